@@ -1,0 +1,81 @@
+"""Networks that treat all elements alike, so one set of weights serves any number of them."""
+
+import itertools
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mestars_env.env.features import ELEMENT_FEATURES, GLOBAL_FEATURES
+
+_MESSAGE_WIDTH = 8
+_REACH = 0.7  # wavelengths over which a neighbour's message fades
+_LOG_WIDTH = GLOBAL_FEATURES.index("log_width")
+
+
+class _Exchange(nn.Module):
+    """One round of message passing: each element hears its neighbours, with their direction, and the mean."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.message = nn.Linear(width, _MESSAGE_WIDTH)
+        self.update = nn.Linear(width + 3 * _MESSAGE_WIDTH, width)
+        self.context = nn.Linear(width, width, bias=False)
+
+    def forward(self, hidden: Tensor, couplings: Tensor) -> Tensor:
+        heard = (couplings @ self.message(hidden)).reshape(*hidden.shape[:2], -1)
+        update = self.update(torch.cat([hidden, heard], -1)) + self.context(hidden.mean(1, keepdim=True))
+        return hidden + torch.relu(update)
+
+
+class ElementNetwork(nn.Module):
+    """Maps flat observations (batch, size) to (batch, N_S * outputs), permutation-equivariantly.
+
+    With `takes_action`, it reads each element's (dx, dy) as well, as a critic must.
+    """
+
+    def __init__(self, outputs: int, width: int = 64, rounds: int = 1, takes_action: bool = False) -> None:
+        super().__init__()
+        self.spec = {"kind": "shared", "outputs": outputs, "width": width, "rounds": rounds}
+        self.element = nn.Linear(len(ELEMENT_FEATURES) + 2 * takes_action, width)
+        self.overall = nn.Linear(len(GLOBAL_FEATURES), width, bias=False)
+        self.exchanges = nn.ModuleList(_Exchange(width) for _ in range(rounds))
+        self.hidden = nn.Linear(width, width)
+        self.head = nn.Linear(width, outputs)
+        with torch.no_grad():  # start by standing still
+            self.head.weight.mul_(0.05)
+            self.head.bias.zero_()
+
+    def forward(self, observations: Tensor, actions: Tensor | None = None) -> Tensor:
+        overall = observations[:, -len(GLOBAL_FEATURES) :]
+        elements = observations[:, : -len(GLOBAL_FEATURES)].reshape(len(observations), -1, len(ELEMENT_FEATURES))
+        inputs = elements if actions is None else torch.cat([elements, actions.reshape(len(actions), -1, 2)], -1)
+        hidden = torch.relu(self.element(inputs) + self.overall(overall)[:, None])
+        if self.exchanges:
+            couplings = _couplings(elements[..., :2] * (10 ** overall[:, _LOG_WIDTH, None, None] / 2))
+            for exchange in self.exchanges:
+                hidden = exchange(hidden, couplings)
+        return self.head(torch.relu(self.hidden(hidden))).flatten(1)
+
+
+def _couplings(positions: Tensor) -> Tensor:
+    """(batch, 3 N_S, N_S): each neighbour's weight, and that weight times its offset in x and in y."""
+    x, y = (positions / _REACH).unbind(-1)
+    dx, dy = x[:, None] - x[:, :, None], y[:, None] - y[:, :, None]
+    weights = torch.exp(-(dx * dx + dy * dy).clamp(max=30.0)) * (1 - torch.eye(x.shape[1], device=x.device))
+    return torch.stack([weights, 2 * weights * dx, 2 * weights * dy], 2).flatten(1, 2)
+
+
+class StockNetwork(nn.Sequential):
+    """The actor of an SB3 `MlpPolicy`, which fits one number of elements."""
+
+    def __init__(self, sizes: list[int], activation: str) -> None:
+        make_activation = {"Tanh": nn.Tanh, "ReLU": nn.ReLU}[activation]
+        layers = [part for pair in itertools.pairwise(sizes) for part in (nn.Linear(*pair), make_activation())]
+        super().__init__(*layers[:-1])
+        self.spec = {"kind": "mlp", "sizes": sizes, "activation": activation}
+
+
+def build_network(spec: dict[str, Any]) -> ElementNetwork | StockNetwork:
+    arguments = {name: value for name, value in spec.items() if name != "kind"}
+    return ElementNetwork(**arguments) if spec["kind"] == "shared" else StockNetwork(**arguments)

@@ -1,0 +1,113 @@
+"""Stable-Baselines3 policies on `ElementNetwork`. Each takes `policy_kwargs={"width": 64, "rounds": 1}`."""
+
+from typing import Any
+
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy, ContinuousCritic
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.type_aliases import Schedule
+from stable_baselines3.sac.policies import Actor as SACActor
+from stable_baselines3.sac.policies import SACPolicy
+from stable_baselines3.td3.policies import Actor as TD3Actor
+from stable_baselines3.td3.policies import TD3Policy
+from torch import Tensor, nn
+
+from agents.networks import ElementNetwork, StockNetwork
+from mestars_env.errors import InputError
+
+
+class _Pooled(nn.Module):
+    """A permutation-invariant value: the mean of one number per element."""
+
+    def __init__(self, action_size: int = 0, **shape: int) -> None:
+        super().__init__()
+        self.action_size = action_size
+        self.network = ElementNetwork(1, takes_action=action_size > 0, **shape)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        parts = inputs.tensor_split([-self.action_size], 1) if self.action_size else (inputs,)
+        return self.network(*parts).mean(1, keepdim=True)
+
+
+class _SharedLogStd(nn.Module):
+    def __init__(self, initial: float, action_size: int) -> None:
+        super().__init__()
+        self.value, self.action_size = nn.Parameter(torch.tensor(float(initial))), action_size
+
+    def forward(self, observations: Tensor) -> Tensor:
+        return self.value.expand(len(observations), self.action_size)
+
+
+class _Shaped(BasePolicy):
+    """Takes the network's shape out of the policy's arguments."""
+
+    def __init__(self, *args: Any, width: int = 64, rounds: int = 1, **kwargs: Any) -> None:
+        if kwargs.get("use_sde"):
+            raise InputError("the shared policies do not support use_sde")
+        self.shape = {"width": width, "rounds": rounds}
+        super().__init__(*args, **{**kwargs, "net_arch": []})
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | self.shape
+
+    def _with_shared_q_networks(self, critic: ContinuousCritic) -> ContinuousCritic:
+        action_size = self.action_space.shape[0]  # type: ignore[index]
+        critic.q_networks = [_Pooled(action_size, **self.shape) for _ in critic.q_networks]
+        for index, network in enumerate(critic.q_networks):
+            critic.add_module(f"qf{index}", network)
+        return critic.to(self.device)
+
+
+class SharedPPOPolicy(_Shaped, ActorCriticPolicy):
+    """For PPO and A2C. All action entries share one standard deviation."""
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self._build_mlp_extractor()  # the identity, as net_arch is empty
+        self.action_net = ElementNetwork(2, self.shape["width"], self.shape["rounds"])
+        self.value_net = _Pooled(width=self.shape["width"], rounds=0)  # type: ignore[assignment]
+        self.log_std = nn.Parameter(torch.full((1,), float(self.log_std_init)))
+        options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
+        self.optimizer = self.optimizer_class(self.parameters(), **options)
+
+
+class SharedSACPolicy(_Shaped, SACPolicy):
+    """For SAC. All action entries share one standard deviation."""
+
+    def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> SACActor:
+        actor = super().make_actor(features_extractor)
+        actor.log_std = _SharedLogStd(-1.0, actor.action_dist.action_dim)  # type: ignore[assignment]
+        actor.mu = ElementNetwork(2, self.shape["width"], self.shape["rounds"])  # type: ignore[assignment]
+        return actor.to(self.device)
+
+    def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> ContinuousCritic:
+        return self._with_shared_q_networks(super().make_critic(features_extractor))
+
+
+class SharedTD3Policy(_Shaped, TD3Policy):
+    """For TD3 and DDPG."""
+
+    def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> TD3Actor:
+        actor = super().make_actor(features_extractor)
+        actor.mu = nn.Sequential(ElementNetwork(2, self.shape["width"], self.shape["rounds"]), nn.Tanh())
+        return actor.to(self.device)
+
+    def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> ContinuousCritic:
+        return self._with_shared_q_networks(super().make_critic(features_extractor))
+
+
+def deterministic_actor(policy: Any) -> tuple[ElementNetwork | StockNetwork, bool]:
+    """The network behind a policy's deterministic action, and whether a tanh follows it."""
+    if isinstance(policy, ActorCriticPolicy):
+        layers = [*policy.mlp_extractor.policy_net, policy.action_net]
+    elif isinstance(policy, SACPolicy):
+        layers = [*policy.actor.latent_pi, policy.actor.mu]
+    else:
+        layers = list(policy.actor.mu)[:-1]
+    if isinstance(layers[0], ElementNetwork):
+        return layers[0], policy.squash_output
+    linear: list[Any] = layers[::2]
+    sizes = [linear[0].in_features, *(layer.out_features for layer in linear)]
+    with torch.random.fork_rng(devices=[]):  # initialising weights must not shift the training's random stream
+        network = StockNetwork(sizes, policy.activation_fn.__name__)
+    network.load_state_dict(nn.Sequential(*layers).state_dict())
+    return network, policy.squash_output

@@ -1,0 +1,1 @@
+"""The Gymnasium environment, single and batched, on one compiled kernel."""

@@ -1,0 +1,111 @@
+"""The batched environment behind `gym.make_vec`."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.utils.seeding import np_random
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from mestars_env.design import Design
+from mestars_env.env.episodes import MAX_ENVS, Episodes, parse_arguments
+from mestars_env.env.features import observation_layout
+from mestars_env.errors import InputError, check_names, checked_array, checked_count
+from mestars_env.instance import Instance
+from mestars_env.scenario import Scenario
+
+
+class MEStarsVectorEnv(VectorEnv):
+    """`num_envs` copies of `MEStarsEnv`, stepped by `threads` threads (default: one per core).
+
+    It gives the episodes of Gymnasium's `SyncVectorEnv`: copy i is seeded with `seed + i`, and a finished
+    copy resets on the next step. `options["instance"]` is one instance or a list with one per copy.
+    """
+
+    metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": ["rgb_array"], "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: Scenario | str | os.PathLike[str] | None = None,
+        threads: int | None = None,
+        render_mode: str | None = None,
+        **options: Any,
+    ) -> None:
+        if render_mode is not None:
+            check_names("render_mode", [render_mode], self.metadata["render_modes"])
+        self.num_envs = checked_count("num_envs", num_envs, high=MAX_ENVS)
+        if (limit := options.pop("max_episode_steps", None)) is not None:  # how make_vec passes a time limit
+            options.setdefault("episode_steps", limit)
+        self.scenario, rules = parse_arguments(scenario, options)
+        self.render_mode = render_mode
+        self._episodes = Episodes([self.scenario] * self.num_envs, rules, threads)
+        self.single_action_space = self._episodes.action_space
+        self.single_observation_space = self._episodes.observation_space
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.observation_layout = observation_layout(self.scenario.n_elements)
+        self._rngs = [np_random()[0] for _ in range(self.num_envs)]
+        self._finished = np.zeros(self.num_envs, bool)
+
+    @property
+    def instances(self) -> list[Instance]:
+        return [self._episodes.instance(slot) for slot in range(self.num_envs)]
+
+    @property
+    def designs(self) -> list[Design]:
+        return [self._episodes.design(slot) for slot in range(self.num_envs)]
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs)), float)
+        slots = np.flatnonzero(checked_array("reset_mask", mask, float, (self.num_envs,))).tolist()
+        seeds = [seed + i for i in range(self.num_envs)] if isinstance(seed, int) else self._per_copy("seed", seed)
+        per_copy = {name: self._per_copy(name, value) for name, value in options.items()}
+        chosen = {}
+        for slot in slots:
+            if seeds[slot] is not None:
+                self._rngs[slot] = np_random(seeds[slot])[0]
+            own_options = {name: values[slot] for name, values in per_copy.items()}
+            chosen[slot] = self._episodes.choose(slot, self._rngs[slot], own_options)
+        for slot, instance in chosen.items():
+            self._episodes.queue_start(slot, instance)
+        observations, _, infos = self._advance()
+        return observations, infos
+
+    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        self._episodes.queue_steps(actions, self._episodes.slots.actions.shape)
+        restarting = np.flatnonzero(self._finished).tolist()
+        for slot in restarting:
+            self._episodes.queue_start(slot, self._episodes.choose(slot, self._rngs[slot]))
+        observations, rewards, infos = self._advance()
+        rewards[restarting] = 0.0
+        return observations, rewards, np.zeros(self.num_envs, bool), self._finished.copy(), infos
+
+    def _advance(self) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        self._episodes.run()
+        rewards, finished, each_info = zip(*map(self._episodes.outcome, range(self.num_envs)), strict=True)
+        self._finished = np.array(finished)
+        infos = {name: np.array([info[name] for info in each_info]) for name in each_info[0]}
+        infos |= {f"_{name}": np.ones(self.num_envs, bool) for name in infos}
+        return self._episodes.slots.observations.copy(), np.array(rewards), infos
+
+    def _per_copy(self, name: str, value: Any) -> Sequence[Any]:
+        values = value if isinstance(value, list | tuple) else [value] * self.num_envs
+        if len(values) != self.num_envs:
+            raise InputError(f"{name} needs one entry for each of the {self.num_envs} environments, got {len(values)}")
+        return values
+
+    def render(self) -> tuple[Any, ...] | None:
+        if self.render_mode is None:
+            return None
+        from mestars_env.picture import design_picture
+
+        return tuple(map(design_picture, self.instances, self.designs))
+
+    def close_extras(self, **kwargs: Any) -> None:
+        self._episodes.close()

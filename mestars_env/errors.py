@@ -1,0 +1,71 @@
+"""The one exception for bad input, and the checks that raise it."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+
+class InputError(ValueError):
+    """Something the caller supplied cannot be used. The message names the cause."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest known one."""
+    names = list(known)
+    typed = str(name).lower()
+    nearest = [n for n in names if len(typed) > 2 and n.startswith(typed)] or difflib.get_close_matches(typed, names, 1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return InputError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}")
+
+
+def check_names(kind: str, names: Iterable[object], known: Iterable[str]) -> None:
+    allowed = list(known)
+    for name in names:
+        if name not in allowed:
+            raise unknown_name(kind, name, allowed)
+
+
+def checked_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, got {value!r}")
+    if not -1e300 < value < 1e300:  # type: ignore[operator]
+        raise InputError(f"{name} must be finite, got {value}")
+    if not low <= float(value) <= high:
+        raise InputError(f"{name} must be between {low:g} and {high:g}, got {value}")
+    return float(value) + 0.0  # + 0.0 turns -0.0 into 0.0, which digests would tell apart
+
+
+def checked_count(name: str, value: Any, low: int = 1, high: int = 2**63 - 1) -> int:
+    if not checked_number(name, value).is_integer():
+        raise InputError(f"{name} must be a whole number, got {value}")
+    if value < low:
+        raise InputError(f"{name} must be at least {low}, got {value}")
+    if value > high:
+        raise InputError(f"{name} must be at most {high}, got {value}")
+    return int(value)
+
+
+def checked_array(name: str, value: Any, dtype: DTypeLike, shape: tuple[int | None, ...]) -> np.ndarray:
+    """A finite, read-only copy of `value`. `None` in `shape` admits any length."""
+    try:
+        given = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+    if given.dtype.kind not in "iufc":
+        raise InputError(f"{name} must be an array of numbers, got {given.dtype} values")
+    if given.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, given.shape, strict=True)):
+        raise InputError(f"{name} must have shape {str(shape).replace('None', 'any')}, got {given.shape}")
+    if not np.isfinite(given).all():
+        raise InputError(f"{name} holds NaN or infinite values")
+    if np.iscomplexobj(given) and np.dtype(dtype).kind != "c":
+        if given.imag.any():
+            raise InputError(f"{name} must be real, got complex values")
+        given = given.real
+    array = np.array(given, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,110 @@
+"""Writing files so that a crash loses nothing, and the version mark that every stored format carries."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from mestars_env.errors import InputError
+
+FORMAT_VERSIONS = {"scenario": 1, "channels": 1, "solve": 1, "run": 1, "study": 1, "agent": 1, "training": 1}
+_LOCK_NAME = ".lock"
+
+
+def format_mark(kind: str) -> dict[str, Any]:
+    return {"format": f"mestars-{kind}", "format_version": FORMAT_VERSIONS[kind]}
+
+
+def check_version(kind: str, version: Any, source: object) -> None:
+    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1 or version % 1:
+        raise InputError(f"{source}: format_version must be a whole number from 1, got {version!r}")
+    if version > FORMAT_VERSIONS[kind]:
+        raise InputError(
+            f"{source} has {kind} format version {version:g}, newer than this release reads "
+            f"({FORMAT_VERSIONS[kind]}). Upgrade mestars"
+        )
+
+
+def parse_marked(kind: str, text: str | bytes, source: object) -> dict[str, Any]:
+    """Parse JSON that this project wrote, and check its format mark."""
+    try:
+        content = json.loads(text)
+    except ValueError as error:
+        raise InputError(f"{source} is damaged or truncated: {error}") from None
+    if not isinstance(content, dict) or content.get("format") != f"mestars-{kind}":
+        raise InputError(f"{source} is not a mestars {kind} file")
+    check_version(kind, content.get("format_version"), source)
+    return content
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
+    try:
+        with Path(path).open("rb") as file:
+            if os.fstat(file.fileno()).st_size > limit:
+                raise InputError(f"{path} is larger than the limit of {limit // 2**20} MB")
+            return file.read(limit)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_marked(kind: str, path: Path) -> dict[str, Any]:
+    return parse_marked(kind, read_bytes(path, 2**28), path)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path to write. It takes the place of `path` whole, or not at all."""
+    scratch = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def write_marked(kind: str, path: Path, content: Mapping[str, Any]) -> None:
+    write_bytes(path, json.dumps({**format_mark(kind), **content}).encode())
+
+
+@contextmanager
+def claimed(folder: Path, marker: str) -> Iterator[None]:
+    """Make and lock an output folder. It must be empty, or one of ours by its `marker` file."""
+    with ExitStack() as held:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            visible = [entry.name for entry in folder.iterdir() if not entry.name.startswith(".")]
+            if visible and marker not in visible:
+                raise InputError(f"the output folder {folder} holds other files ({visible[0]}). Choose another folder")
+            held.enter_context(FileLock(folder / _LOCK_NAME, timeout=0))
+        except Timeout:
+            raise InputError(f"another run is using {folder}. Wait for it, or choose another folder") from None
+        except OSError as error:
+            raise InputError(f"cannot write to the output folder {folder}: {error.strerror}") from None
+        yield
+
+
+def check_same_settings(folder: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+    wanted = json.loads(json.dumps(wanted))
+    if differing := [name for name in {**stored, **wanted} if stored.get(name) != wanted.get(name)]:
+        raise InputError(
+            f"{folder} holds a run with different settings ({', '.join(differing)}). "
+            "Choose another folder with --out, or delete this one"
+        )
+
+
+def library_versions() -> dict[str, str]:
+    names = ("mestars", "numpy", "numba", "cvxpy", "clarabel", "gymnasium", "stable-baselines3", "torch")
+    return {name: found.version for name in names for found in metadata.distributions(name=name)}

@@ -1,0 +1,139 @@
+"""The first solve at a layout, and re-tuning after each move. Both are deterministic, on a fixed budget."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mestars_env.compiled import compiled
+from mestars_env.layout import uniform
+from mestars_env.tracker.ascent import ascend
+from mestars_env.tracker.link import Link, Point, channels_at, copy_point, overwrite
+from mestars_env.tracker.precoding import aim_precoders, carry
+from mestars_env.tracker.rates import exact_rates, settle
+
+STATE_SOFTNESS = 0.05  # bit/s/Hz
+_DESIGN_SOFTNESS = 0.01
+_STATE_BUDGET, _DESIGN_BUDGET = 40, 20  # gradient evaluations per step
+_COMMON_POWER = 0.5
+_FIRST_STARTS = 12
+_LIVE_RATE = 0.05  # bit/s/Hz under which a stream counts as lost
+
+
+class Starts(NamedTuple):
+    streams: np.ndarray  # (starts, K+1): which streams are on
+    surfaces: np.ndarray  # (starts, 2, N_S)
+
+
+def make_starts(link: Link, count: int, bits: np.random.PCG64, common_stream: bool = True) -> Starts:
+    """Random surfaces, each with private streams for the m strongest users. The values of m cycle."""
+    users, (elements, antennas) = len(link.gains), link.nlos.shape
+    most = min(users, antennas)
+    sizes = sorted({1, min(2, users), *np.linspace(1, most, 4).round().astype(int).tolist(), users})
+    cycle = sizes + sizes[len(sizes) // 2 :][:1] + sizes[1:]  # mid-sized sets have the most local optima
+    rank = np.argsort(np.argsort(-link.gains, kind="stable"))
+    streams = np.array([[common_stream, *(rank < cycle[start % len(cycle)])] for start in range(count)])
+    if not common_stream:
+        streams[:, 1:] |= link.floors > 0
+    surfaces = np.exp(2j * np.pi * uniform(bits, count, 2, elements)) * np.isin([0, 1], link.sides)[:, None]
+    return Starts(streams, surfaces / np.linalg.norm(surfaces, axis=1, keepdims=True))
+
+
+def first_starts(link: Link) -> Starts:
+    return make_starts(link, _FIRST_STARTS, np.random.PCG64(0))
+
+
+@compiled
+def finish(link: Link, point: Point) -> float:
+    """Meet the floors exactly, and return the point's `merit`."""
+    return settle(channels_at(link, point), point.precoders, link.csi_error, link.floors)
+
+
+@compiled
+def _restart_precoders(link: Link, point: Point, streams: np.ndarray, evaluations: int) -> float:
+    """Aim fresh precoders, and bring the CSI error in gradually: at its full size it clips young streams."""
+    overwrite(point.precoders, aim_precoders(channels_at(link, point), streams, _COMMON_POWER))
+    eased = Link(
+        link.nlos, link.los, link.incident, link.waves, link.gains, link.sides, link.floors,
+        link.csi_error * 0.3, link.half_width, link.spacing,
+    )  # fmt: skip
+    ascend(eased, point, evaluations // 2, 0.3, 0.0)
+    return ascend(link, point, evaluations // 2, 0.15, 0.0)
+
+
+@compiled
+def _assign(target: Point, source: Point) -> None:
+    overwrite(target.positions, source.positions)
+    overwrite(target.surface, source.surface)
+    overwrite(target.precoders, source.precoders)
+
+
+@compiled
+def _tune(link: Link, state: Point, soft_evaluations: int, sharp_evaluations: int) -> tuple[Point, float]:
+    """Advance `state` on the soft objective. Returns a sharpened copy that meets the floors, and its `merit`."""
+    ascend(link, state, soft_evaluations, STATE_SOFTNESS, 0.0)
+    design = copy_point(state)
+    ascend(link, design, sharp_evaluations, _DESIGN_SOFTNESS, 0.0)
+    return design, finish(link, design)
+
+
+@compiled
+def first_solve(link: Link, state: Point, design: Point, starts: Starts, effort: int) -> float:
+    """Race the starts at `state`'s positions, and return the winner's `merit`.
+
+    `state` receives the optimum of the soft objective, where the gradients show the true prices of the
+    constraints and from where tracking is easiest. `design` receives its sharpened copy.
+    """
+    count = len(starts.streams)
+    surfaces = starts.surfaces.copy()
+    precoders = np.zeros((count, len(link.gains) + 1, len(link.los)), np.complex128)
+    values = np.empty(count)
+    for k in range(count):
+        rival = Point(state.positions, surfaces[k], precoders[k])
+        values[k] = _restart_precoders(link, rival, starts.streams[k], 40 * effort)
+    best = -np.inf
+    for _ in range(max(1, count // 3)):
+        k = values.argmax()
+        values[k] = -np.inf
+        rival = Point(state.positions, surfaces[k], precoders[k])
+        rival_design, value = _tune(link, rival, 60 * effort, 30 * effort)
+        if value > best:
+            best = value
+            _assign(state, rival)
+            _assign(design, rival_design)
+    return best
+
+
+@compiled
+def live_streams(link: Link, point: Point) -> np.ndarray:
+    """(K+1,): the streams that carry data."""
+    common, private = exact_rates(channels_at(link, point), point.precoders, link.csi_error)
+    live = np.empty(len(private) + 1, np.bool_)
+    for j in range(len(live)):
+        live[j] = (common if j == 0 else private[j - 1]) > _LIVE_RATE
+    return live
+
+
+@compiled
+def track(link: Link, state: Point, design: Point, positions: np.ndarray, streams: np.ndarray, effort: int) -> None:
+    """Follow a move to `positions`, in place.
+
+    A lost stream has no gradient. So while any of `streams` is lost, or a floor is missed, a rival
+    with freshly aimed precoders is tuned too, and the better one is kept.
+    """
+    still = True
+    for n in range(len(positions)):
+        still &= positions[n, 0] == state.positions[n, 0] and positions[n, 1] == state.positions[n, 1]
+    carry(link, state, positions)
+    tuned, value = _tune(link, state, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
+    live, troubled = live_streams(link, tuned), value < 0
+    for j in range(len(streams)):
+        troubled |= streams[j] and not live[j]
+    if troubled:
+        rival = copy_point(state)
+        _restart_precoders(link, rival, streams, 40 * effort)
+        rival_design, rival_value = _tune(link, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
+        if rival_value > value:
+            _assign(state, rival)
+            tuned, value = rival_design, rival_value
+    if not still or value > finish(link, design):  # standing still never loses rate
+        _assign(design, tuned)
