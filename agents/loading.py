@@ -41,7 +41,9 @@ def find(name_or_path: str | os.PathLike[str], vecnormalize: str | os.PathLike[s
         return AgentFiles(str(path), read_bytes(path, _SIZE_LIMIT))
     beside = (f"{path.stem}_vecnormalize.pkl", f"{path.stem}/vecnormalize.pkl", "vecnormalize.pkl", "vec_normalize.pkl")
     statistics = vecnormalize or next((path.parent / name for name in beside if (path.parent / name).is_file()), None)
-    return AgentFiles(str(path), read_bytes(path, _SIZE_LIMIT), read_bytes(statistics, _SIZE_LIMIT) if statistics else None)
+    return AgentFiles(
+        str(path), read_bytes(path, _SIZE_LIMIT), read_bytes(statistics, _SIZE_LIMIT) if statistics else None
+    )
 
 
 def load(name_or_path: str | os.PathLike[str], vecnormalize: str | os.PathLike[str] | None = None) -> Agent:

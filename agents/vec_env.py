@@ -77,7 +77,11 @@ class MEStarsVecEnv(VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         episodes = self._episodes
-        per_copy = {"instance": episodes.instance, "design": episodes.design, "scenario": episodes.scenarios.__getitem__}
+        per_copy = {
+            "instance": episodes.instance,
+            "design": episodes.design,
+            "scenario": episodes.scenarios.__getitem__,
+        }
         read = per_copy.get(attr_name, lambda _: getattr(self, attr_name))
         return [read(slot) for slot in self._get_indices(indices)]
 

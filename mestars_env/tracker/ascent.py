@@ -141,7 +141,9 @@ def _pack(point: Point, moving: bool) -> tuple[np.ndarray, np.ndarray]:
     scales[streams] = _POSITION_SCALE * np.sqrt(elements)
     for n in range(elements):
         for side in range(2):
-            z[streams * antennas + 2 * n + side] = scaled(1 / (_SURFACE_SCALE * np.sqrt(elements)), point.surface[side, n])
+            z[streams * antennas + 2 * n + side] = scaled(
+                1 / (_SURFACE_SCALE * np.sqrt(elements)), point.surface[side, n]
+            )
         if moving:
             position = complex(point.positions[n, 0], point.positions[n, 1])
             z[streams * antennas + 2 * elements + n] = scaled(1 / scales[streams], position)

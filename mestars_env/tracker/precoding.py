@@ -98,3 +98,9 @@ def carry(link: Link, point: Point, positions: np.ndarray) -> None:
         for j in range(len(point.precoders)):
             targets[u, j] = turn * targets[u, j] - now[u, j]
     _steer(rows, targets, 0.02, point.precoders)
+
+
+def carry_rates(link: Link, los_share: float) -> np.ndarray:
+    """(2, 2): per side, the turn of `carry` per wavelength moved, for an element with this share of LoS power."""
+    members = link.sides == np.arange(2)[:, None]
+    return los_share * link.incident - members @ link.waves / np.maximum(members.sum(axis=1), 1)[:, None]

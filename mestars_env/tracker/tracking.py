@@ -24,22 +24,28 @@ class Starts(NamedTuple):
     surfaces: np.ndarray  # (starts, 2, N_S)
 
 
-def make_starts(link: Link, count: int, bits: np.random.PCG64, common_stream: bool = True) -> Starts:
-    """Random surfaces, each with private streams for the m strongest users. The values of m cycle."""
-    users, (elements, antennas) = len(link.gains), link.nlos.shape
-    most = min(users, antennas)
-    sizes = sorted({1, min(2, users), *np.linspace(1, most, 4).round().astype(int).tolist(), users})
-    cycle = sizes + sizes[len(sizes) // 2 :][:1] + sizes[1:]  # mid-sized sets have the most local optima
+def stream_sets(link: Link, common_stream: bool) -> np.ndarray:
+    """(sets, K+1): private streams for the m strongest users. Mid-sized sets, with the most optima, repeat."""
+    users = len(link.gains)
+    spread = np.linspace(1, min(users, len(link.los)), 4).round().astype(int).tolist()
+    sizes = sorted({1, min(2, users), *spread, users})
     rank = np.argsort(np.argsort(-link.gains, kind="stable"))
-    streams = np.array([[common_stream, *(rank < cycle[start % len(cycle)])] for start in range(count)])
+    streams = np.array([[common_stream, *(rank < size)] for size in [*sizes, sizes[len(sizes) // 2], *sizes[1:]]])
     if not common_stream:
         streams[:, 1:] |= link.floors > 0
+    return streams
+
+
+def make_starts(link: Link, count: int, bits: np.random.PCG64, common_stream: bool = True) -> Starts:
+    """Random surfaces, taking the `stream_sets` in turn."""
+    elements, sets = len(link.nlos), stream_sets(link, common_stream)
+    streams = sets[np.arange(count) % len(sets)]
     surfaces = np.exp(2j * np.pi * uniform(bits, count, 2, elements)) * np.isin([0, 1], link.sides)[:, None]
     return Starts(streams, surfaces / np.linalg.norm(surfaces, axis=1, keepdims=True))
 
 
-def first_starts(link: Link) -> Starts:
-    return make_starts(link, _FIRST_STARTS, np.random.PCG64(0))
+def first_starts(link: Link, common_stream: bool = True) -> Starts:
+    return make_starts(link, _FIRST_STARTS, np.random.PCG64(0), common_stream)
 
 
 @compiled

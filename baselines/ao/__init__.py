@@ -1,0 +1,1 @@
+"""The paper's alternating optimisation, with a file per block."""

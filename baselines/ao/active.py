@@ -1,0 +1,54 @@
+"""The active block: precoders and shares by semidefinite relaxation and SCA."""
+
+import numpy as np
+
+from baselines.ao.options import AOOptions
+from baselines.ao.relaxation import rank_one_candidates, stream_roles, successive_approximation
+from baselines.convex.programs import Solver
+from mestars_env.tracker.rates import settle
+
+
+def active_matrices(channels: np.ndarray, csi_error: float, common_stream: bool) -> np.ndarray:
+    """(4K, K+1, n, n): Ĝ_u - η_u I on a term's signal, and Ĝ_u + η_u I on its interference."""
+    users, size = channels.shape
+    roles = stream_roles(np.array([common_stream] + [True] * users))[:, :, None, None]
+    outer = np.tile(channels[:, :, None].conj() * channels[:, None], (4, 1, 1))[:, None]
+    radii = np.tile(csi_error * np.sum(np.abs(channels) ** 2, axis=1), 4)[:, None, None, None]
+    return np.abs(roles) * outer + roles * radii * np.eye(size)
+
+
+def recover_precoders(
+    blocks: np.ndarray, channels: np.ndarray, csi_error: float, floors: np.ndarray, draws: int, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """The best rank-one candidate once its stream powers are rescaled to meet the floors, and its merit."""
+    scored = [
+        (vectors, settle(channels, vectors, csi_error, floors)) for vectors in rank_one_candidates(blocks, draws, rng)
+    ]
+    return max(scored, key=lambda pair: pair[1])
+
+
+def update_precoders(
+    channels: np.ndarray,
+    precoders: np.ndarray,
+    csi_error: float,
+    floors: np.ndarray,
+    solver: Solver,
+    options: AOOptions,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Better precoders, or the given ones if recovery finds none. Power and noise are one."""
+    # Power outside the channels' span reaches nobody and only adds to the uncertainty, so this loses nothing.
+    basis = np.linalg.qr(channels.conj().T)[0]
+    reduced, start = channels @ basis, precoders @ basis.conj()
+    incumbent = settle(reduced, start, csi_error, floors)
+    common_stream = options.access == "rsma"
+    matrices, one_group = active_matrices(reduced, csi_error, common_stream), np.zeros(basis.shape[1], np.int64)
+    iterates = successive_approximation(
+        matrices, start, floors, one_group, solver, options.sca_tolerance, options.max_active_steps
+    )
+    for blocks in reversed(iterates):
+        blocks[0] *= common_stream
+        candidate, merit = recover_precoders(blocks, reduced, csi_error, floors, options.randomizations, rng)
+        if merit >= incumbent:
+            return candidate @ basis.T
+    return start @ basis.T

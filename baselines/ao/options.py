@@ -1,0 +1,39 @@
+"""The tolerances and caps of the alternating optimisation."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from mestars_env.errors import InputError, check_names, checked_count, checked_number
+
+ACCESS_SCHEMES = ("rsma", "sdma")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AOOptions:
+    """Tolerances are gains in bit/s/Hz under which a loop stops. docs/algorithm.md describes each option."""
+
+    tolerance: float = 1e-3
+    max_rounds: int = 40
+    sca_tolerance: float = 1e-4
+    max_active_steps: int = 8
+    max_passive_steps: int = 4
+    position_tolerance: float = 1e-4
+    max_position_steps: int = 4
+    randomizations: int = 50
+    screening_rounds: int = 2
+    carry_phases: bool = False
+    start: Literal["screened", "tracker"] = "screened"
+    access: Literal["rsma", "sdma"] = "rsma"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("tolerance", "sca_tolerance", "position_tolerance"):
+            checked_number(name, getattr(self, name), low=0)
+        for name in ("max_rounds", "max_active_steps", "max_passive_steps", "max_position_steps", "screening_rounds"):
+            object.__setattr__(self, name, checked_count(name, getattr(self, name)))
+        object.__setattr__(self, "randomizations", checked_count("randomizations", self.randomizations, 0, 10**5))
+        object.__setattr__(self, "seed", checked_count("seed", self.seed, low=0))
+        if not isinstance(self.carry_phases, bool):
+            raise InputError(f"carry_phases must be true or false, got {self.carry_phases!r}")
+        check_names("start", [self.start], ("screened", "tracker"))
+        check_names("access", [self.access], ACCESS_SCHEMES)

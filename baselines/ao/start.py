@@ -1,0 +1,43 @@
+"""Starting points. The paper gives none, and the result depends on which private streams begin switched on."""
+
+import numpy as np
+
+from mestars_env.tracker.link import Link, Point, channels_at, paths
+from mestars_env.tracker.precoding import aim_precoders
+from mestars_env.tracker.tracking import finish, stream_sets
+
+_ALIGNMENT_STEPS = 30
+_COMMON_POWER = 0.9
+
+
+def aligned_surface(link: Link, positions: np.ndarray, private: np.ndarray) -> np.ndarray:
+    """Coefficients that give every user a strong channel, and the `private` users distinct ones.
+
+    A power iteration on log det(I + G Gᴴ) over the private users, plus log(1 + ‖g‖²) for each other user.
+    """
+    inbound, outbound = paths(link, positions)
+    coupled = np.outer(private, private) | np.eye(len(private), dtype=bool)
+    members = link.sides == np.arange(2)[:, None]
+    pulls = outbound * (inbound @ np.linalg.svd(inbound, full_matrices=False)[2][0].conj()) / link.gains[:, None]
+    surface = np.zeros((2, len(positions)), complex)
+    for _ in range(_ALIGNMENT_STEPS):
+        aim = members @ pulls
+        surface += aim / (np.linalg.norm(aim, axis=0) + 1e-300)
+        surface /= np.linalg.norm(surface, axis=0) + 1e-300
+        channels = (outbound * surface[link.sides].conj()) @ inbound
+        gram = channels @ channels.conj().T * coupled
+        ridge = np.diag(1 + (link.csi_error + 1e-9) * gram.diagonal().real)
+        slopes = np.linalg.solve(gram + ridge, channels)
+        pulls = outbound * (slopes.conj() @ inbound.T)
+    return surface
+
+
+def starting_points(link: Link, positions: np.ndarray, common_stream: bool) -> list[Point]:
+    """One point for each set of private streams."""
+    points = []
+    for streams in np.unique(stream_sets(link, common_stream), axis=0):
+        point = Point(positions, aligned_surface(link, positions, streams[1:]), np.zeros((1, 1), complex))
+        point = point._replace(precoders=aim_precoders(channels_at(link, point), streams, _COMMON_POWER))
+        finish(link, point)
+        points.append(point)
+    return points

@@ -1,0 +1,87 @@
+"""The paper's three convex subproblems as data.
+
+All three maximise Σ c_u + Σ R̃ᵖ_u under Σ c ≤ R̃⁰_u and c_u + R̃ᵖ_u ≥ floor_u, with R̃ = log₂ A less the
+tangent of log₂ B. Missing a constraint is allowed at a price, so no subproblem is ever infeasible.
+
+Power terms come in the order A⁰, Aᵖ, B⁰, Bᵖ, each for K users, and each divided by its current value.
+So R̃ = rates + log₂ a - (b - 1) / ln 2, where a and b are one at the current point.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+SLACK_PRICE = 100.0  # per bit/s/Hz missed
+
+
+class CovarianceProgram(NamedTuple):
+    """The active or the passive subproblem, over positive semidefinite blocks X.
+
+    Term i is Σ_blocks Tr(matrices[i] X) + offsets[i]. The diagonal entries in each group add up to at
+    most one over all blocks: one group is the power limit, and a group per entry is energy conservation.
+    """
+
+    matrices: np.ndarray  # (4K, blocks, n, n), Hermitian
+    offsets: np.ndarray  # (4K,)
+    rates: np.ndarray  # (2K,): the current common, then private rates
+    floors: np.ndarray  # (K,)
+    groups: np.ndarray  # (n,)
+
+    def value(self, blocks: np.ndarray) -> float:
+        return surrogate_value(traces(self.matrices, blocks) + self.offsets, self.rates, self.floors)
+
+
+class PositionProgram(NamedTuple):
+    """One element's subproblem, over its displacement Δ.
+
+    Term i is 1 + gradients[i]·Δ ∓ curvatures[i] ‖Δ‖² / 2, minus for A and plus for B.
+    Δ lies between `lower` and `upper`, and meets normals Δ ≥ clearances.
+    """
+
+    gradients: np.ndarray  # (4K, 2)
+    curvatures: np.ndarray  # (4K,)
+    rates: np.ndarray  # (2K,)
+    floors: np.ndarray  # (K,)
+    lower: np.ndarray  # (2,)
+    upper: np.ndarray  # (2,)
+    normals: np.ndarray  # (N_S - 1, 2)
+    clearances: np.ndarray  # (N_S - 1,)
+
+    def terms(self, step: np.ndarray) -> np.ndarray:
+        bend = self.curvatures * (step @ step / 2)
+        bend[: len(self.rates)] *= -1
+        return 1 + self.gradients @ step + bend
+
+    def value(self, step: np.ndarray) -> float:
+        return surrogate_value(self.terms(step), self.rates, self.floors)
+
+
+class Solver(Protocol):
+    """The seam between the algorithm and its solvers. `None` means that the solve failed."""
+
+    counts: dict[str, int]
+
+    def covariances(self, program: CovarianceProgram) -> np.ndarray | None: ...
+
+    def displacement(self, program: PositionProgram) -> np.ndarray | None: ...
+
+
+def traces(matrices: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    return (matrices.reshape(len(matrices), -1) @ blocks.conj().ravel()).real
+
+
+def term_rates(terms: np.ndarray) -> np.ndarray:
+    """log₂ A - log₂ B, (2K,), from unscaled terms."""
+    half = len(terms) // 2
+    return np.log2(np.maximum(terms[:half], 1e-300) / terms[half:])
+
+
+def penalised_sum_rate(rates: np.ndarray, floors: np.ndarray) -> float:
+    """The objective with the best shares and slacks put in."""
+    common, private = rates[: len(floors)].min(), rates[len(floors) :]
+    return float(common + private.sum() - SLACK_PRICE * max(np.maximum(floors - private, 0).sum() - common, 0))
+
+
+def surrogate_value(terms: np.ndarray, rates: np.ndarray, floors: np.ndarray) -> float:
+    a, b = terms.reshape(2, -1)
+    return penalised_sum_rate(rates + np.log2(np.maximum(a, 1e-300)) - (b - 1) / np.log(2), floors)

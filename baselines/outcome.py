@@ -1,0 +1,24 @@
+"""From a solver's point to the design that `evaluate` scores."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mestars_env import Design, Instance
+from mestars_env.design import AnyDesign
+from mestars_env.tracker.link import Link, Point, channels_at, design_of
+from mestars_env.tracker.rates import best_shares, exact_rates
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An optimiser's answer. It holds no score of its own."""
+
+    design: AnyDesign
+    history: list[float]
+    stop_reason: str
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+
+def with_best_shares(instance: Instance, link: Link, point: Point) -> Design:
+    common, private = exact_rates(channels_at(link, point), point.precoders, link.csi_error)
+    return design_of(instance.scenario, point, best_shares(common, private, link.floors))
