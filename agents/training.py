@@ -23,7 +23,7 @@ from agents.loading import AGENT_FILE, load
 from agents.models import ALGORITHMS, build_model, hyperparameters
 from agents.policies import deterministic_actor
 from agents.vec_env import MEStarsVecEnv
-from agents.wrappers import VecRewardDifference
+from agents.wrappers import BalancedRewards, VecRewardDifference
 from mestars_env import InputError, Instance, Scenario, evaluate
 from mestars_env.env.vector import MEStarsVectorEnv
 from mestars_env.errors import checked_count
@@ -32,6 +32,7 @@ from mestars_env.files import storage
 RECORD_FILE = "training.json"
 CURVE_TAG = "validation/sum_rate"
 _CHECKPOINT, _REPLAY = "checkpoint.zip", "replay.pkl"
+_OUTPUTS = (AGENT_FILE, _CHECKPOINT, _REPLAY, "tensorboard")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,20 +67,23 @@ def train(
     resume: bool = False,
     threads: int | None = None,
     command: str = "",
+    request: Mapping[str, Any] | None = None,
     reference: Callable[[], dict[str, float]] = dict,
 ) -> dict[str, Any]:
     """Train until `steps` in total, and return the run's record. Ctrl-C saves, then raises KeyboardInterrupt.
 
     `reference` gives other methods' mean rates on the validation channels, to draw beside the curve.
+    `command` and `request` say how the run was asked for, and are only stored.
     """
     steps, settings = checked_count("steps", steps), plan.settings()
     tuning = settings["hyperparameters"]
     batch = MEStarsVecEnv(tuning["n_envs"], list(plan.scenarios), threads, **plan.env_options)
-    env = VecMonitor(VecRewardDifference(batch, tuning["reward_scale"]))
+    env = BalancedRewards(VecMonitor(VecRewardDifference(batch)), tuning["reward_scale"])
     model = build_model(plan.algo, plan.policy, tuning, env, plan.seed)
-    with closing(env), storage.claimed(folder, RECORD_FILE), _one_torch_thread():
+    with closing(env), storage.claimed(folder, RECORD_FILE, _OUTPUTS), _one_torch_thread():
         record = _open_record(folder, settings, resume)
         record["commands"].append(command)
+        record["request"] = request
         record["reference"] |= reference()
         storage.write_marked("training", folder / RECORD_FILE, record)
         if (folder / _CHECKPOINT).exists():

@@ -52,3 +52,20 @@ class VecRewardDifference(VecEnvWrapper):
         for info in infos:
             info["TimeLimit.truncated"] = False
         return observations, (self.scale * gains).astype(np.float32), dones, infos
+
+
+class BalancedRewards(VecEnvWrapper):
+    """Divides each copy's rewards by their running size, so that a noisy scenario cannot drown the others."""
+
+    def __init__(self, venv: VecEnv, size: float) -> None:
+        super().__init__(venv)
+        self._size, self._steps, self._mean_square = size, 0, np.zeros(venv.num_envs)
+
+    def reset(self) -> VecEnvObs:
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        self._steps += 1
+        self._mean_square += (rewards**2 - self._mean_square) / min(self._steps, 2000)
+        return observations, (self._size * rewards / np.sqrt(self._mean_square + 1e-8)).astype(np.float32), dones, infos

@@ -32,9 +32,9 @@ class FollowGradient:
     The step falls geometrically over the episode. scripts/tune_gradient.py chose these values.
     """
 
-    first_step: float = 2.0
-    last_step: float = 0.4
-    softening: float = 0.5
+    first_step: float = 16.0
+    last_step: float = 0.15
+    softening: float = 0.3
 
     def policy(self, instance: Instance) -> Policy:
         for name, value in vars(self).items():

@@ -9,10 +9,8 @@ from mestars_env.channel import cascaded_channels
 from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
-from mestars_env.layout import geometry_faults
+from mestars_env.layout import TOLERANCE, geometry_faults
 from mestars_env.scenario import Scenario
-
-TOLERANCE = 1e-6  # bit/s/Hz for rates, wavelengths for geometry, relative for power and energy
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +60,7 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
     scenario = instance.scenario
     _check_shapes(scenario, design)
     channels = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
-    violations = geometry_faults(scenario, design.positions, TOLERANCE)
+    violations = geometry_faults(scenario, design.positions)
     if isinstance(design, Design):
         common_rates, private_rates = robust_rates(channels, design.precoders, scenario.csi_error, scenario.noise_w)
         shares = _granted("common_rate", "common_shares", design.common_shares, common_rates.min(), violations)

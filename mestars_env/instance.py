@@ -30,7 +30,7 @@ class Instance:
             raise InputError(f"scenario must be a Scenario, got {type(scenario).__name__}")
         nlos = checked_array("nlos", self.nlos, complex, (scenario.n_elements, scenario.n_antennas))
         positions = checked_array("start_positions", self.start_positions, float, (scenario.n_elements, 2))
-        if faults := geometry_faults(scenario, positions, tolerance=1e-7):
+        if faults := geometry_faults(scenario, positions):
             raise InputError(f"start_positions break the constraint on {'; and on '.join(faults)}")
         object.__setattr__(self, "nlos", nlos)
         object.__setattr__(self, "start_positions", positions)

@@ -8,6 +8,7 @@ import numpy as np
 from mestars_env.errors import InputError
 from mestars_env.scenario import Scenario
 
+TOLERANCE = 1e-6  # bit/s/Hz for rates, wavelengths for geometry, relative for power and energy
 _TRIES_PER_ELEMENT = 400
 _SHAKE_SWEEPS = 20
 
@@ -25,15 +26,15 @@ def pair_distances(positions: np.ndarray) -> np.ndarray:
     return distances
 
 
-def geometry_faults(scenario: Scenario, positions: np.ndarray, tolerance: float) -> list[str]:
+def geometry_faults(scenario: Scenario, positions: np.ndarray) -> list[str]:
     """One message for each of the region and spacing constraints that `positions` breaks."""
     faults = []
     half_width, spacing = scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths
-    outside = np.flatnonzero(np.abs(positions).max(axis=1) > half_width + tolerance)
+    outside = np.flatnonzero(np.abs(positions).max(axis=1) > half_width + TOLERANCE)
     if outside.size:
         faults.append(f"region: elements {outside.tolist()} lie outside ±{half_width:g} wavelengths of the centre")
     distances = pair_distances(positions)
-    if crowded := np.count_nonzero(distances < spacing - tolerance) // 2:
+    if crowded := np.count_nonzero(distances < spacing - TOLERANCE) // 2:
         first, second = divmod(int(distances.argmin()), len(positions))
         faults.append(
             f"spacing: elements {first} and {second} are {distances.min():.7g} wavelengths apart, "

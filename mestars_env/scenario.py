@@ -147,7 +147,7 @@ class Scenario:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Scenario":
-        """Read a TOML or JSON file. Fields that it leaves out keep their defaults."""
+        """Read a TOML or JSON file, or the example "paper", "small" or "dense". Omitted fields keep their defaults."""
         from mestars_env.files.scenario_file import read_scenario
 
         return read_scenario(path)

@@ -16,9 +16,9 @@ class AOOptions:
     max_rounds: int = 40
     sca_tolerance: float = 1e-4
     max_active_steps: int = 8
-    max_passive_steps: int = 4
-    position_tolerance: float = 1e-4
-    max_position_steps: int = 4
+    max_passive_steps: int = 3
+    position_tolerance: float = 2e-5
+    max_position_steps: int = 10
     randomizations: int = 50
     screening_rounds: int = 2
     carry_phases: bool = False

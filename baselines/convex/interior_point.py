@@ -177,7 +177,7 @@ def _dual_at(data: _Data, prices: np.ndarray) -> np.ndarray:
 @compiled
 def _start(data: _Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Blocks, gaps and prices. The dual blocks are feasible from the start, and stay so."""
-    count, terms, size, _ = data.matrices.shape
+    count, terms, _, _ = data.matrices.shape
     constraints, budgets = len(data.constants), data.functionals - terms
     gaps, prices = np.ones(constraints), np.ones(constraints)
     prices[data.functionals + 1], gaps[data.functionals + 1] = SLACK_PRICE - 1, 1 / SLACK_PRICE

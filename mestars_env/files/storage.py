@@ -3,7 +3,7 @@
 import json
 import os
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import metadata
 from pathlib import Path
@@ -13,8 +13,22 @@ from filelock import FileLock, Timeout
 
 from mestars_env.errors import InputError
 
-FORMAT_VERSIONS = {"scenario": 1, "channels": 1, "solve": 1, "run": 1, "study": 1, "agent": 1, "training": 1}
+FORMAT_VERSIONS = {
+    "scenario": 1,
+    "channels": 1,
+    "designs": 1,
+    "summary": 1,
+    "solve": 1,
+    "run": 1,
+    "study": 1,
+    "agent": 1,
+    "training": 1,
+}
 _LOCK_NAME = ".lock"
+
+
+class NewerFormatError(InputError):
+    """A file is sound, but from a later release. Unlike a damaged one, it must never be replaced."""
 
 
 def format_mark(kind: str) -> dict[str, Any]:
@@ -25,7 +39,7 @@ def check_version(kind: str, version: Any, source: object) -> None:
     if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1 or version % 1:
         raise InputError(f"{source}: format_version must be a whole number from 1, got {version!r}")
     if version > FORMAT_VERSIONS[kind]:
-        raise InputError(
+        raise NewerFormatError(
             f"{source} has {kind} format version {version:g}, newer than this release reads "
             f"({FORMAT_VERSIONS[kind]}). Upgrade mestars"
         )
@@ -80,19 +94,21 @@ def write_marked(kind: str, path: Path, content: Mapping[str, Any]) -> None:
 
 
 @contextmanager
-def claimed(folder: Path, marker: str) -> Iterator[None]:
-    """Make and lock an output folder. It must be empty, or one of ours by its `marker` file."""
+def claimed(folder: Path, marker: str, outputs: Sequence[str]) -> Iterator[None]:
+    """Make and lock an output folder. Without our `marker` file, it must hold none of the `outputs` to come."""
     with ExitStack() as held:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            visible = [entry.name for entry in folder.iterdir() if not entry.name.startswith(".")]
-            if visible and marker not in visible:
-                raise InputError(f"the output folder {folder} holds other files ({visible[0]}). Choose another folder")
+            taken = [name for name in outputs if (folder / name).exists()]
+            if taken and not (folder / marker).exists():
+                raise InputError(f"{folder} already holds {taken[0]} from other work. Choose another folder with --out")
             held.enter_context(FileLock(folder / _LOCK_NAME, timeout=0))
         except Timeout:
             raise InputError(f"another run is using {folder}. Wait for it, or choose another folder") from None
         except OSError as error:
             raise InputError(f"cannot write to the output folder {folder}: {error.strerror}") from None
+        for leftover in folder.glob(".*.partial*"):  # from a run that was killed while writing
+            leftover.unlink()
         yield
 
 

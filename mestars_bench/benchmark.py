@@ -1,0 +1,97 @@
+"""Agents and baselines on identical instances."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mestars_bench.contestants import BuiltIn, Contestant, HandedIn, TrainedAgent, check_labels
+from mestars_bench.report.build import Report, build_report
+from mestars_bench.runs.folder import RunFolder, cell_of, start_run
+from mestars_bench.runs.runner import Compute
+from mestars_bench.runs.tasks import Task, fingerprint
+from mestars_env import InputError, Instance
+from mestars_env.errors import check_names
+from mestars_env.files.design_set import DesignOptions, read_designs
+
+
+def default_reference(contestants: Sequence[Contestant]) -> str | None:
+    """The paper's AO if it takes part, else the first entry."""
+    plain = {one.method: one.group for one in contestants if isinstance(one, BuiltIn) and not one.options}
+    return plain.get("ao") or plain.get("ao-fast") or next((one.group for one in contestants), None)
+
+
+def benchmark_settings(contestants: Sequence[Contestant], instances: Sequence[Instance], kind: str) -> dict[str, Any]:
+    return {
+        "kind": kind,
+        "scenario": instances[0].scenario.to_dict(),
+        "channels": {"count": len(instances), "digest": fingerprint([instance.digest for instance in instances])},
+        "methods": [contestant.describe() for contestant in contestants],
+    }
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def run_benchmark(
+    contestants: Sequence[Contestant],
+    instances: Sequence[Instance],
+    out: Path | None,
+    compute: Compute,
+    command: str,
+    *,
+    kind: str = "benchmark",
+    reference: str | None = None,
+    channel_file: Path | None = None,
+) -> Report:
+    """With `kind="solve"`, the report describes one design instead of comparing methods."""
+    check_labels(contestants)
+    check_names("reference", [reference] if reference else [], dict.fromkeys(one.group for one in contestants))
+    for contestant in contestants:
+        contestant.check(instances[0].scenario)
+    training = {one.label: one.files.open().about for one in contestants if isinstance(one, TrainedAgent)}
+    settings = benchmark_settings(contestants, instances, kind)
+    tasks = [(Task(one, instance, kind != "solve"), i) for i, instance in enumerate(instances) for one in contestants]
+    cells = [cell_of(task, channel) for task, channel in tasks]
+    with start_run(out or Path("runs", f"{kind}-{fingerprint(settings)[:8]}"), settings, cells, command) as run:
+        run.manifest["reference"] = reference or default_reference(contestants)
+        run.manifest["training"] = {label: about for label, about in training.items() if about}
+        run.manifest["channel_file_digest"] = channel_file and file_digest(channel_file)
+        run.save_manifest()
+        run.solve([task for task, _ in tasks], compute)
+        return build_report(run)
+
+
+def instances_of(run: RunFolder) -> list[Instance]:
+    if run.manifest["settings"]["kind"] == "study":
+        raise InputError(
+            f"{run.path} holds studies, whose instances differ from point to point. Give a benchmark's folder"
+        )
+    instances = {row.cell["channel"]: row.record.instance for row in run.rows()}
+    if len(instances) < run.manifest["settings"]["channels"]["count"]:
+        raise InputError(f"the run in {run.path} is not finished. To go on, run: {run.manifest['command']}")
+    return [instances[channel] for channel in sorted(instances)]
+
+
+def handed_in_tasks(path: Path, label: str, instances: Sequence[Instance], options: DesignOptions) -> list[Task]:
+    entries = read_designs(path, instances, options)
+    digest = fingerprint(file_digest(path), vars(options))
+    return [
+        Task(HandedIn(label=label, group=label, digest=digest, design=design, seconds=seconds), instance, True)
+        for (design, seconds), instance in zip(entries, instances, strict=True)
+    ]
+
+
+def enter(run: RunFolder, tasks: Sequence[Task], compute: Compute) -> Report:
+    """Add designs that were handed in, one task per channel, to a benchmark as one more method."""
+    label, cells = tasks[0].contestant.label, [cell_of(task, channel) for channel, task in enumerate(tasks)]
+    present = [cell for cell in run.manifest["cells"] if label in (cell["method"], cell["group"])]
+    if present and present != cells:
+        raise InputError(f"{run.path} already has other results named {label!r}. Choose another --name")
+    run.solve(tasks, compute)
+    if not present:
+        run.manifest["cells"] += cells
+        run.save_manifest()
+    return build_report(run)

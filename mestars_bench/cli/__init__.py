@@ -1,0 +1,40 @@
+"""The `mestars` command. Results go to stdout and progress to stderr; bad input exits with 2."""
+
+import importlib
+import io
+import json
+import shlex
+import sys
+import warnings
+from collections.abc import Sequence
+
+from mestars_bench.cli.parser import build_parser
+from mestars_env import InputError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    options = build_parser().parse_args(words)
+    options.command_line = shlex.join(["mestars", *words])
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy console may lack δ, or a label's letters
+    module, _, function = options.handler.partition(":")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)  # type: ignore[assignment]
+            report = getattr(importlib.import_module(f"{__name__}.{module}"), function)(options)
+    except InputError as error:
+        print(f"mestars: error: {error}", file=sys.stderr)
+        return 2
+    except OSError as error:
+        print(f"mestars: stopped: {error}. Finished work is saved. {_how_to_go_on(options.command)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"\nmestars: interrupted. Finished work is saved. {_how_to_go_on(options.command)}", file=sys.stderr)
+        return 130
+    print(json.dumps(report.summary, indent=1) if options.json else report.text)
+    return 1 if report.failures else 0
+
+
+def _how_to_go_on(command: str) -> str:
+    return "Add --resume to go on." if command == "train" else "Run the same command to go on."

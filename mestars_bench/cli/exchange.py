@@ -1,0 +1,66 @@
+"""`channels export` and `score`: the round trip through another program."""
+
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+
+from mestars_bench.benchmark import benchmark_settings, enter, handed_in_tasks, instances_of
+from mestars_bench.cli.comparing import with_pointers
+from mestars_bench.cli.inputs import channel_options_from, compute_from, instances_from, split_list
+from mestars_bench.contestants import parse_assignments
+from mestars_bench.report.build import Report
+from mestars_bench.runs.folder import open_run, start_run
+from mestars_bench.runs.tasks import fingerprint
+from mestars_env import InputError
+from mestars_env.files.channel_set import write_channels
+from mestars_env.files.design_set import DesignOptions
+
+
+def _check_run_stands_alone(options: Namespace) -> None:
+    for name in ("scenario", "set", "seed", "channels", "channel_file"):
+        if getattr(options, name) not in (None, []):
+            raise InputError(f"--run already fixes the channels, so --{name.replace('_', '-')} cannot be given with it")
+
+
+def export(options: Namespace) -> Report:
+    if options.out is None:
+        raise InputError("give the file to write: --out channels.mat or --out channels.npz")
+    if options.out.exists() and not options.force:
+        raise InputError(f"{options.out} exists. Choose another name, or add --force to replace it")
+    if options.run is None:
+        instances = instances_from(options, channel_options_from(options))
+    else:
+        _check_run_stands_alone(options)
+        with open_run(options.run) as run:
+            instances = instances_of(run)
+    write_channels(options.out, instances)
+    summary = {"file": str(options.out), "instance_digests": [instance.digest for instance in instances]}
+    return Report(options.out.parent, f"Wrote {len(instances)} channels to {options.out}", summary)
+
+
+def score(options: Namespace) -> Report:
+    reading = DesignOptions(
+        variables={name: str(value) for name, value in parse_assignments(options.variable, "--variable").items()},
+        axes={name: str(value) for name, value in parse_assignments(options.axes, "--axes").items()},
+        conjugate=[name for text in options.conjugate for name in split_list(text)],
+        position_unit=options.position_unit or "wavelength",
+        position_origin=options.position_origin,
+        nan_as_failed=options.nan_as_failed,
+    )
+    label, compute = options.name or options.designs.stem, compute_from(options)
+    if options.run is not None:
+        _check_run_stands_alone(options)
+        if options.out is not None:
+            raise InputError("--run enters the designs in that folder, so --out cannot be given with it")
+        with open_run(options.run) as run:
+            report = enter(run, handed_in_tasks(options.designs, label, instances_of(run), reading), compute)
+    else:
+        instances = instances_from(options, {})
+        tasks, settings = (
+            handed_in_tasks(options.designs, label, instances, reading),
+            benchmark_settings([], instances, "benchmark"),
+        )
+        out = options.out or Path("runs", f"score-{fingerprint(settings)[:8]}")
+        with start_run(out, settings, [], options.command_line) as run:
+            report = enter(run, tasks, compute)
+    return dataclasses.replace(with_pointers(report), failures=0)

@@ -1,0 +1,200 @@
+"""The command line's grammar. It imports nothing heavy, so that `--help` is quick."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mestars_env import __version__
+from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M
+
+MAX_CHANNELS = 100_000
+_METHOD_HELP = (
+    "ao, ao-fixed, ao-carry, ao-fast, ao-fast-fixed, ao-fast-carry, joint, joint-fixed, oma, oma-fixed, stay, random, "
+    "gradient, or your own module:callable. Options follow a slash, as in joint/access=sdma; LABEL= in front renames"
+)
+_AGENT_HELP = "default, a training folder, a .safetensors file, an SB3 .zip (loading runs its code), or module:callable"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # a later flag must not break a script that abbreviates
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _whole(low: int, high: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        try:
+            if (value := float(text)).is_integer() and low <= value <= high:
+                return int(value)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be a whole number from {low} to {high:,}, got {text!r}")
+
+    return parse
+
+
+def _command(commands: Any, name: str, handler: str, summary: str) -> argparse.ArgumentParser:
+    parser = commands.add_parser(name, help=summary, description=summary)
+    parser.set_defaults(handler=handler, channel_file=None, scheduler=None, no_cache=False)
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    return parser
+
+
+def _add_scenario(parser: argparse.ArgumentParser, out: str = "output folder (default: under runs/)") -> None:
+    add = parser.add_argument
+    add("--scenario", metavar="FILE", help="TOML or JSON file, or the example paper, small or dense")
+    add("--set", action="append", default=[], metavar="FIELD=VALUE", help="change a scenario field (repeatable)")
+    add("--seed", type=_whole(0, 2**32 - 1), help="random seed (default: 0)")
+    add("--out", type=Path, help=out)
+
+
+def _add_compute(parser: argparse.ArgumentParser, cluster: bool = False) -> None:
+    parser.add_argument("--jobs", type=_whole(1, 1024), metavar="N", help="cores to use (default: all)")
+    if cluster:
+        parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
+        parser.add_argument(
+            "--no-cache", action="store_true", help="neither read nor fill the cache of baseline results"
+        )
+
+
+def _add_channels(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--channels", type=_whole(1, MAX_CHANNELS), metavar="N", help=f"test channels (default: {default})"
+    )
+
+
+def _add_units(add: Callable[..., Any]) -> None:
+    add("--position-unit", choices=list(UNIT_LENGTHS_M), help="unit of the positions (default: wavelength)")
+    add("--position-origin", choices=ORIGINS, default="centre", help="where (0, 0) lies in the region")
+
+
+def _add_channel_file(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("your own channels (see docs/files.md)").add_argument
+    add("--channel-file", type=Path, metavar="FILE", help="NLoS draws and start layouts in .npz, .npy or .mat")
+    add("--variable", metavar="NAME", help="the variable with the NLoS draws")
+    add("--imag-variable", metavar="NAME", help="their imaginary part, if it is kept apart")
+    add("--axes", metavar="ORDER", help="their stored order, such as element,antenna,sample")
+    add("--conjugate", action=argparse.BooleanOptionalAction, help="whether they are stored conjugated")
+    add("--positions-file", metavar="FILE", help="another file that holds the start layouts")
+    add("--positions-variable", metavar="NAME", help="the variable with the start layouts, or none to draw them")
+    add("--position-axes", metavar="ORDER", help="their stored order, such as xy,element,sample")
+    _add_units(add)
+
+
+def _add_train(commands: Any) -> None:
+    train = _command(commands, "train", "training:train", "train an agent, and keep its best checkpoint")
+    _add_scenario(train)
+    _add_compute(train, cluster=True)
+    add = train.add_argument
+    add("--algo", choices=["ppo", "sac", "td3"], help="default: ppo")
+    add("--policy", choices=["shared", "mlp"], help="shared across elements (default), or SB3's stock MLP")
+    add("--steps", type=_whole(1, 10**12), metavar="N", help="environment steps in total (default: 100000)")
+    add("--hyper", action="append", metavar="NAME=VALUE", help="change a hyperparameter (repeatable)")
+    add(
+        "--vary",
+        action="append",
+        metavar="FIELD=A,B",
+        help="train across these values of a scenario field (repeatable)",
+    )
+    add("--hide-gradient", action="store_true", default=None, help="zero the gradient entries of the observation")
+    add("--validation-channels", type=_whole(1, 4096), metavar="N", help="default: 32")
+    add(
+        "--reference",
+        metavar="A,B",
+        help="methods drawn beside the curve, or none (default: ao-fast,ao-fast-fixed,stay)",
+    )
+    add("--resume", action="store_true", help="continue the run in --out; omitted options keep their stored values")
+    _add_channel_file(train)
+
+
+def _add_score(commands: Any) -> None:
+    score = _command(commands, "score", "exchange:score", "score designs from another program, as a benchmark method")
+    add = score.add_argument
+    add("designs", type=Path, help=".npz or .mat file with one design per channel")
+    add("--run", type=Path, metavar="DIR", help="the benchmark to enter them in")
+    add("--name", help="their label (default: the file's name)")
+    add(
+        "--channel-file", type=Path, metavar="FILE", help="without --run: the exported channels that they were made for"
+    )
+    _add_scenario(score)
+    _add_channels(score, "30, or all in the file")
+    _add_compute(score)
+    add(
+        "--variable",
+        action="append",
+        default=[],
+        metavar="FIELD=NAME",
+        help="where a field is stored, as in precoders=W",
+    )
+    add("--axes", action="append", default=[], metavar="FIELD=ORDER", help="as in precoders=antenna,stream,sample")
+    add("--conjugate", action="append", default=[], metavar="FIELD", help="a field that is stored conjugated")
+    add("--nan-as-failed", action="store_true", help="score a channel with NaN entries as zero")
+    _add_units(add)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="mestars", description="A benchmark for learned control of movable-element STARS.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    demo = _command(commands, "demo", "training:demo", "train a small agent and compare it with the paper's AO")
+    _add_scenario(demo)
+    _add_compute(demo)
+    _add_channels(demo, "6")
+    demo.add_argument("--steps", type=_whole(1, 10**12), default=40_000, metavar="N", help="training steps")
+
+    solve = _command(commands, "solve", "comparing:solve", "solve one instance, and save its design and a picture")
+    who = solve.add_mutually_exclusive_group()
+    who.add_argument("--method", default="ao", help=f"{_METHOD_HELP} (default: ao)")
+    who.add_argument("--agent", help=_AGENT_HELP)
+    solve.add_argument(
+        "--channel", type=_whole(0, MAX_CHANNELS), default=0, metavar="I", help="which channel of the seed or file"
+    )
+    _add_scenario(solve)
+    _add_compute(solve)
+
+    _add_train(commands)
+
+    benchmark = _command(
+        commands, "benchmark", "comparing:benchmark", "compare agents and baselines on identical channels"
+    )
+    benchmark.add_argument("--methods", metavar="A,B", help=_METHOD_HELP)
+    benchmark.add_argument(
+        "--agent", action="append", default=[], help=f"{_AGENT_HELP}. LABEL=A,B,C pools training seeds (repeatable)"
+    )
+    benchmark.add_argument(
+        "--reference", metavar="LABEL", help="the method that differences are taken to (default: AO)"
+    )
+    _add_channels(benchmark, "30, or all in the file")
+    _add_scenario(benchmark)
+    _add_compute(benchmark, cluster=True)
+    for command in (solve, benchmark):
+        command.add_argument("--vecnormalize", metavar="FILE", help="the normalisation statistics of an SB3 .zip")
+        _add_channel_file(command)
+
+    reproduce = _command(commands, "reproduce", "comparing:reproduce", "run the paper's nine studies, or your own")
+    reproduce.add_argument("studies", nargs="*", metavar="STUDY", help="a study's name or file (default: all nine)")
+    reproduce.add_argument("--list", action="store_true", help="list the paper's studies")
+    reproduce.add_argument("--quick", action="store_true", help="three channels, and three points per curve")
+    reproduce.add_argument("--method", choices=["ao-fast", "ao"], default="ao-fast", help="which AO draws the curves")
+    _add_channels(reproduce, "10")
+    _add_scenario(reproduce)
+    _add_compute(reproduce, cluster=True)
+
+    report = _command(commands, "report", "comparing:report", "rebuild a run's tables, figures and HTML page")
+    report.add_argument("folder", type=Path, metavar="DIR")
+
+    channels = commands.add_parser("channels", help="export a benchmark's instances")
+    actions = channels.add_subparsers(required=True, metavar="ACTION")
+    export = _command(actions, "export", "exchange:export", "write a benchmark's exact instances as .npz or .mat")
+    export.add_argument("--run", type=Path, metavar="DIR", help="take the instances from this benchmark")
+    _add_scenario(export, out="the .npz or .mat file to write")
+    _add_channels(export, "30, or all in the file")
+    export.add_argument("--force", action="store_true", help="replace the file if it exists")
+    _add_channel_file(export)
+
+    _add_score(commands)
+    return parser

@@ -1,0 +1,1 @@
+"""Tables, figures, TensorBoard logs and pages, all rebuilt from stored designs."""

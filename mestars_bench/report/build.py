@@ -1,0 +1,133 @@
+"""Rebuild every output of a run folder from its stored designs."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.image import imsave
+
+from mestars_bench.report.comparison import compare, log_comparison
+from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
+from mestars_bench.report.figures import value_labels
+from mestars_bench.report.sweeps import summarise_studies
+from mestars_bench.runs.folder import Row, RunFolder
+from mestars_bench.statistics import Estimate
+from mestars_env.files.design_set import write_design
+from mestars_env.files.storage import format_mark, write_bytes
+from mestars_env.picture import design_picture
+
+
+@dataclass(frozen=True)
+class Report:
+    folder: Path
+    text: str
+    summary: dict[str, Any]
+    failures: int = 0
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: intervals get names, and NaN becomes null."""
+    if isinstance(value, Estimate):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
+    cell, record, evaluation = row.cell, row.record, row.evaluation
+    columns = {name: cell[name] for name in ("method", "channel", "instance_digest")}
+    columns |= {
+        "sum_rate": evaluation.sum_rate if evaluation else math.nan,
+        "feasible": row.feasible,
+        "seconds": record.seconds,
+        "score": row.score,
+    }
+    if settings["kind"] == "benchmark":
+        columns |= {"resolved_sum_rate": row.resolved_score, "group": cell["group"]}
+    columns |= {"distance_travelled": row.distance_travelled, "displacement": row.displacement}
+    columns |= {"stop_reason": record.stop_reason}
+    columns |= {name: record.diagnostics.get(name, "") for name in ("rounds", "fallbacks", "solver_failures")}
+    columns |= {"violations": "; ".join(evaluation.violations) if evaluation else "", "error": record.error or ""}
+    if settings["kind"] == "study":
+        study = next(one["study"] for one in settings["studies"] if one["study"]["name"] == cell["study"])
+        point = {
+            study[key]["field"]: value_labels(study[key]["values"])[cell[key]] for key in ("series", "x") if study[key]
+        }
+        columns |= {"study": cell["study"], "point": " ".join(f"{name}={value}" for name, value in point.items())}
+    return columns
+
+
+def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str, Any]]:
+    row = rows[0]
+    record, evaluation, method = row.record, row.evaluation, row.cell["method"]
+    summary = _result_row(row, run.manifest["settings"])
+    if record.design is None or evaluation is None:
+        return [f"{method} failed: {record.error}"], summary
+    write_design(run.path / "design.npz", record.instance, record.design)
+    imsave(run.path / "design.png", design_picture(record.instance, record.design))
+    scenario = record.instance.scenario
+    columns = (
+        evaluation.user_rates - evaluation.private_rates,
+        evaluation.private_rates,
+        evaluation.user_rates,
+        scenario.rate_floors,
+    )
+    users = [
+        [str(index), user.side, *(f"{column[index]:.3f}" for column in columns)]
+        for index, user in enumerate(scenario.users)
+    ]
+    verdict = "feasible" if evaluation.feasible else "INFEASIBLE"
+    blocks: list[Block] = [
+        Heading(
+            f"{method}: {evaluation.sum_rate:.4f} bit/s/Hz, {verdict}, in {record.seconds:.3g} s ({record.stop_reason})"
+        ),
+        Table(["user", "side", "common share", "private", "total", "floor"], users),
+        *evaluation.violations,
+        Picture(run.path / "design.png", "The design"),
+    ]
+    details = {
+        "user_rates": evaluation.user_rates.tolist(),
+        "short_users": evaluation.short_users,
+        "history": record.history,
+    }
+    return blocks, summary | details
+
+
+def _provenance(run: RunFolder) -> list[Block]:
+    manifest = run.manifest
+    settings = {"command": manifest["command"], **manifest["settings"]["scenario"], **manifest["versions"]}
+    return [Heading("Settings"), Table(["name", "value"], [[name, str(value)] for name, value in settings.items()])]
+
+
+def build_report(run: RunFolder) -> Report:
+    settings, rows = run.manifest["settings"], run.rows()
+    write_csv(run.path / "results.csv", [_result_row(row, settings) for row in rows])
+    kind = settings["kind"]
+    blocks, summary = {"solve": _describe_solve, "benchmark": compare, "study": summarise_studies}[kind](run, rows)
+    channels, planned = len({row.cell["channel"] for row in rows}), settings["channels"]["count"]
+    if channels < planned:
+        blocks.insert(0, f"Unfinished: {channels} of {planned} channels. To go on, run: {run.manifest['command']}")
+    if failures := len({row.cell["key"] for row in rows if row.record.error}):
+        blocks.append(f"{failures} solves failed; results.csv has each error. The same command tries them again.")
+
+    summary = _plain(
+        {**format_mark("summary"), "folder": str(run.path), "channels": channels, "failures": failures, **summary}
+    )
+    write_bytes(run.path / "summary.json", json.dumps(summary, indent=1).encode())
+    write_bytes(run.path / "report.html", as_html(blocks + _provenance(run)).encode())
+    write_bytes(run.path / "report.md", as_markdown(blocks, run.path).encode())
+    if kind != "solve":
+        from mestars_bench.report.board import Board
+
+        with closing(Board(run.path / "tensorboard")) as board:
+            board.document(blocks + _provenance(run))
+            if kind == "benchmark":
+                log_comparison(board, run, rows)
+    return Report(run.path, as_text(blocks), summary, failures)

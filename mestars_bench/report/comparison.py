@@ -1,0 +1,196 @@
+"""The report of a benchmark."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mestars_bench.report.document import Block, Heading, Picture, Table
+from mestars_bench.report.figures import rate_against_time
+from mestars_bench.runs.folder import Row, RunFolder
+from mestars_bench.statistics import bootstrap, win_rate
+from mestars_env.picture import design_picture
+
+if TYPE_CHECKING:
+    from mestars_bench.report.board import Board
+
+_CURVE_TAG = "validation/sum_rate"
+_PICTURED_CHANNELS = 2
+
+
+def _by(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row.cell[key], []).append(row)
+    return groups
+
+
+def _matrix(rows: Sequence[Row], value: Callable[[Row], float] = lambda row: row.score) -> np.ndarray:
+    """(training seeds, channels)."""
+    return np.array([[value(row) for row in seed] for seed in _by(rows, "method").values()], float)
+
+
+def _mean(values: Sequence[float]) -> float:
+    known = [value for value in values if not math.isnan(value)]
+    return float(np.mean(known)) if known else math.nan
+
+
+def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
+    ours, theirs = _matrix(rows), _matrix(opponent)
+    our_time, their_time = (_mean([row.record.seconds for row in side]) for side in (rows, opponent))
+    return {
+        "opponent": opponent[0].cell["group"],
+        "difference": bootstrap(ours, theirs),
+        "win_rate": win_rate(ours, theirs),
+        "rate_ratio": float(ours.mean() / theirs.mean()) if theirs.any() else math.nan,
+        "speed_ratio": their_time / our_time if our_time > 0 else math.nan,
+        "resolved_difference": bootstrap(*(_matrix(side, lambda row: row.resolved_score) for side in (rows, opponent))),
+    }
+
+
+def _standing(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> dict[str, Any]:
+    scores = _matrix(rows)
+    return {
+        "method": rows[0].cell["group"],
+        "sum_rate": bootstrap(scores),
+        "seed_means": scores.mean(axis=1).tolist(),
+        "solves": len(rows),
+        "feasible": sum(row.feasible for row in rows),
+        "failed": sum(row.evaluation is None for row in rows),
+        "sum_rate_when_feasible": _mean([row.score for row in rows if row.feasible]),
+        "resolved_sum_rate": _mean([row.resolved_score for row in rows]),
+        "distance_travelled": _mean([row.distance_travelled for row in rows]),
+        "seconds": _mean([row.record.seconds for row in rows]),
+        "versus": [_versus(rows, opponent) for opponent in opponents if opponent is not rows],
+    }
+
+
+def _shown(value: float, form: str) -> str:
+    return "-" if math.isnan(value) else format(value, form)
+
+
+def _main_table(standings: Sequence[dict[str, Any]], reference: str) -> Table:
+    rows = []
+    for entry in standings:
+        versus = next((one for one in entry["versus"] if one["opponent"] == reference), None)
+        seeds = len(entry["seed_means"])
+        rows.append([
+            entry["method"] + (f" ({seeds} seeds)" if seeds > 1 else ""),
+            entry["sum_rate"].text(),
+            versus["difference"].text("+") if versus else "-",
+            f"{versus['win_rate']:.0%}" if versus else "-",
+            f"{entry['feasible']}/{entry['solves']}",
+            f"{entry['resolved_sum_rate']:.3f}",
+            _shown(entry["distance_travelled"], ".2f"),
+            _shown(entry["seconds"], ".3g"),
+        ])  # fmt: skip
+    return Table(
+        ["method", "sum rate", f"minus {reference}", "wins", "feasible", "re-solved", "travel", "seconds"], rows
+    )
+
+
+def _agent_table(entry: dict[str, Any]) -> Table:
+    rows = [
+        [
+            versus["opponent"],
+            versus["difference"].text("+"),
+            f"{versus['win_rate']:.0%}",
+            _shown(versus["rate_ratio"], ".2%"),
+            versus["resolved_difference"].text("+"),
+            _shown(versus["speed_ratio"], ",.1f"),
+        ]
+        for versus in entry["versus"]
+    ]
+    return Table(
+        [f"{entry['method']} against", "difference", "wins", "rate ratio", "difference, re-solved", "times faster"],
+        rows,
+    )
+
+
+def _cautions(run: RunFolder, standings: Sequence[dict[str, Any]], agents: set[str], channels: int) -> list[str]:
+    cautions = []
+    if channels < 20:
+        cautions.append("With fewer than 20 channels the intervals are too narrow to publish.")
+    for entry in standings:
+        name, means = entry["method"], entry["seed_means"]
+        if missed := entry["solves"] - entry["feasible"]:
+            rest = _shown(entry["sum_rate_when_feasible"], ".3f")
+            cautions.append(
+                f"{name}: {missed - entry['failed']} infeasible and {entry['failed']} failed; the rest average {rest}."
+            )
+        if len(means) > 1:
+            cautions.append(f"{name}: its training seeds average {', '.join(f'{mean:.3f}' for mean in means)}.")
+        if name in agents and len(means) < 3:
+            cautions.append(
+                f"{name}: report a learned agent over at least three training seeds, with --agent LABEL=A,B,C."
+            )
+    for label, about in run.manifest.get("training", {}).items():
+        trained_on = (about.get("request") or {}).get("channel_file_digest")
+        if trained_on and trained_on == run.manifest.get("channel_file_digest"):
+            cautions.append(f"{label} was trained on this channel file, so its score is not held out.")
+    return cautions
+
+
+def compare(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str, Any]]:
+    groups, channels = _by(rows, "group"), len(_by(rows, "channel"))
+    reference = run.manifest.get("reference") or next(iter(groups))
+    agents = {one["group"] for one in run.manifest["settings"]["methods"] if one["kind"] in ("agent", "policy")}
+    standings = [
+        _standing(own, list(groups.values()) if name in agents else [groups[reference]]) for name, own in groups.items()
+    ]
+    standings.sort(key=lambda entry: -entry["sum_rate"].mean)
+    blocks: list[Block] = [
+        Heading(f"Benchmark on {channels} channels"),
+        _main_table(standings, reference),
+        "Rates are in bit/s/Hz, with paired bootstrap 95% intervals. An infeasible or failed solve counts as zero. "
+        "Re-solved is the final layout solved by joint-fixed. Travel is in wavelengths per element.",
+        *(_agent_table(entry) for entry in standings if entry["method"] in agents and entry["versus"]),
+        *_cautions(run, standings, agents, channels),
+    ]
+    if timed := [entry for entry in standings if entry["seconds"] > 0]:
+        rate_against_time(path := run.path / "figures" / "rate-against-time.png", timed)
+        blocks.append(Picture(path, "Sum rate against compute time"))
+    return blocks, {"reference": reference, "methods": standings}
+
+
+def log_comparison(board: "Board", run: RunFolder, rows: Sequence[Row]) -> None:
+    settings, trainings = run.manifest["settings"], run.manifest.get("training", {})
+    scenario = {name: value for name, value in settings["scenario"].items() if name != "users"}
+    options = {one["label"]: one.get("options", {}) for one in settings["methods"]}
+    for label, own in _by(rows, "method").items():
+        histories = [row.record.history for row in own if row.feasible and row.record.history]
+        if histories:
+            length = max(map(len, histories))
+            mean = np.mean([np.pad(history, (0, length - len(history)), mode="edge") for history in histories], axis=0)
+            board.curve(label, "convergence/sum_rate", enumerate(mean))
+        for row in own[:_PICTURED_CHANNELS]:
+            if row.record.design is not None:
+                picture = design_picture(row.record.instance, row.record.design)
+                board.image(label, f"layout/channel_{row.cell['channel']}", picture)
+        trained = trainings.get(label, {}).get("settings", {})
+        chosen = {name: trained[name] for name in ("algo", "policy", "seed") if name in trained}
+        metrics = {"test/sum_rate": _matrix(own).mean(), "test/seconds": _mean([row.record.seconds for row in own])}
+        board.hyperparameters(
+            label,
+            {"method": label, **chosen, **trained.get("hyperparameters", {}), **options.get(label, {}), **scenario},
+            metrics,
+        )
+    if trainings and not (run.path / "train").is_dir():  # there, as in the demo, the training's own logs are in view
+        _log_training(board, trainings)
+
+
+def _log_training(board: "Board", trainings: dict[str, Any]) -> None:
+    """Held-out curves beside the reference lines. Each set of validation channels has its own chart."""
+    charts: dict[str, list[str]] = {}
+    for label, about in trainings.items():
+        charts.setdefault(" ".join(about["settings"]["validation"]), []).append(label)
+    for number, labels in enumerate(charts.values()):
+        tag = _CURVE_TAG + (f"_{number + 1}" if number else "")
+        for label in labels:
+            board.curve(label, tag, [(point["step"], point["sum_rate"]) for point in trainings[label]["curve"]])
+        last = max(trainings[label]["curve"][-1]["step"] for label in labels)
+        for name, rate in {
+            name: rate for label in labels for name, rate in trainings[label]["reference"].items()
+        }.items():
+            board.curve(name, tag, [(0, rate), (last, rate)])

@@ -1,0 +1,1 @@
+"""Parameter studies as data, and verdicts on the claims they make."""

@@ -1,0 +1,122 @@
+"""A study file: which fields vary, which methods run, and what is claimed."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mestars_env import InputError, Scenario
+from mestars_env.errors import check_names, unknown_name
+from mestars_env.files.scenario_file import field_values
+from mestars_env.files.text import clean_key, read_table
+from mestars_env.scenario import field_names
+
+_PAPER = Path(__file__).with_name("paper")
+_MAX_POINTS = 10_000
+_CLAIM_KEYS = {"rises": "field", "falls": "field", "flat": "field", "above": "other", "converges": None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """docs/studies.md describes each key. Without `x`, the study shows convergence."""
+
+    name: str
+    title: str
+    x: Mapping[str, Any] | None = None
+    series: Mapping[str, Any] | None = None
+    methods: Sequence[str] = ("ao-fast", "ao-fast-fixed")
+    extra_methods: Sequence[str] = ()
+    agents: Sequence[str] = ()
+    scenario: Mapping[str, Any] = field(default_factory=dict)
+    claims: Sequence[Mapping[str, str]] = ()
+
+    @property
+    def fields(self) -> list[str]:
+        return [axis["field"] for axis in (self.series, self.x) if axis]
+
+    def grid(self) -> tuple[list[Any], list[Any]]:
+        """The values of `series` and of `x`; [None] for an absent one."""
+        return self.series["values"] if self.series else [None], self.x["values"] if self.x else [None]
+
+    def points(self, base: Scenario) -> Iterator[tuple[int, int, Scenario]]:
+        """(series index, x index, scenario)."""
+        series, xs = self.grid()
+        for (i, series_value), (j, x_value) in itertools.product(enumerate(series), enumerate(xs)):
+            varied = {axis["field"]: value for axis, value in ((self.series, series_value), (self.x, x_value)) if axis}
+            try:
+                yield i, j, base.replace(**{**self.scenario, **varied})
+            except InputError as error:
+                raise InputError(f"study {self.name}: {error}") from None
+
+
+def paper_studies() -> dict[str, Path]:
+    """In the paper's order, which the files' number prefixes give."""
+    return {path.stem.partition("-")[2]: path for path in sorted(_PAPER.glob("*.toml"))}
+
+
+def load_study(name_or_path: str) -> Study:
+    shipped = paper_studies()
+    path = shipped.get(name_or_path, Path(name_or_path))
+    if not path.suffix and not path.is_file():
+        raise unknown_name("study", name_or_path, shipped)
+    table = read_table(path, "study")
+    try:
+        return _parse(name_or_path if name_or_path in shipped else path.stem, table)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _parse(name: str, table: dict[str, Any]) -> Study:
+    check_names("study key", table, field_names(Study)[1:])
+    for key in ("methods", "extra_methods", "agents"):
+        if not _is_list_of(table.get(key, []), str):
+            raise InputError(f"{key} must be a list of names")
+    if not isinstance(table.get("scenario", {}), dict) or not _is_list_of(table.get("claims", []), dict):
+        raise InputError("scenario must be a table, and claims a list of tables")
+    table["scenario"] = field_values(table.get("scenario", {}))
+    check_names("scenario field", table["scenario"], field_names(Scenario))
+    axes = {key: _parse_axis(key, table[key]) for key in ("x", "series") if key in table}
+    study = Study(**{**table, **axes, "name": name, "title": str(table.get("title", name))})
+    if len(set(study.fields)) < len(study.fields):
+        raise InputError("x and series must vary different fields")
+    if not study.methods:
+        raise InputError("methods must name at least one method")
+    if len(study.grid()[0]) * len(study.grid()[1]) > _MAX_POINTS:
+        raise InputError(f"a study can have at most {_MAX_POINTS:,} points")
+    for claim in study.claims:
+        _check_claim(study, claim)
+    return study
+
+
+def _is_list_of(value: object, kind: type) -> bool:
+    return isinstance(value, list) and all(isinstance(item, kind) for item in value)
+
+
+def _parse_axis(key: str, axis: object) -> dict[str, Any]:
+    example = f'{key} = {{ field = "n_elements", values = [8, 16] }}'
+    if not isinstance(axis, dict):
+        raise InputError(f"{key} must be a table, such as {example}")
+    check_names(f"key of {key}", axis, ("field", "values"))
+    if not isinstance(axis.get("field"), str) or not isinstance(axis.get("values"), list) or not axis["values"]:
+        raise InputError(f"{key} needs a field and a list of values, such as {example}")
+    check_names("scenario field", [clean_key(axis["field"])], field_names(Scenario))
+    values = field_values(axis["values"])
+    if any(value in values[:index] for index, value in enumerate(values)):
+        raise InputError(f"{key} lists a value twice")
+    return {"field": clean_key(axis["field"]), "values": sorted(values) if is_numeric(values) else values}
+
+
+def is_numeric(values: Sequence[Any]) -> bool:
+    return all(isinstance(value, int | float) for value in values)
+
+
+def _check_claim(study: Study, claim: Mapping[str, str]) -> None:
+    check_names("kind of claim", [claim.get("kind")], _CLAIM_KEYS)
+    keys = [key for key in ("kind", "method", _CLAIM_KEYS[claim["kind"]]) if key]
+    check_names("key of this claim", claim, keys)
+    if not all(isinstance(claim.get(key), str) for key in keys):
+        raise InputError(f"a claim of kind {claim['kind']!r} needs {', '.join(keys[1:])}")
+    if "field" in claim:
+        ordered = [axis["field"] for axis in (study.series, study.x) if axis and len(axis["values"]) > 1]
+        check_names("varied field", [claim["field"]], ordered)

@@ -1,0 +1,108 @@
+"""Working out how a stored array is laid out: its axes, and its real and imaginary parts."""
+
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mestars_env.errors import check_names
+from mestars_env.files.arrays import ArrayFile
+from mestars_env.scenario import Scenario
+
+Axes = tuple[str, ...]
+UNIT_LENGTHS_M = {"wavelength": None, "m": 1.0, "cm": 1e-2, "mm": 1e-3}
+ORIGINS = ("centre", "corner")
+
+
+def readings(shape: tuple[int, ...], sizes: Mapping[str, int]) -> list[Axes]:
+    """Every way to name the axes of `shape` that are longer than one. A sample axis is first, last or absent."""
+    lengths = [length for length in shape if length != 1]
+    named = [name for name, size in sizes.items() if size != 1 and name != "sample"]
+    options = [
+        axes
+        for order in itertools.permutations(named)
+        for axes in (order, ("sample", *order), (*order, "sample"))
+        if len(axes) == len(lengths) and ("sample" in axes or sizes.get("sample", 1) == 1)
+        if all(sizes.get(name, length) == length > 0 for name, length in zip(axes, lengths, strict=True))
+    ]
+    return list(dict.fromkeys(options))
+
+
+def arranged(
+    file: ArrayFile,
+    name: str,
+    array: np.ndarray,
+    sizes: Mapping[str, int],
+    axes: str | Sequence[str] | None,
+    option: str,
+) -> tuple[np.ndarray, Axes]:
+    """`array` with the sample axis first and the others in the order of `sizes`, and the axes it was stored with.
+
+    `option` is how the user names the axes. A stated axis "part" holds the real and the imaginary part.
+    """
+    order = ["sample", *(axis for axis in sizes if axis != "sample")]
+    wanted = " × ".join(f"{size} ({axis})" for axis, size in sizes.items())
+    if axes is None:
+        found = readings(array.shape, sizes)
+        if len(found) > 1:
+            choices = " or ".join(",".join(reading) for reading in found)
+            raise file.problem(f"the axes of {name} are ambiguous. Give {option}{choices}")
+        if not found:
+            raise file.problem(
+                f"{name} has shape {array.shape}, but needs {wanted}. Set the scenario's sizes, or give "
+                f"{option}{','.join(order)} in the stored order"
+            )
+        stored, array = found[0], array.squeeze()
+    else:
+        stored = tuple(axis.strip().lower() for axis in (axes.split(",") if isinstance(axes, str) else axes))
+        check_names("axis", stored, [*order, "part"])
+        if array.ndim > len(stored):
+            array = array.squeeze()
+        array = array.reshape(array.shape + (1,) * (len(stored) - array.ndim))  # MATLAB drops trailing ones
+
+    present = [*stored, *(axis for axis in order if axis not in stored)]
+    expected = {**sizes, "part": 2}
+    array = array.reshape(array.shape + (1,) * (len(present) - len(stored)))
+    fits = array.ndim == len(set(present)) == len(present)
+    if not fits or any(expected.get(axis, n) != n or n == 0 for axis, n in zip(present, array.shape, strict=True)):
+        raise file.problem(f"{name} does not fit the axes {','.join(stored)}; it needs {wanted}")
+    if "part" in present:
+        real, imaginary = np.moveaxis(array, present.index("part"), 0)
+        array, present = real + 1j * imaginary, [axis for axis in present if axis != "part"]
+    return array.transpose([present.index(axis) for axis in order]), stored
+
+
+def imaginary_partner(file: ArrayFile, name: str) -> str | None:
+    """The variable of the same shape whose name marks it as the imaginary part of `name`: Z_im for Z_re."""
+    for real, imaginary in (("real", "imag"), ("re", "im"), ("r", "i")):
+        pattern = f"^{real}|{real}$" if len(real) > 1 else f"{real}$"
+        for match in re.finditer(pattern, name.lower()):
+            wanted = (name[: match.start()] + imaginary + name[match.end() :]).lower()
+            for other, variable in file.variables.items():
+                if other.lower() == wanted and variable.shape == file.variables[name].shape:
+                    return other
+    return None
+
+
+def complex_numbers(file: ArrayFile, name: str, imaginary_name: str | None = None) -> np.ndarray:
+    array = file.numbers(name)
+    if imaginary_name is None and not np.iscomplexobj(array):
+        imaginary_name = imaginary_partner(file, name)
+    if imaginary_name is None:
+        return array
+    imaginary = file.numbers(imaginary_name)
+    if imaginary.shape != array.shape or np.iscomplexobj(array) or np.iscomplexobj(imaginary):
+        raise file.problem(f"{name} and {imaginary_name} must both be real and have one shape")
+    return array + 1j * imaginary
+
+
+def in_wavelengths(positions: np.ndarray, scenario: Scenario, unit: str, origin: str) -> np.ndarray:
+    """Positions in wavelengths from the region's centre."""
+    check_names("position unit", [unit], UNIT_LENGTHS_M)
+    check_names("position origin", [origin], ORIGINS)
+    scale = (UNIT_LENGTHS_M[unit] or scenario.wavelength_m) / scenario.wavelength_m
+    return (
+        positions.astype(np.result_type(positions, float)) * scale
+        - (origin == "corner") * scenario.region_wavelengths / 2
+    )
