@@ -15,7 +15,7 @@ STATE_SOFTNESS = 0.05  # bit/s/Hz
 _DESIGN_SOFTNESS = 0.01
 _STATE_BUDGET, _DESIGN_BUDGET = 40, 20  # gradient evaluations per step
 _COMMON_POWER = 0.5
-_FIRST_STARTS = 12
+_FIRST_STARTS = 14
 _LIVE_RATE = 0.05  # bit/s/Hz under which a stream counts as lost
 
 
@@ -33,6 +33,8 @@ def stream_sets(link: Link, common_stream: bool) -> np.ndarray:
     streams = np.array([[common_stream, *(rank < size)] for size in [*sizes, sizes[len(sizes) // 2], *sizes[1:]]])
     if not common_stream:
         streams[:, 1:] |= link.floors > 0
+    elif 1 < users <= len(link.los):  # with good channel knowledge, no common stream can be best
+        streams = np.vstack([streams, np.arange(users + 1) > 0])
     return streams
 
 
