@@ -38,7 +38,7 @@ class FastSolver:
         self.counts["solves"] += 1
         blocks, prices = solve_covariances(*program)
         if np.isfinite(blocks).all() and np.isfinite(prices).all():
-            blocks /= max(np.bincount(program.groups, np.einsum("kii->i", blocks).real).max(), 1.0)
+            blocks = program.within_budget(blocks)
             if upper_bound(program, prices) - program.value(blocks) <= CERTIFIED_GAP:
                 return blocks
         fits = clarabel_bytes(*blocks.shape[:2]) < 0.4 * usable_bytes()

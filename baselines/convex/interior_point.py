@@ -281,6 +281,8 @@ def solve_covariances(
         for i in range(constraints):
             gaps[i] += step * d_gaps[i]
             prices[i] += step * change[i]
+        for i in range(logs):  # a product that lags far under its weight sends that price to zero and jams the steps
+            gaps[i] = max(gaps[i], 0.5 * (prices[logs + i] + (i >= users)) / prices[i])
         for v in range(users + 2):
             scalars[v] += step * change[constraints + v]
     return primal, prices

@@ -27,6 +27,10 @@ class CovarianceProgram(NamedTuple):
     floors: np.ndarray  # (K,)
     groups: np.ndarray  # (n,)
 
+    def within_budget(self, blocks: np.ndarray) -> np.ndarray:
+        """`blocks` scaled down by whatever a solver's tolerance overspent."""
+        return blocks / max(np.bincount(self.groups, np.einsum("kii->i", blocks).real).max(), 1.0)
+
     def value(self, blocks: np.ndarray) -> float:
         return surrogate_value(traces(self.matrices, blocks) + self.offsets, self.rates, self.floors)
 

@@ -87,7 +87,9 @@ class _CovarianceProblem(_RateProblem):
         (top_left, top_right), (bottom_left, bottom_right) = (
             np.split(half, 2, axis=2) for half in np.split(np.array([block.value for block in self.blocks]), 2, axis=1)
         )
-        return top_left + bottom_right + 1j * (bottom_left - top_right)
+        # An eigenvalue of -1e-8 times a signal-to-noise ratio of 1e4 would count as negative interference.
+        values, bases = np.linalg.eigh(top_left + bottom_right + 1j * (bottom_left - top_right))
+        return (bases * np.maximum(values, 0)[:, None]) @ bases.conj().transpose(0, 2, 1)
 
 
 class _PositionProblem(_RateProblem):
@@ -120,7 +122,7 @@ class ReferenceSolver:
             self._problems[key] = _CovarianceProblem(used, program.groups)
         problem = self._problems[key]
         problem.load(program)
-        return problem.read() if problem.solve(program, self.counts) else None
+        return program.within_budget(problem.read()) if problem.solve(program, self.counts) else None
 
     def displacement(self, program: PositionProgram) -> np.ndarray | None:
         key = (len(program.curvatures), len(program.normals))
