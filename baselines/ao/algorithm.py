@@ -80,4 +80,5 @@ def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: b
     else:
         reason = "max_rounds"
     diagnostics = {**solver.counts, "rounds": len(run.sum_rates) - 1, "shortfalls": run.shortfalls}
+    diagnostics["rounds_of_all_starts"] = sum(len(each.sum_rates) - 1 for each in runs)
     return Outcome(with_best_shares(instance, link, run.point), run.sum_rates, reason, diagnostics)

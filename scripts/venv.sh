@@ -1,0 +1,29 @@
+# Sourced by `run` and `check`: makes .venv, and installs whatever is missing at the tested versions.
+root=$(cd "$(dirname "$0")/.." && pwd)
+bin="$root/.venv/bin"
+
+find_python() {
+    for candidate in ${PYTHON:-} python3 python3.13 python3.12 python3.11 python; do
+        if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+            echo "$candidate"
+            return
+        fi
+    done
+    echo "mestars needs Python 3.11 or newer. Install it, or set PYTHON to its path." >&2
+    return 1
+}
+
+# $1: the extras in brackets, or nothing
+install_project() {
+    if ! "$bin/python" -m pip --version >/dev/null 2>&1; then
+        python=$(find_python)
+        "$python" -m venv --clear "$root/.venv" >&2
+    fi
+    stamp="$root/.venv/installed$1"
+    wanted=$({ echo "$root"; cat "$root/pyproject.toml" "$root/constraints.txt"; } | cksum)
+    if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
+        echo "Installing mestars and its libraries into .venv ..." >&2
+        (cd "$root" && "$bin/python" -m pip install --quiet --constraint constraints.txt --editable ".$1" >&2)
+        echo "$wanted" >"$stamp"
+    fi
+}

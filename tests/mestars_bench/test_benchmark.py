@@ -1,0 +1,156 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.io import loadmat, savemat
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import baselines
+from mestars_bench.statistics import bootstrap, student
+from mestars_env import Instance, Scenario
+
+SMALL = Scenario.from_file("small")
+USER_CODE = """
+import dataclasses, numpy, baselines
+
+def still(observation):
+    return numpy.zeros(16)
+
+def cheat(instance):
+    result = baselines.solve(instance, "stay")
+    return dataclasses.replace(result, design=dataclasses.replace(result.design, precoders=9 * result.design.precoders))
+"""
+
+
+def test_all_kinds_of_entry_meet_on_the_same_channels(mestars, results):
+    Path("entries.py").write_text(USER_CODE)
+    label = "=<b>$\\x$</b>"
+    run = mestars(
+        "benchmark --scenario small --channels 3 --out run --json --methods ao-fast/max_rounds=2,stay,cheat=entries:cheat "
+        "--agent still=entries:still --agent seeds=default,default-seed1,default-seed2 --agent",
+        f"+{label[1:]}=default",
+    )
+    rows, summary = results("run"), {entry["method"]: entry for entry in json.loads(run.out)["methods"]}
+    assert len(rows) == 3 * 8
+    assert {(row["channel"], row["instance_digest"]) for row in rows} == {
+        (str(i), Instance.draw(SMALL, index=i).digest) for i in range(3)
+    }
+    assert summary["still"]["sum_rate"] == summary["stay"]["sum_rate"] and summary["stay"]["distance_travelled"] == 0
+    assert summary["cheat"]["sum_rate"]["mean"] == 0 and summary["cheat"]["feasible"] == 0
+    assert summary["cheat"]["resolved_sum_rate"] == summary["stay"]["resolved_sum_rate"] > 0
+    assert len(summary["seeds"]["seed_means"]) == 3
+    assert next(one for one in summary["seeds"]["versus"] if one["opponent"] == "stay")["win_rate"] == 1
+
+    page = Path("run/report.html").read_text("utf-8")
+    assert "<b>" not in page and "&lt;b&gt;" in page and 'src="data:image/png' in page and "http" not in page[:500]
+    assert f"'+{label[1:]}" in {row["method"] for row in rows}
+    tags = EventAccumulator("run/tensorboard/stay").Reload().Tags()
+    assert {"convergence/sum_rate", "validation/sum_rate"} <= set(tags["scalars"]) and tags["images"]
+
+    Path("run/results.csv").unlink()
+    mestars("report run")
+    assert results("run") == rows
+
+
+def test_a_second_benchmark_reuses_cached_baselines_only_for_equal_options(mestars, results):
+    line = "benchmark --scenario small --channels 2 --jobs 1 --methods"
+    mestars(f"{line} joint-fixed --out first")
+    assert (
+        "2 of 4 solves are already done (2 from the cache)"
+        in mestars(f"{line} joint-fixed,joint-fixed/budget=0.5 --out second").err
+    )
+    assert results("first") == [row for row in results("second") if row["method"] == "joint-fixed"]
+    assert "cache" not in mestars(f"{line} joint-fixed --no-cache --out third").err
+
+
+def test_solve_saves_a_design_that_scores_the_same(mestars, results):
+    solved = json.loads(mestars("solve --method oma --seed 3 --out one --json").out)
+    assert Path("one/design.png").stat().st_size > 10_000
+    mestars("score one/design.npz --seed 3 --channels 1 --out scored")
+    assert float(results("scored")[0]["sum_rate"]) == solved["sum_rate"]
+    assert "made for other channels" in mestars("score one/design.npz --seed 4 --channels 1", code=2).err
+
+
+def test_designs_made_in_matlabs_conventions_enter_a_benchmark(mestars, results):
+    mestars("benchmark --scenario small --channels 4 --methods joint-fixed --jobs 1 --out run")
+    mestars("channels export --run run --out set.mat")
+    exported = loadmat("set.mat")
+    instances = [Instance(SMALL, exported["nlos"][..., i], exported["start_positions"][..., i]) for i in range(4)]
+    designs = [vars(baselines.solve(instance, "joint-fixed").design) for instance in instances]
+    fields = {name: np.stack([design[name].T for design in designs], -1) for name in designs[0]}
+    fields |= {
+        "W": fields.pop("precoders"),
+        "reflection": fields["reflection"].conj(),
+        "positions": 0.03 * fields["positions"],
+    }
+    savemat("cvx.mat", fields)
+
+    assert "--variable precoders=NAME" in mestars("score cvx.mat --run run", code=2).err
+    line = "score cvx.mat --run run --jobs 1 --variable precoders=W --conjugate reflection --position-unit m"
+    assert "cvx" in mestars(line).out
+    rates = np.array([float(row["score"]) for row in results("run")])
+    np.testing.assert_allclose(rates[4:], rates[:4], atol=1e-9)
+
+    del fields["common_shares"]
+    fields["W"][..., 1] = np.nan
+    savemat("cvx.mat", fields)
+    assert "channel 1" in mestars(line, code=2).err
+    assert "already has other results" in mestars(f"{line} --nan-as-failed", code=2).err
+    mestars(f"{line} --nan-as-failed --name second")
+    np.testing.assert_allclose([float(row["score"]) for row in results("run")[8:]], rates[:4] * [1, 0, 1, 1], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("solve --set n_elemnts=4", "Did you mean 'n_elements'"),
+        ("solve --set csi_error=nan", "finite"),
+        ("solve --set n_elements", "name=value"),
+        ("solve --scenario missing.toml", "no scenario file"),
+        ("solve --method ao --set n_elements=400 --set region_wavelengths=30", "ao-fast"),
+        ("solve --method stay --out a-file/inside", "cannot write to the output folder"),
+        ("benchmark --methods stay,stay", "entered twice"),
+        ("benchmark --methods nowhere:solve", "cannot load nowhere:solve"),
+        ("benchmark --agent nobody", "no agent at"),
+        ("benchmark --channels 0", "--channels"),
+        ("benchmark --channel-file a-file", "not a .npy"),
+        ("benchmark --conjugate", "needs a --channel-file"),
+        ("train --hyper gama=0.5", "Did you mean 'gamma'"),
+        ("train --resume", "no training run"),
+        ("reproduce power-by-eror", "Did you mean 'power-by-error'"),
+        ("report .", "not a run folder"),
+        ("channels export --out a-file", "--force"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message(mestars, line, cause):
+    Path("a-file").write_text("text")
+    run = mestars(line, code=2)
+    assert cause in run.err and run.err.count("\n") == 1 and not run.out
+
+
+def test_pairing_narrows_the_interval_and_seeds_widen_it():
+    rng = np.random.default_rng(0)
+    base = rng.normal(size=(1, 200))
+    better = base + 0.1 + 0.05 * rng.normal(size=base.shape)
+    paired = bootstrap(better, base)
+    np.testing.assert_allclose(paired, student((better - base)[0]), atol=5e-4)
+    assert paired.low > 0.08 > 0 > bootstrap(better + np.array([[-0.3], [0], [0.3]]), base).low
+
+
+def test_stored_files_of_format_version_1_still_open(mestars, results, data):
+    shutil.copytree(data / "format-1", "old")
+    stored = results("old/benchmark")
+    mestars("report old/benchmark")
+    mestars("report old/study")
+    assert "holds" in Path("old/study/report.md").read_text("utf-8")
+    mestars("score old/design.npz --channel-file old/channels.mat --channels 1 --out scored --jobs 1")
+    mestars("benchmark --channel-file old/channels.npz --agent old/training --methods stay --jobs 1 --out again")
+    mestars("train --resume --out old/training --steps 512 --jobs 1")
+    mestars("reproduce old/study.toml --scenario old/scenario.toml --channels 1 --jobs 1")
+    for now, then in zip([*results("old/benchmark"), *results("scored")], [*stored, stored[0]], strict=True):
+        assert now["instance_digest"] == then["instance_digest"]
+        assert float(now["sum_rate"]) == pytest.approx(float(then["sum_rate"]), abs=1e-9)
+    assert {row["instance_digest"] for row in results("again")} == {row["instance_digest"] for row in stored}
+    assert Instance.draw(Scenario.from_file("old/scenario.toml")).digest == stored[0]["instance_digest"]

@@ -1,0 +1,78 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import agents
+from mestars_env import Instance, Scenario
+
+TRAIN = "train --scenario small --validation-channels 3 --jobs 1 --out run"
+
+
+def record():
+    return json.loads(Path("run/training.json").read_text())
+
+
+def curve(run):
+    return [
+        (event.step, event.value)
+        for event in EventAccumulator(f"run/tensorboard/{run}").Reload().Scalars("validation/sum_rate")
+    ]
+
+
+@pytest.mark.parametrize("policy", ["shared", "mlp"])
+@pytest.mark.parametrize("algo", ["ppo", "sac", "td3"])
+def test_the_saved_agent_is_the_best_one_on_validation_channels(mestars, algo, policy):
+    short = "n_steps=8" if algo == "ppo" else "learning_starts=64"
+    mestars(f"{TRAIN} --algo {algo} --policy {policy} --steps 256 --hyper {short} --reference none --hide-gradient")
+    agent = agents.load("run")
+    instances = [Instance.draw(Scenario.from_file("small"), index=i, split="validation") for i in range(3)]
+    rate = np.mean([agent.solve(instance).evaluation.sum_rate for instance in instances])
+    assert rate == pytest.approx(max(point["sum_rate"] for point in record()["curve"]), abs=0.02)
+    assert (
+        not agent.observe_gradient
+        and "torch" in agent.about["versions"]
+        and f"--algo {algo}" in agent.about["commands"][0]
+    )
+    mestars("train --out run --resume --steps 512 --jobs 1")
+    assert record()["curve"][-1]["step"] == 512
+
+
+def test_ctrl_c_saves_and_resume_continues_the_curve(mestars):
+    command = f"{TRAIN} --steps 100000 --reference stay"
+    process = subprocess.Popen(
+        [sys.executable, "-m", "mestars_bench", *command.split()], stderr=subprocess.PIPE, text=True
+    )
+    while not (Path("run/checkpoint.zip").exists() and len(record()["curve"]) > 1):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.1)
+    process.send_signal(signal.SIGINT)
+    errors = process.communicate(timeout=60)[1]
+    assert process.returncode == 130 and "--resume" in errors and "Traceback" not in errors
+    before = curve("ppo")
+
+    assert "--resume" in mestars(command, code=2).err
+    assert "different settings (seed)" in mestars(f"{command} --resume --seed 1", code=2).err
+    mestars(f"train --out run --resume --jobs 1 --steps {before[-1][0] + 8192}")
+    after = curve("ppo")
+    assert after[: len(before)] == before and after[-1][0] >= before[-1][0] + 8192
+    assert [step for step, _ in after] == sorted(step for step, _ in after)
+    assert record()["best"]["sum_rate"] > curve("stay")[0][1] + 0.3
+
+
+def test_training_on_own_channels_holds_some_out_and_a_benchmark_on_them_is_flagged(mestars):
+    mestars("channels export --scenario small --channels 5 --out set.npz")
+    mestars(f"{TRAIN} --channel-file set.npz --steps 256 --hyper n_steps=8 --reference none")
+    settings = record()["settings"]
+    assert settings["validation"] == list(np.load("set.npz")["instance_digest"][2:])
+    assert settings["env_options"]["channel_options"]["max_samples"] == 2
+    assert (
+        "not held out"
+        in mestars("benchmark --methods stay --agent run --channel-file set.npz --channels 1 --jobs 1").out
+    )
