@@ -21,6 +21,7 @@ class _Run:
         self.instance, self.link, self.solver, self.options = instance, link_of(instance), solver, options
         self.rng = np.random.default_rng(options.seed)
         self.point, self.shortfall, self.sum_rate = start, np.inf, 0.0
+        self.last_round_failed = False
         self._offer(start)
         self.sum_rates, self.shortfalls = [self.sum_rate], [self.shortfall]
 
@@ -37,7 +38,7 @@ class _Run:
 
     def round(self, movable: bool) -> None:
         link, solver, options = self.link, self.solver, self.options
-        channels = channels_at(link, self.point)
+        channels, failures = channels_at(link, self.point), solver.counts["solver_failures"]
         precoders = update_precoders(
             channels, self.point.precoders, link.csi_error, link.floors, solver, options, self.rng
         )
@@ -45,6 +46,7 @@ class _Run:
         self._offer(update_surface(link, self.point, solver, options, self.rng))
         if movable:
             self._offer(update_positions(link, self.point, solver, options))
+        self.last_round_failed = solver.counts["solver_failures"] > failures
         self.sum_rates.append(self.sum_rate)
         self.shortfalls.append(self.shortfall)
 
@@ -73,12 +75,12 @@ def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: b
     run = max(runs, key=_Run.standing)
     run.advance(options.max_rounds, movable)
 
-    if solver.counts["solver_failures"] and run.standing() == (-run.shortfalls[0], run.sum_rates[0]):
-        reason = "solver_failure"
-    elif run.converged():
-        reason = "infeasible" if run.shortfall else "converged"
-    else:
+    if not run.converged():
         reason = "max_rounds"
+    elif run.last_round_failed:
+        reason = "solver_failure"
+    else:
+        reason = "infeasible" if run.shortfall else "converged"
     diagnostics = {**solver.counts, "rounds": len(run.sum_rates) - 1, "shortfalls": run.shortfalls}
     diagnostics["rounds_of_all_starts"] = sum(len(each.sum_rates) - 1 for each in runs)
     return Outcome(with_best_shares(instance, link, run.point), run.sum_rates, reason, diagnostics)

@@ -28,7 +28,8 @@ def test_all_kinds_of_entry_meet_on_the_same_channels(mestars, results):
     Path("entries.py").write_text(USER_CODE)
     label = "=<b>$\\x$</b>"
     run = mestars(
-        "benchmark --scenario small --channels 3 --out run --json --methods ao-fast/max_rounds=2,stay,cheat=entries:cheat "
+        "benchmark --scenario small --channels 3 --out run --json "
+        "--methods ao-fast/max_rounds=2,stay,cheat=entries:cheat "
         "--agent still=entries:still --agent seeds=default,default-seed1,default-seed2 --agent",
         f"+{label[1:]}=default",
     )

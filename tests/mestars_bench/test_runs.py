@@ -115,7 +115,8 @@ def test_a_dask_cluster_that_shares_no_files_gives_the_same_results(mestars, res
     elsewhere.mkdir()
     agents.load("default").save("mine.safetensors")
     Path("travelling.py").write_text("def policy(observation):\n    return observation[:16] / 9\n")
-    line = "benchmark --scenario small --channels 2 --no-cache --methods joint --agent mine.safetensors --agent travelling:policy"
+    line = "benchmark --scenario small --channels 2 --no-cache --methods joint"
+    line += " --agent mine.safetensors --agent travelling:policy"
     with ExitStack() as cleanup:
 
         def launch(module, *arguments):

@@ -83,7 +83,7 @@ def test_one_sample_needs_no_sample_axis_and_layouts_can_be_drawn_or_shared(save
         ({"H": Z.real}, "is real.*--imag-variable"),
         ({"H": Z * np.nan}, "NaN"),
         ({"H": Z, "Q": Q * 0.03}, "breaks spacing.*--position-unit m"),
-        ({"H": Z, "Q": Q[:2]}, "2 layouts for 3 draws"),
+        ({"H": Z, "Q": np.tile(Q, (3, 1, 1))}, "9 layouts for 3 draws"),
         ({"H": Z, "format": "mestars-channels", "format_version": 2}, "newer than this release"),
     ],
 )

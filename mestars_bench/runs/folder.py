@@ -1,0 +1,130 @@
+"""A run folder: `run.json` says what was asked, `solves/` holds the answers, and all else is rebuilt from those."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mestars_bench.runs.runner import Compute, run_tasks
+from mestars_bench.runs.store import Record, Store
+from mestars_bench.runs.tasks import Task
+from mestars_env import Evaluation, InputError, evaluate
+from mestars_env.files import storage
+
+MANIFEST = "run.json"
+_OUTPUTS = (
+    "solves",
+    "figures",
+    "tensorboard",
+    "results.csv",
+    "summary.json",
+    "report.html",
+    "report.md",
+    "design.npz",
+    "design.png",
+)
+
+
+def cell_of(task: Task, channel: int, **place: Any) -> dict[str, Any]:
+    """The manifest's entry for one row of the results."""
+    who = {"method": task.contestant.label, "group": task.contestant.group}
+    return {**place, **who, "channel": channel, "instance_digest": task.digest, "key": task.key}
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One stored solve, scored afresh."""
+
+    cell: Mapping[str, Any]
+    record: Record
+    evaluation: Evaluation | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        design = self.record.design
+        object.__setattr__(self, "evaluation", None if design is None else evaluate(self.record.instance, design))
+
+    @property
+    def feasible(self) -> bool:
+        return self.evaluation is not None and self.evaluation.feasible
+
+    @property
+    def score(self) -> float:
+        """The rule for all averages: an infeasible or failed solve counts as zero."""
+        return self.evaluation.sum_rate if self.evaluation is not None and self.feasible else 0.0
+
+    @property
+    def resolved_score(self) -> float:
+        resolved = self.record.resolved
+        evaluation = None if resolved is None else evaluate(self.record.instance, resolved)
+        return evaluation.sum_rate if evaluation is not None and evaluation.feasible else 0.0
+
+    @property
+    def displacement(self) -> float:
+        """From start to end in a straight line, in wavelengths, averaged over elements."""
+        if self.record.design is None:
+            return math.nan
+        return float(np.linalg.norm(self.record.design.positions - self.record.instance.start_positions, axis=1).mean())
+
+    @property
+    def distance_travelled(self) -> float:
+        """Along a policy's path. An optimiser's elements need only go straight to their final places."""
+        return float(self.record.diagnostics.get("path_length", self.displacement))
+
+
+class RunFolder:
+    def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
+        self.path, self.manifest, self.store = path, manifest, Store(path / "solves")
+
+    def save_manifest(self) -> None:
+        storage.write_marked("run", self.path / MANIFEST, self.manifest)
+
+    def solve(self, tasks: Sequence[Task], compute: Compute) -> None:
+        run_tasks(tasks, self.store, compute)
+
+    def rows(self) -> list[Row]:
+        """The rows of every channel that all methods have finished, so that comparisons stay paired."""
+        cells = self.manifest["cells"]
+        digests = {cell["key"]: cell["instance_digest"] for cell in cells}
+        records = {key: record for key, digest in digests.items() if (record := self.store.get(key, digest))}
+        unfinished = {cell["channel"] for cell in cells if cell["key"] not in records}
+        rows = [Row(cell, records[cell["key"]]) for cell in cells if cell["channel"] not in unfinished]
+        if not rows:
+            raise InputError(
+                f"no channel in {self.path} is finished by all methods yet. To go on, run: {self.manifest['command']}"
+            )
+        return rows
+
+
+@contextmanager
+def start_run(
+    path: Path, settings: Mapping[str, Any], cells: list[dict[str, Any]], command: str, **extra: Any
+) -> Iterator[RunFolder]:
+    """Lock a new folder, or an earlier one with the same settings."""
+    with storage.claimed(path, MANIFEST, _OUTPUTS):
+        if (path / MANIFEST).exists():
+            run = RunFolder(path, _read_manifest(path))
+            storage.check_same_settings(path, run.manifest["settings"], settings)
+        else:
+            about = {"command": command, "versions": storage.library_versions()}
+            run = RunFolder(path, {**about, "settings": settings, "cells": cells, **extra})
+            run.save_manifest()
+        yield run
+
+
+@contextmanager
+def open_run(path: Path) -> Iterator[RunFolder]:
+    if not (path / MANIFEST).is_file():
+        raise InputError(f"{path} is not a run folder: it has no {MANIFEST}")
+    with storage.claimed(path, MANIFEST, ()):
+        yield RunFolder(path, _read_manifest(path))
+
+
+def _read_manifest(path: Path) -> dict[str, Any]:
+    manifest = storage.read_marked("run", path / MANIFEST)
+    if missing := {"command", "versions", "settings", "cells"} - set(manifest):
+        raise InputError(f"{path / MANIFEST} is damaged: it lacks {', '.join(sorted(missing))}")
+    return manifest

@@ -1,0 +1,49 @@
+"""The unit of work: one contestant on one instance."""
+
+import functools
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import baselines
+from mestars_bench.contestants import Contestant
+from mestars_bench.runs.store import Record
+from mestars_env import Instance
+from mestars_env.layout import geometry_faults
+
+
+def fingerprint(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:24]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """With `resolve`, the final layout is also solved by `joint-fixed`."""
+
+    contestant: Contestant
+    instance: Instance
+    resolve: bool = False
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return self.instance.digest
+
+    @functools.cached_property
+    def key(self) -> str:
+        return fingerprint(self.contestant.identity(), self.digest, self.resolve)
+
+
+def execute(task: Task) -> Record:
+    """Runs in a worker. A failure becomes a record, so that the rest of the run goes on."""
+    instance = task.instance
+    try:
+        result = task.contestant.solve(instance)
+        resolved, positions = None, result.design.positions
+        if task.resolve and not geometry_faults(instance.scenario, positions):
+            resolved = baselines.solve(Instance(instance.scenario, instance.nlos, positions), "joint-fixed").design
+    except (Exception, SystemExit) as error:
+        return Record(instance, error=f"{type(error).__name__}: {error}")
+    return Record(
+        instance, result.design, resolved, result.history, result.seconds, result.stop_reason, result.diagnostics
+    )
