@@ -108,14 +108,20 @@ def _legalised(link: Link, state: Point) -> Point | None:
     return None
 
 
+def _crowding_weight(link: Link) -> float:
+    """Soft enough that elements can squeeze past each other. One element's worth falls as 1 / N_S."""
+    return 48 / len(link.nlos)
+
+
 def _hop(link: Link, states: list[Point], hops: int, rng: np.random.Generator) -> list[Point]:
     """Basin hopping from each state, dropping the worse half at each stage. Returns every stage's leader."""
-    weight = 48 / len(states[0].positions)
+    weight = _crowding_weight(link)
     scored = [
         (_ascend_moving(link, state, 2 * _HOP_EVALUATIONS, STATE_SOFTNESS, weight), state)
         for state in map(copy_point, states)
     ]
-    leaders, stages = [], 1 + (len(states) - 1).bit_length()
+    scored = list({round(pair[0], 2): pair for pair in scored}.values())  # many starts reach the same optimum
+    leaders, stages = [], 1 + (len(scored) - 1).bit_length()
     for _ in range(stages):
         for turn in range(max(hops // stages, 1)):
             value, state = scored[turn % len(scored)]
@@ -133,14 +139,21 @@ def optimise_jointly(instance: Instance, options: JointOptions, movable: bool) -
     bits, positions = np.random.PCG64(options.seed), instance.start_positions.copy()
     sets = stream_sets(link, common_stream)
 
-    def race_each_set(at: np.ndarray) -> list[Point]:
+    def race_each_set(on: Link) -> list[Point]:
         starts = make_starts(link, max(round(_STARTS * options.budget), len(sets)), bits, common_stream)
         groups = [np.arange(first, len(starts.streams), len(sets)) for first in range(len(sets))]
-        return [_race(link, at, Starts(starts.streams[group], starts.surfaces[group]), effort=2) for group in groups]
+        return [
+            _race(on, positions, Starts(starts.streams[group], starts.surfaces[group]), effort=2) for group in groups
+        ]
 
-    states = race_each_set(positions)
+    states = race_each_set(link)
     found = [solve_layout(link, positions, common_stream), *(_polish(link, state) for state in states)]
     if movable:
+        if link.csi_error > 0:  # a stream that cannot survive at the start layout may pay once the elements have moved
+            eased = link._replace(csi_error=link.csi_error / 10)
+            for state in race_each_set(eased):
+                _ascend_moving(eased, state, _HOP_EVALUATIONS, STATE_SOFTNESS, _crowding_weight(link))
+                states.append(state)
         for leader in _hop(link, states, round(_HOPS * options.budget), np.random.Generator(bits))[-2:]:
             if (legal := _legalised(link, leader)) is not None:
                 found.append(_polish(link, legal))
