@@ -19,7 +19,7 @@ from mestars_env.errors import InputError, check_names, checked_number
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3}
 POLICIES = ("shared", "mlp")
 _SHARED = {"ppo": SharedPPOPolicy, "sac": SharedSACPolicy, "td3": SharedTD3Policy}
-_POLICY_KEYS = ("width", "rounds", "log_std_init", "net_arch")
+_POLICY_KEYS = ("width", "rounds", "slides", "log_std_init", "net_arch")
 _RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "tensorboard_log", "use_sde", "_init_setup_model"}
 
 
@@ -31,7 +31,7 @@ def hyperparameters(algo: str, policy: str, overrides: Mapping[str, Any]) -> dic
     accepted = set(inspect.signature(ALGORITHMS[algo]).parameters) - _RESERVED
     check_names("hyperparameter", overrides, sorted({*defaults, *accepted, *(["net_arch"] * (policy == "mlp"))}))
     for name, value in overrides.items():
-        if name in defaults and name != "ent_coef":  # SAC's may be "auto"
+        if name in defaults and name not in ("slides", "ent_coef"):  # SAC's may be "auto"
             checked_number(name, value, low=-20 if name == "log_std_init" else 0)
     return defaults | dict(overrides)
 

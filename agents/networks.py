@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mestars_env.env.features import ELEMENT_FEATURES, GLOBAL_FEATURES
+from mestars_env.env.sliding import slide
 
 _MESSAGE_WIDTH = 8
 _REACH = 0.7  # wavelengths over which a neighbour's message fades
@@ -31,12 +32,16 @@ class _Exchange(nn.Module):
 class ElementNetwork(nn.Module):
     """Maps flat observations (batch, size) to (batch, N_S * outputs), permutation-equivariantly.
 
-    With `takes_action`, it reads each element's (dx, dy) as well, as a critic must.
+    With `takes_action`, it reads each element's (dx, dy) as well, as a critic must. With `slides`, the outputs are
+    moves, and those that would be blocked slide instead.
     """
 
-    def __init__(self, outputs: int, width: int = 64, rounds: int = 1, takes_action: bool = False) -> None:
+    def __init__(
+        self, outputs: int, width: int = 64, rounds: int = 1, slides: bool = False, takes_action: bool = False
+    ) -> None:
         super().__init__()
-        self.spec = {"kind": "shared", "outputs": outputs, "width": width, "rounds": rounds}
+        self.spec = {"kind": "shared", "outputs": outputs, "width": width, "rounds": rounds, "slides": slides}
+        self.slides = slides
         self.element = nn.Linear(len(ELEMENT_FEATURES) + 2 * takes_action, width)
         self.overall = nn.Linear(len(GLOBAL_FEATURES), width, bias=False)
         self.exchanges = nn.ModuleList(_Exchange(width) for _ in range(rounds))
@@ -55,7 +60,8 @@ class ElementNetwork(nn.Module):
             couplings = _couplings(elements[..., :2] * (10 ** overall[:, _LOG_WIDTH, None, None] / 2))
             for exchange in self.exchanges:
                 hidden = exchange(hidden, couplings)
-        return self.head(torch.relu(self.hidden(hidden))).flatten(1)
+        output = self.head(torch.relu(self.hidden(hidden)))
+        return (slide(output.tanh(), elements) if self.slides else output).flatten(1)
 
 
 def _couplings(positions: Tensor) -> Tensor:

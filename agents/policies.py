@@ -19,7 +19,7 @@ from mestars_env.errors import InputError
 class _Pooled(nn.Module):
     """A permutation-invariant value: the mean of one number per element."""
 
-    def __init__(self, action_size: int = 0, **shape: int) -> None:
+    def __init__(self, action_size: int = 0, **shape: Any) -> None:
         super().__init__()
         self.action_size = action_size
         self.network = ElementNetwork(1, takes_action=action_size > 0, **shape)
@@ -59,11 +59,21 @@ class _Shaped(BasePolicy):
 
 
 class SharedPPOPolicy(_Shaped, ActorCriticPolicy):
-    """For PPO and A2C. All action entries share one standard deviation."""
+    """For PPO and A2C. All action entries share one standard deviation.
+
+    With `slides`, the mean action slides along neighbours and walls, as the `gradient-slide` control does.
+    """
+
+    def __init__(self, *args: Any, slides: bool = False, **kwargs: Any) -> None:
+        self.slides = slides
+        super().__init__(*args, **kwargs)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | {"slides": self.slides}
 
     def _build(self, lr_schedule: Schedule) -> None:
         self._build_mlp_extractor()  # the identity, as net_arch is empty
-        self.action_net = ElementNetwork(2, self.shape["width"], self.shape["rounds"])
+        self.action_net = ElementNetwork(2, self.shape["width"], self.shape["rounds"], self.slides)
         self.value_net = _Pooled(width=self.shape["width"], rounds=0)  # type: ignore[assignment]
         self.log_std = nn.Parameter(torch.full((1,), float(self.log_std_init)))
         options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
@@ -76,7 +86,7 @@ class SharedSACPolicy(_Shaped, SACPolicy):
     def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> SACActor:
         actor = super().make_actor(features_extractor)
         actor.log_std = _SharedLogStd(-1.0, actor.action_dist.action_dim)  # type: ignore[assignment]
-        actor.mu = ElementNetwork(2, self.shape["width"], self.shape["rounds"])  # type: ignore[assignment]
+        actor.mu = ElementNetwork(2, self.shape["width"], self.shape["rounds"])
         return actor.to(self.device)
 
     def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> ContinuousCritic:

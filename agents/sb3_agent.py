@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from agents.agent import Agent, NetworkAgent
 from agents.policies import SharedPPOPolicy, SharedSACPolicy, SharedTD3Policy, deterministic_actor
 from mestars_env import ENV_ID, InputError
-from mestars_env.env.features import elements_in, observation_layout
+from mestars_env.env.features import BOUND, elements_in, observation_layout
 
 
 class SB3Agent(Agent):
@@ -30,6 +30,11 @@ class SB3Agent(Agent):
                 raise InputError(f"its actions are {actions}")
         except InputError as error:
             raise InputError(f"{source} was not trained on {ENV_ID}: {error}") from None
+        if not np.all(space.high == BOUND):
+            raise InputError(
+                f"{source} was trained behind a wrapper that changes the observation. "
+                "Enter it as a module:callable policy that applies the same change"
+            )
         layout = observation_layout(elements)
         raw, seen = data.get("_last_original_obs"), data.get("_last_obs")
         last = seen if raw is None else raw
@@ -43,6 +48,8 @@ class SB3Agent(Agent):
                 f"{source} was trained on normalised observations. Save the VecNormalize statistics beside it "
                 "as vecnormalize.pkl, or name their file with --vecnormalize"
             )
+        if seen is not None and not normalised:
+            statistics = None  # they belong to another model, or to its rewards alone
         self._statistics = None if statistics is None else _load_statistics(statistics, space, source)
         self._shared: Agent | None = None
         if statistics is None and isinstance(self._policy, SharedPPOPolicy | SharedSACPolicy | SharedTD3Policy):

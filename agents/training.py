@@ -207,7 +207,7 @@ class _Supervisor(BaseCallback):
         finished = False
         while not finished:
             observations, rewards, _, truncated, _ = self._env.step(agent.act(observations))
-            finished = truncated.all()
+            finished = bool(truncated.all())
         scores = list(map(evaluate, self._instances, self._env.designs))
         return float(np.mean([score.sum_rate * score.feasible for score in scores])), float(rewards.mean())
 

@@ -1,7 +1,7 @@
 """The batched environment in Stable-Baselines3's own interface."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ class MEStarsVecEnv(VecEnv):
     """The episodes of `DummyVecEnv` over `MEStarsRSMA-v0`, from one threaded kernel.
 
     `scenario` may be a list of equally sized scenarios, which the copies take in turn.
-    Other arguments are those of `gym.make`.
+    Other arguments are those of `MEStarsEnv`, except that it does not render.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class MEStarsVecEnv(VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         episodes = self._episodes
-        per_copy = {
+        per_copy: dict[str, Callable[[int], Any]] = {
             "instance": episodes.instance,
             "design": episodes.design,
             "scenario": episodes.scenarios.__getitem__,

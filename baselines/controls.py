@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mestars_env import Instance
-from mestars_env.env.features import observation_layout
+from mestars_env.env.features import GLOBAL_FEATURES, observation_layout
 from mestars_env.env.rollout import Policy
+from mestars_env.env.sliding import slide
 from mestars_env.errors import checked_count, checked_number
 
 
@@ -29,22 +30,27 @@ class RandomWalk:
 class FollowGradient:
     """Each element moves along its observed gradient g by step · g / (‖g‖ + softening).
 
-    The step falls geometrically over the episode. scripts/tune_gradient.py chose these values.
+    The step falls geometrically over the episode. scripts/tune_gradient.py chose these values;
+    steps above one saturate, so early moves are full-size.
+    With `slide`, an element slides along a neighbour or wall that would stop it.
     """
 
-    first_step: float = 16.0
-    last_step: float = 0.15
+    first_step: float = 128.0
+    last_step: float = 0.06
     softening: float = 0.3
+    slide: bool = False
 
     def policy(self, instance: Instance) -> Policy:
-        for name, value in vars(self).items():
-            checked_number(name, value, 1e-6, 1e6)
+        for name in ("first_step", "last_step", "softening"):
+            checked_number(name, getattr(self, name), 1e-6, 1e6)
         layout = observation_layout(instance.scenario.n_elements)
 
         def act(observation: np.ndarray) -> np.ndarray:
             gradient = np.stack([observation[layout["gradient_x"]], observation[layout["gradient_y"]]], axis=1)
             step = self.last_step * (self.first_step / self.last_step) ** observation[layout["time_left"]]
             move = step * gradient / (np.linalg.norm(gradient, axis=1, keepdims=True) + self.softening)
-            return (move / np.maximum(np.abs(move).max(axis=1, keepdims=True), 1)).ravel()
+            move /= np.maximum(np.abs(move).max(axis=1, keepdims=True), 1)
+            elements = observation[: -len(GLOBAL_FEATURES)].reshape(len(move), -1)
+            return (slide(move, elements) if self.slide else move).ravel()
 
         return act

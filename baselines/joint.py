@@ -126,7 +126,7 @@ def _hop(link: Link, states: list[Point], hops: int, rng: np.random.Generator) -
         for turn in range(max(hops // stages, 1)):
             value, state = scored[turn % len(scored)]
             trial = copy_point(state)
-            _relocate(link, trial, rng.integers(1, len(trial.positions) // 2 + 2), rng)
+            _relocate(link, trial, int(rng.integers(1, len(trial.positions) // 2 + 2)), rng)
             if (trial_value := _ascend_moving(link, trial, _HOP_EVALUATIONS, STATE_SOFTNESS, weight)) > value:
                 scored[turn % len(scored)] = trial_value, trial
         scored = sorted(scored, key=lambda pair: -pair[0])[: (len(scored) + 1) // 2]

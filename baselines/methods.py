@@ -49,7 +49,12 @@ _OPTIMISERS: dict[str, tuple[_Optimiser, Any, bool]] = {
     "oma": (divide_time, JointOptions(), True),
     "oma-fixed": (divide_time, JointOptions(), False),
 }
-_CONTROLS = {"stay": Stay(), "random": RandomWalk(), "gradient": FollowGradient()}
+_CONTROLS = {
+    "stay": Stay(),
+    "random": RandomWalk(),
+    "gradient": FollowGradient(),
+    "gradient-slide": FollowGradient(softening=0.03, slide=True),
+}
 METHODS = (*_OPTIMISERS, *_CONTROLS)
 
 

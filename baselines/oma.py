@@ -27,7 +27,7 @@ def divide_time(instance: Instance, options: JointOptions, movable: bool) -> Out
     those that maximise Σ_n |H_n v|. The joint solver finds them on a one-user copy of the instance.
     """
     scenario, link = instance.scenario, link_of(instance)
-    strongest = dataclasses.replace(scenario.users[link.gains.argmax()], min_rate=None)
+    strongest = dataclasses.replace(scenario.users[int(link.gains.argmax())], min_rate=None)
     alone = scenario.replace(users=[strongest], csi_error=0.0, min_rate=0.0)
     one_user = Instance(alone, instance.nlos, instance.start_positions)
     found = optimise_jointly(one_user, dataclasses.replace(options, access="sdma"), movable).design

@@ -7,7 +7,7 @@ from typing import Any
 
 from mestars_bench.contestants import BuiltIn, Contestant, HandedIn, TrainedAgent, check_labels
 from mestars_bench.report.build import Report, build_report
-from mestars_bench.runs.folder import RunFolder, cell_of, start_run
+from mestars_bench.runs.folder import RunFolder, cell_of, choose_folder, start_run
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_env import InputError, Instance
@@ -55,7 +55,7 @@ def run_benchmark(
     settings = benchmark_settings(contestants, instances, kind)
     tasks = [(Task(one, instance, kind != "solve"), i) for i, instance in enumerate(instances) for one in contestants]
     cells = [cell_of(task, channel) for task, channel in tasks]
-    with start_run(out or Path("runs", f"{kind}-{fingerprint(settings)[:8]}"), settings, cells, command) as run:
+    with start_run(choose_folder(out, kind, settings, contestants), settings, cells, command) as run:
         run.manifest["reference"] = reference or default_reference(contestants)
         run.manifest["training"] = {label: about for label, about in training.items() if about}
         run.manifest["channel_file_digest"] = channel_file and file_digest(channel_file)

@@ -1,6 +1,7 @@
 """A picture of a design: the layout with each element's energy split, and each user's rate against its floor."""
 
 import logging
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -15,7 +16,7 @@ from mestars_env.instance import Instance
 
 _SIZE_INCHES, _DPI = (9.6, 4.8), 100
 _REFLECT, _TRANSMIT, _COMMON, _PRIVATE = "#e69f00", "#0072b2", "#bbbbbb", "#009e73"
-_BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "ncols": 3, "frameon": False, "fontsize": 9}
+_BELOW: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "ncols": 3, "frameon": False, "fontsize": 9}
 
 
 def _draw_layout(axes: Axes, instance: Instance, design: AnyDesign, trail: np.ndarray) -> None:

@@ -21,7 +21,7 @@ from baselines.convex.reference import _CovarianceProblem
 
 
 def primal_form(program: CovarianceProgram) -> cp.Problem:
-    built = _CovarianceProblem(np.any(program.matrices, axis=(2, 3)), program.groups)
+    built = _CovarianceProblem(np.count_nonzero(program.matrices, axis=(2, 3)) > 0, program.groups)
     built.load(program)
     built.rates.value, built.floors.value = program.rates, program.floors
     return built.problem

@@ -94,12 +94,13 @@ def _majorised_step(
         step = solver.displacement(program)
         if step is None:
             return None
+        step = np.clip(step, program.lower, program.upper)
         excess = signs * (program.terms(step) - model.terms(step) / values)
         if excess.max() < 1e-9:
             break
         needed = program.curvatures + 2 * excess / (step @ step)
         program = program._replace(curvatures=np.where(excess > 0, 1.5 * needed, program.curvatures))
-    return np.clip(step, program.lower, program.upper)
+    return step
 
 
 def _true_merit(terms: np.ndarray, floors: np.ndarray) -> float:

@@ -35,7 +35,7 @@ def weighting_matrices(precoders: np.ndarray, csi_error: float) -> np.ndarray:
 
     η_u Tr V = g (δ Tr V · I) gᴴ, so the uncertainty radius follows the channel exactly.
     """
-    roles, powers = stream_roles(precoders.any(axis=1)), np.sum(np.abs(precoders) ** 2, axis=1)
+    roles, powers = stream_roles(np.count_nonzero(precoders, axis=1) > 0), np.sum(np.abs(precoders) ** 2, axis=1)
     covariances = precoders[:, :, None] * precoders[:, None].conj()
     margins = (csi_error * roles @ powers)[:, None, None] * np.eye(precoders.shape[1])
     return np.tensordot(np.abs(roles), covariances, 1) + margins

@@ -115,7 +115,7 @@ class ReferenceSolver:
         self._problems: dict[object, Any] = {}
 
     def covariances(self, program: CovarianceProgram) -> np.ndarray | None:
-        used = program.matrices.any(axis=(2, 3))
+        used = np.count_nonzero(program.matrices, axis=(2, 3)) > 0
         used[0] |= ~used.any(axis=0)
         key = (used.shape, used.tobytes(), program.groups.tobytes())
         if key not in self._problems:

@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     module, _, function = options.handler.partition(":")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
             report = getattr(importlib.import_module(f"{__name__}.{module}"), function)(options)
     except InputError as error:
         print(f"mestars: error: {error}", file=sys.stderr)

@@ -18,7 +18,7 @@ from mestars_bench.studies.reproduce import on_clarabel, run_studies, thinned
 from mestars_bench.studies.study import load_study, paper_studies
 from mestars_env import InputError
 
-_DEFAULT_METHODS = "ao-fast,ao-fast-fixed,ao-fast-carry,joint,joint-fixed,stay,random,gradient"
+_DEFAULT_METHODS = "ao-fast,ao-fast-fixed,ao-fast-carry,joint,joint-fixed,stay,random,gradient,gradient-slide"
 _SHIPPED_SEEDS = "agent=default,default-seed1,default-seed2"
 
 

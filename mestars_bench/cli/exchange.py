@@ -2,15 +2,13 @@
 
 import dataclasses
 from argparse import Namespace
-from pathlib import Path
 
 from mestars_bench.benchmark import benchmark_settings, enter, handed_in_tasks, instances_of
 from mestars_bench.cli.comparing import with_pointers
 from mestars_bench.cli.inputs import channel_options_from, compute_from, instances_from, split_list
 from mestars_bench.contestants import parse_assignments
 from mestars_bench.report.build import Report
-from mestars_bench.runs.folder import open_run, start_run
-from mestars_bench.runs.tasks import fingerprint
+from mestars_bench.runs.folder import choose_folder, open_run, start_run
 from mestars_env import InputError
 from mestars_env.files.channel_set import write_channels
 from mestars_env.files.design_set import DesignOptions
@@ -60,7 +58,7 @@ def score(options: Namespace) -> Report:
             handed_in_tasks(options.designs, label, instances, reading),
             benchmark_settings([], instances, "benchmark"),
         )
-        out = options.out or Path("runs", f"score-{fingerprint(settings)[:8]}")
+        out = choose_folder(options.out, "score", settings, [])
         with start_run(out, settings, [], options.command_line) as run:
             report = enter(run, tasks, compute)
     return dataclasses.replace(with_pointers(report), failures=0)

@@ -11,7 +11,8 @@ from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M
 MAX_CHANNELS = 100_000
 _METHOD_HELP = (
     "ao, ao-fixed, ao-carry, ao-fast, ao-fast-fixed, ao-fast-carry, joint, joint-fixed, oma, oma-fixed, stay, random, "
-    "gradient, or your own module:callable. Options follow a slash, as in joint/access=sdma; LABEL= in front renames"
+    "gradient, gradient-slide, or your own module:callable. "
+    "Options follow a slash, as in joint/access=sdma; LABEL= in front renames"
 )
 _AGENT_HELP = "default, a training folder, a .safetensors file, an SB3 .zip (loading runs its code), or module:callable"
 

@@ -18,7 +18,7 @@ from mestars_bench.cli.inputs import channel_options_from, compute_from, scenari
 from mestars_bench.contestants import Contestant, parse_agent, parse_assignments, parse_method
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import Table, as_text
-from mestars_bench.runs.folder import Row
+from mestars_bench.runs.folder import Row, first_unfinished
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task
@@ -38,7 +38,7 @@ _DEFAULTS: dict[str, Any] = {
     "validation_channels": 32,
     "reference": "ao-fast,ao-fast-fixed,stay",
 }
-_DEMO_METHODS = ("ao", "ao-fixed", "ao-fast-carry", "joint", "stay", "random", "gradient")
+_DEMO_METHODS = ("ao", "ao-fixed", "ao-fast-carry", "joint", "stay", "random", "gradient", "gradient-slide")
 _DEMO_CHANNELS, _DEMO_VALIDATION_CHANNELS = 6, 4
 
 
@@ -134,15 +134,12 @@ def train(options: Namespace) -> Report:
     return Report(folder, text, summary)
 
 
-def _demo_folder() -> Path:
-    """The first that is new or unfinished, so that the demo computes live and still survives Ctrl-C."""
-    folders = (Path("runs", f"demo-{number}" if number > 1 else "demo") for number in itertools.count(1))
-    return next(folder for folder in folders if not (folder / "summary.json").exists())
-
-
 def demo(options: Namespace) -> Report:
     scenario, seed = scenario_from(options, Scenario.from_file("small")), options.seed or 0
-    folder, compute = options.out or _demo_folder(), dataclasses.replace(compute_from(options), use_cache=False)
+    folder, compute = (
+        options.out or first_unfinished(Path("runs", "demo")),
+        dataclasses.replace(compute_from(options), use_cache=False),
+    )
     channels = options.channels or _DEMO_CHANNELS
     request = _DEFAULTS | {"scenario": scenario.to_dict(), "seed": seed, "steps": options.steps}
     request |= {"validation_channels": min(channels, _DEMO_VALIDATION_CHANNELS), "reference": "ao,ao-fixed,stay"}

@@ -10,6 +10,7 @@ from mestars_bench.report.document import Block, Heading, Picture, Table
 from mestars_bench.report.figures import rate_against_time
 from mestars_bench.runs.folder import Row, RunFolder
 from mestars_bench.statistics import bootstrap, win_rate
+from mestars_env.env.episodes import Rules
 from mestars_env.picture import design_picture
 
 if TYPE_CHECKING:
@@ -144,7 +145,8 @@ def compare(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str,
         Heading(f"Benchmark on {channels} channels"),
         _main_table(standings, reference),
         "Rates are in bit/s/Hz, with paired bootstrap 95% intervals. An infeasible or failed solve counts as zero. "
-        "Re-solved is the final layout solved by joint-fixed. Travel is in wavelengths per element.",
+        "Re-solved is the final layout solved by joint-fixed. Travel is in wavelengths per element. "
+        f"Policies make {Rules().episode_steps} moves of up to {Rules().max_step_wavelengths:g} λ per axis.",
         *(_agent_table(entry) for entry in standings if entry["method"] in agents and entry["versus"]),
         *_cautions(run, standings, agents, channels),
     ]

@@ -57,7 +57,8 @@ def _saved_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
 
 def rate_against_time(path: Path, standings: Sequence[Mapping[str, Any]]) -> None:
     with _saved_figure(path, 6.0, 3.2) as figure:
-        axes, handles = figure.subplots(), []
+        axes = figure.subplots()
+        handles: list[Any] = []
         for entry, colour, marker in zip(standings, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)):
             mean, low, high = entry["sum_rate"]
             bars = np.maximum(np.nan_to_num([[mean - low], [high - mean]]), 0)

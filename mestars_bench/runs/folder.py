@@ -1,7 +1,9 @@
 """A run folder: `run.json` says what was asked, `solves/` holds the answers, and all else is rebuilt from those."""
 
+import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from baselines.methods import SOLVER_VERSION
+from mestars_bench.contestants import Contestant, UserFunction
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Record, Store
-from mestars_bench.runs.tasks import Task
+from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_env import Evaluation, InputError, evaluate
 from mestars_env.files import storage
 
@@ -27,6 +31,19 @@ _OUTPUTS = (
     "design.npz",
     "design.png",
 )
+
+
+def choose_folder(out: Path | None, name: str, settings: Mapping[str, Any], contestants: Iterable[Contestant]) -> Path:
+    """`out`, else a folder named after the settings, so that the same command resumes.
+
+    A user's function may read weights that have changed since, so its finished run is never reused unasked.
+    """
+    folder = out or Path("runs", f"{name}-{fingerprint(settings)[:8]}")
+    if not any(isinstance(one, UserFunction) for one in contestants):
+        return folder
+    if out is not None and (out / MANIFEST).exists():
+        print(f"note: {out} keeps its stored solves. If your function reads new data, use a new --out", file=sys.stderr)
+    return out or first_unfinished(folder)
 
 
 def cell_of(task: Task, channel: int, **place: Any) -> dict[str, Any]:
@@ -104,6 +121,7 @@ def start_run(
     path: Path, settings: Mapping[str, Any], cells: list[dict[str, Any]], command: str, **extra: Any
 ) -> Iterator[RunFolder]:
     """Lock a new folder, or an earlier one with the same settings."""
+    settings = {**settings, "solver_version": SOLVER_VERSION}
     with storage.claimed(path, MANIFEST, _OUTPUTS):
         if (path / MANIFEST).exists():
             run = RunFolder(path, _read_manifest(path))
@@ -128,3 +146,9 @@ def _read_manifest(path: Path) -> dict[str, Any]:
     if missing := {"command", "versions", "settings", "cells"} - set(manifest):
         raise InputError(f"{path / MANIFEST} is damaged: it lacks {', '.join(sorted(missing))}")
     return manifest
+
+
+def first_unfinished(folder: Path) -> Path:
+    """`folder`, or the first of `folder-2`, `folder-3`, … that holds no finished run."""
+    numbered = (folder.with_name(f"{folder.name}-{number}") for number in itertools.count(2))
+    return next(path for path in itertools.chain([folder], numbered) if not (path / "summary.json").exists())

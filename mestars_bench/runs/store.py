@@ -73,7 +73,7 @@ class Store:
             instance = Instance(
                 Scenario(**stored["scenario"]), _decode(stored["nlos"]), _decode(stored["start_positions"])
             )
-            values = {entry.name: content[entry.name] for entry in dataclasses.fields(Record)} | {
+            values: dict[str, Any] = {entry.name: content[entry.name] for entry in dataclasses.fields(Record)} | {
                 "instance": instance,
                 "design": _decode_design(content["design"]),
                 "resolved": _decode_design(content["resolved"]),

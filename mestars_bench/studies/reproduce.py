@@ -8,9 +8,9 @@ from pathlib import Path
 
 from mestars_bench.contestants import Contestant, check_labels, parse_agent, parse_method
 from mestars_bench.report.build import Report, build_report
-from mestars_bench.runs.folder import cell_of, start_run
+from mestars_bench.runs.folder import cell_of, choose_folder, start_run
 from mestars_bench.runs.runner import Compute
-from mestars_bench.runs.tasks import Task, fingerprint
+from mestars_bench.runs.tasks import Task
 from mestars_bench.studies.study import Study
 from mestars_env import InputError, Instance, Scenario
 from mestars_env.errors import check_names
@@ -76,6 +76,8 @@ def run_studies(
         "channels": {"count": channels},
         "studies": described,
     }
-    with start_run(out or Path("runs", f"reproduce-{fingerprint(settings)[:8]}"), settings, cells, command) as run:
+    with start_run(
+        choose_folder(out, "reproduce", settings, (entry[0] for entry in entries)), settings, cells, command
+    ) as run:
         run.solve(tasks, compute)
         return build_report(run)

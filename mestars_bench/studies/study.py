@@ -77,7 +77,8 @@ def _parse(name: str, table: dict[str, Any]) -> Study:
     table["scenario"] = field_values(table.get("scenario", {}))
     check_names("scenario field", table["scenario"], field_names(Scenario))
     axes = {key: _parse_axis(key, table[key]) for key in ("x", "series") if key in table}
-    study = Study(**{**table, **axes, "name": name, "title": str(table.get("title", name))})
+    table |= axes | {"name": name, "title": str(table.get("title", name))}
+    study = Study(**table)
     if len(set(study.fields)) < len(study.fields):
         raise InputError("x and series must vary different fields")
     if not study.methods:

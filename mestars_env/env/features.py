@@ -16,6 +16,7 @@ GLOBAL_FEATURES = (
     "time_left", "sum_rate", "common_rate", "headroom", "common_power", "private_streams", "csi_error", "snr",
     "log_width",
 )  # fmt: skip
+SENSED = 0.5  # wavelengths of free space within which a neighbour or a wall is felt
 BOUND = 5.0  # every entry is clipped to ±BOUND
 
 

@@ -7,7 +7,7 @@ NLoS wave for each user. It is best placed where they are in phase, so their pha
 import numpy as np
 
 from mestars_env.compiled import compiled
-from mestars_env.env.features import BOUND, ELEMENT_FEATURES
+from mestars_env.env.features import BOUND, ELEMENT_FEATURES, SENSED
 from mestars_env.tracker.link import Link, Point, channels_at, energy, paths, row_energy
 from mestars_env.tracker.objective import element_pulls, los_pulls, new_workspace, position_gradient, smooth_rate
 from mestars_env.tracker.rates import exact_rates, headroom
@@ -19,7 +19,6 @@ _POSITION, _GRADIENT, _SCATTER, _SIDES, _SHARE, _LEVERAGE, _PUSH, _NEAREST, _WAL
     ("x", "gradient_x", "scatter_cos", "reflect_cos", "reflect_share", "leverage", "push_x", "nearest_x", "wall_x",
      "last_move_x"),
 )  # fmt: skip
-_SENSED = 0.5  # wavelengths of free space within which a neighbour or a wall is felt
 
 
 @compiled
@@ -66,14 +65,14 @@ def _describe_phases(link: Link, pulls: np.ndarray, los: np.ndarray, blocks: np.
 
 @compiled
 def _describe_surroundings(link: Link, positions: np.ndarray, blocks: np.ndarray) -> None:
-    reach = link.spacing + _SENSED
+    reach = link.spacing + SENSED
     for n in range(len(positions)):
         nearest = 0.0
         for m in range(len(positions)):
             dx, dy = positions[n, 0] - positions[m, 0], positions[n, 1] - positions[m, 1]
             if dx * dx + dy * dy < reach * reach and m != n:
                 distance = np.sqrt(dx * dx + dy * dy) + 1e-12
-                closeness = (reach - distance) / _SENSED
+                closeness = (reach - distance) / SENSED
                 blocks[n, _PUSH] += closeness**2 * dx / distance
                 blocks[n, _PUSH + 1] += closeness**2 * dy / distance
                 if closeness > nearest:
@@ -82,7 +81,7 @@ def _describe_surroundings(link: Link, positions: np.ndarray, blocks: np.ndarray
         for axis in range(2):
             place = positions[n, axis]
             blocks[n, _POSITION + axis] = place / link.half_width
-            blocks[n, _WALL + axis] = np.sign(place) * max(1 - (link.half_width - abs(place)) / _SENSED, 0.0)
+            blocks[n, _WALL + axis] = np.sign(place) * max(1 - (link.half_width - abs(place)) / SENSED, 0.0)
 
 
 @compiled

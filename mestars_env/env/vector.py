@@ -37,8 +37,6 @@ class MEStarsVectorEnv(VectorEnv):
         if render_mode is not None:
             check_names("render_mode", [render_mode], self.metadata["render_modes"])
         self.num_envs = checked_count("num_envs", num_envs, high=MAX_ENVS)
-        if (limit := options.pop("max_episode_steps", None)) is not None:  # how make_vec passes a time limit
-            options.setdefault("episode_steps", limit)
         self.scenario, rules = parse_arguments(scenario, options)
         self.render_mode = render_mode
         self._episodes = Episodes([self.scenario] * self.num_envs, rules, threads)

@@ -64,8 +64,9 @@ def arranged(
     present = [*stored, *(axis for axis in order if axis not in stored)]
     expected = {**sizes, "part": 2}
     array = array.reshape(array.shape + (1,) * (len(present) - len(stored)))
-    fits = array.ndim == len(set(present)) == len(present)
-    if not fits or any(expected.get(axis, n) != n or n == 0 for axis, n in zip(present, array.shape, strict=True)):
+    lengths: dict[str, int] = dict(zip(present, array.shape, strict=False))
+    wanted_shape = tuple(expected.get(axis, length) for axis, length in lengths.items())
+    if not array.ndim == len(set(present)) == len(present) or array.shape != wanted_shape or not array.size:
         raise file.problem(f"{name} does not fit the axes {','.join(stored)}; it needs {wanted}")
     if "part" in present:
         real, imaginary = np.moveaxis(array, present.index("part"), 0)

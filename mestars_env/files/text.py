@@ -69,7 +69,7 @@ def _decode(content: bytes) -> tuple[str, bool]:
         return content.removeprefix(codecs.BOM_UTF8).decode("latin-1"), True
 
 
-def _parse(text: str, suffix: str) -> Any:
+def _parse(text: str, suffix: str, code_page_unknown: bool) -> Any:
     is_json = text.lstrip().startswith("{") or suffix == ".json"
     try:
         return json.loads(text, object_pairs_hook=clean_table) if is_json else _clean_value(tomllib.loads(text))
@@ -80,6 +80,7 @@ def _parse(text: str, suffix: str) -> Any:
         line = text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
         hint = ". Use straight quotes" if re.search("[“”‘’]", line) else ""
         hint = hint or (". Write decimals with a point" if re.search(r"[=:]\s*-?\d+,\d", line) else "")
+        hint = ". Save the file as UTF-8" if code_page_unknown and not line.isascii() else hint
         shown = f": {line!r}" if line else ""
         raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}{shown}{hint}") from None
 
@@ -92,7 +93,7 @@ def read_table(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
         text = re.sub(r"\r+\n|\r", "\n", re.sub("[\ufeff\u200b]", "", text)).replace("\xa0", " ").rstrip("\x1a\0 \t\n")
         if not text:
             raise InputError("the file is empty")
-        table = _parse(text, Path(path).suffix.lower())
+        table = _parse(text, Path(path).suffix.lower(), code_page_unknown)
         if not isinstance(table, dict):
             raise InputError(f"expected a table of fields, got a {type(table).__name__}")
         # Comments can be in any code page; a value cannot be read without knowing which.

@@ -133,17 +133,16 @@ def _pack(point: Point, moving: bool) -> tuple[np.ndarray, np.ndarray]:
     """Variables (precoders, coefficient pairs, positions) scaled to similar curvature, and the scales."""
     (streams, antennas), elements = point.precoders.shape, len(point.positions)
     z = np.zeros(streams * antennas + (3 if moving else 2) * elements, np.complex128)
-    scales = np.empty(streams + 1)
+    scales: np.ndarray = np.empty(streams + 1)
     for j in range(streams):
         scales[j] = (row_energy(point.precoders, j) + 1e-12) ** 0.125  # weak streams curve the rate more
         for b in range(antennas):
             z[j * antennas + b] = scaled(1 / scales[j], point.precoders[j, b])
     scales[streams] = _POSITION_SCALE * np.sqrt(elements)
+    length = 1 / (_SURFACE_SCALE * np.sqrt(elements))
     for n in range(elements):
         for side in range(2):
-            z[streams * antennas + 2 * n + side] = scaled(
-                1 / (_SURFACE_SCALE * np.sqrt(elements)), point.surface[side, n]
-            )
+            z[streams * antennas + 2 * n + side] = scaled(length, point.surface[side, n])
         if moving:
             position = complex(point.positions[n, 0], point.positions[n, 1])
             z[streams * antennas + 2 * elements + n] = scaled(1 / scales[streams], position)
@@ -193,7 +192,7 @@ def ascend(link: Link, point: Point, evaluations: int, softness: float, crowding
     size = len(variables)
     trial, gradient, trial_gradient, direction = variables.copy(), np.zeros(size), np.zeros(size), np.zeros(size)
     history, factors = np.empty((_MEMORY, 2, size)), np.empty((_MEMORY, 2))
-    value, step, slope, stored = -np.inf, 0.0, 0.0, np.int64(0)
+    value, step, slope, stored = -np.inf, 0.0, 0.0, 0
 
     for evaluation in range(evaluations + 1):
         # The last pass re-evaluates the best variables, which leaves them unpacked in `point`.

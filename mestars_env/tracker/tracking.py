@@ -100,7 +100,7 @@ def first_solve(link: Link, state: Point, design: Point, starts: Starts, effort:
         values[k] = _restart_precoders(link, rival, starts.streams[k], 40 * effort)
     best = -np.inf
     for _ in range(max(1, count // 3)):
-        k = values.argmax()
+        k = int(values.argmax())
         values[k] = -np.inf
         rival = Point(state.positions, surfaces[k], precoders[k])
         rival_design, value = _tune(link, rival, 60 * effort, 30 * effort)

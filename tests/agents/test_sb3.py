@@ -67,7 +67,22 @@ def test_normalisation_statistics_are_required_and_used(algorithm):
     np.testing.assert_allclose(agents.load("model.zip").act(observation), expected, atol=1e-6)
 
 
+def test_another_models_statistics_are_not_applied():
+    model = PPO("MlpPolicy", make(), seed=0, **SHORT[PPO]).learn(32)
+    model.save("model.zip")
+    stranger = VecNormalize(DummyVecEnv([make]))
+    stranger.reset()
+    stranger.save("vecnormalize.pkl")
+    observation = make().reset(seed=0)[0]
+    np.testing.assert_array_equal(
+        agents.load("model.zip").act(observation), model.predict(observation, deterministic=True)[0]
+    )
+
+
 def test_a_model_of_another_environment_is_refused():
+    PPO("MlpPolicy", gym.wrappers.NormalizeObservation(make())).save("wrapped.zip")
+    with pytest.raises(InputError, match="behind a wrapper"):
+        agents.load("wrapped.zip")
     PPO("MlpPolicy", "Pendulum-v1").save("pendulum.zip")
     with pytest.raises(InputError, match="not trained on MEStarsRSMA-v0"):
         agents.load("pendulum.zip")
@@ -104,7 +119,7 @@ def test_reward_differences_add_up_to_the_episodes_gain():
 
 def test_the_shared_network_is_permutation_equivariant():
     torch.manual_seed(0)
-    network, order = ElementNetwork(2, rounds=2), torch.randperm(8)
+    network, order = ElementNetwork(2, rounds=2, slides=True), torch.randperm(8)
     observation = torch.tensor(make().reset(seed=0)[0])
     shuffled = torch.cat([observation[:208].reshape(8, -1)[order].ravel(), observation[208:]])
     actions = network(torch.stack([observation, shuffled])).reshape(2, 8, 2)

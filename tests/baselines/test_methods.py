@@ -17,7 +17,7 @@ QUICK = {
     "joint": {"budget": 0.2},
     "oma": {"budget": 0.2},
 }
-QUICK |= {"random": {}, "gradient": {}}
+QUICK |= {"random": {}, "gradient": {}, "gradient-slide": {}}
 
 
 @pytest.mark.parametrize(("csi_error", "allowed"), [(0.05, 0.03), (0.01, 0.1), (0.0, 0.1)])
@@ -30,6 +30,14 @@ def test_joint_nears_the_best_rates_seen(reference_cases, method, best, csi_erro
         assert np.array_equal(result.design.positions, instance.start_positions) == (method == "joint-fixed")
         gaps.append(stored[best] - result.evaluation.sum_rate)
     assert np.mean(gaps) < allowed
+
+
+def test_the_controls_rank_as_expected(reference_cases):
+    means = [
+        np.mean([baselines.solve(instance, method).evaluation.sum_rate for instance, _ in reference_cases[0.05]])
+        for method in ("stay", "gradient", "gradient-slide")
+    ]
+    assert means[0] + 0.3 < means[1] < means[2] - 0.02
 
 
 def test_oma_meets_the_closed_form_for_one_user():

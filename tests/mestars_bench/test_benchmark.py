@@ -66,6 +66,13 @@ def test_a_second_benchmark_reuses_cached_baselines_only_for_equal_options(mesta
     assert "cache" not in mestars(f"{line} joint-fixed --no-cache --out third").err
 
 
+def test_a_users_function_is_run_again_once_its_run_has_finished(mestars):
+    Path("rerun.py").write_text(USER_CODE)
+    line = "benchmark --scenario small --channels 1 --methods stay --agent rerun:still --json"
+    first, second = (json.loads(mestars(line).out)["folder"] for _ in range(2))
+    assert second == f"{first}-2"
+
+
 def test_solve_saves_a_design_that_scores_the_same(mestars, results):
     solved = json.loads(mestars("solve --method oma --seed 3 --out one --json").out)
     assert Path("one/design.png").stat().st_size > 10_000
