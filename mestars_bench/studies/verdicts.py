@@ -1,7 +1,7 @@
 """Verdicts on a study's claims, by fixed rules."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,8 @@ RULES = (
     "above zero and no single step or point goes significantly the other way (with Bonferroni's correction), and "
     f"fails if one does or the interval is below zero. Flat, and converged within {_FAST_ROUNDS} rounds, hold if the "
     f"interval lies within {_NEGLIGIBLE_SHARE:.0%} of the mean rate around zero, and fail if it lies wholly outside. "
-    "Anything else is undecided."
+    "Anything else is undecided. Zeros from infeasible solves enlarge an effect, so the points that have them are "
+    "counted."
 )
 
 
@@ -50,6 +51,14 @@ def _negligible(claim: str, effect: np.ndarray, scores: np.ndarray, detail: str 
 
 
 def judge(results: StudyResults, claim: Mapping[str, str]) -> Verdict:
+    verdict = _by_rule(results, claim)
+    involved = np.array([results.table(claim[key]) for key in ("method", "other") if key in claim])
+    if mixed := np.count_nonzero((involved == 0).any(axis=(0, 3))):
+        return replace(verdict, detail=f"{verdict.detail}; zeros at {mixed} points")
+    return verdict
+
+
+def _by_rule(results: StudyResults, claim: Mapping[str, str]) -> Verdict:
     kind, method = claim["kind"], claim["method"]
     scores = results.table(method)
     if kind == "above":

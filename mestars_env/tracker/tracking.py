@@ -17,6 +17,8 @@ _STATE_BUDGET, _DESIGN_BUDGET = 40, 20  # gradient evaluations per step
 _COMMON_POWER = 0.5
 _FIRST_STARTS = 14
 _LIVE_RATE = 0.05  # bit/s/Hz under which a stream counts as lost
+_WEAK_RATE = 3.5  # bit/s/Hz; with a private stream under this, fewer streams may do better
+_SMALL_MOVE = 0.08  # wavelengths per element
 
 
 class Starts(NamedTuple):
@@ -122,15 +124,39 @@ def live_streams(link: Link, point: Point) -> np.ndarray:
 
 
 @compiled
+def _challenge(link: Link, state: Point, tuned: Point, value: float, rival: Point, effort: int) -> float:
+    """Tune `rival`, and let it replace `state` and `tuned` if it does better. Returns the better merit."""
+    rival_design, rival_value = _tune(link, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
+    if rival_value > value:
+        _assign(state, rival)
+        _assign(tuned, rival_design)
+    return max(value, rival_value)
+
+
+@compiled
+def _stream_to_give_up(link: Link, point: Point) -> int:
+    """The farthest user's, if there are several private streams and one is weak. Otherwise 0."""
+    private = exact_rates(channels_at(link, point), point.precoders, link.csi_error)[1]
+    stream, gain, lowest, live = 0, np.inf, np.inf, 0
+    for u in range(len(private)):
+        if private[u] > _LIVE_RATE:
+            live, lowest = live + 1, min(lowest, private[u])
+            if link.gains[u] < gain:
+                stream, gain = u + 1, link.gains[u]
+    return stream if live > 1 and lowest < _WEAK_RATE else 0
+
+
+@compiled
 def track(link: Link, state: Point, design: Point, positions: np.ndarray, streams: np.ndarray, effort: int) -> None:
     """Follow a move to `positions`, in place.
 
-    A lost stream has no gradient. So while any of `streams` is lost, or a floor is missed, a rival
-    with freshly aimed precoders is tuned too, and the better one is kept.
+    Ascent cannot switch a stream on, and seldom switches one off, so rivals try both. One has freshly aimed
+    precoders, while any of `streams` is lost or a floor is missed. The other has one stream fewer, and runs
+    only after a small move: after a large one it would win merely because fewer streams are easier to track.
     """
-    still = True
+    travel = 0.0
     for n in range(len(positions)):
-        still &= positions[n, 0] == state.positions[n, 0] and positions[n, 1] == state.positions[n, 1]
+        travel += np.hypot(positions[n, 0] - state.positions[n, 0], positions[n, 1] - state.positions[n, 1])
     carry(link, state, positions)
     tuned, value = _tune(link, state, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
     live, troubled = live_streams(link, tuned), value < 0
@@ -139,9 +165,12 @@ def track(link: Link, state: Point, design: Point, positions: np.ndarray, stream
     if troubled:
         rival = copy_point(state)
         _restart_precoders(link, rival, streams, 40 * effort)
-        rival_design, rival_value = _tune(link, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
-        if rival_value > value:
-            _assign(state, rival)
-            tuned, value = rival_design, rival_value
-    if not still or value > finish(link, design):  # standing still never loses rate
+        value = _challenge(link, state, tuned, value, rival, effort)
+    spare, fewer = _stream_to_give_up(link, tuned), live_streams(link, tuned)
+    if spare and fewer[0] and travel < _SMALL_MOVE * len(positions):
+        rival = copy_point(state)
+        fewer[spare] = False
+        _restart_precoders(link, rival, fewer, 40 * effort)
+        value = _challenge(link, state, tuned, value, rival, effort)
+    if travel > 0 or value > finish(link, design):  # standing still never loses rate
         _assign(design, tuned)
