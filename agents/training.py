@@ -30,7 +30,7 @@ from mestars_env.errors import checked_count
 from mestars_env.files import storage
 
 RECORD_FILE = "training.json"
-CURVE_TAG = "validation/sum_rate"
+CURVE_TAG = "held_out/validation_sum_rate"
 _CHECKPOINT, _REPLAY = "checkpoint.zip", "replay.pkl"
 _OUTPUTS = (AGENT_FILE, _CHECKPOINT, _REPLAY, "tensorboard")
 
@@ -124,11 +124,16 @@ def _restore(algo: str, folder: Path, env: VecEnv) -> BaseAlgorithm:
     return model
 
 
+def line_steps(first: int, last: int) -> list[int]:
+    """Steps for a level line. With only its two ends, TensorBoard would scale it out of view as an outlier."""
+    return np.linspace(first, last, 12).round().astype(int).tolist()
+
+
 def _draw_reference(folder: Path, reference: Mapping[str, float], span: tuple[int, int]) -> None:
     """TensorBoard puts equal tags of different runs in one chart, so each line is a run."""
     for name, rate in reference.items():
         with closing(configure(str(folder / "tensorboard" / name), ["tensorboard"])) as logger:
-            for step in span:
+            for step in line_steps(*span):
                 logger.record(CURVE_TAG, rate)
                 logger.dump(step)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from matplotlib.image import imsave
 
-from mestars_bench.report.comparison import compare, log_comparison
+from mestars_bench.report.comparison import compare
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
 from mestars_bench.report.figures import value_labels
 from mestars_bench.report.sweeps import summarise_studies
@@ -125,6 +125,7 @@ def build_report(run: RunFolder) -> Report:
     write_bytes(run.path / "report.md", as_markdown(blocks, run.path).encode())
     if kind != "solve":
         from mestars_bench.report.board import Board
+        from mestars_bench.report.comparison_board import log_comparison
 
         with closing(Board(run.path / "tensorboard")) as board:
             board.document(blocks + _provenance(run))

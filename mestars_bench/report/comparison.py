@@ -2,34 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mestars_bench.report.document import Block, Heading, Picture, Table
 from mestars_bench.report.figures import rate_against_time
-from mestars_bench.runs.folder import Row, RunFolder
+from mestars_bench.runs.folder import Row, RunFolder, rows_by
 from mestars_bench.statistics import bootstrap, win_rate
 from mestars_env.env.episodes import Rules
-from mestars_env.picture import design_picture
-
-if TYPE_CHECKING:
-    from mestars_bench.report.board import Board
-
-_CURVE_TAG = "validation/sum_rate"
-_PICTURED_CHANNELS = 2
-
-
-def _by(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
-    groups: dict[str, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(row.cell[key], []).append(row)
-    return groups
 
 
 def _matrix(rows: Sequence[Row], value: Callable[[Row], float] = lambda row: row.score) -> np.ndarray:
     """(training seeds, channels)."""
-    return np.array([[value(row) for row in seed] for seed in _by(rows, "method").values()], float)
+    return np.array([[value(row) for row in seed] for seed in rows_by(rows, "method").values()], float)
 
 
 def _mean(values: Sequence[float]) -> float:
@@ -134,7 +120,7 @@ def _cautions(run: RunFolder, standings: Sequence[dict[str, Any]], agents: set[s
 
 
 def compare(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str, Any]]:
-    groups, channels = _by(rows, "group"), len(_by(rows, "channel"))
+    groups, channels = rows_by(rows, "group"), len(rows_by(rows, "channel"))
     reference = run.manifest.get("reference") or next(iter(groups))
     agents = {one["group"] for one in run.manifest["settings"]["methods"] if one["kind"] in ("agent", "policy")}
     standings = [
@@ -154,45 +140,3 @@ def compare(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str,
         rate_against_time(path := run.path / "figures" / "rate-against-time.png", timed)
         blocks.append(Picture(path, "Sum rate against compute time"))
     return blocks, {"reference": reference, "methods": standings}
-
-
-def log_comparison(board: "Board", run: RunFolder, rows: Sequence[Row]) -> None:
-    settings, trainings = run.manifest["settings"], run.manifest.get("training", {})
-    scenario = {name: value for name, value in settings["scenario"].items() if name != "users"}
-    options = {one["label"]: one.get("options", {}) for one in settings["methods"]}
-    for label, own in _by(rows, "method").items():
-        histories = [row.record.history for row in own if row.feasible and row.record.history]
-        if histories:
-            length = max(map(len, histories))
-            mean = np.mean([np.pad(history, (0, length - len(history)), mode="edge") for history in histories], axis=0)
-            board.curve(label, "convergence/sum_rate", enumerate(mean))
-        for row in own[:_PICTURED_CHANNELS]:
-            if row.record.design is not None:
-                picture = design_picture(row.record.instance, row.record.design)
-                board.image(label, f"layout/channel_{row.cell['channel']}", picture)
-        trained = trainings.get(label, {}).get("settings", {})
-        chosen = {name: trained[name] for name in ("algo", "policy", "seed") if name in trained}
-        metrics = {"test/sum_rate": _matrix(own).mean(), "test/seconds": _mean([row.record.seconds for row in own])}
-        board.hyperparameters(
-            label,
-            {"method": label, **chosen, **trained.get("hyperparameters", {}), **options.get(label, {}), **scenario},
-            metrics,
-        )
-    if trainings and not (run.path / "train").is_dir():  # there, as in the demo, the training's own logs are in view
-        _log_training(board, trainings)
-
-
-def _log_training(board: "Board", trainings: dict[str, Any]) -> None:
-    """Held-out curves beside the reference lines. Each set of validation channels has its own chart."""
-    charts: dict[str, list[str]] = {}
-    for label, about in trainings.items():
-        charts.setdefault(" ".join(about["settings"]["validation"]), []).append(label)
-    for number, labels in enumerate(charts.values()):
-        tag = _CURVE_TAG + (f"_{number + 1}" if number else "")
-        for label in labels:
-            board.curve(label, tag, [(point["step"], point["sum_rate"]) for point in trainings[label]["curve"]])
-        last = max(trainings[label]["curve"][-1]["step"] for label in labels)
-        for name, rate in {
-            name: rate for label in labels for name, rate in trainings[label]["reference"].items()
-        }.items():
-            board.curve(name, tag, [(0, rate), (last, rate)])

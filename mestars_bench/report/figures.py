@@ -110,8 +110,11 @@ def _draw_panel(axes: Axes, results: StudyResults, groups: Sequence[str]) -> Non
     names = [f"{_NAMES[group]} ({group})" if group in _NAMES else group for group in groups]
     axes.legend(handles, names, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2, labelspacing=0.2)
     axes.set_xlabel(_FIELDS.get(study.x["field"], [study.x["field"]])[0] if study.x else "Round")
-    if study.x and len(xs) <= 6 and is_numeric(xs) and study.x["field"] != "csi_error":
-        axes.set_xticks(xs)
+    if study.x and is_numeric(xs):
+        if study.x["field"] == "csi_error" and len(xs) > 2:  # most of the loss comes with the first per cent
+            axes.set_xscale("symlog", linthresh=min(x for x in xs if x > 0), linscale=0.4)
+        if len(xs) <= 6:
+            axes.set_xticks(xs, value_labels(xs))
 
 
 def study_figure(path: Path, results: StudyResults) -> None:

@@ -152,3 +152,10 @@ def first_unfinished(folder: Path) -> Path:
     """`folder`, or the first of `folder-2`, `folder-3`, … that holds no finished run."""
     numbered = (folder.with_name(f"{folder.name}-{number}") for number in itertools.count(2))
     return next(path for path in itertools.chain([folder], numbered) if not (path / "summary.json").exists())
+
+
+def rows_by(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row.cell[key], []).append(row)
+    return groups

@@ -48,7 +48,7 @@ def test_all_kinds_of_entry_meet_on_the_same_channels(mestars, results):
     assert "<b>" not in page and "&lt;b&gt;" in page and 'src="data:image/png' in page and "http" not in page[:500]
     assert f"'+{label[1:]}" in {row["method"] for row in rows}
     tags = EventAccumulator("run/tensorboard/stay").Reload().Tags()
-    assert {"convergence/sum_rate", "validation/sum_rate"} <= set(tags["scalars"]) and tags["images"]
+    assert {"convergence/sum_rate", "held_out/validation_sum_rate"} <= set(tags["scalars"]) and tags["images"]
 
     Path("run/results.csv").unlink()
     mestars("report run")

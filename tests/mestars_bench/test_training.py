@@ -22,7 +22,7 @@ def record():
 def curve(run):
     return [
         (event.step, event.value)
-        for event in EventAccumulator(f"run/tensorboard/{run}").Reload().Scalars("validation/sum_rate")
+        for event in EventAccumulator(f"run/tensorboard/{run}").Reload().Scalars("held_out/validation_sum_rate")
     ]
 
 
