@@ -69,7 +69,10 @@ def instances_of(run: RunFolder) -> list[Instance]:
         raise InputError(
             f"{run.path} holds studies, whose instances differ from point to point. Give a benchmark's folder"
         )
-    instances = {row.cell["channel"]: row.record.instance for row in run.rows()}
+    instances: dict[int, Instance] = {}
+    for cell in run.manifest["cells"]:
+        if cell["channel"] not in instances and (record := run.store.get(cell["key"], cell["instance_digest"])):
+            instances[cell["channel"]] = record.instance
     if len(instances) < run.manifest["settings"]["channels"]["count"]:
         raise InputError(f"the run in {run.path} is not finished. To go on, run: {run.manifest['command']}")
     return [instances[channel] for channel in sorted(instances)]
@@ -84,14 +87,18 @@ def handed_in_tasks(path: Path, label: str, instances: Sequence[Instance], optio
     ]
 
 
-def enter(run: RunFolder, tasks: Sequence[Task], compute: Compute) -> Report:
+def enter(run: RunFolder, tasks: Sequence[Task], compute: Compute, replace: bool) -> Report:
     """Add designs that were handed in, one task per channel, to a benchmark as one more method."""
-    label, cells = tasks[0].contestant.label, [cell_of(task, channel) for channel, task in enumerate(tasks)]
-    present = [cell for cell in run.manifest["cells"] if label in (cell["method"], cell["group"])]
-    if present and present != cells:
-        raise InputError(f"{run.path} already has other results named {label!r}. Choose another --name")
+    label = tasks[0].contestant.label
+    if run.manifest["settings"]["kind"] != "benchmark":
+        raise InputError(f"{run.path} is not a benchmark, so designs cannot be entered in it")
+    if any(label in (one["label"], one["group"]) for one in run.manifest["settings"]["methods"]):
+        raise InputError(f"{label!r} is one of the methods in {run.path}. Choose another --name")
+    cells = [cell_of(task, channel, handed_in=True) for channel, task in enumerate(tasks)]
+    present = [cell for cell in run.manifest["cells"] if cell["method"] == label]
+    if present and present != cells and not replace:
+        raise InputError(f"{run.path} already has other results named {label!r}. Give --replace, or another --name")
     run.solve(tasks, compute)
-    if not present:
-        run.manifest["cells"] += cells
-        run.save_manifest()
+    run.manifest["cells"] = [cell for cell in run.manifest["cells"] if cell["method"] != label] + cells
+    run.save_manifest()
     return build_report(run)

@@ -119,8 +119,8 @@ class UserFunction(Contestant):
         started = time.perf_counter()
         answer = function(instance)
         seconds = time.perf_counter() - started
-        design = answer.design if isinstance(answer, Result) else answer
-        return Result(design, evaluate(instance, design), [], seconds)
+        design, history = (answer.design, answer.history) if isinstance(answer, Result) else (answer, [])
+        return Result(design, evaluate(instance, design), [float(rate) for rate in history], seconds)
 
 
 @dataclass(frozen=True, kw_only=True)

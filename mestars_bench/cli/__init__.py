@@ -3,7 +3,9 @@
 import importlib
 import io
 import json
+import logging
 import shlex
+import subprocess
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,12 +14,19 @@ from mestars_bench.cli.parser import build_parser
 from mestars_env import InputError
 
 
+def shell_line(words: Sequence[str]) -> str:
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     options = build_parser().parse_args(words)
-    options.command_line = shlex.join(["mestars", *words])
+    options.command_line = shell_line(["mestars", *words])
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a legacy console may lack δ, or a label's letters
+    notices = logging.getLogger("mestars_env")  # such as what was read from a channel file
+    notices.handlers, notices.propagate = [logging.StreamHandler()], False
+    notices.setLevel(logging.INFO)
     module, _, function = options.handler.partition(":")
     try:
         with warnings.catch_warnings():

@@ -1,7 +1,6 @@
 """`solve`, `benchmark`, `reproduce` and `report`."""
 
 import dataclasses
-import shlex
 import shutil
 import sys
 import sysconfig
@@ -9,6 +8,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from mestars_bench.benchmark import run_benchmark
+from mestars_bench.cli import shell_line
 from mestars_bench.cli.inputs import channel_options_from, compute_from, instances_from, scenario_from, split_list
 from mestars_bench.contestants import parse_agent, parse_assignments, parse_method
 from mestars_bench.report.build import Report, build_report
@@ -28,12 +28,7 @@ def tensorboard_command(folder: Path) -> str:
     program = "tensorboard" if beside in (None, shutil.which("tensorboard")) else Path(beside or "")
     if isinstance(program, Path) and program.is_relative_to(Path.cwd()):
         program = program.relative_to(Path.cwd())
-    words = [str(program), "--logdir", str(folder)]
-    return (
-        " ".join(f'"{word}"' if " " in word else word for word in words)
-        if sys.platform == "win32"
-        else shlex.join(words)
-    )
+    return shell_line([str(program), "--logdir", str(folder)])
 
 
 def with_pointers(report: Report) -> Report:

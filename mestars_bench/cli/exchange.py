@@ -51,14 +51,14 @@ def score(options: Namespace) -> Report:
         if options.out is not None:
             raise InputError("--run enters the designs in that folder, so --out cannot be given with it")
         with open_run(options.run) as run:
-            report = enter(run, handed_in_tasks(options.designs, label, instances_of(run), reading), compute)
+            report = enter(
+                run, handed_in_tasks(options.designs, label, instances_of(run), reading), compute, options.replace
+            )
     else:
         instances = instances_from(options, {})
-        tasks, settings = (
-            handed_in_tasks(options.designs, label, instances, reading),
-            benchmark_settings([], instances, "benchmark"),
-        )
+        tasks = handed_in_tasks(options.designs, label, instances, reading)
+        settings = benchmark_settings([], instances, "benchmark")
         out = choose_folder(options.out, "score", settings, [])
         with start_run(out, settings, [], options.command_line) as run:
-            report = enter(run, tasks, compute)
+            report = enter(run, tasks, compute, options.replace)
     return dataclasses.replace(with_pointers(report), failures=0)

@@ -1,6 +1,5 @@
 """From the shared options to a scenario, instances and a way to compute."""
 
-import sys
 from argparse import Namespace
 from typing import Any
 
@@ -49,8 +48,6 @@ def instances_from(options: Namespace, channel_options: dict[str, Any], only: in
     channels = read_channels(options.channel_file, scenario, **channel_options)
     if (count or 0) > len(channels):
         raise InputError(f"{options.channel_file} holds {len(channels)} channels, but {count} are needed")
-    layouts = f"drawn with seed {seed}" if channels.start_positions is None else "from the file"
-    print(f"read {len(channels)} channels from {options.channel_file}; start layouts are {layouts}", file=sys.stderr)
     return [channels.instance(index, scenario, seed) for index in range(only or 0, count or len(channels))]
 
 

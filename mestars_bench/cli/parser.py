@@ -116,6 +116,7 @@ def _add_score(commands: Any) -> None:
     add = score.add_argument
     add("designs", type=Path, help=".npz or .mat file with one design per channel")
     add("--run", type=Path, metavar="DIR", help="the benchmark to enter them in")
+    add("--replace", action="store_true", help="replace designs that were entered under this name")
     add("--name", help="their label (default: the file's name)")
     add(
         "--channel-file", type=Path, metavar="FILE", help="without --run: the exported channels that they were made for"

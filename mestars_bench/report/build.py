@@ -114,7 +114,7 @@ def build_report(run: RunFolder) -> Report:
     channels, planned = len({row.cell["channel"] for row in rows}), settings["channels"]["count"]
     if channels < planned:
         blocks.insert(0, f"Unfinished: {channels} of {planned} channels. To go on, run: {run.manifest['command']}")
-    if failures := len({row.cell["key"] for row in rows if row.record.error}):
+    if failures := len({row.cell["key"] for row in rows if row.record.error and not row.cell.get("handed_in")}):
         blocks.append(f"{failures} solves failed; results.csv has each error. The same command tries them again.")
 
     summary = _plain(

@@ -36,6 +36,12 @@ def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
     }
 
 
+def _fault(row: Row) -> str:
+    cause = row.evaluation.violations[0] if row.evaluation else row.record.error
+    hint = " If that is unexpected, check --position-unit and --conjugate." if row.cell.get("handed_in") else ""
+    return f"First, on channel {row.cell['channel']}: {cause}.{hint}"
+
+
 def _standing(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> dict[str, Any]:
     scores = _matrix(rows)
     return {
@@ -45,6 +51,7 @@ def _standing(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> dict[s
         "solves": len(rows),
         "feasible": sum(row.feasible for row in rows),
         "failed": sum(row.evaluation is None for row in rows),
+        "first_fault": next((_fault(row) for row in rows if not row.feasible), None),
         "sum_rate_when_feasible": _mean([row.score for row in rows if row.feasible]),
         "resolved_sum_rate": _mean([row.resolved_score for row in rows]),
         "distance_travelled": _mean([row.distance_travelled for row in rows]),
@@ -102,10 +109,9 @@ def _cautions(run: RunFolder, standings: Sequence[dict[str, Any]], agents: set[s
     for entry in standings:
         name, means = entry["method"], entry["seed_means"]
         if missed := entry["solves"] - entry["feasible"]:
-            rest = _shown(entry["sum_rate_when_feasible"], ".3f")
-            cautions.append(
-                f"{name}: {missed - entry['failed']} infeasible and {entry['failed']} failed; the rest average {rest}."
-            )
+            rest = f" The rest average {entry['sum_rate_when_feasible']:.3f}." if entry["feasible"] else ""
+            counts = f"{missed - entry['failed']} infeasible and {entry['failed']} failed"
+            cautions.append(f"{name}: {counts}.{rest} {entry['first_fault']}")
         if len(means) > 1:
             cautions.append(f"{name}: its training seeds average {', '.join(f'{mean:.3f}' for mean in means)}.")
         if name in agents and len(means) < 3:

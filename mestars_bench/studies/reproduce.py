@@ -14,6 +14,7 @@ from mestars_bench.runs.tasks import Task
 from mestars_bench.studies.study import Study
 from mestars_env import InputError, Instance, Scenario
 from mestars_env.errors import check_names
+from mestars_env.files.arrays import MAX_ENTRIES
 
 _MAX_SOLVES = 2_000_000
 
@@ -63,6 +64,9 @@ def run_studies(
                 entries.append((contestant, scenario, {"study": study.name, "series": series, "x": x}))
     if len(entries) * channels > _MAX_SOLVES:
         raise InputError(f"that is {len(entries) * channels:,} solves, over the limit of {_MAX_SOLVES:,} in one run")
+
+    if channels * sum(one.n_elements * one.n_antennas for one in {entry[1] for entry in entries}) > MAX_ENTRIES:
+        raise InputError(f"{channels} channels of these sizes exceed the limit of {MAX_ENTRIES:,} entries")
 
     tasks, cells = [], []
     for channel in range(channels):  # channel by channel, so that an unfinished run can already be reported

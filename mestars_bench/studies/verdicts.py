@@ -68,6 +68,8 @@ def _by_rule(results: StudyResults, claim: Mapping[str, str]) -> Verdict:
         late_gain = scores - results.histories(method, _FAST_ROUNDS)[..., _FAST_ROUNDS]
         rounds = np.median(results.table(method, lambda row: len(row.record.history) - 1))
         text = f"{method} converges within {_FAST_ROUNDS} rounds"
+        if rounds < 0:
+            return Verdict(text, "undecided", Estimate(np.nan, np.nan, np.nan), "the method gives no history")
         return _negligible(text, late_gain.mean(axis=(0, 1)), scores, f", median {rounds:g} rounds")
     along = scores.swapaxes(0, 1) if results.study.x and results.study.x["field"] == claim["field"] else scores
     change = (along[-1] - along[0]).mean(axis=0)

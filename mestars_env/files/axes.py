@@ -75,15 +75,17 @@ def arranged(
 
 
 def imaginary_partner(file: ArrayFile, name: str) -> str | None:
-    """The variable of the same shape whose name marks it as the imaginary part of `name`: Z_im for Z_re."""
-    for real, imaginary in (("real", "imag"), ("re", "im"), ("r", "i")):
-        pattern = f"^{real}|{real}$" if len(real) > 1 else f"{real}$"
-        for match in re.finditer(pattern, name.lower()):
-            wanted = (name[: match.start()] + imaginary + name[match.end() :]).lower()
-            for other, variable in file.variables.items():
-                if other.lower() == wanted and variable.shape == file.variables[name].shape:
-                    return other
-    return None
+    """The variable of the same shape whose name marks it as the imaginary part of `name`: Z_im for Z_re or Z."""
+    if name not in file.variables:
+        return None
+    lower, wanted = name.lower(), set()
+    for imaginary in ("im", "imag"):
+        wanted |= {f"{lower}_{imaginary}", re.sub("^re(al)?", imaginary, lower), re.sub("re(al)?$", imaginary, lower)}
+    wanted = (wanted | {re.sub("r$", "i", lower)}) - {lower}
+    shape = file.variables[name].shape
+    return next(
+        (other for other, found in file.variables.items() if other.lower() in wanted and found.shape == shape), None
+    )
 
 
 def complex_numbers(file: ArrayFile, name: str, imaginary_name: str | None = None) -> np.ndarray:

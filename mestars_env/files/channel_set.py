@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import logging
 import os
 import warnings
 from collections.abc import Sequence
@@ -27,6 +28,8 @@ from mestars_env.files.storage import format_mark
 from mestars_env.instance import Instance, Split, draw_layout
 from mestars_env.layout import geometry_faults
 from mestars_env.scenario import Scenario, field_names
+
+_LOG = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,8 +138,11 @@ def _find_nlos(file: ArrayFile, sizes: dict[str, int], axes: object) -> str:
     names = list(file.variables) if len(file.variables) == 1 else _candidates(file, sizes, axes)
     partners = {imaginary_partner(file, name) for name in names}
     names = [name for name in names if name not in partners]
-    if len(names) > 1:  # real arrays of the same shape are something else, such as positions
-        names = [name for name in names if np.iscomplexobj(complex_numbers(file, name))] or names
+    if len(names) > 1:  # a lone real array is something else, such as positions; two alike may be a pair of parts
+        shapes = {name: file.variables[name].shape for name in names}
+        real = [name for name in names if not np.iscomplexobj(complex_numbers(file, name))]
+        lone = [name for name in real if sum(shapes[other] == shapes[name] for other in real) == 1]
+        names = [name for name in names if name not in lone] or names
     if len(names) > 1:
         raise file.problem(
             f"{' and '.join(names)} could each be the NLoS draws. Name one with --variable, "
@@ -173,13 +179,16 @@ def _read_nlos(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> 
         )
     nlos = checked_array(f"{file.path}: {name}", nlos.conj() if options.conjugate else nlos, complex, nlos.shape)
     variance = float(np.mean(np.abs(nlos) ** 2))
-    leeway = 1.4 * np.exp(6 / np.sqrt(nlos.size))  # few entries scatter more
+    leeway = 1.2 * np.exp(4.5 / np.sqrt(nlos.size))  # few entries scatter more
     if not 1 / leeway < variance < leeway:
         warnings.warn(
             f"{file.path}: {name} has variance {variance:.3g}, not 1. The model applies path loss and the Rician "
             "weights itself; if they are already in these draws, divide them out",
             stacklevel=2,
         )
+    if len(nlos) >= 20 and np.mean(np.abs(nlos.mean(axis=0)) ** 2) > variance * (0.1 + 8 / len(nlos)):
+        warnings.warn(f"{file.path}: {name} has a mean far from zero. The model adds the LoS part itself", stacklevel=2)
+    _LOG.info("%s: %d NLoS draws from %s, stored as %s", file.path, len(nlos), name, ",".join(axes))
     return nlos, {name, options.imag_variable, imaginary_partner(file, name)}
 
 
@@ -200,6 +209,7 @@ def _read_positions(
             )
         name = names[0] if names else "none"
     if name == "none":
+        _LOG.info("%s: no start layouts, so they are drawn at random", file.path)
         return None
     stored = arranged(file, name, file.numbers(name), sizes, options.position_axes, "--position-axes ")[0]
     stored = checked_array(f"{file.path}: {name}", stored, float, stored.shape)
@@ -223,4 +233,5 @@ def _read_positions(
         )
     if options.position_unit is None and stored.any() and not first_fault("m", origin):
         raise InputError(f"{file.path}: {name} is legal both in wavelengths and in metres. Give --position-unit")
+    _LOG.info("%s: start layouts from %s, in the unit %s", file.path, name, unit)
     return np.broadcast_to(in_wavelengths(stored, scenario, unit, origin), (samples, *stored.shape[1:]))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,11 +13,12 @@ from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
 from mestars_env.errors import InputError, check_names
 from mestars_env.evaluation import evaluate
 from mestars_env.files.arrays import ArrayFile, write_arrays
-from mestars_env.files.axes import arranged, complex_numbers, in_wavelengths, readings
+from mestars_env.files.axes import arranged, complex_numbers, in_wavelengths
 from mestars_env.files.storage import format_mark
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
 
+_COMPLEX = ("reflection", "transmission", "precoders")
 _OPTIONAL = ("common_shares", "seconds")
 
 
@@ -65,14 +67,11 @@ def _read_fields(file: ArrayFile, scenario: Scenario, samples: int, options: Des
         elif name not in _OPTIONAL or name in options.variables:
             raise file.problem(f"there is no variable {spellings[0]!r}. Name the right one with --variable {name}=NAME")
 
-    ours, choices = file.has_mark("designs"), {name: readings(stored[name].shape, shapes[name]) for name in stored}
-    sample_first = {found[0][0] == "sample" for found in choices.values() if len(found) == 1 and len(found[0]) > 1}
-    fields = {}
+    ours, fields = file.has_mark("designs"), {}
     for name, array in stored.items():
-        # Where two axes have one length, the variables that are unambiguous show where this file keeps its samples.
-        agreeing = [axes for axes in choices[name] if axes and {axes[0] == "sample"} == sample_first]
-        inferred = agreeing[0] if len(agreeing) == 1 and len(choices[name]) > 1 else None
-        axes = options.axes.get(name, list(shapes[name])[1:] if ours else inferred)
+        if name in _COMPLEX and array.any() and not np.iscomplexobj(array):
+            warnings.warn(f"{file.path}: {name} is real. Name a separate imaginary part {name}_im", stacklevel=2)
+        axes = options.axes.get(name, list(shapes[name])[1:] if ours else None)
         fields[name] = arranged(file, name, array, shapes[name], axes, f"--axes {name}=")[0]
     fields |= {name: fields[name].conj() for name in options.conjugate if name in fields}
     fields["positions"] = in_wavelengths(fields["positions"], scenario, options.position_unit, options.position_origin)

@@ -80,6 +80,7 @@ def _parse(text: str, suffix: str, code_page_unknown: bool) -> Any:
         line = text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
         hint = ". Use straight quotes" if re.search("[“”‘’]", line) else ""
         hint = hint or (". Write decimals with a point" if re.search(r"[=:]\s*-?\d+,\d", line) else "")
+        hint = hint or (". Write paths with forward slashes" if "\\" in line else "")
         hint = ". Save the file as UTF-8" if code_page_unknown and not line.isascii() else hint
         shown = f": {line!r}" if line else ""
         raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}{shown}{hint}") from None

@@ -78,14 +78,15 @@ def test_solve_saves_a_design_that_scores_the_same(mestars, results):
     assert Path("one/design.png").stat().st_size > 10_000
     mestars("score one/design.npz --seed 3 --channels 1 --out scored")
     assert float(results("scored")[0]["sum_rate"]) == solved["sum_rate"]
+    assert "not a benchmark" in mestars("score one/design.npz --run one", code=2).err
     assert "made for other channels" in mestars("score one/design.npz --seed 4 --channels 1", code=2).err
 
 
 def test_designs_made_in_matlabs_conventions_enter_a_benchmark(mestars, results):
-    mestars("benchmark --scenario small --channels 4 --methods joint-fixed --jobs 1 --out run")
+    mestars("benchmark --scenario small --channels 3 --methods joint-fixed --jobs 1 --out run")
     mestars("channels export --run run --out set.mat")
     exported = loadmat("set.mat")
-    instances = [Instance(SMALL, exported["nlos"][..., i], exported["start_positions"][..., i]) for i in range(4)]
+    instances = [Instance(SMALL, exported["nlos"][..., i], exported["start_positions"][..., i]) for i in range(3)]
     designs = [vars(baselines.solve(instance, "joint-fixed").design) for instance in instances]
     fields = {name: np.stack([design[name].T for design in designs], -1) for name in designs[0]}
     fields |= {
@@ -97,17 +98,19 @@ def test_designs_made_in_matlabs_conventions_enter_a_benchmark(mestars, results)
 
     assert "--variable precoders=NAME" in mestars("score cvx.mat --run run", code=2).err
     line = "score cvx.mat --run run --jobs 1 --variable precoders=W --conjugate reflection --position-unit m"
-    assert "cvx" in mestars(line).out
+    assert "spacing: elements" in " ".join(mestars(line.removesuffix("--position-unit m")).out.split())
+    assert "cvx" in mestars(f"{line} --replace").out
     rates = np.array([float(row["score"]) for row in results("run")])
-    np.testing.assert_allclose(rates[4:], rates[:4], atol=1e-9)
+    np.testing.assert_allclose(rates[3:], rates[:3], atol=1e-9)
 
     del fields["common_shares"]
     fields["W"][..., 1] = np.nan
     savemat("cvx.mat", fields)
     assert "channel 1" in mestars(line, code=2).err
     assert "already has other results" in mestars(f"{line} --nan-as-failed", code=2).err
-    mestars(f"{line} --nan-as-failed --name second")
-    np.testing.assert_allclose([float(row["score"]) for row in results("run")[8:]], rates[:4] * [1, 0, 1, 1], atol=1e-9)
+    mestars(f"{line} --nan-as-failed --replace")
+    mestars("benchmark --scenario small --channels 3 --methods joint-fixed --jobs 1 --out run")
+    np.testing.assert_allclose([float(row["score"]) for row in results("run")[3:]], rates[:3] * [1, 0, 1], atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -80,6 +80,7 @@ def test_one_sample_needs_no_sample_axis_and_layouts_can_be_drawn_or_shared(save
         ),
         ({"H": np.ones((6, 4, 6), complex)}, "ambiguous. Give --axes"),
         ({"H": Z[:, :5]}, "no variable has 6 elements × 4 antennas"),
+        ({"Z_I": Z.real, "Z_Q": Z.imag, "los": Z[0]}, "could each be"),
         ({"H": Z.real}, "is real.*--imag-variable"),
         ({"H": Z * np.nan}, "NaN"),
         ({"H": Z, "Q": Q * 0.03}, "breaks spacing.*--position-unit m"),
@@ -92,7 +93,14 @@ def test_an_unclear_file_says_what_to_do(saved, arrays, cause):
         read_channels(saved(**arrays), SCENARIO)
 
 
-@pytest.mark.parametrize(("draws", "warning"), [(Z * 1e-4, "variance"), (Z.swapaxes(1, 2), "Hermitian transpose")])
+@pytest.mark.parametrize(
+    ("draws", "warning"),
+    [
+        (Z * 1e-4, "variance"),
+        (np.tile(Z[:1], (30, 1, 1)), "mean far from zero"),
+        (Z.swapaxes(1, 2), "Hermitian transpose"),
+    ],
+)
 def test_suspicious_draws_get_a_warning(saved, draws, warning):
     with pytest.warns(UserWarning, match=warning):
         read_channels(saved(H=draws), SCENARIO)
