@@ -97,7 +97,7 @@ def test_an_unclear_file_says_what_to_do(saved, arrays, cause):
     ("draws", "warning"),
     [
         (Z * 1e-4, "variance"),
-        (np.tile(Z[:1], (30, 1, 1)), "mean far from zero"),
+        (np.full((30, 6, 4), 1j), "mean far from zero"),
         (Z.swapaxes(1, 2), "Hermitian transpose"),
     ],
 )
