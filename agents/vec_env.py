@@ -9,7 +9,7 @@ from gymnasium.utils.seeding import np_random
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from mestars_env import InputError, Scenario
+from mestars_env import InputError, Instance, Scenario
 from mestars_env.env.episodes import MAX_ENVS, Episodes, parse_arguments
 from mestars_env.env.features import observation_layout
 from mestars_env.errors import checked_count
@@ -20,6 +20,8 @@ class MEStarsVecEnv(VecEnv):
 
     `scenario` may be a list of equally sized scenarios, which the copies take in turn.
     Other arguments are those of `MEStarsEnv`, except that it does not render.
+
+    The next episodes' first solves do not depend on actions, so spare threads do them while the agent learns.
     """
 
     def __init__(
@@ -35,7 +37,9 @@ class MEStarsVecEnv(VecEnv):
             raise InputError(f"{count} environments cannot cover {len(given)} scenarios")
         scenarios, rules = zip(*(parse_arguments(one, options) for one in given), strict=True)
         self._episodes = Episodes([scenarios[slot % len(given)] for slot in range(count)], rules[0], threads)
+        self._next_episodes = self._episodes.twin()
         self._rngs = [np_random()[0] for _ in range(count)]
+        self._upcoming = list(map(self._draw, range(count)))
         self.render_mode = None
         self.observation_layout = observation_layout(scenarios[0].n_elements)
         super().__init__(count, self._episodes.observation_space, self._episodes.action_space)
@@ -44,18 +48,27 @@ class MEStarsVecEnv(VecEnv):
         for slot, seed in enumerate(self._seeds):
             if seed is not None:
                 self._rngs[slot] = np_random(seed)[0]
-        self._restart(range(self.num_envs), self._options)
+                self._upcoming[slot] = self._draw(slot)
+        self._next_episodes.start_early(
+            [self._draw(slot, given) if given else self._upcoming[slot] for slot, given in enumerate(self._options)]
+        )
+        self._restart()
         self._reset_seeds()
         self._reset_options()
         return self._episodes.slots.observations.copy()
 
-    def _restart(self, slots: Sequence[int], options: Sequence[dict[str, Any] | None]) -> None:
-        instances = [self._episodes.choose(slot, self._rngs[slot], options[slot]) for slot in slots]
-        for slot, instance in zip(slots, instances, strict=True):
-            self._episodes.queue_start(slot, instance)
+    def _draw(self, slot: int, options: dict[str, Any] | None = None) -> Instance:
+        return self._episodes.choose(slot, self._rngs[slot], options)
+
+    def _restart(self) -> None:
+        """All copies restart together, because all episodes have one length."""
+        self._episodes, self._next_episodes = self._next_episodes, self._episodes
+        for slot, instance in enumerate(self._episodes.instances):
+            if instance is self._upcoming[slot]:
+                self._upcoming[slot] = self._draw(slot)
         self._episodes.run()
-        for slot in slots:
-            self.reset_infos[slot] = self._episodes.outcome(slot)[2]
+        self._next_episodes.start_early(self._upcoming)
+        self.reset_infos = [self._episodes.outcome(slot)[2] for slot in range(self.num_envs)]
 
     def step_async(self, actions: np.ndarray) -> None:
         self._episodes.queue_steps(actions, self._episodes.slots.actions.shape)
@@ -69,10 +82,11 @@ class MEStarsVecEnv(VecEnv):
             if dones[slot]:
                 info["terminal_observation"] = observations[slot].copy()
         if any(dones):
-            self._restart(np.flatnonzero(dones).tolist(), [None] * self.num_envs)
-        return observations.copy(), np.array(rewards, np.float32), np.array(dones), list(infos)
+            self._restart()
+        return self._episodes.slots.observations.copy(), np.array(rewards, np.float32), np.array(dones), list(infos)
 
     def close(self) -> None:
+        self._next_episodes.close()
         self._episodes.close()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:

@@ -41,6 +41,11 @@ def timed(work: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
+def median_of_turns(measure: Callable[[], tuple[float, ...]]) -> np.ndarray:
+    """The sides of a ratio take turns, so that a drift in the machine's speed falls on both."""
+    return np.median([measure() for _ in range(7)], axis=0)
+
+
 def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
@@ -59,7 +64,7 @@ def benchmark(methods: str, channels: int, jobs: int) -> tuple[float, list[dict[
 
 
 def ao() -> Rows:
-    rows = benchmark("ao,ao-fast", channels=8, jobs=2)[1]
+    rows = benchmark("ao,ao-fast", channels=30, jobs=2)[1]
     (slow, slow_rate), (fast, fast_rate) = (
         np.mean([(float(row["seconds"]), float(row["score"])) for row in rows if row["method"] == method], axis=0)
         for method in ("ao", "ao-fast")
@@ -126,8 +131,12 @@ def run_single(env: Any, steps: int) -> tuple[float, float]:
 
 
 def environment() -> Rows:
-    env = gym.make(ENV_ID)
-    step_seconds, single = run_single(env, 8000)
+    env, batch = gym.make(ENV_ID), gym.make_vec(ENV_ID, 32, threads=2)
+    batch.reset(seed=0)
+    actions = np.random.default_rng(0).uniform(-1, 1, (17 * 10, 32, 32)).astype(np.float32)  # every 17th call resets
+    step_seconds, single, batched = median_of_turns(
+        lambda: (*run_single(env, 3200), 32 * 16 * 10 / timed(lambda: [batch.step(action) for action in actions]))
+    )
 
     compiled, inside = kernel.advance, []
 
@@ -142,10 +151,6 @@ def environment() -> Rows:
     kernel.advance = compiled
     yield "Share of `env.step` outside the kernel", "≤ 25%", f"{share:.0%} (a step takes {step_seconds * 1e6:.0f} µs)"
 
-    batch = gym.make_vec(ENV_ID, 32, threads=2)
-    batch.reset(seed=0)
-    actions = np.random.default_rng(0).uniform(-1, 1, (17 * 25, 32, 32)).astype(np.float32)
-    batched = 32 * 16 * 25 / timed(lambda: [batch.step(action) for action in actions])  # every 17th call resets
     yield (
         "Batched on two cores against single, steps/s",
         "≥ 1.8×",
@@ -182,11 +187,14 @@ def training() -> Rows:
     def steps_per_second(kind: type[MEStarsVecEnv], policy: str) -> float:
         settings = hyperparameters("ppo", policy, {})
         model = build_model("ppo", policy, settings, kind(settings["n_envs"], threads=2), seed=0).learn(1024)
-        return 20_480 / timed(lambda: model.learn(20_480))
+        return 10_240 / timed(lambda: model.learn(10_240, reset_num_timesteps=False))
+
+    def both(policy: str) -> tuple[float, float]:
+        return steps_per_second(MEStarsVecEnv, policy), steps_per_second(Idle, policy)
 
     torch.set_num_threads(1)
     for policy, target in (("shared", "≥ 0.5×"), ("mlp", "")):
-        ours, idle = steps_per_second(MEStarsVecEnv, policy), steps_per_second(Idle, policy)
+        ours, idle = median_of_turns(functools.partial(both, policy))
         yield (
             f"PPO ({policy} policy) against a do-nothing environment, steps/s",
             target,

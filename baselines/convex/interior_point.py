@@ -23,7 +23,7 @@ from baselines.convex.dense import definite_step, invert_definite, lu_factor, lu
 from baselines.convex.programs import SLACK_PRICE
 from mestars_env.compiled import compiled
 
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS = 150  # about 20 are usual; a jammed solve needs some 50 more to recover
 _TARGET_GAP = 2e-7
 
 

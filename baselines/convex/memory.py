@@ -6,7 +6,7 @@ import psutil
 
 from mestars_env import InputError, Scenario
 
-_CLARABEL_BYTES_PER_ENTRY = 60  # measured; see docs/performance.md
+_CLARABEL_BYTES_PER_ENTRY = 150  # measured; see docs/performance.md
 
 
 def clarabel_bytes(blocks: int, size: int) -> int:

@@ -1,8 +1,8 @@
 """A batch of episodes on the compiled kernel, with no opinion on any environment API."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from gymnasium.spaces import Box
 from mestars_env.design import Design
 from mestars_env.env import kernel
 from mestars_env.env.features import BOUND, observation_size
+from mestars_env.env.threads import Helpers, Job, usable_cores
 from mestars_env.errors import InputError, check_names, checked_count, checked_number
 from mestars_env.evaluation import TOLERANCE
 from mestars_env.instance import SPLITS, Instance, Split
@@ -65,10 +66,6 @@ def _sizes(scenario: Scenario) -> str:
     return f"{scenario.n_elements} elements, {scenario.n_antennas} antennas and {scenario.n_users} users"
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Episodes:
     """One episode per scenario. Queue commands with `queue_start` and `queue_steps`, then `run` them."""
 
@@ -80,8 +77,9 @@ class Episodes:
         self.action_space = Box(-1.0, 1.0, (2 * elements,), np.float32)
         self.observation_space = Box(-BOUND, BOUND, (observation_size(elements),), np.float32)
         self.instances: list[Instance | None] = [None] * count
-        self._threads = min(count, usable_cores() if threads is None else checked_count("threads", threads))
-        self._pools: dict[int, ThreadPoolExecutor] = {}  # by process id: a forked child has no threads
+        threads = usable_cores() if threads is None else checked_count("threads", threads)
+        self._helpers = Helpers(min(count, threads) - 1)
+        self._early_job: Job | None = None
         self._own_channels = None
         if rules.channel_file is not None:
             from mestars_env.files.channel_set import read_channels
@@ -163,12 +161,22 @@ class Episodes:
         self.slots.command.fill(kernel.STEP)
 
     def run(self) -> None:
-        arrays, stride = tuple(self.slots), self._threads
-        others = [self._pool().submit(kernel.advance, arrays, k, stride, *self._settings) for k in range(1, stride)]
-        kernel.advance(arrays, 0, stride, *self._settings)
-        for other in others:
-            other.result()
+        job, self._early_job = self._early_job or Job(self._work, self._helpers), None
+        job.finish()
         self.slots.command.fill(kernel.SKIP)
+
+    def start_early(self, instances: Sequence[Instance]) -> None:
+        """Queue a start in every slot, and let the helper threads work on them until `run`."""
+        self._abandon_early_job()
+        for slot, instance in enumerate(instances):
+            self.queue_start(slot, instance)
+        self._early_job = Job(self._work, self._helpers)
+
+    def twin(self) -> "Episodes":
+        """A second batch, with the same threads and channel file."""
+        twin = copy.copy(self)
+        twin.slots, twin.instances = copy.deepcopy(self.slots), list(self.instances)
+        return twin
 
     def outcome(self, slot: int) -> tuple[float, bool, dict[str, Any]]:
         """The reward, whether the episode is over, and the info."""
@@ -189,14 +197,17 @@ class Episodes:
         point = Point(slots.positions[slot], slots.design_surface[slot], slots.design_precoders[slot])
         return design_of(self.instance(slot).scenario, point, slots.shares[slot])
 
-    def _pool(self) -> ThreadPoolExecutor:
-        if os.getpid() not in self._pools:
-            self._pools = {os.getpid(): ThreadPoolExecutor(self._threads - 1)}
-        return self._pools[os.getpid()]
+    def _work(self, next_slot: np.ndarray) -> None:
+        kernel.advance(tuple(self.slots), next_slot, *self._settings)
+
+    def _abandon_early_job(self) -> None:
+        if self._early_job is not None:
+            self._early_job.abandon()
+            self._early_job = None
 
     def close(self) -> None:
-        if pool := self._pools.pop(os.getpid(), None):
-            pool.shutdown()
+        self._abandon_early_job()
+        self._helpers.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_pools": {}}
+        return {**vars(self), "_early_job": None}  # its starts stay queued, and are safe to repeat

@@ -1,8 +1,10 @@
 """The one compiled entry point behind the single and the batched environments."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import int64
+from numba.extending import intrinsic
 
 from mestars_env.compiled import compiled
 from mestars_env.env.motion import moved
@@ -47,13 +49,30 @@ class Slots(NamedTuple):
     observations: np.ndarray
 
 
+@intrinsic
+def _fetch_and_increment(typing_context: Any, counter: Any) -> Any:
+    """`counter[0]++` as one atomic step, which Numba lacks on the CPU."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", address, context.get_constant(int64, 1), "monotonic")
+
+    return int64(counter), generate
+
+
 @compiled
 def advance(
-    arrays: tuple, first: int, stride: int, episode_steps: int, max_step: float, effort: int, show_gradient: bool
+    arrays: tuple, next_slot: np.ndarray, episode_steps: int, max_step: float, effort: int, show_gradient: bool
 ) -> None:
-    """Carry out the command of every `stride`-th slot. `arrays` is `tuple(slots)`, which Numba takes in far faster."""
+    """Carry out the slots' commands. Slots differ in cost, so threads claim them one by one from `next_slot`.
+
+    `arrays` is `tuple(slots)`, which Numba takes in far faster.
+    """
     slots = Slots(*arrays)
-    for i in range(first, len(slots.command), stride):
+    while True:
+        i = _fetch_and_increment(next_slot)
+        if i >= len(slots.command):
+            return
         if slots.command[i] == SKIP:
             continue
         link = Link(

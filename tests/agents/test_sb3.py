@@ -1,3 +1,4 @@
+import pickle
 import warnings
 from pathlib import Path
 
@@ -99,6 +100,22 @@ def test_the_native_vec_env_gives_the_episodes_of_subprocesses():
         np.testing.assert_equal((ours[0], ours[1], ours[2]), (theirs[0], theirs[1].astype(np.float32), theirs[2]))
         np.testing.assert_equal(ours[3], [{k: v for k, v in info.items() if k != "episode"} for info in theirs[3]])
     spawned.close()
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_episodes_prepared_early_survive_resets_and_pickling(threads):
+    native, plain = agents.MEStarsVecEnv(3, SMALL, threads), DummyVecEnv([make] * 3)
+    given = [{}, {"instance": Instance.draw(SMALL, seed=9)}, {}]
+    for seed, options, steps in ((4, {}, 5), (None, {}, 17), (None, given, 17), (4, {}, 17)):
+        for env in (native, plain):
+            if seed is not None:
+                env.seed(seed)
+            env.set_options(options)
+        np.testing.assert_array_equal(native.reset(), plain.reset())
+        native = pickle.loads(pickle.dumps(native))
+        for actions in ACTIONS[:steps]:
+            np.testing.assert_array_equal(native.step(actions)[0], plain.step(actions)[0])
+        assert native.reset_infos == plain.reset_infos
 
 
 def test_reward_differences_add_up_to_the_episodes_gain():
