@@ -8,16 +8,18 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.dispatcher import Dispatcher
 
-F = TypeVar("F", bound=Callable[..., Any])
+from mestars_env import intrinsics
 
-# All fast-math flags except those that assume finite values: line searches rely on NaN failing a comparison.
-_FAST_MATH = {"nsz", "arcp", "contract", "reassoc", "afn"}
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def compiled(function: F) -> F:
-    """Compile on first use, release the GIL, and cache on disk wherever a folder can be written."""
+    """Compile on first use, release the GIL, and cache on disk wherever a folder can be written.
+
+    No fast-math: with it, freshly compiled and cached code round differently, and the searches amplify that.
+    """
     function.__qualname__ += "_" + _source_digest(function)
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
@@ -31,5 +33,6 @@ def _source_digest(function: Callable[..., Any]) -> str:
         for value in function.__globals__.values()
         if isinstance(value, Dispatcher) and value.py_func.__module__ != function.__module__
     )
-    source = Path(function.__globals__["__file__"]).read_bytes()
+    files = (function.__globals__["__file__"], __file__, intrinsics.__file__)
+    source = b"".join(Path(file).read_bytes() for file in files)
     return hashlib.sha256(source + "".join(imported).encode()).hexdigest()[:8]

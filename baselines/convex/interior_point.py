@@ -22,6 +22,7 @@ import numpy as np
 from baselines.convex.dense import definite_step, invert_definite, lu_factor, lu_solve
 from baselines.convex.programs import SLACK_PRICE
 from mestars_env.compiled import compiled
+from mestars_env.intrinsics import dot
 
 _MAX_ITERATIONS = 150  # about 20 are usual; a jammed solve needs some 50 more to recover
 _TARGET_GAP = 2e-7
@@ -46,10 +47,7 @@ def _functionals(data: _Data, blocks: np.ndarray) -> np.ndarray:
         entries = blocks[k].reshape(-1).view(np.float64)
         for i in range(terms):
             if data.used[k, i]:
-                weights, total = data.matrices[k, i].reshape(-1).view(np.float64), 0.0
-                for e in range(len(entries)):
-                    total += weights[e] * entries[e]
-                values[i] += total
+                values[i] += dot(data.matrices[k, i].reshape(-1).view(np.float64), entries)
         for d in range(len(data.groups)):
             values[terms + data.groups[d]] -= blocks[k, d, d].real
     return values
@@ -124,9 +122,7 @@ def _combined(first_weight: float, first: np.ndarray, second_weight: float, seco
 
 @compiled
 def _complementarity(primal: np.ndarray, dual: np.ndarray, gaps: np.ndarray, prices: np.ndarray, logs: int) -> float:
-    total, x, s = 0.0, primal.reshape(-1), dual.reshape(-1)
-    for e in range(len(x)):
-        total += (x[e] * s[e].conjugate()).real
+    total = dot(primal.reshape(-1).view(np.float64), dual.reshape(-1).view(np.float64))
     for i in range(logs, len(gaps)):
         total += gaps[i] * prices[i]
     return total

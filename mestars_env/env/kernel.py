@@ -1,14 +1,13 @@
 """The one compiled entry point behind the single and the batched environments."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import int64
-from numba.extending import intrinsic
 
 from mestars_env.compiled import compiled
 from mestars_env.env.motion import moved
 from mestars_env.env.observation import observe
+from mestars_env.intrinsics import fetch_and_increment
 from mestars_env.tracker.link import Link, Point, channels_at, overwrite
 from mestars_env.tracker.rates import best_shares, exact_rates, headroom
 from mestars_env.tracker.tracking import Starts, first_solve, live_streams, track
@@ -49,17 +48,6 @@ class Slots(NamedTuple):
     observations: np.ndarray
 
 
-@intrinsic
-def _fetch_and_increment(typing_context: Any, counter: Any) -> Any:
-    """`counter[0]++` as one atomic step, which Numba lacks on the CPU."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = context.make_array(counter)(context, builder, arguments[0]).data
-        return builder.atomic_rmw("add", address, context.get_constant(int64, 1), "monotonic")
-
-    return int64(counter), generate
-
-
 @compiled
 def advance(
     arrays: tuple, next_slot: np.ndarray, episode_steps: int, max_step: float, effort: int, show_gradient: bool
@@ -70,7 +58,7 @@ def advance(
     """
     slots = Slots(*arrays)
     while True:
-        i = _fetch_and_increment(next_slot)
+        i = fetch_and_increment(next_slot)
         if i >= len(slots.command):
             return
         if slots.command[i] == SKIP:

@@ -7,6 +7,7 @@ element's pair of coefficients. Only region and spacing need a penalty.
 import numpy as np
 
 from mestars_env.compiled import compiled
+from mestars_env.intrinsics import dot
 from mestars_env.tracker.link import Link, Point, cascade, energy, overwrite, paths, row_energy
 from mestars_env.tracker.objective import (
     Workspace,
@@ -24,14 +25,6 @@ _LONGEST_STEP = 0.3
 _SURFACE_SCALE = 0.7
 _POSITION_SCALE = 0.3
 CLEARANCE = 0.004  # wavelengths kept clear of each limit by the penalty, which yields a little
-
-
-@compiled
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
 
 
 @compiled
@@ -156,25 +149,21 @@ def _quasi_newton(gradient: np.ndarray, history: np.ndarray, factors: np.ndarray
     overwrite(out, gradient)
     oldest = max(0, stored - _MEMORY)
     for age in range(stored - 1, oldest - 1, -1):
-        k, weight = age % _MEMORY, 0.0
-        for i in range(size):
-            weight += history[k, 0, i] * out[i]
-        weight *= factors[k, 0]
+        k = age % _MEMORY
+        weight = factors[k, 0] * dot(history[k, 0], out)
         factors[k, 1] = weight
         for i in range(size):
             out[i] -= weight * history[k, 1, i]
     if stored:
         newest = (stored - 1) % _MEMORY
-        scale = 1 / (factors[newest, 0] * _dot(history[newest, 1], history[newest, 1]))
+        scale = 1 / (factors[newest, 0] * dot(history[newest, 1], history[newest, 1]))
     else:
-        scale = 0.02 / (np.sqrt(_dot(gradient, gradient)) + 1e-300)
+        scale = 0.02 / (np.sqrt(dot(gradient, gradient)) + 1e-300)
     for i in range(size):
         out[i] *= scale
     for age in range(oldest, stored):
-        k, weight = age % _MEMORY, 0.0
-        for i in range(size):
-            weight += history[k, 1, i] * out[i]
-        weight = factors[k, 1] - factors[k, 0] * weight
+        k = age % _MEMORY
+        weight = factors[k, 1] - factors[k, 0] * dot(history[k, 1], out)
         for i in range(size):
             out[i] += weight * history[k, 0, i]
 
@@ -208,7 +197,7 @@ def ascend(link: Link, point: Point, evaluations: int, softness: float, crowding
             parabola = 0.5 * step * slope / (value + step * slope - trial_value)
             step *= parabola if parabola > 0.1 else 0.1
             continue
-        curvature = step * (slope - _dot(direction, trial_gradient))
+        curvature = step * (slope - dot(direction, trial_gradient))
         if curvature > 1e-14:
             k = stored % _MEMORY
             for i in range(size):
@@ -217,6 +206,6 @@ def ascend(link: Link, point: Point, evaluations: int, softness: float, crowding
             stored += 1
         variables, trial, gradient, trial_gradient, value = trial, variables, trial_gradient, gradient, trial_value
         _quasi_newton(gradient, history, factors, stored, direction)
-        slope = _dot(gradient, direction)
-        step = min(1.0, _LONGEST_STEP / (np.sqrt(_dot(direction, direction)) + 1e-300))
+        slope = dot(gradient, direction)
+        step = min(1.0, _LONGEST_STEP / (np.sqrt(dot(direction, direction)) + 1e-300))
     return value
