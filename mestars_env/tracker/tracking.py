@@ -166,11 +166,12 @@ def track(link: Link, state: Point, design: Point, positions: np.ndarray, stream
         rival = copy_point(state)
         _restart_precoders(link, rival, streams, 40 * effort)
         value = _challenge(link, state, tuned, value, rival, effort)
-    spare, fewer = _stream_to_give_up(link, tuned), live_streams(link, tuned)
-    if spare and fewer[0] and travel < _SMALL_MOVE * len(positions):
+        live = live_streams(link, tuned)
+    spare = _stream_to_give_up(link, tuned) if live[0] and travel < _SMALL_MOVE * len(positions) else 0
+    if spare:
         rival = copy_point(state)
-        fewer[spare] = False
-        _restart_precoders(link, rival, fewer, 40 * effort)
+        live[spare] = False
+        _restart_precoders(link, rival, live, 40 * effort)
         value = _challenge(link, state, tuned, value, rival, effort)
     if travel > 0 or value > finish(link, design):  # standing still never loses rate
         _assign(design, tuned)
