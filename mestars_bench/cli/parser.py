@@ -75,10 +75,12 @@ def _add_units(add: Callable[..., Any]) -> None:
 def _add_channel_file(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("your own channels (see docs/files.md)").add_argument
     add("--channel-file", type=Path, metavar="FILE", help="NLoS draws and start layouts in .npz, .npy or .mat")
-    add("--variable", metavar="NAME", help="the variable with the NLoS draws")
+    add("--variable", metavar="NAME", help="the variable with the NLoS draws, such as Z, NLOS.H or 'A{2}'")
     add("--imag-variable", metavar="NAME", help="their imaginary part, if it is kept apart")
     add("--axes", metavar="ORDER", help="their stored order, such as element,antenna,sample")
     add("--conjugate", action=argparse.BooleanOptionalAction, help="whether they are stored conjugated")
+    add("--normalise", "--normalize", action="store_true", help="scale them to unit variance")
+    add("--remove-los", action="store_true", help="subtract a line of sight that they include")
     add("--positions-file", metavar="FILE", help="another file that holds the start layouts")
     add("--positions-variable", metavar="NAME", help="the variable with the start layouts, or none to draw them")
     add("--position-axes", metavar="ORDER", help="their stored order, such as xy,element,sample")

@@ -1,46 +1,53 @@
 """Named arrays in .npy, .npz and MATLAB files. Shapes are read before any data, and nothing is unpickled."""
 
+import errno
 import io
+import itertools
 import math
 import os
+import re
+import warnings
 import zipfile
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from mestars_env.errors import InputError, check_names
+from mestars_env.files.matlab_v5 import v5_variables
 from mestars_env.files.storage import check_version, write_bytes
+from mestars_env.files.variable import Variable, complex_fields, typed_variable
 
 MAX_ENTRIES = 50_000_000
-_MATLAB_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
-_PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"))
-
-
-@dataclass(frozen=True)
-class Variable:
-    shape: tuple[int, ...]  # as the program that saved it shows it
-    kind: str  # "number", "char", or the name of a type that cannot be read
-    load: Callable[[], Any]
+MAX_MEMBERS = 10_000  # listed for each struct or cell
+_SHOWN, _SHOWN_ALIKE = 40, 3
+_SUBSCRIPT = re.compile(r"([({]\d{1,12}(?:,\d{1,12})*[)}])")
+_OLD_TORCH_MAGIC = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
 
 
 class ArrayFile:
+    """`plain` has the top-level variables. `variables` adds their members, named as in MATLAB: S.H, S(2).H, A{2}."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
+        self.partly_listed: list[str] = []  # filled when `variables` is first read
         with self._reading():
             with self.path.open("rb") as file:
                 head = file.read(520)
             if head.startswith(b"\x93NUMPY"):
-                self.variables = {self.path.stem: _npy_variable(lambda: self.path.open("rb"))}
+                self.plain = {self.path.stem: _npy_variable(lambda: self.path.open("rb"))}
             elif head.startswith(b"PK"):
-                self.variables = _npz_variables(self.path)
+                self.plain = _npz_variables(self.path)
             elif b"\x89HDF" in (head[:4], head[512:516]):
-                self.variables = _hdf_variables(self.path)
+                self.plain = _hdf_variables(self.path)
             elif head.startswith(b"MATLAB"):
-                self.variables = _mat_variables(self.path)
+                self.plain = v5_variables(self.path)
+            elif _OLD_TORCH_MAGIC in head[:32]:
+                raise _torch_file(self.path)
             else:
                 raise InputError(f"{path} is not a .npy, .npz or MATLAB .mat file (in Octave, save with -v7)")
 
@@ -50,25 +57,75 @@ class ArrayFile:
             yield
         except InputError:
             raise
-        except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-            raise InputError(f"cannot read {self.path}: {error.strerror}") from None
-        except Exception as error:  # the three libraries raise a dozen types on damaged input
-            raise InputError(f"{self.path} is truncated or damaged: {error}") from None
+        except Exception as error:  # the libraries raise a dozen types on damaged input
+            raise InputError(_failure(self.path, error)) from None
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        found = dict(self.plain)
+        for name, variable in self.plain.items():
+            try:
+                with self._reading():
+                    members = list(itertools.islice(_members(name, variable), MAX_MEMBERS + 1))
+            except InputError as error:  # the other variables may be all that is needed
+                warnings.warn(f"{error}. The members of {name} are skipped", stacklevel=2)
+                found[name] = Variable(variable.shape, f"truncated or damaged {variable.kind}")
+                continue
+            if len(members) > MAX_MEMBERS:
+                self.partly_listed.append(name)
+            found |= {key: member for key, member in members[:MAX_MEMBERS] if key not in found}
+        return found
+
+    @cached_property
+    def spellings(self) -> dict[str, list[str]]:
+        """The names of the variables, by their lower case."""
+        found: dict[str, list[str]] = {}
+        for name in self.variables:
+            found.setdefault(name.lower(), []).append(name)
+        return found
+
+    def listed_name(self, name: str) -> str:
+        """The key in `variables` for another way to index a member, such as A{1, 2} for A{2} or S(1).H for S.H."""
+        if not isinstance(name, str):
+            raise InputError(f"a variable's name must be text, got {name!r}")
+        if name in self.plain:
+            return name
+        listed, *rest = _SUBSCRIPT.split(name.replace(" ", ""))
+        for subscript, fields in zip(rest[::2], rest[1::2], strict=True):
+            if listed not in self.variables:
+                return name
+            parent, indices = self.variables[listed], [int(index) - 1 for index in subscript[1:-1].split(",")]
+            size = math.prod(parent.shape)
+            try:
+                index = np.ravel_multi_index(indices, parent.shape if len(indices) > 1 else (size,), order="F")
+            except ValueError:
+                return name
+            is_lone_struct = parent.kind == "struct" and size == 1
+            listed += fields if is_lone_struct else f"{subscript[0]}{index + 1}{subscript[-1]}{fields}"
+        return listed if listed in self.variables else name
 
     def problem(self, message: str) -> InputError:
         """An error that also lists what the file holds."""
-        listed = [
-            f"{name} ({'×'.join(map(str, v.shape)) or 'scalar'}{'' if v.kind == 'number' else ', ' + v.kind})"
-            for name, v in list(self.variables.items())[:40]
-        ]
-        return InputError(f"{self.path}: {message}. The file holds: {', '.join(listed) or 'nothing'}")
+        listed: list[str] = []
+        alike: Counter[str] = Counter()
+        for name, variable in self.variables.items():
+            alike[pattern := _SUBSCRIPT.sub("()", name) + str(variable.shape)] += 1
+            if alike[pattern] <= _SHOWN_ALIKE and len(listed) < _SHOWN:
+                notes = ["×".join(map(str, variable.shape)), "" if variable.kind == "number" else variable.kind]
+                listed.append(f"{name} ({', '.join(filter(None, notes)) or 'scalar'})")
+        if hidden := len(self.variables) - len(listed):
+            listed.append(f"and {hidden:,} more")
+        limits = "".join(f". Only the first {MAX_MEMBERS:,} members of {name} are read" for name in self.partly_listed)
+        return InputError(f"{self.path}: {message}. The file holds: {', '.join(listed) or 'nothing'}{limits}")
 
     def _load(self, name: str, kind: str) -> np.ndarray:
-        if name not in self.variables:
+        variable = self.plain.get(name) or self.variables.get(self.listed_name(name))
+        if variable is None:
             raise self.problem(f"there is no variable {name!r}")
-        variable = self.variables[name]
+        if variable.kind in ("struct", "cell"):
+            raise self.problem(f"{name} is a {variable.kind}. Name one of its members")
         if variable.kind != kind:
-            raise self.problem(f"{name} is not a plain {kind} array; cells, structs and pickled objects are not read")
+            raise self.problem(f"{name} is not a plain {kind} array, and its type ({variable.kind}) is not read")
         if math.prod(variable.shape) > MAX_ENTRIES:
             raise InputError(
                 f"{self.path}: {name} has shape {variable.shape}, over the limit of {MAX_ENTRIES:,} entries"
@@ -78,7 +135,7 @@ class ArrayFile:
 
     def numbers(self, name: str) -> np.ndarray:
         array = self._load(name, "number")
-        if parts := _complex_fields(array.dtype):
+        if parts := complex_fields(array.dtype):
             return array[parts[0]] + 1j * array[parts[1]]
         return array
 
@@ -87,7 +144,7 @@ class ArrayFile:
 
     def has_mark(self, kind: str) -> bool:
         """Whether this project wrote the file. A newer format version is refused."""
-        mark = self.variables.get("format")
+        mark = self.plain.get("format")
         if mark is None or mark.kind != "char" or self.lines("format") != [f"mestars-{kind}"]:
             return False
         version = self.numbers("format_version")
@@ -95,16 +152,34 @@ class ArrayFile:
         return True
 
 
-def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
-    return next((pair for pair in _PART_NAMES if set(dtype.names or ()) == set(pair)), None)
+def _members(name: str, variable: Variable) -> Iterator[tuple[str, Variable]]:
+    """Outer members come first, so that a long cell cannot crowd out the fields beside it."""
+    waiting = deque([(name, variable)])
+    while waiting:
+        name, variable = waiting.popleft()
+        for suffix, member in variable.members():
+            waiting.append((name + suffix, member))
+            yield waiting[-1]
 
 
-def _kind(dtype: np.dtype) -> str:
-    if dtype.hasobject:
-        return "pickled object"
-    if dtype.kind in "iufc" or (_complex_fields(dtype) and dtype.itemsize <= 16):
-        return "number"
-    return "char" if dtype.kind == "U" and dtype.itemsize <= 2**20 else str(dtype)
+def _failure(path: Path, error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return f"cannot read {path}: there is not enough memory"
+    if isinstance(error, OSError):
+        if error.errno in (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP):
+            return f"cannot read {path}: its file system has no locks. Set HDF5_USE_FILE_LOCKING=FALSE"
+        if isinstance(error, BlockingIOError) or re.search("unable to lock|already open for write", str(error)):
+            return f"{path} is locked by a program that has it open for writing. Close it there, or read a copy"
+        if error.errno and error.errno != errno.EINVAL:  # a seek to a damaged offset gives EINVAL
+            return f"cannot read {path}: {os.strerror(error.errno)}"
+    return f"{path} is truncated or damaged: {error}"
+
+
+def _torch_file(path: Path) -> InputError:
+    return InputError(
+        f"{path} is a PyTorch file, which is not read because it holds pickled objects. "
+        "Save the tensor with numpy.save('draws.npy', tensor.numpy(force=True))"
+    )
 
 
 def _npy_variable(open_stream: Callable[[], Any]) -> Variable:
@@ -117,7 +192,7 @@ def _npy_variable(open_stream: Callable[[], Any]) -> Variable:
         with open_stream() as stream:
             return npy.read_array(stream, allow_pickle=False)
 
-    return Variable(shape, _kind(dtype), load)
+    return typed_variable(shape, dtype, load)
 
 
 def _npz_variables(path: Path) -> dict[str, Variable]:
@@ -130,42 +205,26 @@ def _npz_variables(path: Path) -> dict[str, Variable]:
         return _npy_variable(open_stream)
 
     with zipfile.ZipFile(path) as archive:
-        return {name.removesuffix(".npy"): member(name) for name in archive.namelist() if name.endswith(".npy")}
-
-
-def _mat_variables(path: Path) -> dict[str, Variable]:
-    from scipy.io import loadmat, whosmat
-
-    def variable(name: str, shape: tuple[int, ...], kind: str) -> Variable:
-        kind = "number" if kind in _MATLAB_NUMBERS else kind
-        return Variable(shape, kind, lambda: loadmat(path, variable_names=[name])[name])
-
-    listed = whosmat(path)
-    if listed and listed[-1][2] in _MATLAB_NUMBERS and math.prod(listed[-1][1]) <= MAX_ENTRIES:
-        variable(*listed[-1]).load()  # listing alone does not notice a file that ends early
-    return {entry[0]: variable(*entry) for entry in listed}
+        names = archive.namelist()
+    arrays = {name.removesuffix(".npy"): member(name) for name in names if name.endswith(".npy")}
+    if not arrays and any(name.endswith("/data.pkl") for name in names):
+        raise _torch_file(path)
+    if not arrays and names:
+        raise InputError(f"{path} is a zip archive with no .npy arrays in it. It holds: {', '.join(names[:_SHOWN])}")
+    return arrays
 
 
 def _hdf_variables(path: Path) -> dict[str, Variable]:
-    """MATLAB v7.3. HDF5 shows MATLAB's axes in reverse."""
-    import h5py
+    try:
+        import h5py  # noqa: F401
+    except Exception as error:  # a build for another NumPy raises ValueError
+        raise InputError(
+            f"{path} is a MATLAB v7.3 or HDF5 file and needs h5py, which fails to import: {error}. "
+            "Reinstall h5py, or save the file with -v7"
+        ) from None
+    from mestars_env.files.matlab_v73 import v73_variables
 
-    def variable(name: str, node: Any) -> Variable:
-        label = node.attrs.get("MATLAB_class", b"")
-        label = label.decode() if isinstance(label, bytes) else str(label)
-        if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual or "MATLAB_empty" in node.attrs:
-            return Variable((), "empty" if "MATLAB_empty" in node.attrs else "struct", tuple)
-
-        def load() -> Any:
-            with h5py.File(path, "r") as file:
-                array = np.asarray(file[name]).T
-            return ["".join(map(chr, row)) for row in np.atleast_2d(array)] if label == "char" else array
-
-        return Variable((node.shape or ())[::-1], _kind(node.dtype) if label in {"", *_MATLAB_NUMBERS} else label, load)
-
-    with h5py.File(path, "r") as file:
-        local = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-        return {name: variable(name, file[name]) for name in local if not name.startswith("#")}
+    return v73_variables(path)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

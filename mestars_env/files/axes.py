@@ -78,14 +78,17 @@ def imaginary_partner(file: ArrayFile, name: str) -> str | None:
     """The variable of the same shape whose name marks it as the imaginary part of `name`: Z_im for Z_re or Z."""
     if name not in file.variables:
         return None
-    lower, wanted = name.lower(), set()
+    lower = name.lower()
+    field = "^" if name in file.plain else r"(?<=\.)(?=[^.]*$)"  # where the last part of the name starts
+    wanted = {re.sub("r$", "i", lower)}
     for imaginary in ("im", "imag"):
-        wanted |= {f"{lower}_{imaginary}", re.sub("^re(al)?", imaginary, lower), re.sub("re(al)?$", imaginary, lower)}
-    wanted = (wanted | {re.sub("r$", "i", lower)}) - {lower}
-    shape = file.variables[name].shape
-    return next(
-        (other for other, found in file.variables.items() if other.lower() in wanted and found.shape == shape), None
-    )
+        wanted |= {re.sub(real, imaginary, lower) for real in (f"{field}re(al)?", "re(al)?$")}
+        wanted.add(f"{lower}_{imaginary}")
+    others = [other for spelling in wanted - {lower} for other in file.spellings.get(spelling, ())]
+    others = [other for other in others if file.variables[other].shape == file.variables[name].shape]
+    if len(others) > 1:
+        others.sort(key=list(file.variables).index)
+    return others[0] if others else None
 
 
 def complex_numbers(file: ArrayFile, name: str, imaginary_name: str | None = None) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 
 from mestars_env import channel
 from mestars_env.errors import InputError, check_names, checked_array, checked_count
+from mestars_env.files import fading
 from mestars_env.files.arrays import ArrayFile, write_arrays
 from mestars_env.files.axes import (
     ORIGINS,
@@ -22,8 +23,8 @@ from mestars_env.files.axes import (
     complex_numbers,
     imaginary_partner,
     in_wavelengths,
-    readings,
 )
+from mestars_env.files.search import find_nlos, find_positions, fitting, warn_of_others
 from mestars_env.files.storage import format_mark
 from mestars_env.instance import Instance, Split, draw_layout
 from mestars_env.layout import geometry_faults
@@ -40,6 +41,8 @@ class ChannelOptions:
     imag_variable: str | None = None
     axes: str | Sequence[str] | None = None
     conjugate: bool | None = None
+    normalise: bool = False
+    remove_los: bool = False
     positions_file: str | None = None
     positions_variable: str | None = None
     position_axes: str | Sequence[str] | None = None
@@ -105,10 +108,24 @@ def read_channels(path: str | os.PathLike[str], scenario: Scenario, /, **given: 
     check_names("channel option", given, field_names(ChannelOptions))
     file = ArrayFile(path)
     options = ChannelOptions(**(_export_layout(file) | {name: v for name, v in given.items() if v is not None}))
-    nlos, used = _read_nlos(file, scenario, options)
-    if options.positions_file is not None:
-        file, used = ArrayFile(options.positions_file), set()
-    positions = _read_positions(file, scenario, options, len(nlos), used)
+    for switch in ("conjugate", "normalise", "remove_los"):
+        if not isinstance(getattr(options, switch), bool | None):
+            raise InputError(f"{switch} must be True or False, got {getattr(options, switch)!r}")
+    sizes = {"element": scenario.n_elements, "antenna": scenario.n_antennas}
+    imaginary = options.imag_variable and file.listed_name(options.imag_variable)
+    name = file.listed_name(options.variable or find_nlos(file, sizes, options.axes, imaginary))
+    nlos = _as_scattering(f"{file.path}: {name}", _read_nlos(file, name, sizes, options), options)
+    if not imaginary and not file.variables[name].is_complex:
+        imaginary = imaginary_partner(file, name)
+    used = {name, imaginary} if imaginary else {name}
+
+    layout_file = file if options.positions_file is None else ArrayFile(options.positions_file)
+    layouts = _positions_name(layout_file, scenario, options, used if layout_file is file else set())
+    if not options.variable:
+        taken = {*used, layouts} if layout_file is file else used
+        others = [other for other in fitting(file, sizes, options.axes) if other not in taken]
+        warn_of_others(file, name, others, "NLoS draws", "--variable")
+    positions = None if layouts is None else _read_positions(layout_file, layouts, scenario, options, len(nlos))
     count = len(nlos) if options.max_samples is None else checked_count("max_samples", options.max_samples)
     return ChannelSet(nlos[:count], None if positions is None else positions[:count])
 
@@ -126,40 +143,7 @@ def _export_layout(file: ArrayFile) -> dict[str, Any]:
     }
 
 
-def _candidates(file: ArrayFile, sizes: dict[str, int], axes: object) -> list[str]:
-    def fits(shape: tuple[int, ...]) -> bool:
-        stated_fit = axes is not None and all(size in (*shape, 1) for size in sizes.values())
-        return stated_fit or bool(readings(shape, sizes))
-
-    return [name for name, variable in file.variables.items() if variable.kind == "number" and fits(variable.shape)]
-
-
-def _find_nlos(file: ArrayFile, sizes: dict[str, int], axes: object) -> str:
-    names = list(file.variables) if len(file.variables) == 1 else _candidates(file, sizes, axes)
-    partners = {imaginary_partner(file, name) for name in names}
-    names = [name for name in names if name not in partners]
-    if len(names) > 1:  # a lone real array is something else, such as positions; two alike may be a pair of parts
-        shapes = {name: file.variables[name].shape for name in names}
-        real = [name for name in names if not np.iscomplexobj(complex_numbers(file, name))]
-        lone = [name for name in real if sum(shapes[other] == shapes[name] for other in real) == 1]
-        names = [name for name in names if name not in lone] or names
-    if len(names) > 1:
-        raise file.problem(
-            f"{' and '.join(names)} could each be the NLoS draws. Name one with --variable, "
-            "and its imaginary part with --imag-variable if that is kept apart"
-        )
-    if not names:
-        raise file.problem(
-            f"no variable has {sizes['element']} elements × {sizes['antenna']} antennas. "
-            "Set n_elements and n_antennas to match, or give --variable and --axes"
-        )
-    return names[0]
-
-
-def _read_nlos(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> tuple[np.ndarray, set[str | None]]:
-    """The draws, and the variables that they came from."""
-    sizes = {"element": scenario.n_elements, "antenna": scenario.n_antennas}
-    name = options.variable or _find_nlos(file, sizes, options.axes)
+def _read_nlos(file: ArrayFile, name: str, sizes: dict[str, int], options: ChannelOptions) -> np.ndarray:
     nlos, axes = arranged(
         file, name, complex_numbers(file, name, options.imag_variable), sizes, options.axes, "--axes "
     )
@@ -169,48 +153,62 @@ def _read_nlos(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> 
                 f"{name} is real. Name its imaginary part with --imag-variable, or confirm it with --variable"
             )
         warnings.warn(f"{file.path}: {name} is real; --imag-variable names a separate imaginary part", stacklevel=2)
-    if not isinstance(options.conjugate, bool | None):
-        raise InputError(f"conjugate must be True or False, got {options.conjugate!r}")
     if options.conjugate is None and [axis for axis in axes if axis in sizes] == ["antenna", "element"]:
         warnings.warn(
             f"{file.path}: {name} is stored antenna by element, and is read as the plain transpose of Z. "
             "Give --conjugate if it is the Hermitian transpose, or --no-conjugate to confirm",
             stacklevel=2,
         )
-    nlos = checked_array(f"{file.path}: {name}", nlos.conj() if options.conjugate else nlos, complex, nlos.shape)
-    variance = float(np.mean(np.abs(nlos) ** 2))
-    leeway = 1.2 * np.exp(4.5 / np.sqrt(nlos.size))  # few entries scatter more
-    if not 1 / leeway < variance < leeway:
+    _LOG.info("%s: %d NLoS draws from %s, stored as %s", file.path, len(nlos), name, ",".join(axes))
+    return checked_array(f"{file.path}: {name}", nlos.conj() if options.conjugate else nlos, complex, nlos.shape)
+
+
+def _as_scattering(source: str, draws: np.ndarray, options: ChannelOptions) -> np.ndarray:
+    """Applies `normalise` and `remove_los`, and warns where one that is not given seems needed."""
+    sign = fading.los_sign(draws)
+    try:
+        if options.normalise:
+            _LOG.info("%s is scaled from variance %.3g to 1", source, fading.power(draws))
+            draws = fading.normalised(draws)
+        if options.remove_los:
+            draws, subtracted = fading.without_los(draws)
+            _LOG.info("%s: subtracted as the line of sight: %s", source, subtracted)
+    except InputError as error:
+        action = "have its line of sight removed" if options.remove_los else "be normalised"
+        raise InputError(f"{source} cannot {action}: {error}") from None
+    if not fading.has_unit_variance(draws):
         warnings.warn(
-            f"{file.path}: {name} has variance {variance:.3g}, not 1. The model applies path loss and the Rician "
-            "weights itself; if they are already in these draws, divide them out",
+            f"{source} has variance {fading.power(draws):.3g}, not 1. The model applies path loss and the Rician "
+            "weights itself; if they are already in these draws, give --normalise (normalise=True)",
             stacklevel=2,
         )
-    if len(nlos) >= 20 and np.mean(np.abs(nlos.mean(axis=0)) ** 2) > variance * (0.1 + 8 / len(nlos)):
-        warnings.warn(f"{file.path}: {name} has a mean far from zero. The model adds the LoS part itself", stacklevel=2)
-    _LOG.info("%s: %d NLoS draws from %s, stored as %s", file.path, len(nlos), name, ",".join(axes))
-    return nlos, {name, options.imag_variable, imaginary_partner(file, name)}
+    if sign and not options.remove_los:
+        warnings.warn(
+            f"{source} {sign}, so it seems to include a line of sight. The model adds the LoS part itself; "
+            "unless this is correlated scattering, give --remove-los (remove_los=True)",
+            stacklevel=2,
+        )
+    if options.remove_los and not sign:
+        warnings.warn(f"{source} shows no line of sight, so --remove-los may have removed scattering", stacklevel=2)
+    draws.flags.writeable = False
+    return draws
+
+
+def _positions_name(file: ArrayFile, scenario: Scenario, options: ChannelOptions, used: set[str]) -> str | None:
+    name = options.positions_variable
+    if name is None:
+        required = bool(options.positions_file or options.position_unit or options.position_axes)
+        name = find_positions(file, {"element": scenario.n_elements, "xy": 2}, options.position_axes, used, required)
+    if name is None or name == "none":
+        _LOG.info("%s: no start layouts, so they are drawn at random", file.path)
+        return None
+    return file.listed_name(name)
 
 
 def _read_positions(
-    file: ArrayFile, scenario: Scenario, options: ChannelOptions, samples: int, used: set[str | None]
-) -> np.ndarray | None:
-    sizes, name = {"element": scenario.n_elements, "xy": 2}, options.positions_variable
-    if name is None:
-        names = [name for name in _candidates(file, sizes, options.position_axes) if name not in used]
-        names = [name for name in names if not np.iscomplexobj(file.numbers(name))]
-        if len(names) > 1:
-            raise file.problem(
-                f"{' and '.join(names)} could each be the start layouts. Give --positions-variable NAME or none"
-            )
-        if not names and (options.positions_file or options.position_unit or options.position_axes):
-            raise file.problem(
-                f"no variable has {scenario.n_elements} elements × 2 coordinates. Give --positions-variable"
-            )
-        name = names[0] if names else "none"
-    if name == "none":
-        _LOG.info("%s: no start layouts, so they are drawn at random", file.path)
-        return None
+    file: ArrayFile, name: str, scenario: Scenario, options: ChannelOptions, samples: int
+) -> np.ndarray:
+    sizes = {"element": scenario.n_elements, "xy": 2}
     stored = arranged(file, name, file.numbers(name), sizes, options.position_axes, "--position-axes ")[0]
     stored = checked_array(f"{file.path}: {name}", stored, float, stored.shape)
     if len(stored) not in (1, samples):

@@ -1,4 +1,7 @@
 import io
+import struct
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
@@ -9,6 +12,7 @@ import pytest
 from scipy.io import savemat
 
 from mestars_env import ENV_ID, InputError, Instance, Scenario
+from mestars_env.files import arrays as array_files
 from mestars_env.files.channel_set import exported_scenario, read_channels, write_channels
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -21,18 +25,73 @@ Z_LAST, Q_LAST = np.moveaxis(Z, 0, -1), np.moveaxis(Q, 0, -1)
 CLUTTER = {"snr_db": np.arange(7.0), "note": "run 3", "gain": 0.5}
 
 
+def cell(*items, shape=(1, -1)):
+    array = np.empty(len(items), object)
+    for index, item in enumerate(items):
+        array[index] = item
+    return array.reshape(shape, order="F")
+
+
+def struct_array(**fields):
+    return np.rec.fromarrays([cell(*values) for values in fields.values()], names=list(fields))
+
+
+def write_v73(group, name, value):
+    def references(items):
+        store = group.file.require_group("#refs#")
+        targets = [write_v73(store, str(len(store)), item).ref for item in items.T.flat]
+        return np.array(targets, h5py.ref_dtype).reshape(items.T.shape)
+
+    if isinstance(value, dict):
+        node, label = group.create_group(name), "struct"
+        for field, member in value.items():
+            write_v73(node, field, member)
+    elif isinstance(value, np.recarray):
+        node, label = group.create_group(name), "struct"
+        for field in value.dtype.names:
+            node[field] = references(value[field])
+    elif np.asarray(value).dtype == object:
+        node, label = group.create_dataset(name, value.T.shape, h5py.ref_dtype), "cell"
+        node[...] = references(value)
+    else:
+        text = isinstance(value, str)
+        array = np.atleast_2d(np.array([*map(ord, value)], np.uint16) if text else value).T
+        if np.iscomplexobj(array):
+            array = np.ascontiguousarray(array).view([("real", float), ("imag", float)])
+        node, label = group.create_dataset(name, data=array), "char" if text else "double"
+    node.attrs["MATLAB_class"] = np.bytes_(label)
+    return node
+
+
 def save_v73(path, arrays):
     """As MATLAB writes it: a 512-byte header, reversed axes, and complex numbers as a compound type."""
     with h5py.File(path, "w", userblock_size=512) as file:
-        file.create_group("settings").attrs["MATLAB_class"] = np.bytes_("struct")
-        for name, value in arrays.items():
-            text = isinstance(value, str)
-            array = np.atleast_2d(np.array([*map(ord, value)], np.uint16) if text else value).T
-            if np.iscomplexobj(array):
-                array = np.ascontiguousarray(array).view([("real", float), ("imag", float)])
-            file.create_dataset(name, data=array).attrs["MATLAB_class"] = np.bytes_("char" if text else "double")
+        for name, value in ({"settings": {}} | arrays).items():
+            write_v73(file, name, value)
     with Path(path).open("rb+") as file:
         file.write(b"MATLAB 7.3 MAT-file")
+
+
+def v5_element(kind, *parts):
+    body = b"".join(parts)
+    return struct.pack("<II", kind, len(body)) + body + bytes(-len(body) % 8)
+
+
+def v5_array(code, shape, name, *contents):
+    dimensions = v5_element(5, struct.pack(f"<{len(shape)}i", *shape)) if shape else b""
+    return v5_element(14, v5_element(6, struct.pack("<II", code, 0)), dimensions, v5_element(1, name), *contents)
+
+
+@pytest.fixture(params=["v6", "v7", "v7.3"])
+def saved_mat(request):
+    def save(**arrays):
+        if request.param == "v7.3":
+            save_v73("set.mat", arrays)
+        else:
+            savemat("set.mat", arrays, do_compression=request.param == "v7")
+        return "set.mat"
+
+    return save
 
 
 @pytest.fixture(params=["npz", "v5", "v7.3"])
@@ -153,3 +212,128 @@ def test_the_environment_draws_its_episodes_from_a_file():
         env.reset(seed=seed)
         seen.add(env.instance.digest)
     assert seen == {instance.digest for instance in INSTANCES}
+
+
+@pytest.mark.parametrize(
+    ("arrays", "names"),
+    [
+        ({"NLOS": {"note": "run 3", "H": Z, "Q": Q}}, ["NLOS.H", "NLOS(1).H"]),
+        ({"A": cell(Q, Z, np.zeros((0, 0)))}, ["A{2}", "A{1, 2}"]),
+        ({"A": cell(1.0, 2.0, Z, 4.0, Q, 6.0, shape=(2, 3))}, ["A{3}", "A{1,2}"]),
+        ({"S": struct_array(H=[0.0, Z], Q=[Q, "none"])}, ["S(2).H", "S(1,2).H"]),
+        ({"S": {"runs": cell("first", {"link": {"H": Z}})}, "Q": Q}, ["S.runs{2}.link.H"]),
+        ({"S": {"realH": Z.real, "imagH": Z.imag, "Q": Q}}, ["S.realH"]),
+    ],
+)
+def test_members_are_found_named_and_listed(saved_mat, arrays, names):
+    path = saved_mat(**arrays)
+    for name in [None, *names]:
+        channels = read_channels(path, SCENARIO, variable=name)
+        np.testing.assert_array_equal(channels.nlos, Z)
+        np.testing.assert_array_equal(channels.start_positions, Q)
+    with pytest.raises(InputError, match="there is no variable") as error:
+        read_channels(path, SCENARIO, variable="A{9}")
+    assert f"{names[0]} (3×6×4)" in str(error.value)
+
+
+def test_members_never_displace_plain_variables_but_are_named(saved_mat):
+    path = saved_mat(H=Z, Q=Q, old={"H": Z.conj(), "Q": -Q})
+    with pytest.warns(UserWarning, match="H was .* old.H could"), pytest.warns(UserWarning, match="Q was .* old.Q"):
+        channels = read_channels(path, SCENARIO)
+    np.testing.assert_array_equal(channels.nlos, Z)
+    np.testing.assert_array_equal(channels.start_positions, Q)
+    path = saved_mat(H=Z, old={"Q": Q})
+    with pytest.warns(UserWarning, match="drawn at random, though old.Q"):
+        assert read_channels(path, SCENARIO).start_positions is None
+    np.testing.assert_array_equal(read_channels(path, SCENARIO, positions_variable="old.Q").start_positions, Q)
+    assert read_channels(path, SCENARIO, positions_variable="none").start_positions is None
+
+
+@pytest.mark.parametrize(("name", "other"), [("mask", Z.real), ("Hi", Z.conj())])
+def test_a_choice_by_shape_names_the_other_candidates(saved, name, other):
+    path = saved(Hr=Z, **{name: other})
+    with pytest.warns(UserWarning, match=f"Hr was taken .* {name} could fit too. Give --variable"):
+        np.testing.assert_array_equal(read_channels(path, SCENARIO).nlos, Z)
+    read_channels(path, SCENARIO, variable="Hr")
+
+
+def test_a_long_cell_is_listed_briefly_and_hides_no_field(saved_mat, monkeypatch):
+    monkeypatch.setattr(array_files, "MAX_MEMBERS", 12)
+    path = saved_mat(S={"A": cell(*[Z[0]] * 20), "H": Z})
+    with pytest.raises(InputError, match=r"and 5 more could each be.*and 7 more. Only the first 12 members of S"):
+        read_channels(path, SCENARIO)
+    np.testing.assert_array_equal(read_channels(path, SCENARIO, variable="S.H", positions_variable="none").nlos, Z)
+
+
+def test_a_huge_member_is_refused_from_its_header():
+    savemat("v5.mat", {})
+    with Path("v5.mat").open("ab") as file:
+        file.write(v5_array(1, (1, 1), b"A", v5_array(6, (6, 4, 10**8), b"")))
+    with h5py.File("v73.mat", "w") as file:
+        file.create_dataset("A/H", (10**8, 4, 6), complex, chunks=(1, 4, 6))
+    for path in ("v5.mat", "v73.mat"):
+        with pytest.raises(InputError, match="over the limit"):
+            read_channels(path, SCENARIO)
+
+
+def test_a_member_of_an_altered_variable_is_refused():
+    savemat("set.mat", {"S": {"H": Z, "log": np.arange(1e5)}}, do_compression=True)
+    stored = Path("set.mat").read_bytes()
+    Path("set.mat").write_bytes(stored[:-1] + bytes([stored[-1] ^ 1]))
+    with pytest.raises(InputError, match="damaged"):
+        read_channels("set.mat", SCENARIO)
+    Path("set.mat").write_bytes(stored[:-100])
+    with pytest.warns(UserWarning, match="members of S are skipped"), pytest.raises(InputError, match="truncated"):
+        read_channels("set.mat", SCENARIO)
+
+
+@pytest.mark.parametrize("kind", ["string", "table", "datetime"])
+def test_matlab_objects_are_skipped(kind):
+    def opaque(name):
+        handle = v5_array(13, (6, 1), b"", v5_element(6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1)))
+        return v5_array(17, (), name, v5_element(1, b"MCOS"), v5_element(1, kind.encode()), handle)
+
+    savemat("v5.mat", {"H": Z})
+    stored = Path("v5.mat").read_bytes()
+    layout = v5_array(6, (6, 2), b"", v5_element(9, Q[0].tobytes("F")))
+    contents = v5_array(9, (1, 8), b"", v5_element(2, bytes(8)))
+    mixed = v5_array(1, (1, 2), b"A", opaque(b""), layout)
+    Path("v5.mat").write_bytes(stored[:128] + opaque(b"note") + stored[128:] + mixed + contents)
+    save_v73("v73.mat", {"H": Z, "note": np.ones((6, 4), np.uint32), "A": cell(0.0, Q[0])})
+    with h5py.File("v73.mat", "r+") as file:
+        file["note"].attrs.update(MATLAB_class=np.bytes_(kind), MATLAB_object_decode=3)
+    for path in ("v5.mat", "v73.mat"):
+        channels = read_channels(path, SCENARIO, positions_variable="A{2}")
+        np.testing.assert_array_equal(channels.nlos, Z)
+        np.testing.assert_array_equal(channels.start_positions[0], Q[0])
+        with pytest.raises(InputError, match=rf"is not read.*note \({kind}\)"):
+            read_channels(path, SCENARIO, variable="note")
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+def test_a_torch_file_is_named(zipped):
+    import torch
+
+    torch.save(torch.tensor(Z), "G.pt", _use_new_zipfile_serialization=zipped)
+    with pytest.raises(InputError, match=r"is a PyTorch file.*numpy\.save"):
+        read_channels("G.pt", SCENARIO)
+
+
+def test_a_locked_file_is_named(monkeypatch):
+    monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
+    save_v73("set.mat", {"H": Z})
+    script = "import h5py, sys; file = h5py.File('set.mat', 'r+'); print(flush=True); sys.stdin.read()"
+    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        with pytest.raises(InputError, match="is locked"):
+            read_channels("set.mat", SCENARIO)
+    assert len(read_channels("set.mat", SCENARIO)) == 3
+
+
+def test_a_broken_h5py_is_named(monkeypatch):
+    save_v73("set.mat", {"H": Z})
+    Path("h5py.py").write_text("raise ValueError('numpy.dtype size changed')")
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.delitem(sys.modules, "h5py")
+    with pytest.raises(InputError, match=r"needs h5py, which fails to import: numpy\.dtype size changed"):
+        read_channels("set.mat", SCENARIO)
