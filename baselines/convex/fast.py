@@ -6,8 +6,9 @@ import numpy as np
 
 from baselines.convex.cutting_plane import solve_displacement
 from baselines.convex.interior_point import solve_covariances
-from baselines.convex.memory import clarabel_bytes, usable_bytes
+from baselines.convex.memory import clarabel_bytes
 from baselines.convex.programs import SLACK_PRICE, CovarianceProgram, PositionProgram, Solver
+from mestars_env.machine import usable_bytes
 
 CERTIFIED_GAP = 2e-5  # bit/s/Hz
 

@@ -6,10 +6,10 @@ from typing import Any
 from mestars_bench.contestants import parse_assignments
 from mestars_bench.runs.runner import Compute
 from mestars_env import InputError, Instance, Scenario
-from mestars_env.env.threads import usable_cores
 from mestars_env.files.arrays import MAX_ENTRIES
 from mestars_env.files.channel_set import ChannelOptions, exported_scenario, read_channels
 from mestars_env.files.scenario_file import field_values
+from mestars_env.machine import usable_cores
 from mestars_env.scenario import field_names
 
 DEFAULT_CHANNELS = 30

@@ -13,10 +13,11 @@ from gymnasium.spaces import Box
 from mestars_env.design import Design
 from mestars_env.env import kernel
 from mestars_env.env.features import BOUND, observation_size
-from mestars_env.env.threads import Helpers, Job, usable_cores
+from mestars_env.env.threads import Helpers, Job
 from mestars_env.errors import InputError, check_names, checked_count, checked_number
 from mestars_env.evaluation import TOLERANCE
 from mestars_env.instance import SPLITS, Instance, Split
+from mestars_env.machine import usable_cores
 from mestars_env.scenario import Scenario, field_names
 from mestars_env.tracker.link import Link, Point, design_of, link_of
 from mestars_env.tracker.tracking import first_starts

@@ -10,10 +10,6 @@ import numpy as np
 Work = Callable[[np.ndarray], None]  # takes the counter from which threads claim slots
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Job:
     """Work that the helpers begin at once, and that the caller joins in `finish`."""
 
