@@ -13,6 +13,25 @@ find_python() {
     return 1
 }
 
+pip_install() {
+    (cd "$root" && "$bin/python" -m pip install --quiet "$@")
+}
+
+# The tested versions, or where one of them has no wheel, any that pyproject.toml allows.
+install_libraries() {
+    if complaint=$(pip_install --only-binary :all: --constraint constraints.txt --editable ".$1" 2>&1); then
+        return
+    fi
+    echo "$complaint" >&2
+    case $complaint in
+        *"No matching distribution"* | *ResolutionImpossible*) ;;
+        *) return 1 ;;
+    esac
+    echo "pip found no wheels of the tested versions (constraints.txt) for this system and Python." >&2
+    echo "Falling back to the ranges in pyproject.toml. Results may differ slightly from the published ones." >&2
+    pip_install --prefer-binary --editable ".$1" >&2
+}
+
 # $1: the extras in brackets, or nothing
 install_project() {
     if ! "$bin/python" -m pip --version >/dev/null 2>&1; then
@@ -23,7 +42,7 @@ install_project() {
     wanted=$({ echo "$root"; cat "$root/pyproject.toml" "$root/constraints.txt"; } | cksum)
     if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
         echo "Installing mestars and its libraries into .venv ..." >&2
-        (cd "$root" && "$bin/python" -m pip install --quiet --constraint constraints.txt --editable ".$1" >&2)
+        install_libraries "$1"
         echo "$wanted" >"$stamp"
     fi
 }
