@@ -13,25 +13,25 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from baselines import methods
+from mestars_bench.sources import Source, gather, make_importable
 from mestars_env import InputError, Instance, Result, Scenario, evaluate
 from mestars_env.design import AnyDesign
 from mestars_env.env.rollout import rollout
-from mestars_env.files.storage import library_versions
 from mestars_env.files.text import clean_table, parse_value
 
 if TYPE_CHECKING:
     from agents.loading import AgentFiles
 
 _CALLABLE = re.compile(r"(.+):([A-Za-z_][\w.]*)")
-_NUMERIC_LIBRARIES = ("mestars", "numpy", "numba", "cvxpy", "clarabel")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Contestant(ABC):
-    """Contestants of one `group` are training seeds of one agent. Every contestant can be pickled."""
+    """Contestants of one `group` are training seeds of one agent."""
 
     label: str
     group: str
+    travels = True  # False for one that cannot be pickled: it is solved in the calling process
 
     @abstractmethod
     def identity(self) -> dict[str, Any]:
@@ -91,11 +91,11 @@ class UserFunction(Contestant):
     name: str
     is_policy: bool
     folder: str  # where the module is looked for first
-    source_file: str | None = None
+    source: bytes = b""  # the module's file when the run began
+    sources: tuple[Source, ...] = ()  # it and its helpers, if they lie in `folder`
 
     def function(self) -> Callable[..., Any]:
-        if self.folder not in sys.path:
-            sys.path.insert(0, self.folder)
+        make_importable(self.sources, self.folder)
         try:
             found: Any = importlib.import_module(self.module)
             for part in self.name.split("."):
@@ -107,9 +107,10 @@ class UserFunction(Contestant):
         return found
 
     def identity(self) -> dict[str, Any]:
-        source = Path(self.source_file).read_bytes() if self.source_file else b""
+        own = next((one.content for one in self.sources if one.module == self.module), self.source)
+        helpers = b"".join(one.path.encode() + one.content for one in self.sources if one.module != self.module)
         kind = "policy" if self.is_policy else "optimiser"
-        return {"kind": kind, "callable": f"{self.module}:{self.name}", "digest": _digest(source)}
+        return {"kind": kind, "callable": f"{self.module}:{self.name}", "digest": _digest(own + helpers)}
 
     def solve(self, instance: Instance) -> Result:
         function = self.function()
@@ -144,10 +145,6 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def numeric_versions() -> dict[str, str]:
-    return {name: version for name, version in library_versions().items() if name in _NUMERIC_LIBRARIES}
-
-
 def _user_function(spec: str, label: str, group: str, is_policy: bool) -> UserFunction | None:
     match = _CALLABLE.fullmatch(spec)
     if match is None or Path(spec).exists():
@@ -160,7 +157,8 @@ def _user_function(spec: str, label: str, group: str, is_policy: bool) -> UserFu
     source_file = getattr(sys.modules[module], "__file__", None)
     if match[1].endswith(".py") and Path(source_file or "").resolve() != Path(match[1]).resolve():
         raise InputError(f"{match[1]} has the name of another module, {module}. Rename the file")
-    return UserFunction(label=label, group=group, source_file=source_file, **fields)
+    source = Path(source_file).read_bytes() if source_file else b""
+    return UserFunction(label=label, group=group, source=source, sources=gather(module, folder), **fields)
 
 
 def parse_assignments(texts: Sequence[str], what: str) -> dict[str, Any]:

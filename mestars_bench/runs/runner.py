@@ -10,10 +10,14 @@ from pathlib import Path
 import platformdirs
 from tqdm import tqdm
 
-from mestars_bench.contestants import BuiltIn, numeric_versions
+from baselines.convex.memory import solve_bytes, solves_that_fit
+from mestars_bench.contestants import BuiltIn, UserFunction
+from mestars_bench.runs.cluster import run_on_cluster
 from mestars_bench.runs.store import Record, Store
 from mestars_bench.runs.tasks import Task, fingerprint
-from mestars_bench.runs.workers import run_locally, run_on_cluster
+from mestars_bench.runs.versions import numeric_versions
+from mestars_bench.runs.workers import Finished, run_here, run_locally
+from mestars_env import InputError
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,39 @@ def _finished(store: Store, task: Task) -> Record | None:
     return record if record is not None and record.error is None else None
 
 
+def _check_module_names(tasks: Sequence[Task]) -> None:
+    """A worker holds one module of each name, so two different helpers with one name would be mixed up."""
+    first: dict[str, tuple[bytes, str]] = {}
+    for function in (task.contestant for task in tasks if isinstance(task.contestant, UserFunction)):
+        for source in function.sources:
+            content, label = first.setdefault(source.module, (source.content, function.label))
+            if content != source.content:
+                raise InputError(
+                    f"{label} and {function.label} use different modules named {source.module}. Rename one"
+                )
+
+
+def _bytes_needed(task: Task) -> int:
+    method = task.contestant.method if isinstance(task.contestant, BuiltIn) else ""
+    return solve_bytes(task.instance.scenario, fast=method.startswith("ao-fast")) if method.startswith("ao") else 0
+
+
+def _jobs_that_fit(tasks: Sequence[Task], jobs: int) -> int:
+    wanted, fitting = min(jobs, len(tasks)), solves_that_fit(map(_bytes_needed, tasks))
+    if fitting < wanted:
+        tqdm.write(f"note: memory holds {fitting} of these solves at a time, not {wanted}", file=sys.stderr)
+    return min(wanted, fitting)
+
+
+def _solve(tasks: Sequence[Task], compute: Compute) -> Finished:
+    if sent := [task for task in tasks if task.contestant.travels]:
+        if compute.scheduler:
+            yield from run_on_cluster(sent, compute.scheduler)
+        else:
+            yield from run_locally(sent, _jobs_that_fit(sent, compute.jobs))
+    yield from run_here([task for task in tasks if not task.contestant.travels])
+
+
 def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute) -> None:
     """Afterwards `store` holds a record for every task. Tasks that failed before are tried again."""
     cache = _cache() if compute.use_cache else None
@@ -53,7 +90,8 @@ def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute) -> None:
         print(f"{done} of {len(unique)} solves are already done ({cached} from the cache)", file=sys.stderr)
     if not waiting:
         return
-    results = run_on_cluster(waiting, compute.scheduler) if compute.scheduler else run_locally(waiting, compute.jobs)
+    _check_module_names(waiting)
+    results = _solve(waiting, compute)
     with (
         closing(results),
         tqdm(total=len(unique), initial=done, desc="solving", unit="solve", smoothing=0, mininterval=1) as bar,

@@ -6,11 +6,16 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
 from pathlib import Path
 
 import psutil
 import pytest
+
+from mestars_bench.contestants import parse_method
+from mestars_bench.runs import runner
+from mestars_bench.runs.store import Store
+from mestars_bench.runs.tasks import Task
+from mestars_env import InputError, Instance, Scenario
 
 LINE = "benchmark --scenario small --channels 6 --no-cache --methods joint,random"
 FRAGILE = """
@@ -26,6 +31,45 @@ def solve(instance):
             raise RuntimeError("no luck")
     return baselines.solve(instance, "stay")
 """
+UNGUARDED = """
+import dataclasses, os, pathlib, threading
+from mestars_bench.contestants import Contestant
+from mestars_bench.runs.runner import Compute, run_tasks
+from mestars_bench.runs.store import Store
+from mestars_bench.runs.tasks import Task
+from mestars_env import InputError, Instance, Scenario
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Live(Contestant):
+    held: object
+    def identity(self):
+        return {"kind": self.label}
+    def solve(self, instance):
+        raise ValueError(self.held())
+
+class Rooted(Live):
+    travels = False
+
+def run(contestant):
+    task, store = Task(contestant, Instance.draw(Scenario())), Store(pathlib.Path("solves"))
+    run_tasks([task], store, Compute())
+    print(store.get(task.key, task.digest).error)
+
+print("started")
+caller, number, lock = os.getpid(), 7, threading.Lock()
+where = lambda: f"{'here' if os.getpid() == caller else 'elsewhere'} {number}"
+run(Live(label="sent", group="sent", held=where))
+run(Rooted(label="kept", group="kept", held=lambda: lock and where()))
+try:
+    run(Live(label="stuck", group="stuck", held=lambda: lock and where()))
+except InputError as error:
+    print(error)
+"""
+
+
+def hear_ctrl_c():
+    """A suite that a shell started in the background inherits SIGINT as ignored."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def start(line, **options):
@@ -48,7 +92,7 @@ def test_ctrl_c_kill_and_a_full_disk_lose_nothing_and_jobs_change_nothing(mestar
     import resource
 
     line = f"{LINE} --jobs 2 --out run"
-    interrupted = start(line, start_new_session=True)
+    interrupted = start(line, start_new_session=True, preexec_fn=hear_ctrl_c)
     wait_for(stored)
     os.killpg(interrupted.pid, signal.SIGINT)  # as a terminal does: to the workers too
     assert "Traceback" not in interrupted.communicate()[1] and interrupted.returncode == 130
@@ -107,30 +151,37 @@ def test_other_settings_other_files_and_newer_formats_are_never_overwritten(mest
     assert "from other work" in mestars(line, code=2).err
 
 
-def test_a_dask_cluster_that_shares_no_files_gives_the_same_results(mestars, results, tmp_path):
-    pytest.importorskip("distributed")
-    import agents
+def test_an_unguarded_script_may_enter_live_objects_and_ones_that_cannot_be_pickled():
+    Path("script.py").write_text(UNGUARDED)
+    finished = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
+    assert finished.stdout.splitlines() == [
+        "started",
+        "ValueError: elsewhere 7",
+        "ValueError: here 7",
+        "cannot send stuck to a worker: TypeError: cannot pickle '_thread.lock' object",
+    ], finished.stderr
 
-    elsewhere = tmp_path / "elsewhere"
-    elsewhere.mkdir()
-    agents.load("default").save("mine.safetensors")
-    Path("travelling.py").write_text("def policy(observation):\n    return observation[:16] / 9\n")
-    line = "benchmark --scenario small --channels 2 --no-cache --methods joint"
-    line += " --agent mine.safetensors --agent travelling:policy"
-    with ExitStack() as cleanup:
 
-        def launch(module, *arguments):
-            command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1", "--no-dashboard"]
-            command += ["--dashboard-address", "127.0.0.1:0", "--scheduler-file", "address.json", *arguments]
-            process = cleanup.enter_context(subprocess.Popen(command, cwd=elsewhere, stderr=subprocess.DEVNULL))
-            cleanup.callback(process.kill)
+def test_no_more_solves_run_at_once_than_memory_holds(monkeypatch, capsys):
+    started = []
+    monkeypatch.setattr(runner, "run_locally", lambda tasks, jobs: started.append(jobs) or ())
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "3000")
+    scenario = Scenario(n_elements=28)  # 0.8 GB for Clarabel
+    for method in ("ao", "ao-fast"):
+        tasks = [Task(parse_method(method), Instance.draw(scenario, index=index)) for index in range(6)]
+        runner.run_tasks(tasks, Store(Path("solves")), runner.Compute(jobs=4))
+    assert started == [2, 4] and capsys.readouterr().err.count("memory holds 2 of these solves at a time, not 4") == 1
 
-        launch("dask_scheduler", "--port", "0")
-        for _ in range(2):
-            launch("dask_worker", "--nthreads", "1", "--no-nanny", "--local-directory", ".")
-        address = elsewhere / "address.json"
-        wait_for(lambda: address.exists() and address.read_text().strip().endswith("}"))
-        mestars(f"{line} --out cluster --scheduler", json.loads(address.read_text())["address"])
-    mestars(f"{line} --out local")
-    assert results("cluster", without=["seconds"]) == results("local", without=["seconds"])
-    assert list(elsewhere.rglob("travelling.py")) and not list(elsewhere.rglob("solves"))
+
+def test_helpers_count_as_part_of_a_function_and_two_with_one_name_are_refused(monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for name in ("left", "right"):
+        Path(name).mkdir()
+        Path(name, f"{name}_entry.py").write_text("def solve(instance):\n    import twin\n")
+        Path(name, "twin.py").write_text(f"SIDE = {name!r}")
+    left, right = (parse_method(f"{name}/{name}_entry.py:solve") for name in ("left", "right"))
+    tasks = [Task(one, Instance.draw(Scenario())) for one in (left, right)]
+    with pytest.raises(InputError, match="different modules named twin"):
+        runner.run_tasks(tasks, Store(Path("solves")), runner.Compute())
+    Path("left/twin.py").write_text("SIDE = None")
+    assert parse_method("left/left_entry.py:solve").identity() != left.identity()

@@ -47,7 +47,10 @@ def test_the_saved_agent_is_the_best_one_on_validation_channels(mestars, algo, p
 def test_ctrl_c_saves_and_resume_continues_the_curve(mestars):
     command = f"{TRAIN} --steps 100000 --reference stay"
     process = subprocess.Popen(
-        [sys.executable, "-m", "mestars_bench", *command.split()], stderr=subprocess.PIPE, text=True
+        [sys.executable, "-m", "mestars_bench", *command.split()],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits it as ignored
     )
     while not (Path("run/checkpoint.zip").exists() and len(record()["curve"]) > 1):
         assert process.poll() is None, process.stderr.read()
