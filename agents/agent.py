@@ -17,6 +17,8 @@ from mestars_env.env.features import elements_in
 from mestars_env.env.rollout import rollout
 from mestars_env.files.storage import format_mark, parse_marked, write_bytes
 
+State = tuple[np.ndarray, ...]
+
 
 class Agent(ABC):
     """A deterministic policy for `MEStarsRSMA-v0`. `about` says how it was trained, where that is known."""
@@ -29,6 +31,34 @@ class Agent(ABC):
     def act(self, observation: np.ndarray) -> np.ndarray:
         """The action for one observation, or for a batch of them."""
 
+    def reset(self) -> None:  # noqa: B027
+        """Make `act` forget the episode so far. Only an agent with a memory needs this."""
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: State | None = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, State | None]:
+        """The action and the next state, as an SB3 model gives them. `episode_start` marks the rows that start anew."""
+        if not deterministic:
+            raise InputError("an agent is deterministic. To sample actions, use the SB3 model itself")
+        observation = np.asarray(observation)
+        starts = np.zeros(len(np.atleast_2d(observation)), bool)
+        if episode_start is not None:
+            starts[:] = episode_start
+        return self._predict(observation, state, starts)
+
+    def _predict(
+        self, observation: np.ndarray, state: State | None, starts: np.ndarray
+    ) -> tuple[np.ndarray, State | None]:
+        if starts.all():
+            self.reset()
+        elif starts.any() and type(self).reset is not Agent.reset:
+            raise InputError("this agent has one memory for the whole batch, so all episodes must start together")
+        return self.act(observation), None
+
     def check_fits(self, scenario: Scenario) -> None:
         if self.n_elements not in (None, scenario.n_elements):
             raise InputError(
@@ -39,6 +69,7 @@ class Agent(ABC):
     def solve(self, instance: Instance) -> Result:
         """Run one episode on `instance`, and score its final design."""
         self.check_fits(instance.scenario)
+        self.reset()
         return rollout(instance, self.act, observe_gradient=self.observe_gradient)
 
 

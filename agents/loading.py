@@ -1,11 +1,12 @@
 """Finding an agent by name or path."""
 
 import os
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
 from agents.agent import Agent, NetworkAgent
-from agents.sb3_agent import SB3Agent
+from agents.sb3_files import importing_from, local_code, open_model, statistics_beside
 from mestars_env.errors import InputError
 from mestars_env.files.storage import read_bytes
 
@@ -21,11 +22,17 @@ class AgentFiles:
     source: str
     model: bytes
     statistics: bytes | None = None
+    statistics_named: bool = False  # by the user, so they are used or refused
+    code: bytes = b""  # the source of the working folder's modules that a .zip refers to
+    folder: Path = Path()
 
     def open(self) -> Agent:
-        if self.source.lower().endswith(".zip"):
-            return SB3Agent(self.model, self.statistics, self.source)
-        return NetworkAgent.from_bytes(self.model, self.source)
+        if not self.source.lower().endswith(".zip"):
+            return NetworkAgent.from_bytes(self.model, self.source)
+        if self.code and local_code(self.model, self.folder) != self.code:
+            raise InputError(f"{self.source} needs modules in {self.folder}, which have changed or are missing here")
+        with importing_from(self.folder) if self.code else nullcontext():
+            return open_model(self.model, self.statistics, self.statistics_named, self.source)
 
 
 def find(name_or_path: str | os.PathLike[str], vecnormalize: str | os.PathLike[str] | None = None) -> AgentFiles:
@@ -38,11 +45,18 @@ def find(name_or_path: str | os.PathLike[str], vecnormalize: str | os.PathLike[s
     if not path.is_file():
         raise InputError(f"no agent at {path}. Give a file, a training folder, or one of: {', '.join(shipped)}")
     if path.suffix.lower() != ".zip":
+        if vecnormalize is not None:
+            raise InputError(f"{name_or_path} is not an SB3 .zip, so it cannot use the statistics in {vecnormalize}")
         return AgentFiles(str(path), read_bytes(path, _SIZE_LIMIT))
-    beside = (f"{path.stem}_vecnormalize.pkl", f"{path.stem}/vecnormalize.pkl", "vecnormalize.pkl", "vec_normalize.pkl")
-    statistics = vecnormalize or next((path.parent / name for name in beside if (path.parent / name).is_file()), None)
+    model, folder = read_bytes(path, _SIZE_LIMIT), Path.cwd()
+    statistics = statistics_beside(path) if vecnormalize is None else vecnormalize
     return AgentFiles(
-        str(path), read_bytes(path, _SIZE_LIMIT), read_bytes(statistics, _SIZE_LIMIT) if statistics else None
+        str(path),
+        model,
+        statistics=None if statistics is None else read_bytes(statistics, _SIZE_LIMIT),
+        statistics_named=vecnormalize is not None,
+        code=local_code(model, folder),
+        folder=folder,
     )
 
 

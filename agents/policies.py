@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gymnasium.spaces import Box
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy, ContinuousCritic
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import Schedule
@@ -13,7 +14,10 @@ from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
 from agents.networks import ElementNetwork, StockNetwork
+from mestars_env.env.features import ELEMENT_FEATURES, GLOBAL_FEATURES
 from mestars_env.errors import InputError
+
+_OBSTACLES = [ELEMENT_FEATURES.index(name) for name in ("nearest_x", "nearest_y", "wall_x", "wall_y")]
 
 
 class _Pooled(nn.Module):
@@ -67,6 +71,18 @@ class SharedPPOPolicy(_Shaped, ActorCriticPolicy):
     def __init__(self, *args: Any, slides: bool = False, **kwargs: Any) -> None:
         self.slides = slides
         super().__init__(*args, **kwargs)
+        if slides and self.action_space != Box(-1.0, 1.0, self.action_space.shape):
+            raise InputError("slides=True needs the environment's own actions. Remove RescaleAction, or the slides")
+
+    def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        if self.slides:  # a policy cannot see its wrappers, but an obstacle's true closeness is at most 1
+            elements = obs[:, : -len(GLOBAL_FEATURES)].reshape(len(obs), -1, len(ELEMENT_FEATURES))
+            if elements[..., _OBSTACLES].abs().max() > 1.01:
+                raise InputError(
+                    "slides=True reads true distances from the observation, but a wrapper has rescaled them. "
+                    "Use VecNormalize(norm_obs=False), or slides=False"
+                )
+        return super().forward(obs, deterministic)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | {"slides": self.slides}

@@ -1,92 +1,119 @@
-"""Users' own Stable-Baselines3 models. Their files hold pickles, so loading one runs its code."""
+"""Users' own Stable-Baselines3 models as agents."""
 
-import io
-import pickle
-import zipfile
+import copy
+import random
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import cloudpickle
 import numpy as np
-from gymnasium.spaces import Box
-from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.save_util import load_from_zip_file
-from stable_baselines3.common.vec_env import VecNormalize
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 
-from agents.agent import Agent, NetworkAgent
+from agents.agent import Agent, NetworkAgent, State
 from agents.policies import SharedPPOPolicy, SharedSACPolicy, SharedTD3Policy, deterministic_actor
-from mestars_env import ENV_ID, InputError
-from mestars_env.env.features import BOUND, elements_in, observation_layout
+from agents.preprocessing import Normalisation, Step
+from agents.sb3_history import History
+from agents.sb3_layout import Layout, recognise
+from agents.sb3_live import live_steps
+from mestars_env import InputError
 
 
 class SB3Agent(Agent):
-    def __init__(self, model: bytes, statistics: bytes | None, source: object) -> None:
-        data, self._policy = _load_policy(model, source)
-        self.about = {}
-        space, actions = data["observation_space"], data["action_space"]
-        try:
-            if not (isinstance(space, Box) and len(space.shape) == 1):
-                raise InputError(f"its observations are {space}")
-            self.n_elements = elements = elements_in(space.shape[0])
-            if actions.shape != (2 * elements,):
-                raise InputError(f"its actions are {actions}")
-        except InputError as error:
-            raise InputError(f"{source} was not trained on {ENV_ID}: {error}") from None
-        if not np.all(space.high == BOUND):
-            raise InputError(
-                f"{source} was trained behind a wrapper that changes the observation. "
-                "Enter it as a module:callable policy that applies the same change"
-            )
-        layout = observation_layout(elements)
-        raw, seen = data.get("_last_original_obs"), data.get("_last_obs")
-        last = seen if raw is None else raw
-        if last is not None and last[:, layout["scatter_strength"]].any():
-            self.observe_gradient = bool(last[:, layout["gradient_x"]].any() or last[:, layout["gradient_y"]].any())
-        # The region's width stays put between steps, so if the model saw another value, it was normalised.
-        width = layout["log_width"]
-        normalised = raw is not None and seen is not None and not np.allclose(raw[:, width], seen[:, width])
-        if normalised and statistics is None:
-            raise InputError(
-                f"{source} was trained on normalised observations. Save the VecNormalize statistics beside it "
-                "as vecnormalize.pkl, or name their file with --vecnormalize"
-            )
-        if seen is not None and not normalised:
-            statistics = None  # they belong to another model, or to its rewards alone
-        self._statistics = None if statistics is None else _load_statistics(statistics, space, source)
-        self._shared: Agent | None = None
-        if statistics is None and isinstance(self._policy, SharedPPOPolicy | SharedSACPolicy | SharedTD3Policy):
+    """A policy with what its wrappers did, so it takes the bare environment's observations and gives its actions."""
+
+    def __init__(self, policy: BasePolicy, steps: Sequence[Step], layout: Layout) -> None:
+        self._policy, self._steps, self._size = policy, tuple(steps), layout.size
+        self.about, self.n_elements, self.observe_gradient = {}, layout.n_elements, layout.observe_gradient
+        self._state: State | None = None
+        bounds: Any = policy.action_space
+        self._centre, self._reach = (bounds.high + bounds.low) / 2, (bounds.high - bounds.low) / 2
+        self._any_size: Agent | None = None
+        unwrapped = not steps and np.all(self._centre == 0) and np.all(self._reach == 1)
+        if unwrapped and isinstance(policy, SharedPPOPolicy | SharedSACPolicy | SharedTD3Policy):
             self.n_elements = None
-            self._shared = NetworkAgent(*deterministic_actor(self._policy), self.observe_gradient, {})
+            self._any_size = NetworkAgent(*deterministic_actor(policy), self.observe_gradient, {})
+
+    def reset(self) -> None:
+        self._state = None
 
     def act(self, observation: np.ndarray) -> np.ndarray:
-        if self._shared is not None:
-            return self._shared.act(observation)
-        seen = observation if self._statistics is None else self._statistics.normalize_obs(observation)
-        return self._policy.predict(seen, deterministic=True)[0]
+        action, self._state = self.predict(observation, self._state)
+        return action
+
+    def _predict(
+        self, observation: np.ndarray, state: State | None, starts: np.ndarray
+    ) -> tuple[np.ndarray, State | None]:
+        """The state holds each frame stack's contents, then a recurrent policy's memory."""
+        if self._any_size is not None:
+            return self._any_size.act(observation), None
+        if observation.shape[-1] != self._size:
+            raise InputError(
+                f"the agent takes the bare environment's observations, of {self._size} entries for "
+                f"n_elements={self.n_elements}, and stacks or normalises them itself. It got shape {observation.shape}"
+            )
+        seen, earlier, stacks = np.atleast_2d(observation), list(state or ()), []
+        if earlier and earlier[0].shape[-2] != len(seen):
+            raise InputError("the number of observations changed within an episode. Call the agent's reset() first")
+        for step in self._steps:
+            if isinstance(step, Normalisation):
+                seen = step.apply(seen)
+            else:
+                seen = step.push(seen, earlier.pop(0) if earlier else None, starts)
+                stacks.append(seen)
+        seen = seen.reshape(len(seen), *self._policy.observation_space.shape or ())
+        actions, memory = self._policy.predict(seen, tuple(earlier) or None, starts, deterministic=True)
+        actions = ((actions - self._centre) / self._reach).reshape(*observation.shape[:-1], -1)
+        return actions, (*stacks, *(memory or ())) or None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plain pickle would only name a policy class that a notebook defines, and no worker could import it.
+        return _unpickle, (cloudpickle.dumps(vars(self)),)
 
 
-def _load_policy(model: bytes, source: object) -> tuple[dict[str, Any], Any]:
-    if not zipfile.is_zipfile(io.BytesIO(model)):
-        raise InputError(f"{source} is truncated, or is not a zip file")
+def _unpickle(content: bytes) -> SB3Agent:
+    agent = SB3Agent.__new__(SB3Agent)
+    vars(agent).update(cloudpickle.loads(content))
+    return agent
+
+
+def from_model(model: BaseAlgorithm, name: str) -> Agent:
+    """A snapshot of a live model and its environment's wrappers. Taking or using it leaves the training as it was."""
+    attributes, env = vars(model), model.get_env()
+    history = History(attributes)
+    layout = recognise(model.observation_space, model.action_space, history.unnormalised(), name)
+    steps = history.steps(layout, None, name) if env is None else live_steps(env, name)
+    if env is not None and history.seen is None:  # it has not met this environment yet
+        if history.had_vecnormalize and model.get_vec_normalize_env() is None:
+            raise InputError(f"{name} was trained behind VecNormalize. Wrap its environment with VecNormalize.load")
+        if env.has_attr("_episodes"):
+            rules = env.get_attr("_episodes", 0)[0].rules
+            layout = Layout(layout.n_elements, layout.size, rules.observe_gradient)
+    return SB3Agent(build_policy(attributes, model.policy.state_dict()), steps, layout)
+
+
+def build_policy(attributes: Mapping[str, Any], weights: Mapping[str, Any]) -> BasePolicy:
+    """A new policy on the CPU for a model with these attributes, with a copy of the weights."""
+    kind, options = attributes["policy_class"], copy.deepcopy(attributes["policy_kwargs"])
+    if issubclass(kind, ActorCriticPolicy):
+        options["use_sde"] = attributes["use_sde"]
+    has_optimiser = all(parent.__name__ != "ARSPolicy" for parent in kind.__mro__)
+    schedule = [lambda _: 0.0] if has_optimiser else []
+    spaces = copy.deepcopy((attributes["observation_space"], attributes["action_space"]))
+    with _random_streams_kept():  # initialising weights draws numbers
+        policy = kind(*spaces, *schedule, **options)
+    policy.load_state_dict(weights)
+    return policy
+
+
+@contextmanager
+def _random_streams_kept() -> Iterator[None]:
+    python_state, numpy_state = random.getstate(), np.random.get_state()
     try:
-        data, parameters, _ = load_from_zip_file(io.BytesIO(model), device="cpu")
-        if not data:
-            raise ValueError("it holds no model")
-        options = dict(data["policy_kwargs"])
-        if issubclass(data["policy_class"], ActorCriticPolicy):
-            options["use_sde"] = data["use_sde"]
-        policy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **options)
-        policy.load_state_dict(parameters["policy"])
-    except Exception as error:  # unpickling can raise anything
-        raise InputError(f"{source} cannot be loaded as a Stable-Baselines3 model: {error!r}") from None
-    if hasattr(policy, "lstm_actor"):
-        raise InputError(f"{source} is recurrent. Enter it as a module:callable policy that keeps its own state")
-    return data, policy
-
-
-def _load_statistics(content: bytes, space: Box, source: object) -> VecNormalize:
-    try:
-        statistics = pickle.loads(content)
-    except Exception as error:  # unpickling can raise anything
-        raise InputError(f"the normalisation statistics for {source} cannot be loaded: {error!r}") from None
-    if not isinstance(statistics, VecNormalize) or statistics.observation_space.shape != space.shape:
-        raise InputError(f"the normalisation statistics for {source} are not a VecNormalize of its observations")
-    return statistics
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)

@@ -1,14 +1,43 @@
 """Reward differences: an easier signal to learn from, whose sum is the final rate less the starting rate.
 
 That sum is complete at the last step, so both wrappers report it as terminal and nothing is bootstrapped.
+No reward is paid at reset, so the first difference starts from `info["reward"]`, passed through any inner
+`gymnasium.RewardWrapper`. Each step checks that this rule gives the reward that really arrives.
 """
 
+from collections.abc import Sequence
 from typing import Any, SupportsFloat
 
 import gymnasium
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
+
+from mestars_env import InputError
+
+
+def layers(env: gymnasium.Env) -> list[gymnasium.Wrapper]:
+    """The wrappers in `env`, innermost first."""
+    return [*layers(env.env), env] if isinstance(env, gymnasium.Wrapper) else []
+
+
+def _reward_wrappers(env: gymnasium.Env) -> list[gymnasium.RewardWrapper]:
+    return [layer for layer in layers(env) if isinstance(layer, gymnasium.RewardWrapper)]
+
+
+def _wrapped_reward(info: dict[str, Any], wrappers: Sequence[gymnasium.RewardWrapper]) -> float:
+    reward = info["reward"]
+    for wrapper in wrappers:
+        reward = wrapper.reward(reward)
+    return float(reward)
+
+
+def _check_explained(paid: Any, expected: Any) -> None:
+    if np.any(np.abs(paid - expected) > 1e-5 * (1 + np.abs(expected))):
+        raise InputError(
+            "a wrapper inside the reward difference changes the reward, and its reward at reset cannot be known. "
+            "Put it outside, as VecNormalize should be, or make it a gymnasium.RewardWrapper with no memory"
+        )
 
 
 class RewardDifference(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
@@ -18,15 +47,17 @@ class RewardDifference(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs)
         gymnasium.utils.RecordConstructorArgs.__init__(self, scale=scale)
         super().__init__(env)
         self.scale, self._previous = scale, 0.0
+        self._inner = _reward_wrappers(env)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._previous = info["reward"]
+        self._previous = _wrapped_reward(info, self._inner)
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        observation, _, terminated, truncated, info = self.env.step(action)
-        gain, self._previous = info["reward"] - self._previous, info["reward"]
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        _check_explained(float(reward), _wrapped_reward(info, self._inner))
+        gain, self._previous = float(reward) - self._previous, float(reward)
         return observation, self.scale * gain, terminated or truncated, False, info
 
 
@@ -36,19 +67,33 @@ class VecRewardDifference(VecEnvWrapper):
     def __init__(self, venv: VecEnv, scale: float = 1.0) -> None:
         super().__init__(venv)
         self.scale, self._previous = scale, np.zeros(venv.num_envs)
+        base = self.unwrapped
+        self._inner: list[list[gymnasium.RewardWrapper]] = [[] for _ in range(venv.num_envs)]
+        if isinstance(base, DummyVecEnv):
+            self._inner = [_reward_wrappers(env) for env in base.envs]
+        elif any(base.env_is_wrapped(gymnasium.RewardWrapper)):
+            raise InputError(
+                "the reward at reset cannot be known for a reward wrapper in another process. "
+                "Wrap each copy in RewardDifference instead"
+            )
 
-    def _starting_rewards(self) -> np.ndarray:
-        return np.array([info["reward"] for info in self.unwrapped.reset_infos])
+    def _rewards_in(self, infos: Sequence[dict[str, Any]]) -> np.ndarray:
+        return np.array([_wrapped_reward(info, inner) for info, inner in zip(infos, self._inner, strict=True)])
 
     def reset(self) -> VecEnvObs:
         observations = self.venv.reset()
-        self._previous = self._starting_rewards()
+        self._previous = self._rewards_in(self.unwrapped.reset_infos)
         return observations
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, _, dones, infos = self.venv.step_wait()
-        rewards = np.array([info["reward"] for info in infos])
-        gains, self._previous = rewards - self._previous, np.where(dones, self._starting_rewards(), rewards)
+        observations, paid, dones, infos = self.venv.step_wait()
+        rewards = self._rewards_in(infos)  # in double precision, which `paid` may lack
+        # A finished copy has been reset already, so its wrappers may no longer give the last step's reward.
+        rewards = np.where(dones & [bool(inner) for inner in self._inner], paid, rewards)
+        _check_explained(paid, rewards)
+        gains, self._previous = rewards - self._previous, rewards
+        if dones.any():
+            self._previous = np.where(dones, self._rewards_in(self.unwrapped.reset_infos), rewards)
         for info in infos:
             info["TimeLimit.truncated"] = False
         return observations, (self.scale * gains).astype(np.float32), dones, infos
