@@ -1,12 +1,15 @@
-"""Interval estimates. Channels are the unit of sampling, and comparisons are paired by channel."""
+"""Interval estimates. Channels and training seeds are the units of sampling, and comparisons are paired by channel."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-_RESAMPLES = 10_000
+# Three seeds often understate their own variance, and Satterthwaite's rule then grants too many degrees of freedom:
+# it covers down to 92%. With their variance counted twice in that rule alone, the worst case is 94%.
+_SEED_WEIGHT = 2.0
 
 
 class Estimate(NamedTuple):
@@ -17,29 +20,46 @@ class Estimate(NamedTuple):
     high: float
 
     def text(self, sign: str = "") -> str:
+        if math.isnan(self.mean):
+            return "-"
         interval = "" if math.isnan(self.low) else f" [{self.low:{sign}.3f}, {self.high:{sign}.3f}]"
         return f"{self.mean:{sign}.3f}{interval}"
 
 
-def bootstrap(scores: np.ndarray, opponent: np.ndarray | None = None) -> Estimate:
-    """The percentile interval of the mean of `scores`, less that of `opponent`. Both are (seeds, channels).
+UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 
-    Each resample draws one set of channels for both sides, and training seeds for each side on its own.
+
+def interval_of_sum(terms: Sequence[np.ndarray], comparisons: int = 1) -> Estimate:
+    """Welch's interval for the sum of the terms' means. `comparisons` widens it (Bonferroni).
+
+    Each term is (seeds, channels), with seeds of its own and the same channels as the others. The variance is that of
+    the mean over channels plus, for each term, that of the mean over seeds. With no seeds this is Student's interval.
     """
-    sides = [scores] if opponent is None else [scores, -opponent]
-    mean, channels = float(sum(side.mean() for side in sides)), scores.shape[1]
-    if channels < 2:
-        return Estimate(mean, math.nan, math.nan)
-    rng, means = np.random.default_rng(0), []
+    by_channel = np.sum([term.mean(axis=0) for term in terms], axis=0)
+    if len(by_channel) < 2:
+        return Estimate(float(by_channel[0]), math.nan, math.nan) if len(by_channel) else UNKNOWN
+    samples = [by_channel, *(term.mean(axis=1) for term in terms if len(term) > 1)]
+    mean, counts = float(by_channel.mean()), np.array([len(sample) for sample in samples])
+    variances = np.array([sample.var(ddof=1) for sample in samples]) / counts
+    if not variances.any():
+        return Estimate(mean, mean, mean)
+    weights = np.append(variances[0], _SEED_WEIGHT * variances[1:])
+    freedom = 1 / np.sum((weights / weights.sum()) ** 2 / (counts - 1))
+    margin = float(stdtrit(freedom, 1 - 0.025 / comparisons) * math.sqrt(variances.sum()))
+    return Estimate(mean, mean - margin, mean + margin)
 
-    def weights(count: int) -> np.ndarray:
-        return rng.multinomial(count, np.full(count, 1 / count), _RESAMPLES // 20) / count
 
-    for _ in range(20):  # in batches, to bound memory
-        by_channel = weights(channels)
-        means.append(sum(np.sum(by_channel @ side.T * weights(len(side)), axis=1) for side in sides))
-    low, high = np.percentile(means, [2.5, 97.5])
-    return Estimate(mean, float(low), float(high))
+def interval(scores: np.ndarray, opponent: np.ndarray | None = None) -> Estimate:
+    """The mean of `scores`, less that of `opponent`. Both are (seeds, channels)."""
+    return interval_of_sum([scores] if opponent is None else [scores, -opponent])
+
+
+bootstrap = interval  # its released name
+
+
+def student(values: np.ndarray, comparisons: int = 1) -> Estimate:
+    """Student's interval for one value per channel."""
+    return interval_of_sum([np.atleast_2d(values)], comparisons)
 
 
 def win_rate(scores: np.ndarray, opponent: np.ndarray) -> float:
@@ -47,10 +67,9 @@ def win_rate(scores: np.ndarray, opponent: np.ndarray) -> float:
     return float(np.mean(scores[:, None] > opponent + 1e-9))
 
 
-def student(values: np.ndarray, comparisons: int = 1) -> Estimate:
-    """Student's interval, which stays honest at the few channels of a study. `comparisons` widens it (Bonferroni)."""
-    mean = float(np.mean(values))
-    if len(values) < 2:
-        return Estimate(mean, math.nan, math.nan)
-    margin = float(stdtrit(len(values) - 1, 1 - 0.025 / comparisons) * np.std(values, ddof=1) / math.sqrt(len(values)))
-    return Estimate(mean, mean - margin, mean + margin)
+def percent(share: float) -> str:
+    """With enough digits that only all is 100%, and only none is 0%."""
+    digits = 0
+    while 0 < share < 1 and round(100 * share, digits) in (0, 100) and digits < 15:
+        digits += 1
+    return f"{share:.{digits}%}"

@@ -9,7 +9,7 @@ import numpy as np
 from mestars_bench.report.document import Block, Heading, Picture, Table
 from mestars_bench.report.figures import rate_against_time
 from mestars_bench.runs.folder import Row, RunFolder, rows_by
-from mestars_bench.statistics import bootstrap, win_rate
+from mestars_bench.statistics import interval, percent, win_rate
 from mestars_env.env.episodes import Rules
 
 
@@ -28,11 +28,11 @@ def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
     our_time, their_time = (_mean([row.record.seconds for row in side]) for side in (rows, opponent))
     return {
         "opponent": opponent[0].cell["group"],
-        "difference": bootstrap(ours, theirs),
+        "difference": interval(ours, theirs),
         "win_rate": win_rate(ours, theirs),
         "rate_ratio": float(ours.mean() / theirs.mean()) if theirs.any() else math.nan,
         "speed_ratio": their_time / our_time if our_time > 0 else math.nan,
-        "resolved_difference": bootstrap(*(_matrix(side, lambda row: row.resolved_score) for side in (rows, opponent))),
+        "resolved_difference": interval(*(_matrix(side, lambda row: row.resolved_score) for side in (rows, opponent))),
     }
 
 
@@ -42,11 +42,22 @@ def _fault(row: Row) -> str:
     return f"First, on channel {row.cell['channel']}: {cause}.{hint}"
 
 
+def floor_note(rows: Sequence[Row]) -> str:
+    """A sentence to append, if the rate floors are all that some of these solves break."""
+    judged = [row.evaluation for row in rows if row.evaluation and not row.feasible]
+    count = sum(0 < len(one.short_users) == len(one.violations) for one in judged)
+    if not count:
+        return ""
+    return (
+        f" In {count} the only cause is min_rate: a user stays under its rate floor. Lower min_rate to compare there."
+    )
+
+
 def _standing(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> dict[str, Any]:
     scores = _matrix(rows)
     return {
         "method": rows[0].cell["group"],
-        "sum_rate": bootstrap(scores),
+        "sum_rate": interval(scores),
         "seed_means": scores.mean(axis=1).tolist(),
         "solves": len(rows),
         "feasible": sum(row.feasible for row in rows),
@@ -72,15 +83,15 @@ def _main_table(standings: Sequence[dict[str, Any]], reference: str) -> Table:
         rows.append([
             entry["method"] + (f" ({seeds} seeds)" if seeds > 1 else ""),
             entry["sum_rate"].text(),
-            versus["difference"].text("+") if versus else "-",
-            f"{versus['win_rate']:.0%}" if versus else "-",
             f"{entry['feasible']}/{entry['solves']}",
+            versus["difference"].text("+") if versus else "-",
+            percent(versus["win_rate"]) if versus else "-",
             f"{entry['resolved_sum_rate']:.3f}",
             _shown(entry["distance_travelled"], ".2f"),
             _shown(entry["seconds"], ".3g"),
         ])  # fmt: skip
     return Table(
-        ["method", "sum rate", f"minus {reference}", "wins", "feasible", "re-solved", "travel", "seconds"], rows
+        ["method", "sum rate", "feasible", f"minus {reference}", "wins", "re-solved", "travel", "seconds"], rows
     )
 
 
@@ -89,7 +100,7 @@ def _agent_table(entry: dict[str, Any]) -> Table:
         [
             versus["opponent"],
             versus["difference"].text("+"),
-            f"{versus['win_rate']:.0%}",
+            percent(versus["win_rate"]),
             _shown(versus["rate_ratio"], ".2%"),
             versus["resolved_difference"].text("+"),
             _shown(versus["speed_ratio"], ",.1f"),
@@ -102,16 +113,16 @@ def _agent_table(entry: dict[str, Any]) -> Table:
     )
 
 
-def _cautions(run: RunFolder, standings: Sequence[dict[str, Any]], agents: set[str], channels: int) -> list[str]:
-    cautions = []
-    if channels < 20:
-        cautions.append("With fewer than 20 channels the intervals are too narrow to publish.")
+def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[dict[str, Any]], agents: set[str]) -> list[str]:
+    cautions, groups = [], rows_by(rows, "group")
+    if len(rows_by(rows, "channel")) < 20:
+        cautions.append("With fewer than 20 channels the intervals are rough: they assume normally distributed means.")
     for entry in standings:
         name, means = entry["method"], entry["seed_means"]
         if missed := entry["solves"] - entry["feasible"]:
             rest = f" The rest average {entry['sum_rate_when_feasible']:.3f}." if entry["feasible"] else ""
             counts = f"{missed - entry['failed']} infeasible and {entry['failed']} failed"
-            cautions.append(f"{name}: {counts}.{rest} {entry['first_fault']}")
+            cautions.append(f"{name}: {counts}.{rest}{floor_note(groups[name])} {entry['first_fault']}")
         if len(means) > 1:
             cautions.append(f"{name}: its training seeds average {', '.join(f'{mean:.3f}' for mean in means)}.")
         if name in agents and len(means) < 3:
@@ -136,13 +147,13 @@ def compare(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str,
     blocks: list[Block] = [
         Heading(f"Benchmark on {channels} channels"),
         _main_table(standings, reference),
-        "Rates are in bit/s/Hz, with paired bootstrap 95% intervals. An infeasible or failed solve counts as zero. "
+        "Rates are in bit/s/Hz, with paired 95% intervals. An infeasible or failed solve counts as zero. "
         "Re-solved is the final layout solved by joint-fixed. Travel is in wavelengths per element. "
         f"Policies make {Rules().episode_steps} moves of up to {Rules().max_step_wavelengths:g} λ per axis.",
         *(_agent_table(entry) for entry in standings if entry["method"] in agents and entry["versus"]),
-        *_cautions(run, standings, agents, channels),
+        *_cautions(run, rows, standings, agents),
     ]
-    if timed := [entry for entry in standings if entry["seconds"] > 0]:
+    if timed := [entry for entry in standings if entry["seconds"] > 0 and entry["feasible"]]:
         rate_against_time(path := run.path / "figures" / "rate-against-time.png", timed)
         blocks.append(Picture(path, "Sum rate against compute time"))
     return blocks, {"reference": reference, "methods": standings}

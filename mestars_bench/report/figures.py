@@ -11,12 +11,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from mestars_bench.statistics import student
 from mestars_bench.studies.results import StudyResults
-from mestars_bench.studies.study import is_numeric
+from mestars_bench.studies.study import Study, is_numeric
 
 _RATE = "Robust sum rate (bit/s/Hz)"
+_LINEAR_GAIN = 1.0  # bit/s/Hz
 _STYLE: Any = {
     "font.size": 8,
     "axes.grid": True,
@@ -38,6 +39,12 @@ _FIELDS = {  # axis label, legend entry
     "max_power_dbm": ("Transmit power (dBm)", "{} dBm"),
     "region_wavelengths": ("Region side (wavelengths)", "{} λ region"),
     "min_rate": ("Rate floor (bit/s/Hz)", "floor {} bit/s/Hz"),
+    "n_users": ("Number of users", "{} users"),
+    "inbound_paths": ("Scattered paths to the surface", "{} inbound paths"),
+    "outbound_paths": ("Scattered paths to each user", "{} outbound paths"),
+    "n_paths": ("Scattered paths on each hop", "{} paths"),
+    "user_speed_mps": ("User speed (m/s)", "{} m/s"),
+    "move_cost": ("Move cost (bit/s/Hz per wavelength)", "move cost {}"),
 }
 _SCHEMES = {"": "ME-STARS", "-fixed": "FP-STARS", "-carry": "ME-STARS, carried phases"}
 _NAMES = {ao + variant: name for ao in ("ao", "ao-fast") for variant, name in _SCHEMES.items()} | {
@@ -59,16 +66,23 @@ def rate_against_time(path: Path, standings: Sequence[Mapping[str, Any]]) -> Non
     with _saved_figure(path, 6.0, 3.2) as figure:
         axes = figure.subplots()
         handles: list[Any] = []
+        names = []
         for entry, colour, marker in zip(standings, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)):
             mean, low, high = entry["sum_rate"]
             bars = np.maximum(np.nan_to_num([[mean - low], [high - mean]]), 0)
-            handles.append(
-                axes.errorbar(entry["seconds"], mean, bars, fmt=marker, color=colour, capsize=2, markersize=5)
-            )
+            style: dict[str, Any] = {"marker": marker, "color": colour, "markersize": 5, "linestyle": ""}
+            if entry["feasible"] == entry["solves"]:
+                handles.append(axes.errorbar(entry["seconds"], mean, bars, capsize=2, **style))
+                names.append(entry["method"])
+            else:  # its mean score mixes in zeros, which are no rates
+                handles += axes.plot(
+                    entry["seconds"], entry["sum_rate_when_feasible"], markerfacecolor="white", **style
+                )
+                names.append(f"{entry['method']} (the {entry['feasible']} feasible of {entry['solves']})")
         axes.set(xscale="log", xlabel="Compute time per channel (s)", ylabel=_RATE)
         axes.xaxis.set_major_formatter("{x:g}")
         axes.tick_params(axis="x", which="minor", labelbottom=False)
-        figure.legend(handles, [entry["method"] for entry in standings], loc="outside right upper")
+        figure.legend(handles, names, loc="outside right upper")
 
 
 def value_labels(values: Sequence[Any]) -> list[str]:
@@ -77,75 +91,108 @@ def value_labels(values: Sequence[Any]) -> list[str]:
     return [value if isinstance(value, str) else f"set {number}" for number, value in enumerate(values, 1)]
 
 
-def curves(results: StudyResults, group: str) -> tuple[Sequence[Any], np.ndarray, np.ndarray]:
-    """The x values, (series, x, 3) means with their intervals, and the (series, x) feasible share."""
-    feasible = results.table(group, lambda row: row.feasible).mean(axis=2)
-    if results.study.x:
-        xs, scores = results.study.x["values"], results.table(group)
-    else:
-        scores = results.histories(group)[:, 0].swapaxes(1, 2)
-        xs, feasible = range(scores.shape[1]), (scores > 0).mean(axis=2)
-    return (
-        xs if is_numeric(xs) else value_labels(xs),
-        np.array([list(map(student, curve)) for curve in scores]),
-        feasible,
-    )
+def x_values(study: Study, count: int) -> Sequence[Any]:
+    """The `count` places along a figure's x axis: rounds, numbers or labels."""
+    if not study.x:
+        return range(count)
+    return study.x["values"] if is_numeric(study.x["values"]) else value_labels(study.x["values"])
 
 
-def _draw_panel(axes: Axes, results: StudyResults, groups: Sequence[str]) -> None:
-    study, handles = results.study, []
+def _draw_curves(axes: Axes, study: Study, estimates: np.ndarray, whole: np.ndarray, line: Any) -> None:
+    """`estimates` is (series, x, 3), with NaN for a gap. Points that are not `whole` lack some channels."""
+    xs = np.array(x_values(study, estimates.shape[1]))
+    marked = np.arange(len(xs)) % (1 if study.x else 5) == 0
+    for curve, full, colour, marker in zip(estimates, whole, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)):
+        mean, low, high = curve.T
+        # The band of a few remaining channels can be wide enough to hide the plot.
+        axes.fill_between(xs, low, high, where=full, color=colour, alpha=0.12, linewidth=0)
+        axes.plot(xs, mean, linestyle=line, color=colour)
+        for chosen, face in ((marked & full, colour), (marked & ~full, "white")):
+            axes.plot(xs[chosen], mean[chosen], marker, color=colour, markerfacecolor=face)
+
+
+def _draw_column(column: Mapping[str, Axes], results: StudyResults, groups: Sequence[str]) -> None:
+    study, handles, lowest_gain = results.study, [], 0.0
     for group, line in zip(groups, itertools.cycle(_LINES)):
-        xs, estimates, feasible = curves(results, group)
-        for curve, share, colour, marker in zip(
-            estimates, feasible, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)
-        ):
-            mean, low, high = curve.T
-            # A mean that mixes in zeros has a band wide enough to hide the plot, so it gets a hollow marker instead.
-            axes.fill_between(xs, low, high, where=share == 1, color=colour, alpha=0.12, linewidth=0)
-            axes.plot(xs, mean, linestyle=line, color=colour)
-            marked = np.arange(len(xs)) % (1 if study.x else 5) == 0
-            for chosen, face in ((marked & (share == 1), colour), (marked & (share < 1), "white")):
-                axes.plot(np.array(xs)[chosen], mean[chosen], marker, color=colour, markerfacecolor=face)
+        (scores, feasible), gains = results.curves(group), results.gains(group)
+        _draw_curves(column["rate"], study, scores.estimates(), feasible == 1, line)
+        if gains is not None:
+            estimates = gains.estimates()
+            if not study.x:  # before the first round, the gap is only between the starts
+                estimates[:, 0] = np.nan
+            _draw_curves(column["gain"], study, estimates, np.all(gains.feasible, axis=-1), line)
+            lowest_gain = min(lowest_gain, np.nan_to_num(estimates[..., 0]).min())
+        if "feasible" in column:
+            _draw_curves(column["feasible"], study, np.stack([100 * feasible] * 3, axis=-1), feasible == 1, line)
         handles.append(Line2D([], [], color="#555555", linestyle=line))
     names = [f"{_NAMES[group]} ({group})" if group in _NAMES else group for group in groups]
-    axes.legend(handles, names, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2, labelspacing=0.2)
+    column["rate"].legend(handles, names, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2, labelspacing=0.2)
+    if "gain" in column:
+        column["gain"].axhline(0, color="#555555", linewidth=0.6)
+        if lowest_gain < -2 * _LINEAR_GAIN:  # a method far behind, such as OMA, would flatten the others
+            column["gain"].set_yscale("symlog", linthresh=_LINEAR_GAIN, linscale=1.5)
+            column["gain"].yaxis.set_major_locator(FixedLocator([-10, -3, -1, -0.5, 0, 0.5, 1, 3, 10]))
+            column["gain"].yaxis.set_major_formatter("{x:g}")
+            column["gain"].autoscale(axis="y")
+    if "feasible" in column:
+        column["feasible"].set(ylim=(-12, 112), yticks=[0, 50, 100])
+
+
+def _label_x(axes: Axes, study: Study) -> None:
     axes.set_xlabel(_FIELDS.get(study.x["field"], [study.x["field"]])[0] if study.x else "Round")
-    if study.x and is_numeric(xs):
+    if not study.x:
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    elif is_numeric(xs := study.x["values"]):
         if study.x["field"] == "csi_error" and len(xs) > 2:  # most of the loss comes with the first per cent
             axes.set_xscale("symlog", linthresh=min(x for x in xs if x > 0), linscale=0.4)
         if len(xs) <= 6:
             axes.set_xticks(xs, value_labels(xs))
 
 
+def _zoom_past_the_start(axes: Axes, results: StudyResults) -> None:
+    """The first round climbs from a start that may lie far below the rest."""
+    later = np.array([results.curves(group)[0].estimates()[:, 1:, 0] for group in results.groups])
+    if np.isfinite(later).any():
+        axes.set_ylim(bottom=max(np.nanmin(later) - 1.5, axes.get_ylim()[0]))
+
+
+def _series_legend(figure: Figure, study: Study, hollow: bool, columns: int) -> None:
+    entries = {}
+    if study.series:
+        pattern = _FIELDS.get(study.series["field"], ("", study.series["field"] + " = {}"))[1]
+        for label, colour, marker in zip(
+            value_labels(study.series["values"]), itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)
+        ):
+            entries[pattern.format(label)] = Line2D([], [], color=colour, marker=marker, linestyle="")
+    if hollow:
+        entries["infeasible channels left out"] = Line2D(
+            [], [], color="#555555", marker="o", markerfacecolor="white", linestyle=""
+        )
+    if entries:
+        figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=columns, handletextpad=0, columnspacing=0.8
+        )
+
+
 def study_figure(path: Path, results: StudyResults) -> None:
+    """A column for each panel of methods: their rates, their gains over fixed positions, and the feasible share."""
     study, panels = results.study, results.panels
-    with _saved_figure(path, 3.55 * len(panels), 3.6) as figure:
-        all_axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-        for axes, groups in zip(all_axes, panels, strict=True):
-            _draw_panel(axes, results, groups)
-        all_axes[0].set_ylabel(_RATE)
-        if not study.x:  # the first round climbs from a start that may be infeasible; zoom on the rest
-            lowest = min(
-                results.histories(group, 1)[..., 1].mean(axis=2).min() for groups in panels for group in groups
-            )
-            all_axes[0].set_ylim(bottom=max(lowest - 1.5, 0))
-        entries = {}
-        if study.series:
-            pattern = _FIELDS.get(study.series["field"], ("", study.series["field"] + " = {}"))[1]
-            for label, colour, marker in zip(
-                value_labels(study.series["values"]), itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)
-            ):
-                entries[pattern.format(label)] = Line2D([], [], color=colour, marker=marker, linestyle="")
-        if not all(row.feasible for row in results.rows):
-            entries["some runs infeasible (scored 0)"] = Line2D(
-                [], [], color="#555555", marker="o", markerfacecolor="white", linestyle=""
-            )
-        if entries:
-            figure.legend(
-                entries.values(),
-                entries,
-                loc="outside lower center",
-                ncols=3 * len(panels) - 1,
-                handletextpad=0,
-                columnspacing=0.8,
-            )
+    net = any(row.feasible and row.evaluation and row.score != row.evaluation.sum_rate for row in results.rows)
+    kinds = {"rate": ("Net rate (bit/s/Hz)" if net else _RATE, 2.4)}  # axis label, height in inches
+    if results.baseline and len(results.groups) > 1:
+        kinds["gain"] = (f"Gain over {results.baseline}\n(bit/s/Hz)", 1.6)
+    if any((results.curves(group)[1] < 1).any() for group in results.groups):
+        kinds["feasible"] = ("Feasible (%)", 0.7)
+    labels, heights = zip(*kinds.values(), strict=True)
+    with _saved_figure(path, 3.55 * len(panels), 1.2 + sum(heights)) as figure:
+        grid = figure.subplots(len(kinds), len(panels), sharex=True, squeeze=False, height_ratios=heights)
+        for axes in grid[0, 1:]:
+            axes.sharey(grid[0, 0])
+        for column, groups in zip(grid.T, panels, strict=True):
+            _draw_column(dict(zip(kinds, column, strict=True)), results, groups)
+            _label_x(column[-1], study)
+        for axes, label in zip(grid[:, 0], labels, strict=True):
+            axes.set_ylabel(label)
+        if not study.x:
+            _zoom_past_the_start(grid[0, 0], results)
+        _series_legend(figure, study, "feasible" in kinds, 3 * len(panels) - 1)

@@ -1,46 +1,130 @@
 """The report of a set of studies."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
+from mestars_bench.report.comparison import floor_note
 from mestars_bench.report.document import Block, Heading, Picture, Table, file_name, write_csv
-from mestars_bench.report.figures import curves, study_figure, value_labels
+from mestars_bench.report.figures import study_figure, value_labels, x_values
 from mestars_bench.runs.folder import Row, RunFolder
-from mestars_bench.statistics import student
+from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
-from mestars_bench.studies.verdicts import RULES, judge
+from mestars_bench.studies.verdicts import RULES, combined, judge
+
+_AGAINST_MOVING = ("user_speed_mps", "move_cost")
+_READING = (
+    "Rates are in bit/s/Hz, and bands and brackets are 95% intervals over channels and training seeds. A score counts "
+    "an infeasible or failed solve as zero. The figures never do: a rate is the mean over the channels that are "
+    "feasible (for every seed), and a gain is the mean over those where both methods are. These tend to be the easier "
+    "channels, so such points are hollow, and a panel shows the feasible share. In each figure's CSV, sum_rate is "
+    "the score, and rate_when_feasible is what is drawn."
+)
 
 
 def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
     study, data = results.study, []
     series = study.grid()[0]
-    for group in (group for panel in results.panels for group in panel):
-        xs, estimates, feasible = curves(results, group)
+    for group in results.groups:
+        (scores, feasible), gains = results.curves(group), results.gains(group)
+        columns = {
+            ("sum_rate", "low", "high"): scores.with_zeros().estimates(),
+            ("feasible_share",): feasible[..., None],
+            ("rate_when_feasible", "rate_low", "rate_high"): scores.estimates(),
+        }
+        if gains is not None:
+            columns["gain_over_fixed", "gain_low", "gain_high"] = gains.estimates()
+            columns["gain_channels",] = gains.feasible.sum(axis=-1, keepdims=True)
         for i, value in enumerate(series):
             place = (
                 {study.series["field"]: value_labels(series)[i] if isinstance(value, list) else value}
                 if study.series
                 else {}
             )
-            for x, (mean, low, high), share in zip(xs, estimates[i], feasible[i], strict=True):
-                point = {study.x["field"] if study.x else "round": x, "sum_rate": mean, "low": low, "high": high}
-                data.append({"method": group, **place, **point, "feasible_share": share})
+            for j, x in enumerate(x_values(study, feasible.shape[1])):
+                point = {"method": group, **place, study.x["field"] if study.x else "round": x}
+                for names, table in columns.items():
+                    point.update(zip(names, table[i, j], strict=True))
+                data.append(point)
     return data
 
 
 def _overall(results: StudyResults) -> Table:
-    """Each method over the whole grid, against the study's first method."""
-    groups = [group for panel in results.panels for group in panel]
-    rows = []
-    for group in groups:
-        own = [row for row in results.rows if row.cell["group"] == group]
-        gap = student((results.table(group) - results.table(groups[0])).mean(axis=(0, 1)))
-        feasible = f"{sum(row.feasible for row in own)}/{len(own)}"
-        rows.append(
-            [group, f"{results.table(group).mean():.3f}", gap.text("+") if group != groups[0] else "-", feasible]
-        )
-    return Table(["method", "mean over all points", f"minus {groups[0]}", "feasible"], rows)
+    """Each method over the whole grid."""
+    first, baseline, rows = results.groups[0], results.baseline, []
+    for group in results.groups:
+        own, scores = results.rows_of(group), results.scores(group)
+        rows.append([
+            group,
+            f"{scores.with_zeros().estimate().mean:.3f}",
+            f"{sum(row.feasible for row in own)}/{len(own)}",
+            (scores - results.scores(first)).with_zeros().estimate().text("+") if group != first else "-",
+        ])  # fmt: skip
+        if baseline:
+            rows[-1].append((scores - results.scores(baseline)).estimate().text("+") if group != baseline else "-")
+    gain = [f"gain over {baseline}, both feasible"] if baseline else []
+    return Table(["method", "mean score", "feasible", f"score minus {first}", *gain], rows)
+
+
+def _infeasibility(results: StudyResults) -> list[str]:
+    missed = sum(not row.feasible for row in results.rows)
+    if not missed:
+        return []
+    return [f"{missed} of {len(results.rows)} solves are infeasible or failed.{floor_note(results.rows)}"]
+
+
+def _last_gain(field: str, labels: Sequence[str], gains: np.ndarray) -> str:
+    """`gains` is (value, 3)."""
+    for label, gain in zip(labels, map(Estimate._make, gains), strict=True):
+        if np.isnan(gain.low):
+            return f"cannot be judged at {field} = {label}, where fewer than two channels are feasible for both"
+        if gain.low <= 0:
+            return (
+                f"stops paying at {field} = {label}, where the gain of {gain.text('+')} is not significantly above zero"
+            )
+    return f"pays throughout, up to {field} = {labels[-1]}"
+
+
+def _where_moving_pays(results: StudyResults) -> Iterator[str]:
+    study, baseline = results.study, results.baseline
+    for axis, other in ((study.x, study.series), (study.series, study.x)):
+        if not axis or axis["field"] not in _AGAINST_MOVING:
+            continue
+        if baseline is None:
+            yield "To see where moving stops paying, add stay or a -fixed method to the study."
+            return
+        field, labels = axis["field"], value_labels(axis["values"])
+        cases = [f" with {other['field']} = {label}" for label in value_labels(other["values"])] if other else [""]
+        for group in (group for group in results.groups if group not in results.fixed_groups):
+            gains = results.along(field, results.scores(group) - results.scores(baseline)).estimates()
+            for index, case in enumerate(cases):
+                yield f"For {group} against {baseline}{case}, moving {_last_gain(field, labels, gains[:, index])}."
+        return
+
+
+def _distinct(verdicts: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    repeats: dict[str, dict[str, str]] = {}
+    for one in verdicts:
+        repeats.setdefault(one["claim"], {})[one["study"]] = one["verdict"]
+    return [{"claim": claim, "verdict": combined(by.values()), "studies": by} for claim, by in repeats.items()]
+
+
+def _claim_summary(claims: Sequence[dict[str, Any]]) -> list[Block]:
+    tally, rows = Counter(one["verdict"] for one in claims), []
+    for one in claims:
+        studies = one["studies"]
+        where = {kind: [name for name in studies if studies[name] == kind] for kind in ("fails", "undecided")}
+        others = "; ".join(f"{kind} in {', '.join(names)}" for kind, names in where.items() if names)
+        held = f"{list(studies.values()).count('holds')} of {len(studies)}"
+        rows.append([one["claim"], one["verdict"], held, others or "-"])
+    return [
+        Heading("Claims"),
+        f"Distinct claims: {len(claims)}. Holding: {tally['holds']}, failing: {tally['fails']}, "
+        f"undecided: {tally['undecided']}.",
+        Table(["claim", "verdict", "studies where it holds", "elsewhere"], rows),
+    ]
 
 
 def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str, Any]]:
@@ -54,14 +138,12 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
         write_csv(path.with_suffix(".csv"), _figure_data(results))
         judged = [judge(results, claim) for claim in study.claims]
         verdicts += [{"study": study.name, **vars(verdict)} for verdict in judged]
-        blocks += [Heading(study.title), Picture(path, study.title), _overall(results)]
+        blocks += [Heading(study.title), Picture(path, study.title), *_where_moving_pays(results)]
+        blocks += [_overall(results), *_infeasibility(results)]
         if judged:
             table = [[one.claim, one.verdict, one.effect.text("+"), one.detail] for one in judged]
             blocks.append(Table(["claim", "verdict", "effect", "detail"], table))
-    channels, tally = len({row.cell["channel"] for row in rows}), Counter(one["verdict"] for one in verdicts)
-    opening: list[Block] = [
-        f"{channels} channels per point. An infeasible or failed solve counts as zero. Bands are 95% intervals."
-    ]
-    if verdicts:
-        opening += [RULES, f"Claims: {tally['holds']} hold, {tally['fails']} fail, {tally['undecided']} are undecided."]
-    return opening + blocks, {"verdicts": verdicts}
+    claims, channels = _distinct(verdicts), len({row.cell["channel"] for row in rows})
+    method: list[Block] = [Heading("Method"), f"{channels} channels per point. {_READING}"]
+    opening = [*_claim_summary(claims), *method, *RULES] if claims else method
+    return [*opening, *blocks], {"verdicts": verdicts, "claims": claims}

@@ -5,35 +5,72 @@ from typing import Any
 
 import numpy as np
 
-from mestars_bench.runs.folder import Row
+from mestars_bench.runs.folder import Row, rows_by
+from mestars_bench.studies.paired import Paired
 from mestars_bench.studies.study import Study
 
 
 class StudyResults:
     def __init__(self, described: Mapping[str, Any], rows: Sequence[Row]) -> None:
         self.study, self.panels = Study(**described["study"]), described["panels"]
+        self.groups: list[str] = [group for panel in self.panels for group in panel]
         self.rows = [row for row in rows if row.cell["study"] == self.study.name]
         self._channels = {
             channel: place for place, channel in enumerate(sorted({row.cell["channel"] for row in self.rows}))
         }
+        methods = {one["group"]: one.get("method", one["group"]) for one in described["methods"]}
+        fixed = [group for group in self.groups if methods[group].endswith("-fixed")]
+        self.fixed_groups = fixed + [group for group in self.groups if methods[group] == "stay"]
 
-    def table(self, group: str, value: Callable[[Row], Any] = lambda row: row.score) -> np.ndarray:
-        """(series, x, channel, ...) values, averaged over an agent's training seeds."""
+    @property
+    def baseline(self) -> str | None:
+        """What stands for fixed positions: the first `-fixed` method, else `stay`."""
+        return next(iter(self.fixed_groups), None)
+
+    def rows_of(self, group: str) -> list[Row]:
+        return [row for row in self.rows if row.cell["group"] == group]
+
+    def by_seed(self, group: str, value: Callable[[Row], Any]) -> np.ndarray:
+        """(series, x, ..., training seed, channel) values."""
         series, xs = self.study.grid()
-        rows = [row for row in self.rows if row.cell["group"] == group]
-        values = np.array([value(row) for row in rows], float)
-        table = np.zeros((len(series), len(xs), len(self._channels), *values.shape[1:]))
-        for row, entry in zip(rows, values, strict=True):
-            table[row.cell["series"], row.cell["x"], self._channels[row.cell["channel"]]] += entry
-        return table / len({row.cell["method"] for row in rows})
+        seeds = rows_by(self.rows_of(group), "method")
+        shape = np.shape(value(next(iter(seeds.values()))[0]))
+        table = np.zeros((len(series), len(xs), *shape, len(seeds), len(self._channels)))
+        for seed, rows in enumerate(seeds.values()):
+            for row in rows:
+                table[row.cell["series"], row.cell["x"], ..., seed, self._channels[row.cell["channel"]]] = value(row)
+        return table
 
-    def histories(self, group: str, at_least: int = 0) -> np.ndarray:
-        """(series, x, channel, round) scores. A run that has stopped keeps its last value."""
+    def scores(self, group: str) -> Paired:
+        """At the points (series, x)."""
+        feasible = self.by_seed(group, lambda row: row.feasible)
+        return Paired((self.by_seed(group, lambda row: row.score),), np.all(feasible, axis=-2))
+
+    def histories(self, group: str, at_least: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Scores and feasibility, each (series, x, round, seed, channel). A stopped run keeps its last value."""
         length = max(at_least + 1, *(len(row.record.history) for row in self.rows))
 
         def padded(row: Row) -> np.ndarray:
-            met = np.array(row.record.diagnostics.get("shortfalls", 0.0)) == 0
-            scores = np.array(row.record.history or [row.score]) * met * row.feasible
-            return np.pad(scores, (0, length - len(scores)), mode="edge")
+            rates = np.array(row.record.history or [row.score])
+            met = np.full(len(rates), row.feasible) & (np.array(row.record.diagnostics.get("shortfalls", 0.0)) == 0)
+            return np.pad([rates * met, met], ((0, 0), (0, length - len(rates))), mode="edge")
 
-        return self.table(group, padded)
+        both = self.by_seed(group, padded)
+        return both[:, :, 0], both[:, :, 1] > 0
+
+    def curves(self, group: str) -> tuple[Paired, np.ndarray]:
+        """What a figure shows, at the points (series, x or round): the scores, and the share of feasible solves."""
+        if self.study.x:
+            return self.scores(group), self.by_seed(group, lambda row: row.feasible).mean(axis=(-2, -1))
+        scores, feasible = (table[:, 0] for table in self.histories(group))
+        return Paired((scores,), np.all(feasible, axis=-2)), feasible.mean(axis=(-2, -1))
+
+    def gains(self, group: str) -> Paired | None:
+        """`curves` less the baseline's. None for the baseline itself, or if there is none."""
+        if self.baseline is None or group == self.baseline:
+            return None
+        return self.curves(group)[0] - self.curves(self.baseline)[0]
+
+    def along(self, field: str, values: Paired) -> Paired:
+        """Values at (series, x), with the axis that varies `field` first."""
+        return values.transposed() if self.study.x and self.study.x["field"] == field else values

@@ -14,7 +14,14 @@ from mestars_env.scenario import field_names
 
 _PAPER = Path(__file__).with_name("paper")
 _MAX_POINTS = 10_000
-_CLAIM_KEYS = {"rises": "field", "falls": "field", "flat": "field", "above": "other", "converges": None}
+_CLAIM_KEYS = {
+    "rises": ["field"],
+    "falls": ["field"],
+    "flat": ["field"],
+    "above": ["other"],
+    "gain_rises": ["other", "field"],
+    "converges": [],
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,7 +121,7 @@ def is_numeric(values: Sequence[Any]) -> bool:
 
 def _check_claim(study: Study, claim: Mapping[str, str]) -> None:
     check_names("kind of claim", [claim.get("kind")], _CLAIM_KEYS)
-    keys = [key for key in ("kind", "method", _CLAIM_KEYS[claim["kind"]]) if key]
+    keys = ["kind", "method", *_CLAIM_KEYS[claim["kind"]]]
     check_names("key of this claim", claim, keys)
     if not all(isinstance(claim.get(key), str) for key in keys):
         raise InputError(f"a claim of kind {claim['kind']!r} needs {', '.join(keys[1:])}")

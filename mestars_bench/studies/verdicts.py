@@ -1,23 +1,30 @@
 """Verdicts on a study's claims, by fixed rules."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from mestars_bench.statistics import Estimate, student
+from mestars_bench.statistics import UNKNOWN, Estimate
+from mestars_bench.studies.paired import Paired
 from mestars_bench.studies.results import StudyResults
 
 _FAST_ROUNDS = 10
 _NEGLIGIBLE_SHARE = 0.01
+_SMALLEST_MARGIN = 0.001  # bit/s/Hz. A method that starts at its optimum has no gain to take a share of.
 RULES = (
-    "Each effect is a paired mean over channels in bit/s/Hz, with Student's 95% interval. For a trend it is the last "
-    "value less the first, and for a comparison the mean gap over all points. Such a claim holds if the interval is "
-    "above zero and no single step or point goes significantly the other way (with Bonferroni's correction), and "
-    f"fails if one does or the interval is below zero. Flat, and converged within {_FAST_ROUNDS} rounds, hold if the "
-    f"interval lies within {_NEGLIGIBLE_SHARE:.0%} of the mean rate around zero, and fail if it lies wholly outside. "
-    "Anything else is undecided. Zeros from infeasible solves enlarge an effect, so the points that have them are "
-    "counted."
+    "An effect is a paired mean over channels, from feasible solves only. For a trend it is the sum of the steps, and "
+    "for a comparison the mean gap over all points. Such a claim holds if the interval is above zero, and fails if "
+    "it is below zero or if one step or point goes significantly the other way (with Bonferroni's correction).",
+    f"Flat holds if the interval lies within {_NEGLIGIBLE_SHARE:.0%} of the mean rate around zero. Convergence holds "
+    f"if the gain after round {_FAST_ROUNDS} lies within {_NEGLIGIBLE_SHARE:.0%} of the method's whole gain from its "
+    f"first feasible design, or within {_SMALLEST_MARGIN} bit/s/Hz. Both fail if the interval lies wholly outside.",
+    "Leaving out infeasible solves favours the side that has more of them, so each claim is checked again with them "
+    "as zeros. That check can refute a claim but never support it: the claim fails if it fails there, and holds only "
+    "if the mean agrees there too. So being infeasible where the other method is not counts against being above "
+    "it. A trend in a gain skips this check, since a zero is no gain or loss from moving.",
+    "Anything else is undecided. A claim made in several studies fails if it fails in one, and holds if it holds in "
+    "all.",
 )
 
 
@@ -29,51 +36,77 @@ class Verdict:
     detail: str
 
 
-def _directed(claim: str, effect: np.ndarray, parts: np.ndarray, noun: str, sign: float = 1.0) -> Verdict:
-    """`effect` is (channel,), and `parts` is (..., channel). Both should have the given sign."""
-    parts = sign * parts.reshape(-1, parts.shape[-1])
-    overall = student(sign * effect)
-    against = sum(student(part, comparisons=len(parts)).high < 0 for part in parts)
-    verdict = "fails" if against or overall.high < 0 else "holds" if overall.low > 0 else "undecided"
-    detail = f"{np.sum(parts.mean(axis=1) > 0)} of {len(parts)} {noun} agree, {against} significantly against"
-    return Verdict(claim, verdict, student(effect), detail)
+def combined(verdicts: Collection[str]) -> str:
+    """The verdict on a claim that several studies repeat."""
+    return "fails" if "fails" in verdicts else "holds" if set(verdicts) == {"holds"} else "undecided"
 
 
-def _negligible(claim: str, effect: np.ndarray, scores: np.ndarray, detail: str = "") -> Verdict:
-    estimate, margin = student(effect), _NEGLIGIBLE_SHARE * scores.mean()
-    inside, outside = (
-        -margin < estimate.low and estimate.high < margin,
-        estimate.low > margin or estimate.high < -margin,
-    )
-    return Verdict(
-        claim, "holds" if inside else "fails" if outside else "undecided", estimate, f"margin {margin:.3f}{detail}"
-    )
+def _left_out(parts: Paired) -> str:
+    count = np.count_nonzero(~parts.feasible)
+    return f"; {count} of {parts.feasible.size} pairs infeasible" if count else ""
+
+
+def _directed(claim: str, parts: Paired, *, steps: bool, falls: bool = False, zeros_count: bool = True) -> Verdict:
+    """`parts` are a trend's steps, along the first axis, or a comparison's gaps."""
+    claimed = -parts if falls else parts
+    views = [claimed, claimed.with_zeros()] if zeros_count else [claimed]
+    effects = [(view.total() if steps else view).estimate() for view in views]
+    count = len(parts.points())
+    each = np.array([view.points().estimates(comparisons=count) for view in views])
+    against = np.count_nonzero((each[..., 2] < 0).any(axis=0))
+    if against or any(effect.high < 0 for effect in effects):
+        verdict = "fails"
+    else:
+        verdict = "holds" if effects[0].low > 0 and effects[-1].mean > 0 else "undecided"
+    agree = np.count_nonzero(each[0, :, 0] > 0)
+    detail = f"{agree} of {count} {'steps' if steps else 'points'} agree"
+    detail += f", {against} significantly against" if against else ""
+    return Verdict(claim, verdict, (parts.total() if steps else parts).estimate(), detail + _left_out(parts))
+
+
+def _negligible(claim: str, change: Paired, margin: float, detail: str) -> Verdict:
+    effect, with_zeros = change.estimate(), change.with_zeros().estimate()
+    if any(one.low > margin or one.high < -margin for one in (effect, with_zeros)):
+        verdict = "fails"
+    else:
+        inside = -margin < effect.low and effect.high < margin and abs(with_zeros.mean) < margin
+        verdict = "holds" if inside else "undecided"
+    return Verdict(claim, verdict, effect, detail + _left_out(change) if change.feasible.any() else "no feasible pair")
+
+
+def _converges(results: StudyResults, method: str) -> Verdict:
+    claim = f"{method} converges within {_FAST_ROUNDS} rounds"
+    rounds = np.median([len(row.record.history) - 1 for row in results.rows_of(method)])
+    if rounds < 0:
+        return Verdict(claim, "undecided", UNKNOWN, "the method gives no history")
+    rates, feasible = results.histories(method, _FAST_ROUNDS)
+    history = Paired((rates,), np.all(feasible, axis=-2))
+    start = np.take_along_axis(rates, feasible.argmax(axis=2, keepdims=True), axis=2)[:, :, 0]
+    end = history[:, :, -1]
+    gain = end.change_from(Paired((start,), end.feasible)).estimate().mean
+    margin = max(_SMALLEST_MARGIN, _NEGLIGIBLE_SHARE * gain)
+    detail = f"whole gain {gain:.3f}, margin {margin:.3f}, median {rounds:g} rounds"
+    return _negligible(claim, end.change_from(history[:, :, _FAST_ROUNDS]), margin, detail)
 
 
 def judge(results: StudyResults, claim: Mapping[str, str]) -> Verdict:
-    verdict = _by_rule(results, claim)
-    involved = np.array([results.table(claim[key]) for key in ("method", "other") if key in claim])
-    if mixed := np.count_nonzero((involved == 0).any(axis=(0, 3))):
-        return replace(verdict, detail=f"{verdict.detail}; zeros at {mixed} points")
-    return verdict
-
-
-def _by_rule(results: StudyResults, claim: Mapping[str, str]) -> Verdict:
     kind, method = claim["kind"], claim["method"]
-    scores = results.table(method)
-    if kind == "above":
-        gaps = scores - results.table(claim["other"])
-        return _directed(f"{method} above {claim['other']}", gaps.mean(axis=(0, 1)), gaps, "points")
     if kind == "converges":
-        late_gain = scores - results.histories(method, _FAST_ROUNDS)[..., _FAST_ROUNDS]
-        rounds = np.median(results.table(method, lambda row: len(row.record.history) - 1))
-        text = f"{method} converges within {_FAST_ROUNDS} rounds"
-        if rounds < 0:
-            return Verdict(text, "undecided", Estimate(np.nan, np.nan, np.nan), "the method gives no history")
-        return _negligible(text, late_gain.mean(axis=(0, 1)), scores, f", median {rounds:g} rounds")
-    along = scores.swapaxes(0, 1) if results.study.x and results.study.x["field"] == claim["field"] else scores
-    change = (along[-1] - along[0]).mean(axis=0)
+        return _converges(results, method)
+    values = results.scores(method)
+    if kind in ("above", "gain_rises"):
+        values -= results.scores(claim["other"])
+    if kind == "above":
+        return _directed(f"{method} above {claim['other']}", values, steps=False)
+    field = claim["field"]
+    along = results.along(field, values)
     if kind == "flat":
-        return _negligible(f"{method} is flat in {claim['field']}", change, scores)
-    sign = 1.0 if kind == "rises" else -1.0
-    return _directed(f"{method} {kind} with {claim['field']}", change, np.diff(along, axis=0), "steps", sign)
+        margin = _NEGLIGIBLE_SHARE * abs(values.estimate().mean)
+        return _negligible(
+            f"{method} is flat in {field}", along[-1].change_from(along[0]), margin, f"margin {margin:.3f}"
+        )
+    steps = along[1:].change_from(along[:-1])
+    if kind == "gain_rises":
+        text = f"the gain of {method} over {claim['other']} rises with {field}"
+        return _directed(text, steps, steps=True, zeros_count=False)
+    return _directed(f"{method} {kind} with {field}", steps, steps=True, falls=kind == "falls")

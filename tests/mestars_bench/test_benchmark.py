@@ -8,7 +8,6 @@ from scipy.io import loadmat, savemat
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import baselines
-from mestars_bench.statistics import bootstrap, student
 from mestars_env import Instance, Scenario
 
 SMALL = Scenario.from_file("small")
@@ -139,15 +138,6 @@ def test_bad_input_exits_2_with_one_message(mestars, line, cause):
     Path("a-file").write_text("text")
     run = mestars(line, code=2)
     assert cause in run.err and run.err.count("\n") == 1 and not run.out
-
-
-def test_pairing_narrows_the_interval_and_seeds_widen_it():
-    rng = np.random.default_rng(0)
-    base = rng.normal(size=(1, 200))
-    better = base + 0.1 + 0.05 * rng.normal(size=base.shape)
-    paired = bootstrap(better, base)
-    np.testing.assert_allclose(paired, student((better - base)[0]), atol=5e-4)
-    assert paired.low > 0.08 > 0 > bootstrap(better + np.array([[-0.3], [0], [0.3]]), base).low
 
 
 def test_stored_files_of_format_version_1_still_open(mestars, results, data):
