@@ -46,7 +46,7 @@ def launched(folder, module, *arguments, path=None):
     command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1", "--no-dashboard"]
     command += ["--dashboard-address", "127.0.0.1:0", "--scheduler-file", "address.json", *arguments]
     search = os.pathsep.join(filter(None, [path and str(path), os.environ.get("PYTHONPATH")]))
-    environment = os.environ | {"PYTHONPATH": search}
+    environment = os.environ | {"PYTHONPATH": search, "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
     with subprocess.Popen(command, cwd=folder, env=environment, stderr=subprocess.DEVNULL) as process:
         try:
             yield
@@ -148,6 +148,12 @@ def test_a_crash_fails_only_its_own_solve(staffed):
     crashed, healthy = solve(staffed, live("crash", lambda: os._exit(3)), live("healthy", lambda: "reached"))
     assert "died twice" in crashed.error and healthy.error == "ValueError: reached"
     assert staffed.client.nthreads() == workers
+
+
+def test_a_solve_that_takes_its_dask_worker_along_fails_no_other(staffed):
+    fatal = live("fatal", lambda: psutil.Process().parent().kill())
+    killed, healthy = solve(staffed, fatal, live("healthy", lambda: "reached"))
+    assert "killed every Dask worker" in killed.error and healthy.error == "ValueError: reached"
 
 
 def test_another_solver_version_is_refused(staffed, monkeypatch):
