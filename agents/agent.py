@@ -11,19 +11,22 @@ import safetensors
 import safetensors.torch
 import torch
 
-from agents.networks import ElementNetwork, StockNetwork, build_network
+from agents.networks import Network, StockNetwork, build_network
 from mestars_env import ENV_ID, InputError, Instance, Result, Scenario
-from mestars_env.env.features import elements_in
+from mestars_env.env.elements import ElementActions, views
+from mestars_env.env.kinds import KINDS
 from mestars_env.env.rollout import rollout
+from mestars_env.env.rules import rules_for
 from mestars_env.files.storage import format_mark, parse_marked, write_bytes
 
 State = tuple[np.ndarray, ...]
 
 
 class Agent(ABC):
-    """A deterministic policy for `MEStarsRSMA-v0`. `about` says how it was trained, where that is known."""
+    """A deterministic policy for the environment `env`. `about` says how it was trained, where that is known."""
 
     about: dict[str, Any]
+    env: str = ENV_ID
     n_elements: int | None = None  # the one size it fits, or None for any
     observe_gradient: bool = True
 
@@ -66,36 +69,59 @@ class Agent(ABC):
                 f"n_elements={scenario.n_elements}. Only element-shared policies serve other sizes"
             )
 
-    def solve(self, instance: Instance) -> Result:
-        """Run one episode on `instance`, and score its final design."""
+    def solve(self, instance: Instance, **rules: Any) -> Result:
+        """Run and score one episode on `instance`. `rules` change the environment's, such as `episode_steps`."""
         self.check_fits(instance.scenario)
         self.reset()
-        return rollout(instance, self.act, observe_gradient=self.observe_gradient)
+        return rollout(instance, self.act, rules_for(self.env, **rules), observe_gradient=self.observe_gradient)
+
+    def _check_size(self, observation: np.ndarray) -> None:
+        count = KINDS[self.env].features.elements_in(observation.shape[-1])
+        if count is None or self.n_elements not in (None, count):
+            sized = f" with n_elements={self.n_elements}" if self.n_elements else ""
+            raise InputError(f"an observation of shape {observation.shape} does not come from {self.env}{sized}")
 
 
 class NetworkAgent(Agent):
+    """With `per_element`, the network maps one element's view to its action."""
+
     def __init__(
-        self, network: ElementNetwork | StockNetwork, squash: bool, observe_gradient: bool, about: dict[str, Any]
+        self,
+        network: Network,
+        squash: bool,
+        observe_gradient: bool,
+        about: dict[str, Any],
+        env: str = ENV_ID,
+        per_element: ElementActions | None = None,
     ) -> None:
         self.network, self.squash, self.observe_gradient, self.about = network, squash, observe_gradient, about
-        if isinstance(network, StockNetwork):
-            self.n_elements = elements_in(network[0].in_features)  # type: ignore[arg-type]
+        self.env, self.per_element = env, per_element
+        if isinstance(network, StockNetwork) and per_element is None:
+            self.n_elements = KINDS[env].features.elements_in(network[0].in_features)  # type: ignore[arg-type]
 
     def act(self, observation: np.ndarray) -> np.ndarray:
-        with torch.inference_mode():
-            output = self.network(torch.as_tensor(np.atleast_2d(observation), dtype=torch.float32))
-            action = output.tanh() if self.squash else output.clamp(-1, 1)
-        return action.numpy().reshape(*observation.shape[:-1], -1)
+        observation, features = np.asarray(observation), KINDS[self.env].features
+        self._check_size(observation)
+        seen = np.atleast_2d(observation) if self.per_element is None else views(features, observation)
+        with torch.no_grad():
+            output = self.network(torch.as_tensor(seen, dtype=torch.float32))
+            action = (output.tanh() if self.squash else output.clamp(-1, 1)).numpy()
+        if self.per_element is not None:
+            return self.per_element.moves(action, features, observation).clip(-1, 1)
+        return action.reshape(*observation.shape[:-1], -1)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         header = {
             **format_mark("agent"),
-            "env_id": ENV_ID,
+            "env_id": self.env,
             "network": self.network.spec,
             "squash": self.squash,
             "observe_gradient": self.observe_gradient,
             "about": self.about,
         }
+        if self.per_element is not None:  # a format of its own, so that no release mistakes it for a whole surface's
+            header |= format_mark("element-agent")
+            header["per_element"] = {"dead_zone": self.per_element.dead_zone, "slides": self.per_element.slides}
         write_bytes(Path(path), safetensors.torch.save(self.network.state_dict(), {"mestars": json.dumps(header)}))
 
     @classmethod
@@ -106,13 +132,15 @@ class NetworkAgent(Agent):
             raise InputError(f"{source} is truncated, or is not an agent file: {error}") from None
         # The library reads metadata only from a path. It is in the JSON that follows the 8-byte length.
         table = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
-        header = parse_marked("agent", table.get("__metadata__", {}).get("mestars", "{}"), source)
-        if header.get("env_id") != ENV_ID:
-            raise InputError(f"{source} was trained on {header.get('env_id')}, not {ENV_ID}")
+        header = parse_marked(("agent", "element-agent"), table.get("__metadata__", {}).get("mestars", "{}"), source)
+        if header.get("env_id") not in KINDS:
+            raise InputError(f"{source} was trained on {header.get('env_id')}, which this release does not have")
         try:
             with torch.device("meta"):  # allocates nothing, whatever sizes the header claims
                 network = build_network(header["network"])
             network.load_state_dict(weights, assign=True)
-            return cls(network, header["squash"], header["observe_gradient"], header["about"])
+            per_element = ElementActions(**header["per_element"]) if "per_element" in header else None
+            trained = header["observe_gradient"], header["about"], header["env_id"], per_element
+            return cls(network, header["squash"], *trained)
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"{source}: the weights do not match the header: {error}") from None

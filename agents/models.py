@@ -13,23 +13,30 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
-from agents.policies import SharedPPOPolicy, SharedSACPolicy, SharedTD3Policy
+from agents.policies import ElementPPOPolicy, SharedPPOPolicy, SharedSACPolicy, SharedTD3Policy
+from mestars_env import ENV_ID
+from mestars_env.env.kinds import KINDS
 from mestars_env.errors import InputError, check_names, checked_number
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3}
-POLICIES = ("shared", "mlp")
+POLICIES = ("shared", "mlp", "element")
 _SHARED = {"ppo": SharedPPOPolicy, "sac": SharedSACPolicy, "td3": SharedTD3Policy}
-_POLICY_KEYS = ("width", "rounds", "slides", "log_std_init", "net_arch")
+_POLICY_KEYS = ("width", "rounds", "slides", "mixed", "log_std_init", "net_arch")
+_ENV_KEYS = ("n_envs", "reward_scale", "dead_zone")
 _RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "tensorboard_log", "use_sde", "_init_setup_model"}
 
 
-def hyperparameters(algo: str, policy: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
+def hyperparameters(algo: str, policy: str, overrides: Mapping[str, Any], env: str = ENV_ID) -> dict[str, Any]:
     check_names("algorithm", [algo], ALGORITHMS)
     check_names("policy", [policy], POLICIES)
     table = tomllib.loads(Path(__file__).with_name("hyperparameters.toml").read_text("utf-8"))[algo]
     defaults = {name: value for name, value in table.items() if name not in POLICIES} | table[policy]
+    defaults = {name: value for name, value in defaults.items() if name not in KINDS} | defaults.get(env, {})
+    if policy == "element" and algo == "ppo" and not KINDS[env].features.maps:
+        raise InputError(f"PPO's element policy reads places, which {env} does not show. Use --policy shared")
+    stock = policy == "mlp" or (policy == "element" and algo != "ppo")
     accepted = set(inspect.signature(ALGORITHMS[algo]).parameters) - _RESERVED
-    check_names("hyperparameter", overrides, sorted({*defaults, *accepted, *(["net_arch"] * (policy == "mlp"))}))
+    check_names("hyperparameter", overrides, sorted({*defaults, *accepted, *(["net_arch"] * stock)}))
     for name, value in overrides.items():
         if name in defaults and name not in ("slides", "ent_coef"):  # SAC's may be "auto"
             checked_number(name, value, low=-20 if name == "log_std_init" else 0)
@@ -37,13 +44,16 @@ def hyperparameters(algo: str, policy: str, overrides: Mapping[str, Any]) -> dic
 
 
 def build_model(algo: str, policy: str, settings: Mapping[str, Any], env: VecEnv, seed: int) -> BaseAlgorithm:
-    options = {name: value for name, value in settings.items() if name not in ("n_envs", "reward_scale")}
+    options = {name: value for name, value in settings.items() if name not in _ENV_KEYS}
     policy_options = {name: options.pop(name) for name in _POLICY_KEYS if name in options}
     options["learning_rate"] = LinearSchedule(options["learning_rate"], options.pop("final_learning_rate"), 1.0)
     if "exploration_noise" in options:
         zeros = np.zeros(env.action_space.shape or ())
         options["action_noise"] = NormalActionNoise(zeros, zeros + options.pop("exploration_noise"))
     policy_class = _SHARED[algo] if policy == "shared" else "MlpPolicy"
+    if policy == "element":
+        policy_options.pop("slides")  # the environment does it, after the exploration noise
+        policy_class = ElementPPOPolicy if algo == "ppo" else policy_class
     try:
         return ALGORITHMS[algo](policy_class, env, policy_kwargs=policy_options, seed=seed, device="cpu", **options)
     except (AssertionError, TypeError, ValueError) as error:

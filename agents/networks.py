@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mestars_env.env.features import ELEMENT_FEATURES, GLOBAL_FEATURES
+from agents.place_network import PlaceNetwork
+from mestars_env import ENV_ID
+from mestars_env.env.kinds import kind_named
 from mestars_env.env.sliding import slide
 
 _MESSAGE_WIDTH = 8
 _REACH = 0.7  # wavelengths over which a neighbour's message fades
-_LOG_WIDTH = GLOBAL_FEATURES.index("log_width")
 
 
 class _Exchange(nn.Module):
@@ -37,13 +38,20 @@ class ElementNetwork(nn.Module):
     """
 
     def __init__(
-        self, outputs: int, width: int = 64, rounds: int = 1, slides: bool = False, takes_action: bool = False
+        self,
+        outputs: int,
+        width: int = 64,
+        rounds: int = 1,
+        slides: bool = False,
+        takes_action: bool = False,
+        env: str = ENV_ID,
     ) -> None:
         super().__init__()
         self.spec = {"kind": "shared", "outputs": outputs, "width": width, "rounds": rounds, "slides": slides}
-        self.slides = slides
-        self.element = nn.Linear(len(ELEMENT_FEATURES) + 2 * takes_action, width)
-        self.overall = nn.Linear(len(GLOBAL_FEATURES), width, bias=False)
+        self.spec |= {} if env == ENV_ID else {"env": env}
+        self.slides, self.features = slides, kind_named(env).features
+        self.element = nn.Linear(len(self.features.element) + 2 * takes_action, width)
+        self.overall = nn.Linear(len(self.features.overall), width, bias=False)
         self.exchanges = nn.ModuleList(_Exchange(width) for _ in range(rounds))
         self.hidden = nn.Linear(width, width)
         self.head = nn.Linear(width, outputs)
@@ -52,16 +60,15 @@ class ElementNetwork(nn.Module):
             self.head.bias.zero_()
 
     def forward(self, observations: Tensor, actions: Tensor | None = None) -> Tensor:
-        overall = observations[:, -len(GLOBAL_FEATURES) :]
-        elements = observations[:, : -len(GLOBAL_FEATURES)].reshape(len(observations), -1, len(ELEMENT_FEATURES))
+        elements, overall = self.features.split(observations)
         inputs = elements if actions is None else torch.cat([elements, actions.reshape(len(actions), -1, 2)], -1)
         hidden = torch.relu(self.element(inputs) + self.overall(overall)[:, None])
         if self.exchanges:
-            couplings = _couplings(elements[..., :2] * (10 ** overall[:, _LOG_WIDTH, None, None] / 2))
+            couplings = _couplings(elements[..., :2] * (10 ** self.features.overall_value(overall, "log_width") / 2))
             for exchange in self.exchanges:
                 hidden = exchange(hidden, couplings)
         output = self.head(torch.relu(self.hidden(hidden)))
-        return (slide(output.tanh(), elements) if self.slides else output).flatten(1)
+        return (slide(output.tanh(), self.features, elements, overall) if self.slides else output).flatten(1)
 
 
 def _couplings(positions: Tensor) -> Tensor:
@@ -82,6 +89,9 @@ class StockNetwork(nn.Sequential):
         self.spec = {"kind": "mlp", "sizes": sizes, "activation": activation}
 
 
-def build_network(spec: dict[str, Any]) -> ElementNetwork | StockNetwork:
-    arguments = {name: value for name, value in spec.items() if name != "kind"}
-    return ElementNetwork(**arguments) if spec["kind"] == "shared" else StockNetwork(**arguments)
+Network = ElementNetwork | StockNetwork | PlaceNetwork
+_KINDS: dict[str, Any] = {"shared": ElementNetwork, "mlp": StockNetwork, "places": PlaceNetwork}
+
+
+def build_network(spec: dict[str, Any]) -> Network:
+    return _KINDS[spec["kind"]](**{name: value for name, value in spec.items() if name != "kind"})

@@ -1,4 +1,7 @@
-"""Stable-Baselines3 policies on `ElementNetwork`. Each takes `policy_kwargs={"width": 64, "rounds": 1}`."""
+"""Stable-Baselines3 policies whose weights all elements share.
+
+The `Shared` ones see a whole surface, and take `policy_kwargs={"width": 64, "rounds": 1}`.
+"""
 
 from typing import Any
 
@@ -13,11 +16,11 @@ from stable_baselines3.td3.policies import Actor as TD3Actor
 from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
-from agents.networks import ElementNetwork, StockNetwork
-from mestars_env.env.features import ELEMENT_FEATURES, GLOBAL_FEATURES
+from agents.networks import ElementNetwork, Network, StockNetwork
+from agents.place_network import PlaceNetwork, PlaceValue
+from agents.sb3_layout import recognise
+from mestars_env.env.kinds import kind_named
 from mestars_env.errors import InputError
-
-_OBSTACLES = [ELEMENT_FEATURES.index(name) for name in ("nearest_x", "nearest_y", "wall_x", "wall_y")]
 
 
 class _Pooled(nn.Module):
@@ -42,21 +45,32 @@ class _SharedLogStd(nn.Module):
         return self.value.expand(len(observations), self.action_size)
 
 
+def _environment_of(args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
+    spaces = dict(zip(("observation_space", "action_space"), args, strict=False)) | kwargs
+    layout = recognise(spaces["observation_space"], spaces["action_space"], None, "the model")
+    if spaces["observation_space"].shape != (layout.size,):
+        raise InputError("this policy reads one frame. To stack frames, use MlpPolicy")
+    return layout.env
+
+
 class _Shaped(BasePolicy):
     """Takes the network's shape out of the policy's arguments."""
 
     def __init__(self, *args: Any, width: int = 64, rounds: int = 1, **kwargs: Any) -> None:
         if kwargs.get("use_sde"):
             raise InputError("the shared policies do not support use_sde")
-        self.shape = {"width": width, "rounds": rounds}
+        self.shape, self.env_id = {"width": width, "rounds": rounds}, _environment_of(args, kwargs)
         super().__init__(*args, **{**kwargs, "net_arch": []})
+
+    def _actor(self, slides: bool = False) -> ElementNetwork:
+        return ElementNetwork(2, self.shape["width"], self.shape["rounds"], slides, env=self.env_id)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self.shape
 
     def _with_shared_q_networks(self, critic: ContinuousCritic) -> ContinuousCritic:
         action_size = self.action_space.shape[0]  # type: ignore[index]
-        critic.q_networks = [_Pooled(action_size, **self.shape) for _ in critic.q_networks]
+        critic.q_networks = [_Pooled(action_size, env=self.env_id, **self.shape) for _ in critic.q_networks]
         for index, network in enumerate(critic.q_networks):
             critic.add_module(f"qf{index}", network)
         return critic.to(self.device)
@@ -76,8 +90,8 @@ class SharedPPOPolicy(_Shaped, ActorCriticPolicy):
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         if self.slides:  # a policy cannot see its wrappers, but an obstacle's true closeness is at most 1
-            elements = obs[:, : -len(GLOBAL_FEATURES)].reshape(len(obs), -1, len(ELEMENT_FEATURES))
-            if elements[..., _OBSTACLES].abs().max() > 1.01:
+            features = kind_named(self.env_id).features
+            if max(features.pair(features.split(obs)[0], name).abs().max() for name in ("nearest", "wall")) > 1.01:
                 raise InputError(
                     "slides=True reads true distances from the observation, but a wrapper has rescaled them. "
                     "Use VecNormalize(norm_obs=False), or slides=False"
@@ -89,11 +103,36 @@ class SharedPPOPolicy(_Shaped, ActorCriticPolicy):
 
     def _build(self, lr_schedule: Schedule) -> None:
         self._build_mlp_extractor()  # the identity, as net_arch is empty
-        self.action_net = ElementNetwork(2, self.shape["width"], self.shape["rounds"], self.slides)
-        self.value_net = _Pooled(width=self.shape["width"], rounds=0)  # type: ignore[assignment]
-        self.log_std = nn.Parameter(torch.full((1,), float(self.log_std_init)))
-        options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
-        self.optimizer = self.optimizer_class(self.parameters(), **options)
+        self.action_net = self._actor(self.slides)
+        self.value_net = _Pooled(width=self.shape["width"], rounds=0, env=self.env_id)  # type: ignore[assignment]
+        _finish_building(self, lr_schedule)
+
+
+class ElementPPOPolicy(ActorCriticPolicy):
+    """For PPO and A2C on an `ElementVecEnv` whose observation has places. Takes `width` (48) and `mixed` (3)."""
+
+    def __init__(self, *args: Any, width: int = 48, mixed: int = 3, **kwargs: Any) -> None:
+        self.shape, self.env_id = {"width": width, "mixed": mixed}, _environment_of(args, kwargs)
+        if kwargs.get("use_sde") or kwargs.get("net_arch"):
+            raise InputError("ElementPPOPolicy supports neither use_sde nor net_arch")
+        super().__init__(*args, **{**kwargs, "net_arch": []})
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | self.shape
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        if self.action_space.shape != (2,) or not kind_named(self.env_id).features.maps:
+            raise InputError("ElementPPOPolicy needs an ElementVecEnv on path lists. Use SharedPPOPolicy or MlpPolicy")
+        self._build_mlp_extractor()
+        self.action_net = PlaceNetwork(self.env_id, **self.shape)
+        self.value_net = PlaceValue(self.env_id)  # type: ignore[assignment]
+        _finish_building(self, lr_schedule)
+
+
+def _finish_building(policy: ActorCriticPolicy, lr_schedule: Schedule) -> None:
+    policy.log_std = nn.Parameter(torch.full((1,), float(policy.log_std_init)))
+    options = {"lr": lr_schedule(1), **policy.optimizer_kwargs}
+    policy.optimizer = policy.optimizer_class(policy.parameters(), **options)
 
 
 class SharedSACPolicy(_Shaped, SACPolicy):
@@ -102,7 +141,7 @@ class SharedSACPolicy(_Shaped, SACPolicy):
     def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> SACActor:
         actor = super().make_actor(features_extractor)
         actor.log_std = _SharedLogStd(-1.0, actor.action_dist.action_dim)  # type: ignore[assignment]
-        actor.mu = ElementNetwork(2, self.shape["width"], self.shape["rounds"])
+        actor.mu = self._actor()
         return actor.to(self.device)
 
     def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> ContinuousCritic:
@@ -114,14 +153,14 @@ class SharedTD3Policy(_Shaped, TD3Policy):
 
     def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> TD3Actor:
         actor = super().make_actor(features_extractor)
-        actor.mu = nn.Sequential(ElementNetwork(2, self.shape["width"], self.shape["rounds"]), nn.Tanh())
+        actor.mu = nn.Sequential(self._actor(), nn.Tanh())
         return actor.to(self.device)
 
     def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> ContinuousCritic:
         return self._with_shared_q_networks(super().make_critic(features_extractor))
 
 
-def deterministic_actor(policy: Any) -> tuple[ElementNetwork | StockNetwork, bool]:
+def deterministic_actor(policy: Any) -> tuple[Network, bool]:
     """The network behind a policy's deterministic action, and whether a tanh follows it."""
     if isinstance(policy, ActorCriticPolicy):
         layers = [*policy.mlp_extractor.policy_net, policy.action_net]
@@ -129,7 +168,7 @@ def deterministic_actor(policy: Any) -> tuple[ElementNetwork | StockNetwork, boo
         layers = [*policy.actor.latent_pi, policy.actor.mu]
     else:
         layers = list(policy.actor.mu)[:-1]
-    if isinstance(layers[0], ElementNetwork):
+    if isinstance(layers[0], ElementNetwork | PlaceNetwork):
         return layers[0], policy.squash_output
     linear: list[Any] = layers[::2]
     sizes = [linear[0].in_features, *(layer.out_features for layer in linear)]

@@ -1,6 +1,7 @@
 """Users' own Stable-Baselines3 models as agents."""
 
 import copy
+import dataclasses
 import random
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,8 @@ from agents.sb3_history import History
 from agents.sb3_layout import Layout, recognise
 from agents.sb3_live import live_steps
 from mestars_env import InputError
+from mestars_env.env.elements import ElementActions, views
+from mestars_env.env.kinds import KINDS
 
 
 class SB3Agent(Agent):
@@ -27,14 +30,22 @@ class SB3Agent(Agent):
     def __init__(self, policy: BasePolicy, steps: Sequence[Step], layout: Layout) -> None:
         self._policy, self._steps, self._size = policy, tuple(steps), layout.size
         self.about, self.n_elements, self.observe_gradient = {}, layout.n_elements, layout.observe_gradient
+        self.env = layout.env
         self._state: State | None = None
+        self._per_element = policy.action_space if isinstance(policy.action_space, ElementActions) else None
+        if self._per_element is not None:
+            self.n_elements = None
         bounds: Any = policy.action_space
         self._centre, self._reach = (bounds.high + bounds.low) / 2, (bounds.high - bounds.low) / 2
         self._any_size: Agent | None = None
         unwrapped = not steps and np.all(self._centre == 0) and np.all(self._reach == 1)
-        if unwrapped and isinstance(policy, SharedPPOPolicy | SharedSACPolicy | SharedTD3Policy):
+        if (
+            unwrapped
+            and self._per_element is None
+            and isinstance(policy, SharedPPOPolicy | SharedSACPolicy | SharedTD3Policy)
+        ):
             self.n_elements = None
-            self._any_size = NetworkAgent(*deterministic_actor(policy), self.observe_gradient, {})
+            self._any_size = NetworkAgent(*deterministic_actor(policy), self.observe_gradient, {}, self.env)
 
     def reset(self) -> None:
         self._state = None
@@ -49,6 +60,17 @@ class SB3Agent(Agent):
         """The state holds each frame stack's contents, then a recurrent policy's memory."""
         if self._any_size is not None:
             return self._any_size.act(observation), None
+        if self._per_element is None:
+            return self._predict_rows(observation, state, starts)
+        self._check_size(observation)
+        features = KINDS[self.env].features
+        rows = views(features, observation)
+        actions, state = self._predict_rows(rows, state, starts.repeat(len(rows) // len(starts)))
+        return self._per_element.moves(actions, features, observation).clip(-1, 1), state
+
+    def _predict_rows(
+        self, observation: np.ndarray, state: State | None, starts: np.ndarray
+    ) -> tuple[np.ndarray, State | None]:
         if observation.shape[-1] != self._size:
             raise InputError(
                 f"the agent takes the bare environment's observations, of {self._size} entries for "
@@ -88,9 +110,8 @@ def from_model(model: BaseAlgorithm, name: str) -> Agent:
     if env is not None and history.seen is None:  # it has not met this environment yet
         if history.had_vecnormalize and model.get_vec_normalize_env() is None:
             raise InputError(f"{name} was trained behind VecNormalize. Wrap its environment with VecNormalize.load")
-        if env.has_attr("_episodes"):
-            rules = env.get_attr("_episodes", 0)[0].rules
-            layout = Layout(layout.n_elements, layout.size, rules.observe_gradient)
+        if env.has_attr("rules"):
+            layout = dataclasses.replace(layout, observe_gradient=env.get_attr("rules", 0)[0].observe_gradient)
     return SB3Agent(build_policy(attributes, model.policy.state_dict()), steps, layout)
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from mestars_env import ENV_ID, InputError
-from mestars_env.env.features import observation_layout, observation_size
+from mestars_env import InputError
+from mestars_env.env.kinds import KINDS
 
 
 @dataclass(frozen=True)
 class Layout:
+    env: str
     n_elements: int
     size: int  # of one observation, before any stacking
     observe_gradient: bool
@@ -19,19 +20,24 @@ class Layout:
 
 def recognise(observations: Space, actions: Space, sample: np.ndarray | None, source: object) -> Layout:
     """The layout behind a model's spaces. `sample` holds observations that it met, perhaps stacked, not normalised."""
+    refusal = f"{source} was not trained on {', '.join(KINDS)}"
     if not (isinstance(actions, Box) and len(actions.shape) == 1 and actions.shape[0] % 2 == 0):
-        raise InputError(f"{source} was not trained on {ENV_ID}: its actions are {actions}")
-    elements = actions.shape[0] // 2
-    size = observation_size(elements)
-    if not isinstance(observations, Box) or observations.shape[1:] not in ((), (size,)):
-        raise InputError(f"{source} was not trained on {ENV_ID}: its observations are {observations}")
-    if math.prod(observations.shape) % size:
+        raise InputError(f"{refusal}: its actions are {actions}")
+    if not isinstance(observations, Box) or len(observations.shape) > 2:
+        raise InputError(f"{refusal}: its observations are {observations}")
+    elements, total = actions.shape[0] // 2, math.prod(observations.shape)
+    sizes = {kind.features.size(elements): kind for kind in KINDS.values()}
+    fitting = [size for size in sizes if total % size == 0 and observations.shape[1:] in ((), (size,))]
+    if not fitting:
         raise InputError(
-            f"{source} was not trained on {ENV_ID}, or a wrapper changed its observations: they have "
-            f"{observations.shape[0]} entries, where {elements} elements give {size}"
+            f"{refusal}, or a wrapper changed its observations: they have {total} entries, where {elements} "
+            f"elements give {' or '.join(map(str, sizes))}"
         )
-    if sample is None:
-        return Layout(elements, size, observe_gradient=True)
-    frames, places = sample.reshape(-1, size), observation_layout(elements)
-    pulled, x, y = (frames[:, places[name]].any() for name in ("scatter_strength", "gradient_x", "gradient_y"))
-    return Layout(elements, size, observe_gradient=bool(x or y or not pulled))
+    size = max(fitting)
+    kind = sizes[size]
+    if sample is None or "gradient_x" not in kind.features.scalars:
+        return Layout(kind.id, elements, size, observe_gradient=True)
+    blocks = kind.features.split(sample.reshape(-1, size))[0]
+    # Without scattering, the paper's gradient can be zero of itself.
+    pulled = kind.on_paths or blocks[..., kind.features.scalars.index("scatter_strength")].any()
+    return Layout(kind.id, elements, size, bool(kind.features.pair(blocks, "gradient").any() or not pulled))

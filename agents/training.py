@@ -13,24 +13,26 @@ import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import configure
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from tqdm import tqdm
 
 from agents.agent import NetworkAgent
+from agents.curves import CURVE_TAG, draw_lines
 from agents.loading import AGENT_FILE, load
 from agents.models import ALGORITHMS, build_model, hyperparameters
 from agents.policies import deterministic_actor
-from agents.vec_env import MEStarsVecEnv
+from agents.vec_env import ElementVecEnv, MEStarsVecEnv
 from agents.wrappers import BalancedRewards, VecRewardDifference
-from mestars_env import InputError, Instance, Scenario, evaluate
-from mestars_env.env.vector import MEStarsVectorEnv
+from mestars_env import ENV_ID, InputError, Instance, Scenario
+from mestars_env.env.elements import ElementActions
+from mestars_env.env.rollout import Trials
+from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import checked_count
 from mestars_env.files import storage
 
 RECORD_FILE = "training.json"
-CURVE_TAG = "held_out/validation_sum_rate"
 _CHECKPOINT, _REPLAY = "checkpoint.zip", "replay.pkl"
 _OUTPUTS = (AGENT_FILE, _CHECKPOINT, _REPLAY, "tensorboard")
 
@@ -47,6 +49,16 @@ class Plan:
     overrides: Mapping[str, Any] = field(default_factory=dict)
     env_options: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def rules(self) -> Rules:
+        given = {name: value for name, value in self.env_options.items() if name in RULE_NAMES}
+        return rules_for(self.env_options.get("env", ENV_ID), **given)
+
+    @property
+    def samples_per_step(self) -> int:
+        """SB3 counts each element's step as one of its own."""
+        return self.scenarios[0].n_elements if self.policy == "element" else 1
+
     def settings(self) -> dict[str, Any]:
         return {
             "algo": self.algo,
@@ -54,7 +66,7 @@ class Plan:
             "seed": checked_count("seed", self.seed, 0, 2**32 - 1),
             "scenarios": [scenario.to_dict() for scenario in self.scenarios],
             "validation": [instance.digest for instance in self.validation],
-            "hyperparameters": hyperparameters(self.algo, self.policy, self.overrides),
+            "hyperparameters": hyperparameters(self.algo, self.policy, self.overrides, self.rules.env),
             "env_options": dict(self.env_options),
         }
 
@@ -77,8 +89,7 @@ def train(
     """
     steps, settings = checked_count("steps", steps), plan.settings()
     tuning = settings["hyperparameters"]
-    batch = MEStarsVecEnv(tuning["n_envs"], list(plan.scenarios), threads, **plan.env_options)
-    env = BalancedRewards(VecMonitor(VecRewardDifference(batch)), tuning["reward_scale"])
+    env, samples = _training_env(plan, tuning, threads), plan.samples_per_step
     model = build_model(plan.algo, plan.policy, tuning, env, plan.seed)
     with closing(env), storage.claimed(folder, RECORD_FILE, _OUTPUTS), _one_torch_thread():
         record = _open_record(folder, settings, resume)
@@ -90,15 +101,27 @@ def train(
             model = _restore(plan.algo, folder, env)
         # SB3 seeds copy i with seed + i, so runs with neighbouring seeds would share their channels.
         env.seed(int(np.random.SeedSequence([plan.seed, model.num_timesteps]).generate_state(1, np.uint64)[0] >> 2))
-        model.set_logger(configure(str(folder / "tensorboard" / plan.algo), ["tensorboard"]))
-        _draw_reference(folder, record["reference"], (model.num_timesteps, max(steps, model.num_timesteps)))
+        model.set_logger(_StepLogger(folder / "tensorboard" / plan.algo, samples))
+        done = model.num_timesteps // samples
+        draw_lines(folder / "tensorboard", record["reference"], (done, max(steps, done)))
         with _deferred_interrupt() as interrupted, closing(model.logger):
-            if steps > model.num_timesteps:
+            if steps > done:
                 supervisor = _Supervisor(plan, folder, record, steps, threads, interrupted)
-                model.learn(steps - model.num_timesteps, supervisor, reset_num_timesteps=False)
+                model.learn((steps - done) * samples, supervisor, reset_num_timesteps=False)
     if interrupted.is_set():
         raise KeyboardInterrupt
     return record
+
+
+def _training_env(plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> VecEnv:
+    arguments, options = (tuning["n_envs"], list(plan.scenarios), threads), {"env": plan.rules.env, **plan.env_options}
+    if plan.policy == "element":
+        elements = ElementVecEnv(*arguments, dead_zone=tuning["dead_zone"], slides=tuning["slides"], **options)
+        return BalancedRewards(elements, tuning["reward_scale"])
+    batch = MEStarsVecEnv(*arguments, **options)
+    if plan.rules.kind.over_time:
+        return BalancedRewards(VecMonitor(batch), tuning["reward_scale"], centred=True)
+    return BalancedRewards(VecRewardDifference(batch), tuning["reward_scale"])
 
 
 def _open_record(folder: Path, settings: dict[str, Any], resume: bool) -> dict[str, Any]:
@@ -124,18 +147,15 @@ def _restore(algo: str, folder: Path, env: VecEnv) -> BaseAlgorithm:
     return model
 
 
-def line_steps(first: int, last: int) -> list[int]:
-    """Steps for a level line. With only its two ends, TensorBoard would scale it out of view as an outlier."""
-    return np.linspace(first, last, 12).round().astype(int).tolist()
+class _StepLogger(Logger):
+    """Puts every curve on an axis of environment steps."""
 
+    def __init__(self, folder: Path, samples_per_step: int) -> None:
+        super().__init__(str(folder), [TensorBoardOutputFormat(str(folder))])
+        self._samples_per_step = samples_per_step
 
-def _draw_reference(folder: Path, reference: Mapping[str, float], span: tuple[int, int]) -> None:
-    """TensorBoard puts equal tags of different runs in one chart, so each line is a run."""
-    for name, rate in reference.items():
-        with closing(configure(str(folder / "tensorboard" / name), ["tensorboard"])) as logger:
-            for step in line_steps(*span):
-                logger.record(CURVE_TAG, rate)
-                logger.dump(step)
+    def dump(self, step: int = 0) -> None:
+        super().dump(step // self._samples_per_step)
 
 
 @contextmanager
@@ -176,23 +196,25 @@ class _Supervisor(BaseCallback):
     ) -> None:
         super().__init__()
         self._folder, self._record, self._steps, self._interrupted = folder, record, steps, interrupted
-        self._instances, self._observe_gradient = plan.validation, plan.env_options.get("observe_gradient", True)
-        scenarios = [instance.scenario for instance in plan.validation]
-        self._env = MEStarsVectorEnv(len(scenarios), scenarios[0], threads, observe_gradient=self._observe_gradient)
+        self._trials, self._samples = Trials(plan.validation, plan.rules, threads), plan.samples_per_step
         self._clock_origin = time.perf_counter() - (record["curve"][-1]["seconds"] if record["curve"] else 0.0)
 
+    @property
+    def _step(self) -> int:
+        return self.model.num_timesteps // self._samples
+
     def _on_training_start(self) -> None:
-        self._bar = tqdm(total=self._steps, initial=self.num_timesteps, desc="training", unit="step", mininterval=1)
+        self._bar = tqdm(total=self._steps, initial=self._step, desc="training", unit="step", mininterval=1)
 
     def _on_rollout_start(self) -> None:
         curve = self._record["curve"]
         # Often at first, while the curve is steep.
-        gap = max(min(self.num_timesteps // 3, self._steps // 25), min(4096, self._steps // 8))
-        if not curve or self.num_timesteps >= curve[-1]["step"] + gap:
+        gap = max(min(self._step // 3, self._steps // 25), min(4096, self._steps // 8))
+        if not curve or self._step >= curve[-1]["step"] + gap:
             self._checkpoint()
 
     def _on_step(self) -> bool:
-        self._bar.update(self.num_timesteps - self._bar.n)
+        self._bar.update(self._step - self._bar.n)
         return not self._interrupted.is_set()
 
     def _on_training_end(self) -> None:
@@ -204,22 +226,18 @@ class _Supervisor(BaseCallback):
         best.about = self._record
         best.save(self._folder / AGENT_FILE)
         self._bar.close()
-        self._env.close()
-
-    def _validate(self, agent: NetworkAgent) -> tuple[float, float]:
-        """The mean rate, with an infeasible design counted as zero, and the mean final reward."""
-        observations, _ = self._env.reset(options={"instance": list(self._instances)})
-        finished = False
-        while not finished:
-            observations, rewards, _, truncated, _ = self._env.step(agent.act(observations))
-            finished = bool(truncated.all())
-        scores = list(map(evaluate, self._instances, self._env.designs))
-        return float(np.mean([score.sum_rate * score.feasible for score in scores])), float(rewards.mean())
+        self._trials.close()
 
     def _checkpoint(self) -> None:
-        step, curve = self.model.num_timesteps, self._record["curve"]
-        agent = NetworkAgent(*deterministic_actor(self.model.policy), self._observe_gradient, self._record)
-        rate, reward = self._validate(agent)
+        step, curve, rules, actions = self._step, self._record["curve"], self._trials.rules, self.model.action_space
+        trained = (
+            rules.observe_gradient,
+            self._record,
+            rules.env,
+            actions if isinstance(actions, ElementActions) else None,
+        )
+        agent = NetworkAgent(*deterministic_actor(self.model.policy), *trained)
+        rate, reward = (float(values.mean()) for values in self._trials.run(agent.act))
         is_best = all((rate, reward) > (point["sum_rate"], point["reward"]) for point in curve)
         seconds = time.perf_counter() - self._clock_origin
         curve.append({"step": step, "sum_rate": rate, "reward": reward, "seconds": round(seconds, 2)})
@@ -230,5 +248,5 @@ class _Supervisor(BaseCallback):
             self.model.save(scratch)
         storage.write_marked("training", self._folder / RECORD_FILE, self._record)
         self.logger.record(CURVE_TAG, rate)
-        self.logger.dump(step)
+        self.logger.dump(self.model.num_timesteps)
         self._bar.set_postfix(validation=f"{rate:.3f}", refresh=False)

@@ -1,6 +1,7 @@
-"""The batched environment in Stable-Baselines3's own interface."""
+"""The batched environments in Stable-Baselines3's own interface."""
 
 import os
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,101 +10,179 @@ from gymnasium.utils.seeding import np_random
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from mestars_env import InputError, Instance, Scenario
-from mestars_env.env.episodes import MAX_ENVS, Episodes, parse_arguments
-from mestars_env.env.features import observation_layout
+from mestars_env import InputError, Scenario
+from mestars_env.env.elements import ElementActions, credits, standings, view_space, views
+from mestars_env.env.episodes import MAX_ENVS, Episodes
+from mestars_env.env.rules import parse_arguments, refuse_fixed
 from mestars_env.errors import checked_count
 
+Scenarios = Scenario | Sequence[Scenario] | str | os.PathLike[str] | None
 
-class MEStarsVecEnv(VecEnv):
-    """The episodes of `DummyVecEnv` over `MEStarsRSMA-v0`, from one threaded kernel.
 
-    `scenario` may be a list of equally sized scenarios, which the copies take in turn.
-    Other arguments are those of `MEStarsEnv`, except that it does not render.
+class _Batch(VecEnv):
+    """Episodes of one length, which therefore restart together. Each has `_rows` of the VecEnv's copies."""
 
-    The next episodes' first solves do not depend on actions, so spare threads do them while the agent learns.
-    """
+    _rows = 1
 
-    def __init__(
-        self,
-        num_envs: int,
-        scenario: Scenario | Sequence[Scenario] | str | os.PathLike[str] | None = None,
-        threads: int | None = None,
-        **options: Any,
-    ) -> None:
-        count = checked_count("num_envs", num_envs, high=MAX_ENVS)
+    def _set_up(self, count: int, scenario: Scenarios, threads: int | None, env: str | None, options: Any) -> None:
         given = scenario if isinstance(scenario, list | tuple) else [scenario]
         if not 1 <= len(given) <= count:
             raise InputError(f"{count} environments cannot cover {len(given)} scenarios")
-        scenarios, rules = zip(*(parse_arguments(one, options) for one in given), strict=True)
-        self._episodes = Episodes([scenarios[slot % len(given)] for slot in range(count)], rules[0], threads)
-        self._next_episodes = self._episodes.twin()
+        scenarios, rules, sources = zip(*(parse_arguments(env, one, options) for one in given), strict=True)
+        if len(kinds := {one.env for one in rules}) > 1:
+            raise InputError(f"these scenarios belong to {' and '.join(sorted(kinds))}. Name one with env=")
+        self._episodes = Episodes(
+            [scenarios[slot % len(given)] for slot in range(count)], rules[0], sources[0], threads
+        )
         self._rngs = [np_random()[0] for _ in range(count)]
-        self._upcoming = list(map(self._draw, range(count)))
         self.render_mode = None
-        self.observation_layout = observation_layout(scenarios[0].n_elements)
-        super().__init__(count, self._episodes.observation_space, self._episodes.action_space)
 
-    def reset(self) -> np.ndarray:
-        for slot, seed in enumerate(self._seeds):
+    def __setattr__(self, name: str, value: Any) -> None:
+        refuse_fixed(name)
+        if name == "scenario":
+            self.set_attr(name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def _start(self) -> None:
+        """With the seeds and options that are waiting."""
+        for slot, seed in enumerate(self._seeds[:: self._rows]):
             if seed is not None:
                 self._rngs[slot] = np_random(seed)[0]
-                self._upcoming[slot] = self._draw(slot)
-        self._next_episodes.start_early(
-            [self._draw(slot, given) if given else self._upcoming[slot] for slot, given in enumerate(self._options)]
-        )
-        self._restart()
+        self._restart(self._options[:: self._rows])
         self._reset_seeds()
         self._reset_options()
-        return self._episodes.slots.observations.copy()
 
-    def _draw(self, slot: int, options: dict[str, Any] | None = None) -> Instance:
-        return self._episodes.choose(slot, self._rngs[slot], options)
-
-    def _restart(self) -> None:
-        """All copies restart together, because all episodes have one length."""
-        self._episodes, self._next_episodes = self._next_episodes, self._episodes
-        for slot, instance in enumerate(self._episodes.instances):
-            if instance is self._upcoming[slot]:
-                self._upcoming[slot] = self._draw(slot)
-        self._episodes.run()
-        self._next_episodes.start_early(self._upcoming)
-        self.reset_infos = [self._episodes.outcome(slot)[2] for slot in range(self.num_envs)]
-
-    def step_async(self, actions: np.ndarray) -> None:
-        self._episodes.queue_steps(actions, self._episodes.slots.actions.shape)
-
-    def step_wait(self) -> VecEnvStepReturn:
-        self._episodes.run()
-        observations = self._episodes.slots.observations
-        rewards, dones, infos = zip(*map(self._episodes.outcome, range(self.num_envs)), strict=True)
-        for slot, info in enumerate(infos):
-            info["TimeLimit.truncated"] = dones[slot]
-            if dones[slot]:
-                info["terminal_observation"] = observations[slot].copy()
-        if any(dones):
-            self._restart()
-        return self._episodes.slots.observations.copy(), np.array(rewards, np.float32), np.array(dones), list(infos)
+    def _restart(self, options: Sequence[dict[str, Any]] | None = None) -> None:
+        episodes = self._episodes
+        chosen = [episodes.choose(slot, rng, options[slot] if options else None) for slot, rng in enumerate(self._rngs)]
+        for slot, instance in enumerate(chosen):
+            episodes.queue_start(slot, instance)
+        episodes.run()
+        self.reset_infos = [info for slot in range(len(chosen)) for info in [episodes.outcome(slot)[2]] * self._rows]
 
     def close(self) -> None:
-        self._next_episodes.close()
         self._episodes.close()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         episodes = self._episodes
-        per_copy: dict[str, Callable[[int], Any]] = {
+        per_episode: dict[str, Callable[[int], Any]] = {
             "instance": episodes.instance,
             "design": episodes.design,
             "scenario": episodes.scenarios.__getitem__,
+            "rules": lambda _: episodes.rules,
+            "source": lambda _: episodes.source,
         }
-        read = per_copy.get(attr_name, lambda _: getattr(self, attr_name))
-        return [read(slot) for slot in self._get_indices(indices)]
+        read = per_episode.get(attr_name, lambda _: getattr(self, attr_name))
+        return [read(row // self._rows) for row in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise AttributeError("the copies are not separate objects; use make_vec_env to set their attributes")
+        if attr_name != "scenario":
+            raise AttributeError("the copies are not separate objects; only their scenario can be set")
+        for row in self._get_indices(indices):
+            self._episodes.set_scenario(row // self._rows, value)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         raise AttributeError("the copies are not separate objects; use make_vec_env to call their methods")
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+class MEStarsVecEnv(_Batch):
+    """The episodes of `DummyVecEnv` over one of the environments, from one threaded kernel.
+
+    `env` is its id, which by default follows from the scenario. `scenario` may be a list of equally sized
+    scenarios, which the copies take in turn. Other arguments are those of `gym.make`, except that it does not render.
+    """
+
+    def __init__(
+        self,
+        num_envs: int,
+        scenario: Scenarios = None,
+        threads: int | None = None,
+        *,
+        env: str | None = None,
+        **options: Any,
+    ) -> None:
+        self._set_up(checked_count("num_envs", num_envs, high=MAX_ENVS), scenario, threads, env, options)
+        episodes = self._episodes
+        self.observation_layout = episodes.kind.features.layout(episodes.scenarios[0].n_elements)
+        super().__init__(len(episodes.scenarios), episodes.observation_space, episodes.action_space)
+
+    def reset(self) -> np.ndarray:
+        self._start()
+        return self._episodes.observations.copy()
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._episodes.queue_steps(actions, (self.num_envs, *self._episodes.action_space.shape))
+
+    def step_wait(self) -> VecEnvStepReturn:
+        episodes = self._episodes
+        episodes.run()
+        rewards, dones, infos = zip(*map(episodes.outcome, range(self.num_envs)), strict=True)
+        for slot, info in enumerate(infos):
+            info["TimeLimit.truncated"] = dones[slot]
+            if dones[slot]:
+                info["terminal_observation"] = episodes.observations[slot].copy()
+        if dones[0]:
+            self._restart()
+        return episodes.observations.copy(), np.array(rewards, np.float32), np.array(dones), list(infos)
+
+
+class ElementVecEnv(_Batch):
+    """`episodes` surfaces in which each element is one copy, rewarded for its own worth less its own move's cost.
+
+    A copy sees its element's block and the global one, and gives its (dx, dy), so any SB3 policy trained here
+    serves any number of elements. An action shorter than `dead_zone` is a rest, and with `slides` a blocked move
+    slides. Other arguments are those of `MEStarsVecEnv`.
+
+    The time left is observed and nothing counts after the last slot, so episodes end as terminal. The first element's
+    last `info` is the surface's, with its score as the `episode` that SB3 logs as `rollout/ep_rew_mean`.
+    """
+
+    def __init__(
+        self,
+        episodes: int,
+        scenario: Scenarios = None,
+        threads: int | None = None,
+        *,
+        env: str | None = None,
+        dead_zone: float = 0.15,
+        slides: bool = True,
+        **options: Any,
+    ) -> None:
+        self._set_up(checked_count("episodes", episodes, high=MAX_ENVS), scenario, threads, env, options)
+        self._features, self._rows = self._episodes.kind.features, self._episodes.scenarios[0].n_elements
+        self._actions, self._returns, self._opened = ElementActions(dead_zone, slides), 0.0, time.time()
+        self.observation_layout = self._features.layout(1)
+        super().__init__(len(self._rngs) * self._rows, view_space(self._features), self._actions)
+
+    def reset(self) -> np.ndarray:
+        self._start()
+        self._returns = 0.0
+        return views(self._features, self._episodes.observations)
+
+    def step_async(self, actions: np.ndarray) -> None:
+        if np.shape(actions) != (self.num_envs, 2):
+            raise InputError(f"the actions must have shape {(self.num_envs, 2)}, got {np.shape(actions)}")
+        moves = self._actions.moves(actions, self._features, self._episodes.observations)
+        self._episodes.queue_steps(moves, moves.shape)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        episodes, steps = self._episodes, self._episodes.rules.episode_steps
+        before = standings(episodes)
+        episodes.run()
+        rewards, seen = credits(episodes, before).ravel(), views(self._features, episodes.observations)
+        self._returns = self._returns + episodes.rewards
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        if over := episodes.slots.steps.item(0) >= steps:
+            scores = np.divide(self._returns, steps) if episodes.kind.over_time else episodes.rewards
+            for slot, score in enumerate(scores.tolist()):
+                summary = {"r": score, "l": steps, "t": round(time.time() - self._opened, 6)}
+                infos[slot * self._rows] = episodes.outcome(slot)[2] | {"episode": summary}
+            for info, last in zip(infos, seen, strict=True):
+                info |= {"terminal_observation": last, "TimeLimit.truncated": False}
+            self._restart()
+            self._returns, seen = 0.0, views(self._features, episodes.observations)
+        return seen, rewards.astype(np.float32), np.full(self.num_envs, over), infos

@@ -5,6 +5,7 @@ No reward is paid at reset, so the first difference starts from `info["reward"]`
 `gymnasium.RewardWrapper`. Each step checks that this rule gives the reward that really arrives.
 """
 
+import time
 from collections.abc import Sequence
 from typing import Any, SupportsFloat
 
@@ -62,11 +63,12 @@ class RewardDifference(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs)
 
 
 class VecRewardDifference(VecEnvWrapper):
-    """`RewardDifference` for an SB3 `VecEnv`."""
+    """`RewardDifference` for an SB3 `VecEnv`. It reports episodes for SB3's log, unless a monitor does."""
 
     def __init__(self, venv: VecEnv, scale: float = 1.0) -> None:
         super().__init__(venv)
         self.scale, self._previous = scale, np.zeros(venv.num_envs)
+        self._returns, self._lengths, self._opened = np.zeros(venv.num_envs), np.zeros(venv.num_envs, int), time.time()
         base = self.unwrapped
         self._inner: list[list[gymnasium.RewardWrapper]] = [[] for _ in range(venv.num_envs)]
         if isinstance(base, DummyVecEnv):
@@ -83,6 +85,7 @@ class VecRewardDifference(VecEnvWrapper):
     def reset(self) -> VecEnvObs:
         observations = self.venv.reset()
         self._previous = self._rewards_in(self.unwrapped.reset_infos)
+        self._returns[:], self._lengths[:] = 0, 0
         return observations
 
     def step_wait(self) -> VecEnvStepReturn:
@@ -96,15 +99,25 @@ class VecRewardDifference(VecEnvWrapper):
             self._previous = np.where(dones, self._rewards_in(self.unwrapped.reset_infos), rewards)
         for info in infos:
             info["TimeLimit.truncated"] = False
+        self._returns += self.scale * gains
+        self._lengths += 1
+        for row in np.flatnonzero(dones):
+            summary = {"r": self._returns.item(row), "l": self._lengths.item(row), "t": time.time() - self._opened}
+            infos[row].setdefault("episode", summary)
+            self._returns[row], self._lengths[row] = 0, 0
         return observations, (self.scale * gains).astype(np.float32), dones, infos
 
 
 class BalancedRewards(VecEnvWrapper):
-    """Divides each copy's rewards by their running size, so that a noisy scenario cannot drown the others."""
+    """Divides each copy's rewards by their running size, so that a noisy scenario cannot drown the others.
 
-    def __init__(self, venv: VecEnv, size: float) -> None:
+    With `centred`, their running mean is taken off first.
+    """
+
+    def __init__(self, venv: VecEnv, size: float, centred: bool = False) -> None:
         super().__init__(venv)
         self._size, self._steps, self._mean_square = size, 0, np.zeros(venv.num_envs)
+        self._centred, self._mean = centred, np.zeros(venv.num_envs)
 
     def reset(self) -> VecEnvObs:
         return self.venv.reset()
@@ -112,5 +125,8 @@ class BalancedRewards(VecEnvWrapper):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
         self._steps += 1
+        if self._centred:
+            self._mean += (rewards - self._mean) / min(self._steps, 2000)
+            rewards = rewards - self._mean
         self._mean_square += (rewards**2 - self._mean_square) / min(self._steps, 2000)
         return observations, (self._size * rewards / np.sqrt(self._mean_square + 1e-8)).astype(np.float32), dones, infos

@@ -10,19 +10,21 @@ from baselines.outcome import Outcome, with_best_shares
 from mestars_env import Instance, evaluate
 from mestars_env.errors import check_names, checked_count, checked_number
 from mestars_env.layout import pair_distances
-from mestars_env.tracker.ascent import ascend
-from mestars_env.tracker.link import Link, Point, channels_at, copy_point, link_of
-from mestars_env.tracker.objective import new_workspace, smooth_rate
+from mestars_env.tracker.ascent import Motion, ascend
+from mestars_env.tracker.link import Link, Point, blank_hops, copy_point, hops_at, link_of
+from mestars_env.tracker.objective import Smoothing
 from mestars_env.tracker.precoding import carry, carry_rates
 from mestars_env.tracker.tracking import (
-    STATE_SOFTNESS,
+    STATE_SMOOTHING,
     Starts,
     finish,
     first_solve,
     first_starts,
     make_starts,
+    new_tracker,
     stream_sets,
 )
+from mestars_env.tracker.worth import prices_at, worths
 
 _STARTS = 24
 _HOPS = 100
@@ -45,16 +47,16 @@ class JointOptions:
 
 
 def _race(link: Link, positions: np.ndarray, starts: Starts, effort: int) -> Point:
-    state = Point(positions.copy(), starts.surfaces[0].copy(), np.zeros((len(link.gains) + 1, len(link.los)), complex))
-    first_solve(link, state, copy_point(state), starts, effort)
-    return state
+    tracker = new_tracker(link, positions.copy())
+    first_solve(link.service, hops_at(link, positions), tracker, starts, effort)
+    return tracker.state
 
 
 def _polish(link: Link, state: Point) -> tuple[float, Point]:
     """Sharpen the objective in stages at a fixed layout. Returns the best stage's merit and point."""
     point, stages = copy_point(state), []
     for softness in (0.03, 0.01, 0.003, 0.001):
-        ascend(link, point, 200, softness, 0.0)
+        ascend(link.service, hops_at(link, point.positions), point, 200, Smoothing(softness), None)
         stage = copy_point(point)
         stages.append((finish(link, stage), stage))
     return _best(stages)
@@ -71,30 +73,29 @@ def solve_layout(link: Link, positions: np.ndarray, common_stream: bool) -> tupl
 
 def _ascend_moving(link: Link, point: Point, evaluations: int, softness: float, crowding_weight: float) -> float:
     """Ascent with positions, in variables where each side's phases already follow a move."""
-    los_power = np.sum(np.abs(link.los) ** 2)
-    follow = carry_rates(link, los_power / (los_power + np.mean(np.abs(link.nlos) ** 2) + 1e-300))
+    waves = link.waves
+    powers = np.sum(np.abs(waves.rows) ** 2, axis=1)
+    follow = carry_rates(link, powers @ waves.incident / (powers.sum() + np.mean(np.abs(waves.bound) ** 2) + 1e-300))
     point.surface[:] *= np.exp(-1j * follow @ point.positions.T)
-    value = ascend(link._replace(waves=link.waves + follow[link.sides]), point, evaluations, softness, crowding_weight)
+    turned = link._replace(waves=waves._replace(departing=waves.departing + follow[link.service.sides, None]))
+    value = ascend(
+        link.service, blank_hops(link), point, evaluations, Smoothing(softness), Motion(turned, crowding_weight)
+    )
     point.surface[:] *= np.exp(1j * follow @ point.positions.T)
     return value
 
 
 def _relocate(link: Link, point: Point, count: int, rng: np.random.Generator) -> None:
     """Jump `count` elements to the free places, among some random ones, where they add most to first order."""
-    work = new_workspace(channels_at(link, point), point.precoders)
-    smooth_rate(work, link.floors, link.csi_error, STATE_SOFTNESS)
     places = rng.uniform(-link.half_width, link.half_width, (_PLACES, 2))
-    outbound = link.gains * np.exp(-1j * places @ link.waves.T)
-    los = np.exp(1j * places @ link.incident)[:, None] * (work.d_channels.conj() @ link.los)
-    members = link.sides[:, None] == np.arange(2)
-    positions = point.positions.copy()
-    for element in rng.permutation(len(positions))[:count]:
-        worth = np.linalg.norm((outbound * (los + work.d_channels.conj() @ link.nlos[element])) @ members, axis=1)
+    positions, elements = point.positions.copy(), rng.permutation(len(point.positions))[:count]
+    for element, worth in zip(elements, worths(link, prices_at(link, point), places, elements), strict=True):
         others = np.delete(positions, element, axis=0)
         free = (np.abs(places.view(complex) - others.view(complex).T) > 0.8 * link.spacing).all(axis=1)
         if free.any():
             positions[element] = places[np.argmax(worth * free)]
-    carry(link, point, positions)
+    carry(link.service, hops_at(link, point.positions), hops_at(link, positions), point)
+    point.positions[:] = positions
 
 
 def _legalised(link: Link, state: Point) -> Point | None:
@@ -110,14 +111,14 @@ def _legalised(link: Link, state: Point) -> Point | None:
 
 def _crowding_weight(link: Link) -> float:
     """Soft enough that elements can squeeze past each other. One element's worth falls as 1 / N_S."""
-    return 48 / len(link.nlos)
+    return 48 / len(link.waves.bound)
 
 
 def _hop(link: Link, states: list[Point], hops: int, rng: np.random.Generator) -> list[Point]:
     """Basin hopping from each state, dropping the worse half at each stage. Returns every stage's leader."""
     weight = _crowding_weight(link)
     scored = [
-        (_ascend_moving(link, state, 2 * _HOP_EVALUATIONS, STATE_SOFTNESS, weight), state)
+        (_ascend_moving(link, state, 2 * _HOP_EVALUATIONS, STATE_SMOOTHING.softness, weight), state)
         for state in map(copy_point, states)
     ]
     scored = list({round(pair[0], 2): pair for pair in scored}.values())  # many starts reach the same optimum
@@ -127,7 +128,7 @@ def _hop(link: Link, states: list[Point], hops: int, rng: np.random.Generator) -
             value, state = scored[turn % len(scored)]
             trial = copy_point(state)
             _relocate(link, trial, int(rng.integers(1, len(trial.positions) // 2 + 2)), rng)
-            if (trial_value := _ascend_moving(link, trial, _HOP_EVALUATIONS, STATE_SOFTNESS, weight)) > value:
+            if (trial_value := _ascend_moving(link, trial, _HOP_EVALUATIONS, STATE_SMOOTHING.softness, weight)) > value:
                 scored[turn % len(scored)] = trial_value, trial
         scored = sorted(scored, key=lambda pair: -pair[0])[: (len(scored) + 1) // 2]
         leaders.append(scored[0][1])
@@ -149,10 +150,12 @@ def optimise_jointly(instance: Instance, options: JointOptions, movable: bool) -
     states = race_each_set(link)
     found = [solve_layout(link, positions, common_stream), *(_polish(link, state) for state in states)]
     if movable:
-        if link.csi_error > 0:  # a stream that cannot survive at the start layout may pay once the elements have moved
-            eased = link._replace(csi_error=link.csi_error / 10)
+        if (
+            link.service.csi_error > 0
+        ):  # a stream that cannot survive at the start layout may pay once the elements have moved
+            eased = link._replace(service=link.service._replace(csi_error=link.service.csi_error / 10))
             for state in race_each_set(eased):
-                _ascend_moving(eased, state, _HOP_EVALUATIONS, STATE_SOFTNESS, _crowding_weight(link))
+                _ascend_moving(eased, state, _HOP_EVALUATIONS, STATE_SMOOTHING.softness, _crowding_weight(link))
                 states.append(state)
         for leader in _hop(link, states, round(_HOPS * options.budget), np.random.Generator(bits))[-2:]:
             if (legal := _legalised(link, leader)) is not None:

@@ -20,5 +20,5 @@ class Outcome:
 
 
 def with_best_shares(instance: Instance, link: Link, point: Point) -> Design:
-    common, private = exact_rates(channels_at(link, point), point.precoders, link.csi_error)
-    return design_of(instance.scenario, point, best_shares(common, private, link.floors))
+    common, private = exact_rates(channels_at(link, point), point.precoders, link.service.csi_error)
+    return design_of(instance.scenario, point, best_shares(common, private, link.service.floors))

@@ -53,7 +53,7 @@ class BuiltIn(Contestant):
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def identity(self) -> dict[str, Any]:
-        options = vars(methods.resolve_options(self.method, self.options))
+        options = methods.resolve_options(self.method, self.options)
         return {"kind": "method", "method": self.method, "options": options, "solver_version": methods.SOLVER_VERSION}
 
     def check(self, scenario: Scenario) -> None:

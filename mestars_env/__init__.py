@@ -1,4 +1,7 @@
-"""The ME-STARS system model, its exact evaluator and the `MEStarsRSMA-v0` environment."""
+"""The ME-STARS system model, its exact evaluator and the Gymnasium environments."""
+
+import os
+from typing import Any
 
 import gymnasium
 
@@ -6,6 +9,7 @@ from mestars_env.design import Design, TimeDivisionDesign
 from mestars_env.errors import InputError
 from mestars_env.evaluation import Evaluation, Result, evaluate
 from mestars_env.instance import Instance
+from mestars_env.paths import Paths
 from mestars_env.scenario import Scenario, User
 
 __version__ = "0.1.0"
@@ -14,17 +18,36 @@ __all__ = [
     "Evaluation",
     "InputError",
     "Instance",
+    "Paths",
     "Result",
     "Scenario",
     "TimeDivisionDesign",
     "User",
     "evaluate",
+    "parallel_env",
 ]
 
 ENV_ID = "MEStarsRSMA-v0"
+MULTIPATH_ID, MOBILE_ID, BLIND_ID = "MEStarsMultipath-v0", "MEStarsMobile-v0", "MEStarsBlind-v0"
+ENV_IDS = (ENV_ID, MULTIPATH_ID, MOBILE_ID, BLIND_ID)
 
-gymnasium.register(
-    ENV_ID,
-    entry_point="mestars_env.env.single:MEStarsEnv",
-    vector_entry_point="mestars_env.env.vector:MEStarsVectorEnv",
-)
+for _id in ENV_IDS:
+    gymnasium.register(
+        _id,
+        entry_point="mestars_env.env.single:MEStarsEnv",
+        vector_entry_point="mestars_env.env.vector:MEStarsVectorEnv",
+        kwargs={} if _id == ENV_ID else {"env": _id},
+    )
+
+
+def parallel_env(
+    env: str = MOBILE_ID, scenario: Scenario | str | os.PathLike[str] | None = None, reward: str = "own", **options: Any
+) -> Any:
+    """The environment `env` as a PettingZoo `ParallelEnv`, with an agent for each element."""
+    try:
+        import pettingzoo  # noqa: F401
+    except ImportError:
+        raise InputError('parallel_env needs PettingZoo: install the extra, pip install ".[pettingzoo]"') from None
+    from mestars_env.env.parallel import MEStarsParallelEnv
+
+    return MEStarsParallelEnv(env, scenario, reward, **options)

@@ -1,51 +1,58 @@
-"""The channel model, written as the paper's equations. Positions are in wavelengths, so k₀ = 2π.
+"""The channel model, written as its equations. Positions are in wavelengths, so k₀ = 2π.
 
-This is the model's seam: `evaluate` sees channels only through `cascaded_channels`, and solvers only
-through the `Link` that `mestars_env.tracker.link` builds from the same parts.
+Every instance has one form: plane waves on each hop, plus a part of H that is bound to the element's index.
+`evaluate` sees it through `cascaded_channels`, and solvers through `mestars_env.tracker.link`.
 """
+
+import dataclasses
+import functools
 
 import numpy as np
 
 from mestars_env.instance import Instance
+from mestars_env.paths import Paths
+from mestars_env.propagation import line_of_sight, path_gain, rician_weights
 from mestars_env.scenario import Scenario
 
 
-def wave_vector(azimuth_deg: float, elevation_deg: float) -> np.ndarray:
-    """ν = 2π [sin ϑ cos ϖ, sin ϖ], in radians per wavelength."""
-    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
-    return 2 * np.pi * np.array([np.sin(azimuth) * np.cos(elevation), np.sin(elevation)])
+def plane_waves(instance: Instance) -> Paths:
+    """The instance's path list. The paper's model has one wave per hop, weighted by √(χ/(χ+1)) inbound."""
+    return instance.paths or _papers_waves(instance.scenario)
 
 
-def path_gain(scenario: Scenario, distance_m: float) -> float:
-    """ℓ(d) = ρ₀ d^(-exponent)."""
-    return float(10 ** (scenario.reference_gain_db / 10) * distance_m**-scenario.path_loss_exponent)
+@functools.lru_cache(maxsize=64)
+def _papers_waves(scenario: Scenario) -> Paths:
+    sight = line_of_sight(scenario)
+    weight = max(rician_weights(scenario.rician_factor)[0], 1e-100)  # a list needs a path, even at χ = 0
+    return dataclasses.replace(sight, inbound_gains=weight * sight.inbound_gains)
 
 
-def bs_steering(scenario: Scenario) -> np.ndarray:
-    """b = [exp(jπ m sin ϑ_out)], (N_B,)."""
-    return np.exp(1j * np.pi * np.arange(scenario.n_antennas) * np.sin(np.radians(scenario.departure_deg)))
+def bound_part(instance: Instance) -> np.ndarray:
+    """√(ℓ/(χ+1)) Z in the paper's model, and zero for a path list, (N_S, N_B)."""
+    scenario = instance.scenario
+    if instance.nlos is None:
+        return np.zeros((scenario.n_elements, scenario.n_antennas), complex)
+    return (
+        path_gain(scenario, scenario.bs_distance_m) ** 0.5 * rician_weights(scenario.rician_factor)[1] * instance.nlos
+    )
 
 
-def rician_weights(scenario: Scenario) -> tuple[float, float]:
-    """√(χ/(χ+1)) and √(1/(χ+1))."""
-    factor = scenario.rician_factor
-    return (factor / (factor + 1)) ** 0.5, (1 / (factor + 1)) ** 0.5
+def antenna_rows(paths: Paths, antennas: int) -> np.ndarray:
+    """α_l exp(-jπ b s_l), (L, N_B)."""
+    return paths.inbound_gains[:, None] * np.exp(-1j * np.pi * np.outer(paths.bs_directions, np.arange(antennas)))
 
 
 def bs_channel(instance: Instance, positions: np.ndarray) -> np.ndarray:
-    """H = √ℓ (√(χ/(χ+1)) u bᴴ + √(1/(χ+1)) Z), (N_S, N_B)."""
-    scenario = instance.scenario
-    arrival = np.exp(1j * positions @ wave_vector(scenario.arrival_azimuth_deg, scenario.arrival_elevation_deg))
-    los_weight, nlos_weight = rician_weights(scenario)
-    fading = los_weight * np.outer(arrival, bs_steering(scenario).conj()) + nlos_weight * instance.nlos
-    return np.sqrt(path_gain(scenario, scenario.bs_distance_m)) * fading
+    """H[n, b] = Σ_l α_l exp(j2π d_l·q_n) exp(-jπ b s_l) + the bound part, (N_S, N_B)."""
+    paths = plane_waves(instance)
+    arrivals = np.exp(2j * np.pi * (positions @ paths.inbound_directions.T))
+    return arrivals @ antenna_rows(paths, instance.scenario.n_antennas) + bound_part(instance)
 
 
-def user_channels(scenario: Scenario, positions: np.ndarray) -> np.ndarray:
-    """h_u = √ℓ_u u(ϑ_u, ϖ_u, Q), one row per user, (K, N_S)."""
-    gains = np.array([path_gain(scenario, user.distance_m) for user in scenario.users])
-    waves = np.array([wave_vector(user.azimuth_deg, user.elevation_deg) for user in scenario.users])
-    return np.sqrt(gains)[:, None] * np.exp(1j * (waves @ positions.T))
+def user_channels(instance: Instance, positions: np.ndarray) -> np.ndarray:
+    """h_u[n] = Σ_m β_um exp(j2π e_um·q_n), one row per user, (K, N_S)."""
+    paths = plane_waves(instance)
+    return (paths.outbound_gains[:, None] @ np.exp(2j * np.pi * (paths.outbound_directions @ positions.T)))[:, 0]
 
 
 def cascaded_channels(
@@ -54,4 +61,4 @@ def cascaded_channels(
     """ĝ_u = h_uᴴ Ξ_uᴴ H, (K, N_B). The coefficients are (N_S,), or (K, N_S) with one setting per user."""
     reflects = np.array([[user.side == "reflect"] for user in instance.scenario.users])
     coefficients = np.where(reflects, reflection, transmission)
-    return (user_channels(instance.scenario, positions) * coefficients).conj() @ bs_channel(instance, positions)
+    return (user_channels(instance, positions) * coefficients).conj() @ bs_channel(instance, positions)

@@ -1,14 +1,22 @@
-"""The Numba decorator for every kernel in the project."""
+"""The Numba decorators for every kernel in the project.
 
-import hashlib
-from collections.abc import Callable
-from pathlib import Path
+Numba optimises and assembles each function anew inside every caller, which made most of a first run's wait.
+Here a kernel that another kernel calls is only translated. The one that Python calls is optimised, once, and cached.
+"""
+
+import functools
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.dispatcher import Dispatcher
+from numba import extending, types
+from numba.core import compiler, cpu
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import cpu_target
 
-from mestars_env import intrinsics
+from mestars_env import kernel_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,21 +26,87 @@ def compiled(function: F) -> F:
 
     No fast-math: with it, freshly compiled and cached code round differently, and the searches amplify that.
     """
-    function.__qualname__ += "_" + _source_digest(function)
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    return cast(F, Kernel(function, allocates=True))
+
+
+def compiled_in_place(function: F) -> F:
+    """`compiled`, for a kernel that neither creates nor returns an array, and so needs no reference counts."""
+    return cast(F, Kernel(function, allocates=False))
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Compiling makes millions of objects, and the garbage collector would scan them again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        return cast(F, numba.njit(**options)(function))
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
-def _source_digest(function: Callable[..., Any]) -> str:
-    """Numba's cache misses edits to a callee in another file, so the cached name covers those files too."""
-    imported = sorted(
-        value.py_func.__qualname__
-        for value in function.__globals__.values()
-        if isinstance(value, Dispatcher) and value.py_func.__module__ != function.__module__
-    )
-    files = (function.__globals__["__file__"], __file__, intrinsics.__file__)
-    source = b"".join(Path(file).read_bytes() for file in files)
-    return hashlib.sha256(source + "".join(imported).encode()).hexdigest()[:8]
+class _Translated(JITCodeLibrary):
+    """Code that is only ever linked into its callers."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class Kernel:
+    def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._allocates = function, allocates
+        self._translations: dict[tuple[Any, ...], Any] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.entry.overloads:
+            return self.entry(*arguments)
+        with _collector_paused():
+            return self.entry(*arguments)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
+
+    @functools.cached_property
+    def entry(self) -> Any:
+        """The dispatcher for calls from Python."""
+        dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(self._function)
+        kernel_cache.attach(dispatcher)
+        return dispatcher
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        """How other kernels see this one. Constant arguments are widened, or each would need a translation."""
+
+        def call(typing_context: Any, *given: Any) -> Any:
+            translation = self._translate(tuple(map(types.unliteral, given)))
+
+            def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+                context.add_linking_libs([translation.library])
+                arguments = [builder.extract_value(packed[0], place) for place in range(len(given))]
+                return context.call_internal(builder, translation.fndesc, translation.signature, arguments)
+
+            return translation.signature.return_type(types.StarArgTuple(translation.signature.args)), generate
+
+        registered = extending.intrinsic(call)
+        cpu_target.typing_context.refresh()
+        return cpu_target.typing_context.resolve_value_type(registered)
+
+    def _translate(self, arguments: tuple[Any, ...]) -> Any:
+        if arguments not in self._translations:
+            flags = compiler.Flags()
+            flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+            flags.nrt, flags.error_model, flags.fastmath = self._allocates, "numpy", cpu.FastMathOptions(False)
+            typing, target = cpu_target.typing_context, cpu_target.target_context
+            library = _Translated(target.codegen(), self._function.__qualname__)
+            self._translations[arguments] = compiler.compile_extra(
+                typing, target, self._function, arguments, None, flags, {}, library
+            )
+        return self._translations[arguments]

@@ -13,8 +13,21 @@ def _freeze(design: Any, **forms: tuple[type, tuple[int | None, ...]]) -> None:
         object.__setattr__(design, name, checked_array(name, getattr(design, name), dtype, shape))
 
 
+class _ByValue:
+    """Designs travel in `info` dicts, which tools compare."""
+
+    def _content(self) -> tuple[object, ...]:
+        return type(self), *((array.shape, array.tobytes()) for array in vars(self).values())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByValue) and self._content() == other._content()
+
+    def __hash__(self) -> int:
+        return hash(self._content())
+
+
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(_ByValue):
     """A rate-splitting design.
 
     positions: (N_S, 2) in wavelengths, with the origin at the region's centre.
@@ -41,7 +54,7 @@ class Design:
 
 
 @dataclass(frozen=True, eq=False)
-class TimeDivisionDesign:
+class TimeDivisionDesign(_ByValue):
     """An orthogonal design with one time slot per user and one layout for all slots.
 
     positions: (N_S, 2) in wavelengths.

@@ -41,6 +41,8 @@ class Result:
 
     history: the sum rate at the start and after each outer iteration or step.
     diagnostics: plain values that depend on the method, such as counts of solver failures.
+    schedule, net_rate: where users move, each slot's design and their mean reward. `design` and `evaluation`
+        are then the last slot's, and `history` has one rate per slot.
     """
 
     design: AnyDesign
@@ -49,6 +51,8 @@ class Result:
     seconds: float
     stop_reason: str = "finished"
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    schedule: tuple[AnyDesign, ...] = ()
+    net_rate: float | None = None
 
 
 def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:

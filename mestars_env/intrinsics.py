@@ -1,13 +1,15 @@
-"""Two operations for kernels that Numba cannot express."""
+"""Operations for kernels that Numba cannot express."""
 
+import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, float64, int64
+from numba import float64, int64, intp, types
 from numba.core import cgutils
 
+from mestars_env.lanes import intrinsic
+
 _LANES = 8
-intrinsic: Any = extending.intrinsic  # its stub does not drop the first argument, as callers must
 
 
 @intrinsic
@@ -50,3 +52,24 @@ def dot(typing_context: Any, first: Any, second: Any) -> Any:
         return builder.fadd(sums[0], accumulate(ir.DoubleType(), builder.mul(blocks, index(_LANES)), size))
 
     return float64(first, second), generate
+
+
+@intrinsic
+def entry(typing_context: Any, batch: Any, index: Any) -> Any:
+    """The record of the same class that holds `field[index]` for each array in `batch`, at any depth."""
+
+    def kind_of(field: Any) -> Any:
+        if isinstance(field, types.BaseNamedTuple):
+            return types.BaseTuple.from_types([kind_of(part) for part in field], field.instance_class)
+        return field.dtype if field.ndim == 1 else field.copy(ndim=field.ndim - 1)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def value_of(field: Any, value: Any) -> Any:
+            if isinstance(field, types.BaseNamedTuple):
+                parts = [value_of(part, builder.extract_value(value, place)) for place, part in enumerate(field)]
+                return context.make_tuple(builder, kind_of(field), parts)
+            return context.get_function(operator.getitem, kind_of(field)(field, intp))(builder, (value, arguments[1]))
+
+        return value_of(batch, arguments[0])
+
+    return kind_of(batch)(batch, intp), generate

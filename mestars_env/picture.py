@@ -1,7 +1,10 @@
-"""A picture of a design: the layout with each element's energy split, and each user's rate against its floor."""
+"""A picture of a design: the layout with each element's energy split, and each user's rate against its floor.
+
+On a path list the worth of each place lies behind the elements. Where users move, the rate over time is added.
+"""
 
 import logging
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -10,13 +13,46 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Patch, Rectangle, Wedge
 
-from mestars_env.design import AnyDesign, TimeDivisionDesign
+from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
 from mestars_env.evaluation import Evaluation, evaluate
 from mestars_env.instance import Instance
 
 _SIZE_INCHES, _DPI = (9.6, 4.8), 100
 _REFLECT, _TRANSMIT, _COMMON, _PRIVATE = "#e69f00", "#0072b2", "#bbbbbb", "#009e73"
 _BELOW: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "ncols": 3, "frameon": False, "fontsize": 9}
+
+
+_MAP_PIXELS, _MAP_RANGE = 120, (0.0, 1.6)
+_TRAIL_SLOTS = 8  # where users move, a longer trail would hide the map
+
+
+class Scene(NamedTuple):
+    instance: Instance  # at the design's time
+    design: AnyDesign
+    trail: np.ndarray | None = None  # (steps, N_S, 2). Without it, a line joins each element to its start
+    rates: np.ndarray | None = None  # (steps, 3): seconds, sum rate, reward
+    duration: float = 0.0
+
+
+def _worth_map(instance: Instance, design: Design) -> np.ndarray:
+    """(y, x) worth over the region, against that of the mean element."""
+    from mestars_env.tracker.worth import design_worths
+
+    axis = np.linspace(-0.5, 0.5, _MAP_PIXELS) * instance.scenario.region_wavelengths
+    grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    values = design_worths(instance, design, np.vstack([grid, design.positions]))
+    return (values[: len(grid)] / (values[len(grid) :].mean() + 1e-12)).reshape(_MAP_PIXELS, _MAP_PIXELS)
+
+
+def _draw_map(axes: Axes, instance: Instance, design: Design) -> None:
+    half = instance.scenario.region_wavelengths / 2
+    shown = axes.imshow(
+        _worth_map(instance, design), "YlGn", origin="lower", extent=(-half, half, -half, half), zorder=1.5
+    )
+    shown.set_clim(*_MAP_RANGE)
+    bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0.0, 0.035, 1.0)), extend="max")
+    bar.ax.tick_params(labelsize=8)
+    bar.set_label("worth of a place (mean element: 1)", fontsize=8)
 
 
 def _draw_layout(axes: Axes, instance: Instance, design: AnyDesign, trail: np.ndarray) -> None:
@@ -26,10 +62,12 @@ def _draw_layout(axes: Axes, instance: Instance, design: AnyDesign, trail: np.nd
     if isinstance(design, TimeDivisionDesign):
         reflected = design.time_shares @ reflected
     axes.add_patch(Rectangle((-half, -half), 2 * half, 2 * half, facecolor="#f6f6f6", edgecolor="#444444"))
-    trails = axes.plot(trail[..., 0], trail[..., 1], color="#777777", linewidth=0.8, label="trail")
-    axes.plot(*trail[0].T, ".", color="#777777", markersize=4)
+    if instance.paths is not None and isinstance(design, Design) and design.precoders.any():
+        _draw_map(axes, instance, design)
+    trails = axes.plot(trail[..., 0], trail[..., 1], color="#555555", linewidth=0.8, label="trail")
+    axes.plot(*trail[0].T, ".", color="#555555", markersize=4)
     for centre, share in zip(design.positions.tolist(), reflected, strict=True):
-        axes.add_patch(Circle(centre, spacing / 2, fill=False, edgecolor="#cccccc", linewidth=0.6))
+        axes.add_patch(Circle(centre, spacing / 2, fill=False, edgecolor="#aaaaaa", linewidth=0.6, zorder=2))
         axes.add_patch(Circle(centre, radius, facecolor=_TRANSMIT, zorder=3))
         if share > 1e-3:
             axes.add_patch(Wedge(centre, radius, 90 - 360 * min(share, 1), 90, facecolor=_REFLECT, zorder=4))
@@ -55,19 +93,42 @@ def _draw_rates(axes: Axes, instance: Instance, score: Evaluation) -> None:
     axes.legend(**_BELOW)
 
 
-def _draw(figure: Figure, instance: Instance, design: AnyDesign, trail: np.ndarray | None) -> None:
+def _draw_history(axes: Axes, rates: np.ndarray, duration: float) -> None:
+    seconds, sum_rates, rewards = rates.T
+    axes.plot(seconds, sum_rates, color="black", linewidth=1.2, label="sum rate")
+    axes.plot(seconds, rewards, color=_TRANSMIT, linewidth=1, linestyle="dashed", label="net of penalties")
+    axes.plot(seconds[-1], sum_rates[-1], "o", color="black", markersize=4)
+    limits = (np.floor(min(sum_rates.min(), sum_rates[0] - 0.5)), np.ceil(max(sum_rates.max(), sum_rates[0] + 2)))
+    axes.set(xlim=(0, max(duration, seconds[-1], 1e-9)), ylim=limits, xlabel="time (s)", ylabel="bit/s/Hz")
+    axes.legend(loc="lower right", ncols=2, frameon=False, fontsize=9)
+
+
+def _draw(figure: Figure, scene: Scene) -> None:
+    instance, design, trail = scene.instance, scene.design, scene.trail
     if trail is None or not len(trail):
         trail = np.array([instance.start_positions, design.positions])
-    _draw_layout(figure.add_axes((0.07, 0.18, 0.37, 0.74)), instance, design, trail)
-    _draw_rates(figure.add_axes((0.55, 0.18, 0.42, 0.74)), instance, evaluate(instance, design))
+    score, layout = evaluate(instance, design), figure.add_axes((0.065, 0.18, 0.37, 0.74))
+    if scene.rates is None:
+        _draw_layout(layout, instance, design, trail)
+        _draw_rates(figure.add_axes((0.58, 0.18, 0.4, 0.74)), instance, score)
+        return
+    _draw_layout(layout, instance, design, trail[-_TRAIL_SLOTS:])
+    _draw_history(figure.add_axes((0.58, 0.11, 0.4, 0.33)), scene.rates, scene.duration)
+    _draw_rates(users := figure.add_axes((0.58, 0.58, 0.4, 0.34)), instance, score)
+    users.set_ylabel("bit/s/Hz")
+    users.legend(loc="upper left", frameon=False, fontsize=9)
+
+
+def picture_of(scene: Scene) -> np.ndarray:
+    """An RGB image."""
+    canvas = FigureCanvasAgg(Figure(_SIZE_INCHES, _DPI))
+    _draw(canvas.figure, scene)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3].copy()
 
 
 def design_picture(instance: Instance, design: AnyDesign, trail: np.ndarray | None = None) -> np.ndarray:
-    """An RGB image. `trail` is (steps, N_S, 2); without it, a line joins each element to its start."""
-    canvas = FigureCanvasAgg(Figure(_SIZE_INCHES, _DPI))
-    _draw(canvas.figure, instance, design, trail)
-    canvas.draw()
-    return np.array(canvas.buffer_rgba())[..., :3].copy()
+    return picture_of(Scene(instance, design, trail))
 
 
 class Window:
@@ -86,10 +147,10 @@ class Window:
                 "Matplotlib's %s backend cannot open a window. Use render_mode='rgb_array'", matplotlib.get_backend()
             )
 
-    def show(self, instance: Instance, design: AnyDesign, trail: np.ndarray) -> None:
+    def show(self, scene: Scene) -> None:
         if self._visible:
             self._figure.clear()
-            _draw(self._figure, instance, design, trail)
+            _draw(self._figure, scene)
             self._figure.canvas.draw_idle()
             self._figure.canvas.start_event_loop(self._pause)
 

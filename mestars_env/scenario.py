@@ -15,6 +15,9 @@ SIDES = ("reflect", "transmit")
 MAX_ANTENNAS = 512
 MAX_ELEMENTS = 2048
 MAX_USERS = 64
+MAX_PATHS = 4096  # on each hop
+MULTIPATH_FIELDS = ("channel_model", "inbound_paths", "outbound_paths", "user_rician_factor", "user_speed_mps")
+SHORTHANDS = ("n_users", "n_paths")  # `replace` turns each into fields
 
 _ANGLE = (-720.0, 720.0)
 _DECIBEL = (-200.0, 200.0)
@@ -31,6 +34,8 @@ _RANGES = {
     "arrival_azimuth_deg": _ANGLE,
     "arrival_elevation_deg": _ANGLE,
     "rician_factor": (0.0, 1e100),
+    "user_rician_factor": (0.0, 1e100),
+    "user_speed_mps": (0.0, 1e4),
     "reference_gain_db": _DECIBEL,
     "path_loss_exponent": (0.0, 8.0),
     "distance_m": _DISTANCE,
@@ -83,12 +88,37 @@ def _as_user(index: int, entry: object) -> User:
         raise InputError(f"users[{index}]: {error}") from None
 
 
+_PAPERS_USERS = (
+    User("reflect", 15.0, -45.0),
+    User("reflect", 30.0, 30.0),
+    User("transmit", 5.0, 140.0),
+    User("transmit", 3.0, 210.0),
+)
+
+
+def placed_users(count: int) -> list[User]:
+    """The paper's users, a side at a time with the nearer first, then more in the same ranges.
+
+    Further users alternate between the sides. Their distances and azimuths follow two additive sequences with
+    irrational steps, so they spread evenly, and a smaller set is always part of a larger one.
+    """
+    users = [_PAPERS_USERS[index] for index in sorted((3, 0, 2, 1)[:count])]
+    for extra in range(count - len(users)):
+        far, turn = ((0.5 + step * (extra // 2)) % 1 for step in (math.sqrt(2) - 1, (math.sqrt(5) - 1) / 2))
+        if extra % 2:
+            users.append(User("reflect", round(15 + 15 * far, 2), round(120 * turn - 60, 1)))
+        else:
+            users.append(User("transmit", round(3 + 2 * far, 2), round(120 * turn + 120, 1)))
+    return users
+
+
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
     """Everything about the system except the random draw. Rates are in bit/s/Hz.
 
     `csi_error` is the paper's δ. `users` takes `User` objects or dicts of their fields.
-    `layout` says how start positions are drawn.
+    `layout` says how start positions are drawn. With `channel_model="multipath"`, each hop has its line of
+    sight plus `inbound_paths` or `outbound_paths` scattered paths, and users move at `user_speed_mps`.
     """
 
     n_antennas: int = 8
@@ -99,12 +129,7 @@ class Scenario:
     max_power_dbm: float = 35.0
     noise_dbm: float = -80.0
     min_rate: float = 1.0
-    users: Sequence[User] = (
-        User("reflect", 15.0, -45.0),
-        User("reflect", 30.0, 30.0),
-        User("transmit", 5.0, 140.0),
-        User("transmit", 3.0, 210.0),
-    )
+    users: Sequence[User] = _PAPERS_USERS
     carrier_ghz: float = 10.0
     bs_distance_m: float = 70.0
     departure_deg: float = 120.0
@@ -114,6 +139,11 @@ class Scenario:
     reference_gain_db: float = -30.0
     path_loss_exponent: float = 2.0
     layout: Literal["random", "grid"] = "random"
+    channel_model: Literal["paper", "multipath"] = "paper"
+    inbound_paths: int = 4
+    outbound_paths: int = 4
+    user_rician_factor: float = 3.0
+    user_speed_mps: float = 0.0
 
     def __post_init__(self) -> None:
         for name, limit in (("n_antennas", MAX_ANTENNAS), ("n_elements", MAX_ELEMENTS)):
@@ -125,6 +155,18 @@ class Scenario:
         check_names("layout", [self.layout], ("random", "grid"))
         self._check_users()
         self._check_capacity()
+        self._check_multipath()
+
+    def _check_multipath(self) -> None:
+        check_names("channel_model", [self.channel_model], ("paper", "multipath"))
+        for name in ("inbound_paths", "outbound_paths"):
+            object.__setattr__(self, name, checked_count(name, getattr(self, name), 0, MAX_PATHS - 1))
+        changed = [name for name in MULTIPATH_FIELDS if getattr(self, name) != getattr(Scenario, name)]
+        if changed and self.channel_model == "paper":
+            raise InputError(
+                f"the paper's channel model has no {changed[0]}. Set channel_model to 'multipath', or start from "
+                "the scenario 'multipath' or 'mobile'"
+            )
 
     def _check_users(self) -> None:
         if isinstance(self.users, str | Mapping) or not isinstance(self.users, Iterable):
@@ -147,20 +189,39 @@ class Scenario:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Scenario":
-        """Read a TOML or JSON file, or the example "paper", "small" or "dense". Omitted fields keep their defaults."""
+        """Read a TOML or JSON file, or an example by name, such as "multipath". Omitted fields keep their defaults."""
         from mestars_env.files.scenario_file import read_scenario
 
         return read_scenario(path)
 
     def replace(self, /, **changes: Any) -> "Scenario":
-        """A copy with some fields changed."""
-        check_names("scenario field", changes, field_names(self))
+        """A copy with some fields changed. `n_users` places that many users, and `n_paths` sets both hops."""
+        check_names("scenario field", changes, setting_names())
+        if "n_users" in changes:
+            count = checked_count("n_users", changes.pop("n_users"), high=MAX_USERS)
+            listed = dataclasses.replace(self, users=changes.get("users", self.users))
+            changes["users"] = listed._with_user_count(count, "users" in changes)
+        if "n_paths" in changes:
+            if clash := {"inbound_paths", "outbound_paths"} & set(changes):
+                raise InputError(f"n_paths sets both hops, so it cannot be given with {min(clash)}")
+            changes["inbound_paths"] = changes["outbound_paths"] = changes.pop("n_paths")
         return dataclasses.replace(self, **changes)
 
+    def _with_user_count(self, count: int, listed: bool) -> Sequence[User]:
+        if count == self.n_users:
+            return self.users
+        if listed or list(self.users) != placed_users(self.n_users):
+            raise InputError(f"n_users={count} would discard the scenario's own {self.n_users} users. Edit that list")
+        return placed_users(count)
+
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, such that `Scenario(**scenario.to_dict()) == scenario`."""
+        """Plain values, such that `Scenario(**scenario.to_dict()) == scenario`.
+
+        The paper's model leaves out the multipath fields, which keeps the digests of its instances.
+        """
         users = [{key: value for key, value in vars(user).items() if value is not None} for user in self.users]
-        return {**vars(self), "users": users}
+        unused = MULTIPATH_FIELDS if self.channel_model == "paper" else ()
+        return {name: value for name, value in vars(self).items() if name not in unused} | {"users": users}
 
     @property
     def n_users(self) -> int:
@@ -168,7 +229,7 @@ class Scenario:
 
     @property
     def wavelength_m(self) -> float:
-        """With c = 3e8 m/s, as in the paper. It converts positions given in metres and affects no rate."""
+        """With c = 3e8 m/s, as in the paper. It converts positions in metres, and speeds to Doppler shifts."""
         return 0.3 / self.carrier_ghz
 
     @property
@@ -185,3 +246,8 @@ class Scenario:
     def rate_floors(self) -> np.ndarray:
         """(K,) minimum rate of each user."""
         return np.array([self.min_rate if user.min_rate is None else user.min_rate for user in self.users])
+
+
+def setting_names() -> list[str]:
+    """What `Scenario.replace` takes."""
+    return [*field_names(Scenario), *SHORTHANDS]

@@ -78,7 +78,7 @@ def passive_program(elements: int) -> CovarianceProgram:
     link = link_of(instance)
     point = starting_points(link, instance.start_positions.copy(), common_stream=True)[0]
     blocks = point.surface[:, :, None] * point.surface[:, None].conj()
-    return linearised(passive_matrices(link, point), blocks, link.floors, np.arange(elements))
+    return linearised(passive_matrices(link, point), blocks, link.service.floors, np.arange(elements))
 
 
 def clarabel_solve(elements: int) -> tuple[float, float]:

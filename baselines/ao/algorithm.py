@@ -27,7 +27,7 @@ class _Run:
 
     def _offer(self, point: Point) -> None:
         score = evaluate(self.instance, with_best_shares(self.instance, self.link, point))
-        shortfall = float(np.maximum(self.link.floors - score.user_rates, 0).sum())
+        shortfall = float(np.maximum(self.link.service.floors - score.user_rates, 0).sum())
         shortfall *= shortfall > 1e-10
         legal = len(score.violations) == len(score.short_users)
         if legal and (-shortfall, score.sum_rate) >= self.standing():
@@ -40,7 +40,7 @@ class _Run:
         link, solver, options = self.link, self.solver, self.options
         channels, failures = channels_at(link, self.point), solver.counts["solver_failures"]
         precoders = update_precoders(
-            channels, self.point.precoders, link.csi_error, link.floors, solver, options, self.rng
+            channels, self.point.precoders, link.service.csi_error, link.service.floors, solver, options, self.rng
         )
         self._offer(self.point._replace(precoders=precoders))
         self._offer(update_surface(link, self.point, solver, options, self.rng))

@@ -5,18 +5,18 @@ import numpy as np
 from baselines.ao.options import AOOptions
 from baselines.ao.relaxation import rank_one_candidates, successive_approximation, weighting_matrices
 from baselines.convex.programs import Solver
-from mestars_env.tracker.link import Link, Point, paths
+from mestars_env.tracker.link import Link, Point, hops_at
 from mestars_env.tracker.rates import settle
 from mestars_env.tracker.tracking import finish
 
 
 def passive_matrices(link: Link, point: Point) -> np.ndarray:
     """(4K, sides with users, N_S, N_S): F = Dᴴ H S Hᴴ D on the side of each term's user."""
-    inbound, outbound = paths(link, point.positions)
+    inbound, _, outbound = hops_at(link, point.positions)
     per_term = np.tile(outbound, (4, 1))
-    weighted = inbound @ weighting_matrices(point.precoders, link.csi_error) @ inbound.conj().T
+    weighted = inbound @ weighting_matrices(point.precoders, link.service.csi_error) @ inbound.conj().T
     matrices = per_term[:, :, None] * weighted * per_term[:, None].conj()
-    on_side = np.tile(link.sides, 4)[:, None] == np.unique(link.sides)
+    on_side = np.tile(link.service.sides, 4)[:, None] == np.unique(link.service.sides)
     return matrices[:, None] * on_side[:, :, None, None]
 
 
@@ -24,12 +24,17 @@ def recover_surface(
     blocks: np.ndarray, link: Link, point: Point, draws: int, rng: np.random.Generator
 ) -> tuple[Point, float]:
     """The best rank-one candidate, with each element scaled back to ρ² + τ² ≤ 1, and its merit."""
-    inbound, outbound = paths(link, point.positions)
-    best, best_merit, sides = point, -np.inf, np.unique(link.sides)
+    inbound, _, outbound = hops_at(link, point.positions)
+    best, best_merit, sides = point, -np.inf, np.unique(link.service.sides)
     for vectors in rank_one_candidates(blocks, draws, rng):
         surface, precoders = np.zeros_like(point.surface), point.precoders.copy()
         surface[sides] = vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1.0)
-        merit = settle((outbound * surface[link.sides].conj()) @ inbound, precoders, link.csi_error, link.floors)
+        merit = settle(
+            (outbound * surface[link.service.sides].conj()) @ inbound,
+            precoders,
+            link.service.csi_error,
+            link.service.floors,
+        )
         if merit > best_merit:
             best, best_merit = Point(point.positions, surface, precoders), merit
     return best, best_merit
@@ -38,9 +43,9 @@ def recover_surface(
 def update_surface(link: Link, point: Point, solver: Solver, options: AOOptions, rng: np.random.Generator) -> Point:
     """A better point, or the given one if recovery finds none."""
     incumbent = finish(link, point)
-    vectors, group_per_element = point.surface[np.unique(link.sides)], np.arange(len(point.positions))
+    vectors, group_per_element = point.surface[np.unique(link.service.sides)], np.arange(len(point.positions))
     iterates = successive_approximation(
-        passive_matrices(link, point), vectors, link.floors, group_per_element, solver,
+        passive_matrices(link, point), vectors, link.service.floors, group_per_element, solver,
         options.sca_tolerance, options.max_passive_steps,
     )  # fmt: skip
     for blocks in reversed(iterates):

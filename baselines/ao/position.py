@@ -17,7 +17,7 @@ _SPACING_MARGIN = 1e-7  # wavelengths, so that a solver's tolerance cannot break
 class ElementModel:
     """The 4K power terms as functions of one element's displacement Δ, with all else fixed.
 
-    User u's channel is rest_u + Σ_p parts[u, p] exp(j waves[u, p]·Δ), over the LoS and the NLoS part p.
+    User u's channel is rest_u + Σ_p parts[u, p] exp(j waves[u, p]·Δ), over pairs p of an inbound and an outbound path.
     With carried phases, the element's coefficient on each side turns by carry[side]·Δ as well.
     """
 
@@ -25,13 +25,17 @@ class ElementModel:
         self, link: Link, point: Point, element: int, channels: np.ndarray, weights: np.ndarray, carry_phases: bool
     ) -> None:
         position = point.positions[element]
-        rows = np.array([np.exp(1j * (link.incident @ position)) * link.los, link.nlos[element]])
-        outbound = link.gains * np.exp(-1j * (link.waves @ position)) * point.surface[link.sides, element].conj()
-        self.parts = outbound[:, None, None] * rows
+        waves = link.waves
+        rows = np.vstack([np.exp(1j * (waves.incident @ position))[:, None] * waves.rows, waves.bound[element]])
+        incident = np.vstack([waves.incident, (0.0, 0.0)])
+        outbound = waves.amplitudes * np.exp(-1j * (waves.departing @ position))
+        outbound *= point.surface[link.service.sides, element, None].conj()
+        self.parts = (outbound[:, :, None, None] * rows).reshape(len(channels), -1, rows.shape[1])
         self.rest = channels - self.parts.sum(axis=1)
         self.weights = weights.reshape(4, len(channels), *weights.shape[1:])
-        self.carry = carry_rates(link, _los_share(rows, point.precoders)) if carry_phases else np.zeros((2, 2))
-        self.waves = np.array([link.incident, (0.0, 0.0)]) - (link.waves + self.carry[link.sides])[:, None]
+        self.carry = carry_rates(link, _shares(rows, point.precoders) @ incident) if carry_phases else np.zeros((2, 2))
+        departing = waves.departing + self.carry[link.service.sides, None]
+        self.waves = (incident - departing[:, :, None]).reshape(len(channels), -1, 2)
 
     def channels(self, step: np.ndarray) -> np.ndarray:
         return self.rest + (np.exp(1j * (self.waves @ step))[:, None] @ self.parts)[:, 0]
@@ -48,17 +52,18 @@ class ElementModel:
         waves = self.waves.transpose(0, 2, 1)
         channels = (self.rest + self.parts.sum(axis=1))[:, None]
         first = 1j * waves @ self.parts
-        second = -(waves[:, :, None] * waves[:, None]).reshape(-1, 4, 2) @ self.parts
+        second = -(waves[:, :, None] * waves[:, None]).reshape(len(waves), 4, -1) @ self.parts
         rows = np.concatenate([channels, first, second], axis=1)
         products = (rows @ self.weights @ rows[:, :3].conj().transpose(0, 2, 1)).real.reshape(-1, 7, 3)
         hessians = 2 * (products[:, 1:3, 1:] + products[:, 3:, 0].reshape(-1, 2, 2))
         return products[:, 0, 0] + 1, 2 * products[:, 1:3, 0], hessians
 
 
-def _los_share(rows: np.ndarray, precoders: np.ndarray) -> float:
-    """The LoS part's share in the power that an element passes on."""
-    los, nlos = rows @ precoders.T
-    return float(np.vdot(los + nlos, los).real / (np.vdot(los + nlos, los + nlos).real + 1e-300))
+def _shares(rows: np.ndarray, precoders: np.ndarray) -> np.ndarray:
+    """Each inbound part's share in the power that an element passes on."""
+    parts = rows @ precoders.T
+    whole = parts.sum(axis=0)
+    return (parts @ whole.conj()).real / (np.vdot(whole, whole).real + 1e-300)
 
 
 def position_program(
@@ -76,7 +81,7 @@ def position_program(
         gradients=gradients / values[:, None],
         curvatures=np.sqrt((hessians**2).sum(axis=(1, 2))) / values,
         rates=term_rates(values),
-        floors=subproblem_floors(link.floors),
+        floors=subproblem_floors(link.service.floors),
         lower=-link.half_width - position,
         upper=link.half_width - position,
         normals=offsets / (distances[:, None] + 1e-300) * (link.spacing > 0),
@@ -115,10 +120,10 @@ def _backtrack(
 
     Each trial gets its optimal shares, which are feasible whenever the paper's interpolated shares are.
     """
-    current = _true_merit(values, link.floors)
+    current = _true_merit(values, link.service.floors)
     allowed = np.minimum(np.hypot(*offsets.T), link.spacing) - 1e-13
     for _ in range(_HALVINGS):
-        gain = _true_merit(model.terms(step), link.floors) - current
+        gain = _true_merit(model.terms(step), link.service.floors) - current
         if gain >= 0 and (np.hypot(*(offsets + step).T) >= allowed).all():
             return step, gain
         step = step / 2
@@ -127,7 +132,7 @@ def _backtrack(
 
 def update_positions(link: Link, point: Point, solver: Solver, options: AOOptions) -> Point:
     point = copy_point(point)
-    channels, weights = channels_at(link, point), weighting_matrices(point.precoders, link.csi_error)
+    channels, weights = channels_at(link, point), weighting_matrices(point.precoders, link.service.csi_error)
     for element in range(len(point.positions)):
         others = np.delete(point.positions, element, axis=0)
         for _ in range(options.max_position_steps):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mestars_env.tracker.link import Link, Point, channels_at, paths
+from mestars_env.tracker.link import Link, Point, channels_at, hops_at
 from mestars_env.tracker.precoding import aim_precoders
 from mestars_env.tracker.tracking import finish, stream_sets
 
@@ -15,18 +15,20 @@ def aligned_surface(link: Link, positions: np.ndarray, private: np.ndarray) -> n
 
     A power iteration on log det(I + G Gᴴ) over the private users, plus log(1 + ‖g‖²) for each other user.
     """
-    inbound, outbound = paths(link, positions)
+    inbound, _, outbound = hops_at(link, positions)
     coupled = np.outer(private, private) | np.eye(len(private), dtype=bool)
-    members = link.sides == np.arange(2)[:, None]
-    pulls = outbound * (inbound @ np.linalg.svd(inbound, full_matrices=False)[2][0].conj()) / link.gains[:, None]
+    members = link.service.sides == np.arange(2)[:, None]
+    pulls = (
+        outbound * (inbound @ np.linalg.svd(inbound, full_matrices=False)[2][0].conj()) / link.service.gains[:, None]
+    )
     surface = np.zeros((2, len(positions)), complex)
     for _ in range(_ALIGNMENT_STEPS):
         aim = members @ pulls
         surface += aim / (np.linalg.norm(aim, axis=0) + 1e-300)
         surface /= np.linalg.norm(surface, axis=0) + 1e-300
-        channels = (outbound * surface[link.sides].conj()) @ inbound
+        channels = (outbound * surface[link.service.sides].conj()) @ inbound
         gram = channels @ channels.conj().T * coupled
-        ridge = np.diag(1 + (link.csi_error + 1e-9) * gram.diagonal().real)
+        ridge = np.diag(1 + (link.service.csi_error + 1e-9) * gram.diagonal().real)
         slopes = np.linalg.solve(gram + ridge, channels)
         pulls = outbound * (slopes.conj() @ inbound.T)
     return surface

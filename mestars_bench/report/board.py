@@ -10,7 +10,8 @@ from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from mestars_bench.report.document import Block, Picture, as_markdown, file_name
+from mestars_bench.report.document import Block, Picture, as_markdown
+from mestars_env.files.storage import file_name
 
 
 class Board:

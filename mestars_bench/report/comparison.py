@@ -10,7 +10,7 @@ from mestars_bench.report.document import Block, Heading, Picture, Table
 from mestars_bench.report.figures import rate_against_time
 from mestars_bench.runs.folder import Row, RunFolder, rows_by
 from mestars_bench.statistics import interval, percent, win_rate
-from mestars_env.env.episodes import Rules
+from mestars_env.env.rules import Rules
 
 
 def _matrix(rows: Sequence[Row], value: Callable[[Row], float] = lambda row: row.score) -> np.ndarray:

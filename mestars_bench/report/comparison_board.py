@@ -41,7 +41,7 @@ def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
 
 def _log_training(board: Board, trainings: dict[str, Any]) -> None:
     """Held-out curves beside the reference lines. Each set of validation channels has its own chart."""
-    from agents.training import CURVE_TAG, line_steps
+    from agents.curves import CURVE_TAG, line_steps
 
     charts: dict[str, list[str]] = {}
     for label, about in trainings.items():

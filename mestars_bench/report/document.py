@@ -2,7 +2,6 @@
 
 import base64
 import csv
-import hashlib
 import html
 import math
 import re
@@ -37,12 +36,6 @@ class Picture:
 
 
 Block = str | Heading | Table | Picture
-
-
-def file_name(label: str) -> str:
-    """A name that is safe on every system. A label that had to change gets a suffix, so that names stay distinct."""
-    safe = re.sub(r"[^A-Za-z0-9_-]+", "-", label).strip("-")[:60]
-    return label if safe == label else f"{safe}-{hashlib.sha256(label.encode()).hexdigest()[:4]}"
 
 
 def as_text(blocks: Iterable[Block]) -> str:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from mestars_bench.report.comparison import floor_note
-from mestars_bench.report.document import Block, Heading, Picture, Table, file_name, write_csv
+from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
 from mestars_bench.report.figures import study_figure, value_labels, x_values
 from mestars_bench.runs.folder import Row, RunFolder
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.verdicts import RULES, combined, judge
+from mestars_env.files.storage import file_name
 
 _AGAINST_MOVING = ("user_speed_mps", "move_cost")
 _READING = (

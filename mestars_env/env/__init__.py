@@ -1,1 +1,1 @@
-"""The Gymnasium environment, single and batched, on one compiled kernel."""
+"""The Gymnasium environments, single and batched, on one compiled kernel."""

@@ -1,66 +1,31 @@
 """A batch of episodes on the compiled kernel, with no opinion on any environment API."""
 
 import copy
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 
+from mestars_env.channel import plane_waves
 from mestars_env.design import Design
 from mestars_env.env import kernel
-from mestars_env.env.features import BOUND, observation_size
-from mestars_env.env.threads import Helpers, Job
-from mestars_env.errors import InputError, check_names, checked_count, checked_number
+from mestars_env.env.batches import put, stacked
+from mestars_env.env.features import BOUND
+from mestars_env.env.rules import Rules, Source, as_scenario
+from mestars_env.env.threads import Helpers
+from mestars_env.errors import InputError, check_names, checked_count
 from mestars_env.evaluation import TOLERANCE
-from mestars_env.instance import SPLITS, Instance, Split
+from mestars_env.instance import Instance
 from mestars_env.machine import usable_cores
-from mestars_env.scenario import Scenario, field_names
-from mestars_env.tracker.link import Link, Point, design_of, link_of
-from mestars_env.tracker.tracking import first_starts
+from mestars_env.scenario import Scenario
+from mestars_env.tracker.link import Link, Point, blank_hops, design_of, link_of
+from mestars_env.tracker.objective import blank_workspace
+from mestars_env.tracker.rates import best_shares
+from mestars_env.tracker.tracking import first_starts, new_tracker
 
 MAX_ENVS = 4096
-
-
-@dataclass(frozen=True, kw_only=True)
-class Rules:
-    """The environment's own arguments; `MEStarsEnv` describes them."""
-
-    episode_steps: int = 16
-    max_step_wavelengths: float = 0.25
-    tracker_effort: int = 1
-    shortfall_penalty: float = 10.0
-    observe_gradient: bool = True
-    split: Split = "train"
-    channel_file: str | os.PathLike[str] | None = None
-    channel_options: Mapping[str, Any] | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("episode_steps", "tracker_effort"):
-            object.__setattr__(self, name, checked_count(name, getattr(self, name), high=10**6))
-        for name, low in (("max_step_wavelengths", 1e-6), ("shortfall_penalty", 0.0)):
-            object.__setattr__(self, name, checked_number(name, getattr(self, name), low, 1e6))
-        if not isinstance(self.observe_gradient, bool):
-            raise InputError(f"observe_gradient must be True or False, got {self.observe_gradient!r}")
-        check_names("split", [self.split], SPLITS)
-        if self.channel_options and self.channel_file is None:
-            raise InputError("channel_options needs a channel_file")
-
-
-def parse_arguments(scenario: object, arguments: Mapping[str, Any]) -> tuple[Scenario, Rules]:
-    """Sort an environment's keyword arguments into scenario fields and rules."""
-    rule_names = field_names(Rules)
-    check_names("environment argument", arguments, field_names(Scenario) + rule_names)
-    if isinstance(scenario, str | os.PathLike):
-        scenario = Scenario.from_file(scenario)
-    if not isinstance(scenario, Scenario | None):
-        raise InputError(f"scenario must be a Scenario or a file's path, got {type(scenario).__name__}")
-    fields = {name: value for name, value in arguments.items() if name not in rule_names}
-    rules = Rules(**{name: value for name, value in arguments.items() if name in rule_names})
-    return (scenario or Scenario()).replace(**fields), rules
 
 
 def _sizes(scenario: Scenario) -> str:
@@ -70,58 +35,50 @@ def _sizes(scenario: Scenario) -> str:
 class Episodes:
     """One episode per scenario. Queue commands with `queue_start` and `queue_steps`, then `run` them."""
 
-    def __init__(self, scenarios: Sequence[Scenario], rules: Rules, threads: int | None = None) -> None:
-        self.scenarios, self.rules = list(scenarios), rules
+    def __init__(
+        self, scenarios: Sequence[Scenario], rules: Rules, source: Source | None = None, threads: int | None = None
+    ) -> None:
+        self.scenarios, self.rules, self.source, self.kind = list(scenarios), rules, source or Source(), rules.kind
         if len(sizes := {_sizes(scenario) for scenario in scenarios}) > 1:
             raise InputError(f"environments in one batch must be the same size, got: {'; '.join(sorted(sizes))}")
         count, elements = len(scenarios), scenarios[0].n_elements
         self.action_space = Box(-1.0, 1.0, (2 * elements,), np.float32)
-        self.observation_space = Box(-BOUND, BOUND, (observation_size(elements),), np.float32)
-        self.instances: list[Instance | None] = [None] * count
-        threads = usable_cores() if threads is None else checked_count("threads", threads)
-        self._helpers = Helpers(min(count, threads) - 1)
-        self._early_job: Job | None = None
+        self.observation_space = Box(-BOUND, BOUND, (self.kind.features.size(elements),), np.float32)
+        self.observations = np.zeros((count, *self.observation_space.shape), np.float32)
+        self.instances: list[Any] = [None] * count
+        if threads is None:
+            threads = usable_cores() if count > 1 else 1
+        self._helpers = Helpers(min(count, checked_count("threads", threads)) - 1)
         self._own_channels = None
-        if rules.channel_file is not None:
+        if self.source.channel_file is not None:
             from mestars_env.files.channel_set import read_channels
 
-            self._own_channels = read_channels(rules.channel_file, scenarios[0], **(rules.channel_options or {}))
-        self.slots = self._allocate(Instance.draw(scenarios[0]), count)
-        self._settings = (rules.episode_steps, rules.max_step_wavelengths, rules.tracker_effort, rules.observe_gradient)
+            options = self.source.channel_options or {}
+            self._own_channels = read_channels(self.source.channel_file, scenarios[0], **options)
+            self._rows = _rows_of_split(len(self._own_channels), self.source)
+            self.kind.check_instance(self._own_channels.instance(0, scenarios[0], 0))
+        self.slots: Any = None  # allocated by the first start
+        self._senses: Any = None
 
-    @staticmethod
-    def _allocate(example: Instance, count: int) -> kernel.Slots:
-        link, users = link_of(example), example.scenario.n_users
-        elements, antennas = link.nlos.shape
-        starts = first_starts(link)
-        one_slot = {
-            **link._asdict(),
-            "command": kernel.SKIP,
-            "actions": np.zeros(2 * elements),
-            "start_streams": starts.streams,
-            "start_surfaces": starts.surfaces,
-            "positions": example.start_positions,
-            "surface": starts.surfaces[0],
-            "precoders": np.zeros((users + 1, antennas), complex),
-            "streams": starts.streams[0],
-            "steps": 0,
-            "design_surface": starts.surfaces[0],
-            "design_precoders": np.zeros((users + 1, antennas), complex),
-            "shares": np.zeros(users),
-            "sum_rate": 0.0,
-            "shortfall": 0.0,
-            "observations": np.zeros(observation_size(elements), np.float32),
-        }
-        return kernel.Slots(**{name: np.array([value] * count) for name, value in one_slot.items()})
+    def set_scenario(self, slot: int, given: object) -> None:
+        """For the episodes that start from now on."""
+        scenario = self.kind.adopt(as_scenario(given))
+        self.kind.check_scenario(scenario)
+        if _sizes(scenario) != _sizes(self.scenarios[slot]):
+            raise InputError(
+                f"the scenario has {_sizes(scenario)}, but the environment was made for {_sizes(self.scenarios[slot])}"
+            )
+        self.scenarios[slot] = scenario
 
     def choose(self, slot: int, rng: np.random.Generator, options: Mapping[str, Any] | None = None) -> Instance:
         """The instance in `options`, else a random one from the channel file or the split's stream."""
         check_names("reset option", options or (), ["instance"])
-        scenario = self.scenarios[slot]
+        scenario, split = self.scenarios[slot], self.source.split or "train"
         if options:
             instance = options["instance"]
             if not isinstance(instance, Instance):
                 raise InputError(f"options['instance'] must be an Instance, got {type(instance).__name__}")
+            self.kind.check_instance(instance)
             if _sizes(instance.scenario) != _sizes(scenario):
                 raise InputError(
                     f"the instance has {_sizes(instance.scenario)}, but the environment was made for {_sizes(scenario)}"
@@ -129,23 +86,50 @@ class Episodes:
             return instance
         seed = int(rng.bit_generator.random_raw())
         if self._own_channels is not None:
-            return self._own_channels.instance(seed % len(self._own_channels), scenario, seed, self.rules.split)
-        return Instance.draw(scenario, seed, split=self.rules.split)
+            return self._own_channels.instance(self._rows[seed % len(self._rows)], scenario, seed, split)
+        return Instance.draw(scenario, seed, split=split)
+
+    def _allocate(self, link: Link, drift: kernel.Drift, senses: Any) -> None:
+        hops = blank_hops(link)
+        users, elements = hops.outbound.shape
+        positions, count = np.zeros((elements, 2)), len(self.instances)
+        one = kernel.Slot(
+            command=np.array([kernel.SKIP]),
+            steps=np.array([0]),
+            action=np.zeros(2 * elements),
+            link=link,
+            drift=drift,
+            starts=first_starts(link),
+            hops=hops,
+            tracker=new_tracker(link, positions),
+            work=blank_workspace(hops),
+            moves=positions,
+            worths=np.zeros(elements),
+            private_rates=np.zeros((2, users)),
+            totals=np.zeros((2, 4)),
+        )
+        self.slots, self._senses = stacked(one, count), stacked(senses, count)
 
     def queue_start(self, slot: int, instance: Instance) -> None:
-        slots, link, previous = self.slots, link_of(instance), self.instances[slot]
-        slots.nlos[slot] = link.nlos
-        if previous is None or previous.scenario is not instance.scenario:
-            for name in Link._fields:
-                getattr(slots, name)[slot] = getattr(link, name)
-            slots.start_streams[slot], slots.start_surfaces[slot] = first_starts(link)
-        slots.positions[slot] = instance.start_positions
-        slots.command[slot] = kernel.START
+        link = link_of(instance)
+        turns = 2 * np.pi * self.rules.slot_seconds * plane_waves(instance).outbound_doppler_hz
+        drift, senses = kernel.Drift(link.waves.amplitudes, turns), self.kind.new_senses(link, self.kind.features)
+        if self.slots is None:
+            self._allocate(link, drift, senses)
+        slots = self.slots
+        self.slots = slots._replace(
+            link=put(slots.link, slot, link),
+            drift=put(slots.drift, slot, drift),
+            starts=put(slots.starts, slot, first_starts(link)),
+        )
+        self._senses = put(self._senses, slot, senses)
+        self.positions[slot], slots.moves[slot] = instance.start_positions, 0
+        slots.command[slot], slots.steps[slot] = kernel.START, 0
         self.instances[slot] = instance
 
     def queue_steps(self, actions: Any, shape: tuple[int, ...]) -> None:
         """Check `actions` against `shape` before anything changes."""
-        if None in self.instances:
+        if any(instance is None for instance in self.instances):
             raise ResetNeeded("call reset() before step()")
         try:
             array = np.asarray(actions)
@@ -158,57 +142,100 @@ class Episodes:
             )
         if not np.isfinite(array).all():
             raise InputError("the action holds NaN or infinite values")
-        self.slots.actions[:] = array
+        self.slots.action[:] = array.reshape(self.slots.action.shape)
         self.slots.command.fill(kernel.STEP)
 
     def run(self) -> None:
-        job, self._early_job = self._early_job or Job(self._work, self._helpers), None
-        job.finish()
+        rules, next_slot = self.rules, np.zeros(1, np.int64)
+        settings = kernel.Settings(
+            episode_steps=rules.episode_steps,
+            max_step=rules.max_step_wavelengths,
+            effort=rules.tracker_effort,
+            move_cost=rules.move_cost,
+            show_gradient=rules.observe_gradient,
+        )
+
+        def work() -> None:
+            claimed = np.empty(len(self.instances), np.int64)
+            count = kernel.advance(self.slots, settings, next_slot, claimed)
+            self.kind.observe(self.slots, self._senses, settings, claimed[:count], self.observations)
+
+        self._helpers.share(work)
         self.slots.command.fill(kernel.SKIP)
 
-    def start_early(self, instances: Sequence[Instance]) -> None:
-        """Queue a start in every slot, and let the helper threads work on them until `run`."""
-        self._abandon_early_job()
-        for slot, instance in enumerate(instances):
-            self.queue_start(slot, instance)
-        self._early_job = Job(self._work, self._helpers)
+    @property
+    def positions(self) -> np.ndarray:
+        """(environments, N_S, 2), the live array."""
+        if self.slots is None:
+            raise ResetNeeded("call reset() first")
+        return self.slots.tracker.state.positions
 
-    def twin(self) -> "Episodes":
-        """A second batch, with the same threads and channel file."""
-        twin = copy.copy(self)
-        twin.slots, twin.instances = copy.deepcopy(self.slots), list(self.instances)
-        return twin
+    @property
+    def sum_rates(self) -> np.ndarray:
+        return self.slots.totals[:, 0, kernel.SUM_RATE]
+
+    @property
+    def distances(self) -> np.ndarray:
+        return self.slots.totals[:, 0, kernel.DISTANCE]
+
+    @property
+    def rewards(self) -> np.ndarray:
+        penalty, price = self._penalties(self.slots.totals[:, 0, kernel.SHORTFALL], self.distances)
+        return self.sum_rates - penalty - price
+
+    def _penalties(self, shortfall: Any, distance: Any) -> tuple[Any, Any]:
+        return self.rules.shortfall_penalty * abs(shortfall) * (shortfall > TOLERANCE), self.rules.move_cost * distance
+
+    def seconds(self, slot: int) -> float:
+        """The time at which the current design is scored."""
+        return self.slots.steps.item(slot) * self.rules.slot_seconds
 
     def outcome(self, slot: int) -> tuple[float, bool, dict[str, Any]]:
         """The reward, whether the episode is over, and the info."""
-        sum_rate, shortfall = self.slots.sum_rate.item(slot), self.slots.shortfall.item(slot)
-        feasible = shortfall <= TOLERANCE
-        reward = sum_rate if feasible else sum_rate - self.rules.shortfall_penalty * shortfall
-        info = {"sum_rate": sum_rate, "feasible": feasible, "shortfall": shortfall, "reward": reward}
-        return reward, self.slots.steps.item(slot) >= self.rules.episode_steps, info
+        sum_rate, _, shortfall, distance = self.slots.totals[slot, 0].tolist()
+        feasible, over = shortfall <= TOLERANCE, self.slots.steps.item(slot) >= self.rules.episode_steps
+        penalty, price = self._penalties(shortfall, distance)
+        reward = sum_rate - penalty - price
+        info = {"sum_rate": sum_rate, "feasible": feasible, "shortfall": shortfall if shortfall > 0 else 0.0}
+        info["reward"] = reward
+        if self.kind.over_time:
+            info |= {"shortfall_penalty": penalty, "distance_moved": distance, "move_penalty": price}
+            info["seconds"] = self.seconds(slot)
+        if over:  # a vector environment has moved on by the time that its caller looks
+            info |= {"design": self.design(slot), "instance": self.instances[slot]}
+        return reward, over, info
 
     def instance(self, slot: int) -> Instance:
-        instance = self.instances[slot]
-        if instance is None:
+        if self.instances[slot] is None:
             raise ResetNeeded("call reset() first")
-        return instance
+        return self.instances[slot]
 
     def design(self, slot: int) -> Design:
-        slots = self.slots
-        point = Point(slots.positions[slot], slots.design_surface[slot], slots.design_precoders[slot])
-        return design_of(self.instance(slot).scenario, point, slots.shares[slot])
+        scenario, slots = self.instance(slot).scenario, self.slots
+        tuned, floors = slots.tracker.design, slots.link.service.floors[slot]
+        shares = best_shares(slots.totals[slot, 0, kernel.COMMON_RATE], slots.private_rates[slot, 0], floors)
+        return design_of(scenario, Point(self.positions[slot], tuned.surface[slot], tuned.precoders[slot]), shares)
 
-    def _work(self, next_slot: np.ndarray) -> None:
-        kernel.advance(tuple(self.slots), next_slot, *self._settings)
-
-    def _abandon_early_job(self) -> None:
-        if self._early_job is not None:
-            self._early_job.abandon()
-            self._early_job = None
+    def detach(self) -> None:
+        """Give a shallow copy a state of its own."""
+        self.slots, self._senses, self.observations = copy.deepcopy((self.slots, self._senses, self.observations))
 
     def close(self) -> None:
-        self._abandon_early_job()
         self._helpers.close()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_early_job": None}  # its starts stay queued, and are safe to repeat
+
+def _rows_of_split(count: int, source: Source) -> range:
+    """All of a file's rows, or with a split: the first 80% train, the next 10% validate, and the last 10% test."""
+    if source.split is None:
+        return range(count)
+    if count < 3:
+        raise InputError(
+            f"{source.channel_file} holds {count} channels, too few for three disjoint splits. Leave split out"
+        )
+    held = max(count // 10, 1)
+    ends = {
+        "train": (0, count - 2 * held),
+        "validation": (count - 2 * held, count - held),
+        "test": (count - held, count),
+    }
+    return range(*ends[source.split])

@@ -1,86 +1,120 @@
-"""The one compiled entry point behind the single and the batched environments."""
+"""The one compiled step behind every environment, single or batched."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.compiled import compiled
-from mestars_env.env.motion import moved
-from mestars_env.env.observation import observe
-from mestars_env.intrinsics import fetch_and_increment
-from mestars_env.tracker.link import Link, Point, channels_at, overwrite
-from mestars_env.tracker.rates import best_shares, exact_rates, headroom
-from mestars_env.tracker.tracking import Starts, first_solve, live_streams, track
+from mestars_env.compiled import compiled, compiled_in_place
+from mestars_env.env.motion import move
+from mestars_env.intrinsics import entry, fetch_and_increment
+from mestars_env.matrices import copied, overwrite
+from mestars_env.tracker.link import Hops, Link, fill_hops, phasor
+from mestars_env.tracker.objective import Workspace, differentiate, worth
+from mestars_env.tracker.rates import exact_rates, headroom, sum_rate
+from mestars_env.tracker.tracking import STATE_SMOOTHING, Starts, Tracker, first_solve, rates_at, track
 
 SKIP, STEP, START = 0, 1, 2
+SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE = range(4)  # the entries of `Slot.totals`
 
 
-class Slots(NamedTuple):
-    """All inputs, state and outputs. The first axis of each array is the environment."""
+class Settings(NamedTuple):
+    episode_steps: int
+    max_step: float
+    effort: int
+    move_cost: float
+    show_gradient: bool
 
-    command: np.ndarray  # SKIP, STEP or START
-    actions: np.ndarray
-    # The fields of Link, then of Starts
-    nlos: np.ndarray
-    los: np.ndarray
-    incident: np.ndarray
-    waves: np.ndarray
-    gains: np.ndarray
-    sides: np.ndarray
-    floors: np.ndarray
-    csi_error: np.ndarray
-    half_width: np.ndarray
-    spacing: np.ndarray
-    start_streams: np.ndarray
-    start_surfaces: np.ndarray
-    # State
-    positions: np.ndarray
-    surface: np.ndarray
-    precoders: np.ndarray
-    streams: np.ndarray
-    steps: np.ndarray
-    # Outputs
-    design_surface: np.ndarray
-    design_precoders: np.ndarray
-    shares: np.ndarray
-    sum_rate: np.ndarray
-    shortfall: np.ndarray
-    observations: np.ndarray
+
+class Drift(NamedTuple):
+    """After k steps, an outbound path's amplitude is `first` times exp(-j k turns)."""
+
+    first: np.ndarray  # (K, M)
+    turns: np.ndarray  # (K, M), radians per slot
+
+
+class Slot(NamedTuple):
+    """One episode's inputs, state and outputs. In a batch, every array has one more axis in front."""
+
+    command: np.ndarray  # (1,): SKIP, STEP or START
+    steps: np.ndarray  # (1,)
+    action: np.ndarray
+    link: Link
+    drift: Drift
+    starts: Starts
+    hops: Hops
+    tracker: Tracker
+    work: Workspace  # the gradients at the tracker's state
+    moves: np.ndarray  # (N_S, 2) in wavelengths: the last step, as carried out
+    worths: np.ndarray  # (N_S,) in bit/s/Hz
+    private_rates: np.ndarray  # (2, K): the design's, then the state's
+    totals: np.ndarray  # (2, 4): the same
+
+
+@compiled_in_place
+def _drift(drift: Drift, steps: int, amplitudes: np.ndarray) -> bool:
+    """Returns whether anything changes with time."""
+    drifting = False
+    for u in range(amplitudes.shape[0]):
+        for path in range(amplitudes.shape[1]):
+            if drift.turns[u, path] != 0:
+                amplitudes[u, path], drifting = drift.first[u, path] * phasor(-steps * drift.turns[u, path]), True
+    return drifting
+
+
+@compiled_in_place
+def _move(slot: Slot, max_step: float) -> float:
+    """Returns the mean distance."""
+    positions, moves, distance = slot.tracker.state.positions, slot.moves, 0.0
+    overwrite(moves, positions)
+    move(positions, slot.action, max_step, slot.link.half_width, slot.link.spacing)
+    for n in range(positions.shape[0]):
+        moves[n, 0], moves[n, 1] = positions[n, 0] - moves[n, 0], positions[n, 1] - moves[n, 1]
+        distance += math.sqrt(moves[n, 0] * moves[n, 0] + moves[n, 1] * moves[n, 1])
+    return distance / positions.shape[0]
+
+
+@compiled_in_place
+def _report(slot: Slot, row: int, rates: tuple[float, np.ndarray], distance: float) -> None:
+    common, private = rates
+    for u in range(private.shape[0]):
+        slot.private_rates[row, u] = private[u]
+    totals = slot.totals[row]
+    totals[SUM_RATE], totals[COMMON_RATE], totals[DISTANCE] = sum_rate(common, private), common, distance
+    totals[SHORTFALL] = -headroom(common, private, slot.link.service.floors)
 
 
 @compiled
-def advance(
-    arrays: tuple, next_slot: np.ndarray, episode_steps: int, max_step: float, effort: int, show_gradient: bool
-) -> None:
+def _advance_one(slot: Slot, settings: Settings) -> None:
+    waves, service, hops, tracker = slot.link.waves, slot.link.service, slot.hops, slot.tracker
+    old, distance, drifting = Hops(copied(hops.inbound), hops.by_antenna, copied(hops.outbound)), 0.0, False
+    if slot.command[0] == STEP:
+        slot.steps[0] += 1
+        distance, drifting = _move(slot, settings.max_step), _drift(slot.drift, slot.steps[0], waves.amplitudes)
+    fill_hops(waves, tracker.state.positions, hops)
+    if slot.command[0] == START:
+        first_solve(service, hops, tracker, slot.starts, settings.effort)
+    else:
+        track(service, old, hops, tracker, distance, distance == 0 and not drifting, settings.effort)
+    differentiate(service, hops, tracker.state, STATE_SMOOTHING, slot.work)
+    for n in range(slot.worths.shape[0]):
+        slot.worths[n] = worth(slot.work.d_surface, n)
+    _report(slot, 0, rates_at(service, hops, tracker.design), distance)
+    _report(slot, 1, exact_rates(slot.work.channels, tracker.state.precoders, service.csi_error), distance)
+
+
+@compiled
+def advance(slots: Slot, settings: Settings, next_slot: np.ndarray, claimed: np.ndarray) -> int:
     """Carry out the slots' commands. Slots differ in cost, so threads claim them one by one from `next_slot`.
 
-    `arrays` is `tuple(slots)`, which Numba takes in far faster.
+    Lists this call's slots in `claimed`, and returns their number.
     """
-    slots = Slots(*arrays)
+    count = 0
     while True:
         i = fetch_and_increment(next_slot)
-        if i >= len(slots.command):
-            return
-        if slots.command[i] == SKIP:
-            continue
-        link = Link(
-            slots.nlos[i], slots.los[i], slots.incident[i], slots.waves[i], slots.gains[i], slots.sides[i],
-            slots.floors[i], slots.csi_error[i], slots.half_width[i], slots.spacing[i],
-        )  # fmt: skip
-        state = Point(slots.positions[i], slots.surface[i], slots.precoders[i])
-        design = Point(slots.positions[i], slots.design_surface[i], slots.design_precoders[i])
-        last_move = np.zeros_like(state.positions)
-        if slots.command[i] == START:
-            first_solve(link, state, design, Starts(slots.start_streams[i], slots.start_surfaces[i]), effort)
-            overwrite(slots.streams[i], live_streams(link, design))
-            slots.steps[i] = 0
-        else:
-            positions = moved(state.positions, slots.actions[i], max_step, link.half_width, link.spacing)
-            last_move = (positions - state.positions) / max_step
-            track(link, state, design, positions, slots.streams[i], effort)
-            slots.steps[i] += 1
-        common, private = exact_rates(channels_at(link, design), design.precoders, link.csi_error)
-        overwrite(slots.shares[i], best_shares(common, private, link.floors))
-        slots.sum_rate[i] = common + private.sum()
-        slots.shortfall[i] = max(-headroom(common, private, link.floors), 0.0)
-        observe(link, state, last_move, 1 - slots.steps[i] / episode_steps, show_gradient, slots.observations[i])
+        if i >= claimed.shape[0]:
+            return count
+        if slots.command[i, 0] != SKIP:
+            _advance_one(entry(slots, i), settings)
+            claimed[count] = i
+            count += 1

@@ -1,37 +1,94 @@
 """Run a policy for one episode. Agents and controls all go through here, so they share one budget."""
 
+import copy
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from mestars_env.env.single import MEStarsEnv
+from mestars_env.design import AnyDesign
+from mestars_env.env.episodes import Episodes
+from mestars_env.env.kinds import static_kind
+from mestars_env.env.rules import Rules, rules_for
 from mestars_env.evaluation import Result, evaluate
 from mestars_env.instance import Instance
-from mestars_env.scenario import Scenario
+from mestars_env.schedule import evaluate_schedule
 
 Policy = Callable[[np.ndarray], np.ndarray]
 
 
+def started(instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> Episodes:
+    episodes = Episodes([instance.scenario for instance in instances], rules, threads=threads)
+    for slot, instance in enumerate(instances):
+        rules.kind.check_instance(instance)
+        episodes.queue_start(slot, instance)
+    episodes.run()
+    return episodes
+
+
 @functools.cache
-def _load_kernel() -> None:
-    """Keeps compilation out of the measured time."""
-    MEStarsEnv(Scenario(n_elements=1, n_antennas=1)).reset(seed=0)
+def load_kernels(env: str) -> None:
+    """Keeps compilation out of a measured time."""
+    rules = rules_for(env)
+    started([Instance.draw(rules.kind.adopt(None).replace(n_elements=1, n_antennas=1))], rules)
 
 
-def rollout(instance: Instance, policy: Policy, *, observe_gradient: bool = True) -> Result:
-    """The design at the end of a default episode on `instance`. `policy` maps an observation to an action."""
-    _load_kernel()
-    started = time.perf_counter()
-    env = MEStarsEnv(instance.scenario, observe_gradient=observe_gradient)
-    observation, info = env.reset(options={"instance": instance})
-    history, truncated = [info["sum_rate"]], False
-    positions, path_length = instance.start_positions, 0.0
-    while not truncated:
-        observation, _, _, truncated, info = env.step(policy(observation))
-        history.append(info["sum_rate"])
-        path_length += float(np.linalg.norm(env.positions - positions, axis=1).mean())
-        positions = env.positions
-    design, seconds = env.design, time.perf_counter() - started
+def scheduled_result(
+    instance: Instance, designs: Sequence[AnyDesign], rules: Rules, seconds: float, **diagnostics: Any
+) -> Result:
+    score = evaluate_schedule(instance, designs, rules, diagnostics.get("free_moves", False))
+    last = evaluate(instance.at(rules.episode_steps * rules.slot_seconds), designs[-1])
+    history = score.sum_rates.tolist()
+    return Result(designs[-1], last, history, seconds, "finished", diagnostics, tuple(designs), score.net_rate)
+
+
+def rollout(instance: Instance, policy: Policy, rules: Rules | None = None, *, observe_gradient: bool = True) -> Result:
+    """One episode on `instance`, by default under its static environment's rules."""
+    rules = rules or rules_for(static_kind(instance).id)
+    if not observe_gradient:
+        rules = rules_for(**rules.to_dict() | {"observe_gradient": False})
+    load_kernels(rules.env)
+    clock = time.perf_counter()
+    episodes = started([instance], rules)
+    history, designs, path_length, first_solve = (
+        [episodes.outcome(0)[2]["sum_rate"]],
+        [],
+        0.0,
+        time.perf_counter() - clock,
+    )
+    for _ in range(rules.episode_steps):
+        episodes.queue_steps(policy(episodes.observations[0].copy()), episodes.action_space.shape)
+        episodes.run()
+        history.append(episodes.sum_rates.item())
+        path_length += episodes.distances.item()
+        if rules.kind.over_time:
+            designs.append(episodes.design(0))
+    design, seconds = episodes.design(0), time.perf_counter() - clock
+    if designs:
+        return scheduled_result(instance, designs, rules, seconds, first_solve_seconds=first_solve)
     return Result(design, evaluate(instance, design), history, seconds, diagnostics={"path_length": path_length})
+
+
+class Trials:
+    """Scores batched policies on fixed instances, for tuning and for training curves. The first solves are shared."""
+
+    def __init__(self, instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> None:
+        self._start, self.rules = started(instances, rules, threads), rules
+
+    def run(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
+        """Each instance's score as a benchmark counts it, and the reward behind it, which also ranks failures."""
+        episodes, total = copy.copy(self._start), 0.0
+        episodes.detach()
+        for _ in range(self.rules.episode_steps):
+            episodes.queue_steps(policy(episodes.observations.copy()), episodes.slots.action.shape)
+            episodes.run()
+            total = total + episodes.rewards
+        if self.rules.kind.over_time:
+            return (np.divide(total, self.rules.episode_steps),) * 2
+        scores = [evaluate(instance, episodes.design(slot)) for slot, instance in enumerate(episodes.instances)]
+        return np.array([score.sum_rate * score.feasible for score in scores]), episodes.rewards
+
+    def close(self) -> None:
+        self._start.close()

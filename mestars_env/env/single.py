@@ -1,5 +1,6 @@
-"""`MEStarsRSMA-v0`."""
+"""The single environment behind all four ids."""
 
+import dataclasses
 import os
 from collections import deque
 from typing import Any
@@ -7,16 +8,25 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from mestars_env import ENV_ID
 from mestars_env.design import Design
-from mestars_env.env.episodes import Episodes, parse_arguments
-from mestars_env.env.features import observation_layout
-from mestars_env.errors import check_names
+from mestars_env.env.episodes import Episodes
+from mestars_env.env.outer import wrappers_resetting
+from mestars_env.env.rules import Rules, Source, parse_arguments, refuse_fixed
+from mestars_env.errors import InputError, check_names
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
 
 
 class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """Move the elements of a STARS; a tracker re-tunes precoders, surface and shares after each move.
+
+    | Id | Channel | The policy sees |
+    |---|---|---|
+    | `MEStarsRSMA-v0` | the paper's | phases and the gradient at each element |
+    | `MEStarsMultipath-v0` | path lists | the worth of the places around each element |
+    | `MEStarsMobile-v0` | path lists, users move | the same, and how it is changing |
+    | `MEStarsBlind-v0` | the same | only what was measured where elements are and were |
 
     ## Action
     float32 (2 N_S,) in [-1, 1]: a (dx, dy) per element, times `max_step_wavelengths`. Larger values are
@@ -28,18 +38,24 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     ## Reward
     The robust sum rate of `design`, in bit/s/Hz. If rate floors are missed, `shortfall_penalty` times
     the total shortfall is taken off. `info` holds `sum_rate`, `feasible`, `shortfall` and `reward`,
-    also at reset.
+    also at reset, and on the last step the `design` and its `instance`.
+
+    Where users move, step k is scored at time k · `slot_seconds`, and `move_cost` times the mean distance that
+    the elements moved is taken off too. `info` adds `shortfall_penalty`, `distance_moved`, `move_penalty`
+    and `seconds`.
 
     ## Episode
     One `Instance`: `reset(options={"instance": ...})`, else a random one. It is truncated after
     `episode_steps` moves and never terminates.
 
     ## Arguments
-    - `scenario`: a `Scenario` or the path of a scenario file. Any field can also be given by name.
-    - `episode_steps` (16), `max_step_wavelengths` (0.25), `shortfall_penalty` (10).
+    - `scenario`: a `Scenario` or the path of a scenario file. Any field can also be given by name, such as
+      `user_speed_mps`. Assigning the attribute applies from the next reset.
+    - `episode_steps` (16, or 64 where users move), `max_step_wavelengths` (0.25), `shortfall_penalty` (10).
+    - `slot_seconds` (0.01) and `move_cost` (2 bit/s/Hz per wavelength), where users move.
     - `tracker_effort` (1): multiplies the tracker's budget.
     - `observe_gradient` (True): if False, the gradient entries are zero.
-    - `split` ("train"): the stream that random instances come from.
+    - `split`: the stream that random instances come from ("train"), or the part of a channel file (all of it).
     - `channel_file`, `channel_options`: draw episodes from your own channels instead.
     - `render_mode`: "rgb_array" or "human".
     """
@@ -47,19 +63,49 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
 
     def __init__(
-        self, scenario: Scenario | str | os.PathLike[str] | None = None, render_mode: str | None = None, **options: Any
+        self,
+        scenario: Scenario | str | os.PathLike[str] | None = None,
+        render_mode: str | None = None,
+        *,
+        env: str = ENV_ID,
+        **options: Any,
     ) -> None:
         if render_mode is not None:
             check_names("render_mode", [render_mode], self.metadata["render_modes"])
-        self.scenario, rules = parse_arguments(scenario, options)
-        self.render_mode = render_mode
-        self._episodes = Episodes([self.scenario], rules)
+        chosen, rules, source = parse_arguments(env, scenario, options)
+        self.render_mode, self._length_given = render_mode, "episode_steps" in options
+        self._episodes = Episodes([chosen], rules, source)
         self.action_space = self._episodes.action_space
         self.observation_space = self._episodes.observation_space
-        self.observation_layout = observation_layout(self.scenario.n_elements)
-        self._action_shape = (2 * self.scenario.n_elements,)
-        self._trail: deque[np.ndarray] = deque(maxlen=rules.episode_steps + 1)
+        self.observation_layout = rules.kind.features.layout(chosen.n_elements)
+        self.places = rules.kind.features.places.copy()
+        if rules.kind.over_time:
+            self.metadata = self.metadata | {"render_fps": 12}
+        self._action_shape = (2 * chosen.n_elements,)
+        self._trail: deque[np.ndarray] = deque()
+        self._rates: deque[tuple[float, float, float]] = deque()
         self._viewer: Any = None
+        self._wrappers_scenario: Any = None
+
+    @property
+    def scenario(self) -> Scenario:
+        return self._episodes.scenarios[0]
+
+    @scenario.setter
+    def scenario(self, scenario: Scenario | str | os.PathLike[str]) -> None:
+        self._episodes.set_scenario(0, scenario)
+
+    @property
+    def rules(self) -> Rules:
+        return self._episodes.rules
+
+    @property
+    def source(self) -> Source:
+        return self._episodes.source
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        refuse_fixed(name)
+        super().__setattr__(name, value)
 
     @property
     def instance(self) -> Instance:
@@ -71,40 +117,60 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     @property
     def positions(self) -> np.ndarray:
-        return self._episodes.slots.positions[0].copy()
+        return self._episodes.positions[0].copy()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
+        self._follow_wrappers()
         self._episodes.queue_start(0, self._episodes.choose(0, self.np_random, options))
-        self._trail.clear()
-        return self._advance(), self._episodes.outcome(0)[2]
+        self._trail, self._rates = (deque(maxlen=self.rules.episode_steps + 1) for _ in range(2))
+        observation, _, _, _, info = self._advance()
+        return observation, info
+
+    def _follow_wrappers(self) -> None:
+        for wrapper in wrappers_resetting(self):
+            if type(wrapper).__module__.startswith(("gymnasium.", "stable_baselines3.")):
+                for name in vars(wrapper):  # a user's own wrapper may have attributes of any name
+                    refuse_fixed(name)
+            assigned = vars(wrapper).get("scenario")
+            if isinstance(assigned, Scenario | str | os.PathLike) and assigned is not self._wrappers_scenario:
+                self.scenario = self._wrappers_scenario = assigned
+            limit = vars(wrapper).get("_max_episode_steps", 0)
+            if limit > self.rules.episode_steps:
+                if self._length_given:
+                    raise InputError(f"max_episode_steps={limit} contradicts episode_steps={self.rules.episode_steps}")
+                self._episodes.rules = dataclasses.replace(self.rules, episode_steps=limit)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         self._episodes.queue_steps(action, self._action_shape)
-        observation = self._advance()
-        reward, truncated, info = self._episodes.outcome(0)
-        return observation, reward, False, truncated, info
+        return self._advance()
 
-    def _advance(self) -> np.ndarray:
+    def _advance(self) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         self._episodes.run()
+        reward, truncated, info = self._episodes.outcome(0)
         if self.render_mode is not None:
             self._trail.append(self.positions)
+            self._rates.append((self._episodes.seconds(0), info["sum_rate"], reward))
             if self.render_mode == "human":
                 self.render()
-        return self._episodes.slots.observations[0].copy()
+        return self._episodes.observations[0].copy(), reward, False, truncated, info
 
     def render(self) -> Any:
         if self.render_mode is None:
             gymnasium.logger.warn('render() needs gym.make(..., render_mode="rgb_array") or "human"')
             return None
-        from mestars_env.picture import Window, design_picture
+        from mestars_env.picture import Scene, Window, picture_of
 
+        scene = Scene(self.instance.at(self._episodes.seconds(0)), self.design, np.array(self._trail))
+        if self.rules.kind.over_time:
+            duration = self.rules.episode_steps * self.rules.slot_seconds
+            scene = scene._replace(rates=np.array(self._rates), duration=duration)
         if self.render_mode == "rgb_array":
-            return design_picture(self.instance, self.design, np.array(self._trail))
+            return picture_of(scene)
         self._viewer = self._viewer or Window(1 / self.metadata["render_fps"])
-        self._viewer.show(self.instance, self.design, np.array(self._trail))
+        self._viewer.show(scene)
         return None
 
     def close(self) -> None:

@@ -2,36 +2,8 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
-
-import numpy as np
-
-Work = Callable[[np.ndarray], None]  # takes the counter from which threads claim slots
-
-
-class Job:
-    """Work that the helpers begin at once, and that the caller joins in `finish`."""
-
-    def __init__(self, work: Work, helpers: "Helpers") -> None:
-        self._work, self._next_slot = work, np.zeros(1, np.int64)
-        self._process, self._futures = os.getpid(), helpers.submit(work, self._next_slot)
-
-    def finish(self) -> None:
-        if os.getpid() != self._process:  # a fork left the helpers behind, perhaps in the middle of a slot
-            self._next_slot[0], self._futures = 0, []
-        self._work(self._next_slot)
-        self._wait()
-
-    def abandon(self) -> None:
-        self._next_slot[0] = 2**62
-        if os.getpid() == self._process:
-            self._wait()
-
-    def _wait(self) -> None:
-        for future in self._futures:
-            if not future.cancel():  # a helper that is still busy with another job is not waited for
-                future.result()
 
 
 class Helpers:
@@ -41,10 +13,17 @@ class Helpers:
         self._count = count
         self._pools: dict[int, ThreadPoolExecutor] = {}  # by process id
 
-    def submit(self, work: Work, next_slot: np.ndarray) -> list[Future[None]]:
+    def share(self, work: Callable[[], None]) -> None:
+        """Run `work` here and on each helper. It must return once nothing is left to claim."""
         if self._count and os.getpid() not in self._pools:
             self._pools = {os.getpid(): ThreadPoolExecutor(self._count)}
-        return [self._pools[os.getpid()].submit(work, next_slot) for _ in range(self._count)]
+        futures = [self._pools[os.getpid()].submit(work) for _ in range(self._count)]
+        try:
+            work()
+        finally:
+            for future in futures:
+                if not future.cancel():  # a helper that has not woken yet is not waited for
+                    future.result()
 
     def close(self) -> None:
         if pool := self._pools.pop(os.getpid(), None):

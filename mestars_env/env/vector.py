@@ -9,9 +9,10 @@ from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from mestars_env import ENV_ID
 from mestars_env.design import Design
-from mestars_env.env.episodes import MAX_ENVS, Episodes, parse_arguments
-from mestars_env.env.features import observation_layout
+from mestars_env.env.episodes import MAX_ENVS, Episodes
+from mestars_env.env.rules import Rules, parse_arguments, refuse_fixed
 from mestars_env.errors import InputError, check_names, checked_array, checked_count
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
@@ -32,21 +33,40 @@ class MEStarsVectorEnv(VectorEnv):
         scenario: Scenario | str | os.PathLike[str] | None = None,
         threads: int | None = None,
         render_mode: str | None = None,
+        *,
+        env: str = ENV_ID,
         **options: Any,
     ) -> None:
         if render_mode is not None:
             check_names("render_mode", [render_mode], self.metadata["render_modes"])
         self.num_envs = checked_count("num_envs", num_envs, high=MAX_ENVS)
-        self.scenario, rules = parse_arguments(scenario, options)
+        chosen, rules, source = parse_arguments(env, scenario, options)
         self.render_mode = render_mode
-        self._episodes = Episodes([self.scenario] * self.num_envs, rules, threads)
+        self._episodes = Episodes([chosen] * self.num_envs, rules, source, threads)
         self.single_action_space = self._episodes.action_space
         self.single_observation_space = self._episodes.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.observation_layout = observation_layout(self.scenario.n_elements)
+        self.observation_layout = rules.kind.features.layout(chosen.n_elements)
         self._rngs = [np_random()[0] for _ in range(self.num_envs)]
         self._finished = np.zeros(self.num_envs, bool)
+
+    @property
+    def scenario(self) -> Scenario:
+        return self._episodes.scenarios[0]
+
+    @scenario.setter
+    def scenario(self, scenario: Scenario | str | os.PathLike[str]) -> None:
+        for slot in range(self.num_envs):
+            self._episodes.set_scenario(slot, scenario)
+
+    @property
+    def rules(self) -> Rules:
+        return self._episodes.rules
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        refuse_fixed(name)
+        super().__setattr__(name, value)
 
     @property
     def instances(self) -> list[Instance]:
@@ -70,27 +90,34 @@ class MEStarsVectorEnv(VectorEnv):
                 self._rngs[slot] = np_random(seeds[slot])[0]
             own_options = {name: values[slot] for name, values in per_copy.items()}
             chosen[slot] = self._episodes.choose(slot, self._rngs[slot], own_options)
+        if any(instance is None for slot, instance in enumerate(self._episodes.instances) if slot not in chosen):
+            raise InputError("the first reset must reset every environment, so it cannot have a reset_mask")
         for slot, instance in chosen.items():
             self._episodes.queue_start(slot, instance)
-        observations, _, infos = self._advance()
+        observations, _, infos = self._advance(slots)
         return observations, infos
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        self._episodes.queue_steps(actions, self._episodes.slots.actions.shape)
+        self._episodes.queue_steps(actions, self.action_space.shape or ())
         restarting = np.flatnonzero(self._finished).tolist()
         for slot in restarting:
             self._episodes.queue_start(slot, self._episodes.choose(slot, self._rngs[slot]))
-        observations, rewards, infos = self._advance()
+        observations, rewards, infos = self._advance(range(self.num_envs))
         rewards[restarting] = 0.0
         return observations, rewards, np.zeros(self.num_envs, bool), self._finished.copy(), infos
 
-    def _advance(self) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    def _advance(self, reported: Sequence[int]) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
         self._episodes.run()
         rewards, finished, each_info = zip(*map(self._episodes.outcome, range(self.num_envs)), strict=True)
         self._finished = np.array(finished)
-        infos = {name: np.array([info[name] for info in each_info]) for name in each_info[0]}
-        infos |= {f"_{name}": np.ones(self.num_envs, bool) for name in infos}
-        return self._episodes.slots.observations.copy(), np.array(rewards), infos
+        infos: dict[str, Any] = {}
+        if len(reported) == self.num_envs and not any(finished):  # the usual case, a column at a time
+            infos = {name: np.array([info[name] for info in each_info]) for name in each_info[0]}
+            infos |= {f"_{name}": np.ones(self.num_envs, bool) for name in infos}
+        else:
+            for slot in reported:
+                infos = self._add_info(infos, each_info[slot], slot)
+        return self._episodes.observations.copy(), np.array(rewards), infos
 
     def _per_copy(self, name: str, value: Any) -> Sequence[Any]:
         values = value if isinstance(value, list | tuple) else [value] * self.num_envs
@@ -103,7 +130,8 @@ class MEStarsVectorEnv(VectorEnv):
             return None
         from mestars_env.picture import design_picture
 
-        return tuple(map(design_picture, self.instances, self.designs))
+        now = (instance.at(self._episodes.seconds(slot)) for slot, instance in enumerate(self.instances))
+        return tuple(map(design_picture, now, self.designs))
 
     def close_extras(self, **kwargs: Any) -> None:
         self._episodes.close()

@@ -28,6 +28,7 @@ from mestars_env.files.search import find_nlos, find_positions, fitting, warn_of
 from mestars_env.files.storage import format_mark
 from mestars_env.instance import Instance, Split, draw_layout
 from mestars_env.layout import geometry_faults
+from mestars_env.propagation import line_of_sight, path_gain
 from mestars_env.scenario import Scenario, field_names
 
 _LOG = logging.getLogger(__name__)
@@ -72,20 +73,20 @@ def write_channels(path: Path, instances: Sequence[Instance]) -> None:
         "nlos": [instance.nlos for instance in instances],
         "start_positions": [instance.start_positions for instance in instances],
         "bs_channel": [channel.bs_channel(instance, instance.start_positions) for instance in instances],
-        "user_channels": [channel.user_channels(scenario, instance.start_positions) for instance in instances],
+        "user_channels": [channel.user_channels(instance, instance.start_positions) for instance in instances],
     }
-    users = scenario.users
+    users, sight = scenario.users, line_of_sight(scenario)
     arrays = {
         **format_mark("channels"),
         **{name: np.stack(values, axis=-1 if for_matlab else 0) for name, values in per_sample.items()},
         "sample_axis": "last" if for_matlab else "first",
         "instance_digest": np.array([instance.digest for instance in instances]),
         "scenario": json.dumps(scenario.to_dict()),
-        "bs_gain": channel.path_gain(scenario, scenario.bs_distance_m),
-        "bs_steering": channel.bs_steering(scenario),
-        "incident_wave": channel.wave_vector(scenario.arrival_azimuth_deg, scenario.arrival_elevation_deg),
-        "user_gains": np.array([channel.path_gain(scenario, user.distance_m) for user in users]),
-        "user_waves": np.array([channel.wave_vector(user.azimuth_deg, user.elevation_deg) for user in users]),
+        "bs_gain": path_gain(scenario, scenario.bs_distance_m),
+        "bs_steering": np.exp(1j * np.pi * np.arange(scenario.n_antennas) * sight.bs_directions[0]),
+        "incident_wave": 2 * np.pi * sight.inbound_directions[0],
+        "user_gains": np.array([path_gain(scenario, user.distance_m) for user in users]),
+        "user_waves": 2 * np.pi * sight.outbound_directions[:, 0],
         "user_reflects": np.array([float(user.side == "reflect") for user in users]),
     }
     names = ("max_power_w", "noise_w", "rate_floors", "csi_error", "rician_factor", "wavelength_m")

@@ -1,11 +1,14 @@
 """Writing files so that a crash loses nothing, and the version mark that every stored format carries."""
 
+import hashlib
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import metadata
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +26,11 @@ FORMAT_VERSIONS = {
     "study": 1,
     "agent": 1,
     "training": 1,
+    "element-agent": 1,
+    "path-solve": 1,
+    "path-run": 1,
+    "paths": 1,
+    "tuning": 1,
 }
 _LOCK_NAME = ".lock"
 
@@ -45,16 +53,23 @@ def check_version(kind: str, version: Any, source: object) -> None:
         )
 
 
-def parse_marked(kind: str, text: str | bytes, source: object) -> dict[str, Any]:
-    """Parse JSON that this project wrote, and check its format mark."""
+def parse_marked(kinds: str | Sequence[str], text: str | bytes, source: object) -> dict[str, Any]:
+    """Parse JSON that this project wrote, and check that it has the format mark of one of the `kinds`."""
+    marks = {f"mestars-{kind}": kind for kind in ([kinds] if isinstance(kinds, str) else kinds)}
     try:
         content = json.loads(text)
     except ValueError as error:
         raise InputError(f"{source} is damaged or truncated: {error}") from None
-    if not isinstance(content, dict) or content.get("format") != f"mestars-{kind}":
-        raise InputError(f"{source} is not a mestars {kind} file")
-    check_version(kind, content.get("format_version"), source)
+    if not isinstance(content, dict) or str(content.get("format")) not in marks:
+        raise InputError(f"{source} is not a mestars {next(iter(marks.values()))} file")
+    check_version(marks[content["format"]], content.get("format_version"), source)
     return content
+
+
+def file_name(label: str) -> str:
+    """A name that is safe on every system. A label that had to change gets a suffix, so that names stay distinct."""
+    safe = re.sub(r"[^A-Za-z0-9_-]+", "-", label).strip("-")[:60]
+    return label if safe == label else f"{safe}-{hashlib.sha256(label.encode()).hexdigest()[:4]}"
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
@@ -67,8 +82,8 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-def read_marked(kind: str, path: Path) -> dict[str, Any]:
-    return parse_marked(kind, read_bytes(path, 2**28), path)
+def read_marked(kinds: str | Sequence[str], path: Path) -> dict[str, Any]:
+    return parse_marked(kinds, read_bytes(path, 2**28), path)
 
 
 @contextmanager
@@ -123,4 +138,4 @@ def check_same_settings(folder: Path, stored: Mapping[str, Any], wanted: Mapping
 
 def library_versions() -> dict[str, str]:
     names = ("mestars", "numpy", "numba", "cvxpy", "clarabel", "gymnasium", "stable-baselines3", "torch")
-    return {name: found.version for name in names for found in metadata.distributions(name=name)}
+    return {name: found.version for name in names for found in islice(metadata.distributions(name=name), 1)}

@@ -2,46 +2,68 @@
 
 Constraints are built into the variables: the precoders are a point on the unit sphere, and so is each
 element's pair of coefficients. Only region and spacing need a penalty.
+
+All vectors are rows of one complex matrix, in the order precoders, reflection, transmission, positions.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.compiled import compiled
-from mestars_env.intrinsics import dot
-from mestars_env.tracker.link import Link, Point, cascade, energy, overwrite, paths, row_energy
-from mestars_env.tracker.objective import (
-    Workspace,
-    element_pulls,
-    los_pulls,
-    new_workspace,
-    position_gradient,
+from mestars_env.compiled import compiled, compiled_in_place
+from mestars_env.lanes import WIDTH
+from mestars_env.matrices import (
+    add_row,
+    add_row_and_dot,
+    blank,
+    blank_real,
+    energy,
+    real_dot,
+    row_energy,
+    scale_row,
     scaled,
-    smooth_rate,
 )
+from mestars_env.tracker.link import Hops, Link, Point, Service, fill_hops
+from mestars_env.tracker.objective import Smoothing, Workspace, differentiate, new_workspace, position_gradient
 
 _MEMORY = 10
 _LONGEST_STEP = 0.3
+_FIRST_STEP = 0.02
+_SUFFICIENT_RISE = 1e-4  # Armijo's share of the promised rise
+_NEGLIGIBLE_RISE, _NEGLIGIBLE_CURVATURE = 1e-11, 1e-14
 # One element moves the rate about √N_S times less than the precoders do, so these two multiply √N_S.
 _SURFACE_SCALE = 0.7
 _POSITION_SCALE = 0.3
 CLEARANCE = 0.004  # wavelengths kept clear of each limit by the penalty, which yields a little
+# The rows of the matrix: the remembered steps and their drops in gradient, then five vectors.
+_STEPS, _DROPS = 0, _MEMORY
+_BEST, _GRADIENT, _TRIAL, _TRIAL_GRADIENT, _DIRECTION = range(2 * _MEMORY, 2 * _MEMORY + 5)
 
 
-@compiled
-def _crowding(link: Link, positions: np.ndarray, weight: float, gradient: np.ndarray) -> float:
-    """Quadratic penalty on region and spacing. Its gradient is subtracted from `gradient`."""
+class Motion(NamedTuple):
+    """Lets positions vary, under a quadratic penalty of this weight on region and spacing."""
+
+    link: Link
+    crowding_weight: float
+
+
+@compiled_in_place
+def _crowding(motion: Motion, positions: np.ndarray, gradient: np.ndarray) -> float:
+    """The penalty. Its gradient is subtracted from `gradient`."""
+    link, weight = motion
     penalty, reach = 0.0, link.spacing + CLEARANCE
-    for n in range(len(positions)):
+    for n in range(positions.shape[0]):
         for axis in range(2):
             excess = abs(positions[n, axis]) - link.half_width + CLEARANCE
             if excess > 0:
-                penalty += weight * excess**2
-                gradient[n, axis] -= 2 * weight * excess * np.sign(positions[n, axis])
+                penalty += weight * excess * excess
+                gradient[n, axis] -= math.copysign(2 * weight * excess, positions[n, axis])
         for m in range(n):
             dx, dy = positions[n, 0] - positions[m, 0], positions[n, 1] - positions[m, 1]
             if dx * dx + dy * dy < reach * reach:
-                distance = np.sqrt(dx * dx + dy * dy) + 1e-12
-                penalty += weight * (reach - distance) ** 2
+                distance = math.sqrt(dx * dx + dy * dy) + 1e-12
+                penalty += weight * (reach - distance) * (reach - distance)
                 push = 2 * weight * (reach - distance) / distance
                 gradient[n, 0] += push * dx
                 gradient[n, 1] += push * dy
@@ -51,161 +73,176 @@ def _crowding(link: Link, positions: np.ndarray, weight: float, gradient: np.nda
 
 
 @compiled
-def _value_and_gradient(
-    variables: np.ndarray,
-    gradient: np.ndarray,
-    link: Link,
-    point: Point,
-    hops: tuple[np.ndarray, np.ndarray],
-    work: Workspace,
-    pulls: np.ndarray,
-    scales: np.ndarray,
-    softness: float,
-    crowding_weight: float,
-) -> float:
-    """Unpack `variables` into `point`, and differentiate through that map. See `_pack` for their order."""
-    positions, surface, precoders = point
-    (streams, antennas), elements = precoders.shape, len(positions)
-    z, d_z = variables.view(np.complex128), gradient.view(np.complex128)
-    first_element = streams * antennas
-    first_position = first_element + 2 * elements
+def _pack(point: Point, moving: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix with `point` in its best row, scaled to similar curvature, and the scales.
 
+    Row 0 of the scales holds each stream's and then the positions'. Row 1 is scratch for each element.
+    """
+    (streams, antennas), elements = point.precoders.shape, point.positions.shape[0]
+    first = streams * antennas
+    size = first + (3 if moving else 2) * elements
+    vectors, scales = blank(_DIRECTION + 1, size + -size % WIDTH), blank_real(2, streams + elements)
+    for j in range(streams):
+        scales[0, j] = (row_energy(point.precoders, j) + 1e-12) ** 0.125  # weak streams curve the rate more
+        for b in range(antennas):
+            vectors[_BEST, j * antennas + b] = scaled(1 / scales[0, j], point.precoders[j, b])
+    scales[0, streams] = _POSITION_SCALE * math.sqrt(elements)
+    length = 1 / (_SURFACE_SCALE * math.sqrt(elements))
+    for n in range(elements):
+        for side in range(2):
+            vectors[_BEST, first + side * elements + n] = scaled(length, point.surface[side, n])
+        if moving:
+            position = complex(point.positions[n, 0], point.positions[n, 1])
+            vectors[_BEST, first + 2 * elements + n] = scaled(1 / scales[0, streams], position)
+    return vectors, scales
+
+
+@compiled_in_place
+def _unpack(z: np.ndarray, scales: np.ndarray, point: Point) -> float:
+    """v = scale · z / norm and θ_n = z_n / ‖z_n‖. Returns 1 / norm, and leaves each 1 / ‖z_n‖ in the scales."""
+    surface, precoders = point.surface, point.precoders
+    (streams, antennas), elements = precoders.shape, surface.shape[1]
     power = 0.0
     for j in range(streams):
+        row, part = precoders[j], z[j * antennas :]
         for b in range(antennas):
-            power += scales[j] ** 2 * energy(z[j * antennas + b])
-    inverse_norm = 1 / np.sqrt(power)
+            row[b] = scaled(scales[0, j], part[b])
+        power += row_energy(precoders, j)
+    inverse_norm = 1 / math.sqrt(power)
     for j in range(streams):
-        for b in range(antennas):
-            precoders[j, b] = scaled(scales[j] * inverse_norm, z[j * antennas + b])
+        scale_row(precoders, j, inverse_norm, precoders, j)
+    reflect, transmit = z[streams * antennas :], z[streams * antennas + elements :]
     for n in range(elements):
-        reflect, transmit = z[first_element + 2 * n], z[first_element + 2 * n + 1]
-        inverse = 1 / np.sqrt(energy(reflect) + energy(transmit))
-        surface[0, n], surface[1, n] = scaled(inverse, reflect), scaled(inverse, transmit)
-    inbound, outbound = hops
-    if crowding_weight > 0:
-        for n in range(elements):
-            position = scaled(scales[streams], z[first_position + n])
-            positions[n, 0], positions[n, 1] = position.real, position.imag
-        inbound, outbound = paths(link, positions)
+        inverse = scales[1, n] = 1 / math.sqrt(energy(reflect[n]) + energy(transmit[n]))
+        surface[0, n], surface[1, n] = scaled(inverse, reflect[n]), scaled(inverse, transmit[n])
+    return inverse_norm
 
-    cascade(inbound, outbound, link.sides, surface, work.channels)
-    value = smooth_rate(work, link.floors, link.csi_error, softness)
-    element_pulls(inbound, outbound, work.d_channels, pulls)
 
-    d_precoders, radial = work.d_precoders, 0.0
+@compiled_in_place
+def _pack_gradient(d_z: np.ndarray, scales: np.ndarray, inverse_norm: float, point: Point, work: Workspace) -> None:
+    """The chain rule through `_unpack`: each gradient loses its part along the sphere's radius."""
+    surface, precoders, d_surface, d_precoders = point.surface, point.precoders, work.d_surface, work.d_precoders
+    (streams, antennas), elements = precoders.shape, surface.shape[1]
+    radial = 0.0
     for j in range(streams):
-        for b in range(antennas):
-            radial += (precoders[j, b].conjugate() * d_precoders[j, b]).real
+        radial += real_dot(precoders, j, d_precoders, j)
     for j in range(streams):
+        part, factor = d_z[j * antennas :], scales[0, j] * inverse_norm
         for b in range(antennas):
-            tangent = d_precoders[j, b] - scaled(radial, precoders[j, b])
-            d_z[j * antennas + b] = scaled(scales[j] * inverse_norm, tangent)
+            part[b] = scaled(factor, d_precoders[j, b] - scaled(radial, precoders[j, b]))
+    d_reflect, d_transmit = d_z[streams * antennas :], d_z[streams * antennas + elements :]
     for n in range(elements):
-        d_reflect, d_transmit = 0j, 0j
-        for u in range(streams - 1):
-            if link.sides[u] == 0:
-                d_reflect += pulls[u, n]
-            else:
-                d_transmit += pulls[u, n]
-        at = first_element + 2 * n
-        inverse = 1 / np.sqrt(energy(z[at]) + energy(z[at + 1]))
-        radial = (surface[0, n].conjugate() * d_reflect + surface[1, n].conjugate() * d_transmit).real
-        d_z[at] = scaled(inverse, d_reflect - scaled(radial, surface[0, n]))
-        d_z[at + 1] = scaled(inverse, d_transmit - scaled(radial, surface[1, n]))
-    if crowding_weight > 0:
-        d_positions = position_gradient(link, surface, pulls, los_pulls(link, positions, outbound, work.d_channels))
-        value -= _crowding(link, positions, crowding_weight, d_positions)
-        for n in range(elements):
-            d_z[first_position + n] = scaled(scales[streams], complex(d_positions[n, 0], d_positions[n, 1]))
+        radial = (surface[0, n].conjugate() * d_surface[0, n] + surface[1, n].conjugate() * d_surface[1, n]).real
+        d_reflect[n] = scaled(scales[1, n], d_surface[0, n] - scaled(radial, surface[0, n]))
+        d_transmit[n] = scaled(scales[1, n], d_surface[1, n] - scaled(radial, surface[1, n]))
+
+
+@compiled_in_place
+def _move_to(z: np.ndarray, scales: np.ndarray, motion: Motion, hops: Hops, point: Point) -> None:
+    first, scale = point.precoders.size + point.surface.size, scales[0, point.precoders.shape[0]]
+    for n in range(point.positions.shape[0]):
+        point.positions[n, 0], point.positions[n, 1] = scale * z[first + n].real, scale * z[first + n].imag
+    fill_hops(motion.link.waves, point.positions, hops)
+
+
+@compiled
+def _pack_motion(
+    d_z: np.ndarray, scales: np.ndarray, motion: Motion, hops: Hops, point: Point, work: Workspace
+) -> float:
+    """Fill the positions' part of the gradient, and return the penalty."""
+    first, scale, link = point.precoders.size + point.surface.size, scales[0, point.precoders.shape[0]], motion.link
+    gradient = position_gradient(link.waves, link.service.sides, hops, point.positions, point.surface, work.prices)
+    penalty = _crowding(motion, point.positions, gradient)
+    for n in range(gradient.shape[0]):
+        d_z[first + n] = scaled(scale, complex(gradient[n, 0], gradient[n, 1]))
+    return penalty
+
+
+@compiled_in_place
+def _try(
+    service: Service,
+    hops: Hops,
+    point: Point,
+    smoothing: Smoothing,
+    motion: Motion | None,
+    vectors: np.ndarray,
+    scales: np.ndarray,
+    work: Workspace,
+) -> float:
+    """Unpack the trial row into `point`, fill the trial's gradient, and return its value."""
+    inverse_norm = _unpack(vectors[_TRIAL], scales, point)
+    if motion is not None:
+        _move_to(vectors[_TRIAL], scales, motion, hops, point)
+    value = differentiate(service, hops, point, smoothing, work)
+    _pack_gradient(vectors[_TRIAL_GRADIENT], scales, inverse_norm, point, work)
+    if motion is not None:
+        value -= _pack_motion(vectors[_TRIAL_GRADIENT], scales, motion, hops, point, work)
     return value
 
 
-@compiled
-def _pack(point: Point, moving: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Variables (precoders, coefficient pairs, positions) scaled to similar curvature, and the scales."""
-    (streams, antennas), elements = point.precoders.shape, len(point.positions)
-    z = np.zeros(streams * antennas + (3 if moving else 2) * elements, np.complex128)
-    scales: np.ndarray = np.empty(streams + 1)
-    for j in range(streams):
-        scales[j] = (row_energy(point.precoders, j) + 1e-12) ** 0.125  # weak streams curve the rate more
-        for b in range(antennas):
-            z[j * antennas + b] = scaled(1 / scales[j], point.precoders[j, b])
-    scales[streams] = _POSITION_SCALE * np.sqrt(elements)
-    length = 1 / (_SURFACE_SCALE * np.sqrt(elements))
-    for n in range(elements):
-        for side in range(2):
-            z[streams * antennas + 2 * n + side] = scaled(length, point.surface[side, n])
-        if moving:
-            position = complex(point.positions[n, 0], point.positions[n, 1])
-            z[streams * antennas + 2 * elements + n] = scaled(1 / scales[streams], position)
-    return z.view(np.float64), scales
+@compiled_in_place
+def _quasi_newton(vectors: np.ndarray, factors: np.ndarray, stored: int) -> float:
+    """The two-loop recursion, into the direction's row. Returns the slope along it.
 
-
-@compiled
-def _quasi_newton(gradient: np.ndarray, history: np.ndarray, factors: np.ndarray, stored: int, out: np.ndarray) -> None:
-    """The two-loop recursion. `history[k]` is a step and its drop in gradient; `factors[k, 0]` is 1 / their product."""
-    size = len(out)
-    overwrite(out, gradient)
-    oldest = max(0, stored - _MEMORY)
+    `factors[k, 0]` is 1 / (step k · drop k). Each pass over the direction also takes the product that the next needs.
+    """
+    if not stored:
+        length = math.sqrt(row_energy(vectors, _GRADIENT))
+        scale_row(vectors, _DIRECTION, _FIRST_STEP / (length + 1e-300), vectors, _GRADIENT)
+        return _FIRST_STEP * length
+    oldest, newest = stored - _MEMORY if stored > _MEMORY else 0, (stored - 1) % _MEMORY
+    scale_row(vectors, _DIRECTION, 1.0, vectors, _GRADIENT)
+    product = real_dot(vectors, _STEPS + newest, vectors, _DIRECTION)
     for age in range(stored - 1, oldest - 1, -1):
         k = age % _MEMORY
-        weight = factors[k, 0] * dot(history[k, 0], out)
-        factors[k, 1] = weight
-        for i in range(size):
-            out[i] -= weight * history[k, 1, i]
-    if stored:
-        newest = (stored - 1) % _MEMORY
-        scale = 1 / (factors[newest, 0] * dot(history[newest, 1], history[newest, 1]))
-    else:
-        scale = 0.02 / (np.sqrt(dot(gradient, gradient)) + 1e-300)
-    for i in range(size):
-        out[i] *= scale
+        factors[k, 1] = factors[k, 0] * product
+        following = _STEPS + (age - 1) % _MEMORY if age > oldest else _DROPS + k
+        product = add_row_and_dot(vectors, _DIRECTION, -factors[k, 1], _DROPS + k, following)
+    scale = 1 / (factors[newest, 0] * row_energy(vectors, _DROPS + newest))
+    scale_row(vectors, _DIRECTION, scale, vectors, _DIRECTION)
+    product *= scale
     for age in range(oldest, stored):
-        k = age % _MEMORY
-        weight = factors[k, 1] - factors[k, 0] * dot(history[k, 1], out)
-        for i in range(size):
-            out[i] += weight * history[k, 0, i]
+        k, following = age % _MEMORY, _DROPS + (age + 1) % _MEMORY if age + 1 < stored else _GRADIENT
+        product = add_row_and_dot(vectors, _DIRECTION, factors[k, 1] - factors[k, 0] * product, _STEPS + k, following)
+    return product
 
 
 @compiled
-def ascend(link: Link, point: Point, evaluations: int, softness: float, crowding_weight: float) -> float:
+def ascend(
+    service: Service, hops: Hops, point: Point, evaluations: int, smoothing: Smoothing, motion: Motion | None
+) -> float:
     """Improve `point` in place with at most `evaluations` gradients, and return its smooth rate.
 
-    Positions move only if `crowding_weight` is positive, and may then end slightly illegal.
+    With `motion`, the positions and `hops` change too, and the layout may end slightly illegal.
     """
-    variables, scales = _pack(point, crowding_weight > 0)
-    hops = paths(link, point.positions)
-    work = new_workspace(np.empty((len(link.gains), len(link.los)), np.complex128), point.precoders)
-    pulls = np.empty_like(hops[1])
-    size = len(variables)
-    trial, gradient, trial_gradient, direction = variables.copy(), np.zeros(size), np.zeros(size), np.zeros(size)
-    history, factors = np.empty((_MEMORY, 2, size)), np.empty((_MEMORY, 2))
-    value, step, slope, stored = -np.inf, 0.0, 0.0, 0
-
+    vectors, scales = _pack(point, motion is not None)
+    work, factors = new_workspace(hops), blank_real(_MEMORY, 2)
+    value, step, slope, stored = -math.inf, 0.0, 0.0, 0
     for evaluation in range(evaluations + 1):
-        # The last pass re-evaluates the best variables, which leaves them unpacked in `point`.
-        finishing = evaluation == evaluations or (evaluation > 0 and not step * slope > 1e-11)
-        for i in range(size):
-            trial[i] = variables[i] + (0.0 if finishing else step * direction[i])
-        trial_value = _value_and_gradient(
-            trial, trial_gradient, link, point, hops, work, pulls, scales, softness, crowding_weight
-        )
-        if finishing:
+        scale_row(vectors, _TRIAL, 1.0, vectors, _BEST)
+        if evaluation == evaluations or (evaluation > 0 and not step * slope > _NEGLIGIBLE_RISE):
             break
-        if not trial_value >= value + 1e-4 * step * slope:
+        add_row(vectors, _TRIAL, step, vectors, _DIRECTION)
+        trial_value = _try(service, hops, point, smoothing, motion, vectors, scales, work)
+        if not trial_value >= value + _SUFFICIENT_RISE * step * slope:
             parabola = 0.5 * step * slope / (value + step * slope - trial_value)
             step *= parabola if parabola > 0.1 else 0.1
             continue
-        curvature = step * (slope - dot(direction, trial_gradient))
-        if curvature > 1e-14:
+        curvature = step * (slope - real_dot(vectors, _DIRECTION, vectors, _TRIAL_GRADIENT))
+        if curvature > _NEGLIGIBLE_CURVATURE:
             k = stored % _MEMORY
-            for i in range(size):
-                history[k, 0, i], history[k, 1, i] = step * direction[i], gradient[i] - trial_gradient[i]
+            scale_row(vectors, _STEPS + k, step, vectors, _DIRECTION)
+            scale_row(vectors, _DROPS + k, 1.0, vectors, _GRADIENT)
+            add_row(vectors, _DROPS + k, -1.0, vectors, _TRIAL_GRADIENT)
             factors[k, 0] = 1 / curvature
             stored += 1
-        variables, trial, gradient, trial_gradient, value = trial, variables, trial_gradient, gradient, trial_value
-        _quasi_newton(gradient, history, factors, stored, direction)
-        slope = dot(gradient, direction)
-        step = min(1.0, _LONGEST_STEP / (np.sqrt(dot(direction, direction)) + 1e-300))
+        scale_row(vectors, _BEST, 1.0, vectors, _TRIAL)
+        scale_row(vectors, _GRADIENT, 1.0, vectors, _TRIAL_GRADIENT)
+        value = trial_value
+        slope = _quasi_newton(vectors, factors, stored)
+        length = math.sqrt(row_energy(vectors, _DIRECTION))
+        step = _LONGEST_STEP / length if length > _LONGEST_STEP else 1.0
+    _unpack(vectors[_BEST], scales, point)
+    if motion is not None:
+        _move_to(vectors[_BEST], scales, motion, hops, point)
     return value

@@ -1,30 +1,57 @@
 """An instance as solvers see it: plain arrays, scaled so that noise and total power are one."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from mestars_env import channel
-from mestars_env.compiled import compiled
+from mestars_env.compiled import compiled, compiled_in_place
 from mestars_env.design import Design
 from mestars_env.instance import Instance
+from mestars_env.lanes import WIDTH, add_product, conjugate, load, store, zeros
+from mestars_env.matrices import blank, copied, multiply
+from mestars_env.propagation import path_gain
 from mestars_env.scenario import SIDES, Scenario
 
 
-class Link(NamedTuple):
-    """User u's channel is Σ_n conj(θ[side_u, n]) gain_u exp(-j wave_u·q_n) (exp(j incident·q_n) los + nlos[n])."""
+class Waves(NamedTuple):
+    """The two hops for element n at q:
 
-    nlos: np.ndarray  # (N_S, N_B)
-    los: np.ndarray  # (N_B,)
-    incident: np.ndarray  # (2,)
-    waves: np.ndarray  # (K, 2)
-    gains: np.ndarray  # (K,)
+    inbound[n]     = Σ_l exp(j incident[l]·q) rows[l] + bound[n]
+    outbound[u, n] = Σ_m amplitudes[u, m] exp(-j departing[u, m]·q)
+    """
+
+    bound: np.ndarray  # (N_S, N_B)
+    rows: np.ndarray  # (L, N_B)
+    incident: np.ndarray  # (L, 2), radians per wavelength
+    amplitudes: np.ndarray  # (K, M)
+    departing: np.ndarray  # (K, M, 2)
+
+
+class Service(NamedTuple):
+    """What the rates depend on besides the channel."""
+
+    gains: np.ndarray  # (K,): the typical size of outbound[u]. That of inbound is one
     sides: np.ndarray  # (K,), 0 reflects and 1 transmits
     floors: np.ndarray  # (K,)
     csi_error: float
+
+
+class Link(NamedTuple):
+    """User u's channel is Σ_n conj(θ[side_u, n]) outbound[u, n] inbound[n]."""
+
+    waves: Waves
+    service: Service
     half_width: float
     spacing: float
+
+
+class Hops(NamedTuple):
+    """`Waves` at one layout. This is all that the tracker knows of the channel."""
+
+    inbound: np.ndarray  # (N_S, N_B)
+    by_antenna: np.ndarray  # (N_B, N_S): the transpose of `inbound`
+    outbound: np.ndarray  # (K, N_S)
 
 
 class Point(NamedTuple):
@@ -36,26 +63,29 @@ class Point(NamedTuple):
 
 
 def link_of(instance: Instance) -> Link:
-    nlos_weight = channel.rician_weights(instance.scenario)[1]
-    return _line_of_sight(instance.scenario)._replace(nlos=nlos_weight * instance.nlos)
-
-
-@functools.lru_cache(maxsize=64)
-def _line_of_sight(scenario: Scenario) -> Link:
-    path_gains = np.array([channel.path_gain(scenario, user.distance_m) for user in scenario.users])
-    incident_power = scenario.max_power_w * channel.path_gain(scenario, scenario.bs_distance_m)
-    return Link(
-        nlos=np.empty((0, 0), complex),
-        los=channel.rician_weights(scenario)[0] * channel.bs_steering(scenario).conj(),
-        incident=channel.wave_vector(scenario.arrival_azimuth_deg, scenario.arrival_elevation_deg),
-        waves=np.array([channel.wave_vector(user.azimuth_deg, user.elevation_deg) for user in scenario.users]),
-        gains=np.sqrt(incident_power * path_gains / scenario.noise_w),
-        sides=np.array([SIDES.index(user.side) for user in scenario.users], np.int64),
-        floors=scenario.rate_floors,
-        csi_error=scenario.csi_error,
-        half_width=scenario.region_wavelengths / 2,
-        spacing=scenario.min_spacing_wavelengths,
+    scenario, paths = instance.scenario, channel.plane_waves(instance)
+    if instance.paths is None:
+        inbound_size = path_gain(scenario, scenario.bs_distance_m) ** 0.5
+        outbound_sizes = np.abs(paths.outbound_gains[:, 0])
+    else:  # measured where the elements are, so that nothing about other places reaches a blind controller
+        inbound_size = _size(channel.bs_channel(instance, instance.start_positions).ravel())
+        outbound_sizes = _size(channel.user_channels(instance, instance.start_positions))
+    to_snr = inbound_size * np.sqrt(scenario.max_power_w / scenario.noise_w)
+    waves = Waves(
+        bound=channel.bound_part(instance) / inbound_size,
+        rows=channel.antenna_rows(paths, scenario.n_antennas) / inbound_size,
+        incident=2 * np.pi * paths.inbound_directions,
+        amplitudes=to_snr[:, None] * paths.outbound_gains.conj(),
+        departing=2 * np.pi * paths.outbound_directions,
     )
+    sides = np.array([SIDES.index(user.side) for user in scenario.users], np.int64)
+    service = Service(to_snr * outbound_sizes, sides, scenario.rate_floors, scenario.csi_error)
+    return Link(waves, service, scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths)
+
+
+def _size(entries: np.ndarray) -> np.ndarray:
+    """The root mean square along the last axis."""
+    return np.sqrt(np.mean(np.abs(entries) ** 2, axis=-1)) + 1e-60
 
 
 def design_of(scenario: Scenario, point: Point, shares: np.ndarray) -> Design:
@@ -63,78 +93,79 @@ def design_of(scenario: Scenario, point: Point, shares: np.ndarray) -> Design:
     return Design(point.positions, point.surface[0], point.surface[1], precoders, shares)
 
 
-@compiled
 def copy_point(point: Point) -> Point:
-    return Point(point.positions.copy(), point.surface.copy(), point.precoders.copy())
+    return Point(*(array.copy() for array in point))
+
+
+def blank_hops(link: Link) -> Hops:
+    (elements, antennas), users = link.waves.bound.shape, len(link.service.sides)
+    return Hops(
+        *(np.zeros(shape, complex) for shape in ((elements, antennas), (antennas, elements), (users, elements)))
+    )
+
+
+def hops_at(link: Link, positions: np.ndarray) -> Hops:
+    hops = blank_hops(link)
+    fill_hops(link.waves, positions, hops)
+    return hops
+
+
+def channels_at(link: Link, point: Point) -> np.ndarray:
+    """(K, N_B): user u receives channels[u] @ v."""
+    hops = hops_at(link, point.positions)
+    return (hops.outbound * point.surface[link.service.sides].conj()) @ hops.inbound
 
 
 @compiled
-def overwrite(target: np.ndarray, source: np.ndarray) -> None:
-    """`target[:] = source` for contiguous arrays; Numba takes seconds to compile each slice assignment."""
-    flat_target, flat_source = target.reshape(-1), source.reshape(-1)
-    for i in range(flat_target.size):
-        flat_target[i] = flat_source[i]
+def rival_of(point: Point) -> Point:
+    """A copy that shares the positions."""
+    return Point(point.positions, copied(point.surface), copied(point.precoders))
 
 
-@compiled
-def energy(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
-@compiled
-def row_energy(matrix: np.ndarray, row: int) -> float:
-    total = 0.0
-    for column in range(matrix.shape[1]):
-        total += energy(matrix[row, column])
-    return total
-
-
-@compiled
-def phasor(wave_x: float, wave_y: float, x: float, y: float) -> complex:
-    angle = wave_x * x + wave_y * y
+@compiled_in_place
+def phasor(angle: float) -> complex:
     return complex(np.cos(angle), np.sin(angle))
 
 
-@compiled
-def paths(link: Link, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The two hops: from the base station to each element (N_S, N_B), and on to each user (K, N_S)."""
-    inbound = np.empty_like(link.nlos)
-    outbound = np.empty((len(link.gains), len(positions)), np.complex128)
-    for n in range(len(positions)):
+@compiled_in_place
+def fill_hops(waves: Waves, positions: np.ndarray, hops: Hops) -> None:
+    """Evaluate the equations of `Waves`. Paths that only pad a list are skipped."""
+    bound, rows, incident, amplitudes, departing = waves
+    inbound, by_antenna, outbound = hops
+    for n in range(positions.shape[0]):
         x, y = positions[n, 0], positions[n, 1]
-        arrival = phasor(link.incident[0], link.incident[1], x, y)
-        for b in range(len(link.los)):
-            inbound[n, b] = arrival * link.los[b] + link.nlos[n, b]
-        for u in range(len(link.gains)):
-            outbound[u, n] = link.gains[u] * phasor(-link.waves[u, 0], -link.waves[u, 1], x, y)
-    return inbound, outbound
+        for b in range(rows.shape[1]):
+            inbound[n, b] = bound[n, b]
+        for path in range(rows.shape[0]):
+            if rows[path, 0] != 0:
+                arrival = phasor(incident[path, 0] * x + incident[path, 1] * y)
+                for b in range(rows.shape[1]):
+                    inbound[n, b] += arrival * rows[path, b]
+        for b in range(rows.shape[1]):
+            by_antenna[b, n] = inbound[n, b]
+        for u in range(amplitudes.shape[0]):
+            field = 0j
+            for path in range(amplitudes.shape[1]):
+                if amplitudes[u, path] != 0:
+                    field += amplitudes[u, path] * phasor(-departing[u, path, 0] * x - departing[u, path, 1] * y)
+            outbound[u, n] = field
+
+
+@compiled_in_place
+def cascade(hops: Hops, sides: np.ndarray, surface: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """out[u] = Σ_n conj(θ[side_u, n]) outbound[u, n] inbound[n]. `weights` is (K, N_S) scratch."""
+    outbound = hops.outbound
+    for u in range(outbound.shape[0]):
+        side = sides[u]
+        for n in range(0, outbound.shape[1], WIDTH):
+            store(weights, u, n, add_product(zeros(), conjugate(load(surface, side, n)), load(outbound, u, n)))
+    multiply(out, weights, hops.inbound)
 
 
 @compiled
-def cascade(inbound: np.ndarray, outbound: np.ndarray, sides: np.ndarray, surface: np.ndarray, out: np.ndarray) -> None:
-    out.fill(0)
-    for u in range(len(outbound)):
-        for n in range(len(inbound)):
-            weight = outbound[u, n] * surface[sides[u], n].conjugate()
-            for b in range(inbound.shape[1]):
-                out[u, b] += weight * inbound[n, b]
-
-
-@compiled
-def channels_at(link: Link, point: Point) -> np.ndarray:
-    """(K, N_B): user u receives channels[u] @ v."""
-    inbound, outbound = paths(link, point.positions)
-    channels = np.empty((len(outbound), inbound.shape[1]), np.complex128)
-    cascade(inbound, outbound, link.sides, point.surface, channels)
+def channels_of(hops: Hops, sides: np.ndarray, surface: np.ndarray) -> np.ndarray:
+    """`cascade` into a new (K, N_B) matrix."""
+    users, elements = hops.outbound.shape
+    channels = blank(users, hops.inbound.shape[1])
+    cascade(hops, sides, surface, blank(users, elements), channels)
     return channels
-
-
-@compiled
-def received(channels: np.ndarray, precoders: np.ndarray) -> np.ndarray:
-    """(rows of `channels`, K+1): the amplitude of each stream."""
-    amplitudes = np.zeros((len(channels), len(precoders)), np.complex128)
-    for u in range(len(channels)):
-        for j in range(len(precoders)):
-            for b in range(channels.shape[1]):
-                amplitudes[u, j] += channels[u, b] * precoders[j, b]
-    return amplitudes

@@ -1,106 +1,115 @@
-"""Closed-form precoders: a fresh aim for a set of streams, and carrying a design through a move."""
+"""Closed-form precoders: a fresh aim for a set of streams, and carrying a design through a change of channel."""
+
+import math
 
 import numpy as np
 
-from mestars_env.compiled import compiled
-from mestars_env.tracker.link import Link, Point, channels_at, energy, overwrite, paths, received, row_energy
+from mestars_env.compiled import compiled, compiled_in_place
+from mestars_env.matrices import (
+    add_conjugate_row,
+    blank,
+    copied,
+    energy,
+    row_energy,
+    row_overlap,
+    row_product,
+    scale_row,
+    scaled,
+    unit,
+)
+from mestars_env.tracker.link import Hops, Link, Point, Service, channels_of
+
+_AIM_RIDGE, _CARRY_RIDGE = 0.1, 0.02
 
 
-@compiled
-def _unit_rows(channels: np.ndarray) -> np.ndarray:
-    rows = channels.copy()
-    for u in range(len(rows)):
-        scale = 1 / np.sqrt(row_energy(channels, u) + 1e-300)
-        for b in range(rows.shape[1]):
-            rows[u, b] *= scale
-    return rows
+@compiled_in_place
+def _normalise_rows(rows: np.ndarray) -> None:
+    for u in range(rows.shape[0]):
+        scale_row(rows, u, 1 / math.sqrt(row_energy(rows, u) + 1e-300), rows, u)
 
 
 @compiled
 def _steer(rows: np.ndarray, targets: np.ndarray, ridge: float, precoders: np.ndarray) -> None:
     """Add to each precoder j the least change that adds `targets[:, j]` at the users: Gᴴ (G Gᴴ + ridge I)⁻¹ targets."""
-    users = len(rows)
-    gram = received(rows, np.conj(rows))
+    users, streams = targets.shape
+    gram = blank(users, users)
     for u in range(users):
+        for k in range(users):
+            gram[u, k] = row_overlap(rows, k, rows, u)
         gram[u, u] += ridge
     for pivot in range(users):  # Gauss-Jordan; the matrix is positive definite
         for u in range(users):
             if u != pivot:
-                factor = gram[u, pivot] * (1 / gram[pivot, pivot].real)
+                factor = scaled(1 / gram[pivot, pivot].real, gram[u, pivot])
                 for k in range(users):
                     gram[u, k] -= factor * gram[pivot, k]
-                for j in range(len(precoders)):
+                for j in range(streams):
                     targets[u, j] -= factor * targets[pivot, j]
     for u in range(users):
-        for j in range(len(precoders)):
-            weight = targets[u, j] * (1 / gram[u, u].real)
-            for b in range(rows.shape[1]):
-                precoders[j, b] += rows[u, b].conjugate() * weight
+        for j in range(streams):
+            add_conjugate_row(precoders, j, scaled(1 / gram[u, u].real, targets[u, j]), rows, u)
 
 
 @compiled
 def aim_precoders(channels: np.ndarray, streams: np.ndarray, common_power: float) -> np.ndarray:
     """Regularised zero forcing for the (K+1,) `streams` that are on; the common stream aims at every user."""
-    rows = _unit_rows(channels)
-    precoders = np.zeros((len(streams), channels.shape[1]), np.complex128)
-    served, targets = rows.copy(), np.zeros((len(rows), len(streams)), np.complex128)
+    users, antennas = channels.shape
+    rows, precoders, targets = copied(channels), blank(users + 1, antennas), blank(users, users + 1)
+    _normalise_rows(rows)
     private_streams = 0
-    for u in range(len(rows)):
+    for u in range(users):
+        if streams[0]:
+            overlap = row_product(rows, u, precoders, 0)
+            add_conjugate_row(precoders, 0, unit(overlap) if energy(overlap) > 1e-24 else 1 + 0j, rows, u)
         if streams[u + 1]:
             targets[u, u + 1] = 1
             private_streams += 1
         else:
-            served[u].fill(0)
-        if streams[0]:
-            overlap = received(rows, precoders)[u, 0]
-            turn = overlap * (1 / abs(overlap)) if abs(overlap) > 1e-12 else 1 + 0j
-            for b in range(rows.shape[1]):
-                precoders[0, b] += turn * rows[u, b].conjugate()
-    _steer(served, targets, 0.1, precoders)
-    precoders = _unit_rows(precoders)
-    common_power = (common_power if private_streams else 1.0) if streams[0] else 0.0
-    for j in range(len(streams)):
-        scale = np.sqrt(common_power if j == 0 else (1 - common_power) / max(private_streams, 1))
-        for b in range(rows.shape[1]):
-            precoders[j, b] *= scale
+            scale_row(rows, u, 0.0, rows, u)
+    _steer(rows, targets, _AIM_RIDGE, precoders)
+    _normalise_rows(precoders)
+    common = (common_power if private_streams else 1.0) if streams[0] else 0.0
+    private = (1 - common) / private_streams if private_streams else 0.0
+    for j in range(users + 1):
+        scale_row(precoders, j, math.sqrt(common if j == 0 else private), precoders, j)
     return precoders
 
 
 @compiled
-def carry(link: Link, point: Point, positions: np.ndarray) -> None:
-    """Move `point` to `positions` in place, keeping what each user receives as nearly as possible.
+def carry(service: Service, old: Hops, new: Hops, point: Point) -> None:
+    """Adapt `point` in place to the `new` hops, keeping what each user receives as nearly as possible.
 
     Each element's phase turns, per side, by arg Σ_users Σ_streams conj(old contribution) · new contribution.
     The precoders then make up for the change that is left in the channels' directions.
     """
-    old_rows = _unit_rows(channels_at(link, point))
-    old_inbound, old_outbound = paths(link, point.positions)
-    new_inbound, new_outbound = paths(link, positions)
-    old_streams, new_streams = received(old_inbound, point.precoders), received(new_inbound, point.precoders)
-    for n in range(len(positions)):
+    surface, precoders, sides = point.surface, point.precoders, service.sides
+    users, elements = old.outbound.shape
+    old_rows = channels_of(old, sides, surface)
+    for n in range(elements):
         overlap = 0j
-        for j in range(len(point.precoders)):
-            overlap += old_streams[n, j].conjugate() * new_streams[n, j]
+        for j in range(users + 1):
+            overlap += row_product(old.inbound, n, precoders, j).conjugate() * row_product(new.inbound, n, precoders, j)
         for side in range(2):
             turn = 0j
-            for u in range(len(link.sides)):
-                if link.sides[u] == side:
-                    turn += overlap * old_outbound[u, n].conjugate() * new_outbound[u, n] * (1 / link.gains[u] ** 2)
-            if energy(turn) > 1e-200:
-                point.surface[side, n] *= turn * (1 / abs(turn))
-    overwrite(point.positions, positions)
+            for u in range(users):
+                if sides[u] == side:
+                    weight = 1 / (service.gains[u] * service.gains[u])
+                    turn += scaled(weight, old.outbound[u, n].conjugate() * new.outbound[u, n])
+            surface[side, n] *= unit(overlap * turn)
 
-    rows = _unit_rows(channels_at(link, point))
-    overlaps = received(rows, np.conj(old_rows))
-    targets, now = received(old_rows, point.precoders), received(rows, point.precoders)
-    for u in range(len(rows)):
-        turn = overlaps[u, u] * (1 / (abs(overlaps[u, u]) + 1e-300))
-        for j in range(len(point.precoders)):
-            targets[u, j] = turn * targets[u, j] - now[u, j]
-    _steer(rows, targets, 0.02, point.precoders)
+    rows, targets = channels_of(new, sides, surface), blank(users, users + 1)
+    _normalise_rows(old_rows)
+    _normalise_rows(rows)
+    for u in range(users):
+        turn = unit(row_overlap(old_rows, u, rows, u))
+        for j in range(users + 1):
+            targets[u, j] = turn * row_product(old_rows, u, precoders, j) - row_product(rows, u, precoders, j)
+    _steer(rows, targets, _CARRY_RIDGE, precoders)
 
 
-def carry_rates(link: Link, los_share: float) -> np.ndarray:
-    """(2, 2): per side, the turn of `carry` per wavelength moved, for an element with this share of LoS power."""
-    members = link.sides == np.arange(2)[:, None]
-    return los_share * link.incident - members @ link.waves / np.maximum(members.sum(axis=1), 1)[:, None]
+def carry_rates(link: Link, incident: np.ndarray) -> np.ndarray:
+    """(2, 2): per side, the mean turn of `carry` per wavelength moved, if the inbound phase advances by `incident`."""
+    powers = np.abs(link.waves.amplitudes[..., None]) ** 2
+    departing = (powers * link.waves.departing).sum(axis=1) / powers.sum(axis=1)
+    members = link.service.sides == np.arange(2)[:, None]
+    return incident - members @ departing / np.maximum(members.sum(axis=1), 1)[:, None]

@@ -1,19 +1,25 @@
-"""The first solve at a layout, and re-tuning after each move. Both are deterministic, on a fixed budget."""
+"""The first solve at a layout, and re-tuning after each change. Both are deterministic, on a fixed budget."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.compiled import compiled
+from mestars_env.compiled import compiled, compiled_in_place
 from mestars_env.layout import uniform
+from mestars_env.matrices import blank, blank_real, overwrite
 from mestars_env.tracker.ascent import ascend
-from mestars_env.tracker.link import Link, Point, channels_at, copy_point, overwrite
+from mestars_env.tracker.link import Hops, Link, Point, Service, channels_at, channels_of, rival_of
+from mestars_env.tracker.objective import Smoothing
 from mestars_env.tracker.precoding import aim_precoders, carry
 from mestars_env.tracker.rates import exact_rates, settle
 
-STATE_SOFTNESS = 0.05  # bit/s/Hz
-_DESIGN_SOFTNESS = 0.01
-_STATE_BUDGET, _DESIGN_BUDGET = 40, 20  # gradient evaluations per step
+STATE_SMOOTHING = Smoothing(softness=0.05)
+_DESIGN_SMOOTHING = Smoothing(softness=0.01)
+_FRESH_SMOOTHINGS = (Smoothing(softness=0.3, error_share=0.3), Smoothing(softness=0.15))
+# Gradient evaluations: for a step, for each stage after a fresh aim, and for a finalist of the first solve.
+_STATE_BUDGET, _DESIGN_BUDGET, _FRESH_BUDGET, _FINALIST_BUDGET = 40, 20, 20, 60
 _COMMON_POWER = 0.5
 _FIRST_STARTS = 14
 _LIVE_RATE = 0.05  # bit/s/Hz under which a stream counts as lost
@@ -26,152 +32,202 @@ class Starts(NamedTuple):
     surfaces: np.ndarray  # (starts, 2, N_S)
 
 
+class Tracker(NamedTuple):
+    """`state` is the optimum of the soft objective, where the gradients show the true prices of the constraints
+    and from where tracking is easiest. `design` is its sharpened copy, which meets the floors.
+    """
+
+    state: Point
+    design: Point
+    streams: np.ndarray  # (2, K+1): the streams to keep alive, and scratch for a rival's
+
+
 def stream_sets(link: Link, common_stream: bool) -> np.ndarray:
     """(sets, K+1): private streams for the m strongest users. Mid-sized sets, with the most optima, repeat."""
-    users = len(link.gains)
-    spread = np.linspace(1, min(users, len(link.los)), 4).round().astype(int).tolist()
+    return _stream_sets(*_situation(link), common_stream).copy()
+
+
+def _situation(link: Link) -> tuple[tuple[int, ...], tuple[bool, ...], int]:
+    """Each user's rank by strength, whether it has a floor, and the number of antennas."""
+    ranks = np.argsort(np.argsort(-link.service.gains, kind="stable"))
+    return tuple(ranks.tolist()), tuple((link.service.floors > 0).tolist()), link.waves.rows.shape[1]
+
+
+@functools.lru_cache(maxsize=256)
+def _stream_sets(ranks: tuple[int, ...], floored: tuple[bool, ...], antennas: int, common_stream: bool) -> np.ndarray:
+    users = len(ranks)
+    spread = np.linspace(1, min(users, antennas), 4).round().astype(int).tolist()
     sizes = sorted({1, min(2, users), *spread, users})
-    rank = np.argsort(np.argsort(-link.gains, kind="stable"))
-    streams = np.array([[common_stream, *(rank < size)] for size in [*sizes, sizes[len(sizes) // 2], *sizes[1:]]])
+    sizes = [*sizes, sizes[len(sizes) // 2], *sizes[1:]]
+    streams = np.array([[common_stream, *(rank < size for rank in ranks)] for size in sizes])
     if not common_stream:
-        streams[:, 1:] |= link.floors > 0
-    elif 1 < users <= len(link.los):  # with good channel knowledge, no common stream can be best
+        streams[:, 1:] |= floored
+    elif 1 < users <= antennas:  # with good channel knowledge, no common stream can be best
         streams = np.vstack([streams, np.arange(users + 1) > 0])
     return streams
 
 
+def _random_surfaces(bits: np.random.PCG64, count: int, elements: int, sides: frozenset[int]) -> np.ndarray:
+    surfaces = np.exp(2j * np.pi * uniform(bits, count, 2, elements)) * np.array([[0 in sides], [1 in sides]])
+    return surfaces / np.linalg.norm(surfaces, axis=1, keepdims=True)
+
+
+@functools.lru_cache(maxsize=16)
+def _first_surfaces(elements: int, sides: frozenset[int]) -> np.ndarray:
+    return _random_surfaces(np.random.PCG64(0), _FIRST_STARTS, elements, sides)
+
+
+def _with_streams(link: Link, surfaces: np.ndarray, common_stream: bool) -> Starts:
+    sets = stream_sets(link, common_stream)
+    return Starts(sets[np.arange(len(surfaces)) % len(sets)], surfaces)
+
+
 def make_starts(link: Link, count: int, bits: np.random.PCG64, common_stream: bool = True) -> Starts:
     """Random surfaces, taking the `stream_sets` in turn."""
-    elements, sets = len(link.nlos), stream_sets(link, common_stream)
-    streams = sets[np.arange(count) % len(sets)]
-    surfaces = np.exp(2j * np.pi * uniform(bits, count, 2, elements)) * np.isin([0, 1], link.sides)[:, None]
-    return Starts(streams, surfaces / np.linalg.norm(surfaces, axis=1, keepdims=True))
+    surfaces = _random_surfaces(bits, count, len(link.waves.bound), frozenset(link.service.sides.tolist()))
+    return _with_streams(link, surfaces, common_stream)
 
 
 def first_starts(link: Link, common_stream: bool = True) -> Starts:
-    return make_starts(link, _FIRST_STARTS, np.random.PCG64(0), common_stream)
+    surfaces = _first_surfaces(len(link.waves.bound), frozenset(link.service.sides.tolist()))
+    return _with_streams(link, surfaces.copy(), common_stream)
 
 
-@compiled
+def new_tracker(link: Link, positions: np.ndarray) -> Tracker:
+    (elements, antennas), streams = link.waves.bound.shape, len(link.service.sides) + 1
+    state, design = (
+        Point(positions, np.zeros((2, elements), complex), np.zeros((streams, antennas), complex)) for _ in range(2)
+    )
+    return Tracker(state, design, np.zeros((2, streams), bool))
+
+
 def finish(link: Link, point: Point) -> float:
     """Meet the floors exactly, and return the point's `merit`."""
-    return settle(channels_at(link, point), point.precoders, link.csi_error, link.floors)
+    return settle(channels_at(link, point), point.precoders, link.service.csi_error, link.service.floors)
 
 
 @compiled
-def _restart_precoders(link: Link, point: Point, streams: np.ndarray, evaluations: int) -> float:
-    """Aim fresh precoders, and bring the CSI error in gradually: at its full size it clips young streams."""
-    overwrite(point.precoders, aim_precoders(channels_at(link, point), streams, _COMMON_POWER))
-    eased = Link(
-        link.nlos, link.los, link.incident, link.waves, link.gains, link.sides, link.floors,
-        link.csi_error * 0.3, link.half_width, link.spacing,
-    )  # fmt: skip
-    ascend(eased, point, evaluations // 2, 0.3, 0.0)
-    return ascend(link, point, evaluations // 2, 0.15, 0.0)
+def _finish(service: Service, hops: Hops, point: Point) -> float:
+    return settle(channels_of(hops, service.sides, point.surface), point.precoders, service.csi_error, service.floors)
 
 
 @compiled
+def rates_at(service: Service, hops: Hops, point: Point) -> tuple[float, np.ndarray]:
+    return exact_rates(channels_of(hops, service.sides, point.surface), point.precoders, service.csi_error)
+
+
+@compiled
+def _aim_afresh(service: Service, hops: Hops, point: Point, streams: np.ndarray, effort: int) -> float:
+    """Aim fresh precoders, and bring the CSI error in gradually."""
+    overwrite(point.precoders, aim_precoders(channels_of(hops, service.sides, point.surface), streams, _COMMON_POWER))
+    value = 0.0
+    for smoothing in _FRESH_SMOOTHINGS:
+        value = ascend(service, hops, point, _FRESH_BUDGET * effort, smoothing, None)
+    return value
+
+
+@compiled_in_place
 def _assign(target: Point, source: Point) -> None:
-    overwrite(target.positions, source.positions)
     overwrite(target.surface, source.surface)
     overwrite(target.precoders, source.precoders)
 
 
 @compiled
-def _tune(link: Link, state: Point, soft_evaluations: int, sharp_evaluations: int) -> tuple[Point, float]:
-    """Advance `state` on the soft objective. Returns a sharpened copy that meets the floors, and its `merit`."""
-    ascend(link, state, soft_evaluations, STATE_SOFTNESS, 0.0)
-    design = copy_point(state)
-    ascend(link, design, sharp_evaluations, _DESIGN_SOFTNESS, 0.0)
-    return design, finish(link, design)
+def _challenge(
+    service: Service, hops: Hops, tracker: Tracker, value: float, rival: Point, soft: int, sharp: int
+) -> float:
+    """Tune `rival` with these budgets, and let it take over if it beats `value`. Returns the better merit."""
+    ascend(service, hops, rival, soft, STATE_SMOOTHING, None)
+    design = rival_of(rival)
+    ascend(service, hops, design, sharp, _DESIGN_SMOOTHING, None)
+    rival_value = _finish(service, hops, design)
+    if not rival_value > value:
+        return value
+    _assign(tracker.state, rival)
+    _assign(tracker.design, design)
+    return rival_value
 
 
 @compiled
-def first_solve(link: Link, state: Point, design: Point, starts: Starts, effort: int) -> float:
-    """Race the starts at `state`'s positions, and return the winner's `merit`.
+def _mark_live(service: Service, hops: Hops, point: Point, live: np.ndarray) -> np.ndarray:
+    """Mark the streams that carry data in `live`, and return the private rates."""
+    common, private = rates_at(service, hops, point)
+    for j in range(live.shape[0]):
+        live[j] = (common if j == 0 else private[j - 1]) > _LIVE_RATE
+    return private
 
-    `state` receives the optimum of the soft objective, where the gradients show the true prices of the
-    constraints and from where tracking is easiest. `design` receives its sharpened copy.
-    """
-    count = len(starts.streams)
-    surfaces = starts.surfaces.copy()
-    precoders = np.zeros((count, len(link.gains) + 1, len(link.los)), np.complex128)
-    values = np.empty(count)
-    for k in range(count):
-        rival = Point(state.positions, surfaces[k], precoders[k])
-        values[k] = _restart_precoders(link, rival, starts.streams[k], 40 * effort)
-    best = -np.inf
-    for _ in range(max(1, count // 3)):
-        k = int(values.argmax())
-        values[k] = -np.inf
-        rival = Point(state.positions, surfaces[k], precoders[k])
-        rival_design, value = _tune(link, rival, 60 * effort, 30 * effort)
-        if value > best:
-            best = value
-            _assign(state, rival)
-            _assign(design, rival_design)
+
+@compiled
+def first_solve(service: Service, hops: Hops, tracker: Tracker, starts: Starts, effort: int) -> float:
+    """Race the starts, put the winner into `tracker`, and return its `merit`."""
+    count, (streams, antennas) = starts.streams.shape[0], tracker.state.precoders.shape
+    surfaces, precoders = blank(2 * count, starts.surfaces.shape[2]), blank(streams * count, antennas)
+    values, best = blank_real(1, count)[0], -math.inf
+    for turn in range(count + (count // 3 if count > 3 else 1)):
+        k = turn
+        if turn >= count:
+            k = 0
+            for other in range(count):
+                k = other if values[other] > values[k] else k
+        rival = Point(tracker.state.positions, surfaces[2 * k : 2 * k + 2], precoders[streams * k : streams * (k + 1)])
+        if turn < count:
+            overwrite(rival.surface, starts.surfaces[k])
+            values[k] = _aim_afresh(service, hops, rival, starts.streams[k], effort)
+        else:
+            values[k], budget = -math.inf, _FINALIST_BUDGET * effort
+            best = _challenge(service, hops, tracker, best, rival, budget, budget // 2)
+    _mark_live(service, hops, tracker.design, tracker.streams[0])
     return best
 
 
 @compiled
-def live_streams(link: Link, point: Point) -> np.ndarray:
-    """(K+1,): the streams that carry data."""
-    common, private = exact_rates(channels_at(link, point), point.precoders, link.csi_error)
-    live = np.empty(len(private) + 1, np.bool_)
-    for j in range(len(live)):
-        live[j] = (common if j == 0 else private[j - 1]) > _LIVE_RATE
-    return live
+def _try_streams(
+    service: Service, hops: Hops, tracker: Tracker, value: float, streams: np.ndarray, effort: int
+) -> float:
+    rival = rival_of(tracker.state)
+    _aim_afresh(service, hops, rival, streams, effort)
+    return _challenge(service, hops, tracker, value, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
 
 
-@compiled
-def _challenge(link: Link, state: Point, tuned: Point, value: float, rival: Point, effort: int) -> float:
-    """Tune `rival`, and let it replace `state` and `tuned` if it does better. Returns the better merit."""
-    rival_design, rival_value = _tune(link, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
-    if rival_value > value:
-        _assign(state, rival)
-        _assign(tuned, rival_design)
-    return max(value, rival_value)
-
-
-@compiled
-def _stream_to_give_up(link: Link, point: Point) -> int:
+@compiled_in_place
+def _stream_to_give_up(gains: np.ndarray, private: np.ndarray) -> int:
     """The farthest user's, if there are several private streams and one is weak. Otherwise 0."""
-    private = exact_rates(channels_at(link, point), point.precoders, link.csi_error)[1]
-    stream, gain, lowest, live = 0, np.inf, np.inf, 0
-    for u in range(len(private)):
+    stream, gain, weak, live = 0, math.inf, False, 0
+    for u in range(private.shape[0]):
         if private[u] > _LIVE_RATE:
-            live, lowest = live + 1, min(lowest, private[u])
-            if link.gains[u] < gain:
-                stream, gain = u + 1, link.gains[u]
-    return stream if live > 1 and lowest < _WEAK_RATE else 0
+            live, weak = live + 1, weak or private[u] < _WEAK_RATE
+            if gains[u] < gain:
+                stream, gain = u + 1, gains[u]
+    return stream if live > 1 and weak else 0
 
 
 @compiled
-def track(link: Link, state: Point, design: Point, positions: np.ndarray, streams: np.ndarray, effort: int) -> None:
-    """Follow a move to `positions`, in place.
+def track(service: Service, old: Hops, hops: Hops, tracker: Tracker, move: float, still: bool, effort: int) -> float:
+    """Follow the channel from `old` to `hops` after a mean `move`, in place, and return the new `merit`.
 
     Ascent cannot switch a stream on, and seldom switches one off, so rivals try both. One has freshly aimed
-    precoders, while any of `streams` is lost or a floor is missed. The other has one stream fewer, and runs
+    precoders, while a stream to keep is lost or a floor is missed. The other has one stream fewer, and runs
     only after a small move: after a large one it would win merely because fewer streams are easier to track.
+    If the channel stood `still`, no rate is lost.
     """
-    travel = 0.0
-    for n in range(len(positions)):
-        travel += np.hypot(positions[n, 0] - state.positions[n, 0], positions[n, 1] - state.positions[n, 1])
-    carry(link, state, positions)
-    tuned, value = _tune(link, state, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
-    live, troubled = live_streams(link, tuned), value < 0
-    for j in range(len(streams)):
-        troubled |= streams[j] and not live[j]
+    previous, kept, live = rival_of(tracker.design), tracker.streams[0], tracker.streams[1]
+    carry(service, old, hops, tracker.state)
+    value = _challenge(
+        service, hops, tracker, -math.inf, tracker.state, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort
+    )
+    private, troubled = _mark_live(service, hops, tracker.design, live), value < 0
+    for j in range(kept.shape[0]):
+        troubled |= kept[j] and not live[j]
     if troubled:
-        rival = copy_point(state)
-        _restart_precoders(link, rival, streams, 40 * effort)
-        value = _challenge(link, state, tuned, value, rival, effort)
-        live = live_streams(link, tuned)
-    spare = _stream_to_give_up(link, tuned) if live[0] and travel < _SMALL_MOVE * len(positions) else 0
+        value = _try_streams(service, hops, tracker, value, kept, effort)
+        private = _mark_live(service, hops, tracker.design, live)
+    spare = _stream_to_give_up(service.gains, private) if live[0] and move < _SMALL_MOVE else 0
     if spare:
-        rival = copy_point(state)
         live[spare] = False
-        _restart_precoders(link, rival, live, 40 * effort)
-        value = _challenge(link, state, tuned, value, rival, effort)
-    if travel > 0 or value > finish(link, design):  # standing still never loses rate
-        _assign(design, tuned)
+        value = _try_streams(service, hops, tracker, value, live, effort)
+    if still:
+        previous_value = _finish(service, hops, previous)
+        if not value > previous_value:
+            value = previous_value
+            _assign(tracker.design, previous)
+    return value

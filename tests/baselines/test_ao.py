@@ -30,7 +30,7 @@ def lifted(vectors):
 
 
 def element_model(link, point, element, carry_phases=False):
-    weights = weighting_matrices(point.precoders, link.csi_error)
+    weights = weighting_matrices(point.precoders, link.service.csi_error)
     return ElementModel(link, point, element, channels_at(link, point), weights, carry_phases)
 
 
@@ -112,10 +112,10 @@ def test_fast_optima_match_clarabels(elements, antennas, csi_error, power):
     offsets = point.positions[0] - point.positions[1:]
     tuned, reference = fast.FastSolver(), ReferenceSolver()
     for solve, program in (
-        ("covariances", linearised(active, lifted(point.precoders), link.floors, np.zeros(antennas, np.int64))),
+        ("covariances", linearised(active, lifted(point.precoders), link.service.floors, np.zeros(antennas, np.int64))),
         (
             "covariances",
-            linearised(passive_matrices(link, point), lifted(point.surface), link.floors, np.arange(elements)),
+            linearised(passive_matrices(link, point), lifted(point.surface), link.service.floors, np.arange(elements)),
         ),
         ("displacement", position_program(link, point.positions[0], offsets, element_model(link, point, 0))[0]),
     ):

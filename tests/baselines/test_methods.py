@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 import baselines
 from baselines.oma import time_shares
 from mestars_env import InputError, Instance, Scenario, User, evaluate
-from mestars_env.channel import path_gain
+from mestars_env.propagation import path_gain
 
 QUICK = {
     "ao-fast": {"max_rounds": 3},

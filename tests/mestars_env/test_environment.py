@@ -9,11 +9,11 @@ from gymnasium.utils.env_checker import check_env
 
 import baselines
 from mestars_env import ENV_ID, InputError, Instance, Scenario, compiled, evaluate
-from mestars_env.env.motion import moved
+from mestars_env.env.motion import move
 from mestars_env.layout import pair_distances
 from mestars_env.tracker import ascent
-from mestars_env.tracker.link import Point, link_of, paths
-from mestars_env.tracker.objective import new_workspace
+from mestars_env.tracker.link import Point, blank_hops, link_of
+from mestars_env.tracker.objective import Smoothing, blank_workspace
 
 ACTIONS = np.random.default_rng(0).uniform(-1, 1, (40, 32)).astype(np.float32)
 
@@ -73,8 +73,8 @@ def test_large_moves_do_not_kill_private_streams(csi_error):
 
 def test_moves_are_shortened_along_their_direction():
     positions = np.array([[0.0, 0.0], [0.6, 0.0], [2.4, 1.0], [-1.0, -1.0]])
-    result = moved(positions, np.array([1.0, 0, 0, 0, 1, 1, -7, 0]), 0.25, 2.5, 0.5)
-    np.testing.assert_allclose(result, [[0.1, 0], [0.6, 0], [2.5, 1.1], [-1.25, -1]], atol=1e-8)
+    move(positions, np.array([1.0, 0, 0, 0, 1, 1, -7, 0]), 0.25, 2.5, 0.5)
+    np.testing.assert_allclose(positions, [[0.1, 0], [0.6, 0], [2.5, 1.1], [-1.25, -1]], atol=1e-8)
 
 
 @pytest.mark.parametrize("bad", [np.zeros(31), np.zeros((16, 2)), np.full(32, np.nan), ["left"] * 32, None])
@@ -131,16 +131,22 @@ def test_an_episode_can_be_recorded():
     assert next(Path("videos").glob("*.mp4")).stat().st_size > 5000
 
 
-def test_the_trackers_gradient_matches_finite_differences():
-    rng, instance = np.random.default_rng(0), Instance.draw(Scenario(n_elements=5, n_antennas=3, region_wavelengths=2))
+@pytest.mark.parametrize("model", ["paper", "multipath"])
+def test_the_trackers_gradient_matches_finite_differences(model):
+    scenario = Scenario(n_elements=5, n_antennas=3, region_wavelengths=2, channel_model=model)
+    rng, instance = np.random.default_rng(0), Instance.draw(scenario)
     link = link_of(instance)
     surface, precoders = (rng.normal(size=(*shape, 2)).view(complex)[..., 0] for shape in ((2, 5), (5, 3)))
     point = Point(instance.start_positions * 0.6, surface, precoders)  # crowded, so that the penalty acts too
-    variables, scales = ascent._pack(point, True)
-    hops, work = paths(link, point.positions), new_workspace(np.zeros((4, 3), complex), point.precoders)
+    vectors, scales = ascent._pack(point, True)
+    hops, variables = blank_hops(link), vectors[ascent._BEST].view(float).copy()
+    arguments = (link.service, hops, point, Smoothing(0.3), ascent.Motion(link, 3.0), vectors, scales)
 
     def value(at, gradient):
-        return ascent._value_and_gradient(at, gradient, link, point, hops, work, hops[1].copy(), scales, 0.3, 3.0)
+        vectors[ascent._TRIAL] = at.view(complex)
+        result = ascent._try(*arguments, blank_workspace(hops))
+        gradient[:] = vectors[ascent._TRIAL_GRADIENT].view(float)
+        return result
 
     gradient, unused = np.zeros((2, len(variables)))
     value(variables, gradient)
@@ -152,4 +158,4 @@ def test_the_trackers_gradient_matches_finite_differences():
 def test_kernels_run_when_no_cache_folder_can_be_written(monkeypatch):
     monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", lambda _: Path("/dev/null/x").mkdir())
     kernel = compiled.compiled(lambda value: 2 * value)
-    assert kernel(21) == 42 and kernel.stats.cache_path is None
+    assert kernel(21) == 42 and kernel.entry.stats.cache_path is None

@@ -1,0 +1,69 @@
+"""What all controls share, and the two that need no settings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mestars_env import Instance
+from mestars_env.env.features import Features
+from mestars_env.env.rollout import Policy
+from mestars_env.errors import InputError, checked_count, checked_number
+
+Ladders = Mapping[str, Sequence[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control:
+    """A rule from observations to moves. It sees nothing else, and serves one observation or a batch."""
+
+    LADDERS: ClassVar[Ladders] = {}  # the values that tuning tries for each setting
+    NEEDS: ClassVar[Mapping[str, str]] = {}  # settings that need a map or a global feature
+    OTHER_STARTS: ClassVar[Sequence[Mapping[str, float]]] = ()  # for tuning, besides the defaults
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name in self.LADDERS:
+                checked_number(name, value, 1e-6 if min(self.LADDERS[name]) > 0 else -1e6, 1e6)
+            elif name == "slide" and not isinstance(value, bool):
+                raise InputError(f"slide must be true or false, got {value!r}")
+
+    def unusable(self, features: Features) -> list[str]:
+        return [name for name, needed in self.NEEDS.items() if needed not in (*features.maps, *features.overall)]
+
+    def moves(self, features: Features, blocks: np.ndarray, overall: np.ndarray) -> np.ndarray:
+        """(..., N_S, 2) in units of the maximum step."""
+        return np.zeros((*blocks.shape[:-1], 2), np.float32)
+
+    def policy(self, features: Features, instance: Instance | None = None) -> Policy:
+        return lambda observation: self.moves(features, *features.split(observation)).reshape(
+            *observation.shape[:-1], -1
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stay(Control):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomWalk(Control):
+    seed: int = 0
+
+    def policy(self, features: Features, instance: Instance | None = None) -> Policy:
+        rng = np.random.default_rng(
+            [checked_count("seed", self.seed, low=0), int(instance.digest, 16) if instance else 0]
+        )
+        return lambda seen: rng.uniform(-1, 1, (*seen.shape[:-1], 2 * features.split(seen)[0].shape[-2])).astype(
+            np.float32
+        )
+
+
+def length(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt((vectors * vectors).sum(axis=-1, keepdims=True))
+
+
+def within_step(moves: np.ndarray) -> np.ndarray:
+    """Shortened along their direction, where clipping would turn them."""
+    return moves / np.maximum(np.abs(moves).max(axis=-1, keepdims=True), 1)

@@ -1,0 +1,63 @@
+"""An episode as each element sees it, for one policy that all elements share, or for multi-agent methods."""
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from mestars_env.env.episodes import Episodes
+from mestars_env.env.features import BOUND, Features
+from mestars_env.env.sliding import slide
+from mestars_env.errors import InputError, checked_number
+
+
+class ElementActions(Box):
+    """One element's (dx, dy), and how it becomes a move. As part of the space, that is saved with any model.
+
+    An action shorter than `dead_zone` is a rest, which a noisy policy could otherwise never take.
+    With `slides`, a blocked move slides along its obstacle.
+    """
+
+    def __init__(self, dead_zone: float = 0.0, slides: bool = False) -> None:
+        super().__init__(-1.0, 1.0, (2,), np.float32)
+        if not isinstance(slides, bool):
+            raise InputError(f"slides must be True or False, got {slides!r}")
+        self.dead_zone, self.slides = checked_number("dead_zone", dead_zone, 0, 0.9), slides
+
+    def moves(self, actions: np.ndarray, features: Features, observations: np.ndarray) -> np.ndarray:
+        """(..., 2 N_S) for the whole environment, from an action for each row of `views(features, observations)`."""
+        blocks, overall = features.split(observations)
+        moves = np.clip(actions, -1, 1).reshape(*blocks.shape[:-1], 2)
+        size = np.abs(moves).max(axis=-1, keepdims=True)
+        if self.dead_zone:
+            moves = moves * (np.maximum(size - self.dead_zone, 0) / ((1 - self.dead_zone) * size + 1e-12))
+        if self.slides:
+            moves = slide(moves, features, blocks, overall) * (size > self.dead_zone)
+        return moves.reshape(*observations.shape[:-1], -1)
+
+
+def view_space(features: Features) -> Box:
+    return Box(-BOUND, BOUND, (features.size(1),), np.float32)
+
+
+def views(features: Features, observations: np.ndarray) -> np.ndarray:
+    """(episodes · N_S, size): each element's block, followed by the global block."""
+    blocks, overall = features.split(observations)
+    rows = np.empty((*blocks.shape[:-1], features.size(1)), np.float32)
+    rows[..., : blocks.shape[-1]], rows[..., blocks.shape[-1] :] = blocks, overall[..., None, :]
+    return rows.reshape(-1, rows.shape[-1])
+
+
+def standings(episodes: Episodes) -> np.ndarray:
+    """(episodes, N_S): N_S times the amount by which an element's worth exceeds the mean, in bit/s/Hz."""
+    worths = episodes.slots.worths
+    return worths.shape[1] * (worths - worths.mean(axis=1, keepdims=True))
+
+
+def credits(episodes: Episodes, before: np.ndarray) -> np.ndarray:
+    """(episodes, N_S): to first order, N_S times what each element's own choice did for the score.
+
+    Where every slot counts, that is its standing less the cost of its own move. Where only the last counts, it is
+    the change since the standings `before`.
+    """
+    if not episodes.kind.over_time:
+        return standings(episodes) - before
+    return standings(episodes) - episodes.rules.move_cost * np.linalg.norm(episodes.slots.moves, axis=2)

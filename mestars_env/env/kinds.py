@@ -1,0 +1,122 @@
+"""All that differs between the environments. Another one would be one more entry here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, MULTIPATH_ID
+from mestars_env.env import features, field, measurements, phases
+from mestars_env.errors import InputError, unknown_name
+from mestars_env.instance import Instance
+from mestars_env.scenario import Scenario
+from mestars_env.tracker.link import Link
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kind:
+    id: str
+    scenario: str  # the example that is its default
+    agent: str  # the shipped one
+    features: features.Features
+    observe: Callable[..., None]
+    new_senses: Callable[[Link, features.Features], Any] = lambda *_: None  # what `observe` keeps through an episode
+    on_paths: bool = True
+    over_time: bool = False  # users move, moves cost, and every slot counts instead of the last alone
+    episode_steps: int = 16
+    controls: tuple[str, ...]
+    policies_know: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return kind_named, (self.id,)
+
+    def adopt(self, scenario: Scenario | None) -> Scenario:
+        """The default, or `scenario`. One of the paper's model lends its sizes and users to this channel model."""
+        if not self.on_paths:
+            return scenario or Scenario()
+        default = Scenario.from_file(self.scenario)
+        if scenario is not None and scenario.channel_model == "paper":
+            return scenario.replace(channel_model="multipath", user_speed_mps=default.user_speed_mps)
+        return scenario or default
+
+    def check_scenario(self, scenario: Scenario) -> None:
+        if (scenario.channel_model == "multipath") != self.on_paths or (scenario.user_speed_mps and not self.over_time):
+            cause = f"channel_model is {scenario.channel_model!r}"
+            cause += f" and user_speed_mps is {scenario.user_speed_mps:g}" if scenario.user_speed_mps else ""
+            raise InputError(f"{self.id} cannot run a scenario whose {cause}. Use {kind_for(scenario).id}")
+
+    def check_instance(self, instance: Instance) -> None:
+        if instance.paths is not None and not self.on_paths:
+            raise InputError(f"{self.id} has the paper's channel model, but the instance has paths. Use {MULTIPATH_ID}")
+        if instance.paths is None and self.on_paths:
+            raise InputError(f"{self.id} needs an instance with paths. For the paper's channel model, use {ENV_ID}")
+
+
+_FOLLOWERS = ("stay", "random", "gradient", "gradient-slide")
+KINDS = {
+    kind.id: kind
+    for kind in (
+        Kind(
+            id=ENV_ID,
+            scenario="paper",
+            agent="default",
+            features=features.PHASES,
+            observe=phases.observe_phases,
+            on_paths=False,
+            controls=_FOLLOWERS,
+            policies_know="phases and gradient at the elements",
+        ),
+        Kind(
+            id=MULTIPATH_ID,
+            scenario="multipath",
+            agent="multipath",
+            features=features.FIELD,
+            observe=field.observe_field,
+            new_senses=field.new_rings,
+            controls=(*_FOLLOWERS, "lookahead"),
+            policies_know="worth near each element",
+        ),
+        Kind(
+            id=MOBILE_ID,
+            scenario="mobile",
+            agent="mobile",
+            features=features.DRIFTING_FIELD,
+            observe=field.observe_field,
+            new_senses=field.new_rings,
+            over_time=True,
+            episode_steps=64,
+            controls=(*_FOLLOWERS, "lookahead"),
+            policies_know="worth near each element, and its change",
+        ),
+        Kind(
+            id=BLIND_ID,
+            scenario="mobile",
+            agent="blind",
+            features=features.MEASUREMENTS,
+            observe=measurements.observe_measurements,
+            new_senses=measurements.new_log,
+            over_time=True,
+            episode_steps=64,
+            controls=("stay", "random", "probe", "probe-map"),
+            policies_know="worth where elements are and were",
+        ),
+    )
+}
+
+
+def kind_named(env: str) -> Kind:
+    name = env.removeprefix("mestars_env:") if isinstance(env, str) else env
+    if name not in KINDS:
+        raise unknown_name("environment", env, KINDS)
+    return KINDS[name]
+
+
+def kind_for(scenario: Scenario) -> Kind:
+    """The environment that follows from a scenario."""
+    if scenario.channel_model == "paper":
+        return KINDS[ENV_ID]
+    return KINDS[MOBILE_ID if scenario.user_speed_mps else MULTIPATH_ID]
+
+
+def static_kind(instance: Instance) -> Kind:
+    """The environment in which the instance stands still at time zero."""
+    return KINDS[ENV_ID if instance.paths is None else MULTIPATH_ID]

@@ -1,0 +1,76 @@
+"""The elements as agents of a PettingZoo `ParallelEnv`."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box
+from pettingzoo import ParallelEnv
+
+from mestars_env.env.elements import ElementActions, credits, standings, view_space, views
+from mestars_env.env.single import MEStarsEnv
+from mestars_env.errors import InputError, check_names, checked_array
+from mestars_env.scenario import Scenario
+
+
+class MEStarsParallelEnv(ParallelEnv):
+    """Agent `element_n` sees its own block and the global one, and gives its own (dx, dy).
+
+    `reward="own"` pays each element its own credit, and `"team"` pays all the environment's reward, which is always
+    in `info`. `state()` is the whole observation. Other arguments are those of `gym.make`.
+    """
+
+    metadata = {"name": "mestars_v0", "render_modes": ["rgb_array", "human"]}  # noqa: RUF012
+
+    def __init__(
+        self, env: str, scenario: Scenario | str | os.PathLike[str] | None, reward: str, **options: Any
+    ) -> None:
+        check_names("reward", [reward], ("own", "team"))
+        self.whole, self._own_reward = MEStarsEnv(scenario, env=env, **options), reward == "own"
+        self._episodes, self._features = self.whole._episodes, self.whole.rules.kind.features
+        self.possible_agents = [f"element_{n}" for n in range(self.whole.scenario.n_elements)]
+        self.agents: list[str] = []
+        self.observation_spaces = {name: view_space(self._features) for name in self.possible_agents}
+        self.action_spaces = {name: ElementActions() for name in self.possible_agents}
+        self.state_space, self.render_mode = self.whole.observation_space, self.whole.render_mode
+
+    def observation_space(self, agent: str) -> Box:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Box:
+        return self.action_spaces[agent]
+
+    def _each(self, values: Any) -> dict[str, Any]:
+        return dict(zip(self.possible_agents, values, strict=True))
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
+        # PettingZoo's API test passes {"options": 1}, and expects it to be accepted.
+        options = {name: value for name, value in (options or {}).items() if name != "options"}
+        observation, info = self.whole.reset(seed=seed, options=options)
+        self.agents = list(self.possible_agents)
+        return self._each(views(self._features, observation)), {name: dict(info) for name in self.agents}
+
+    def step(self, actions: Mapping[str, np.ndarray]) -> tuple[dict, dict, dict, dict, dict]:
+        if not self.agents:
+            raise ResetNeeded("call reset() before step()")
+        check_names("agent", actions, self.agents)
+        if missing := [name for name in self.agents if name not in actions]:
+            raise InputError(f"every element needs an action, but {missing[0]} has none")
+        moves = [checked_array(f"the action of {name}", actions[name], float, (2,)) for name in self.agents]
+        before, count = standings(self._episodes), len(self.agents)
+        observation, reward, _, over, info = self.whole.step(np.concatenate(moves))
+        rewards = credits(self._episodes, before)[0].tolist() if self._own_reward else [reward] * count
+        self.agents = [] if over else self.agents
+        parts = views(self._features, observation), rewards, [False] * count, [over] * count
+        return *map(self._each, parts), {name: dict(info) for name in self.possible_agents}  # type: ignore[return-value]
+
+    def state(self) -> np.ndarray:
+        return self._episodes.observations[0].copy()
+
+    def render(self) -> Any:
+        return self.whole.render()
+
+    def close(self) -> None:
+        self.whole.close()

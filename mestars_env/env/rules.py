@@ -1,0 +1,125 @@
+"""An environment's arguments, sorted into the scenario, the rules of an episode, and the source of its channels."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mestars_env import ENV_ID
+from mestars_env.env.kinds import Kind, kind_for, kind_named
+from mestars_env.errors import InputError, check_names, checked_count, checked_number
+from mestars_env.instance import SPLITS, Split
+from mestars_env.scenario import Scenario, field_names, setting_names
+
+_OVER_TIME = {"slot_seconds": 0.01, "move_cost": 2.0}
+_LIMITS = {
+    "max_step_wavelengths": (1e-6, 1e6),
+    "shortfall_penalty": (0.0, 1e6),
+    "slot_seconds": (0.0, 1e6),
+    "move_cost": (0.0, 1e6),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """`MEStarsEnv` describes each. Make them with `rules_for`, which knows each environment's defaults."""
+
+    env: str = ENV_ID
+    episode_steps: int = 16
+    max_step_wavelengths: float = 0.25
+    tracker_effort: int = 1
+    shortfall_penalty: float = 10.0
+    observe_gradient: bool = True
+    slot_seconds: float = 0.0
+    move_cost: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("episode_steps", "tracker_effort"):
+            object.__setattr__(self, name, checked_count(name, getattr(self, name), high=10**6))
+        for name, limits in _LIMITS.items():
+            object.__setattr__(self, name, checked_number(name, getattr(self, name), *limits))
+        if not isinstance(self.observe_gradient, bool):
+            raise InputError(f"observe_gradient must be True or False, got {self.observe_gradient!r}")
+
+    @property
+    def kind(self) -> Kind:
+        return kind_named(self.env)
+
+    def changes(self) -> dict[str, Any]:
+        """What differs from the environment's defaults."""
+        defaults = vars(rules_for(self.env))
+        return {name: value for name, value in vars(self).items() if value != defaults[name]}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Arguments for `rules_for`. Empty for the paper's environment as it comes, which keeps stored keys valid."""
+        return ({} if self.env == ENV_ID else {"env": self.env}) | self.changes()
+
+
+RULE_NAMES = tuple(name for name in field_names(Rules) if name != "env")
+
+
+def rules_for(env: str = ENV_ID, **given: Any) -> Rules:
+    kind = kind_named(env)
+    check_names("environment argument", given, RULE_NAMES)
+    if not kind.over_time and (misplaced := [name for name in given if name in _OVER_TIME]):
+        raise InputError(f"{kind.id} is static, so it has no {misplaced[0]}. Use MEStarsMobile-v0")
+    if "gradient_x" not in kind.features.scalars and given.get("observe_gradient") is False:
+        raise InputError(f"{kind.id} has no gradient to hide")
+    defaults: dict[str, Any] = {"episode_steps": kind.episode_steps, **(_OVER_TIME if kind.over_time else {})}
+    return Rules(env=kind.id, **(defaults | given))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """Where random episodes come from."""
+
+    split: Split | None = None
+    channel_file: str | os.PathLike[str] | None = None
+    channel_options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        check_names("split", [] if self.split is None else [self.split], SPLITS)
+        if self.channel_options and self.channel_file is None:
+            raise InputError("channel_options needs a channel_file")
+
+
+def as_scenario(scenario: object) -> Scenario | None:
+    if isinstance(scenario, str | os.PathLike):
+        return Scenario.from_file(scenario)
+    if not isinstance(scenario, Scenario | None):
+        raise InputError(f"scenario must be a Scenario or a file's path, got {type(scenario).__name__}")
+    return scenario
+
+
+def set_up(env: str | None, scenario: Scenario | None, settings: Mapping[str, Any]) -> tuple[Scenario, Rules]:
+    """Apply scenario fields and rules by name. Without `env`, the environment follows from the scenario."""
+    check_names("environment argument", settings, [*setting_names(), *RULE_NAMES])
+    fields = {name: value for name, value in settings.items() if name not in RULE_NAMES}
+    if env is None:
+        scenario = (scenario or Scenario()).replace(**fields)
+        kind = kind_for(scenario)
+    else:
+        kind = kind_named(env)
+        scenario = kind.adopt(scenario).replace(**fields)
+        kind.check_scenario(scenario)
+    return scenario, rules_for(kind.id, **{name: value for name, value in settings.items() if name in RULE_NAMES})
+
+
+def parse_arguments(env: str | None, scenario: object, arguments: Mapping[str, Any]) -> tuple[Scenario, Rules, Source]:
+    source_names = field_names(Source)
+    check_names("environment argument", arguments, [*setting_names(), *RULE_NAMES, *source_names, "max_episode_steps"])
+    settings = {name: value for name, value in arguments.items() if name not in source_names}
+    limit = settings.pop("max_episode_steps", None)  # Gymnasium's name, which `make_vec` hands on
+    if limit not in (None, -1) and settings.setdefault("episode_steps", limit) != limit:
+        raise InputError(f"max_episode_steps={limit} contradicts episode_steps={settings['episode_steps']}")
+    source = Source(**{name: value for name, value in arguments.items() if name in source_names})
+    return *set_up(env, as_scenario(scenario), settings), source
+
+
+_FIXED = frozenset([*setting_names(), *RULE_NAMES, *field_names(Source)])
+
+
+def refuse_fixed(name: str) -> None:
+    """An argument that is assigned as an attribute would otherwise be accepted, and change nothing."""
+    if name in _FIXED:
+        raise InputError(f"{name} cannot be assigned. Give it to gym.make, or assign a whole scenario")

@@ -1,0 +1,62 @@
+"""Path lists: each hop as a sum of plane waves, so that the channel changes with position and time."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from mestars_env.errors import InputError, checked_array, checked_number
+from mestars_env.scenario import MAX_PATHS
+
+_DIRECTIONS = ("inbound_directions", "bs_directions", "outbound_directions")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Paths:
+    """With element n at q_n in wavelengths, antenna b = 0, 1, … and time t in seconds:
+
+        H[n, b] = Σ_l α_l exp(j2π d_l·q_n) exp(-jπ b s_l)
+        h_u[n]  = Σ_m β_um exp(j2π e_um·q_n) exp(j2π f_um t)
+
+    inbound_gains: α, (L,) complex amplitudes with the path loss included.
+    inbound_directions: d, (L, 2) direction cosines along the surface's x and y.
+    bs_directions: s, (L,) direction cosines along the base station's array.
+    outbound_gains: β, (K, M). Zeros pad users with fewer paths.
+    outbound_directions: e, (K, M, 2).
+    outbound_doppler_hz: f, (K, M). Zero if omitted.
+    """
+
+    inbound_gains: np.ndarray
+    inbound_directions: np.ndarray
+    bs_directions: np.ndarray
+    outbound_gains: np.ndarray
+    outbound_directions: np.ndarray
+    outbound_doppler_hz: np.ndarray = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        inbound = self._freeze("inbound_gains", complex, (None,))
+        outbound = self._freeze("outbound_gains", complex, (None, None))
+        if (most := max(len(inbound), outbound.shape[1])) > MAX_PATHS:
+            raise InputError(f"a hop can have at most {MAX_PATHS:,} paths, got {most:,}. Keep the strongest")
+        if self.outbound_doppler_hz is None:
+            object.__setattr__(self, "outbound_doppler_hz", np.zeros(outbound.shape))
+        self._freeze("outbound_doppler_hz", float, outbound.shape)
+        for name, shape in zip(_DIRECTIONS, ((len(inbound), 2), inbound.shape, (*outbound.shape, 2)), strict=True):
+            if (largest := np.abs(self._freeze(name, float, shape)).max(initial=0)) > 1 + 1e-6:
+                raise InputError(
+                    f"{name} must hold direction cosines, between -1 and 1, but one is {largest:g} in size. "
+                    "For angles, use Paths.from_rays"
+                )
+        if not inbound.any():
+            raise InputError("inbound_gains has no path: nothing reaches the surface")
+        if unreached := np.flatnonzero(~outbound.any(axis=1)).tolist():
+            raise InputError(f"outbound_gains has no path for users {unreached}")
+
+    def _freeze(self, name: str, dtype: type, shape: tuple[int | None, ...]) -> np.ndarray:
+        object.__setattr__(self, name, checked_array(name, getattr(self, name), dtype, shape))
+        return getattr(self, name)
+
+    def at(self, seconds: float) -> "Paths":
+        """The same paths with their clock started `seconds` later."""
+        turns = np.exp(2j * np.pi * self.outbound_doppler_hz * checked_number("seconds", seconds))
+        return dataclasses.replace(self, outbound_gains=self.outbound_gains * turns)

@@ -1,0 +1,102 @@
+"""The paths that a scenario describes: its line of sight, and random scattered paths around it."""
+
+import functools
+
+import numpy as np
+
+from mestars_env.layout import uniform
+from mestars_env.paths import Paths
+from mestars_env.scenario import Scenario
+
+_STREAM_STRIDE = 2**40
+
+
+def direction_cosines(azimuth_deg: float, elevation_deg: float) -> np.ndarray:
+    """[sin ϑ cos ϖ, sin ϖ], along the surface's x and y."""
+    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
+    return np.array([np.sin(azimuth) * np.cos(elevation), np.sin(elevation)])
+
+
+def path_gain(scenario: Scenario, distance_m: float) -> float:
+    """ℓ(d) = ρ₀ d^(-exponent)."""
+    return float(10 ** (scenario.reference_gain_db / 10) * distance_m**-scenario.path_loss_exponent)
+
+
+def rician_weights(factor: float) -> tuple[float, float]:
+    """√(χ/(χ+1)) and √(1/(χ+1))."""
+    return (factor / (factor + 1)) ** 0.5, (1 / (factor + 1)) ** 0.5
+
+
+@functools.lru_cache(maxsize=64)
+def line_of_sight(scenario: Scenario) -> Paths:
+    """One path on each hop, with all of the hop's power."""
+    users = scenario.users
+    return Paths(
+        inbound_gains=np.sqrt([path_gain(scenario, scenario.bs_distance_m)]),
+        inbound_directions=direction_cosines(scenario.arrival_azimuth_deg, scenario.arrival_elevation_deg)[None],
+        bs_directions=np.sin(np.radians([scenario.departure_deg])),
+        outbound_gains=np.sqrt([[path_gain(scenario, user.distance_m)] for user in users]),
+        outbound_directions=np.array([[direction_cosines(user.azimuth_deg, user.elevation_deg)] for user in users]),
+    )
+
+
+def draw_gaussians(bits: np.random.PCG64, rows: int, columns: int) -> np.ndarray:
+    """CN(0, 1) entries that do not depend on the matrix's size."""
+    return _gaussian(*_draw_table(bits, columns, rows, 2).T)
+
+
+def draw_paths(scenario: Scenario, bits: np.random.PCG64) -> Paths:
+    """The line of sight plus scattered paths with equal-variance Gaussian gains and isotropic directions.
+
+    A path's draws do not depend on the number of paths, users or elements. Without scattered paths,
+    the line of sight keeps the whole power, so a hop's mean power is always the paper's.
+    """
+    sight, most = line_of_sight(scenario), max(scenario.inbound_paths, scenario.outbound_paths)
+    # Row 0 is the inbound hop. Entry 0 of a row belongs to its line of sight.
+    radius, turn, height, bearing, far_end = np.moveaxis(_draw_table(bits, 1 + scenario.n_users, 1 + most, 5), 2, 0)
+    gains, across = _gaussian(radius, turn), np.sqrt(1 - (2 * height - 1) ** 2) * np.cos(2 * np.pi * bearing)
+    directions = np.stack([_portable(across), 2 * height - 1], axis=-1)
+    cosines = 2 * far_end - 1  # of an isotropic direction to any axis: the array's, or a user's heading
+    directions[:, 0] = _rounded(np.vstack([sight.inbound_directions, sight.outbound_directions[:, 0]]))
+    cosines[0, 0] = _rounded(sight.bs_directions)[0]
+    inbound, outbound = np.s_[0, : 1 + scenario.inbound_paths], np.s_[1:, : 1 + scenario.outbound_paths]
+    return Paths(
+        inbound_gains=_rician(sight.inbound_gains, gains[inbound], scenario.rician_factor),
+        inbound_directions=directions[inbound],
+        bs_directions=cosines[inbound],
+        outbound_gains=_rician(sight.outbound_gains, gains[outbound], scenario.user_rician_factor),
+        outbound_directions=directions[1:, : 1 + scenario.outbound_paths],
+        outbound_doppler_hz=scenario.user_speed_mps / scenario.wavelength_m * cosines[outbound],
+    )
+
+
+def _rician(amplitude: np.ndarray, draws: np.ndarray, factor: float) -> np.ndarray:
+    """Gains with the line of sight in place of the first draw."""
+    scattered = draws.shape[-1] - 1
+    direct, spread = rician_weights(factor) if scattered else (1.0, 0.0)
+    scale = _rounded(amplitude.real * spread / np.sqrt(max(scattered, 1)))
+    return np.concatenate([_rounded(amplitude.real * direct), scale * draws[..., 1:]], axis=-1)
+
+
+def _draw_table(bits: np.random.PCG64, rows: int, entries: int, width: int) -> np.ndarray:
+    """(rows, entries, width) uniform draws. Each row has its own stretch of the stream."""
+    table = []
+    for _ in range(rows):
+        table.append(uniform(bits, entries, width))
+        bits.advance(_STREAM_STRIDE - entries * width)
+    return np.array(table)
+
+
+def _gaussian(radius: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    return _portable(np.sqrt(-np.log(radius)) * np.exp(2j * np.pi * turn))
+
+
+def _portable(draws: np.ndarray) -> np.ndarray:
+    """Maths libraries differ in the last bit of log and exp; rounding hides that from the digest."""
+    return np.round(draws * 2**26) / 2**26
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """As `_portable`, but to 40 significant bits, for values of any size."""
+    mantissas, exponents = np.frexp(values)
+    return np.ldexp(np.round(mantissas * 2**40), exponents - 40)

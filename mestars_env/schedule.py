@@ -1,0 +1,60 @@
+"""Scoring a design for each time slot. As with `evaluate`, no method reports this itself."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mestars_env.design import AnyDesign
+from mestars_env.errors import InputError
+from mestars_env.evaluation import TOLERANCE, evaluate
+from mestars_env.instance import Instance
+
+if TYPE_CHECKING:
+    from mestars_env.env.rules import Rules
+
+
+@dataclass(frozen=True, eq=False)
+class ScheduleScore:
+    """Each array has an entry per slot. A missed floor costs the penalty; any other violation voids the episode."""
+
+    sum_rates: np.ndarray
+    rewards: np.ndarray
+    missed: np.ndarray  # whether a user is under its floor
+    distances: np.ndarray  # the mean over elements, in wavelengths
+    violations: tuple[str, ...]
+
+    @property
+    def net_rate(self) -> float:
+        return 0.0 if self.violations else float(self.rewards.mean())
+
+
+def evaluate_schedule(
+    instance: Instance, designs: Sequence[AnyDesign], rules: "Rules", free_moves: bool = False
+) -> ScheduleScore:
+    """Design k = 1, 2, … is scored at time k · slot_seconds: sum rate - shortfall penalty - move_cost · distance.
+
+    With `free_moves`, the speed limit and the cost are waived, which no real surface can claim.
+    """
+    if len(designs) != rules.episode_steps:
+        raise InputError(f"an episode needs a design for each of its {rules.episode_steps} slots, got {len(designs)}")
+    scores = [evaluate(instance.at(k * rules.slot_seconds), design) for k, design in enumerate(designs, 1)]
+    moves = np.diff([instance.start_positions, *(design.positions for design in designs)], axis=0)
+    violations = [
+        f"{message} in slot {k}"
+        for k, score in enumerate(scores, 1)
+        for message in score.violations
+        if not message.startswith("min_rate")
+    ]
+    steps = np.abs(moves).max(axis=(1, 2))
+    if not free_moves and steps.max() > rules.max_step_wavelengths + TOLERANCE:
+        violations.append(
+            f"speed: an element moves {steps.max():.7g} wavelengths along an axis in slot {steps.argmax() + 1}, "
+            f"over the limit of {rules.max_step_wavelengths:g}"
+        )
+    sum_rates = np.array([score.sum_rate for score in scores])
+    shortfalls = np.maximum(instance.scenario.rate_floors - [score.user_rates for score in scores], 0).sum(axis=1)
+    missed, distances = shortfalls > TOLERANCE, np.linalg.norm(moves, axis=2).mean(axis=1)
+    rewards = sum_rates - rules.shortfall_penalty * shortfalls * missed - rules.move_cost * distances * (not free_moves)
+    return ScheduleScore(sum_rates, rewards, missed, distances, tuple(violations))
