@@ -2,11 +2,12 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mestars_env.errors import InputError, checked_array, checked_number
-from mestars_env.scenario import MAX_PATHS
+from mestars_env.scenario import MAX_PATHS, Scenario
 
 _DIRECTIONS = ("inbound_directions", "bs_directions", "outbound_directions")
 
@@ -51,6 +52,25 @@ class Paths:
             raise InputError("inbound_gains has no path: nothing reaches the surface")
         if unreached := np.flatnonzero(~outbound.any(axis=1)).tolist():
             raise InputError(f"outbound_gains has no path for users {unreached}")
+
+    @classmethod
+    def from_rays(cls, scenario: Scenario, **rays: Any) -> "Paths":
+        """A ray tracer's output, in world coordinates and radians, for the scenario's sides and number of antennas.
+
+        (L,): inbound_gain, inbound_departure_zenith, inbound_departure_azimuth, inbound_arrival_zenith and
+            inbound_arrival_azimuth. An arrival direction points back along the ray.
+        (K, M): outbound_gain, outbound_departure_zenith, outbound_departure_azimuth; optionally outbound_doppler_hz.
+        Unit 3-vectors: surface_x, surface_y and bs_axis. x × y points to the base station's side.
+
+        Gains are complex amplitudes between the arrays' centres. Rays on the wrong side of the surface are dropped,
+        and a warning gives their share of the power.
+        """
+        from mestars_env.rays import scene_from, warn_of_dropped, warn_of_floors
+
+        scene = scene_from(scenario, rays)
+        warn_of_dropped("", [scene])
+        warn_of_floors("", scenario, [scene.centred])
+        return scene.paths(scenario.n_antennas)
 
     def _freeze(self, name: str, dtype: type, shape: tuple[int | None, ...]) -> np.ndarray:
         object.__setattr__(self, name, checked_array(name, getattr(self, name), dtype, shape))

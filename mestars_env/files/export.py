@@ -1,0 +1,129 @@
+"""The two formats that instances are exported in: "channels" for the paper's model, and "paths" for path lists."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mestars_env import channel
+from mestars_env.errors import InputError, checked_count
+from mestars_env.files.arrays import ArrayFile
+from mestars_env.files.axes import arranged
+from mestars_env.files.storage import format_mark
+from mestars_env.instance import Instance
+from mestars_env.paths import Paths
+from mestars_env.propagation import line_of_sight, path_gain
+from mestars_env.scenario import MAX_PATHS, Scenario
+
+_LIMITS = (
+    "max_power_w",
+    "noise_w",
+    "rate_floors",
+    "csi_error",
+    "wavelength_m",
+    "region_wavelengths",
+    "min_spacing_wavelengths",
+)
+_PATH_AXES = {
+    "inbound_gains": ("inbound",),
+    "inbound_directions": ("inbound", "xy"),
+    "bs_directions": ("inbound",),
+    "outbound_gains": ("user", "outbound"),
+    "outbound_directions": ("user", "outbound", "xy"),
+    "outbound_doppler_hz": ("user", "outbound"),
+}
+
+
+def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[str, Any]:
+    if len({(instance.scenario, instance.paths is None) for instance in instances}) != 1:
+        raise InputError("an export needs one or more instances, all with the same scenario and kind of channel")
+    scenario, paths = instances[0].scenario, [one.paths for one in instances if one.paths is not None]
+    per_sample: dict[str, list[Any]] = _padded(paths) if paths else {"nlos": [one.nlos for one in instances]}
+    per_sample |= {
+        "start_positions": [instance.start_positions for instance in instances],
+        "bs_channel": [channel.bs_channel(instance, instance.start_positions) for instance in instances],
+        "user_channels": [channel.user_channels(instance, instance.start_positions) for instance in instances],
+    }
+    return {
+        **format_mark("paths" if paths else "channels"),
+        **{name: np.stack(values, axis=-1 if samples_last else 0) for name, values in per_sample.items()},
+        "sample_axis": "last" if samples_last else "first",
+        "instance_digest": np.array([instance.digest for instance in instances]),
+        "scenario": json.dumps(scenario.to_dict()),
+        "user_reflects": np.array([float(user.side == "reflect") for user in scenario.users]),
+        **({"n_antennas": float(scenario.n_antennas)} if paths else _papers_constants(scenario)),
+        **{name: getattr(scenario, name) for name in _LIMITS},
+    }
+
+
+def _papers_constants(scenario: Scenario) -> dict[str, Any]:
+    sight = line_of_sight(scenario)
+    return {
+        "bs_gain": path_gain(scenario, scenario.bs_distance_m),
+        "bs_steering": np.exp(1j * np.pi * np.arange(scenario.n_antennas) * sight.bs_directions[0]),
+        "incident_wave": 2 * np.pi * sight.inbound_directions[0],
+        "user_gains": np.array([path_gain(scenario, user.distance_m) for user in scenario.users]),
+        "user_waves": 2 * np.pi * sight.outbound_directions[:, 0],
+        "rician_factor": scenario.rician_factor,
+    }
+
+
+def _padded(samples: Sequence[Paths]) -> dict[str, list[Any]]:
+    """Zeros bring all lists to one length. The counts undo that, since a digest depends on the lengths."""
+    padded: dict[str, list[Any]] = {
+        "inbound_count": [float(len(paths.inbound_gains)) for paths in samples],
+        "outbound_count": [float(paths.outbound_gains.shape[1]) for paths in samples],
+    }
+    for name in _PATH_AXES:
+        arrays = [getattr(paths, name) for paths in samples]
+        shape = np.max([array.shape for array in arrays], axis=0)
+        padded[name] = [np.pad(array, [(0, extra) for extra in shape - array.shape]) for array in arrays]
+    return padded
+
+
+def stored_scenario(file: ArrayFile) -> Scenario | None:
+    if not (file.has_mark("channels") or file.has_mark("paths")):
+        return None
+    try:
+        return Scenario().replace(**json.loads("".join(file.lines("scenario"))))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{file.path}: its stored scenario is damaged: {error}") from None
+
+
+def _with_samples(file: ArrayFile, *axes: str) -> tuple[str, ...]:
+    return ("sample", *axes) if file.lines("sample_axis") == ["first"] else (*axes, "sample")
+
+
+def reading_options(file: ArrayFile) -> dict[str, Any]:
+    """The channel options that describe an export, and none for any other file."""
+    if not (file.has_mark("channels") or file.has_mark("paths")):
+        return {}
+    draws = {"variable": "nlos", "axes": _with_samples(file, "element", "antenna")}
+    return (draws if file.has_mark("channels") else {}) | {
+        "positions_variable": "start_positions",
+        "position_axes": _with_samples(file, "element", "xy"),
+        "position_unit": "wavelength",
+    }
+
+
+def stored_paths(file: ArrayFile, users: int) -> list[Paths]:
+    counts = {
+        hop: [checked_count(f"{file.path}: {hop}_count", n, high=MAX_PATHS) for n in file.numbers(f"{hop}_count").flat]
+        for hop in ("inbound", "outbound")
+    }
+    if not len(counts["inbound"]) == len(counts["outbound"]) > 0:
+        raise file.problem("inbound_count and outbound_count must have one entry for each sample")
+    sizes = {"sample": len(counts["inbound"]), "user": users, "xy": 2} | {hop: max(n) for hop, n in counts.items()}
+    samples: list[dict[str, np.ndarray]] = [{} for _ in range(sizes["sample"])]
+    for name, axes in _PATH_AXES.items():
+        own_sizes = {axis: sizes[axis] for axis in ("sample", *axes)}
+        array = arranged(file, name, file.numbers(name), own_sizes, _with_samples(file, *axes), "")[0]
+        for row, fields in enumerate(samples):
+            fields[name] = array[row][tuple(slice(counts[axis][row] if axis in counts else None) for axis in axes)]
+            if np.count_nonzero(fields[name]) != np.count_nonzero(array[row]):
+                raise InputError(f"{file.path}: sample {row} of {name} has more paths than its stored count")
+    try:
+        return [Paths(**fields) for fields in samples]
+    except InputError as error:
+        raise InputError(f"{file.path}: {error}") from None

@@ -1,0 +1,88 @@
+"""The start layouts that come with a channel file."""
+
+import itertools
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mestars_env.errors import InputError, checked_array, checked_count
+from mestars_env.files.arrays import ArrayFile
+from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M, arranged, in_wavelengths
+from mestars_env.files.channel_options import ChannelOptions
+from mestars_env.files.search import find_positions
+from mestars_env.instance import Split, draw_layout
+from mestars_env.layout import geometry_faults
+from mestars_env.scenario import Scenario
+
+_LOG = logging.getLogger(__name__)
+
+
+class Samples:
+    """What all channel sets share. Without start layouts, indices past the end go round the samples again."""
+
+    start_positions: np.ndarray | None  # (samples, N_S, 2), or None to draw them
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def repeatable(self) -> bool:
+        return self.start_positions is None
+
+    def _row_and_layout(self, index: int, scenario: Scenario, seed: int, split: Split) -> tuple[int, np.ndarray]:
+        index = checked_count("index", index, low=0)
+        if self.start_positions is None:
+            return index % len(self), draw_layout(scenario, seed, index, split)
+        if index >= len(self):
+            raise InputError(
+                f"there is no channel {index} in a file of {len(self)} with start layouts. "
+                "To repeat them with drawn layouts, give --positions-variable none"
+            )
+        return index, self.start_positions[index]
+
+
+def layout_options(given: Mapping[str, Any]) -> list[str]:
+    """The given options that mean nothing without start layouts."""
+    names = ("positions_file", "position_axes", "position_unit", "position_origin")
+    return [name for name in names if given.get(name) not in (None, getattr(ChannelOptions, name))]
+
+
+def positions_name(file: ArrayFile, scenario: Scenario, options: ChannelOptions, used: set[str]) -> str | None:
+    name = options.positions_variable
+    if name is None:
+        required = bool(layout_options(vars(options)))
+        name = find_positions(file, {"element": scenario.n_elements, "xy": 2}, options.position_axes, used, required)
+    if name is None or name == "none":
+        _LOG.info("%s: no start layouts, so they are drawn at random", file.path)
+        return None
+    return file.listed_name(name)
+
+
+def read_positions(file: ArrayFile, name: str, scenario: Scenario, options: ChannelOptions, samples: int) -> np.ndarray:
+    sizes = {"element": scenario.n_elements, "xy": 2}
+    stored = arranged(file, name, file.numbers(name), sizes, options.position_axes, "--position-axes ")[0]
+    stored = checked_array(f"{file.path}: {name}", stored, float, stored.shape)
+    if len(stored) not in (1, samples):
+        raise file.problem(
+            f"{name} has {len(stored)} layouts for {samples} draws. Give --positions-variable NAME or none"
+        )
+
+    def first_fault(unit: str, origin: str) -> str | None:
+        layouts = enumerate(in_wavelengths(stored, scenario, unit, origin))
+        return next(
+            (f"sample {i} breaks {f}" for i, layout in layouts for f in geometry_faults(scenario, layout)), None
+        )
+
+    unit, origin = options.position_unit or "wavelength", options.position_origin
+    if fault := first_fault(unit, origin):
+        legal = [pair for pair in itertools.product(UNIT_LENGTHS_M, ORIGINS) if not first_fault(*pair)]
+        hint = "It is legal with --position-unit {} --position-origin {}".format(*legal[0]) if legal else ""
+        raise InputError(
+            f"{file.path}: in {name}, {fault}. {hint or 'To draw layouts instead, give --positions-variable none'}"
+        )
+    if options.position_unit is None and stored.any() and not first_fault("m", origin):
+        raise InputError(f"{file.path}: {name} is legal both in wavelengths and in metres. Give --position-unit")
+    _LOG.info("%s: start layouts from %s, in the unit %s", file.path, name, unit)
+    return np.broadcast_to(in_wavelengths(stored, scenario, unit, origin), (samples, *stored.shape[1:]))

@@ -1,0 +1,143 @@
+"""Channel sets of path lists, from a tracer's rays or from an export."""
+
+import dataclasses
+import logging
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mestars_env.errors import InputError
+from mestars_env.files import export
+from mestars_env.files.arrays import ArrayFile
+from mestars_env.files.axes import imaginary_partner
+from mestars_env.files.channel_options import ChannelOptions
+from mestars_env.files.layouts import Samples, positions_name, read_positions
+from mestars_env.files.ray_file import chosen_groups, ray_names, read_rays
+from mestars_env.instance import Instance, Split
+from mestars_env.paths import Paths
+from mestars_env.rays import Scene, scene_from, warn_of_dropped, warn_of_floors
+from mestars_env.scenario import Scenario
+
+_LOG = logging.getLogger(__name__)
+_NLOS_OPTIONS = ("imag_variable", "conjugate", "normalise", "remove_los")
+_RANDOM_PATH_FIELDS = (
+    "inbound_paths",
+    "outbound_paths",
+    "rician_factor",
+    "user_rician_factor",
+    "bs_distance_m",
+    "departure_deg",
+    "arrival_azimuth_deg",
+    "arrival_elevation_deg",
+    "reference_gain_db",
+    "path_loss_exponent",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class PathSet(Samples):
+    samples: Sequence[Paths | Scene]
+    start_positions: np.ndarray | None
+    sides: list[str]
+    has_doppler: bool
+    on_paths: ClassVar[bool] = True
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
+        row, layout = self._row_and_layout(index, scenario, seed, split)
+        _check_sides("", self.sides, scenario)
+        sample = self.samples[row]
+        paths = sample.paths(scenario.n_antennas) if isinstance(sample, Scene) else sample
+        if scenario.user_speed_mps and not self.has_doppler:
+            as_many = scenario.replace(inbound_paths=0, outbound_paths=paths.outbound_gains.shape[1] - 1)
+            drawn = Instance.draw(as_many, seed, index=index, split=split).paths
+            assert drawn is not None
+            paths = dataclasses.replace(paths, outbound_doppler_hz=drawn.outbound_doppler_hz)
+        return Instance.from_paths(scenario, paths, layout)
+
+
+def _sides(scenario: Scenario) -> list[str]:
+    return [user.side for user in scenario.users]
+
+
+def _check_sides(source: str, sides: list[str], scenario: Scenario) -> None:
+    if sides != _sides(scenario):
+        raise InputError(
+            f"{source}the paths lead to users on the sides {', '.join(sides)}, "
+            f"but the scenario's are on {', '.join(_sides(scenario))}"
+        )
+
+
+def read_path_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> PathSet:
+    stored, source, kept = export.stored_scenario(file), f"{file.path}: ", slice(options.max_samples)
+    for name in (*_NLOS_OPTIONS, *(("variable", "axes") if stored else ())):
+        if getattr(options, name) != getattr(ChannelOptions, name):
+            kind = "exported path lists" if stored else "rays"
+            raise InputError(f"{source}--{name.replace('_', '-')} ({name}) does not apply to {kind}. Leave it out")
+    samples: Sequence[Paths | Scene]
+    if stored:
+        _check_sides(source, _sides(stored), scenario)
+        samples = lists = export.stored_paths(file, scenario.n_users)
+        positions = _read_layouts(file, scenario, options, set(), {"": len(lists)})
+        _LOG.info("%s%d path lists", source, len(lists))
+    else:
+        scenes, positions = _read_scenes(file, scenario, options)
+        samples, lists = scenes, [scene.centred for scene in scenes]
+        warn_of_dropped(source, scenes[kept])
+    warn_of_floors(source, scenario, lists[kept])
+    _warn_of_replaced(source, scenario, stored or Scenario())
+
+    has_doppler = any(paths.outbound_doppler_hz.any() for paths in lists) or bool(stored and stored.user_speed_mps)
+    if has_doppler:
+        _LOG.info("%sits own Doppler shifts are used, not those of user_speed_mps=%g", source, scenario.user_speed_mps)
+    elif scenario.user_speed_mps:
+        _LOG.info("%sno Doppler shifts, so they are drawn for user_speed_mps=%g", source, scenario.user_speed_mps)
+    return PathSet(samples[kept], None if positions is None else positions[kept], _sides(scenario), has_doppler)
+
+
+def _read_scenes(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> tuple[list[Scene], np.ndarray | None]:
+    scenes: list[Scene] = []
+    counts, used = {}, set()
+    for group in chosen_groups(file, options.variable):
+        names = ray_names(file, group)
+        used |= {*names.values(), *(imaginary_partner(file, name) or name for name in names.values())}
+        samples = read_rays(file, names, scenario.n_users, options.axes)
+        counts[group] = len(samples)
+        for rays in samples:
+            try:
+                scenes.append(scene_from(scenario, rays))
+            except InputError as error:
+                raise InputError(f"{file.path}, sample {len(scenes)}: {error}") from None
+    outcome = "some were" if any(scene.dropped.any() for scene in scenes) else "none of their power was"
+    _LOG.info("%s: rays for %d sample(s); %s dropped", file.path, len(scenes), outcome)
+    return scenes, _read_layouts(file, scenario, options, used, counts)
+
+
+def _read_layouts(
+    file: ArrayFile, scenario: Scenario, options: ChannelOptions, used: set[str], counts: dict[str, int]
+) -> np.ndarray | None:
+    """`counts` has the samples of each group. A variable named start_positions comes before any that only fits."""
+    beside = {f"{group}start_positions": count for group, count in counts.items()}
+    if options.positions_file is not None:
+        file, used = ArrayFile(options.positions_file), set()
+    elif options.positions_variable is None and any(name in file.variables for name in beside):
+        return np.concatenate([read_positions(file, name, scenario, options, n) for name, n in beside.items()])
+    name = positions_name(file, scenario, options, used)
+    return None if name is None else read_positions(file, name, scenario, options, sum(counts.values()))
+
+
+def _warn_of_replaced(source: str, scenario: Scenario, stored: Scenario) -> None:
+    changed = [
+        name
+        for name in _RANDOM_PATH_FIELDS
+        if getattr(scenario, name) not in (getattr(Scenario, name), getattr(stored, name))
+    ]
+    if changed:
+        warnings.warn(
+            f"{source}its paths replace the random ones, so there is no effect from {', '.join(changed)}", stacklevel=2
+        )
