@@ -15,7 +15,7 @@ from mestars_env.files.arrays import ArrayFile
 from mestars_env.files.axes import imaginary_partner
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.layouts import Samples, positions_name, read_positions
-from mestars_env.files.ray_file import chosen_groups, ray_names, read_rays
+from mestars_env.files.ray_file import chosen_groups, ray_groups, ray_names, read_rays
 from mestars_env.instance import Instance, Split
 from mestars_env.paths import Paths
 from mestars_env.rays import Scene, scene_from, warn_of_dropped, warn_of_floors
@@ -113,6 +113,8 @@ def _read_scenes(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -
                 scenes.append(scene_from(scenario, rays))
             except InputError as error:
                 raise InputError(f"{file.path}, sample {len(scenes)}: {error}") from None
+    if others := tuple(set(ray_groups(file)) - {"", *counts}):  # their layouts belong to other rays
+        used |= {name for name in file.variables if name.startswith(others)}
     outcome = "some were" if any(scene.dropped.any() for scene in scenes) else "none of their power was"
     _LOG.info("%s: rays for %d sample(s); %s dropped", file.path, len(scenes), outcome)
     return scenes, _read_layouts(file, scenario, options, used, counts)

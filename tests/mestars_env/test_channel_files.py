@@ -13,7 +13,7 @@ from scipy.io import savemat
 
 from mestars_env import ENV_ID, InputError, Instance, Scenario
 from mestars_env.files import arrays as array_files
-from mestars_env.files.channel_set import exported_scenario, read_channels, write_channels
+from mestars_env.files.channel_set import exported_scenario, holds_paths, read_channels, write_channels
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -22,7 +22,6 @@ INSTANCES = [Instance.draw(SCENARIO, index=index) for index in range(3)]
 Z = np.array([instance.nlos for instance in INSTANCES])
 Q = np.array([instance.start_positions for instance in INSTANCES])
 Z_LAST, Q_LAST = np.moveaxis(Z, 0, -1), np.moveaxis(Q, 0, -1)
-CLUTTER = {"snr_db": np.arange(7.0), "note": "run 3", "gain": 0.5}
 
 
 def cell(*items, shape=(1, -1)):
@@ -36,42 +35,6 @@ def struct_array(**fields):
     return np.rec.fromarrays([cell(*values) for values in fields.values()], names=list(fields))
 
 
-def write_v73(group, name, value):
-    def references(items):
-        store = group.file.require_group("#refs#")
-        targets = [write_v73(store, str(len(store)), item).ref for item in items.T.flat]
-        return np.array(targets, h5py.ref_dtype).reshape(items.T.shape)
-
-    if isinstance(value, dict):
-        node, label = group.create_group(name), "struct"
-        for field, member in value.items():
-            write_v73(node, field, member)
-    elif isinstance(value, np.recarray):
-        node, label = group.create_group(name), "struct"
-        for field in value.dtype.names:
-            node[field] = references(value[field])
-    elif np.asarray(value).dtype == object:
-        node, label = group.create_dataset(name, value.T.shape, h5py.ref_dtype), "cell"
-        node[...] = references(value)
-    else:
-        text = isinstance(value, str)
-        array = np.atleast_2d(np.array([*map(ord, value)], np.uint16) if text else value).T
-        if np.iscomplexobj(array):
-            array = np.ascontiguousarray(array).view([("real", float), ("imag", float)])
-        node, label = group.create_dataset(name, data=array), "char" if text else "double"
-    node.attrs["MATLAB_class"] = np.bytes_(label)
-    return node
-
-
-def save_v73(path, arrays):
-    """As MATLAB writes it: a 512-byte header, reversed axes, and complex numbers as a compound type."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in ({"settings": {}} | arrays).items():
-            write_v73(file, name, value)
-    with Path(path).open("rb+") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
-
-
 def v5_element(kind, *parts):
     body = b"".join(parts)
     return struct.pack("<II", kind, len(body)) + body + bytes(-len(body) % 8)
@@ -80,29 +43,6 @@ def v5_element(kind, *parts):
 def v5_array(code, shape, name, *contents):
     dimensions = v5_element(5, struct.pack(f"<{len(shape)}i", *shape)) if shape else b""
     return v5_element(14, v5_element(6, struct.pack("<II", code, 0)), dimensions, v5_element(1, name), *contents)
-
-
-@pytest.fixture(params=["v6", "v7", "v7.3"])
-def saved_mat(request):
-    def save(**arrays):
-        if request.param == "v7.3":
-            save_v73("set.mat", arrays)
-        else:
-            savemat("set.mat", arrays, do_compression=request.param == "v7")
-        return "set.mat"
-
-    return save
-
-
-@pytest.fixture(params=["npz", "v5", "v7.3"])
-def saved(request):
-    def save(**arrays):
-        path = "set.npz" if request.param == "npz" else "set.mat"
-        writers = {"npz": lambda path, values: np.savez(path, **values), "v5": savemat, "v7.3": save_v73}
-        writers[request.param](path, CLUTTER | arrays)
-        return path
-
-    return save
 
 
 @pytest.mark.parametrize(
@@ -288,7 +228,7 @@ def test_a_member_of_an_altered_variable_is_refused():
 
 
 @pytest.mark.parametrize("kind", ["string", "table", "datetime"])
-def test_matlab_objects_are_skipped(kind):
+def test_matlab_objects_are_skipped(kind, save_v73):
     def opaque(name):
         handle = v5_array(13, (6, 1), b"", v5_element(6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1)))
         return v5_array(17, (), name, v5_element(1, b"MCOS"), v5_element(1, kind.encode()), handle)
@@ -319,7 +259,7 @@ def test_a_torch_file_is_named(zipped):
         read_channels("G.pt", SCENARIO)
 
 
-def test_a_locked_file_is_named(monkeypatch):
+def test_a_locked_file_is_named(monkeypatch, save_v73):
     monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
     save_v73("set.mat", {"H": Z})
     script = "import h5py, sys; file = h5py.File('set.mat', 'r+'); print(flush=True); sys.stdin.read()"
@@ -330,10 +270,40 @@ def test_a_locked_file_is_named(monkeypatch):
     assert len(read_channels("set.mat", SCENARIO)) == 3
 
 
-def test_a_broken_h5py_is_named(monkeypatch):
+def test_a_broken_h5py_is_named(monkeypatch, save_v73):
     save_v73("set.mat", {"H": Z})
     Path("h5py.py").write_text("raise ValueError('numpy.dtype size changed')")
     monkeypatch.syspath_prepend(Path.cwd())
     monkeypatch.delitem(sys.modules, "h5py")
     with pytest.raises(InputError, match=r"needs h5py, which fails to import: numpy\.dtype size changed"):
         read_channels("set.mat", SCENARIO)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"position_origin": "corner"}, "no variable has 6 elements × 2"),
+        ({"position_origin": "corner", "positions_variable": "none"}, "--position-origin has no effect"),
+        ({"position_unit": "m", "positions_variable": "none"}, "--position-unit has no effect"),
+    ],
+)
+def test_layout_options_without_layouts_are_refused(options, cause):
+    np.savez("set.npz", H=Z)
+    with pytest.raises(InputError, match=cause):
+        read_channels("set.npz", SCENARIO, **options)
+
+
+def test_draws_are_refused_for_a_multipath_scenario():
+    np.savez("set.npz", H=Z, inbound_gain=0.5)
+    assert not holds_paths("set.npz") and not read_channels("set.npz", SCENARIO).on_paths
+    with pytest.raises(InputError, match="multipath scenario needs rays"):
+        read_channels("set.npz", SCENARIO.replace(channel_model="multipath"))
+
+
+def test_only_a_set_without_layouts_repeats():
+    np.savez("set.npz", H=Z, Q=Q)
+    fixed, free = read_channels("set.npz", SCENARIO), read_channels("set.npz", SCENARIO, positions_variable="none")
+    assert free.repeatable and not fixed.repeatable
+    assert free.instance(4, SCENARIO, 0) == Instance(SCENARIO, Z[1], Instance.draw(SCENARIO, index=4).start_positions)
+    with pytest.raises(InputError, match="no channel 3 in a file of 3"):
+        fixed.instance(3, SCENARIO, 0)
