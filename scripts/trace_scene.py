@@ -58,7 +58,8 @@ def main() -> None:
     for name in ("gain", "departure_zenith", "departure_azimuth", "doppler_hz"):
         padded = [np.pad(rays[name], [(0, 0), (0, most - rays[name].shape[1])]) for rays in samples]
         arrays[f"outbound_{name}"] = np.array(padded)
-    np.savez(options.out, **arrays | AXES)
+    arrays.update(AXES)
+    np.savez(options.out, **arrays)
     print(f"{options.out}: {len(samples)} samples with the axes sample,user,path")
 
 
