@@ -8,9 +8,18 @@ from baselines.ao.algorithm import alternate
 from baselines.ao.options import AOOptions
 from baselines.convex.fast import FastSolver
 from baselines.convex.memory import check_memory
+from baselines.each_slot import move_freely, solve_each_slot
 from baselines.joint import JointOptions, optimise_jointly
 from baselines.oma import divide_time
 from baselines.outcome import Outcome
+from baselines.selection import (
+    GridOptions,
+    RandomOptions,
+    best_random_layout,
+    centred_array,
+    check_array,
+    select_on_grid,
+)
 from mestars_env import Design, Instance, Scenario
 from mestars_env.env.rules import Rules
 
@@ -73,7 +82,13 @@ OPTIMISERS = {
         for ending, variant in _AO_VARIANTS.items()
     },
     "joint": Optimiser(solve=optimise_jointly, replans=True, **_JOINT),
-    "joint-fixed": Optimiser(solve=optimise_jointly, movable=False, **_JOINT),
+    "joint-fixed": Optimiser(solve=optimise_jointly, movable=False, each_slot=solve_each_slot, **_JOINT),
+    "joint-free": Optimiser(solve=None, each_slot=move_freely, **_JOINT),
+    "array": Optimiser(solve=centred_array, check=check_array, **_JOINT),
+    "best-random": Optimiser(
+        solve=best_random_layout, options=RandomOptions(), quick=RandomOptions(budget=0.01, layouts=1)
+    ),
+    "grid": Optimiser(solve=select_on_grid, options=GridOptions(), quick=GridOptions(budget=0.01)),
     "oma": Optimiser(solve=divide_time, fixed_options=("access",), **_JOINT),
     "oma-fixed": Optimiser(solve=divide_time, movable=False, fixed_options=("access",), **_JOINT),
 }

@@ -3,6 +3,8 @@
 Usage: mestars benchmark --methods ao-fast,mine=scripts/own_optimiser.py:best_random_layout
 """
 
+import dataclasses
+
 import baselines
 from mestars_env import Instance, Result, Scenario
 
@@ -10,7 +12,9 @@ from mestars_env import Instance, Result, Scenario
 def best_random_layout(instance: Instance) -> Result:
     scenario = instance.scenario
     layouts = [Instance.draw(scenario, seed, split="train").start_positions for seed in range(8)]
-    results = [baselines.solve(Instance(scenario, instance.nlos, layout), "joint-fixed") for layout in layouts]
+    results = [
+        baselines.solve(dataclasses.replace(instance, start_positions=layout), "joint-fixed") for layout in layouts
+    ]
     return max(results, key=lambda result: (result.evaluation.feasible, result.evaluation.sum_rate))
 
 
