@@ -22,8 +22,9 @@ from baselines.convex.reference import _CovarianceProblem
 
 def primal_form(program: CovarianceProgram) -> cp.Problem:
     built = _CovarianceProblem(np.count_nonzero(program.matrices, axis=(2, 3)) > 0, program.groups)
-    built.load(program)
-    built.rates.value, built.floors.value = program.rates, program.floors
+    values = built.values(program)
+    for parameter in built.problem.parameters():
+        parameter.value = values[parameter.id]
     return built.problem
 
 

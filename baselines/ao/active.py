@@ -7,14 +7,31 @@ from baselines.ao.relaxation import rank_one_candidates, stream_roles, successiv
 from baselines.convex.programs import Solver
 from mestars_env.tracker.rates import settle
 
+_FAINT_SHARE = 1e-6  # of the power; solvers leave up to about 1e-8 in a stream that should be off
+_FAINT_RATE = 1e-3  # bit/s/Hz; at a very high SNR, faint streams can carry more than this, and then stay on
+
 
 def active_matrices(channels: np.ndarray, csi_error: float, common_stream: bool) -> np.ndarray:
     """(4K, K+1, n, n): Ĝ_u - η_u I on a term's signal, and Ĝ_u + η_u I on its interference."""
     users, size = channels.shape
-    roles = stream_roles(np.array([common_stream] + [True] * users))[:, :, None, None]
-    outer = np.tile(channels[:, :, None].conj() * channels[:, None], (4, 1, 1))[:, None]
-    radii = np.tile(csi_error * np.sum(np.abs(channels) ** 2, axis=1), 4)[:, None, None, None]
-    return np.abs(roles) * outer + roles * radii * np.eye(size)
+    roles = stream_roles((common_stream,) + (True,) * users).reshape(4, users, -1, 1)
+    outer = (channels[:, :, None].conj() * channels[:, None]).reshape(users, 1, -1)
+    matrices = np.abs(roles) * outer
+    matrices[..., :: size + 1] += roles * (csi_error * outer[..., :: size + 1].real.sum(axis=2, keepdims=True))
+    return matrices.reshape(4 * users, -1, size, size)
+
+
+def _without_faint_streams(
+    precoders: np.ndarray, merit: float, channels: np.ndarray, csi_error: float, floors: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Switch off what a solver's tolerance left on. Such a stream's terms would damp the other two blocks' steps."""
+    powers = (np.abs(precoders) ** 2).sum(axis=1)
+    faint = (powers > 0) & (powers < _FAINT_SHARE)
+    if faint.any():
+        pruned = precoders * ~faint[:, None]
+        if (pruned_merit := settle(channels, pruned, csi_error, floors)) > merit - _FAINT_RATE:
+            return pruned, pruned_merit
+    return precoders, merit
 
 
 def recover_precoders(
@@ -24,7 +41,7 @@ def recover_precoders(
     scored = [
         (vectors, settle(channels, vectors, csi_error, floors)) for vectors in rank_one_candidates(blocks, draws, rng)
     ]
-    return max(scored, key=lambda pair: pair[1])
+    return _without_faint_streams(*max(scored, key=lambda pair: pair[1]), channels, csi_error, floors)
 
 
 def update_precoders(
@@ -41,6 +58,7 @@ def update_precoders(
     basis = np.linalg.qr(channels.conj().T)[0]
     reduced, start = channels @ basis, precoders @ basis.conj()
     incumbent = settle(reduced, start, csi_error, floors)
+    start, incumbent = _without_faint_streams(start, incumbent, reduced, csi_error, floors)
     common_stream = options.access == "rsma"
     matrices, one_group = active_matrices(reduced, csi_error, common_stream), np.zeros(basis.shape[1], np.int64)
     iterates = successive_approximation(

@@ -6,32 +6,34 @@ from baselines.ao.active import update_precoders
 from baselines.ao.options import AOOptions
 from baselines.ao.passive import update_surface
 from baselines.ao.position import update_positions
-from baselines.ao.start import starting_points
+from baselines.ao.start import starting_points, tracker_design
 from baselines.convex.programs import Solver
-from baselines.joint import solve_layout
 from baselines.outcome import Outcome, with_best_shares
-from mestars_env import Instance, evaluate
-from mestars_env.tracker.link import Point, channels_at, link_of
+from mestars_env import Design, Instance, evaluate
+from mestars_env.tracker.link import Link, Point, channels_at, link_of
 
 
 class _Run:
-    """One trajectory of the algorithm. A block's candidate replaces the incumbent only if `evaluate` agrees."""
+    """One trajectory of the algorithm. A round's result replaces the incumbent only if `evaluate` agrees."""
 
-    def __init__(self, instance: Instance, start: Point, solver: Solver, options: AOOptions) -> None:
-        self.instance, self.link, self.solver, self.options = instance, link_of(instance), solver, options
+    def __init__(self, instance: Instance, link: Link, start: Design, solver: Solver, options: AOOptions) -> None:
+        self.instance, self.link, self.solver, self.options = instance, link, solver.for_new_run(), options
         self.rng = np.random.default_rng(options.seed)
-        self.point, self.shortfall, self.sum_rate = start, np.inf, 0.0
+        self.design, self.shortfall, self.sum_rate = start, np.inf, 0.0
+        surface = np.array([start.reflection, start.transmission])
+        self.point = Point(start.positions.copy(), surface, start.precoders / np.sqrt(instance.scenario.max_power_w))
         self.last_round_failed = False
-        self._offer(start)
+        self._accepts(self.point, start)
         self.sum_rates, self.shortfalls = [self.sum_rate], [self.shortfall]
 
-    def _offer(self, point: Point) -> None:
-        score = evaluate(self.instance, with_best_shares(self.instance, self.link, point))
+    def _accepts(self, point: Point, design: Design) -> bool:
+        score = evaluate(self.instance, design)
         shortfall = float(np.maximum(self.link.service.floors - score.user_rates, 0).sum())
         shortfall *= shortfall > 1e-10
         legal = len(score.violations) == len(score.short_users)
-        if legal and (-shortfall, score.sum_rate) >= self.standing():
-            self.point, self.shortfall, self.sum_rate = point, shortfall, score.sum_rate
+        if better := legal and (-shortfall, score.sum_rate) >= self.standing():
+            self.point, self.design, self.shortfall, self.sum_rate = point, design, shortfall, score.sum_rate
+        return better
 
     def standing(self) -> tuple[float, float]:
         return -self.shortfall, self.sum_rate
@@ -42,10 +44,13 @@ class _Run:
         precoders = update_precoders(
             channels, self.point.precoders, link.service.csi_error, link.service.floors, solver, options, self.rng
         )
-        self._offer(self.point._replace(precoders=precoders))
-        self._offer(update_surface(link, self.point, solver, options, self.rng))
+        stages = [self.point._replace(precoders=precoders)]
+        stages.append(update_surface(link, stages[-1], solver, options, self.rng))
         if movable:
-            self._offer(update_positions(link, self.point, solver, options))
+            stages.append(update_positions(link, stages[-1], solver, options))
+        for point in reversed(stages):  # no block loses rate by its own count, so the last nearly always passes
+            if self._accepts(point, with_best_shares(self.instance, link, point)):
+                break
         self.last_round_failed = solver.counts["solver_failures"] > failures
         self.sum_rates.append(self.sum_rate)
         self.shortfalls.append(self.shortfall)
@@ -63,16 +68,21 @@ class _Run:
 
 
 def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: bool) -> Outcome:
-    """Run a few rounds from each start, and the best of them to the end."""
-    link, positions, common_stream = link_of(instance), instance.start_positions.copy(), options.access == "rsma"
-    if options.start == "tracker":
-        starts = [solve_layout(link, positions, common_stream)[1]]
-    else:
-        starts = starting_points(link, positions, common_stream)
-    runs = [_Run(instance, start, solver, options) for start in starts]
+    """Run a few rounds from each start, and the best of AO's own to the end. The tracker's takes over if still ahead.
+
+    The tracker's start is already tuned, so it would win the screening even where another start ends higher.
+    """
+    link, common_stream = link_of(instance), options.access == "rsma"
+    starts = [tracker_design(instance, link, common_stream)]
+    if options.start == "screened":
+        points = starting_points(link, instance.start_positions.copy(), common_stream)
+        starts += [with_best_shares(instance, link, point) for point in points]
+    tracked, *own = runs = [_Run(instance, link, start, solver, options) for start in starts]
     for run in runs:
         run.advance(options.screening_rounds, movable)
-    run = max(runs, key=_Run.standing)
+    run = max(own, key=_Run.standing, default=tracked)
+    run.advance(options.max_rounds, movable)
+    run = max(run, tracked, key=_Run.standing)
     run.advance(options.max_rounds, movable)
 
     if not run.converged():
@@ -83,4 +93,4 @@ def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: b
         reason = "infeasible" if run.shortfall else "converged"
     diagnostics = {**solver.counts, "rounds": len(run.sum_rates) - 1, "shortfalls": run.shortfalls}
     diagnostics["rounds_of_all_starts"] = sum(len(each.sum_rates) - 1 for each in runs)
-    return Outcome(with_best_shares(instance, link, run.point), run.sum_rates, reason, diagnostics)
+    return Outcome(run.design, run.sum_rates, reason, diagnostics)

@@ -10,14 +10,19 @@ from mestars_env.tracker.rates import settle
 from mestars_env.tracker.tracking import finish
 
 
+def _used_sides(link: Link) -> list[int]:
+    return sorted(set(link.service.sides.tolist()))
+
+
 def passive_matrices(link: Link, point: Point) -> np.ndarray:
     """(4K, sides with users, N_S, N_S): F = Dᴴ H S Hᴴ D on the side of each term's user."""
     inbound, _, outbound = hops_at(link, point.positions)
-    per_term = np.tile(outbound, (4, 1))
-    weighted = inbound @ weighting_matrices(point.precoders, link.service.csi_error) @ inbound.conj().T
-    matrices = per_term[:, :, None] * weighted * per_term[:, None].conj()
-    on_side = np.tile(link.service.sides, 4)[:, None] == np.unique(link.service.sides)
-    return matrices[:, None] * on_side[:, :, None, None]
+    sides, users, elements = _used_sides(link), *outbound.shape
+    weights = weighting_matrices(point.precoders, link.service.csi_error)
+    matrices = np.zeros((4 * users, len(sides), elements, elements), complex)
+    for u, (side, cascade) in enumerate(zip(link.service.sides.tolist(), outbound[:, :, None] * inbound, strict=True)):
+        matrices[u::users, sides.index(side)] = cascade @ weights[u::users] @ cascade.conj().T
+    return matrices
 
 
 def recover_surface(
@@ -25,7 +30,7 @@ def recover_surface(
 ) -> tuple[Point, float]:
     """The best rank-one candidate, with each element scaled back to ρ² + τ² ≤ 1, and its merit."""
     inbound, _, outbound = hops_at(link, point.positions)
-    best, best_merit, sides = point, -np.inf, np.unique(link.service.sides)
+    best, best_merit, sides = point, -np.inf, _used_sides(link)
     for vectors in rank_one_candidates(blocks, draws, rng):
         surface, precoders = np.zeros_like(point.surface), point.precoders.copy()
         surface[sides] = vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1.0)
@@ -43,7 +48,7 @@ def recover_surface(
 def update_surface(link: Link, point: Point, solver: Solver, options: AOOptions, rng: np.random.Generator) -> Point:
     """A better point, or the given one if recovery finds none."""
     incumbent = finish(link, point)
-    vectors, group_per_element = point.surface[np.unique(link.service.sides)], np.arange(len(point.positions))
+    vectors, group_per_element = point.surface[_used_sides(link)], np.arange(len(point.positions))
     iterates = successive_approximation(
         passive_matrices(link, point), vectors, link.service.floors, group_per_element, solver,
         options.sca_tolerance, options.max_passive_steps,

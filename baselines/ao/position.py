@@ -1,152 +1,191 @@
 """Algorithm 1: the elements' positions, one at a time, by majorisation-minimisation."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
+from baselines.ao.element import (
+    ORDERS,
+    VALUE,
+    XX,
+    XY,
+    YY,
+    ElementModel,
+    X,
+    add_element,
+    aim_carry,
+    element_model,
+    power_terms,
+)
 from baselines.ao.options import AOOptions
-from baselines.ao.relaxation import subproblem_floors, weighting_matrices
-from baselines.convex.programs import PositionProgram, Solver, term_rates
-from mestars_env.tracker.link import Link, Point, channels_at, copy_point
-from mestars_env.tracker.precoding import carry_rates
+from baselines.ao.relaxation import subproblem_floors
+from baselines.convex.programs import PositionProgram, Solver
+from mestars_env.compiled import compiled, compiled_in_place
+from mestars_env.matrices import blank_real
+from mestars_env.tracker.link import Link, Point, phasor
 from mestars_env.tracker.rates import merit
 
 _CURVATURE_RAISES = 6
 _HALVINGS = 8
 _SPACING_MARGIN = 1e-7  # wavelengths, so that a solver's tolerance cannot break the spacing
+_BITS = 1 / math.log(2)
+_SOLVE_AGAIN, _NO_STEP = -2.0, -1.0  # in place of a gain
 
 
-class ElementModel:
-    """The 4K power terms as functions of one element's displacement Δ, with all else fixed.
+class Sweep(NamedTuple):
+    """One pass over the elements. `program` is refilled for each step."""
 
-    User u's channel is rest_u + Σ_p parts[u, p] exp(j waves[u, p]·Δ), over pairs p of an inbound and an outbound path.
-    With carried phases, the element's coefficient on each side turns by carry[side]·Δ as well.
-    """
-
-    def __init__(
-        self, link: Link, point: Point, element: int, channels: np.ndarray, weights: np.ndarray, carry_phases: bool
-    ) -> None:
-        position = point.positions[element]
-        waves = link.waves
-        rows = np.vstack([np.exp(1j * (waves.incident @ position))[:, None] * waves.rows, waves.bound[element]])
-        incident = np.vstack([waves.incident, (0.0, 0.0)])
-        outbound = waves.amplitudes * np.exp(-1j * (waves.departing @ position))
-        outbound *= point.surface[link.service.sides, element, None].conj()
-        self.parts = (outbound[:, :, None, None] * rows).reshape(len(channels), -1, rows.shape[1])
-        self.rest = channels - self.parts.sum(axis=1)
-        self.weights = weights.reshape(4, len(channels), *weights.shape[1:])
-        self.carry = carry_rates(link, _shares(rows, point.precoders) @ incident) if carry_phases else np.zeros((2, 2))
-        departing = waves.departing + self.carry[link.service.sides, None]
-        self.waves = (incident - departing[:, :, None]).reshape(len(channels), -1, 2)
-
-    def channels(self, step: np.ndarray) -> np.ndarray:
-        return self.rest + (np.exp(1j * (self.waves @ step))[:, None] @ self.parts)[:, 0]
-
-    def terms(self, step: np.ndarray) -> np.ndarray:
-        channels = self.channels(step)
-        return (channels[:, None] @ self.weights @ channels[:, :, None].conj()).real.ravel() + 1
-
-    def derivatives(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Values (4K,), gradients (4K, 2) and Hessians (4K, 2, 2) at Δ = 0.
-
-        ∂f = 2 Re(g_a S gᴴ) and ∂²f = 2 Re(g_a S g_bᴴ + g_ab S gᴴ).
-        """
-        waves = self.waves.transpose(0, 2, 1)
-        channels = (self.rest + self.parts.sum(axis=1))[:, None]
-        first = 1j * waves @ self.parts
-        second = -(waves[:, :, None] * waves[:, None]).reshape(len(waves), 4, -1) @ self.parts
-        rows = np.concatenate([channels, first, second], axis=1)
-        products = (rows @ self.weights @ rows[:, :3].conj().transpose(0, 2, 1)).real.reshape(-1, 7, 3)
-        hessians = 2 * (products[:, 1:3, 1:] + products[:, 3:, 0].reshape(-1, 2, 2))
-        return products[:, 0, 0] + 1, 2 * products[:, 1:3, 0], hessians
+    model: ElementModel
+    program: PositionProgram
+    values: np.ndarray  # (4K,): the terms at Δ = 0
+    floors: np.ndarray
+    half_width: float
+    spacing: float
 
 
-def _shares(rows: np.ndarray, precoders: np.ndarray) -> np.ndarray:
-    """Each inbound part's share in the power that an element passes on."""
-    parts = rows @ precoders.T
-    whole = parts.sum(axis=0)
-    return (parts @ whole.conj()).real / (np.vdot(whole, whole).real + 1e-300)
-
-
-def position_program(
-    link: Link, position: np.ndarray, offsets: np.ndarray, model: ElementModel
-) -> tuple[PositionProgram, np.ndarray]:
-    """The convex subproblem, with curvatures ‖∇²f‖_F and linearised spacing, and the terms' current values.
-
-    `offsets` point from each other element to this one.
-    """
-    values, gradients, hessians = model.derivatives()
-    values = np.maximum(values, 1e-6)
-    distances = np.hypot(offsets[:, 0], offsets[:, 1])
-    clearances = np.minimum(link.spacing + _SPACING_MARGIN - distances, 0.0)
+def new_sweep(link: Link, point: Point, carry_phases: bool) -> Sweep:
+    floors, others = link.service.floors, len(point.positions) - 1
+    terms = 4 * len(floors)
     program = PositionProgram(
-        gradients=gradients / values[:, None],
-        curvatures=np.sqrt((hessians**2).sum(axis=(1, 2))) / values,
-        rates=term_rates(values),
-        floors=subproblem_floors(link.service.floors),
-        lower=-link.half_width - position,
-        upper=link.half_width - position,
-        normals=offsets / (distances[:, None] + 1e-300) * (link.spacing > 0),
-        clearances=clearances * (link.spacing > 0),
+        gradients=np.zeros((terms, 2)),
+        curvatures=np.zeros(terms),
+        rates=np.zeros(terms // 2),
+        floors=subproblem_floors(floors),
+        lower=np.zeros(2),
+        upper=np.zeros(2),
+        normals=np.zeros((others, 2)),
+        clearances=np.zeros(others),
     )
-    return program, values
+    model = element_model(link, point, carry_phases)
+    return Sweep(model, program, np.zeros(terms), floors, float(link.half_width), float(link.spacing))
 
 
-def _majorised_step(
-    program: PositionProgram, values: np.ndarray, model: ElementModel, solver: Solver
-) -> np.ndarray | None:
-    """Solve, raising each curvature whose surrogate does not bound its term at the solution."""
-    signs = np.repeat([1.0, -1.0], len(program.rates))
-    for _ in range(_CURVATURE_RAISES):
-        step = solver.displacement(program)
-        if step is None:
-            return None
-        step = np.clip(step, program.lower, program.upper)
-        excess = signs * (program.terms(step) - model.terms(step) / values)
-        if excess.max() < 1e-9:
-            break
-        needed = program.curvatures + 2 * excess / (step @ step)
-        program = program._replace(curvatures=np.where(excess > 0, 1.5 * needed, program.curvatures))
-    return step
+@compiled_in_place
+def _distance(positions: np.ndarray, element: int, other: int, dx: float, dy: float) -> float:
+    x, y = positions[element, 0] + dx - positions[other, 0], positions[element, 1] + dy - positions[other, 1]
+    return math.sqrt(x * x + y * y)
 
 
+@compiled_in_place
+def _rate(terms: np.ndarray, i: int) -> float:
+    """log₂ A_i - log₂ B_i."""
+    return _BITS * math.log((terms[i] if terms[i] > 1e-300 else 1e-300) / terms[i + terms.shape[0] // 2])
+
+
+@compiled
+def fill_program(sweep: Sweep, element: int) -> None:
+    """The element's convex subproblem: Lemma 1's surrogates with curvatures ‖∇²f‖_F, and linearised spacing."""
+    model, program, values, _, half_width, spacing = sweep
+    positions = model.point.positions
+    if model.carry_phases:
+        aim_carry(model, element)
+    add_element(model, element, -1.0)
+    f = power_terms(model, element, 0.0, 0.0, ORDERS)
+    add_element(model, element, 1.0)
+    for i in range(values.shape[0]):
+        values[i] = f[VALUE, i] if f[VALUE, i] > 1e-6 else 1e-6
+        frobenius = math.sqrt(f[XX, i] * f[XX, i] + 2 * f[XY, i] * f[XY, i] + f[YY, i] * f[YY, i])
+        program.curvatures[i] = frobenius / values[i]
+        for axis in range(2):
+            program.gradients[i, axis] = f[X + axis, i] / values[i]
+    for i in range(program.rates.shape[0]):
+        program.rates[i] = _rate(values, i)
+    for axis in range(2):
+        program.lower[axis] = -half_width - positions[element, axis]
+        program.upper[axis] = half_width - positions[element, axis]
+    for row in range(program.normals.shape[0] if spacing > 0 else 0):
+        other = row if row < element else row + 1
+        distance = _distance(positions, element, other, 0.0, 0.0)
+        clearance = spacing + _SPACING_MARGIN - distance
+        program.clearances[row] = clearance if clearance < 0 else 0.0
+        for axis in range(2):
+            program.normals[row, axis] = (positions[element, axis] - positions[other, axis]) / (distance + 1e-300)
+
+
+@compiled_in_place
+def _raise_curvatures(program: PositionProgram, values: np.ndarray, terms: np.ndarray, dx: float, dy: float) -> bool:
+    """Raise each curvature whose surrogate does not bound its term at Δ. Returns whether any missed by much."""
+    bend, missed = (dx * dx + dy * dy) / 2, False
+    for i in range(values.shape[0]):
+        above = 1 + program.gradients[i, 0] * dx + program.gradients[i, 1] * dy - terms[i] / values[i]
+        excess = (above if i < program.rates.shape[0] else -above) - program.curvatures[i] * bend
+        if excess > 0 and bend > 0:
+            program.curvatures[i] = 1.5 * (program.curvatures[i] + excess / bend)
+            missed |= excess >= 1e-9
+    return missed
+
+
+@compiled
 def _true_merit(terms: np.ndarray, floors: np.ndarray) -> float:
-    rates = np.maximum(term_rates(terms), 0.0)
-    return merit(rates[: len(floors)].min(), rates[len(floors) :], floors)
+    users = floors.shape[0]
+    common, private = math.inf, blank_real(1, users)[0]
+    for u in range(users):
+        rate = _rate(terms, u)
+        common = rate if rate < common else common
+        rate = _rate(terms, users + u)
+        private[u] = rate if rate > 0 else 0.0
+    return merit(common if common > 0 else 0.0, private, floors)
 
 
-def _backtrack(
-    step: np.ndarray, values: np.ndarray, model: ElementModel, link: Link, offsets: np.ndarray
-) -> tuple[np.ndarray, float] | None:
-    """The longest of step, step/2, … that keeps the true constraints and loses no rate, and its gain.
+@compiled_in_place
+def _keeps_spacing(positions: np.ndarray, element: int, dx: float, dy: float, spacing: float) -> bool:
+    for other in range(positions.shape[0]):
+        distance = _distance(positions, element, other, dx, dy) + 1e-13
+        if distance < spacing and distance < _distance(positions, element, other, 0.0, 0.0):
+            return False
+    return True
 
+
+@compiled_in_place
+def _clipped(program: PositionProgram, step: np.ndarray, axis: int) -> float:
+    value = step[axis] if step[axis] > program.lower[axis] else program.lower[axis]
+    return value if value < program.upper[axis] else program.upper[axis]
+
+
+@compiled
+def _take_step(sweep: Sweep, element: int, step: np.ndarray, may_raise: bool) -> float:
+    """Move by the longest of step, step/2, … that keeps the true constraints and loses no rate. Returns the gain.
+
+    If a surrogate does not bound its term at `step`, its curvature is raised instead.
     Each trial gets its optimal shares, which are feasible whenever the paper's interpolated shares are.
     """
-    current = _true_merit(values, link.service.floors)
-    allowed = np.minimum(np.hypot(*offsets.T), link.spacing) - 1e-13
-    for _ in range(_HALVINGS):
-        gain = _true_merit(model.terms(step), link.service.floors) - current
-        if gain >= 0 and (np.hypot(*(offsets + step).T) >= allowed).all():
-            return step, gain
-        step = step / 2
-    return None
+    model, program, values, floors, _, spacing = sweep
+    positions, surface = model.point.positions, model.point.surface
+    dx, dy, current = _clipped(program, step, 0), _clipped(program, step, 1), _true_merit(values, floors)
+    outcome = _NO_STEP
+    add_element(model, element, -1.0)
+    for halvings in range(_HALVINGS):
+        terms = power_terms(model, element, dx, dy, 1)[VALUE]
+        if may_raise and halvings == 0 and _raise_curvatures(program, values, terms, dx, dy):
+            outcome = _SOLVE_AGAIN
+            break
+        gain = _true_merit(terms, floors) - current
+        if gain >= 0 and _keeps_spacing(positions, element, dx, dy, spacing):
+            positions[element, 0] += dx
+            positions[element, 1] += dy
+            for side in range(2):
+                surface[side, element] *= phasor(model.carry[side, 0] * dx + model.carry[side, 1] * dy)
+            outcome = gain
+            break
+        dx, dy = dx / 2, dy / 2
+    add_element(model, element, 1.0)
+    return outcome
+
+
+def _majorise_and_move(sweep: Sweep, element: int, solver: Solver) -> float:
+    fill_program(sweep, element)
+    gain, solves = _SOLVE_AGAIN, 0
+    while gain == _SOLVE_AGAIN:
+        step, solves = solver.displacement(sweep.program), solves + 1
+        gain = _NO_STEP if step is None else _take_step(sweep, element, step, solves < _CURVATURE_RAISES)
+    return gain
 
 
 def update_positions(link: Link, point: Point, solver: Solver, options: AOOptions) -> Point:
-    point = copy_point(point)
-    channels, weights = channels_at(link, point), weighting_matrices(point.precoders, link.service.csi_error)
+    sweep = new_sweep(link, point, options.carry_phases)
     for element in range(len(point.positions)):
-        others = np.delete(point.positions, element, axis=0)
         for _ in range(options.max_position_steps):
-            model = ElementModel(link, point, element, channels, weights, options.carry_phases)
-            offsets = point.positions[element] - others
-            program, values = position_program(link, point.positions[element], offsets, model)
-            step = _majorised_step(program, values, model, solver)
-            accepted = None if step is None else _backtrack(step, values, model, link, offsets)
-            if accepted is None:
+            if _majorise_and_move(sweep, element, solver) < options.position_tolerance:
                 break
-            step, gain = accepted
-            channels = model.channels(step)
-            point.positions[element] += step
-            point.surface[:, element] *= np.exp(1j * (model.carry @ step))
-            if gain < options.position_tolerance:
-                break
-    return point
+    return sweep.model.point

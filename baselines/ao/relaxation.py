@@ -15,19 +15,17 @@ def subproblem_floors(floors: np.ndarray) -> np.ndarray:
     return floors + FLOOR_MARGIN * (floors > 0)
 
 
-@functools.cache
-def _stream_roles(users: int) -> np.ndarray:
-    """(4, K, K+1) for A⁰, Aᵖ, B⁰, Bᵖ: -1 where stream j is user u's signal, +1 where it interferes, else 0."""
+@functools.lru_cache(maxsize=256)
+def stream_roles(on: tuple[bool, ...]) -> np.ndarray:
+    """(4K, K+1) for A⁰, Aᵖ, B⁰, Bᵖ: -1 where stream j is user u's signal, +1 where it interferes, else 0.
+
+    A stream that is off has rate zero whatever happens, so its terms are left constant.
+    """
+    users = len(on) - 1
     common = np.tile(np.eye(1, users + 1), (users, 1))
     private, own = 1 - common, np.eye(users, users + 1, 1)
-    return np.array([private - common, private - 2 * own, private, private - own])
-
-
-def stream_roles(on: np.ndarray) -> np.ndarray:
-    """(4K, K+1). A stream that is off has rate zero whatever happens, so its terms are left constant."""
-    users = len(on) - 1
-    varying = np.tile([np.full(users, on[0]), on[1:]], (2, 1))
-    return (_stream_roles(users) * varying[:, :, None]).reshape(4 * users, users + 1)
+    varying = np.array(2 * (users * on[:1] + on[1:]))
+    return np.vstack([private - common, private - 2 * own, private, private - own]) * varying[:, None]
 
 
 def weighting_matrices(precoders: np.ndarray, csi_error: float) -> np.ndarray:
@@ -35,18 +33,23 @@ def weighting_matrices(precoders: np.ndarray, csi_error: float) -> np.ndarray:
 
     η_u Tr V = g (δ Tr V · I) gᴴ, so the uncertainty radius follows the channel exactly.
     """
-    roles, powers = stream_roles(np.count_nonzero(precoders, axis=1) > 0), np.sum(np.abs(precoders) ** 2, axis=1)
-    covariances = precoders[:, :, None] * precoders[:, None].conj()
-    margins = (csi_error * roles @ powers)[:, None, None] * np.eye(precoders.shape[1])
-    return np.tensordot(np.abs(roles), covariances, 1) + margins
+    roles, antennas = stream_roles(tuple(precoders.any(axis=1).tolist())), precoders.shape[1]
+    covariances = (precoders[:, :, None] * precoders[:, None].conj()).reshape(len(precoders), -1)
+    matrices = np.abs(roles) @ covariances
+    matrices[:, :: antennas + 1] += csi_error * roles @ covariances[:, :: antennas + 1].real.sum(axis=1, keepdims=True)
+    return matrices.reshape(-1, antennas, antennas)
 
 
 def linearised(matrices: np.ndarray, blocks: np.ndarray, floors: np.ndarray, groups: np.ndarray) -> CovarianceProgram:
     """The convex subproblem around `blocks`, for power terms Tr(matrices X) + 1."""
-    terms = traces(matrices, blocks) + 1
-    scales = 1 / np.maximum(terms, 1e-6)
-    rates = term_rates(1 / scales)
-    return CovarianceProgram(matrices * scales[:, None, None, None], scales, rates, subproblem_floors(floors), groups)
+    return _around(matrices, traces(matrices, blocks) + 1, subproblem_floors(floors), groups)
+
+
+def _around(matrices: np.ndarray, terms: np.ndarray, floors: np.ndarray, groups: np.ndarray) -> CovarianceProgram:
+    terms = np.maximum(terms, 1e-6)
+    scales = 1 / terms
+    scaled = (np.ascontiguousarray(matrices).view(float) * scales[:, None, None, None]).view(complex)
+    return CovarianceProgram(scaled, scales, term_rates(terms), floors, groups)
 
 
 def successive_approximation(
@@ -59,17 +62,16 @@ def successive_approximation(
     max_steps: int,
 ) -> list[np.ndarray]:
     """The iterates of SCA on the relaxed problem, from the rank-one blocks of `vectors`. Each improves on the last."""
-
-    def objective(blocks: np.ndarray) -> float:
-        return penalised_sum_rate(term_rates(traces(matrices, blocks) + 1), subproblem_floors(floors))
-
-    blocks = vectors[:, :, None] * vectors[:, None].conj()
-    value, iterates = objective(blocks), []
+    floors, terms = subproblem_floors(floors), traces(matrices, vectors[:, :, None] * vectors[:, None].conj()) + 1
+    value, iterates = penalised_sum_rate(term_rates(terms), floors), []
     for _ in range(max_steps):
-        solution = solver.covariances(linearised(matrices, blocks, floors, groups))
-        if solution is None or not (gain := objective(solution) - value) > 0:
+        blocks = solver.covariances(_around(matrices, terms, floors, groups))
+        if blocks is None:
             break
-        blocks, value = solution, value + gain
+        terms = traces(matrices, blocks) + 1
+        if not (gain := penalised_sum_rate(term_rates(terms), floors) - value) > 0:
+            break
+        value += gain
         iterates.append(blocks)
         if gain < tolerance:
             break

@@ -1,7 +1,16 @@
 """Starting points. The paper gives none, and the result depends on which private streams begin switched on."""
 
+import dataclasses
+import functools
+
 import numpy as np
 
+from baselines.joint import solve_layout
+from baselines.outcome import with_best_shares
+from mestars_env import Design, Instance
+from mestars_env.env.episodes import Episodes
+from mestars_env.env.kinds import static_kind
+from mestars_env.env.rules import rules_for
 from mestars_env.tracker.link import Link, Point, channels_at, hops_at
 from mestars_env.tracker.precoding import aim_precoders
 from mestars_env.tracker.tracking import finish, stream_sets
@@ -36,10 +45,25 @@ def aligned_surface(link: Link, positions: np.ndarray, private: np.ndarray) -> n
 
 def starting_points(link: Link, positions: np.ndarray, common_stream: bool) -> list[Point]:
     """One point for each set of private streams."""
-    points = []
-    for streams in np.unique(stream_sets(link, common_stream), axis=0):
-        point = Point(positions, aligned_surface(link, positions, streams[1:]), np.zeros((1, 1), complex))
-        point = point._replace(precoders=aim_precoders(channels_at(link, point), streams, _COMMON_POWER))
+    points, surface_for = [], functools.cache(lambda private: aligned_surface(link, positions, np.array(private)))
+    for streams in sorted(set(map(tuple, stream_sets(link, common_stream).tolist()))):
+        point = Point(positions, surface_for(streams[1:]), np.zeros((1, 1), complex))
+        point = point._replace(precoders=aim_precoders(channels_at(link, point), np.array(streams), _COMMON_POWER))
         finish(link, point)
         points.append(point)
     return points
+
+
+def tracker_design(instance: Instance, link: Link, common_stream: bool) -> Design:
+    """What `stay` ends with. The environment always has a common stream, so without one its first solve stands in."""
+    if not common_stream:
+        return with_best_shares(instance, link, solve_layout(link, instance.start_positions.copy(), False)[1])
+    episodes = Episodes([instance.scenario], rules_for(static_kind(instance).id), threads=1)
+    # Nobody reads the observations, and their kernel would be compiled inside the first timed solve.
+    episodes.kind = dataclasses.replace(episodes.kind, observe=lambda *_: None)
+    episodes.queue_start(0, instance)
+    episodes.run()
+    for _ in range(episodes.rules.episode_steps):
+        episodes.queue_steps(np.zeros(episodes.action_space.shape), episodes.action_space.shape)
+        episodes.run()
+    return episodes.design(0)

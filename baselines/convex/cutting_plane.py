@@ -4,53 +4,63 @@ With the shares in closed form, the objective is a concave function on a polygon
 the centroid cuts off at least 4/9 of the area, and bounds the optimum from above: that is the certificate.
 """
 
+import math
+
 import numpy as np
 
 from baselines.convex.programs import SLACK_PRICE
-from mestars_env.compiled import compiled
+from mestars_env.compiled import compiled, compiled_in_place
+from mestars_env.matrices import blank, scaled
 
 _MAX_CUTS = 150
 _TARGET_GAP = 1e-8
+_BITS = 1 / math.log(2)
 
 
-@compiled
+@compiled_in_place
 def _along(vector: complex, point: complex) -> float:
     return vector.real * point.real + vector.imag * point.imag
 
 
-@compiled
-def _cut(polygon: np.ndarray, normal: complex, level: float) -> np.ndarray:
-    """The part of a convex polygon, with vertices as complex numbers, where normal·point ≥ level."""
-    kept, count = np.empty(2 * len(polygon), np.complex128), 0
-    for i in range(len(polygon)):
-        start, end = polygon[i - 1], polygon[i]
+@compiled_in_place
+def _cut(polygon: np.ndarray, corners: int, normal: complex, level: float) -> int:
+    """Keep the part of a convex polygon where normal·point ≥ level, and return its number of corners.
+
+    The corners are complex numbers at the start of row 0. Row 1 is scratch.
+    """
+    count = 0
+    for i in range(corners):
+        start, end = polygon[0, i - 1 if i else corners - 1], polygon[0, i]
         start_height, end_height = _along(normal, start) - level, _along(normal, end) - level
+        if count + 2 > polygon.shape[1]:  # rounding has made it far from convex; an uncut polygon is still a bound
+            return corners
         if (start_height < 0) != (end_height < 0):
-            kept[count] = start + (end - start) * (start_height / (start_height - end_height))
+            polygon[1, count] = start + scaled(start_height / (start_height - end_height), end - start)
             count += 1
         if end_height >= 0:
-            kept[count] = end
+            polygon[1, count] = end
             count += 1
-    return kept[:count].copy()
+    for i in range(count):
+        polygon[0, i] = polygon[1, i]
+    return count
 
 
-@compiled
-def _centroid(polygon: np.ndarray) -> complex:
-    area, moment = 0.0, 0j
-    for i in range(2, len(polygon)):
-        first, second = polygon[i - 1] - polygon[0], polygon[i] - polygon[0]
-        triangle = abs((first.conjugate() * second).imag)
-        area += triangle
-        moment += triangle * (first + second)
-    return polygon[0] + moment * (1 / (3 * area)) if area > 0 else polygon.sum() * (1 / len(polygon))
+@compiled_in_place
+def _centroid(polygon: np.ndarray, corners: int) -> complex:
+    area, moment, mean = 0.0, 0j, 0j
+    for i in range(1, corners):
+        first, second = polygon[0, i - 1] - polygon[0, 0], polygon[0, i] - polygon[0, 0]
+        triangle = abs(first.real * second.imag - first.imag * second.real)
+        area, moment, mean = area + triangle, moment + scaled(triangle, first + second), mean + second
+    return polygon[0, 0] + (scaled(1 / (3 * area), moment) if area > 0 else scaled(1 / corners, mean))
 
 
-@compiled
+@compiled_in_place
 def _value_and_slope(
     point: complex, gradients: np.ndarray, curvatures: np.ndarray, rates: np.ndarray, floors: np.ndarray
 ) -> tuple[float, complex]:
     """The objective and a supergradient. Outside a logarithm's domain: -inf, and the way back in."""
-    users, radius_squared = len(floors), _along(point, point)
+    users, radius_squared = floors.shape[0], _along(point, point)
     common, private, need = np.inf, 0.0, 0.0
     d_common, d_private, d_need = 0j, 0j, 0j
     for i in range(2 * users):
@@ -59,8 +69,9 @@ def _value_and_slope(
         a = 1 + _along(a_slope, point) - curvatures[i] * radius_squared / 2
         if a <= 0:
             return -np.inf, a_slope - curvatures[i] * point
-        rate = rates[i] + (np.log(a) - _along(b_slope, point) - curvatures[j] * radius_squared / 2) / np.log(2)
-        slope = ((a_slope - curvatures[i] * point) * (1 / a) - b_slope - curvatures[j] * point) * (1 / np.log(2))
+        rate = rates[i] + _BITS * (math.log(a) - _along(b_slope, point) - curvatures[j] * radius_squared / 2)
+        slope = scaled(_BITS / a, a_slope - scaled(curvatures[i], point))
+        slope -= scaled(_BITS, b_slope + scaled(curvatures[j], point))
         if i >= users:
             private, d_private = private + rate, d_private + slope
             if rate < floors[i - users]:
@@ -83,11 +94,11 @@ def solve_displacement(
     clearances: np.ndarray,
 ) -> tuple[complex, float]:
     """The best displacement, as x + jy, and a bound on how far its value lies under the optimum."""
-    polygon = np.empty(4, np.complex128)
-    polygon[0], polygon[1] = complex(lower[0], lower[1]), complex(upper[0], lower[1])
-    polygon[2], polygon[3] = complex(upper[0], upper[1]), complex(lower[0], upper[1])
-    for m in range(len(normals)):
-        polygon = _cut(polygon, complex(normals[m, 0], normals[m, 1]), clearances[m])
+    polygon, corners = blank(2, 64 + normals.shape[0]), 4
+    for i in range(corners):
+        polygon[0, i] = complex(upper[0] if 0 < i < 3 else lower[0], upper[1] if i > 1 else lower[1])
+    for m in range(normals.shape[0]):
+        corners = _cut(polygon, corners, complex(normals[m, 0], normals[m, 1]), clearances[m])
     point, best_point, best, bound = complex(0.0, 0.0), 0j, -np.inf, np.inf  # staying put is always allowed
     for _ in range(_MAX_CUTS):
         value, slope = _value_and_slope(point, gradients, curvatures, rates, floors)
@@ -95,13 +106,14 @@ def solve_displacement(
             best_point, best = point, value
         if value > -np.inf:
             rise = 0.0
-            for vertex in polygon:
-                rise = max(rise, _along(slope, vertex - point))
-            bound = min(bound, value + rise)
-        polygon = _cut(polygon, slope, _along(slope, point))
-        if len(polygon) == 0:
+            for i in range(corners):
+                height = _along(slope, polygon[0, i] - point)
+                rise = height if height > rise else rise
+            bound = value + rise if value + rise < bound else bound
+        corners = _cut(polygon, corners, slope, _along(slope, point))
+        if corners == 0:
             return best_point, 0.0
         if bound - best < _TARGET_GAP:
             break
-        point = _centroid(polygon)
+        point = _centroid(polygon, corners)
     return best_point, bound - best

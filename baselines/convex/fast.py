@@ -1,11 +1,13 @@
 """The tuned solvers. An answer is used only if its duality gap certifies it; otherwise Clarabel is asked."""
 
+import cmath
 import functools
+import math
 
 import numpy as np
 
 from baselines.convex.cutting_plane import solve_displacement
-from baselines.convex.interior_point import solve_covariances
+from baselines.convex.interior_point import Iterate, solve_covariances
 from baselines.convex.memory import clarabel_bytes
 from baselines.convex.programs import SLACK_PRICE, CovarianceProgram, PositionProgram, Solver
 from mestars_env.machine import usable_bytes
@@ -15,33 +17,40 @@ CERTIFIED_GAP = 2e-5  # bit/s/Hz
 
 def upper_bound(program: CovarianceProgram, prices: np.ndarray) -> float:
     """The Lagrange dual function. The prices are first made feasible, so the bound holds whatever they are."""
-    users, ln2, groups = len(program.floors), np.log(2), program.groups
+    users, groups, (terms, count, size, _) = len(program.floors), program.groups, program.matrices.shape
     prices = np.maximum(prices, 1e-300)
-    log_prices, common, floor = prices[: 2 * users], prices[2 * users : 3 * users], prices[3 * users : 4 * users]
-    budget = prices[4 * users : 4 * users + groups.max() + 1]
-    total = min(max(common.sum(), 1.0), 1 + SLACK_PRICE)
-    floor = np.minimum(floor, total - 1)
-    weights = np.concatenate([common * (total / common.sum()), 1 + floor])
+    log_prices, common, budget = prices[: 2 * users], prices[2 * users : 3 * users], prices[terms : -users - 2]
+    common_sum = sum(common.tolist())
+    total = min(max(common_sum, 1.0), 1 + SLACK_PRICE)
+    floor = np.minimum(prices[3 * users : terms], total - 1)
+    weights = np.concatenate([common * (total / common_sum), 1 + floor])
     signed = np.concatenate([log_prices, -weights])
-    slack = np.diag(budget[groups]) - (signed @ program.matrices.reshape(4 * users, -1)).reshape(
-        program.matrices.shape[1:]
-    )
-    deficit = max(-np.linalg.eigvalsh(slack).min(), 0.0)
-    nats = weights @ np.log(weights / log_prices) + signed @ program.offsets + (budget + deficit).sum()
-    return float(nats / ln2 + weights @ program.rates - floor @ program.floors)
+    excess = (signed @ program.matrices.reshape(terms, -1).view(float)).view(complex).reshape(count, -1)
+    excess[:, :: size + 1] -= budget[groups]
+    deficit = max(0.0, *np.linalg.eigvalsh(excess.reshape(count, size, size))[:, -1].tolist())
+    nats = weights @ np.log(weights / log_prices) + signed @ program.offsets + sum(budget.tolist())
+    return float((nats + deficit * len(budget)) / math.log(2) + weights @ program.rates - floor @ program.floors)
 
 
 class FastSolver:
-    def __init__(self) -> None:
-        self.counts = {"solves": 0, "fallbacks": 0, "solver_failures": 0}
+    def __init__(self, counts: dict[str, int] | None = None) -> None:
+        self.counts = counts or {"solves": 0, "fallbacks": 0, "solver_failures": 0}
+        self._waypoints: dict[object, Iterate] = {}
+
+    def for_new_run(self) -> "FastSolver":
+        return FastSolver(self.counts)
 
     def covariances(self, program: CovarianceProgram) -> np.ndarray | None:
+        """Start on the path of the last program of this shape. If that fails, start afresh."""
         self.counts["solves"] += 1
-        blocks, prices = solve_covariances(*program)
-        if np.isfinite(blocks).all() and np.isfinite(prices).all():
-            blocks = program.within_budget(blocks)
-            if upper_bound(program, prices) - program.value(blocks) <= CERTIFIED_GAP:
-                return blocks
+        shape = program.matrices.shape, program.groups.tobytes()
+        for start in (self._waypoints.pop(shape), None) if shape in self._waypoints else (None,):
+            blocks, prices, waypoint = solve_covariances(program, start)
+            if cmath.isfinite(blocks.sum() + prices.sum()):
+                blocks = program.within_budget(blocks)
+                if upper_bound(program, prices) - program.value(blocks) <= CERTIFIED_GAP:
+                    self._waypoints[shape] = waypoint
+                    return blocks
         fits = clarabel_bytes(*blocks.shape[:2]) < 0.4 * usable_bytes()
         return self._counted(self._reference.covariances(program) if fits else None)
 

@@ -15,244 +15,274 @@ total slack s and each user's need n_u. Each scalar constraint has a gap ≥ 0 a
 Price × gap is driven to zero, except for a_i, where it equals the weight on that rate.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from baselines.convex.dense import definite_step, invert_definite, lu_factor, lu_solve
-from baselines.convex.programs import SLACK_PRICE
-from mestars_env.compiled import compiled
-from mestars_env.intrinsics import dot
+from baselines.convex.dense import block, definite_step, invert_definite, lu_factor, lu_solve, product
+from baselines.convex.programs import SLACK_PRICE, CovarianceProgram
+from mestars_env.compiled import compiled, compiled_in_place
+from mestars_env.matrices import add_row, blank, blank_real, clear, overwrite, real_dot, scaled
 
-_MAX_ITERATIONS = 150  # about 20 are usual; a jammed solve needs some 50 more to recover
-_TARGET_GAP = 2e-7
+_COLD_ITERATIONS = 150  # about 20 are usual; a jammed solve needs some 50 more to recover
+_WARM_ITERATIONS = 25
+_TARGET_GAP = 2e-6  # much lower, and rounding can undo the last steps
+_WAYPOINT_GAP = 1e-2  # an iterate this far from the optimum is still central enough for the next, similar program
+_LN2 = math.log(2)
+
+
+class Iterate(NamedTuple):
+    primal: np.ndarray  # (blocks, n²)
+    numbers: np.ndarray  # (3, constraints): the gaps, the prices, and z at the start of the last row
 
 
 class _Data(NamedTuple):
-    """Row i < 2K of `matrices` is F_A, and the next 2K are -F_B, so that each row has the price of that index."""
+    """Term i < 2K enters its constraint as F_A, and the next 2K as -F_B."""
 
-    matrices: np.ndarray  # (blocks, 4K, n, n)
-    used: np.ndarray  # (blocks, 4K): which matrices are not zero
+    matrices: np.ndarray  # (4K · blocks, n²)
+    signs: np.ndarray  # (4K, blocks): that sign, or 0 where the matrix is zero
     groups: np.ndarray
     constants: np.ndarray  # the constant part of each constraint
     coupling: np.ndarray  # (constraints, K + 2): the coefficients of z
-    functionals: int
+
+
+@functools.lru_cache(maxsize=16)
+def _layout(users: int, budgets: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each term's sign, and the coupling."""
+    each, last = np.arange(users), 4 * users + budgets
+    coupling = np.zeros((last + users + 2, users + 2))
+    coupling[last, :2] = coupling[last + 1, 1] = 1.0
+    coupling[2 * users + each, 0] = coupling[last, 2:] = -1.0
+    coupling[3 * users + each, 2 + each] = coupling[last + 2 + each, 2 + each] = 1.0
+    return np.repeat([[1.0], [-1.0]], 2 * users, axis=0), coupling
+
+
+def solve_covariances(program: CovarianceProgram, waypoint: Iterate | None) -> tuple[np.ndarray, np.ndarray, Iterate]:
+    """The blocks, the prices in the order above, and a waypoint from which to start a similar program.
+
+    The caller must certify the answer.
+    """
+    matrices, offsets, rates, floors, groups = program
+    (terms, count, size, _), users, budgets = matrices.shape, len(floors), int(groups.max()) + 1
+    signs, coupling = _layout(users, budgets)
+    constants = np.concatenate([offsets, np.ones(budgets), np.zeros(users + 2)])
+    constants[2 * users : terms] = _LN2 * rates + 1 - offsets[2 * users :]
+    constants[3 * users : terms] -= _LN2 * floors
+    rows = np.ascontiguousarray(matrices).reshape(terms * count, -1)
+    data = _Data(rows, signs * rows.view(float).any(axis=1).reshape(terms, count), groups, constants, coupling)
+    start = waypoint or Iterate(np.zeros((count, size * size), complex), np.zeros((3, len(constants))))
+    iterate, saved = (Iterate(start.primal.copy(), start.numbers.copy()) for _ in range(2))
+    _follow_path(data, iterate, saved, np.empty(sum(coupling.shape), np.int64), waypoint is not None)
+    return iterate.primal.reshape(count, size, size), iterate.numbers[1], saved
+
+
+@compiled
+def _vector(size: int) -> np.ndarray:
+    return blank_real(1, size)[0]
 
 
 @compiled
 def _functionals(data: _Data, blocks: np.ndarray) -> np.ndarray:
-    """The part of each constraint that is linear in the blocks. They need not be Hermitian."""
-    values, terms = np.zeros(len(data.constants)), data.used.shape[1]
-    for k in range(len(blocks)):
-        entries = blocks[k].reshape(-1).view(np.float64)
+    """The part of each constraint that is linear in the blocks."""
+    values, (terms, count), size = _vector(data.constants.shape[0]), data.signs.shape, data.groups.shape[0]
+    for k in range(count):
         for i in range(terms):
-            if data.used[k, i]:
-                values[i] += dot(data.matrices[k, i].reshape(-1).view(np.float64), entries)
-        for d in range(len(data.groups)):
-            values[terms + data.groups[d]] -= blocks[k, d, d].real
+            if data.signs[i, k] != 0:
+                values[i] += data.signs[i, k] * real_dot(data.matrices, i * count + k, blocks, k)
+        for d in range(size):
+            values[terms + data.groups[d]] -= blocks[k, d * size + d].real
     return values
 
 
 @compiled
-def _dual_blocks(data: _Data, weights: np.ndarray) -> np.ndarray:
-    """S = -Σ weight_i F_i: minus the adjoint of `_functionals`."""
-    count, terms, size, _ = data.matrices.shape
-    blocks = np.zeros((count, size, size), np.complex128)
+def _dual_blocks(data: _Data, prices: np.ndarray, private_weight: float) -> np.ndarray:
+    """S = -Σ price_i F_i: minus the adjoint of `_functionals`. The private rates are in the objective too."""
+    (terms, count), size = data.signs.shape, data.groups.shape[0]
+    blocks = blank(count, size * size)
     for k in range(count):
-        entries = blocks[k].reshape(-1).view(np.float64)
         for i in range(terms):
-            if data.used[k, i]:
-                matrix, weight = data.matrices[k, i].reshape(-1).view(np.float64), weights[i]
-                for e in range(len(entries)):
-                    entries[e] -= weight * matrix[e]
+            if data.signs[i, k] != 0:
+                weight = prices[i] + (private_weight if 4 * i >= 3 * terms else 0.0)
+                add_row(blocks, k, -data.signs[i, k] * weight, data.matrices, i * count + k)
         for d in range(size):
-            blocks[k, d, d] += weights[terms + data.groups[d]]
+            blocks[k, d * size + d] += prices[terms + data.groups[d]]
     return blocks
 
 
 @compiled
-def _add_schur(data: _Data, primal: np.ndarray, inverse: np.ndarray, system: np.ndarray) -> None:
-    """system[i, j] += Re Σ_blocks Tr(F_i X F_j S⁻¹)."""
-    count, terms, size, _ = data.matrices.shape
+def _invert(blocks: np.ndarray, out: np.ndarray) -> bool:
+    definite = True
+    for k in range(blocks.shape[0]):
+        definite &= invert_definite(block(blocks, k), block(out, k))
+    return definite
+
+
+@compiled
+def _add_schur(data: _Data, primal: np.ndarray, inverse: np.ndarray, right: np.ndarray, system: np.ndarray) -> None:
+    """system[i, j] += Re Σ_blocks Tr(F_i X F_j S⁻¹). `right` is scratch for each S⁻¹ F_j."""
+    (terms, count), size, groups = data.signs.shape, data.groups.shape[0], data.groups
+    left = blank(1, size * size)
     for k in range(count):
-        rows = np.flatnonzero(data.used[k])
-        stack = np.empty((len(rows) * size, size), np.complex128)
-        for r in range(len(rows)):
+        x, s = block(primal, k), block(inverse, k)
+        for i in range(terms):
+            if data.signs[i, k] == 0:
+                continue
+            matrix, weighted = block(data.matrices, i * count + k), block(right, i)
+            product(block(left, 0), matrix, x)
+            product(weighted, s, matrix)
+            for j in range(i + 1):
+                if data.signs[j, k] != 0:
+                    trace = data.signs[i, k] * data.signs[j, k] * real_dot(left, 0, right, j)
+                    system[i, j] += trace
+                    if j < i:
+                        system[j, i] += trace
             for p in range(size):
-                for q in range(size):
-                    stack[r * size + p, q] = data.matrices[k, rows[r], p, q]
-        left, right = np.dot(stack, primal[k]), np.dot(stack, inverse[k])
-        for r in range(len(rows)):
-            for p in range(size):
-                cross = 0.0
-                for q in range(size):
-                    stack[r * size + p, q] = right[r * size + q, p].conjugate()
-                    cross += (primal[k, p, q] * right[r * size + q, p]).real
-                system[rows[r], terms + data.groups[p]] -= cross
-                system[terms + data.groups[p], rows[r]] -= cross
-        if len(rows):
-            flat_left = left.reshape(len(rows), size * size).view(np.float64)
-            products = np.dot(flat_left, stack.reshape(len(rows), size * size).view(np.float64).T)
-            for r in range(len(rows)):
-                for c in range(len(rows)):
-                    system[rows[r], rows[c]] += products[r, c]
+                cross = data.signs[i, k] * real_dot(x, p, weighted, p)
+                system[i, terms + groups[p]] -= cross
+                system[terms + groups[p], i] -= cross
         for p in range(size):
             for q in range(size):
-                system[terms + data.groups[p], terms + data.groups[q]] += (primal[k, p, q] * inverse[k, q, p]).real
+                system[terms + groups[p], terms + groups[q]] += (x[p, q] * s[p, q].conjugate()).real
 
 
 @compiled
-def _subtract_product(target: np.ndarray, first: np.ndarray, second: np.ndarray, third: np.ndarray) -> None:
-    """target -= the Hermitian part of first · second · third, block by block."""
-    for k in range(len(target)):
-        product = np.dot(np.dot(first[k], second[k]), third[k])
-        for p in range(len(product)):
-            for q in range(len(product)):
-                target[k, p, q] -= 0.5 * (product[p, q] + product[q, p].conjugate())
+def _subtract_product(
+    target: np.ndarray, weight: float, first: np.ndarray, second: np.ndarray, third: np.ndarray
+) -> None:
+    """target -= weight · the Hermitian part of first · second · third, block by block."""
+    scratch = blank(2, target.shape[1])
+    pair, triple = block(scratch, 0), block(scratch, 1)
+    for k in range(target.shape[0]):
+        product(pair, block(first, k), block(second, k))
+        product(triple, pair, block(third, k))
+        out = block(target, k)
+        for p in range(out.shape[0]):
+            for q in range(out.shape[0]):
+                out[p, q] -= scaled(weight / 2, triple[p, q] + triple[q, p].conjugate())
 
 
-@compiled
-def _combined(first_weight: float, first: np.ndarray, second_weight: float, second: np.ndarray) -> np.ndarray:
-    result = np.empty_like(first)
-    out, a, b = result.reshape(-1), first.reshape(-1), second.reshape(-1)
-    for e in range(len(out)):
-        out[e] = first_weight * a[e] + second_weight * b[e]
-    return result
+@compiled_in_place
+def _add(target: np.ndarray, weight: float, source: np.ndarray) -> None:
+    for k in range(target.shape[0]):
+        add_row(target, k, weight, source, k)
 
 
-@compiled
-def _complementarity(primal: np.ndarray, dual: np.ndarray, gaps: np.ndarray, prices: np.ndarray, logs: int) -> float:
-    total = dot(primal.reshape(-1).view(np.float64), dual.reshape(-1).view(np.float64))
-    for i in range(logs, len(gaps)):
-        total += gaps[i] * prices[i]
-    return total
-
-
-@compiled
+@compiled_in_place
 def _positive_step(values: np.ndarray, directions: np.ndarray, step: float) -> float:
-    for i in range(len(values)):
-        if directions[i] < 0:
-            step = min(step, -values[i] / directions[i])
+    for i in range(values.shape[0]):
+        if values[i] + step * directions[i] < 0:
+            step = -values[i] / directions[i]
     return step
 
 
-@compiled
-def _prepare(
-    matrices: np.ndarray, offsets: np.ndarray, rates: np.ndarray, floors: np.ndarray, groups: np.ndarray
-) -> _Data:
-    terms, count, size, _ = matrices.shape
-    users, functionals = len(floors), terms + groups.max() + 1
-    signed, used = np.empty((count, terms, size, size), np.complex128), np.zeros((count, terms), np.bool_)
-    constants, coupling = np.zeros(functionals + users + 2), np.zeros((functionals + users + 2, users + 2))
-    for i in range(terms):
-        sign = 1.0 if i < 2 * users else -1.0
-        constants[i] = offsets[i] if sign > 0 else np.log(2) * rates[i - 2 * users] + 1 - offsets[i]
-        for k in range(count):
-            for p in range(size):
-                for q in range(size):
-                    signed[k, i, p, q] = sign * matrices[i, k, p, q]
-                    used[k, i] |= matrices[i, k, p, q] != 0
-    for i in range(terms, functionals):
-        constants[i] = 1.0
-    coupling[functionals, 0] = coupling[functionals, 1] = coupling[functionals + 1, 1] = 1.0
-    for u in range(users):
-        constants[3 * users + u] -= np.log(2) * floors[u]
-        coupling[2 * users + u, 0] = coupling[functionals, 2 + u] = -1.0
-        coupling[3 * users + u, 2 + u] = coupling[functionals + 2 + u, 2 + u] = 1.0
-    return _Data(signed, used, groups, constants, coupling, functionals)
+@compiled_in_place
+def _at_least(value: float, low: float) -> float:
+    return value if value > low else low
 
 
 @compiled
-def _dual_at(data: _Data, prices: np.ndarray) -> np.ndarray:
-    weights, users = prices.copy(), data.used.shape[1] // 4
-    for u in range(users):
-        weights[3 * users + u] += 1  # the private rates are in the objective too
-    return _dual_blocks(data, weights)
-
-
-@compiled
-def _start(data: _Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Blocks, gaps and prices. The dual blocks are feasible from the start, and stay so."""
-    count, terms, _, _ = data.matrices.shape
-    constraints, budgets = len(data.constants), data.functionals - terms
-    gaps, prices = np.ones(constraints), np.ones(constraints)
-    prices[data.functionals + 1], gaps[data.functionals + 1] = SLACK_PRICE - 1, 1 / SLACK_PRICE
-    while True:
-        dual = _dual_at(data, prices)
-        for i in range(terms, data.functionals):
-            prices[i] *= 2
-        if definite_step(dual, dual, 1e-9, 0) == 1e-9 or not prices[terms] < 1e200:
-            break
-    dual = _dual_at(data, prices)
-    primal = np.empty_like(dual)
-    for k in range(count):
-        invert_definite(dual[k], primal[k])
-    spent = -_functionals(data, primal)[terms : data.functionals].sum() / budgets
-    centre = max(0.5 / spent, 1.0)
-    for i in range(terms // 2, constraints):
-        gaps[i] = centre / prices[i]
-    return _combined(centre, primal, 0.0, primal), gaps, prices
-
-
-@compiled
-def solve_covariances(
-    matrices: np.ndarray, offsets: np.ndarray, rates: np.ndarray, floors: np.ndarray, groups: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The blocks, and the prices in the order above. The caller must certify them."""
-    data = _prepare(matrices, offsets, rates, floors, groups)
-    primal, gaps, prices = _start(data)
-    users, constraints = len(floors), len(gaps)
-    logs, unknowns = 2 * users, constraints + users + 2
-    degree = primal.shape[0] * primal.shape[1] + constraints - logs
-    scalars, inverse, residual = np.zeros(users + 2), np.empty_like(primal), np.empty(unknowns)
-    dual = _dual_at(data, prices)
-
-    for _ in range(_MAX_ITERATIONS):
-        definite = True
-        for k in range(len(dual)):
-            definite &= invert_definite(dual[k], inverse[k])
-        values = _functionals(data, primal)
-        system = np.zeros((unknowns, unknowns))
-        error = 0.0
-        for v in range(users + 2):
-            residual[constraints + v] = 1.0 if v == 0 else -SLACK_PRICE if v == 1 else 0.0
+def _start(data: _Data, iterate: Iterate, inverse: np.ndarray, warm: bool) -> np.ndarray:
+    """Raise the budgets' prices until the dual blocks are feasible, which they then stay. Returns those blocks."""
+    gaps, prices, terms = iterate.numbers[0], iterate.numbers[1], data.signs.shape[0]
+    constraints = gaps.shape[0]
+    functionals = constraints - data.coupling.shape[1]
+    if not warm:
         for i in range(constraints):
-            residual[i] = (
-                values[i] + data.constants[i] - gaps[i] + (np.log(gaps[i - logs]) if logs <= i < 2 * logs else 0)
-            )
-            for v in range(users + 2):
-                residual[i] += data.coupling[i, v] * scalars[v]
-                residual[constraints + v] += data.coupling[i, v] * prices[i]
-                system[i, constraints + v] = system[constraints + v, i] = data.coupling[i, v]
-            system[i, i] = gaps[i] / prices[i]
-            error += abs(residual[i]) * (prices[i] + 1)
-        for i in range(logs):
-            weight = prices[logs + i] + (i >= users)
-            error += (prices[i] * gaps[i] - weight) ** 2 / (weight + 1e-3)
-            system[i, logs + i] = -1 / prices[i]
-            system[logs + i, i] = -1 / prices[i]
-            system[logs + i, logs + i] += 1 / (prices[i] * gaps[i])
-        gap = _complementarity(primal, dual, gaps, prices, logs)
-        if not definite or not gap + error > _TARGET_GAP:
+            gaps[i] = prices[i] = 1.0
+        prices[functionals + 1] = SLACK_PRICE - 1
+    rise, definite = 1e-3 if warm else 1.0, False
+    while not definite and prices[terms] < 1e200 and rise < 1e200:
+        definite = _invert(_dual_blocks(data, prices, 1.0), inverse)
+        for i in range(terms, functionals):
+            prices[i] *= 1 + rise
+        rise *= 2.0 if warm else 1.0
+    dual = _dual_blocks(data, prices, 1.0)
+    if not warm:
+        _invert(dual, inverse)
+        values, spent = _functionals(data, inverse), 0.0
+        for i in range(terms, functionals):
+            spent -= values[i] / (functionals - terms)
+        centre = _at_least(0.5 / spent, 1.0)
+        _add(iterate.primal, centre, inverse)
+        for i in range(terms // 2, constraints):
+            gaps[i] = centre / prices[i]
+    return dual
+
+
+@compiled
+def _linearise(data: _Data, iterate: Iterate, system: np.ndarray, residual: np.ndarray) -> float:
+    """Fill in the residuals and the scalar part of Newton's system. Returns the residuals' worth in nats."""
+    gaps, prices, scalars = iterate.numbers[0], iterate.numbers[1], iterate.numbers[2]
+    constraints, users = gaps.shape[0], data.signs.shape[0] // 4
+    values, logs, error = _functionals(data, iterate.primal), 2 * users, 0.0
+    clear(system)
+    for v in range(users + 2):
+        residual[constraints + v] = 1.0 if v == 0 else -SLACK_PRICE if v == 1 else 0.0
+    for i in range(constraints):
+        residual[i] = values[i] + data.constants[i] - gaps[i]
+        if logs <= i < 2 * logs:
+            residual[i] += math.log(gaps[i - logs])
+        for v in range(users + 2):
+            residual[i] += data.coupling[i, v] * scalars[v]
+            residual[constraints + v] += data.coupling[i, v] * prices[i]
+            system[i, constraints + v] = system[constraints + v, i] = data.coupling[i, v]
+        system[i, i] = gaps[i] / prices[i]
+        error += abs(residual[i]) * (prices[i] + 1)
+    for i in range(logs):
+        weight = _rate_weight(prices, i, users)
+        miss = prices[i] * gaps[i] - weight
+        error += miss * miss / (weight + 1e-3)
+        system[i, logs + i] = system[logs + i, i] = -1 / prices[i]
+        system[logs + i, logs + i] += 1 / (prices[i] * gaps[i])
+    return error
+
+
+@compiled_in_place
+def _rate_weight(prices: np.ndarray, i: int, users: int) -> float:
+    return prices[2 * users + i] + (1.0 if i >= users else 0.0)
+
+
+@compiled
+def _follow_path(data: _Data, iterate: Iterate, waypoint: Iterate, swaps: np.ndarray, warm: bool) -> None:
+    """Take `iterate` to the optimum in place, and leave a copy in `waypoint` on the way."""
+    primal, numbers = iterate
+    gaps, prices, scalars = numbers[0], numbers[1], numbers[2]
+    (count, entries), users, constraints = primal.shape, data.signs.shape[0] // 4, gaps.shape[0]
+    logs, unknowns = 2 * users, swaps.shape[0]
+    degree = count * data.groups.shape[0] + constraints - logs
+    inverse, scratch = blank(count, entries), blank(4 * users, entries)
+    system, residual = blank_real(unknowns, unknowns), _vector(unknowns)
+    dual, saved = _start(data, iterate, inverse, warm), False
+
+    for _ in range(_WARM_ITERATIONS if warm else _COLD_ITERATIONS):
+        error, gap = _linearise(data, iterate, system, residual), 0.0
+        for k in range(count):
+            gap += real_dot(primal, k, dual, k)
+        for i in range(logs, constraints):
+            gap += gaps[i] * prices[i]
+        if not gap + error > _TARGET_GAP or not _invert(dual, inverse):
             break
-        _add_schur(data, primal, inverse, system)
-        swaps = lu_factor(system)
+        if not saved:
+            overwrite(waypoint.primal, primal)
+            overwrite(waypoint.numbers, numbers)
+            saved = gap + error < _WAYPOINT_GAP
+        _add_schur(data, primal, inverse, scratch, system)
+        lu_factor(system, swaps)
 
         # Mehrotra: a predictor aimed at zero sets the corrector's target and second-order terms.
-        target, step = 0.0, 0.0
-        d_primal, d_dual, d_gaps, change = (
-            np.zeros_like(primal),
-            np.zeros_like(dual),
-            np.zeros(constraints),
-            np.zeros(unknowns),
-        )
-        for correcting in (False, True):
-            pull = _combined(target, inverse, -1.0, primal)
+        target, step, damping = 0.0, 0.0, 0.0
+        d_primal, d_dual, d_gaps, change = primal, dual, _vector(constraints), _vector(unknowns)
+        for correcting in range(2):
+            pull = blank(count, entries)
+            _add(pull, -1.0, primal)
             if correcting:
-                _subtract_product(pull, d_primal, d_dual, inverse)
+                _add(pull, target, inverse)
+                _subtract_product(pull, damping, d_primal, d_dual, inverse)
             drift = _functionals(data, pull)
             for i in range(constraints):
-                wanted = prices[logs + i] + (i >= users) if i < logs else target - d_gaps[i] * change[i]
+                wanted = _rate_weight(prices, i, users) if i < logs else target - damping * d_gaps[i] * change[i]
                 d_gaps[i] = wanted / prices[i] - gaps[i]
             for i in range(unknowns):
                 change[i] = -residual[i] + (d_gaps[i] - drift[i] if i < constraints else 0.0)
@@ -261,24 +291,23 @@ def solve_covariances(
             lu_solve(system, swaps, change)
             for i in range(constraints):
                 d_gaps[i] += ((change[logs + i] if i < logs else 0.0) - gaps[i] * change[i]) / prices[i]
-            d_dual, d_primal = _dual_blocks(data, change), pull
-            _subtract_product(d_primal, primal, d_dual, inverse)
+            d_dual, d_primal = _dual_blocks(data, change, 0.0), pull
+            _subtract_product(d_primal, 1.0, primal, d_dual, inverse)
             step = _positive_step(gaps, d_gaps, _positive_step(prices, change, 1.03))
             step = definite_step(primal, d_primal, definite_step(dual, d_dual, step, 3), 3)
-            if not correcting:
-                target = max(1 - step, 0.1) ** 2 * max(gap, 0.1 * error) / degree
-                damping = step if step < 0.3 else 1.0  # after a short predictor its second-order terms mislead
-                d_primal, d_gaps = _combined(damping, d_primal, 0.0, d_primal), _combined(damping, d_gaps, 0.0, d_gaps)
+            left = _at_least(1 - step, 0.1)
+            target = left * left * _at_least(gap, 0.1 * error) / degree
+            damping = step if step < 0.3 else 1.0  # after a short predictor its second-order terms mislead
 
         step *= 0.97 if step > 0.8 else 0.9
         if not step > 1e-8:
             break
-        primal, dual = _combined(1.0, primal, step, d_primal), _combined(1.0, dual, step, d_dual)
+        _add(primal, step, d_primal)
+        _add(dual, step, d_dual)
         for i in range(constraints):
             gaps[i] += step * d_gaps[i]
             prices[i] += step * change[i]
         for i in range(logs):  # a product that lags far under its weight sends that price to zero and jams the steps
-            gaps[i] = max(gaps[i], 0.5 * (prices[logs + i] + (i >= users)) / prices[i])
+            gaps[i] = _at_least(gaps[i], 0.5 * _rate_weight(prices, i, users) / prices[i])
         for v in range(users + 2):
             scalars[v] += step * change[constraints + v]
-    return primal, prices

@@ -7,6 +7,7 @@ Power terms come in the order A⁰, Aᵖ, B⁰, Bᵖ, each for K users, and each
 So R̃ = rates + log₂ a - (b - 1) / ln 2, where a and b are one at the current point.
 """
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -65,6 +66,9 @@ class Solver(Protocol):
 
     counts: dict[str, int]
 
+    def for_new_run(self) -> "Solver":
+        """A solver with the same `counts`, whose answers do not depend on what other runs have asked."""
+
     def covariances(self, program: CovarianceProgram) -> np.ndarray | None: ...
 
     def displacement(self, program: PositionProgram) -> np.ndarray | None: ...
@@ -82,10 +86,12 @@ def term_rates(terms: np.ndarray) -> np.ndarray:
 
 def penalised_sum_rate(rates: np.ndarray, floors: np.ndarray) -> float:
     """The objective with the best shares and slacks put in."""
-    common, private = rates[: len(floors)].min(), rates[len(floors) :]
-    return float(common + private.sum() - SLACK_PRICE * max(np.maximum(floors - private, 0).sum() - common, 0))
+    listed = rates.tolist()  # on so few numbers, Python is faster than NumPy
+    common, private = min(listed[: len(floors)]), listed[len(floors) :]
+    need = sum(floor - rate for floor, rate in zip(floors.tolist(), private, strict=True) if floor > rate)
+    return common + sum(private) - SLACK_PRICE * max(need - common, 0)
 
 
 def surrogate_value(terms: np.ndarray, rates: np.ndarray, floors: np.ndarray) -> float:
     a, b = terms.reshape(2, -1)
-    return penalised_sum_rate(rates + np.log2(np.maximum(a, 1e-300)) - (b - 1) / np.log(2), floors)
+    return penalised_sum_rate(rates + np.log2(np.maximum(a, 1e-300)) - (b - 1) / math.log(2), floors)

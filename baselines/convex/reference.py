@@ -1,11 +1,12 @@
 """The subproblems on cvxpy and Clarabel. Each shape is built once, with parameters."""
 
-import warnings
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
+from baselines.convex.conic import ConicForm
 from baselines.convex.programs import SLACK_PRICE, CovarianceProgram, PositionProgram
 
 _LN2 = np.log(2)
@@ -36,26 +37,30 @@ class _RateProblem:
             shares + private + slack >= self.floors,
         ]
         self.problem = cp.Problem(cp.Maximize(objective), rate_constraints + constraints)
+        self.form = ConicForm(self.problem)
 
-    def solve(self, program: CovarianceProgram | PositionProgram, counts: dict[str, int]) -> bool:
-        self.rates.value, self.floors.value = program.rates, program.floors
+    def values(self, program: Any) -> dict[int, np.ndarray]:
+        """Each parameter's value, by id."""
+        return {self.rates.id: program.rates, self.floors.id: program.floors}
+
+    def solve(self, program: CovarianceProgram | PositionProgram, counts: dict[str, int]) -> Any:
+        """Clarabel's solution, or None."""
+        data = self.form.data(self.values(program))
         counts["solves"] += 1
         for attempt, settings in enumerate(_ATTEMPTS):
             counts["retries"] += attempt > 0
             try:
-                with warnings.catch_warnings(), np.errstate(all="ignore"):
-                    warnings.simplefilter("ignore")  # the status is read below
-                    self.problem.solve(solver=cp.CLARABEL, warm_start=False, max_threads=1, **settings)
+                solution = self.form.solve(data, settings)
             except BaseException as error:
                 # A Rust panic arrives as a BaseException whose class cannot be imported.
-                if not isinstance(error, cp.SolverError) and type(error).__name__ != "PanicException":
+                if type(error).__name__ != "PanicException":
                     raise
                 continue
-            if self.problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-                counts["inaccurate"] += self.problem.status != cp.OPTIMAL
-                return True
+            if (status := str(solution.status)) in ("Solved", "AlmostSolved"):
+                counts["inaccurate"] += status != "Solved"
+                return solution
         counts["solver_failures"] += 1
-        return False
+        return None
 
 
 class _CovarianceProblem(_RateProblem):
@@ -63,32 +68,37 @@ class _CovarianceProblem(_RateProblem):
         """`used[i, block]` says whether term i involves that block."""
         size = len(groups)
         self.used = used
-        # A Hermitian block is held as a real one of twice the size; see `read` for the map.
-        self.blocks = [cp.Variable((2 * size, 2 * size), PSD=True) for _ in used.T]
+        # A Hermitian block is held as the triangle of a real one of twice the size: X = P + S + j (R - Q) for
+        # [[P, Q], [R, S]]. `to_entries` gives the real, then the imaginary parts of X.
+        places, upper = np.zeros((2 * size, 2 * size), int), np.triu_indices(2 * size)
+        places[upper] = places.T[upper] = np.arange(len(upper[0]))
+        pick = sparse.csr_array(sparse.eye(len(upper[0])))
+        (p, q), (r, s) = ([pick[part.ravel()] for part in np.hsplit(half, 2)] for half in np.vsplit(places, 2))
+        self.to_entries = sparse.csr_array(sparse.vstack([p + s, r - q]))
+        self.triangles = [cp.Variable(len(upper[0])) for _ in used.T]
         self.weights = [cp.Parameter((int(rows.sum()), 2 * size**2)) for rows in used.T]
         self.offsets = cp.Parameter(len(used))
-        terms: Any = self.offsets
-        diagonal: Any = 0
-        for block, weights, rows in zip(self.blocks, self.weights, used.T, strict=True):
-            real, imaginary = block[:size, :size] + block[size:, size:], block[size:, :size] - block[:size, size:]
-            entries = cp.hstack([cp.vec(real, order="C"), cp.vec(imaginary, order="C")])
-            terms = terms + np.eye(len(used))[:, rows] @ (weights @ entries)
-            diagonal = diagonal + entries[np.arange(size) * (size + 1)]
         membership = (groups == np.arange(groups.max() + 1)[:, None]).astype(float)
-        super().__init__(terms[: len(used) // 2], terms[len(used) // 2 :], [membership @ diagonal <= 1])
+        to_spending = membership @ self.to_entries[np.arange(size) * (size + 1)]
+        terms: Any = self.offsets
+        for triangle, weights, rows in zip(self.triangles, self.weights, used.T, strict=True):
+            terms = terms + np.eye(len(used))[:, rows] @ (weights @ (self.to_entries @ triangle))
+        cones = [cp.reshape(pick[places.ravel()] @ each, places.shape, order="C") >> 0 for each in self.triangles]
+        budgets = sum(to_spending @ triangle for triangle in self.triangles) <= 1
+        super().__init__(terms[: len(used) // 2], terms[len(used) // 2 :], [*cones, budgets])
 
-    def load(self, program: CovarianceProgram) -> None:
-        self.offsets.value = program.offsets
+    def values(self, program: CovarianceProgram) -> dict[int, np.ndarray]:
+        values = super().values(program) | {self.offsets.id: program.offsets}
         for index, weights in enumerate(self.weights):
             flat = program.matrices[self.used[:, index], index].reshape(weights.shape[0], -1)
-            weights.value = np.hstack([flat.real, flat.imag])
+            values[weights.id] = np.hstack([flat.real, flat.imag])
+        return values
 
-    def read(self) -> np.ndarray:
-        (top_left, top_right), (bottom_left, bottom_right) = (
-            np.split(half, 2, axis=2) for half in np.split(np.array([block.value for block in self.blocks]), 2, axis=1)
-        )
+    def read(self, solution: Any, size: int) -> np.ndarray:
+        triangles = np.array([self.form.value(solution, triangle) for triangle in self.triangles])
+        parts = (self.to_entries @ triangles.T).T.reshape(-1, 2, size, size)
         # An eigenvalue of -1e-8 times a signal-to-noise ratio of 1e4 would count as negative interference.
-        values, bases = np.linalg.eigh(top_left + bottom_right + 1j * (bottom_left - top_right))
+        values, bases = np.linalg.eigh(parts[:, 0] + 1j * parts[:, 1])
         return (bases * np.maximum(values, 0)[:, None]) @ bases.conj().transpose(0, 2, 1)
 
 
@@ -103,16 +113,22 @@ class _PositionProblem(_RateProblem):
             linear[:half] - bend[:half], linear[half:] + bend[half:], [self.normals @ self.step >= self.clearances]
         )
 
-    def load(self, program: PositionProgram) -> None:
-        self.gradients.value, self.curvatures.value = program.gradients, program.curvatures
-        self.normals.value = np.vstack([program.normals, np.eye(2), -np.eye(2)])
-        self.clearances.value = np.concatenate([program.clearances, program.lower, -program.upper])
+    def values(self, program: PositionProgram) -> dict[int, np.ndarray]:
+        return super().values(program) | {
+            self.gradients.id: program.gradients,
+            self.curvatures.id: program.curvatures,
+            self.normals.id: np.vstack([program.normals, np.eye(2), -np.eye(2)]),
+            self.clearances.id: np.concatenate([program.clearances, program.lower, -program.upper]),
+        }
 
 
 class ReferenceSolver:
     def __init__(self) -> None:
         self.counts = {"solves": 0, "retries": 0, "inaccurate": 0, "solver_failures": 0}
         self._problems: dict[object, Any] = {}
+
+    def for_new_run(self) -> "ReferenceSolver":
+        return self
 
     def covariances(self, program: CovarianceProgram) -> np.ndarray | None:
         used = np.count_nonzero(program.matrices, axis=(2, 3)) > 0
@@ -121,13 +137,13 @@ class ReferenceSolver:
         if key not in self._problems:
             self._problems[key] = _CovarianceProblem(used, program.groups)
         problem = self._problems[key]
-        problem.load(program)
-        return program.within_budget(problem.read()) if problem.solve(program, self.counts) else None
+        solution = problem.solve(program, self.counts)
+        return None if solution is None else program.within_budget(problem.read(solution, len(program.groups)))
 
     def displacement(self, program: PositionProgram) -> np.ndarray | None:
         key = (len(program.curvatures), len(program.normals))
         if key not in self._problems:
             self._problems[key] = _PositionProblem(*key)
         problem = self._problems[key]
-        problem.load(program)
-        return problem.step.value if problem.solve(program, self.counts) else None
+        solution = problem.solve(program, self.counts)
+        return None if solution is None else problem.form.value(solution, problem.step)

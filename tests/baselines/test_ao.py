@@ -1,26 +1,36 @@
+import itertools
+
 import cvxpy
 import numpy as np
 import pytest
 
 import baselines
-from baselines.ao.active import active_matrices, recover_precoders
+from baselines.ao.active import active_matrices, recover_precoders, update_precoders
+from baselines.ao.element import ORDERS, add_element, aim_carry, element_model, power_terms
 from baselines.ao.options import AOOptions
 from baselines.ao.passive import passive_matrices, recover_surface
-from baselines.ao.position import ElementModel, position_program, update_positions
+from baselines.ao.position import fill_program, new_sweep, update_positions
 from baselines.ao.relaxation import linearised, rank_one_candidates, weighting_matrices
-from baselines.ao.start import starting_points
+from baselines.ao.start import starting_points, tracker_design
 from baselines.convex import fast
+from baselines.convex.conic import ConicForm
 from baselines.convex.programs import term_rates, traces
-from baselines.convex.reference import ReferenceSolver
+from baselines.convex.reference import ReferenceSolver, _CovarianceProblem, _PositionProblem
 from baselines.outcome import with_best_shares
 from mestars_env import InputError, Instance, Scenario, evaluate
 from mestars_env.tracker.link import channels_at, link_of
 
 TINY = Instance.draw(Scenario(n_elements=4, n_antennas=2, min_rate=0.3))
+MODELS = ["paper", "multipath"]
 
 
-def started(seed=0, start=0, **fields):
-    instance = Instance.draw(Scenario(**fields), seed, split="validation")
+def small(model, index=0, **fields):
+    scenario = Scenario.from_file(model).replace(n_antennas=4, n_elements=8, region_wavelengths=4.0, **fields)
+    return Instance.draw(scenario, index=index, split="validation")
+
+
+def started(seed=0, start=0, model="paper", **fields):
+    instance = Instance.draw(Scenario.from_file(model).replace(**fields), seed, split="validation")
     link = link_of(instance)
     return instance, link, starting_points(link, instance.start_positions.copy(), True)[start]
 
@@ -29,9 +39,24 @@ def lifted(vectors):
     return vectors[:, :, None] * vectors[:, None].conj()
 
 
-def element_model(link, point, element, carry_phases=False):
-    weights = weighting_matrices(point.precoders, link.service.csi_error)
-    return ElementModel(link, point, element, channels_at(link, point), weights, carry_phases)
+def lifted_element(link, point, element, carry_phases=False):
+    model = element_model(link, point, carry_phases)
+    if carry_phases:
+        aim_carry(model, element)
+    add_element(model, element, -1.0)
+    return model
+
+
+def programs(link, point):
+    """One subproblem of each block, with the solver's method for it."""
+    service, (elements, antennas) = link.service, link.waves.bound.shape
+    active = active_matrices(channels_at(link, point), service.csi_error, True)
+    yield "covariances", linearised(active, lifted(point.precoders), service.floors, np.zeros(antennas, np.int64))
+    passive = passive_matrices(link, point)
+    yield "covariances", linearised(passive, lifted(point.surface), service.floors, np.arange(elements))
+    sweep = new_sweep(link, point, False)
+    fill_program(sweep, 0)
+    yield "displacement", sweep.program
 
 
 @pytest.mark.parametrize("csi_error", [0.0, 0.01, 0.05])
@@ -43,15 +68,17 @@ def test_every_blocks_power_terms_give_the_evaluated_rates(reference_cases, csi_
         for terms in (
             traces(active_matrices(channels_at(link, point), csi_error, True), lifted(point.precoders)) + 1,
             traces(passive_matrices(link, point), lifted(point.surface)) + 1,
-            element_model(link, point, 3).terms(np.zeros(2)),
+            power_terms(lifted_element(link, point, 3), 3, 0.0, 0.0, 1)[0],
         ):
             np.testing.assert_allclose(term_rates(terms), [*score.common_rates, *score.private_rates], atol=1e-8)
 
 
+@pytest.mark.parametrize("channel_model", MODELS)
 @pytest.mark.parametrize("carry_phases", [False, True])
-def test_position_derivatives_match_finite_differences_of_the_full_channel(carry_phases):
-    _, link, point = started(start=-1, csi_error=0.01)
-    model, weights = element_model(link, point, 2, carry_phases), weighting_matrices(point.precoders, 0.01)
+def test_position_derivatives_match_finite_differences_of_the_full_channel(carry_phases, channel_model):
+    _, link, point = started(start=-1, model=channel_model, csi_error=0.01)
+    model, weights = lifted_element(link, point, 2, carry_phases), weighting_matrices(point.precoders, 0.01)
+    assert model.carry.any() == carry_phases
 
     def terms(step):
         positions, surface = point.positions.copy(), point.surface.copy()
@@ -60,7 +87,9 @@ def test_position_derivatives_match_finite_differences_of_the_full_channel(carry
         channels = np.tile(channels_at(link, point._replace(positions=positions, surface=surface)), (4, 1))
         return np.einsum("ia,iab,ib->i", channels, weights, channels.conj()).real + 1
 
-    _, gradients, hessians = model.derivatives()
+    np.testing.assert_allclose(power_terms(model, 2, 0.3, -0.2, 1)[0], terms(np.array([0.3, -0.2])), rtol=1e-10)
+    derivatives = power_terms(model, 2, 0.0, 0.0, ORDERS).T
+    gradients, hessians = derivatives[:, 1:3], derivatives[:, [[3, 4], [4, 5]]]
     steps = 1e-4 * np.eye(2)
     for a, first in enumerate(steps):
         np.testing.assert_allclose(gradients[:, a], (terms(first) - terms(-first)) / 2e-4, rtol=1e-4, atol=1e-4)
@@ -69,9 +98,10 @@ def test_position_derivatives_match_finite_differences_of_the_full_channel(carry
             np.testing.assert_allclose(hessians[:, a, b], numeric / 4e-8, rtol=1e-3, atol=1e-2)
 
 
+@pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("carry_phases", [False, True])
-def test_the_position_block_gains_and_keeps_a_crowded_layout_legal(carry_phases):
-    instance, link, point = started(region_wavelengths=2.2, min_rate=0.3)
+def test_the_position_block_gains_and_keeps_a_crowded_layout_legal(carry_phases, model):
+    instance, link, point = started(model=model, region_wavelengths=2.2, min_rate=0.3)
     after = update_positions(link, point, fast.FastSolver(), AOOptions(carry_phases=carry_phases))
     old, new = (evaluate(instance, with_best_shares(instance, link, each)) for each in (point, after))
     assert old.feasible and new.feasible and new.sum_rate > old.sum_rate
@@ -108,49 +138,113 @@ def test_fast_optima_match_clarabels(elements, antennas, csi_error, power):
     _, link, point = started(
         power, -1, n_elements=elements, n_antennas=antennas, csi_error=csi_error, max_power_dbm=power
     )
-    active = active_matrices(channels_at(link, point), csi_error, True)
-    offsets = point.positions[0] - point.positions[1:]
     tuned, reference = fast.FastSolver(), ReferenceSolver()
-    for solve, program in (
-        ("covariances", linearised(active, lifted(point.precoders), link.service.floors, np.zeros(antennas, np.int64))),
-        (
-            "covariances",
-            linearised(passive_matrices(link, point), lifted(point.surface), link.service.floors, np.arange(elements)),
-        ),
-        ("displacement", position_program(link, point.positions[0], offsets, element_model(link, point, 0))[0]),
-    ):
+    for solve, program in programs(link, point):
         ours, theirs = (program.value(getattr(solver, solve)(program)) for solver in (tuned, reference))
         assert ours == pytest.approx(theirs, abs=1e-4)
     assert tuned.counts["fallbacks"] == 0
 
 
+def test_clarabel_gets_the_data_that_cvxpy_would_give_it():
+    for solve, program in programs(*started(start=-1, model="multipath", n_elements=4, n_antennas=4)[1:]):
+        if solve == "covariances":
+            built = _CovarianceProblem(np.ones(program.matrices.shape[:2], bool), program.groups)
+        else:
+            built = _PositionProblem(len(program.curvatures), len(program.normals))
+        values = built.values(program)
+        matrix, offsets = built.form.data(values)
+        for parameter in built.problem.parameters():
+            parameter.value = values[parameter.id]
+        theirs = built.problem.get_problem_data(cvxpy.CLARABEL)[0]
+        for ours, expected in (
+            (matrix.toarray(), theirs["A"].toarray()),
+            (offsets, theirs["b"]),
+            (built.form.cost, theirs["c"]),
+        ):
+            np.testing.assert_allclose(ours, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("solver", [ReferenceSolver, fast.FastSolver])
+def test_the_active_block_leaves_no_stream_faintly_on(solver):
+    _, link, point = started(start=-1)
+    arguments = (link.service.csi_error, link.service.floors, solver(), AOOptions(), np.random.default_rng(0))
+    precoders = point.precoders
+    for _ in range(3):
+        precoders = update_precoders(channels_at(link, point), precoders, *arguments)
+        powers = np.sum(np.abs(precoders) ** 2, axis=1)
+        assert powers[powers > 0].min() > 1e-6
+    assert not powers.all()
+
+
+@pytest.mark.parametrize(("gain", "stays_on"), [(1e2, False), (1e6, True)])
+def test_a_faint_stream_stays_on_only_if_it_carries_data(gain, stays_on):
+    blocks = lifted(np.array([[0, 0], [1, 0], [0, 1e-4]], complex))
+    channels = gain * np.eye(2, dtype=complex)
+    precoders, _ = recover_precoders(blocks, channels, 0.0, np.zeros(2), 0, np.random.default_rng(0))
+    assert precoders[2].any() == stays_on
+
+
 def test_an_uncertified_answer_falls_back_to_clarabel_and_is_counted(monkeypatch):
     expected = baselines.solve(TINY, "ao-fixed", max_rounds=1)
     honest = fast.solve_covariances
-    monkeypatch.setattr(fast, "solve_covariances", lambda *program: (0.9 * honest(*program)[0], honest(*program)[1]))
+
+    def spoiled(*arguments):
+        blocks, *rest = honest(*arguments)
+        return 0.9 * blocks, *rest
+
+    monkeypatch.setattr(fast, "solve_covariances", spoiled)
     result = baselines.solve(TINY, "ao-fast-fixed", max_rounds=1)
     assert result.diagnostics["fallbacks"] > 0.8 * result.diagnostics["solves"]
     assert result.evaluation.sum_rate == pytest.approx(expected.evaluation.sum_rate, abs=1e-3)
 
 
-@pytest.mark.parametrize(("working_share", "reason"), [(0.4, "max_rounds"), (0.0, "solver_failure")])
-def test_solver_failures_are_survived_and_counted(monkeypatch, working_share, reason):
-    rng, solve = np.random.default_rng(0), cvxpy.Problem.solve
+@pytest.mark.parametrize(("failures", "reason"), [((0, 1, 2, 0, 3), "max_rounds"), ((3,), "solver_failure")])
+def test_solver_failures_are_survived_and_counted(monkeypatch, failures, reason):
+    """Subproblems take turns to fail this many of their three attempts, so no block loses all its solves by chance."""
+    baselines.solve(TINY, "ao", max_rounds=1, start="tracker")  # the warm-up must not take a turn
+    turns, plan, solve = itertools.cycle(failures), [], ConicForm.solve
 
-    def flaky(*args, **options):
-        if rng.random() >= working_share:
-            raise cvxpy.SolverError
-        return solve(*args, **options)
+    def flaky(form, data, settings):
+        if not plan or plan[-1][0] is not data:
+            plan.append((data, next(turns), itertools.count()))
+        if next(plan[-1][2]) < plan[-1][1]:
+            raise type("PanicException", (BaseException,), {})
+        return solve(form, data, settings)
 
-    monkeypatch.setattr(cvxpy.Problem, "solve", flaky)
-    result = baselines.solve(TINY, "ao", max_rounds=1)
-    assert result.diagnostics["solver_failures"] > 0 and result.diagnostics["retries"] > 0
+    monkeypatch.setattr(ConicForm, "solve", flaky)
+    result = baselines.solve(TINY, "ao", max_rounds=1, tolerance=1e-9)
+    failed = np.array([count for _, count, _ in plan])
+    assert result.diagnostics["solves"] == len(failed)
+    assert result.diagnostics["solver_failures"] == np.sum(failed == 3) > 0
+    assert result.diagnostics["retries"] == np.minimum(failed, 2).sum()
     assert result.stop_reason == reason and result.evaluation.feasible
 
 
-def test_clarabel_and_the_fast_solvers_follow_one_path():
-    slow, quick = (baselines.solve(TINY, method, max_rounds=2) for method in ("ao", "ao-fast"))
+@pytest.mark.parametrize("model", MODELS)
+def test_clarabel_and_the_fast_solvers_follow_one_path(model):
+    instance = Instance.draw(Scenario.from_file(model).replace(n_elements=4, n_antennas=2, min_rate=0.3))
+    slow, quick = (baselines.solve(instance, method, max_rounds=2) for method in ("ao", "ao-fast"))
     np.testing.assert_allclose(slow.history, quick.history, atol=0.01)
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("csi_error", [0.0, 0.01, 0.05])
+def test_ao_never_ends_below_staying(model, csi_error):
+    instance = small(model, csi_error=csi_error, min_rate=0.3)
+    stay = baselines.solve(instance, "stay")
+    assert stay.evaluation.feasible and tracker_design(instance, link_of(instance), True) == stay.design
+    for method in ("ao-fast", "ao-fast-fixed"):
+        score = baselines.solve(instance, method, max_rounds=3).evaluation
+        assert score.feasible and score.sum_rate >= stay.evaluation.sum_rate
+
+
+def test_running_every_start_to_convergence_never_loses():
+    instance = Instance.draw(Scenario(n_elements=2, n_antennas=2, min_rate=0.0, users=Scenario().users[-2:]))
+    plain, converged = (baselines.solve(instance, method) for method in ("ao-fast", "ao-fast-converged"))
+    tracked = baselines.solve(instance, "ao-fast-converged", start="tracker")
+    assert converged.stop_reason == "converged" and converged.history[-1] - converged.history[-2] <= 1e-5
+    assert converged.evaluation.sum_rate >= max(plain.evaluation.sum_rate, tracked.evaluation.sum_rate)
+    assert converged.diagnostics["rounds_of_all_starts"] > plain.diagnostics["rounds_of_all_starts"]
 
 
 def test_reference_rates_and_monotone_histories(reference_cases):
