@@ -20,6 +20,8 @@ from baselines.ao.element import (
 )
 from baselines.ao.options import AOOptions
 from baselines.ao.relaxation import subproblem_floors
+from baselines.convex.cutting_plane import solve_displacement
+from baselines.convex.fast import CERTIFIED_GAP, FastSolver
 from baselines.convex.programs import PositionProgram, Solver
 from mestars_env.compiled import compiled, compiled_in_place
 from mestars_env.matrices import blank_real
@@ -31,6 +33,7 @@ _HALVINGS = 8
 _SPACING_MARGIN = 1e-7  # wavelengths, so that a solver's tolerance cannot break the spacing
 _BITS = 1 / math.log(2)
 _SOLVE_AGAIN, _NO_STEP = -2.0, -1.0  # in place of a gain
+_ELEMENT, _STEPS, _SOLVES, _CERTIFIED = range(4)
 
 
 class Sweep(NamedTuple):
@@ -42,6 +45,7 @@ class Sweep(NamedTuple):
     floors: np.ndarray
     half_width: float
     spacing: float
+    progress: np.ndarray  # the element, its steps so far, the solves for this step, and all solves inside kernels
 
 
 def new_sweep(link: Link, point: Point, carry_phases: bool) -> Sweep:
@@ -58,7 +62,8 @@ def new_sweep(link: Link, point: Point, carry_phases: bool) -> Sweep:
         clearances=np.zeros(others),
     )
     model = element_model(link, point, carry_phases)
-    return Sweep(model, program, np.zeros(terms), floors, float(link.half_width), float(link.spacing))
+    limits = float(link.half_width), float(link.spacing)
+    return Sweep(model, program, np.zeros(terms), floors, *limits, np.zeros(4, np.int64))
 
 
 @compiled_in_place
@@ -76,7 +81,7 @@ def _rate(terms: np.ndarray, i: int) -> float:
 @compiled
 def fill_program(sweep: Sweep, element: int) -> None:
     """The element's convex subproblem: Lemma 1's surrogates with curvatures ‖∇²f‖_F, and linearised spacing."""
-    model, program, values, _, half_width, spacing = sweep
+    model, program, values, _, half_width, spacing, _ = sweep
     positions = model.point.positions
     if model.carry_phases:
         aim_carry(model, element)
@@ -150,7 +155,7 @@ def _take_step(sweep: Sweep, element: int, step: np.ndarray, may_raise: bool) ->
     If a surrogate does not bound its term at `step`, its curvature is raised instead.
     Each trial gets its optimal shares, which are feasible whenever the paper's interpolated shares are.
     """
-    model, program, values, floors, _, spacing = sweep
+    model, program, values, floors, _, spacing, _ = sweep
     positions, surface = model.point.positions, model.point.surface
     dx, dy, current = _clipped(program, step, 0), _clipped(program, step, 1), _true_merit(values, floors)
     outcome = _NO_STEP
@@ -173,19 +178,47 @@ def _take_step(sweep: Sweep, element: int, step: np.ndarray, may_raise: bool) ->
     return outcome
 
 
-def _majorise_and_move(sweep: Sweep, element: int, solver: Solver) -> float:
-    fill_program(sweep, element)
-    gain, solves = _SOLVE_AGAIN, 0
-    while gain == _SOLVE_AGAIN:
-        step, solves = solver.displacement(sweep.program), solves + 1
-        gain = _NO_STEP if step is None else _take_step(sweep, element, step, solves < _CURVATURE_RAISES)
-    return gain
+@compiled
+def _advance(sweep: Sweep, step: np.ndarray, max_steps: int, tolerance: float) -> bool:
+    """Algorithm 1 from one subproblem to the next. Returns whether there is another in `sweep.program`.
+
+    `step` solves the last one, or is NaN where the solver failed.
+    """
+    progress = sweep.progress
+    if progress[_SOLVES] > 0:
+        may_raise = progress[_SOLVES] < _CURVATURE_RAISES
+        gain = _NO_STEP if math.isnan(step[0]) else _take_step(sweep, progress[_ELEMENT], step, may_raise)
+        if gain == _SOLVE_AGAIN:
+            progress[_SOLVES] += 1
+            return True
+        progress[_STEPS] += 1
+        if gain < tolerance or progress[_STEPS] == max_steps:
+            progress[_ELEMENT] += 1
+            progress[_STEPS] = 0
+        if progress[_ELEMENT] == sweep.model.point.positions.shape[0]:
+            return False
+    fill_program(sweep, progress[_ELEMENT])
+    progress[_SOLVES] = 1
+    return True
+
+
+@compiled
+def _advance_on_cutting_planes(sweep: Sweep, step: np.ndarray, max_steps: int, tolerance: float) -> bool:
+    """`_advance`, past all subproblems whose answers `FastSolver` would certify. Calls from Python cost more."""
+    while _advance(sweep, step, max_steps, tolerance):
+        found, gap = solve_displacement(sweep.program)
+        if not gap <= CERTIFIED_GAP:
+            return True
+        step[0], step[1] = found.real, found.imag
+        sweep.progress[_CERTIFIED] += 1
+    return False
 
 
 def update_positions(link: Link, point: Point, solver: Solver, options: AOOptions) -> Point:
-    sweep = new_sweep(link, point, options.carry_phases)
-    for element in range(len(point.positions)):
-        for _ in range(options.max_position_steps):
-            if _majorise_and_move(sweep, element, solver) < options.position_tolerance:
-                break
+    sweep, step = new_sweep(link, point, options.carry_phases), np.zeros(2)
+    advance = _advance_on_cutting_planes if isinstance(solver, FastSolver) else _advance
+    while advance(sweep, step, options.max_position_steps, float(options.position_tolerance)):
+        found = solver.displacement(sweep.program)
+        step[:] = np.nan if found is None else found
+    solver.counts["solves"] += int(sweep.progress[_CERTIFIED])
     return sweep.model.point

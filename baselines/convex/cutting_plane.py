@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from baselines.convex.programs import SLACK_PRICE
+from baselines.convex.programs import SLACK_PRICE, PositionProgram
 from mestars_env.compiled import compiled, compiled_in_place
 from mestars_env.matrices import blank, scaled
 
@@ -83,17 +83,9 @@ def _value_and_slope(
 
 
 @compiled
-def solve_displacement(
-    gradients: np.ndarray,
-    curvatures: np.ndarray,
-    rates: np.ndarray,
-    floors: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    normals: np.ndarray,
-    clearances: np.ndarray,
-) -> tuple[complex, float]:
+def solve_displacement(program: PositionProgram) -> tuple[complex, float]:
     """The best displacement, as x + jy, and a bound on how far its value lies under the optimum."""
+    gradients, curvatures, rates, floors, lower, upper, normals, clearances = program
     polygon, corners = blank(2, 64 + normals.shape[0]), 4
     for i in range(corners):
         polygon[0, i] = complex(upper[0] if 0 < i < 3 else lower[0], upper[1] if i > 1 else lower[1])

@@ -56,7 +56,7 @@ class FastSolver:
 
     def displacement(self, program: PositionProgram) -> np.ndarray | None:
         self.counts["solves"] += 1
-        step, gap = solve_displacement(*program)
+        step, gap = solve_displacement(program)
         if gap <= CERTIFIED_GAP:
             return np.array([step.real, step.imag])
         return self._counted(self._reference.displacement(program))

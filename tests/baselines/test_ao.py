@@ -1,4 +1,5 @@
 import itertools
+from types import SimpleNamespace
 
 import cvxpy
 import numpy as np
@@ -106,6 +107,15 @@ def test_the_position_block_gains_and_keeps_a_crowded_layout_legal(carry_phases,
     old, new = (evaluate(instance, with_best_shares(instance, link, each)) for each in (point, after))
     assert old.feasible and new.feasible and new.sum_rate > old.sum_rate
     assert np.array_equal(after.surface, point.surface) != carry_phases
+
+
+def test_the_position_block_is_the_same_inside_a_kernel_and_solve_by_solve():
+    _, link, point = started(model="multipath", n_elements=5)
+    inside, outside = fast.FastSolver(), fast.FastSolver()
+    stepwise = SimpleNamespace(counts=outside.counts, displacement=outside.displacement)
+    first, second = (update_positions(link, point, solver, AOOptions()) for solver in (inside, stepwise))
+    np.testing.assert_allclose(first.positions, second.positions, atol=1e-9)
+    assert inside.counts == outside.counts and inside.counts["solves"] > 5
 
 
 def test_recovery_randomises_only_above_rank_one():
