@@ -25,6 +25,7 @@ class Tuned(NamedTuple):
     value: float  # the smooth rate
     state: Point
     prices: np.ndarray  # (K, N_B): its sensitivity to each user's channel
+    pulls: np.ndarray  # (2, N_S): its gradient in the surface. A column's length is that element's worth
 
 
 class Finished(NamedTuple):
@@ -71,7 +72,7 @@ def _run(
     value, merit, work = _tune(
         link.service, hops, tracker, starts, effort, old or hops, old is not None, evaluations, smoothing
     )
-    return Tuned(value, tracker.state, work.prices), Finished(merit, tracker.design)
+    return Tuned(value, tracker.state, work.prices, work.d_surface), Finished(merit, tracker.design)
 
 
 def race(link: Link, positions: np.ndarray, starts: Starts, effort: int = 1) -> Tuned:

@@ -19,6 +19,7 @@ from mestars_env.tracker.tracking import Starts, make_starts, stream_sets
 
 __all__ = ["JointOptions", "optimise_jointly", "solve_layout"]
 
+SMALLEST_BUDGET = 0.01
 _STARTS, _SCOUTS, _JUMPS, _HOPS = 24, 64, 260, 45  # `budget` multiplies these
 _RACE_EFFORT = 2
 _SCOUT_JUMPS = 3
@@ -36,7 +37,7 @@ class JointOptions:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        checked_number("budget", self.budget, 0.01, 1000)
+        checked_number("budget", self.budget, SMALLEST_BUDGET, 1000)
         check_names("access", [self.access], ACCESS_SCHEMES)
         object.__setattr__(self, "seed", checked_count("seed", self.seed, low=0))
 
@@ -57,24 +58,24 @@ def solve_fixed(link: Link, positions: np.ndarray, options: JointOptions) -> lis
     return [solve_layout(link, positions, options.common_stream), *winners]
 
 
-def scouts(jumps: Jumps, positions: np.ndarray, common_stream: bool, first: int = 0) -> Iterator[Tuned]:
-    """Fresh solves, each followed by a few large jumps. They take the sets of streams in turn, from `first` on."""
+def _scouts(jumps: Jumps, positions: np.ndarray, common_stream: bool) -> Iterator[Tuned]:
+    """Fresh solves, each followed by a few large jumps. They take the sets of streams in turn."""
     link, sets = jumps.link, stream_sets(jumps.link, common_stream)
     bits = np.random.PCG64(jumps.rng.integers(2**63))
-    for turn in count(first):
+    for turn in count():
         lap, streams = divmod(turn, len(sets))
         error = _ERROR_SHARES[lap % len(_ERROR_SHARES)] * link.service.csi_error
         eased = replace(jumps, link=link._replace(service=link.service._replace(csi_error=error)))
         tuned = race(eased.link, positions, make_starts(link, 1, bits)._replace(streams=sets[[streams]]))
         for _ in range(_SCOUT_JUMPS):
-            tuned = eased.jump(tuned, half_of(positions))
+            tuned = eased.jump(tuned, jumps.rng.permutation(len(positions))[: half_of(positions)])
         yield tune(link, tuned.state, _RECOVERY_EVALUATIONS)
 
 
 def search_places(jumps: Jumps, positions: np.ndarray, options: JointOptions, effort: int = 1) -> list[Tuned]:
     """The best few layouts that jumps alone reach from `positions`."""
     wanted = max(options.scaled(_SCOUTS), len(stream_sets(jumps.link, options.common_stream)))
-    field = list(islice(scouts(jumps, positions, options.common_stream), wanted))
+    field = list(islice(_scouts(jumps, positions, options.common_stream), wanted))
     return knock_out(field, jumps.hop, options.scaled(effort * _JUMPS), _SURVIVORS)
 
 

@@ -16,6 +16,7 @@ from mestars_env.tracker.tracking import STATE_SMOOTHING
 
 SQUEEZE = 0.9  # share of the spacing that a jump must respect if an ascent follows and makes room
 _JUMP_EVALUATIONS = 60
+_WEAKEST_FIRST = 0.5  # share of the hops
 _WHIM = 0.3  # the most by which chance changes a place's squared worth, as a share
 CROWDING = 48.0  # over N_S, as is one element's worth. Soft enough that elements can squeeze past each other
 _LEGAL_CROWDINGS = (1e2, 1e3, 1e4, 1e6)
@@ -34,10 +35,9 @@ class Jumps:
     spacing: float
     rng: np.random.Generator
 
-    def jump(self, tuned: Tuned, count: int, whim: float = 0.0) -> Tuned:
-        """Move `count` random elements to the free places where they add most to first order, and tune again."""
+    def jump(self, tuned: Tuned, movers: np.ndarray, whim: float = 0.0) -> Tuned:
+        """Send `movers` to the free places where they add most to first order, and tune again."""
         state = copy_point(tuned.state)
-        movers = self.rng.permutation(len(state.positions))[:count]
         worths = self._squared_worths(tuned.prices, movers)
         if whim:
             worths *= 1 + whim * self.rng.random(worths.shape[1], np.float32)
@@ -48,9 +48,11 @@ class Jumps:
         return tune(self.link, state, _JUMP_EVALUATIONS, hops_at(self.link, tuned.state.positions))
 
     def hop(self, tuned: Tuned) -> Tuned:
-        """A jump of at most half of the elements, with some chance in the choice of places."""
-        count = int(self.rng.integers(half_of(tuned.state.positions))) + 1
-        return self.jump(tuned, count, _WHIM * self.rng.random())
+        """A jump of at most half of the elements, which are either the least useful ones or any."""
+        worths, rng = np.linalg.norm(tuned.pulls, axis=0), self.rng
+        count = int(rng.integers(half_of(tuned.state.positions))) + 1
+        order = np.argsort(worths) if rng.random() < _WEAKEST_FIRST else rng.permutation(len(worths))
+        return self.jump(tuned, rng.permutation(order[:count]), _WHIM * rng.random())
 
     def _squared_worths(self, prices: np.ndarray, movers: np.ndarray) -> np.ndarray:
         """(movers, P), or (1, P) if all agree: Σ_sides |Σ_users outbound_u(q) prices_u·inbound_n(q)|²."""

@@ -17,12 +17,12 @@ from mestars_env.layout import pair_distances
 from mestars_env.tracker.ascent import CLEARANCE
 from mestars_env.tracker.link import Link, hops_at, link_of
 
-_STARTS, _HOPS = 12, 16  # `budget` multiplies both
+_STARTS, _HOPS = 12, 32  # `budget` multiplies both
 _START_JUMPS = 4
 _ALIGNMENT_STEPS, _FINAL_ALIGNMENT_STEPS = 4, 50
 _GLIDE_ITERATIONS, _LEGAL_ITERATIONS = 25, 100
 _LEGAL_STIFFENINGS = (1e1, 1e2, 1e3, 1e5)
-_WHIM = 0.1  # the most by which chance changes a place's worth, as a share
+_WHIM_DECADES = (-2.0, 2.0)  # a hop's whim ranges from breaking ties to ignoring most places
 _TINY = 1e-100
 
 
@@ -69,14 +69,16 @@ def _aligned(link: Link, positions: np.ndarray, precoders: np.ndarray, steps: in
     return _frame(link, positions, precoders, amplitudes)
 
 
-def _jump(link: Link, places: Places, frame: _Frame, count: int, spacing: float, rng: np.random.Generator) -> _Frame:
-    """Move `count` random elements to the free places where they add most to first order."""
-    movers, positions = rng.permutation(len(frame.positions))[:count], frame.positions.copy()
+def _jump(
+    link: Link, places: Places, frame: _Frame, movers: np.ndarray, spacing: float, luck: np.ndarray | float
+) -> _Frame:
+    """Send `movers` to the free places where what they add to first order, times each place's `luck`, is most."""
+    positions = frame.positions.copy()
     bound = link.waves.bound[movers] if link.waves.bound.any() else link.waves.bound[:1]
     worths = np.zeros((len(bound), len(places.points)))
     for price, precoder, outbound in zip(frame.prices, frame.precoders, places.outbound, strict=True):
         worths += price * np.abs(outbound) * np.abs(precoder @ places.inbound + (bound @ precoder)[:, None])
-    worths *= (1 + _WHIM * rng.random() * rng.random(len(places.points))) / (worths.max() + _TINY)
+    worths *= luck / (worths.max() + _TINY)
     chosen = choose(places.points, worths, positions, movers, spacing)
     if chosen is not None:
         positions[movers] = places.points[chosen]
@@ -126,11 +128,13 @@ def _search(link: Link, starts: list[_Frame], options: JointOptions, rng: np.ran
     places, elements, legal = survey(link), len(link.waves.bound), []
     for frame in starts:
         for _ in range(_START_JUMPS):
-            frame = _jump(link, places, frame, elements, link.spacing, rng)
+            frame = _jump(link, places, frame, rng.permutation(elements), link.spacing, luck=1.0)
         legal.append(frame)
     leader = _glide(link, _best(legal), _GLIDE_ITERATIONS)
     for _ in range(options.scaled(_HOPS)):
-        trial = _jump(link, places, leader, int(rng.integers(elements)) + 1, SQUEEZE * link.spacing, rng)
+        movers = rng.permutation(elements)[: rng.integers(elements) + 1]
+        luck = rng.random(len(places.points)) ** 10 ** rng.uniform(*_WHIM_DECADES)
+        trial = _jump(link, places, leader, movers, SQUEEZE * link.spacing, luck)
         leader = _best([leader, _glide(link, trial, _GLIDE_ITERATIONS)])
     for stiffening in _LEGAL_STIFFENINGS:
         leader = _glide(link, leader, _LEGAL_ITERATIONS, stiffening)

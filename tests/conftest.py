@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 from mestars_bench.cli import main
-from mestars_env import Instance, Scenario
+from mestars_env import Instance, Paths, Scenario
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -27,15 +27,28 @@ def data():
     return DATA
 
 
+def _read_cases(name):
+    def decode(table):
+        return np.array(table["re"]) + 1j * np.array(table["im"]) if set(table) == {"re", "im"} else table
+
+    return json.loads((DATA / name).read_text(), object_hook=decode)
+
+
+@pytest.fixture(scope="session")
+def multipath_cases():
+    """Four (instance, stored values) pairs on path lists, from a separate implementation."""
+    return [
+        (Instance.from_paths(Scenario(), Paths(**case["paths"]), case["start_positions"]), case)
+        for case in _read_cases("multipath-cases.json")["cases"]
+    ]
+
+
 @pytest.fixture(scope="session")
 def reference_cases():
     """csi_error -> four (instance, stored values) pairs, from a separate implementation of the equations."""
 
-    def decode(table):
-        return np.array(table["re"]) + 1j * np.array(table["im"]) if set(table) == {"re", "im"} else table
-
     cases = {}
-    for case in json.loads((DATA / "reference-cases.json").read_text(), object_hook=decode):
+    for case in _read_cases("reference-cases.json"):
         for level in case["levels"]:
             instance = Instance(Scenario(csi_error=level["csi_error"]), case["nlos"], case["start_positions"])
             cases.setdefault(level["csi_error"], []).append((instance, level))
