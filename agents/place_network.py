@@ -8,7 +8,7 @@ from mestars_env.env.features import Features
 from mestars_env.env.kinds import kind_named
 
 _ANGLE_BINS = 8  # over the half turn between two places
-_SHARPNESS = 8.0  # Adam changes a weight by about its learning rate per step; scores need a larger range than that
+_SHARPNESS = 16.0  # Adam changes a weight by about its learning rate per step; scores need a larger range than that
 
 
 class _View(nn.Module):
@@ -84,7 +84,9 @@ class PlaceNetwork(nn.Module):
         directions = places / (places.norm(dim=1, keepdim=True) + 1e-9)
         ahead = (vectors[:, self._last_move] @ directions.T)[:, None]
         evidence = torch.cat([maps, hidden, 0.3 * ahead, torch.full_like(ahead, 0.3)], 1)
-        attention = torch.softmax(_SHARPNESS * (weights * evidence).sum(1), 1)
+        scores = _SHARPNESS * (weights * evidence).sum(1)
+        # The floor keeps denormal numbers, which are many times slower, out of the gradients.
+        attention = torch.softmax((scores - scores.detach().amax(1, keepdim=True)).clamp(min=-25), 1)
         lengths = (4 * places.norm(dim=1) + 0.15).clamp(max=1.2) * (1 + speeds @ members)
         return (attention * lengths) @ directions + (gates[..., None] * vectors).sum(1)
 

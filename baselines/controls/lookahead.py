@@ -25,7 +25,7 @@ class Lookahead(Control):
     """
 
     price: float = 0.05
-    crowding: float = 1.0
+    crowding: float = 4.0
     contest: float = 0.1
     momentum: float = 0.0
     temperature: float = 0.01
@@ -40,11 +40,11 @@ class Lookahead(Control):
         "price": (0, 0.025, 0.05, 0.1, 0.15, 0.2, 0.25, 0.32, 0.4, 0.55, 0.8, 1.2, 2, 4, 100),
         "forecast": (0, 0.25, 0.5, 0.75, 1, 1.3, 1.7),
         "optimism": (-0.2, -0.1, 0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6),
-        "crowding": (0.25, 0.5, 1, 2, 4, 8),
+        "crowding": (0.5, 1, 2, 4, 8, 16, 32),
         "contest": (0, 0.05, 0.1, 0.2, 0.4, 0.8),
         "momentum": (0, 0.01, 0.02, 0.04, 0.08),
-        "temperature": (0.001, 0.004, 0.01, 0.02, 0.04),
-        "speed": (0.4, 0.55, 0.75, 1, 1.3),
+        "temperature": (0.001, 0.004, 0.01, 0.02, 0.04, 0.07, 0.12),
+        "speed": (0.4, 0.55, 0.75, 1, 1.3, 1.7),
         "settling": (0, 1, 2, 4, 6, 9),
         "refine": (0, 0.05, 0.1, 0.2, 0.35),
         "payback": (0, 2, 4, 8),

@@ -24,10 +24,10 @@ _USED = 20  # entries behind one element's estimates
 _UNUSED = -1.0  # the slot of an empty entry
 _SAME_PLACE = 0.04  # wavelengths
 # The prior, fitted to the worth on training channels of the mobile scenario. It does not adapt to the true speed.
-_RANGE, _DIP = 0.42, 0.6  # correlation in space: (1 - dip · x) exp(-x), with x = distance² / 2 range²
-_LASTING, _FADING_SLOTS = 0.35, 7.0  # in time: lasting + (1 - lasting) exp(-slots² / 2 fading²)
+_RANGE, _DIP = 0.21, 0.15  # correlation in space: (1 - dip · x) exp(-x), with x = distance² / 2 range²
+_LASTING, _FADING_SLOTS = 0.11, 5.4  # in time: lasting + (1 - lasting) exp(-slots² / 2 fading²)
 _NOISE = 0.01
-_RELEVANT_RANGE = 0.6  # wavelengths
+_RELEVANT_RANGE = 0.45  # wavelengths
 _MEAN_WORTH = -0.2  # elements stand at better places than the average
 
 
@@ -100,7 +100,7 @@ def _choose(log: Log, x: float, y: float, now: float, chosen: np.ndarray) -> int
         for k in range(_LOGGED):
             dx, dy = entries[k, _X] - x, entries[k, _Y] - y
             apart = (dx * dx + dy * dy) * (1 / (_RELEVANT_RANGE * _RELEVANT_RANGE))
-            if apart > 8 or entries[k, _SLOT] == _UNUSED:
+            if apart > 6 or entries[k, _SLOT] == _UNUSED:
                 continue
             relevance = _in_time(now - entries[k, _SLOT]) / (1 + apart)
             at = count
