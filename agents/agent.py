@@ -1,11 +1,13 @@
 """Trained agents, and their file format: safetensors weights with a JSON header, so loading runs no code."""
 
+import io
 import json
 import os
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import safetensors
 import safetensors.torch
@@ -20,6 +22,17 @@ from mestars_env.env.rules import rules_for
 from mestars_env.files.storage import format_mark, parse_marked, write_bytes
 
 State = tuple[np.ndarray, ...]
+
+
+def pickled_by_value(value: object) -> bytes:
+    """A pickle with tensors as their numbers. Torch's own holds memory addresses, so it never repeats."""
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, item: object) -> bytes | None:
+            return item.detach().cpu().numpy().tobytes() if isinstance(item, torch.Tensor) else None
+
+    Pickler(buffer := io.BytesIO()).dump(value)
+    return buffer.getvalue()
 
 
 class Agent(ABC):
@@ -61,6 +74,10 @@ class Agent(ABC):
         elif starts.any() and type(self).reset is not Agent.reset:
             raise InputError("this agent has one memory for the whole batch, so all episodes must start together")
         return self.act(observation), None
+
+    def fingerprint(self) -> bytes:
+        """Equal for agents that act alike."""
+        return pickled_by_value(self)
 
     def check_fits(self, scenario: Scenario) -> None:
         if self.n_elements not in (None, scenario.n_elements):
@@ -109,6 +126,11 @@ class NetworkAgent(Agent):
         if self.per_element is not None:
             return self.per_element.moves(action, features, observation).clip(-1, 1)
         return action.reshape(*observation.shape[:-1], -1)
+
+    def fingerprint(self) -> bytes:
+        mapping = self.per_element and (self.per_element.dead_zone, self.per_element.slides)
+        settings = self.network.spec, self.squash, self.observe_gradient, self.env, mapping
+        return repr(settings).encode() + pickled_by_value(list(self.network.state_dict().values()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         header = {

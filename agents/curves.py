@@ -16,9 +16,13 @@ def line_steps(first: int, last: int) -> list[int]:
     return np.linspace(first, last, 12).round().astype(int).tolist()
 
 
+def add_point(writer: SummaryWriter, rate: float, step: int) -> None:
+    writer.add_scalar(CURVE_TAG, rate, step)
+
+
 def draw_lines(folder: Path, rates: Mapping[str, float], span: tuple[int, int]) -> None:
     """TensorBoard puts equal tags of different runs in one chart, so each line is a run."""
     for label, rate in rates.items():
         with SummaryWriter(str(folder / file_name(label))) as writer:
             for step in line_steps(*span):
-                writer.add_scalar(CURVE_TAG, rate, step)
+                add_point(writer, rate, step)

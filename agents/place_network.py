@@ -11,6 +11,9 @@ _ANGLE_BINS = 8  # over the half turn between two places
 _SHARPNESS = 16.0  # Adam changes a weight by about its learning rate per step; scores need a larger range than that
 
 
+_PRIOR = {"overlap": 3.0, "worth": 2.0, "change": 1.5, "estimate": 3.0, "doubt": 0.3, "distance": 1.5}
+
+
 class _View(nn.Module):
     """Splits observations into maps (batch, channels, places), vectors (batch, count, 2) and invariant scalars."""
 
@@ -44,7 +47,7 @@ class PlaceNetwork(nn.Module):
     that mixes all places by weights that depend only on their rings and the angle between them.
     """
 
-    def __init__(self, env: str, width: int = 48, mixed: int = 3) -> None:
+    def __init__(self, env: str, width: int = 48, mixed: int = 3, prior: bool = True) -> None:
         super().__init__()
         self.spec = {"kind": "places", "env": env, "width": width, "mixed": mixed}
         self.view = view = _View(features := kind_named(env).features)
@@ -62,9 +65,14 @@ class PlaceNetwork(nn.Module):
         self.context = nn.Sequential(nn.Linear(view.scalar_count, width), nn.ReLU(), nn.Linear(width, sum(self._sizes)))
         self._last_move = [name for name in features.scalars if name == "x" or name.endswith("_x")].index("last_move_x")
         self._mixer: tuple[int, Tensor] | None = None
-        with torch.no_grad():  # start by standing still
+        with torch.no_grad():
             for parameter in self.context[-1].parameters():
-                parameter.mul_(0.05)
+                parameter.mul_(0.02)
+            if prior:
+                weights = self.context[-1].bias[: self._sizes[0]].view(-1, count)  # type: ignore[index]
+                for channel, name in enumerate(["overlap", *features.maps]):
+                    weights[channel] += _PRIOR.get(name, 0.0)
+                weights[-1] -= _PRIOR["distance"] * torch.tensor([radius for radius, _ in features.rings])
 
     def _mixing_matrix(self) -> Tensor:
         """Without gradients, it is rebuilt only when the weights have changed."""

@@ -13,7 +13,7 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 
-from agents.agent import Agent, NetworkAgent, State
+from agents.agent import Agent, NetworkAgent, State, pickled_by_value
 from agents.policies import SharedPPOPolicy, SharedSACPolicy, SharedTD3Policy, deterministic_actor
 from agents.preprocessing import Normalisation, Step
 from agents.sb3_history import History
@@ -89,6 +89,11 @@ class SB3Agent(Agent):
         actions, memory = self._policy.predict(seen, tuple(earlier) or None, starts, deterministic=True)
         actions = ((actions - self._centre) / self._reach).reshape(*observation.shape[:-1], -1)
         return actions, (*stacks, *(memory or ())) or None
+
+    def fingerprint(self) -> bytes:
+        mapping = self._per_element and (self._per_element.dead_zone, self._per_element.slides)
+        weights = list(self._policy.state_dict().values())
+        return pickled_by_value((repr(self._policy), weights, self._steps, self._reach, mapping, self.observe_gradient))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle would only name a policy class that a notebook defines, and no worker could import it.

@@ -58,6 +58,7 @@ def replan(instance: Instance, rules: Rules, solve: Callable[[Instance], Design]
     load_kernels(rules.env)
     clock, features = time.perf_counter(), rules.kind.features
     episodes, designs, targets = started([instance], rules), [], instance.start_positions
+    first_solve = time.perf_counter() - clock
     for slot in range(rules.episode_steps):
         here = episodes.positions[0]
         if slot % plan.every == 0:
@@ -69,4 +70,4 @@ def replan(instance: Instance, rules: Rules, solve: Callable[[Instance], Design]
         episodes.queue_steps(moves * (length(targets - here) > _ARRIVED), moves.shape)
         episodes.run()
         designs.append(episodes.design(0))
-    return scheduled_result(instance, designs, rules, time.perf_counter() - clock)
+    return scheduled_result(instance, designs, rules, time.perf_counter() - clock, first_solve_seconds=first_solve)

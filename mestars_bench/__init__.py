@@ -1,1 +1,18 @@
 """Comparisons: the benchmark, the paper's studies, their stored results, and the `mestars` command."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mestars_bench.callback import BaselineCallback
+    from mestars_bench.comparison import compare
+
+__all__ = ["BaselineCallback", "compare"]
+_MODULES = {"BaselineCallback": "callback", "compare": "comparison"}
+
+
+def __getattr__(name: str) -> Any:
+    """Imported on first use, so that the command and its workers start without torch."""
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,16 +1,19 @@
 """Agents and baselines on identical instances."""
 
-import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mestars_bench.contestants import BuiltIn, Contestant, HandedIn, TrainedAgent, check_labels
+from mestars_bench.contestants import BuiltIn, Contestant, HandedIn, LiveEntry, TrainedAgent
+from mestars_bench.entries import check_labels
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.runs.folder import RunFolder, cell_of, choose_folder, start_run
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task, fingerprint
+from mestars_bench.selection import Selection, file_digest
+from mestars_bench.tuning import entered
 from mestars_env import InputError, Instance
+from mestars_env.env.rules import Rules, rules_for
 from mestars_env.errors import check_names
 from mestars_env.files.design_set import DesignOptions, read_designs
 
@@ -21,22 +24,20 @@ def default_reference(contestants: Sequence[Contestant]) -> str | None:
     return plain.get("ao") or plain.get("ao-fast") or next((one.group for one in contestants), None)
 
 
-def benchmark_settings(contestants: Sequence[Contestant], instances: Sequence[Instance], kind: str) -> dict[str, Any]:
+def benchmark_settings(
+    contestants: Sequence[Contestant], rules: Rules, instances: Sequence[Instance], kind: str
+) -> dict[str, Any]:
     return {
         "kind": kind,
         "scenario": instances[0].scenario.to_dict(),
         "channels": {"count": len(instances), "digest": fingerprint([instance.digest for instance in instances])},
         "methods": [contestant.describe() for contestant in contestants],
-    }
-
-
-def file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    } | ({"rules": rules.to_dict()} if rules.to_dict() else {})
 
 
 def run_benchmark(
     contestants: Sequence[Contestant],
+    selection: Selection,
     instances: Sequence[Instance],
     out: Path | None,
     compute: Compute,
@@ -44,21 +45,22 @@ def run_benchmark(
     *,
     kind: str = "benchmark",
     reference: str | None = None,
-    channel_file: Path | None = None,
 ) -> Report:
     """With `kind="solve"`, the report describes one design instead of comparing methods."""
     check_labels(contestants)
     check_names("reference", [reference] if reference else [], dict.fromkeys(one.group for one in contestants))
-    for contestant in contestants:
-        contestant.check(instances[0].scenario)
+    contestants = [entered(one, selection) for one in contestants]
     training = {one.label: one.files.open().about for one in contestants if isinstance(one, TrainedAgent)}
-    settings = benchmark_settings(contestants, instances, kind)
-    tasks = [(Task(one, instance, kind != "solve"), i) for i, instance in enumerate(instances) for one in contestants]
+    training |= {one.label: one.entry.about for one in contestants if isinstance(one, LiveEntry) and one.is_agent}
+    settings = benchmark_settings(contestants, selection.rules, instances, kind)
+    resolve = kind != "solve" and not selection.rules.kind.over_time
+    tasks = [(Task(one, instance, resolve), i) for i, instance in enumerate(instances) for one in contestants]
     cells = [cell_of(task, channel) for task, channel in tasks]
-    with start_run(choose_folder(out, kind, settings, contestants), settings, cells, command) as run:
+    folder = choose_folder(out, kind, settings, contestants)
+    with start_run(folder, settings, cells, command, on_paths=selection.rules.kind.on_paths) as run:
         run.manifest["reference"] = reference or default_reference(contestants)
         run.manifest["training"] = {label: about for label, about in training.items() if about}
-        run.manifest["channel_file_digest"] = channel_file and file_digest(channel_file)
+        run.manifest["channel_file_digest"] = selection.file_digest
         run.save_manifest()
         run.solve([task for task, _ in tasks], compute)
         return build_report(run)
@@ -92,6 +94,8 @@ def enter(run: RunFolder, tasks: Sequence[Task], compute: Compute, replace: bool
     label = tasks[0].contestant.label
     if run.manifest["settings"]["kind"] != "benchmark":
         raise InputError(f"{run.path} is not a benchmark, so designs cannot be entered in it")
+    if rules_for(**run.manifest["settings"].get("rules", {})).kind.over_time:
+        raise InputError(f"users move in {run.path}, and a file holds one design per channel, not one per slot")
     if any(label in (one["label"], one["group"]) for one in run.manifest["settings"]["methods"]):
         raise InputError(f"{label!r} is one of the methods in {run.path}. Choose another --name")
     cells = [cell_of(task, channel, handed_in=True) for channel, task in enumerate(tasks)]

@@ -9,17 +9,15 @@ from pathlib import Path
 
 from mestars_bench.benchmark import run_benchmark
 from mestars_bench.cli import shell_line
-from mestars_bench.cli.inputs import channel_options_from, compute_from, instances_from, scenario_from, split_list
-from mestars_bench.contestants import parse_agent, parse_assignments, parse_method
+from mestars_bench.cli.inputs import channel_options_from, compute_from, settings_from
+from mestars_bench.comparison import compare, select_for
+from mestars_bench.entries import agent_entries, parse_method
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.report.document import Table, as_text
 from mestars_bench.runs.folder import open_run
-from mestars_bench.studies.reproduce import on_clarabel, run_studies, thinned
-from mestars_bench.studies.study import load_study, paper_studies
+from mestars_bench.studies.reproduce import Base, on_clarabel, run_studies, thinned
+from mestars_bench.studies.study import load_study, paper_studies, shipped_studies
 from mestars_env import InputError
-
-_DEFAULT_METHODS = "ao-fast,ao-fast-fixed,ao-fast-carry,joint,joint-fixed,stay,random,gradient,gradient-slide"
-_SHIPPED_SEEDS = "agent=default,default-seed1,default-seed2"
 
 
 def tensorboard_command(folder: Path) -> str:
@@ -43,47 +41,53 @@ def with_pointers(report: Report) -> Report:
 
 
 def solve(options: Namespace) -> Report:
-    instances = instances_from(options, channel_options_from(options), only=options.channel)
-    who = parse_agent(options.agent, options.vecnormalize) if options.agent else [parse_method(options.method)]
-    if len(who) > 1:
+    agents = agent_entries([options.agent] if options.agent else [], options.vecnormalize)
+    if len(agents) > 1:
         raise InputError("solve takes one agent. Use mestars benchmark to compare several")
+    choice = options.env, options.scenario, settings_from(options), options.seed or 0
+    selection = select_for(agents, *choice, options.channel_file, channel_options_from(options))
+    who, instances = agents or [parse_method(options.method)], selection.instances(options.channel + 1, options.channel)
     compute = dataclasses.replace(compute_from(options), use_cache=False)
-    return with_pointers(run_benchmark(who, instances, options.out, compute, options.command_line, kind="solve"))
+    return with_pointers(
+        run_benchmark(who, selection, instances, options.out, compute, options.command_line, kind="solve")
+    )
 
 
 def benchmark(options: Namespace) -> Report:
-    instances = instances_from(options, channel_options_from(options))
-    contestants = [
-        parse_method(text) for text in split_list(_DEFAULT_METHODS if options.methods is None else options.methods)
-    ]
-    for text in options.agent or ([_SHIPPED_SEEDS] if options.methods is None else []):
-        contestants += parse_agent(text, options.vecnormalize)
-    if not contestants:
-        raise InputError("nothing to compare: give --methods or --agent")
-    finished = run_benchmark(
-        contestants, instances, options.out, compute_from(options), options.command_line,
-        reference=options.reference, channel_file=options.channel_file,
-    )  # fmt: skip
-    return with_pointers(finished)
+    same = ("env", "scenario", "out", "reference", "channel_file", "vecnormalize", "jobs", "scheduler", "no_cache")
+    comparison = compare(
+        options.methods,
+        options.agent,
+        options.channels,
+        set=settings_from(options),
+        seed=options.seed or 0,
+        channel_options=channel_options_from(options),
+        command=options.command_line,
+        **{name: getattr(options, name) for name in same},
+    )
+    return with_pointers(comparison.report)
 
 
 def reproduce(options: Namespace) -> Report:
     studies = [load_study(name) for name in options.studies or paper_studies()]
     if options.list:
+        others = [name for name in shipped_studies() if name not in paper_studies()]
+        print(f"Beyond the paper, by name: {', '.join(others)}", file=sys.stderr)
         titles = {study.name: study.title for study in studies}
         return Report(Path(), as_text([Table(["study", "figure"], list(titles.items()))]), titles)
-    base, changed = scenario_from(options), parse_assignments(options.set, "--set")
+    settings = settings_from(options)
     for study in studies:
-        if overridden := [name for name in changed if name in (*study.fields, *study.scenario)]:
+        if overridden := [name for name in settings if name in (*study.fields, *study.scenario)]:
             print(f"note: study {study.name} sets {overridden[0]} itself, so --set does not change it", file=sys.stderr)
     if options.quick:
         studies = [thinned(study) for study in studies]
     if options.method == "ao":
         studies = [on_clarabel(study) for study in studies]
-    channels, compute = options.channels or (3 if options.quick else 10), compute_from(options)
-    return with_pointers(
-        run_studies(studies, base, options.seed or 0, channels, options.out, compute, options.command_line)
+    base = Base(
+        options.env, options.scenario, settings, options.seed or 0, options.channel_file, channel_options_from(options)
     )
+    channels = options.channels or base.default_channels(3 if options.quick else 10)
+    return with_pointers(run_studies(studies, base, channels, options.out, compute_from(options), options.command_line))
 
 
 def report(options: Namespace) -> Report:

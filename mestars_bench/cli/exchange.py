@@ -5,8 +5,8 @@ from argparse import Namespace
 
 from mestars_bench.benchmark import benchmark_settings, enter, handed_in_tasks, instances_of
 from mestars_bench.cli.comparing import with_pointers
-from mestars_bench.cli.inputs import channel_options_from, compute_from, instances_from, split_list
-from mestars_bench.contestants import parse_assignments
+from mestars_bench.cli.inputs import channel_options_from, compute_from, selection_from
+from mestars_bench.entries import parse_assignments, split_list
 from mestars_bench.report.build import Report
 from mestars_bench.runs.folder import choose_folder, open_run, start_run
 from mestars_env import InputError
@@ -15,7 +15,7 @@ from mestars_env.files.design_set import DesignOptions
 
 
 def _check_run_stands_alone(options: Namespace) -> None:
-    for name in ("scenario", "set", "seed", "channels", "channel_file"):
+    for name in ("env", "scenario", "set", "seed", "channels", "channel_file"):
         if getattr(options, name) not in (None, []):
             raise InputError(f"--run already fixes the channels, so --{name.replace('_', '-')} cannot be given with it")
 
@@ -26,7 +26,7 @@ def export(options: Namespace) -> Report:
     if options.out.exists() and not options.force:
         raise InputError(f"{options.out} exists. Choose another name, or add --force to replace it")
     if options.run is None:
-        instances = instances_from(options, channel_options_from(options))
+        instances = selection_from(options, channel_options_from(options)).instances(options.channels)
     else:
         _check_run_stands_alone(options)
         with open_run(options.run) as run:
@@ -55,10 +55,11 @@ def score(options: Namespace) -> Report:
                 run, handed_in_tasks(options.designs, label, instances_of(run), reading), compute, options.replace
             )
     else:
-        instances = instances_from(options, {})
+        selection = selection_from(options, {})
+        instances = selection.instances(options.channels)
         tasks = handed_in_tasks(options.designs, label, instances, reading)
-        settings = benchmark_settings([], instances, "benchmark")
+        settings = benchmark_settings([], selection.rules, instances, "benchmark")
         out = choose_folder(options.out, "score", settings, [])
-        with start_run(out, settings, [], options.command_line) as run:
+        with start_run(out, settings, [], options.command_line, on_paths=selection.rules.kind.on_paths) as run:
             report = enter(run, tasks, compute, options.replace)
     return dataclasses.replace(with_pointers(report), failures=0)

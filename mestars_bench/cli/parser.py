@@ -5,16 +5,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from mestars_env import __version__
+from mestars_env import ENV_IDS, __version__
 from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M
 
 MAX_CHANNELS = 100_000
 _METHOD_HELP = (
-    "ao, ao-fixed, ao-carry, ao-fast, ao-fast-fixed, ao-fast-carry, joint, joint-fixed, oma, oma-fixed, stay, random, "
-    "gradient, gradient-slide, or your own module:callable. "
-    "Options follow a slash, as in joint/access=sdma; LABEL= in front renames"
+    "ao, ao-fast (each also -fixed, -carry, -converged), joint, joint-fixed, joint-free, oma, oma-fixed, array, "
+    "best-random, grid, stay, random, gradient, gradient-slide, lookahead, probe, probe-map, or your own "
+    "module:callable. Options follow a slash, as in joint/access=sdma; LABEL= in front renames"
 )
-_AGENT_HELP = "default, a training folder, a .safetensors file, an SB3 .zip (loading runs its code), or module:callable"
+_AGENT_HELP = (
+    "default, multipath, mobile, blind, a training folder, a .safetensors file, an SB3 .zip (loading runs its code), "
+    "or module:callable"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,15 +42,25 @@ def _whole(low: int, high: int) -> Callable[[str], int]:
 
 def _command(commands: Any, name: str, handler: str, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary)
-    parser.set_defaults(handler=handler, channel_file=None, scheduler=None, no_cache=False)
+    parser.set_defaults(handler=handler, env=None, channel_file=None, scheduler=None, no_cache=False)
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     return parser
 
 
-def _add_scenario(parser: argparse.ArgumentParser, out: str = "output folder (default: under runs/)") -> None:
+def _add_scenario(
+    parser: argparse.ArgumentParser, out: str = "output folder (default: under runs/)", env: bool = True
+) -> None:
     add = parser.add_argument
-    add("--scenario", metavar="FILE", help="TOML or JSON file, or the example paper, small or dense")
-    add("--set", action="append", default=[], metavar="FIELD=VALUE", help="change a scenario field (repeatable)")
+    if env:
+        add("--env", metavar="ID", help=f"{', '.join(ENV_IDS)} (default: follows from the scenario)")
+    add("--scenario", metavar="FILE", help="TOML or JSON file, or the example paper, small, dense, multipath or mobile")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="FIELD=VALUE",
+        help="change a scenario field, or a rule such as episode_steps (repeatable)",
+    )
     add("--seed", type=_whole(0, 2**32 - 1), help="random seed (default: 0)")
     add("--out", type=Path, help=out)
 
@@ -74,7 +87,12 @@ def _add_units(add: Callable[..., Any]) -> None:
 
 def _add_channel_file(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("your own channels (see docs/files.md)").add_argument
-    add("--channel-file", type=Path, metavar="FILE", help="NLoS draws and start layouts in .npz, .npy or .mat")
+    add(
+        "--channel-file",
+        type=Path,
+        metavar="FILE",
+        help="NLoS draws, rays or paths in .npz, .npy or .mat, or the example canyon",
+    )
     add("--variable", metavar="NAME", help="the variable with the NLoS draws, such as Z, NLOS.H or 'A{2}'")
     add("--imag-variable", metavar="NAME", help="their imaginary part, if it is kept apart")
     add("--axes", metavar="ORDER", help="their stored order, such as element,antenna,sample")
@@ -93,7 +111,12 @@ def _add_train(commands: Any) -> None:
     _add_compute(train, cluster=True)
     add = train.add_argument
     add("--algo", choices=["ppo", "sac", "td3"], help="default: ppo")
-    add("--policy", choices=["shared", "mlp"], help="shared across elements (default), or SB3's stock MLP")
+    add(
+        "--policy",
+        choices=["shared", "element", "mlp"],
+        help="shared: one network over all elements (default for the paper's model); "
+        "element: each is rewarded for its own worth (default on path lists); mlp: SB3's stock one",
+    )
     add("--steps", type=_whole(1, 10**12), metavar="N", help="environment steps in total (default: 100000)")
     add("--hyper", action="append", metavar="NAME=VALUE", help="change a hyperparameter (repeatable)")
     add(
@@ -107,7 +130,7 @@ def _add_train(commands: Any) -> None:
     add(
         "--reference",
         metavar="A,B",
-        help="methods drawn beside the curve, or none (default: ao-fast,ao-fast-fixed,stay)",
+        help="methods drawn beside the curve, or none (default: ao-fast, stay and one more)",
     )
     add("--resume", action="store_true", help="continue the run in --out; omitted options keep their stored values")
     _add_channel_file(train)
@@ -144,8 +167,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    demo = _command(commands, "demo", "training:demo", "train a small agent and compare it with the paper's AO")
-    _add_scenario(demo)
+    demo = _command(commands, "demo", "demo:demo", "train a small agent and compare it with the paper's AO")
+    _add_scenario(demo, env=False)
     _add_compute(demo)
     _add_channels(demo, "6")
     demo.add_argument("--steps", type=_whole(1, 10**12), default=40_000, metavar="N", help="training steps")
@@ -187,6 +210,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_channels(reproduce, "10")
     _add_scenario(reproduce)
     _add_compute(reproduce, cluster=True)
+    _add_channel_file(reproduce)
 
     report = _command(commands, "report", "comparing:report", "rebuild a run's tables, figures and HTML page")
     report.add_argument("folder", type=Path, metavar="DIR")

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,13 @@ from matplotlib.image import imsave
 from mestars_bench.report.comparison import compare
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
 from mestars_bench.report.figures import value_labels
+from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
 from mestars_bench.runs.folder import Row, RunFolder
 from mestars_bench.statistics import Estimate
 from mestars_env.files.design_set import write_design
 from mestars_env.files.storage import format_mark, write_bytes
-from mestars_env.picture import design_picture
+from mestars_env.picture import picture_of
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Report:
     text: str
     summary: dict[str, Any]
     failures: int = 0
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
 
 
 def _plain(value: Any) -> Any:
@@ -41,20 +44,23 @@ def _plain(value: Any) -> Any:
 
 
 def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
-    cell, record, evaluation = row.cell, row.record, row.evaluation
+    cell, record, episode = row.cell, row.record, row.episode
     columns = {name: cell[name] for name in ("method", "channel", "instance_digest")}
     columns |= {
-        "sum_rate": evaluation.sum_rate if evaluation else math.nan,
+        "sum_rate": row.sum_rate,
         "feasible": row.feasible,
         "seconds": record.seconds,
         "score": row.score,
     }
     if settings["kind"] == "benchmark":
-        columns |= {"resolved_sum_rate": row.resolved_score, "group": cell["group"]}
+        columns |= ({} if episode else {"resolved_sum_rate": row.resolved_score}) | {"group": cell["group"]}
+    if episode is not None:
+        columns |= {"net_rate": episode.net_rate, "missed_share": float(episode.missed.mean())}
+        columns |= {"seconds_per_slot": row.seconds_per_slot}
     columns |= {"distance_travelled": row.distance_travelled, "displacement": row.displacement}
     columns |= {"stop_reason": record.stop_reason}
     columns |= {name: record.diagnostics.get(name, "") for name in ("rounds", "fallbacks", "solver_failures")}
-    columns |= {"violations": "; ".join(evaluation.violations) if evaluation else "", "error": record.error or ""}
+    columns |= {"violations": "; ".join(row.violations), "error": record.error or ""}
     if settings["kind"] == "study":
         study = next(one["study"] for one in settings["studies"] if one["study"]["name"] == cell["study"])
         point = {
@@ -70,8 +76,8 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
     summary = _result_row(row, run.manifest["settings"])
     if record.design is None or evaluation is None:
         return [f"{method} failed: {record.error}"], summary
-    write_design(run.path / "design.npz", record.instance, record.design)
-    imsave(run.path / "design.png", design_picture(record.instance, record.design))
+    write_design(run.path / "design.npz", row.final, record.design)
+    imsave(run.path / "design.png", picture_of(scene_of(row)))
     scenario = record.instance.scenario
     columns = (
         evaluation.user_rates - evaluation.private_rates,
@@ -84,7 +90,11 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         for index, user in enumerate(scenario.users)
     ]
     verdict = "feasible" if evaluation.feasible else "INFEASIBLE"
-    blocks: list[Block] = [
+    blocks: list[Block] = []
+    if row.episode is not None:
+        slots, missed = len(record.schedule), int(row.episode.missed.sum())
+        blocks.append(f"Net rate {row.score:.4f} bit/s/Hz over {slots} slots, {missed} under a floor. The last slot:")
+    blocks += [
         Heading(
             f"{method}: {evaluation.sum_rate:.4f} bit/s/Hz, {verdict}, in {record.seconds:.3g} s ({record.stop_reason})"
         ),
@@ -102,13 +112,20 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
 
 def _provenance(run: RunFolder) -> list[Block]:
     manifest = run.manifest
-    settings = {"command": manifest["command"], **manifest["settings"]["scenario"], **manifest["versions"]}
+    settings = {
+        "command": manifest["command"],
+        **manifest["settings"].get("rules", {}),
+        **manifest["settings"]["scenario"],
+        **manifest["versions"],
+    }
     return [Heading("Settings"), Table(["name", "value"], [[name, str(value)] for name, value in settings.items()])]
 
 
 def build_report(run: RunFolder) -> Report:
     settings, rows = run.manifest["settings"], run.rows()
-    write_csv(run.path / "results.csv", [_result_row(row, settings) for row in rows])
+    results = [_result_row(row, settings) for row in rows]
+    columns = dict.fromkeys((name for result in results for name in result), math.nan)
+    write_csv(run.path / "results.csv", results := [columns | result for result in results])
     kind = settings["kind"]
     blocks, summary = {"solve": _describe_solve, "benchmark": compare, "study": summarise_studies}[kind](run, rows)
     channels, planned = len({row.cell["channel"] for row in rows}), settings["channels"]["count"]
@@ -131,4 +148,4 @@ def build_report(run: RunFolder) -> Report:
             board.document(blocks + _provenance(run))
             if kind == "benchmark":
                 log_comparison(board, run, rows)
-    return Report(run.path, as_text(blocks), summary, failures)
+    return Report(run.path, as_text(blocks), summary, failures, results, blocks)

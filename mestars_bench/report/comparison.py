@@ -10,7 +10,7 @@ from mestars_bench.report.document import Block, Heading, Picture, Table
 from mestars_bench.report.figures import rate_against_time
 from mestars_bench.runs.folder import Row, RunFolder, rows_by
 from mestars_bench.statistics import interval, percent, win_rate
-from mestars_env.env.rules import Rules
+from mestars_env.env.rules import Rules, rules_for
 
 
 def _matrix(rows: Sequence[Row], value: Callable[[Row], float] = lambda row: row.score) -> np.ndarray:
@@ -37,20 +37,32 @@ def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
 
 
 def _fault(row: Row) -> str:
-    cause = row.evaluation.violations[0] if row.evaluation else row.record.error
+    cause = row.violations[0] if row.evaluation else row.record.error
     hint = " If that is unexpected, check --position-unit and --conjugate." if row.cell.get("handed_in") else ""
     return f"First, on channel {row.cell['channel']}: {cause}.{hint}"
 
 
 def floor_note(rows: Sequence[Row]) -> str:
     """A sentence to append, if the rate floors are all that some of these solves break."""
-    judged = [row.evaluation for row in rows if row.evaluation and not row.feasible]
+    judged = [row.evaluation for row in rows if row.evaluation and not row.feasible and not row.episode]
     count = sum(0 < len(one.short_users) == len(one.violations) for one in judged)
     if not count:
         return ""
     return (
         f" In {count} the only cause is min_rate: a user stays under its rate floor. Lower min_rate to compare there."
     )
+
+
+def _over_time(rows: Sequence[Row]) -> dict[str, Any]:
+    episodes = [row.episode for row in rows if row.episode]
+    if not episodes:
+        return {}
+    return {
+        "gross_sum_rate": _mean([row.sum_rate for row in rows]),
+        "missed_share": float(np.mean([episode.missed for episode in episodes])),
+        "seconds_per_slot": _mean([row.seconds_per_slot for row in rows]),
+        "unreachable": any(row.record.diagnostics.get("free_moves") for row in rows),
+    }
 
 
 def _standing(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> dict[str, Any]:
@@ -67,6 +79,7 @@ def _standing(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> dict[s
         "resolved_sum_rate": _mean([row.resolved_score for row in rows]),
         "distance_travelled": _mean([row.distance_travelled for row in rows]),
         "seconds": _mean([row.record.seconds for row in rows]),
+        **_over_time(rows),
         "versus": [_versus(rows, opponent) for opponent in opponents if opponent is not rows],
     }
 
@@ -75,42 +88,74 @@ def _shown(value: float, form: str) -> str:
     return "-" if math.isnan(value) else format(value, form)
 
 
-def _main_table(standings: Sequence[dict[str, Any]], reference: str) -> Table:
-    rows = []
+def _main_table(standings: Sequence[dict[str, Any]], reference: str, rules: Rules) -> Table:
+    lines = []
     for entry in standings:
         versus = next((one for one in entry["versus"] if one["opponent"] == reference), None)
-        seeds = len(entry["seed_means"])
-        rows.append([
-            entry["method"] + (f" ({seeds} seeds)" if seeds > 1 else ""),
-            entry["sum_rate"].text(),
-            f"{entry['feasible']}/{entry['solves']}",
-            versus["difference"].text("+") if versus else "-",
-            percent(versus["win_rate"]) if versus else "-",
-            f"{entry['resolved_sum_rate']:.3f}",
-            _shown(entry["distance_travelled"], ".2f"),
-            _shown(entry["seconds"], ".3g"),
-        ])  # fmt: skip
-    return Table(
-        ["method", "sum rate", "feasible", f"minus {reference}", "wins", "re-solved", "travel", "seconds"], rows
-    )
+        seeds, over_time = len(entry["seed_means"]), rules.kind.over_time
+        line = {
+            "method": entry["method"]
+            + f" ({seeds} seeds)" * (seeds > 1)
+            + " (unreachable)" * entry.get("unreachable", 0),
+            "net rate" if over_time else "sum rate": entry["sum_rate"].text(),
+            "feasible": f"{entry['feasible']}/{entry['solves']}",
+            f"minus {reference}": versus["difference"].text("+") if versus else "-",
+            "wins": percent(versus["win_rate"]) if versus else "-",
+        }
+        if over_time:
+            del line["feasible"]
+            line["slots under a floor"] = percent(entry["missed_share"]) if "missed_share" in entry else "-"
+        else:
+            line["re-solved"] = f"{entry['resolved_sum_rate']:.3f}"
+        line["travel"] = _shown(entry["distance_travelled"], ".2f")
+        if over_time:
+            line[f"ms per {1e3 * rules.slot_seconds:g} ms slot"] = _shown(
+                1e3 * entry.get("seconds_per_slot", math.nan), ".3g"
+            )
+        else:
+            line["seconds"] = _shown(entry["seconds"], ".3g")
+        lines.append(line | ({"knows": entry["knows"]} if rules.kind.on_paths else {}))
+    return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
-def _agent_table(entry: dict[str, Any]) -> Table:
-    rows = [
-        [
-            versus["opponent"],
-            versus["difference"].text("+"),
-            percent(versus["win_rate"]),
-            _shown(versus["rate_ratio"], ".2%"),
-            versus["resolved_difference"].text("+"),
-            _shown(versus["speed_ratio"], ",.1f"),
+def _agent_table(entry: dict[str, Any], rules: Rules) -> Table:
+    lines = []
+    for versus in entry["versus"]:
+        line = {
+            f"{entry['method']} against": versus["opponent"],
+            "difference": versus["difference"].text("+"),
+            "wins": percent(versus["win_rate"]),
+            "rate ratio": _shown(versus["rate_ratio"], ".2%"),
+        }
+        if not rules.kind.over_time:
+            line["difference, re-solved"] = versus["resolved_difference"].text("+")
+        lines.append(line | {"times faster": _shown(versus["speed_ratio"], ",.1f")})
+    return Table(list(lines[0]), [list(line.values()) for line in lines])
+
+
+def _method_notes(run: RunFolder, standings: Sequence[dict[str, Any]], rules: Rules) -> list[str]:
+    moves = f"{rules.episode_steps} moves of up to {rules.max_step_wavelengths:g} λ per axis"
+    if not rules.kind.over_time:
+        notes = [
+            "Rates are in bit/s/Hz, with paired 95% intervals. An infeasible or failed solve counts as zero. Re-solved "
+            f"is the final layout solved by joint-fixed. Travel is in wavelengths per element. Policies make {moves}."
         ]
-        for versus in entry["versus"]
+    else:
+        notes = [
+            f"The net rate, in bit/s/Hz with paired 95% intervals, is the mean over slots of the sum rate, less "
+            f"{rules.shortfall_penalty:g} per bit/s/Hz under the floors and {rules.move_cost:g} per wavelength moved. "
+            f"An illegal or failed episode counts as zero. Travel is in wavelengths per element. Elements make "
+            f"{moves}. Compute time is not charged: a method that needs longer than a slot is scored as if instant."
+        ]
+    notes += [
+        f"{entry['method']} moves instantly and for free. No surface can reach it, and it is not a proven bound."
+        for entry in standings
+        if entry.get("unreachable")
     ]
-    return Table(
-        [f"{entry['method']} against", "difference", "wins", "rate ratio", "difference, re-solved", "times faster"],
-        rows,
-    )
+    for tuning in run.manifest.get("tuning", []):
+        settings = "/".join(f"{name}={value:g}" for name, value in tuning["settings"].items())
+        notes.append(f"{tuning['label']} was tuned on {tuning['channels']} validation channels: {settings}")
+    return notes
 
 
 def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[dict[str, Any]], agents: set[str]) -> list[str]:
@@ -130,6 +175,9 @@ def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[dict[str,
                 f"{name}: report a learned agent over at least three training seeds, with --agent LABEL=A,B,C."
             )
     for label, about in run.manifest.get("training", {}).items():
+        own, here = (about.get("request") or {}).get("rules", {}), run.manifest["settings"].get("rules", {})
+        if other := [f"{name}={value:g}" for name, value in own.items() if name != "env" and here.get(name) != value]:
+            cautions.append(f"{label} was trained with {other[0]}. To compare under that rule, add --set {other[0]}.")
         trained_on = (about.get("request") or {}).get("channel_file_digest")
         if trained_on and trained_on == run.manifest.get("channel_file_digest"):
             cautions.append(f"{label} was trained on this channel file, so its score is not held out.")
@@ -143,17 +191,24 @@ def compare(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str,
     standings = [
         _standing(own, list(groups.values()) if name in agents else [groups[reference]]) for name, own in groups.items()
     ]
+    rules = rules_for(**run.manifest["settings"].get("rules", {}))
+    knowledge = {one["group"]: one.get("knows") for one in run.manifest["settings"]["methods"]}
+    for entry in standings:
+        entry["knows"] = knowledge.get(entry["method"]) or "-"
     standings.sort(key=lambda entry: -entry["sum_rate"].mean)
     blocks: list[Block] = [
-        Heading(f"Benchmark on {channels} channels"),
-        _main_table(standings, reference),
-        "Rates are in bit/s/Hz, with paired 95% intervals. An infeasible or failed solve counts as zero. "
-        "Re-solved is the final layout solved by joint-fixed. Travel is in wavelengths per element. "
-        f"Policies make {Rules().episode_steps} moves of up to {Rules().max_step_wavelengths:g} λ per axis.",
-        *(_agent_table(entry) for entry in standings if entry["method"] in agents and entry["versus"]),
+        Heading(f"Benchmark on {channels} channels of {rules.env}"),
+        _main_table(standings, reference, rules),
+        *_method_notes(run, standings, rules),
+        *(_agent_table(entry, rules) for entry in standings if entry["method"] in agents and entry["versus"]),
         *_cautions(run, rows, standings, agents),
     ]
     if timed := [entry for entry in standings if entry["seconds"] > 0 and entry["feasible"]]:
         rate_against_time(path := run.path / "figures" / "rate-against-time.png", timed)
         blocks.append(Picture(path, "Sum rate against compute time"))
-    return blocks, {"reference": reference, "methods": standings}
+    return blocks, {
+        "env": rules.env,
+        "reference": reference,
+        "tuning": run.manifest.get("tuning", []),
+        "methods": standings,
+    }

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from mestars_bench.report.board import Board
+from mestars_bench.report.scenes import scene_of
 from mestars_bench.runs.folder import Row, RunFolder, rows_by
-from mestars_env.picture import design_picture
+from mestars_env.picture import picture_of
 
 _PICTURED_CHANNELS = 2
 
@@ -24,7 +25,7 @@ def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
             board.curve(label, "convergence/sum_rate", enumerate(mean))
         for row in own[:_PICTURED_CHANNELS]:
             if row.record.design is not None:
-                picture = design_picture(row.record.instance, row.record.design)
+                picture = picture_of(scene_of(row))
                 board.image(label, f"layout/channel_{row.cell['channel']}", picture)
         trained = trainings.get(label, {}).get("settings", {})
         chosen = {name: trained[name] for name in ("algo", "policy", "seed") if name in trained}

@@ -76,12 +76,15 @@ def as_markdown(blocks: Iterable[Block], folder: Path = Path()) -> str:
 
 
 def as_html(blocks: Iterable[Block]) -> str:
+    head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>mestars report</title><style>{_STYLE}</style>'
+    return f"{head}\n{html_body(blocks)}</html>\n"
+
+
+def html_body(blocks: Iterable[Block]) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    parts = [
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>mestars report</title><style>{_STYLE}</style>'
-    ]
+    parts = []
     for block in blocks:
         if isinstance(block, Table):
             parts.append(
@@ -94,7 +97,7 @@ def as_html(blocks: Iterable[Block]) -> str:
             parts.append(
                 f"<h2>{html.escape(block.text)}</h2>" if isinstance(block, Heading) else f"<p>{html.escape(block)}</p>"
             )
-    return "\n".join(parts) + "</html>\n"
+    return "\n".join(parts)
 
 
 def _csv_cell(value: Any) -> Any:

@@ -12,16 +12,20 @@ from typing import Any
 import numpy as np
 
 from baselines.methods import SOLVER_VERSION
-from mestars_bench.contestants import Contestant, UserFunction
+from mestars_bench.contestants import Contestant, LiveEntry, UserFunction
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Record, Store
 from mestars_bench.runs.tasks import Task, fingerprint
-from mestars_env import Evaluation, InputError, evaluate
+from mestars_bench.tuning import tuned
+from mestars_env import Evaluation, InputError, Instance, evaluate
+from mestars_env.env.rules import rules_for
 from mestars_env.files import storage
+from mestars_env.schedule import ScheduleScore, evaluate_schedule
 
 MANIFEST = "run.json"
 _OUTPUTS = (
     "solves",
+    "tuning",
     "figures",
     "tensorboard",
     "results.csv",
@@ -39,7 +43,7 @@ def choose_folder(out: Path | None, name: str, settings: Mapping[str, Any], cont
     A user's function may read weights that have changed since, so its finished run is never reused unasked.
     """
     folder = out or Path("runs", f"{name}-{fingerprint(settings)[:8]}")
-    if not any(isinstance(one, UserFunction) for one in contestants):
+    if not any(isinstance(one, UserFunction | LiveEntry) for one in contestants):
         return folder
     if out is not None and (out / MANIFEST).exists():
         print(f"note: {out} keeps its stored solves. If your function reads new data, use a new --out", file=sys.stderr)
@@ -54,24 +58,57 @@ def cell_of(task: Task, channel: int, **place: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """One stored solve, scored afresh."""
+    """One stored solve, scored afresh. Where users move, `episode` scores every slot, and `evaluation` is the last."""
 
     cell: Mapping[str, Any]
     record: Record
     evaluation: Evaluation | None = field(init=False)
+    episode: ScheduleScore | None = field(init=False)
 
     def __post_init__(self) -> None:
-        design = self.record.design
-        object.__setattr__(self, "evaluation", None if design is None else evaluate(self.record.instance, design))
+        record, episode = self.record, None
+        if record.schedule:
+            free_moves = record.diagnostics.get("free_moves", False)
+            episode = evaluate_schedule(record.instance, record.schedule, rules_for(**record.rules), free_moves)
+        object.__setattr__(self, "episode", episode)
+        object.__setattr__(self, "evaluation", None if record.design is None else evaluate(self.final, record.design))
+
+    @property
+    def final(self) -> Instance:
+        """The instance at the time of the last design."""
+        record = self.record
+        if not record.schedule:
+            return record.instance
+        return record.instance.at(len(record.schedule) * rules_for(**record.rules).slot_seconds)
+
+    @property
+    def violations(self) -> tuple[str, ...]:
+        judged = self.episode or self.evaluation
+        return judged.violations if judged else ()
 
     @property
     def feasible(self) -> bool:
-        return self.evaluation is not None and self.evaluation.feasible
+        """Over time, a missed floor costs its penalty instead."""
+        return self.evaluation is not None and not self.violations
+
+    @property
+    def sum_rate(self) -> float:
+        if self.episode is not None:
+            return float(self.episode.sum_rates.mean())
+        return self.evaluation.sum_rate if self.evaluation else math.nan
 
     @property
     def score(self) -> float:
         """The rule for all averages: an infeasible or failed solve counts as zero."""
-        return self.evaluation.sum_rate if self.evaluation is not None and self.feasible else 0.0
+        return 0.0 if not self.feasible else self.episode.net_rate if self.episode else self.sum_rate
+
+    @property
+    def seconds_per_slot(self) -> float:
+        """Without the tracker's first solve, which comes before the first slot."""
+        record = self.record
+        return (record.seconds - record.diagnostics.get("first_solve_seconds", 0.0)) / (
+            len(record.schedule) or math.nan
+        )
 
     @property
     def resolved_score(self) -> float:
@@ -89,6 +126,8 @@ class Row:
     @property
     def distance_travelled(self) -> float:
         """Along a policy's path. An optimiser's elements need only go straight to their final places."""
+        if self.episode is not None:
+            return float(self.episode.distances.sum())
         return float(self.record.diagnostics.get("path_length", self.displacement))
 
 
@@ -97,9 +136,14 @@ class RunFolder:
         self.path, self.manifest, self.store = path, manifest, Store(path / "solves")
 
     def save_manifest(self) -> None:
-        storage.write_marked("run", self.path / MANIFEST, self.manifest)
+        content = {name: value for name, value in self.manifest.items() if not name.startswith("format")}
+        storage.write_marked("path-run" if self.manifest.get("on_paths") else "run", self.path / MANIFEST, content)
 
     def solve(self, tasks: Sequence[Task], compute: Compute) -> None:
+        tasks, tunings = tuned(tasks, Store(self.path / "tuning"), compute)
+        if tunings:
+            self.manifest["tuning"] = tunings
+            self.save_manifest()
         run_tasks(tasks, self.store, compute)
 
     def rows(self) -> list[Row]:
@@ -142,7 +186,7 @@ def open_run(path: Path) -> Iterator[RunFolder]:
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:
-    manifest = storage.read_marked("run", path / MANIFEST)
+    manifest = storage.read_marked(("run", "path-run"), path / MANIFEST)
     if missing := {"command", "versions", "settings", "cells"} - set(manifest):
         raise InputError(f"{path / MANIFEST} is damaged: it lacks {', '.join(sorted(missing))}")
     return manifest

@@ -73,7 +73,7 @@ def _solve(tasks: Sequence[Task], compute: Compute) -> Finished:
     yield from run_here([task for task in tasks if not task.contestant.travels])
 
 
-def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute) -> None:
+def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute, doing: str = "solving") -> None:
     """Afterwards `store` holds a record for every task. Tasks that failed before are tried again."""
     cache = _cache() if compute.use_cache else None
     unique, waiting, cached = {task.key: task for task in tasks}, [], 0
@@ -86,7 +86,7 @@ def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute) -> None:
         else:
             waiting.append(task)
     done = len(unique) - len(waiting)
-    if done:
+    if done and doing == "solving":
         print(f"{done} of {len(unique)} solves are already done ({cached} from the cache)", file=sys.stderr)
     if not waiting:
         return
@@ -94,7 +94,7 @@ def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute) -> None:
     results = _solve(waiting, compute)
     with (
         closing(results),
-        tqdm(total=len(unique), initial=done, desc="solving", unit="solve", smoothing=0, mininterval=1) as bar,
+        tqdm(total=len(unique), initial=done, desc=doing, unit="task", smoothing=0, mininterval=1) as bar,
     ):
         for task, record in results:
             store.put(task.key, record)

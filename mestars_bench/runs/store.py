@@ -1,21 +1,26 @@
 """One JSON file per finished solve. It holds the instance and the design, and no score."""
 
+import base64
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mestars_env import Design, InputError, Instance, Scenario, TimeDivisionDesign
+from mestars_env import Design, InputError, Instance, Paths, Scenario, TimeDivisionDesign
 from mestars_env.design import AnyDesign
 from mestars_env.files.storage import NewerFormatError, read_marked, write_marked
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """`resolved` is the final layout as `joint-fixed` solves it. A failed solve has an `error` and no design."""
+    """`resolved` is the final layout as `joint-fixed` solves it. A failed solve has an `error` and no design.
+
+    Where users move, `schedule` has each slot's design, under the `rules`.
+    """
 
     instance: Instance
     design: AnyDesign | None = None
@@ -25,6 +30,8 @@ class Record:
     stop_reason: str = "failed"
     diagnostics: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
+    schedule: tuple[AnyDesign, ...] = ()
+    rules: dict[str, Any] = field(default_factory=dict)
 
 
 def _encode(array: np.ndarray) -> Any:
@@ -40,10 +47,44 @@ def _encode_design(design: AnyDesign | None) -> dict[str, Any] | None:
 
 
 def _decode_design(fields: dict[str, Any] | None) -> AnyDesign | None:
-    if fields is None:
-        return None
-    kind: Any = TimeDivisionDesign if "time_shares" in fields else Design
-    return kind(**{name: _decode(value) for name, value in fields.items()})
+    return None if fields is None else _design_of({name: _decode(value) for name, value in fields.items()})
+
+
+def _design_of(arrays: dict[str, Any]) -> AnyDesign:
+    return (TimeDivisionDesign if "time_shares" in arrays else Design)(**arrays)
+
+
+def _pack_schedule(designs: Sequence[AnyDesign]) -> dict[str, Any]:
+    """Each field for all slots, as little-endian doubles in Base64: half the size of digits, and far quicker."""
+    arrays = (
+        {name: np.array([vars(design)[name] for design in designs]) for name in vars(designs[0])} if designs else {}
+    )
+    return {
+        name: {"shape": array.shape, "type": (kind := "<c16" if np.iscomplexobj(array) else "<f8")}
+        | {"data": base64.b64encode(array.astype(kind).tobytes()).decode()}
+        for name, array in arrays.items()
+    }
+
+
+def _unpack_schedule(packed: dict[str, Any]) -> tuple[AnyDesign, ...]:
+    arrays = [
+        np.frombuffer(base64.b64decode(one["data"]), one["type"]).reshape(one["shape"]) for one in packed.values()
+    ]
+    return tuple(_design_of(dict(zip(packed, slot, strict=True))) for slot in zip(*arrays, strict=True))
+
+
+def _encode_instance(instance: Instance) -> dict[str, Any]:
+    channel: dict[str, Any] = {} if instance.nlos is None else {"nlos": _encode(instance.nlos)}
+    if instance.paths is not None:
+        channel["paths"] = {name: _encode(array) for name, array in vars(instance.paths).items()}
+    return {"scenario": instance.scenario.to_dict(), **channel, "start_positions": _encode(instance.start_positions)}
+
+
+def _decode_instance(stored: dict[str, Any]) -> Instance:
+    scenario, positions = Scenario(**stored["scenario"]), _decode(stored["start_positions"])
+    if "paths" not in stored:
+        return Instance(scenario, _decode(stored["nlos"]), positions)
+    return Instance.from_paths(scenario, Paths(**{name: _decode(v) for name, v in stored["paths"].items()}), positions)
 
 
 class Store:
@@ -51,32 +92,26 @@ class Store:
         self.folder = folder
 
     def put(self, key: str, record: Record) -> None:
-        instance = record.instance
         content = vars(record) | {
-            "instance": {
-                "scenario": instance.scenario.to_dict(),
-                "nlos": _encode(instance.nlos),
-                "start_positions": _encode(instance.start_positions),
-            },
+            "instance": _encode_instance(record.instance),
+            "schedule": _pack_schedule(record.schedule),
             "design": _encode_design(record.design),
             "resolved": _encode_design(record.resolved),
             "seconds": None if math.isnan(record.seconds) else record.seconds,
         }
         self.folder.mkdir(parents=True, exist_ok=True)
-        write_marked("solve", self.folder / f"{key}.json", content)
+        write_marked("solve" if record.instance.paths is None else "path-solve", self.folder / f"{key}.json", content)
 
     def get(self, key: str, digest: str) -> Record | None:
         """The record for the instance with this digest. A damaged one counts as absent, and so is solved again."""
         try:
-            content = read_marked("solve", self.folder / f"{key}.json")
-            stored = content["instance"]
-            instance = Instance(
-                Scenario(**stored["scenario"]), _decode(stored["nlos"]), _decode(stored["start_positions"])
-            )
+            content = {"schedule": {}, "rules": {}} | read_marked(("solve", "path-solve"), self.folder / f"{key}.json")
+            instance = _decode_instance(content["instance"])
             values: dict[str, Any] = {entry.name: content[entry.name] for entry in dataclasses.fields(Record)} | {
                 "instance": instance,
                 "design": _decode_design(content["design"]),
                 "resolved": _decode_design(content["resolved"]),
+                "schedule": _unpack_schedule(content["schedule"]),
                 "seconds": math.nan if content["seconds"] is None else content["seconds"],
             }
         except NewerFormatError:

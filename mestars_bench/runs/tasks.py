@@ -1,5 +1,6 @@
 """The unit of work: one contestant on one instance."""
 
+import dataclasses
 import functools
 import hashlib
 import json
@@ -40,10 +41,10 @@ def execute(task: Task) -> Record:
     try:
         result = task.contestant.solve(instance)
         resolved, positions = None, result.design.positions
-        if task.resolve and not geometry_faults(instance.scenario, positions):
-            resolved = baselines.solve(Instance(instance.scenario, instance.nlos, positions), "joint-fixed").design
+        if task.resolve and not result.schedule and not geometry_faults(instance.scenario, positions):
+            resolved = baselines.solve(dataclasses.replace(instance, start_positions=positions), "joint-fixed").design
     except (Exception, SystemExit) as error:
         return Record(instance, error=f"{type(error).__name__}: {error}")
-    return Record(
-        instance, result.design, resolved, result.history, result.seconds, result.stop_reason, result.diagnostics
-    )
+    kept = {name: getattr(result, name) for name in ("design", "history", "seconds", "stop_reason", "diagnostics")}
+    rules = task.contestant.rules.to_dict() if result.schedule else {}
+    return Record(instance, resolved=resolved, schedule=result.schedule, rules=rules, **kept)

@@ -3,18 +3,23 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from mestars_bench.contestants import Contestant, check_labels, parse_agent, parse_method
+from mestars_bench.contestants import Contestant
+from mestars_bench.entries import check_labels, parse_agent, parse_method
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.runs.folder import cell_of, choose_folder, start_run
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task
-from mestars_bench.studies.study import Study
-from mestars_env import InputError, Instance, Scenario
+from mestars_bench.selection import Selection, check_entries, select
+from mestars_bench.studies.study import Study, paper_studies
+from mestars_bench.tuning import entered
+from mestars_env import ENV_ID, MOBILE_ID, InputError
+from mestars_env.env.rules import RULE_NAMES
 from mestars_env.errors import check_names
-from mestars_env.files.arrays import MAX_ENTRIES
 
 _MAX_SOLVES = 2_000_000
 
@@ -37,14 +42,61 @@ def on_clarabel(study: Study) -> Study:
     )
 
 
+@dataclass(frozen=True)
+class Base:
+    """What the command gives every study. The fields are the arguments of `select`."""
+
+    env: str | None
+    scenario: str | None
+    settings: Mapping[str, Any]
+    seed: int
+    channel_file: Path | None
+    channel_options: Mapping[str, Any]
+
+    def select(self, env: str | None, settings: Mapping[str, Any]) -> Selection:
+        given = self.scenario, {**self.settings, **settings}, self.seed, self.channel_file, self.channel_options
+        return select(env, *given)
+
+    def default_channels(self, count: int) -> int:
+        return count if self.channel_file is None else min(count, len(self.select(self.env, {}).own_channels))
+
+    def points(self, study: Study) -> list[tuple[int, int, Selection]]:
+        """A study has one environment, so users who stand still at one point are in the mobile one too."""
+        if study.env and self.env not in (None, study.env):
+            raise InputError(f"study {study.name} is for {study.env}, so it cannot run with --env {self.env}")
+        env, everywhere = study.env or self.env, list(study.settings())
+        if env is None and any(settings.get("user_speed_mps") for _, _, settings in everywhere):
+            env = MOBILE_ID
+        try:
+            points = [(i, j, self.select(env, settings)) for i, j, settings in everywhere]
+            if self.channel_file is not None:
+                self._check_varies(study, [point for _, _, point in points])
+        except InputError as error:
+            raise InputError(f"study {study.name}: {error}") from None
+        return points
+
+    def _check_varies(self, study: Study, points: Sequence[Selection]) -> None:
+        if sizes := [name for name in study.fields if name in _FIXED_BY_FILES[points[0].rules.kind.on_paths]]:
+            raise InputError(f"it varies {sizes[0]}, which {self.channel_file} fixes. Name the studies to run")
+
+
+_FIXED_BY_FILES = {  # by whether the file holds paths
+    False: ("n_elements", "n_antennas"),
+    True: (
+        "n_users", "users", "n_paths", "inbound_paths", "outbound_paths", "rician_factor", "user_rician_factor",
+        "bs_distance_m", "departure_deg", "arrival_azimuth_deg", "arrival_elevation_deg", "reference_gain_db",
+        "path_loss_exponent",
+    ),
+}  # fmt: skip
+
+
 def run_studies(
-    studies: Sequence[Study], base: Scenario, seed: int, channels: int, out: Path | None, compute: Compute, command: str
+    studies: Sequence[Study], base: Base, channels: int, out: Path | None, compute: Compute, command: str
 ) -> Report:
     if len({study.name.lower() for study in studies}) < len(studies):
         raise InputError("two studies have the same name. Give each study once, and rename a file that clashes")
     method, agent = functools.cache(parse_method), functools.cache(parse_agent)
-    draw = functools.cache(lambda scenario, channel: Instance.draw(scenario, seed, index=channel))
-    described, entries = [], []
+    described, entries, selections = [], [], {}
     for study in studies:
         main = [method(text) for text in study.methods]
         extra: list[Contestant] = [
@@ -56,32 +108,48 @@ def run_studies(
         check_names(
             f"method in a claim of study {study.name}:", claimed, dict.fromkeys(one.group for one in main + extra)
         )
-        panels = [list(dict.fromkeys(one.group for one in panel)) for panel in (main, extra) if panel]
-        described.append({"study": vars(study), "panels": panels, "methods": [one.describe() for one in main + extra]})
-        for series, x, scenario in study.points(base):
-            for contestant in main + extra:
-                contestant.check(scenario)
-                entries.append((contestant, scenario, {"study": study.name, "series": series, "x": x}))
+        for series, x, point in base.points(study):
+            point = selections.setdefault((point.scenario, point.rules), point)
+            everyone = [entered(one, point) for one in main + _with_own_agent(extra, point, study)]
+            entries += [(one, point, {"study": study.name, "series": series, "x": x}) for one in everyone]
+        panels = [
+            list(dict.fromkeys(one.group for one in part)) for part in (everyone[: len(main)], everyone[len(main) :])
+        ]
+        stored = {name: value for name, value in vars(study).items() if name != "env" or value}
+        described.append(
+            {"study": stored, "panels": list(filter(None, panels)), "methods": [one.describe() for one in everyone]}
+        )
     if len(entries) * channels > _MAX_SOLVES:
         raise InputError(f"that is {len(entries) * channels:,} solves, over the limit of {_MAX_SOLVES:,} in one run")
+    check_entries([scenario for scenario, _ in selections], channels)
 
-    if channels * sum(one.n_elements * one.n_antennas for one in {entry[1] for entry in entries}) > MAX_ENTRIES:
-        raise InputError(f"{channels} channels of these sizes exceed the limit of {MAX_ENTRIES:,} entries")
-
+    instances = {id(point): point.instances(channels) for point in selections.values()}
     tasks, cells = [], []
     for channel in range(channels):  # channel by channel, so that an unfinished run can already be reported
-        for contestant, scenario, place in entries:
-            tasks.append(Task(contestant, draw(scenario, channel)))
+        for contestant, point, place in entries:
+            tasks.append(Task(contestant, instances[id(point)][channel]))
             cells.append(cell_of(tasks[-1], channel, **place))
+    common = base.select(base.env or studies[0].env or entries[0][1].rules.env, {})
     settings = {
         "kind": "study",
-        "scenario": base.to_dict(),
-        "seed": seed,
+        "scenario": common.scenario.to_dict(),
+        "seed": base.seed,
         "channels": {"count": channels},
         "studies": described,
     }
-    with start_run(
-        choose_folder(out, "reproduce", settings, (entry[0] for entry in entries)), settings, cells, command
-    ) as run:
+    if rules := {name: value for name, value in base.settings.items() if name in RULE_NAMES}:
+        settings["rules"] = {"env": common.rules.env, **rules}
+    if base.channel_file is not None:
+        settings["channel_file"] = {"digest": common.file_digest, "options": base.channel_options}
+    folder = choose_folder(out, "reproduce", settings, (entry[0] for entry in entries))
+    on_paths = any(rules.kind.on_paths for _, rules in selections)
+    with start_run(folder, settings, cells, command, on_paths=on_paths) as run:
         run.solve(tasks, compute)
         return build_report(run)
+
+
+def _with_own_agent(extra: Sequence[Contestant], point: Selection, study: Study) -> list[Contestant]:
+    """The paper's studies show the shipped agent. In another environment, that is that environment's."""
+    if study.name not in paper_studies() or not study.agents or point.rules.env == ENV_ID:
+        return list(extra)
+    return [*(one for one in extra if not one.own_env()), *parse_agent(f"agent={point.rules.kind.agent}")]

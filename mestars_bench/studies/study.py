@@ -7,12 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from mestars_env import InputError, Scenario
+from mestars_env.env.kinds import kind_named
+from mestars_env.env.rules import RULE_NAMES, set_up
 from mestars_env.errors import check_names, unknown_name
 from mestars_env.files.scenario_file import field_values
 from mestars_env.files.text import clean_key, read_table
-from mestars_env.scenario import field_names
+from mestars_env.scenario import field_names, setting_names
 
 _PAPER = Path(__file__).with_name("paper")
+_BEYOND = Path(__file__).with_name("beyond")
+_SETTINGS = (*setting_names(), *RULE_NAMES)
 _MAX_POINTS = 10_000
 _CLAIM_KEYS = {
     "rises": ["field"],
@@ -30,6 +34,7 @@ class Study:
 
     name: str
     title: str
+    env: str | None = None
     x: Mapping[str, Any] | None = None
     series: Mapping[str, Any] | None = None
     methods: Sequence[str] = ("ao-fast", "ao-fast-fixed")
@@ -46,15 +51,16 @@ class Study:
         """The values of `series` and of `x`; [None] for an absent one."""
         return self.series["values"] if self.series else [None], self.x["values"] if self.x else [None]
 
-    def points(self, base: Scenario) -> Iterator[tuple[int, int, Scenario]]:
-        """(series index, x index, scenario)."""
+    def settings(self) -> Iterator[tuple[int, int, dict[str, Any]]]:
+        """(series index, x index, the scenario fields and rules there)."""
         series, xs = self.grid()
         for (i, series_value), (j, x_value) in itertools.product(enumerate(series), enumerate(xs)):
             varied = {axis["field"]: value for axis, value in ((self.series, series_value), (self.x, x_value)) if axis}
-            try:
-                yield i, j, base.replace(**{**self.scenario, **varied})
-            except InputError as error:
-                raise InputError(f"study {self.name}: {error}") from None
+            yield i, j, {**self.scenario, **varied}
+
+    def points(self, base: Scenario) -> Iterator[tuple[int, int, Scenario]]:
+        """(series index, x index, scenario)."""
+        return ((i, j, set_up(self.env, base, settings)[0]) for i, j, settings in self.settings())
 
 
 def paper_studies() -> dict[str, Path]:
@@ -62,8 +68,12 @@ def paper_studies() -> dict[str, Path]:
     return {path.stem.partition("-")[2]: path for path in sorted(_PAPER.glob("*.toml"))}
 
 
+def shipped_studies() -> dict[str, Path]:
+    return paper_studies() | {path.stem: path for path in sorted(_BEYOND.glob("*.toml"))}
+
+
 def load_study(name_or_path: str) -> Study:
-    shipped = paper_studies()
+    shipped = shipped_studies()
     path = shipped.get(name_or_path, Path(name_or_path))
     if not path.suffix and not path.is_file():
         raise unknown_name("study", name_or_path, shipped)
@@ -82,7 +92,9 @@ def _parse(name: str, table: dict[str, Any]) -> Study:
     if not isinstance(table.get("scenario", {}), dict) or not _is_list_of(table.get("claims", []), dict):
         raise InputError("scenario must be a table, and claims a list of tables")
     table["scenario"] = field_values(table.get("scenario", {}))
-    check_names("scenario field", table["scenario"], field_names(Scenario))
+    check_names("scenario field", table["scenario"], _SETTINGS)
+    if "env" in table:
+        table["env"] = kind_named(str(table["env"]).strip()).id
     axes = {key: _parse_axis(key, table[key]) for key in ("x", "series") if key in table}
     table |= axes | {"name": name, "title": str(table.get("title", name))}
     study = Study(**table)
@@ -108,7 +120,7 @@ def _parse_axis(key: str, axis: object) -> dict[str, Any]:
     check_names(f"key of {key}", axis, ("field", "values"))
     if not isinstance(axis.get("field"), str) or not isinstance(axis.get("values"), list) or not axis["values"]:
         raise InputError(f"{key} needs a field and a list of values, such as {example}")
-    check_names("scenario field", [clean_key(axis["field"])], field_names(Scenario))
+    check_names("scenario field", [clean_key(axis["field"])], _SETTINGS)
     values = field_values(axis["values"])
     if any(value in values[:index] for index, value in enumerate(values)):
         raise InputError(f"{key} lists a value twice")

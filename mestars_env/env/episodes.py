@@ -55,7 +55,7 @@ class Episodes:
 
             options = self.source.channel_options or {}
             self._own_channels = read_channels(self.source.channel_file, scenarios[0], **options)
-            self._rows = _rows_of_split(len(self._own_channels), self.source)
+            self._rows = rows_of_split(len(self._own_channels), self.source)
             self.kind.check_instance(self._own_channels.instance(0, scenarios[0], 0))
         self.slots: Any = None  # allocated by the first start
         self._senses: Any = None
@@ -224,7 +224,7 @@ class Episodes:
         self._helpers.close()
 
 
-def _rows_of_split(count: int, source: Source) -> range:
+def rows_of_split(count: int, source: Source) -> range:
     """All of a file's rows, or with a split: the first 80% train, the next 10% validate, and the last 10% test."""
     if source.split is None:
         return range(count)

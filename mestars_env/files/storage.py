@@ -30,7 +30,6 @@ FORMAT_VERSIONS = {
     "path-solve": 1,
     "path-run": 1,
     "paths": 1,
-    "tuning": 1,
 }
 _LOCK_NAME = ".lock"
 

@@ -145,7 +145,7 @@ def test_stored_files_of_format_version_1_still_open(mestars, results, data):
     stored = results("old/benchmark")
     mestars("report old/benchmark")
     mestars("report old/study")
-    assert "holds" in Path("old/study/report.md").read_text("utf-8")
+    assert "| undecided |" in Path("old/study/report.md").read_text("utf-8")  # its rise is from an infeasible zero
     mestars("score old/design.npz --channel-file old/channels.mat --channels 1 --out scored --jobs 1")
     mestars("benchmark --channel-file old/channels.npz --agent old/training --methods stay --jobs 1 --out again")
     mestars("train --resume --out old/training --steps 512 --jobs 1")

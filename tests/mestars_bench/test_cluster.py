@@ -16,7 +16,8 @@ import psutil
 import pytest
 
 from baselines import methods
-from mestars_bench.contestants import Contestant, parse_method
+from mestars_bench.contestants import Contestant
+from mestars_bench.entries import parse_method
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task
@@ -99,7 +100,7 @@ def solve(cluster, *contestants):
 def live(label, action):
     @dataclass(frozen=True, kw_only=True)
     class Live(Contestant):
-        def identity(self):
+        def own_identity(self):
             return {"kind": label}
 
         def solve(self, instance):

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from mestars_bench.contestants import parse_method
+from mestars_bench.entries import parse_method
 from mestars_bench.runs import runner
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task
@@ -42,7 +42,7 @@ from mestars_env import InputError, Instance, Scenario
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Live(Contestant):
     held: object
-    def identity(self):
+    def own_identity(self):
         return {"kind": self.label}
     def solve(self, instance):
         raise ValueError(self.held())

@@ -1,0 +1,121 @@
+"""The chart of agent against AO, for your own `model.learn`."""
+
+import itertools
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import TensorBoardOutputFormat
+from torch.utils.tensorboard import SummaryWriter
+
+from agents.curves import CURVE_TAG, add_point, draw_lines
+from agents.sb3_agent import from_model
+from mestars_bench.entries import method_entries
+from mestars_bench.reference_lines import ReferenceLines, default_lines
+from mestars_bench.runs.runner import Compute
+from mestars_bench.runs.store import Store
+from mestars_bench.selection import Selection
+from mestars_env import InputError, Instance
+from mestars_env.env.episodes import MAX_ENVS, rows_of_split
+from mestars_env.env.rollout import Trials
+from mestars_env.env.rules import Source
+from mestars_env.errors import checked_count
+from mestars_env.machine import usable_cores
+
+
+class BaselineCallback(BaseCallback):
+    """Every `every` timesteps, scores the model on `channels` validation channels, in one chart with `methods`.
+
+    The scenario, rules, normalisation and frame stacking come from the model's environment. The methods are written
+    as for `compare`, solved once on `jobs` cores, and cached. The chart goes to the model's `tensorboard_log`, or
+    without one to a new folder under `runs/`. Afterwards `curve` holds (timestep, score) pairs, `reference` each
+    method's score, and `folder` the logs.
+    """
+
+    def __init__(
+        self, methods: Any = None, channels: int = 16, every: int = 5_000, *, jobs: int | None = None, verbose: int = 0
+    ) -> None:
+        super().__init__(verbose)
+        self._methods = None if methods is None else method_entries(methods)
+        self._channels, self._every = checked_count("channels", channels, high=MAX_ENVS), checked_count("every", every)
+        self._compute = Compute(usable_cores() if jobs is None else checked_count("jobs", jobs))
+        self.curve: list[tuple[int, float]] = []
+        self.reference: dict[str, float] = {}
+        self.folder: Path | None = None
+
+    def _on_training_start(self) -> None:
+        env = self.training_env
+        if not env.has_attr("rules"):
+            raise InputError("BaselineCallback needs a model that trains on one of the mestars environments")
+        scenario, rules, source = (env.get_attr(name, 0)[0] for name in ("scenario", "rules", "source"))
+        if len(set(env.get_attr("scenario"))) > 1:
+            warnings.warn("the copies have different scenarios; the curve uses the first one's", stacklevel=2)
+        file = None if source.channel_file is None else Path(source.channel_file)
+        selection = Selection(scenario, rules, 0, file, source.channel_options or {})
+        instances = self._instances(selection, source)
+        from_model(self.model, "the model")  # refuses an unknown wrapper before the wait
+        methods = method_entries(default_lines(rules.kind)) if self._methods is None else self._methods
+        with tempfile.TemporaryDirectory() as scratch:
+            self.reference = ReferenceLines(methods, selection, instances)(Store(Path(scratch)), self._compute)
+        self._trials = Trials(instances, rules, self._compute.jobs)
+        self._open_log()
+        self._draw_lines(self.model.num_timesteps, self.locals["total_timesteps"])
+        self._score()
+
+    def _instances(self, selection: Selection, source: Source) -> Sequence[Instance]:
+        if source.channel_file is None:
+            held_out, instances = source.split != "validation", selection.held_out(self._channels)[0]
+        else:
+            held_out, count = source.split in ("train", "test"), len(selection.own_channels)
+            rows = rows_of_split(count, Source(split="validation")) if held_out else range(count)
+            draws = zip(range(self._channels), itertools.cycle(rows))
+            instances = [selection.own_channels.instance(row, selection.scenario, k, "validation") for k, row in draws]
+        if not held_out:
+            warnings.warn("the curve's channels are not held out. Train with split='train'", stacklevel=2)
+        return instances
+
+    def _open_log(self) -> None:
+        writers = [one.writer for one in self.logger.output_formats if isinstance(one, TensorBoardOutputFormat)]
+        self._own_writer = not writers
+        if writers:
+            self._writer, self.folder = writers[0], Path(writers[0].get_logdir())
+            return
+        if self.folder is None:
+            numbered = (Path("runs", f"learn-{number}") for number in itertools.count(1))
+            self.folder = next(folder for folder in numbered if not folder.exists())
+            print(f"Open TensorBoard with: tensorboard --logdir {self.folder}", file=sys.stderr)
+        self._writer = SummaryWriter(str(self.folder / "agent"))
+
+    def _draw_lines(self, first: int, last: int) -> None:
+        assert self.folder is not None
+        draw_lines(self.folder, self.reference, (first, last))
+
+    def _score(self) -> None:
+        step, score = (
+            self.model.num_timesteps,
+            float(self._trials.run(from_model(self.model, "the model").act)[0].mean()),
+        )
+        self.curve.append((step, score))
+        add_point(self._writer, score, step)
+        self._writer.flush()
+        self.logger.record(CURVE_TAG, score, exclude="tensorboard")
+        if self.verbose:
+            lines = "".join(f", {label} {rate:.3f}" for label, rate in self.reference.items())
+            print(f"step {step}: agent {score:.3f}{lines}", file=sys.stderr)
+
+    def _on_step(self) -> bool:
+        if self.num_timesteps // self._every > self.curve[-1][0] // self._every:
+            self._score()
+        return True
+
+    def _on_training_end(self) -> None:
+        if self.curve[-1][0] == self.model.num_timesteps:  # that point came before the last update
+            self.curve.pop()
+        self._score()
+        self._trials.close()
+        if self._own_writer:
+            self._writer.close()

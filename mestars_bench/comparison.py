@@ -1,0 +1,126 @@
+"""The benchmark as a function."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mestars_bench.benchmark import run_benchmark
+from mestars_bench.contestants import Contestant, LiveEntry
+from mestars_bench.entries import agent_entries, method_entries
+from mestars_bench.report.build import Report
+from mestars_bench.report.document import html_body
+from mestars_bench.runs.runner import Compute
+from mestars_bench.selection import Selection, select
+from mestars_env import InputError, Scenario
+from mestars_env.env.kinds import Kind, kind_named
+from mestars_env.env.rules import RULE_NAMES
+from mestars_env.errors import check_names, checked_count
+from mestars_env.files.channel_set import ChannelOptions
+from mestars_env.machine import usable_cores
+from mestars_env.scenario import field_names, setting_names
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Prints as the table, and a notebook shows it with its figures."""
+
+    report: Report
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows of results.csv, with numbers as numbers."""
+        return self.report.rows
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return self.report.summary
+
+    @property
+    def folder(self) -> Path:
+        return self.report.folder
+
+    def __repr__(self) -> str:
+        return self.report.text
+
+    def _repr_html_(self) -> str:
+        return html_body(self.report.blocks)
+
+
+def default_methods(kind: Kind) -> list[str]:
+    if kind.over_time:
+        return ["ao-fast", "joint", "joint-free", *kind.controls]
+    layouts = ["array", "best-random", "grid"] if kind.on_paths else []
+    return ["ao-fast", "ao-fast-fixed", "ao-fast-carry", "joint", "joint-fixed", *layouts, *kind.controls]
+
+
+def shipped_seeds(kind: Kind) -> str:
+    return f"agent={kind.agent},{kind.agent}-seed1,{kind.agent}-seed2"
+
+
+def select_for(
+    agents: Sequence[Contestant], env: str | None, scenario: Any, settings: Mapping[str, Any], *more: Any
+) -> Selection:
+    """`select`. What the user leaves open follows the first agent, and for a live model its scenario and rules too."""
+    live = next((one for one in agents if isinstance(one, LiveEntry) and one.trained_in), None)
+    if env is None and scenario is None:
+        env = next((found for one in agents if (found := one.own_env())), None)
+    if live is None or live.trained_in is None:
+        return select(env, scenario, settings, *more)
+    trained_on, rules = live.trained_in
+    inherited = {name: value for name, value in rules.changes().items() if name != "observe_gradient"}
+    default = trained_on if env is not None and kind_named(env).scenario == rules.kind.scenario else None
+    return select(env, scenario, {**inherited, **settings}, *more, default=default)  # type: ignore[misc]
+
+
+def compare(
+    methods: Any = None,
+    agents: Any = None,
+    channels: int | None = None,
+    *,
+    env: str | None = None,
+    scenario: Scenario | str | os.PathLike[str] | None = None,
+    set: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    reference: str | None = None,
+    channel_file: str | os.PathLike[str] | None = None,
+    channel_options: Mapping[str, Any] | None = None,
+    vecnormalize: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    no_cache: bool = False,
+    command: str = "mestars_bench.compare(...), with the same arguments",
+    **settings: Any,
+) -> Comparison:
+    """Run methods and agents on identical test channels, and fill a run folder as `mestars benchmark` does.
+
+    methods: names such as "ao-fast" or "joint/budget=2", and functions from an instance to a design; a list, or a
+        dict by label. By default AO, `joint`, the environment's controls and, without `agents`, its shipped agent.
+    agents: SB3 models, `Agent`s, functions from an observation to an action, names and paths; a list, or a dict by
+        label in which a list pools training seeds.
+    channels: how many; by default 30, or all in `channel_file`.
+    settings: scenario fields, rules such as `episode_steps`, and channel options by name. `set` takes the first two.
+    command: what the report says to run again.
+
+    The other arguments are the command's options. Rules hold for every policy, the controls included.
+    """
+    reading = field_names(ChannelOptions)
+    check_names("argument of compare", settings, [*setting_names(), *RULE_NAMES, *reading])
+    if twice := [name for name in settings if name in {**(set or {}), **(channel_options or {})}]:
+        raise InputError(f"{twice[0]} is given twice")
+    channel_options = {**(channel_options or {}), **{name: settings.pop(name) for name in reading if name in settings}}
+    policies = agent_entries(() if agents is None else agents, vecnormalize)
+    selection = select_for(policies, env, scenario, {**(set or {}), **settings}, seed, channel_file, channel_options)
+    kind = selection.rules.kind
+    if methods is None and not policies:
+        policies = agent_entries([shipped_seeds(kind)])
+    contestants = [*method_entries(default_methods(kind) if methods is None else methods), *policies]
+    if not contestants:
+        raise InputError("nothing to compare: give methods or agents")
+    compute = Compute(usable_cores() if jobs is None else checked_count("jobs", jobs), scheduler, not no_cache)
+    folder = None if out is None else Path(out)
+    instances = selection.instances(channels)
+    return Comparison(run_benchmark(contestants, selection, instances, folder, compute, command, reference=reference))

@@ -1,0 +1,21 @@
+"""A stored solve as a picture's scene."""
+
+import numpy as np
+
+from mestars_bench.runs.folder import Row
+from mestars_env.env.rules import rules_for
+from mestars_env.picture import Scene
+
+
+def slot_times(row: Row) -> np.ndarray:
+    return rules_for(**row.record.rules).slot_seconds * np.arange(1, len(row.record.schedule) + 1)
+
+
+def scene_of(row: Row) -> Scene:
+    record = row.record
+    assert record.design is not None
+    if row.episode is None:
+        return Scene(record.instance, record.design)
+    times, trail = slot_times(row), np.array([design.positions for design in record.schedule])
+    rates = np.column_stack([times, row.episode.sum_rates, row.episode.rewards])
+    return Scene(row.final, record.design, trail, rates, times[-1])
