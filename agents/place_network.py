@@ -1,5 +1,7 @@
 """Networks for one element's view of the places around it. Both treat all directions alike, which saves samples."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -11,7 +13,7 @@ _ANGLE_BINS = 8  # over the half turn between two places
 _SHARPNESS = 16.0  # Adam changes a weight by about its learning rate per step; scores need a larger range than that
 
 
-_PRIOR = {"overlap": 3.0, "worth": 2.0, "change": 1.5, "estimate": 3.0, "doubt": 0.3, "distance": 1.5}
+_NEAR = 0.4  # wavelengths within which places in about one direction count as the same choice
 
 
 class _View(nn.Module):
@@ -40,14 +42,33 @@ def _rings(features: Features) -> np.ndarray:
     return np.repeat(np.arange(len(features.rings)), [count for _, count in features.rings])
 
 
+class Choices(NamedTuple):
+    """A move towards each place, `lengths[:, r] * directions[r]` plus a shift, and the log-probability of taking it."""
+
+    log_weights: Tensor  # (batch, places)
+    lengths: Tensor  # (batch, places)
+    directions: Tensor  # (places, 2)
+    shifts: Tensor  # (batch, 2, 2): for the element's own place, and for the others
+
+    def mean(self, weights: Tensor) -> Tensor:
+        own = weights[:, :1]
+        return (weights * self.lengths) @ self.directions + own * self.shifts[:, 0] + (1 - own) * self.shifts[:, 1]
+
+    def squared_distances(self, actions: Tensor) -> Tensor:
+        offsets = actions[:, None] - self.shifts
+        squares, lengths = offsets.square().sum(2), self.lengths[:, 1:]
+        others = squares[:, 1:] + lengths * (lengths - 2 * offsets[:, 1] @ self.directions[1:].T)
+        return torch.cat([squares[:, :1], others], 1)
+
+
 class PlaceNetwork(nn.Module):
-    """(batch, view) to (batch, 2): attention over the places, plus a gated sum of the observed vectors.
+    """(batch, view) to (batch, 2): score the places and head for the best, corrected by the observed vectors.
 
     A place's score is linear in its maps, with weights for its ring that depend on the scalars, plus a hidden layer
     that mixes all places by weights that depend only on their rings and the angle between them.
     """
 
-    def __init__(self, env: str, width: int = 48, mixed: int = 3, prior: bool = True) -> None:
+    def __init__(self, env: str, width: int = 48, mixed: int = 3) -> None:
         super().__init__()
         self.spec = {"kind": "places", "env": env, "width": width, "mixed": mixed}
         self.view = view = _View(features := kind_named(env).features)
@@ -56,23 +77,22 @@ class PlaceNetwork(nn.Module):
         bins = np.rint(np.abs(np.angle(places[:, None] * places.conj())) * _ANGLE_BINS / np.pi).astype(int)
         pairs = (rings[:, None] * count + rings) * (_ANGLE_BINS + 1) + bins
         # Geometry, not weights: kept out of the file, and on the CPU even while weights load on the meta device.
-        geometry = {"_pairs": pairs, "_members": rings == np.arange(count)[:, None], "_places": features.places}
+        geometry = {"_pairs": pairs, "_members": rings == np.arange(count)[:, None], "_radii": np.abs(places)}
+        geometry |= {"_directions": features.places / (np.abs(places)[:, None] + 1e-9)}
+        alike = (bins <= _ANGLE_BINS // 4) & (rings > 0) & (rings[:, None] > 0) | (rings + rings[:, None] <= 1)
+        geometry |= {"_near": alike & (np.abs(places[:, None] - places) < _NEAR)}
         for name, array in geometry.items():
             tensor = torch.from_numpy(array.astype(np.int64 if name == "_pairs" else np.float32))
             self.register_buffer(name, tensor, persistent=False)
         self.mixing = nn.Parameter(0.1 * torch.randn(view.channels, mixed, count * count * (_ANGLE_BINS + 1)))
-        self._sizes = [(view.channels + mixed + 2) * count, mixed * count, count, view.vector_count]
+        self._sizes = [(view.channels + mixed + 2) * count, mixed * count, count, 2 * view.vector_count]
         self.context = nn.Sequential(nn.Linear(view.scalar_count, width), nn.ReLU(), nn.Linear(width, sum(self._sizes)))
         self._last_move = [name for name in features.scalars if name == "x" or name.endswith("_x")].index("last_move_x")
+        self._max_step = len(features.element) + features.overall.index("max_step")
         self._mixer: tuple[int, Tensor] | None = None
         with torch.no_grad():
             for parameter in self.context[-1].parameters():
                 parameter.mul_(0.02)
-            if prior:
-                weights = self.context[-1].bias[: self._sizes[0]].view(-1, count)  # type: ignore[index]
-                for channel, name in enumerate(["overlap", *features.maps]):
-                    weights[channel] += _PRIOR.get(name, 0.0)
-                weights[-1] -= _PRIOR["distance"] * torch.tensor([radius for radius, _ in features.rings])
 
     def _mixing_matrix(self) -> Tensor:
         """Without gradients, it is rebuilt only when the weights have changed."""
@@ -83,20 +103,29 @@ class PlaceNetwork(nn.Module):
         self._mixer = None if torch.is_grad_enabled() else (self.mixing._version, matrix)
         return matrix
 
-    def forward(self, observations: Tensor) -> Tensor:
+    def choices(self, observations: Tensor) -> Choices:
         maps, vectors, scalars = self.view(observations)
-        members, places = self.get_buffer("_members"), self.get_buffer("_places")
+        members, radii, directions = map(self.get_buffer, ("_members", "_radii", "_directions"))
         weights, biases, speeds, gates = self.context(scalars).split(self._sizes, 1)
         weights, biases = (part.unflatten(1, (-1, len(members))) @ members for part in (weights, biases))
         hidden = torch.relu((maps.flatten(1) @ self._mixing_matrix()).view_as(biases) * 0.5 + biases)
-        directions = places / (places.norm(dim=1, keepdim=True) + 1e-9)
         ahead = (vectors[:, self._last_move] @ directions.T)[:, None]
         evidence = torch.cat([maps, hidden, 0.3 * ahead, torch.full_like(ahead, 0.3)], 1)
         scores = _SHARPNESS * (weights * evidence).sum(1)
         # The floor keeps denormal numbers, which are many times slower, out of the gradients.
-        attention = torch.softmax((scores - scores.detach().amax(1, keepdim=True)).clamp(min=-25), 1)
-        lengths = (4 * places.norm(dim=1) + 0.15).clamp(max=1.2) * (1 + speeds @ members)
-        return (attention * lengths) @ directions + (gates[..., None] * vectors).sum(1)
+        log_weights = torch.log_softmax((scores - scores.detach().amax(1, keepdim=True)).clamp(min=-25), 1)
+        longest = 1 / (directions.abs().amax(1) + 1e-9)  # the step's limit holds for each axis
+        lengths = torch.minimum(radii / observations[:, self._max_step, None], longest) * (1 + speeds @ members)
+        return Choices(log_weights, lengths, directions, 0.3 * gates.unflatten(1, (2, -1)) @ vectors)
+
+    def forward(self, observations: Tensor) -> Tensor:
+        return self.likeliest(self.choices(observations))
+
+    def likeliest(self, choices: Choices) -> Tensor:
+        """The mean move within the likeliest neighbourhood of places. A mean over all would steer between peaks."""
+        weights, near = choices.log_weights.exp(), self.get_buffer("_near")
+        weights = weights * near[(weights * (weights @ near)).argmax(1)]
+        return choices.mean(weights / weights.sum(1, keepdim=True))
 
 
 class PlaceValue(nn.Module):

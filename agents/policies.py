@@ -3,10 +3,12 @@
 The `Shared` ones see a whole surface, and take `policy_kwargs={"width": 64, "rounds": 1}`.
 """
 
+import math
 from typing import Any
 
 import torch
 from gymnasium.spaces import Box
+from stable_baselines3.common.distributions import Distribution
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy, ContinuousCritic
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import Schedule
@@ -108,6 +110,40 @@ class SharedPPOPolicy(_Shaped, ActorCriticPolicy):
         _finish_building(self, lr_schedule)
 
 
+class _PlaceMixture(Distribution):
+    """Pick a place, then add Gaussian noise to the move towards it.
+
+    Noise alone would never show an element that a farther peak is worth the trip.
+    """
+
+    def __init__(self, network: PlaceNetwork, observations: Tensor, log_std: Tensor) -> None:
+        self._network, self._choices, self._log_std = network, network.choices(observations), log_std
+
+    def log_prob(self, actions: Tensor) -> Tensor:
+        exponents = self._choices.log_weights - self._choices.squared_distances(actions) / (2 * (2 * self._log_std).exp())
+        exponents = exponents.clamp(min=exponents.detach().amax(1, keepdim=True) - 25)  # no denormal numbers
+        return exponents.logsumexp(1) - 2 * self._log_std - math.log(2 * math.pi)
+
+    def entropy(self) -> Tensor:
+        """That of the choice plus that of the noise, which is an upper bound."""
+        log_weights = self._choices.log_weights
+        return -(log_weights.exp() * log_weights).sum(1) + 2 * self._log_std + math.log(2 * math.pi * math.e)
+
+    def sample(self) -> Tensor:
+        totals = self._choices.log_weights.exp().cumsum(1)
+        passed = (totals >= totals[:, -1:] * torch.rand_like(totals[:, :1])).float()
+        move = self._choices.mean(passed.diff(dim=1, prepend=torch.zeros_like(passed[:, :1])))
+        return move + self._log_std.exp() * torch.randn_like(move)
+
+    def mode(self) -> Tensor:
+        return self._network.likeliest(self._choices)
+
+    def _built_by_the_policy(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("this distribution is built by ElementPPOPolicy")
+
+    proba_distribution_net = proba_distribution = actions_from_params = log_prob_from_params = _built_by_the_policy
+
+
 class ElementPPOPolicy(ActorCriticPolicy):
     """For PPO and A2C on an `ElementVecEnv` whose observation has places. Takes `width` (48) and `mixed` (3)."""
 
@@ -115,7 +151,7 @@ class ElementPPOPolicy(ActorCriticPolicy):
         self.shape, self.env_id = {"width": width, "mixed": mixed}, _environment_of(args, kwargs)
         if kwargs.get("use_sde") or kwargs.get("net_arch"):
             raise InputError("ElementPPOPolicy supports neither use_sde nor net_arch")
-        super().__init__(*args, **{**kwargs, "net_arch": []})
+        super().__init__(*args, **{"log_std_init": -2.0, **kwargs, "net_arch": []})
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self.shape
@@ -127,6 +163,9 @@ class ElementPPOPolicy(ActorCriticPolicy):
         self.action_net = PlaceNetwork(self.env_id, **self.shape)
         self.value_net = PlaceValue(self.env_id)  # type: ignore[assignment]
         _finish_building(self, lr_schedule)
+
+    def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Distribution:
+        return _PlaceMixture(self.action_net, latent_pi, self.log_std)  # type: ignore[arg-type]
 
 
 def _finish_building(policy: ActorCriticPolicy, lr_schedule: Schedule) -> None:
