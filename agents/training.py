@@ -236,7 +236,8 @@ class _Supervisor(BaseCallback):
             rules.env,
             actions if isinstance(actions, ElementActions) else None,
         )
-        agent = NetworkAgent(*deterministic_actor(self.model.policy), *trained)
+        network, squash = deterministic_actor(self.model.policy)
+        agent = NetworkAgent(network, squash, *trained)
         rate, reward = (float(values.mean()) for values in self._trials.run(agent.act))
         is_best = all((rate, reward) > (point["sum_rate"], point["reward"]) for point in curve)
         seconds = time.perf_counter() - self._clock_origin

@@ -58,7 +58,7 @@ def tune_control(
     """The best settings, and their mean reward. `given` holds options that are not tuned, such as `slide`."""
     control, ladders = dataclasses.replace(default_control(method, rules.env), **given), control_ladders(method, rules)
     # The score has several optima: with many streams to track, or dear moves, gentle settings win.
-    starts = [vars(control), *(vars(control) | other for other in control.OTHER_STARTS)]
+    starts = [vars(control), *({**vars(control), **other} for other in control.OTHER_STARTS)]
     with closing(Trials(instances, rules)) as trials:
 
         def score(settings: dict[str, Any]) -> float:

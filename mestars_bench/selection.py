@@ -13,10 +13,11 @@ import numpy as np
 
 from mestars_env import MULTIPATH_ID, InputError, Instance, Paths, Scenario
 from mestars_env.env.kinds import KINDS
-from mestars_env.env.rules import Rules, as_scenario, set_up
+from mestars_env.env.rules import RULE_NAMES, Rules, as_scenario, rules_for, set_up
 from mestars_env.errors import checked_count
 from mestars_env.files.arrays import MAX_ENTRIES
 from mestars_env.files.channel_set import exported_scenario, holds_paths, read_channels, resolve_channel_file
+from mestars_env.scenario import MULTIPATH_FIELDS
 
 DEFAULT_CHANNELS = 30
 MAX_CHANNELS = 100_000
@@ -75,7 +76,7 @@ class Selection:
         if self.channel_file is None or not self.own_channels.on_paths:
             return drawn
         model = self.instances(min(len(self.own_channels), 100))
-        moving = self.scenario.replace(user_speed_mps=1.0)
+        moving = self.scenario.replace(channel_model="multipath", user_speed_mps=1.0)
         paths: list[Any] = [Instance.draw(moving, index=index, split="validation").paths for index in range(len(drawn))]
         ours, theirs = _sizes(paths), _sizes([instance.paths for instance in model])
         return [
@@ -133,7 +134,12 @@ def select(
     if channel_options and path is None:
         raise InputError(f"--{next(iter(channel_options)).replace('_', '-')} needs a --channel-file")
     base = as_scenario(scenario) or (path and exported_scenario(path)) or default
-    if env is None and path is not None and holds_paths(path):
-        base = KINDS[MULTIPATH_ID].adopt(base)
-    chosen, rules = set_up(env, base, settings or {})
+    on_paths, settings = path is not None and holds_paths(path), settings or {}
+    if on_paths and base is not None and base.channel_model == "paper" and not set(settings) & set(MULTIPATH_FIELDS):
+        # The instances bring their own paths, and their digests depend on the scenario as it was given.
+        chosen = base.replace(**{name: value for name, value in settings.items() if name not in RULE_NAMES})
+        rules = rules_for(env or MULTIPATH_ID, **{name: settings[name] for name in RULE_NAMES if name in settings})
+        if not rules.kind.over_time:
+            return Selection(chosen, rules, checked_count("seed", seed, 0), path, dict(channel_options or {}))
+    chosen, rules = set_up(env, KINDS[MULTIPATH_ID].adopt(base) if on_paths and env is None else base, settings)
     return Selection(chosen, rules, checked_count("seed", seed, 0), path, dict(channel_options or {}))

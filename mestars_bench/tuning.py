@@ -45,20 +45,17 @@ def entered(contestant: Contestant, selection: Selection, validation: Sequence[I
 
 def tuned(tasks: Sequence[Task], store: Store, compute: Compute) -> tuple[list[Task], list[dict[str, Any]]]:
     """The tasks with their contestants tuned, and a record of each tuning."""
-    tuners = {
-        id(one): Task(_Tuner(**vars(one)), one.validation[0])
-        for one in {id(task.contestant): task.contestant for task in tasks}.values()
-        if isinstance(one, BuiltIn) and one.validation
-    }
+    contestants = (task.contestant for task in tasks)
+    untuned = {id(one): one for one in contestants if isinstance(one, BuiltIn) and one.validation}
+    tuners = {key: Task(_Tuner(**vars(one)), one.validation[0]) for key, one in untuned.items()}
     run_tasks(list(tuners.values()), store, compute, "tuning")
     ready, records = {}, []
     for key, task in tuners.items():
-        record, tuner = store.get(task.key, task.digest), task.contestant
-        assert isinstance(tuner, BuiltIn)
+        record, tuner = store.get(task.key, task.digest), untuned[key]
         if record is None or record.error:
             raise InputError(f"{tuner.label} could not be tuned: {record and record.error}. Give its settings")
         settings = record.diagnostics["settings"]
-        ready[key] = BuiltIn(**vars(tuner) | {"validation": (), "tuned": settings})
+        ready[key] = dataclasses.replace(untuned[key], validation=(), tuned=settings)
         place = {"scenario": task.instance.scenario.to_dict(), "rules": tuner.rules.to_dict()}
         records.append({"label": tuner.label, "settings": settings, "channels": len(tuner.validation), **place})
     return [

@@ -19,6 +19,7 @@ from numba.core.registry import cpu_target
 from mestars_env import kernel_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
+_ENTRY_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def compiled(function: F) -> F:
@@ -77,7 +78,7 @@ class Kernel:
     @functools.cached_property
     def entry(self) -> Any:
         """The dispatcher for calls from Python."""
-        dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(self._function)
+        dispatcher = numba.njit(**_ENTRY_OPTIONS)(self._function)
         kernel_cache.attach(dispatcher)
         return dispatcher
 
@@ -101,7 +102,7 @@ class Kernel:
 
     def _translate(self, arguments: tuple[Any, ...]) -> Any:
         if arguments not in self._translations:
-            flags = compiler.Flags()
+            flags: Any = compiler.Flags()
             flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
             flags.nrt, flags.error_model, flags.fastmath = self._allocates, "numpy", cpu.FastMathOptions(False)
             typing, target = cpu_target.typing_context, cpu_target.target_context

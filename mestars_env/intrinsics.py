@@ -59,13 +59,13 @@ def entry(typing_context: Any, batch: Any, index: Any) -> Any:
     """The record of the same class that holds `field[index]` for each array in `batch`, at any depth."""
 
     def kind_of(field: Any) -> Any:
-        if isinstance(field, types.BaseNamedTuple):
+        if hasattr(field, "instance_class"):
             return types.BaseTuple.from_types([kind_of(part) for part in field], field.instance_class)
         return field.dtype if field.ndim == 1 else field.copy(ndim=field.ndim - 1)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def value_of(field: Any, value: Any) -> Any:
-            if isinstance(field, types.BaseNamedTuple):
+            if hasattr(field, "instance_class"):
                 parts = [value_of(part, builder.extract_value(value, place)) for place, part in enumerate(field)]
                 return context.make_tuple(builder, kind_of(field), parts)
             return context.get_function(operator.getitem, kind_of(field)(field, intp))(builder, (value, arguments[1]))

@@ -129,7 +129,9 @@ def add_product(typing_context: Any, addend: Any, factor: Any, value: Any) -> An
 @intrinsic
 def add_parts(typing_context: Any, addend: Any, first: Any, second: Any) -> Any:
     """`addend` plus the products of the real parts, and j times those of the imaginary parts."""
-    return _LANES(_LANES, _LANES, _LANES), lambda _, builder, __, given: _multiply_add(builder, *given[1:], given[0])
+    return _LANES(_LANES, _LANES, _LANES), lambda _, builder, __, given: _multiply_add(
+        builder, given[1], given[2], given[0]
+    )
 
 
 @intrinsic

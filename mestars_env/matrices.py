@@ -102,7 +102,7 @@ def scale_row(target: np.ndarray, i: int, factor: float, source: np.ndarray, j: 
 
 
 @compiled_in_place
-def add_row(target: np.ndarray, i: int, factor: float, source: np.ndarray, j: int) -> None:
+def add_row(target: np.ndarray, i: int, factor: complex, source: np.ndarray, j: int) -> None:
     """target[i] += factor · source[j]."""
     for column in range(0, target.shape[1], WIDTH):
         store(target, i, column, add_product(load(target, i, column), factor, load(source, j, column)))

@@ -95,7 +95,7 @@ def _add_channel_file(parser: argparse.ArgumentParser) -> None:
     )
     add("--variable", metavar="NAME", help="the variable with the NLoS draws, such as Z, NLOS.H or 'A{2}'")
     add("--imag-variable", metavar="NAME", help="their imaginary part, if it is kept apart")
-    add("--axes", metavar="ORDER", help="their stored order, such as element,antenna,sample")
+    add("--axes", metavar="ORDER", help="their stored order, such as element,antenna,sample or sample,user,path/path")
     add("--conjugate", action=argparse.BooleanOptionalAction, help="whether they are stored conjugated")
     add("--normalise", "--normalize", action="store_true", help="scale them to unit variance")
     add("--remove-los", action="store_true", help="subtract a line of sight that they include")

@@ -44,7 +44,7 @@ def _fault(row: Row) -> str:
 
 def floor_note(rows: Sequence[Row]) -> str:
     """A sentence to append, if the rate floors are all that some of these solves break."""
-    judged = [row.evaluation for row in rows if row.evaluation and not row.feasible and not row.episode]
+    judged = [row.evaluation for row in rows if row.evaluation and not row.feasible]
     count = sum(0 < len(one.short_users) == len(one.violations) for one in judged)
     if not count:
         return ""

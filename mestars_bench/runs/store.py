@@ -105,7 +105,8 @@ class Store:
     def get(self, key: str, digest: str) -> Record | None:
         """The record for the instance with this digest. A damaged one counts as absent, and so is solved again."""
         try:
-            content = {"schedule": {}, "rules": {}} | read_marked(("solve", "path-solve"), self.folder / f"{key}.json")
+            content = read_marked(("solve", "path-solve"), self.folder / f"{key}.json")
+            content = {"schedule": {}, "rules": {}, **content}
             instance = _decode_instance(content["instance"])
             values: dict[str, Any] = {entry.name: content[entry.name] for entry in dataclasses.fields(Record)} | {
                 "instance": instance,

@@ -17,8 +17,8 @@ from mestars_bench.runs.tasks import Task
 from mestars_bench.selection import Selection, check_entries, select
 from mestars_bench.studies.study import Study, paper_studies
 from mestars_bench.tuning import entered
-from mestars_env import ENV_ID, MOBILE_ID, InputError
-from mestars_env.env.rules import RULE_NAMES
+from mestars_env import ENV_ID, MOBILE_ID, InputError, Scenario
+from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names
 
 _MAX_SOLVES = 2_000_000
@@ -96,7 +96,8 @@ def run_studies(
     if len({study.name.lower() for study in studies}) < len(studies):
         raise InputError("two studies have the same name. Give each study once, and rename a file that clashes")
     method, agent = functools.cache(parse_method), functools.cache(parse_agent)
-    described, entries, selections = [], [], {}
+    described, entries = [], []
+    selections: dict[tuple[Scenario, Rules], Selection] = {}
     for study in studies:
         main = [method(text) for text in study.methods]
         extra: list[Contestant] = [

@@ -6,6 +6,7 @@ from typing import Any
 
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, MULTIPATH_ID
 from mestars_env.env import features, field, measurements, phases
+from mestars_env.env.features import Features
 from mestars_env.errors import InputError, unknown_name
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
@@ -17,9 +18,9 @@ class Kind:
     id: str
     scenario: str  # the example that is its default
     agent: str  # the shipped one
-    features: features.Features
+    features: Features
     observe: Callable[..., None]
-    new_senses: Callable[[Link, features.Features], Any] = lambda *_: None  # what `observe` keeps through an episode
+    new_senses: Callable[[Link, Features], Any] = lambda *_: None  # what `observe` keeps through an episode
     on_paths: bool = True
     over_time: bool = False  # users move, moves cost, and every slot counts instead of the last alone
     episode_steps: int = 16

@@ -1,6 +1,7 @@
 """Run a policy for one episode. Agents and controls all go through here, so they share one budget."""
 
 import copy
+import dataclasses
 import functools
 import time
 from collections.abc import Callable, Sequence
@@ -48,7 +49,7 @@ def rollout(instance: Instance, policy: Policy, rules: Rules | None = None, *, o
     """One episode on `instance`, by default under its static environment's rules."""
     rules = rules or rules_for(static_kind(instance).id)
     if not observe_gradient:
-        rules = rules_for(**rules.to_dict() | {"observe_gradient": False})
+        rules = dataclasses.replace(rules, observe_gradient=False)
     load_kernels(rules.env)
     clock = time.perf_counter()
     episodes = started([instance], rules)

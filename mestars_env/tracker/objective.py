@@ -66,7 +66,7 @@ def blank_workspace(hops: Hops) -> Workspace:
     (users, elements), antennas = hops.outbound.shape, hops.inbound.shape[1]
     shapes = ((users, antennas), (users, antennas), (users + 1, antennas), (users, elements), (2, elements))
     matrices = (np.zeros(shape, complex) for shape in (*shapes, (users, users + 1)))
-    return Workspace(*matrices, table=np.zeros((_NEED_SLOPE + 1, users + 1)))
+    return Workspace._make([*matrices, np.zeros((_NEED_SLOPE + 1, users + 1))])
 
 
 @compiled_in_place
