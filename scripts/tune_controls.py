@@ -1,0 +1,21 @@
+"""Write the controls' defaults: their settings as tuned on validation channels of each environment's own scenario.
+
+Usage: python scripts/tune_controls.py > defaults.toml, then move that file to baselines/controls/
+"""
+
+from baselines import methods
+from mestars_bench.selection import select
+from mestars_env.env.kinds import KINDS
+
+print("# From scripts/tune_controls.py. Benchmarks tune again from here, on the scenario in use.")
+for kind in KINDS.values():
+    if kind.on_paths:  # on the paper's model, the defaults are those of the classes
+        print(f"\n[{kind.id}]")
+        selection = select(kind.id)
+        for method in kind.controls:
+            if methods.ladders(method, selection.rules):
+                settings = methods.tune(method, selection.validation, selection.rules, {})[0]
+                print(
+                    f"{method} = {{ {', '.join(f'{name} = {value:g}' for name, value in settings.items())} }}",
+                    flush=True,
+                )
