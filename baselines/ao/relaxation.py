@@ -33,7 +33,7 @@ def weighting_matrices(precoders: np.ndarray, csi_error: float) -> np.ndarray:
 
     η_u Tr V = g (δ Tr V · I) gᴴ, so the uncertainty radius follows the channel exactly.
     """
-    roles, antennas = stream_roles(tuple(precoders.any(axis=1).tolist())), precoders.shape[1]
+    roles, antennas = stream_roles(tuple(map(any, precoders.tolist()))), precoders.shape[1]
     covariances = (precoders[:, :, None] * precoders[:, None].conj()).reshape(len(precoders), -1)
     matrices = np.abs(roles) @ covariances
     matrices[:, :: antennas + 1] += csi_error * roles @ covariances[:, :: antennas + 1].real.sum(axis=1, keepdims=True)

@@ -248,6 +248,13 @@ def test_ao_never_ends_below_staying(model, csi_error):
         assert score.feasible and score.sum_rate >= stay.evaluation.sum_rate
 
 
+@pytest.mark.parametrize("model", MODELS)
+def test_the_trackers_start_has_no_common_stream_for_sdma(model):
+    result = baselines.solve(small(model, csi_error=0.0, min_rate=0.3), "ao-fast", access="sdma", start="tracker")
+    assert result.evaluation.feasible and result.diagnostics["shortfalls"][0] == 0
+    assert not result.design.precoders[0].any()
+
+
 def test_running_every_start_to_convergence_never_loses():
     instance = Instance.draw(Scenario(n_elements=2, n_antennas=2, min_rate=0.0, users=Scenario().users[-2:]))
     plain, converged = (baselines.solve(instance, method) for method in ("ao-fast", "ao-fast-converged"))
