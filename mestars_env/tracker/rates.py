@@ -46,7 +46,7 @@ def _rates(terms: np.ndarray, common_scale: float, private_scale: float) -> floa
         lowest = sinr if sinr < lowest else lowest
         sinr = private_scale * terms[_OWN_SIGNAL, u] / (private_scale * terms[_OTHER_PRIVATE, u] + 1)
         terms[_PRIVATE_RATE, u] = _BITS * math.log(1 + sinr) if sinr > 0 else 0.0
-    return _BITS * math.log(1 + lowest)
+    return _BITS * math.log(1 + lowest) if lowest < math.inf else 0.0  # a point with NaN in it earns nothing
 
 
 @compiled
