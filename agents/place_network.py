@@ -13,6 +13,7 @@ _ANGLE_BINS = 8  # over the half turn between two places
 _SHARPNESS = 16.0  # Adam changes a weight by about its learning rate per step; scores need a larger range than that
 
 
+_OWN_SHARE = 0.25  # of a ring's own weight, beside those that all rings share
 _NEAR = 0.4  # wavelengths within which places in about one direction count as the same choice
 
 
@@ -33,7 +34,7 @@ class _View(nn.Module):
     def forward(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         features = self.features
         maps = observations[:, len(features.scalars) : len(features.element)].unflatten(1, (len(features.maps), -1))
-        maps = torch.cat([2 * maps[:, :1].clamp(max=0), maps], 1)  # clearance comes first; its lack matters apart
+        maps = torch.cat([(10 * maps[:, :1]).clamp(-1, 0), maps], 1)  # clearance comes first; its lack matters apart
         vectors = observations[:, self._vectors].unflatten(1, (-1, 2))
         return maps, vectors, torch.cat([observations[:, self._scalars], vectors.square().sum(2).sqrt()], 1)
 
@@ -76,8 +77,14 @@ class PlaceNetwork(nn.Module):
         places = features.places[:, 0] + 1j * features.places[:, 1]
         bins = np.rint(np.abs(np.angle(places[:, None] * places.conj())) * _ANGLE_BINS / np.pi).astype(int)
         pairs = (rings[:, None] * count + rings) * (_ANGLE_BINS + 1) + bins
+        # What is learned for near rings must carry over to far ones, which are seldom tried until they look good.
+        shared = [np.full(len(places), 1.5), 0.5 * np.abs(places)]
         # Geometry, not weights: kept out of the file, and on the CPU even while weights load on the meta device.
-        geometry = {"_pairs": pairs, "_members": rings == np.arange(count)[:, None], "_radii": np.abs(places)}
+        geometry = {
+            "_pairs": pairs,
+            "_members": np.vstack([shared, _OWN_SHARE * (rings == np.arange(count)[:, None])]),
+            "_radii": np.abs(places),
+        }
         geometry |= {"_directions": features.places / (np.abs(places)[:, None] + 1e-9)}
         alike = (bins <= _ANGLE_BINS // 4) & (rings > 0) & (rings[:, None] > 0) | (rings + rings[:, None] <= 1)
         geometry |= {"_near": alike & (np.abs(places[:, None] - places) < _NEAR)}
@@ -85,7 +92,8 @@ class PlaceNetwork(nn.Module):
             tensor = torch.from_numpy(array.astype(np.int64 if name == "_pairs" else np.float32))
             self.register_buffer(name, tensor, persistent=False)
         self.mixing = nn.Parameter(0.1 * torch.randn(view.channels, mixed, count * count * (_ANGLE_BINS + 1)))
-        self._sizes = [(view.channels + mixed + 2) * count, mixed * count, count, 2 * view.vector_count]
+        terms = count + 2
+        self._sizes = [(view.channels + mixed + 2) * terms, mixed * terms, terms, 2 * view.vector_count]
         self.context = nn.Sequential(nn.Linear(view.scalar_count, width), nn.ReLU(), nn.Linear(width, sum(self._sizes)))
         self._last_move = [name for name in features.scalars if name == "x" or name.endswith("_x")].index("last_move_x")
         self._max_step = len(features.element) + features.overall.index("max_step")
@@ -115,7 +123,7 @@ class PlaceNetwork(nn.Module):
         # The floor keeps denormal numbers, which are many times slower, out of the gradients.
         log_weights = torch.log_softmax((scores - scores.detach().amax(1, keepdim=True)).clamp(min=-25), 1)
         longest = 1 / (directions.abs().amax(1) + 1e-9)  # the step's limit holds for each axis
-        lengths = torch.minimum(radii / observations[:, self._max_step, None], longest) * (1 + speeds @ members)
+        lengths = torch.minimum(radii / observations[:, self._max_step, None], longest) * (1 + 0.3 * speeds @ members)
         return Choices(log_weights, lengths, directions, 0.3 * gates.unflatten(1, (2, -1)) @ vectors)
 
     def forward(self, observations: Tensor) -> Tensor:

@@ -209,7 +209,7 @@ class _Supervisor(BaseCallback):
     def _on_rollout_start(self) -> None:
         curve = self._record["curve"]
         # Often at first, while the curve is steep.
-        gap = max(min(self._step // 3, self._steps // 25), min(4096, self._steps // 8))
+        gap = max(min(self._step // 3, self._steps // 12), min(4096, self._steps // 8))
         if not curve or self._step >= curve[-1]["step"] + gap:
             self._checkpoint()
 

@@ -148,7 +148,7 @@ class ElementVecEnv(_Batch):
         threads: int | None = None,
         *,
         env: str | None = None,
-        dead_zone: float = 0.15,
+        dead_zone: float = 0.1,
         slides: bool = True,
         **options: Any,
     ) -> None:

@@ -47,7 +47,7 @@ class Lookahead(Control):
         "speed": (0.4, 0.55, 0.75, 1, 1.3, 1.7),
         "settling": (0, 1, 2, 4, 6, 9),
         "refine": (0, 0.05, 0.1, 0.2, 0.35),
-        "payback": (0, 2, 4, 8),
+        "payback": (0, 2, 4, 8, 12),
     }
     NEEDS: ClassVar[Mapping[str, str]] = {"forecast": "change", "optimism": "doubt", "refine": "worth"}
     OTHER_STARTS: ClassVar[Sequence[Mapping[str, float]]] = ({"price": 0.8}, {"price": 100})
