@@ -3,26 +3,23 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
+from mestars_env.files.charts import CURVE_TAG, first_tag, line_steps
 from mestars_env.files.storage import file_name
 
-CURVE_TAG = "held_out/validation_sum_rate"
+
+def curve_tags(opening: bool, place: int = 0) -> list[str]:
+    """`opening` repeats the curve in a chart that sorts first, and in which no two lines share a colour."""
+    return [CURVE_TAG, first_tag(place)] if opening else [CURVE_TAG]
 
 
-def line_steps(first: int, last: int) -> list[int]:
-    """Steps for a level line. With only its two ends, TensorBoard would scale it out of view as an outlier."""
-    return np.linspace(first, last, 12).round().astype(int).tolist()
-
-
-def add_point(writer: SummaryWriter, rate: float, step: int) -> None:
-    writer.add_scalar(CURVE_TAG, rate, step)
-
-
-def draw_lines(folder: Path, rates: Mapping[str, float], span: tuple[int, int]) -> None:
-    """TensorBoard puts equal tags of different runs in one chart, so each line is a run."""
-    for label, rate in rates.items():
+def draw_lines(
+    folder: Path, rates: Mapping[str, float], span: tuple[int, int], curve_points: int, opening: bool
+) -> None:
+    """Each line is a run. Start the agent's run first, so that the colours go on from its own."""
+    for place, (label, rate) in enumerate(rates.items(), 1):
         with SummaryWriter(str(folder / file_name(label))) as writer:
-            for step in line_steps(*span):
-                add_point(writer, rate, step)
+            for tag in curve_tags(opening, place):
+                for step in line_steps(*span, len(rates), curve_points):
+                    writer.add_scalar(tag, rate, step)

@@ -19,7 +19,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from tqdm import tqdm
 
 from agents.agent import NetworkAgent
-from agents.curves import CURVE_TAG, draw_lines
+from agents.curves import curve_tags, draw_lines
 from agents.loading import AGENT_FILE, load
 from agents.models import ALGORITHMS, build_model, hyperparameters
 from agents.policies import deterministic_actor
@@ -31,9 +31,11 @@ from mestars_env.env.rollout import Trials
 from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import checked_count
 from mestars_env.files import storage
+from mestars_env.files.charts import COLOURS
 
 RECORD_FILE = "training.json"
 _CHECKPOINT, _REPLAY = "checkpoint.zip", "replay.pkl"
+_CURVE_POINTS = 40  # about the most that one run validates
 _OUTPUTS = (AGENT_FILE, _CHECKPOINT, _REPLAY, "tensorboard")
 
 
@@ -103,7 +105,9 @@ def train(
         env.seed(int(np.random.SeedSequence([plan.seed, model.num_timesteps]).generate_state(1, np.uint64)[0] >> 2))
         model.set_logger(_StepLogger(folder / "tensorboard" / plan.algo, samples))
         done = model.num_timesteps // samples
-        draw_lines(folder / "tensorboard", record["reference"], (done, max(steps, done)))
+        draw_lines(
+            folder / "tensorboard", record["reference"], (done, max(steps, done)), _CURVE_POINTS, _crowded(record)
+        )
         with _deferred_interrupt() as interrupted, closing(model.logger):
             if steps > done:
                 supervisor = _Supervisor(plan, folder, record, steps, threads, interrupted)
@@ -111,6 +115,11 @@ def train(
     if interrupted.is_set():
         raise KeyboardInterrupt
     return record
+
+
+def _crowded(record: Mapping[str, Any]) -> bool:
+    """The held-out chart already sorts first here, so another need only open the page if a colour would repeat."""
+    return len(record["reference"]) >= COLOURS
 
 
 def _training_env(plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> VecEnv:
@@ -248,6 +257,7 @@ class _Supervisor(BaseCallback):
         with storage.replacing(self._folder / _CHECKPOINT) as scratch:
             self.model.save(scratch)
         storage.write_marked("training", self._folder / RECORD_FILE, self._record)
-        self.logger.record(CURVE_TAG, rate)
+        for tag in curve_tags(_crowded(self._record)):
+            self.logger.record(tag, rate)
         self.logger.dump(self.model.num_timesteps)
         self._bar.set_postfix(validation=f"{rate:.3f}", refresh=False)

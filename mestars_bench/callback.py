@@ -1,6 +1,7 @@
 """The chart of agent against AO, for your own `model.learn`."""
 
 import itertools
+import shlex
 import sys
 import tempfile
 import warnings
@@ -12,7 +13,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 from torch.utils.tensorboard import SummaryWriter
 
-from agents.curves import CURVE_TAG, add_point, draw_lines
+from agents.curves import curve_tags, draw_lines
 from agents.sb3_agent import from_model
 from mestars_bench.entries import method_entries
 from mestars_bench.reference_lines import ReferenceLines, default_lines
@@ -24,7 +25,10 @@ from mestars_env.env.episodes import MAX_ENVS, rows_of_split
 from mestars_env.env.rollout import Trials
 from mestars_env.env.rules import Source
 from mestars_env.errors import checked_count
+from mestars_env.files.charts import CURVE_TAG
 from mestars_env.machine import usable_cores
+
+_AGENT_RUN = "agent"
 
 
 class BaselineCallback(BaseCallback):
@@ -41,6 +45,8 @@ class BaselineCallback(BaseCallback):
     ) -> None:
         super().__init__(verbose)
         self._methods = None if methods is None else method_entries(methods)
+        if any(one.label == _AGENT_RUN for one in self._methods or ()):
+            raise InputError(f"the method {_AGENT_RUN} has the name of the model's own curve. Give it another label")
         self._channels, self._every = checked_count("channels", channels, high=MAX_ENVS), checked_count("every", every)
         self._compute = Compute(usable_cores() if jobs is None else checked_count("jobs", jobs))
         self.curve: list[tuple[int, float]] = []
@@ -63,7 +69,6 @@ class BaselineCallback(BaseCallback):
             self.reference = ReferenceLines(methods, selection, instances)(Store(Path(scratch)), self._compute)
         self._trials = Trials(instances, rules, self._compute.jobs)
         self._open_log()
-        self._draw_lines(self.model.num_timesteps, self.locals["total_timesteps"])
         self._score()
 
     def _instances(self, selection: Selection, source: Source) -> Sequence[Instance]:
@@ -80,19 +85,17 @@ class BaselineCallback(BaseCallback):
 
     def _open_log(self) -> None:
         writers = [one.writer for one in self.logger.output_formats if isinstance(one, TensorBoardOutputFormat)]
-        self._own_writer = not writers
+        earlier = self.folder
         if writers:
-            self._writer, self.folder = writers[0], Path(writers[0].get_logdir())
-            return
-        if self.folder is None:
+            self.folder = Path(writers[0].get_logdir())
+        elif self.folder is None:
             numbered = (Path("runs", f"learn-{number}") for number in itertools.count(1))
             self.folder = next(folder for folder in numbered if not folder.exists())
-            print(f"Open TensorBoard with: tensorboard --logdir {self.folder}", file=sys.stderr)
-        self._writer = SummaryWriter(str(self.folder / "agent"))
-
-    def _draw_lines(self, first: int, last: int) -> None:
-        assert self.folder is not None
-        draw_lines(self.folder, self.reference, (first, last))
+        if self.folder != earlier:
+            print(f"Open TensorBoard with: tensorboard --logdir {shlex.quote(str(self.folder))}", file=sys.stderr)
+        self._writer = SummaryWriter(str(self.folder / _AGENT_RUN))
+        span = self.model.num_timesteps, self.locals["total_timesteps"]
+        draw_lines(self.folder, self.reference, span, (span[1] - span[0]) // self._every + 2, opening=True)
 
     def _score(self) -> None:
         step, score = (
@@ -100,7 +103,8 @@ class BaselineCallback(BaseCallback):
             float(self._trials.run(from_model(self.model, "the model").act)[0].mean()),
         )
         self.curve.append((step, score))
-        add_point(self._writer, score, step)
+        for tag in curve_tags(opening=True):
+            self._writer.add_scalar(tag, score, step)
         self._writer.flush()
         self.logger.record(CURVE_TAG, score, exclude="tensorboard")
         if self.verbose:
@@ -117,5 +121,4 @@ class BaselineCallback(BaseCallback):
             self.curve.pop()
         self._score()
         self._trials.close()
-        if self._own_writer:
-            self._writer.close()
+        self._writer.close()

@@ -10,7 +10,9 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch, Rectangle, Wedge
 
 from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
@@ -18,11 +20,12 @@ from mestars_env.evaluation import Evaluation, evaluate
 from mestars_env.instance import Instance
 
 _SIZE_INCHES, _DPI = (9.6, 4.8), 100
-_REFLECT, _TRANSMIT, _COMMON, _PRIVATE = "#e69f00", "#0072b2", "#bbbbbb", "#009e73"
+_REFLECT, _TRANSMIT, _COMMON, _PRIVATE, _TRAIL = "#e69f00", "#0072b2", "#bbbbbb", "#009e73", "#333333"
 _BELOW: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "ncols": 3, "frameon": False, "fontsize": 9}
 
 
 _MAP_PIXELS, _MAP_RANGE = 120, (0.0, 1.6)
+_GREENS = LinearSegmentedColormap.from_list("worth", ["#ffffff", "#e3f2c1", "#8fce8a", "#2b8a4e"])  # trails show on it
 _TRAIL_SLOTS = 8  # where users move, a longer trail would hide the map
 
 
@@ -47,15 +50,24 @@ def _worth_map(instance: Instance, design: Design) -> np.ndarray:
 def _draw_map(axes: Axes, instance: Instance, design: Design) -> None:
     half = instance.scenario.region_wavelengths / 2
     shown = axes.imshow(
-        _worth_map(instance, design), "YlGn", origin="lower", extent=(-half, half, -half, half), zorder=1.5
+        _worth_map(instance, design), _GREENS, origin="lower", extent=(-half, half, -half, half), zorder=1.5
     )
     shown.set_clim(*_MAP_RANGE)
-    bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0.0, 0.035, 1.0)), extend="max")
-    bar.ax.tick_params(labelsize=8)
-    bar.set_label("worth of a place (mean element: 1)", fontsize=8)
 
 
-def _draw_layout(axes: Axes, instance: Instance, design: AnyDesign, trail: np.ndarray) -> None:
+def _trail(scene: Scene) -> np.ndarray:
+    if scene.trail is None or not len(scene.trail):
+        return np.array([scene.instance.start_positions, scene.design.positions])
+    return scene.trail if scene.rates is None else scene.trail[-_TRAIL_SLOTS:]
+
+
+def layout_key() -> list[Any]:
+    trail = Line2D([], [], color=_TRAIL, linewidth=0.8, label="trail")
+    return [Patch(color=_REFLECT, label="reflected"), Patch(color=_TRANSMIT, label="transmitted"), trail]
+
+
+def draw_layout(axes: Axes, scene: Scene) -> None:
+    instance, design, trail = scene.instance, scene.design, _trail(scene)
     half, spacing = instance.scenario.region_wavelengths / 2, instance.scenario.min_spacing_wavelengths
     radius = max(0.28 * spacing, half / 60)
     reflected = np.abs(design.reflection) ** 2
@@ -64,18 +76,24 @@ def _draw_layout(axes: Axes, instance: Instance, design: AnyDesign, trail: np.nd
     axes.add_patch(Rectangle((-half, -half), 2 * half, 2 * half, facecolor="#f6f6f6", edgecolor="#444444"))
     if instance.paths is not None and isinstance(design, Design) and design.precoders.any():
         _draw_map(axes, instance, design)
-    trails = axes.plot(trail[..., 0], trail[..., 1], color="#555555", linewidth=0.8, label="trail")
-    axes.plot(*trail[0].T, ".", color="#555555", markersize=4)
+    axes.plot(trail[..., 0], trail[..., 1], color=_TRAIL, linewidth=0.8)
+    axes.plot(*trail[0].T, ".", color=_TRAIL, markersize=4)
     for centre, share in zip(design.positions.tolist(), reflected, strict=True):
-        axes.add_patch(Circle(centre, spacing / 2, fill=False, edgecolor="#aaaaaa", linewidth=0.6, zorder=2))
+        axes.add_patch(Circle(centre, spacing / 2, fill=False, edgecolor="#777777", linewidth=0.4, zorder=2))
         axes.add_patch(Circle(centre, radius, facecolor=_TRANSMIT, zorder=3))
         if share > 1e-3:
             axes.add_patch(Wedge(centre, radius, 90 - 360 * min(share, 1), 90, facecolor=_REFLECT, zorder=4))
     limits = (-half - 2 * radius, half + 2 * radius)
-    axes.set(xlim=limits, ylim=limits, aspect="equal", xlabel="x (wavelengths)", ylabel="y (wavelengths)")
-    axes.set_title("Elements and their energy split")
-    handles = [Patch(color=_REFLECT, label="reflected"), Patch(color=_TRANSMIT, label="transmitted"), trails[0]]
-    axes.legend(handles=handles, **_BELOW)
+    axes.set(xlim=limits, ylim=limits, aspect="equal")
+
+
+def _label_layout(axes: Axes) -> None:
+    axes.set(xlabel="x (wavelengths)", ylabel="y (wavelengths)", title="Elements and their energy split")
+    axes.legend(handles=layout_key(), **_BELOW)
+    for shown in axes.images:
+        bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0.0, 0.035, 1.0)), extend="max")
+        bar.ax.tick_params(labelsize=8)
+        bar.set_label("worth of a place (mean element: 1)", fontsize=8)
 
 
 def _draw_rates(axes: Axes, instance: Instance, score: Evaluation) -> None:
@@ -85,7 +103,8 @@ def _draw_rates(axes: Axes, instance: Instance, score: Evaluation) -> None:
     axes.bar(places, score.private_rates, bottom=shares, color=_PRIVATE, label="private")
     axes.hlines(instance.scenario.rate_floors, places - 0.47, places + 0.47, "black", "dashed", label="floor")
     if len(users) <= 8:
-        labels = [f"{index}: {user.side[0].upper()}\n{user.distance_m:g} m" for index, user in enumerate(users)]
+        sides = [user.side if len(users) <= 4 else user.side[0].upper() for user in users]
+        labels = [f"{index}: {sides[index]}\n{user.distance_m:g} m" for index, user in enumerate(users)]
         axes.set_xticks(places, labels)
     top = 2 * np.ceil(max(score.user_rates.max(), instance.scenario.rate_floors.max(), 0.1) * 0.55)
     axes.set(ylabel="worst-case rate (bit/s/Hz)", ylim=(0, top))
@@ -96,27 +115,25 @@ def _draw_rates(axes: Axes, instance: Instance, score: Evaluation) -> None:
 def _draw_history(axes: Axes, rates: np.ndarray, duration: float) -> None:
     seconds, sum_rates, rewards = rates.T
     axes.plot(seconds, sum_rates, color="black", linewidth=1.2, label="sum rate")
-    axes.plot(seconds, rewards, color=_TRANSMIT, linewidth=1, linestyle="dashed", label="net of penalties")
+    axes.plot(seconds, rewards, color=_TRANSMIT, linewidth=1, linestyle="dashed", label="net rate")
     axes.plot(seconds[-1], sum_rates[-1], "o", color="black", markersize=4)
-    limits = (np.floor(min(sum_rates.min(), sum_rates[0] - 0.5)), np.ceil(max(sum_rates.max(), sum_rates[0] + 2)))
+    lowest = max(rewards.min(), sum_rates.min() - 2)  # a missed floor's penalty would flatten the rest
+    limits = (np.floor(min(lowest, sum_rates[0] - 0.5)), np.ceil(max(sum_rates.max(), sum_rates[0] + 2)))
     axes.set(xlim=(0, max(duration, seconds[-1], 1e-9)), ylim=limits, xlabel="time (s)", ylabel="bit/s/Hz")
-    axes.legend(loc="lower right", ncols=2, frameon=False, fontsize=9)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, ncols=2, frameon=False, fontsize=9)
 
 
 def _draw(figure: Figure, scene: Scene) -> None:
-    instance, design, trail = scene.instance, scene.design, scene.trail
-    if trail is None or not len(trail):
-        trail = np.array([instance.start_positions, design.positions])
-    score, layout = evaluate(instance, design), figure.add_axes((0.065, 0.18, 0.37, 0.74))
+    instance, score = scene.instance, evaluate(scene.instance, scene.design)
+    draw_layout(layout := figure.add_axes((0.065, 0.18, 0.37, 0.74)), scene)
+    _label_layout(layout)
     if scene.rates is None:
-        _draw_layout(layout, instance, design, trail)
-        _draw_rates(figure.add_axes((0.58, 0.18, 0.4, 0.74)), instance, score)
+        _draw_rates(figure.add_axes((0.6, 0.18, 0.38, 0.74)), instance, score)
         return
-    _draw_layout(layout, instance, design, trail[-_TRAIL_SLOTS:])
-    _draw_history(figure.add_axes((0.58, 0.11, 0.4, 0.33)), scene.rates, scene.duration)
-    _draw_rates(users := figure.add_axes((0.58, 0.58, 0.4, 0.34)), instance, score)
-    users.set_ylabel("bit/s/Hz")
-    users.legend(loc="upper left", frameon=False, fontsize=9)
+    _draw_history(figure.add_axes((0.6, 0.11, 0.38, 0.31)), scene.rates, scene.duration)
+    _draw_rates(users := figure.add_axes((0.6, 0.6, 0.38, 0.32)), instance, score)
+    users.set(ylabel="bit/s/Hz", ylim=(0, 1.15 * users.get_ylim()[1]))  # room for the legend
+    users.legend(loc="upper center", ncols=3, frameon=False, fontsize=9, borderaxespad=0.1, columnspacing=1)
 
 
 def picture_of(scene: Scene) -> np.ndarray:

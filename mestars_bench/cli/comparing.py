@@ -21,12 +21,12 @@ from mestars_env import InputError
 
 
 def tensorboard_command(folder: Path) -> str:
-    """A command that works whether or not this Python's environment is activated."""
+    """A command for the logs of the run in `folder`. It works whether or not this Python's environment is activated."""
     beside = shutil.which("tensorboard", path=sysconfig.get_path("scripts"))
     program = "tensorboard" if beside in (None, shutil.which("tensorboard")) else Path(beside or "")
     if isinstance(program, Path) and program.is_relative_to(Path.cwd()):
         program = program.relative_to(Path.cwd())
-    return shell_line([str(program), "--logdir", str(folder)])
+    return shell_line([str(program), "--logdir", str(folder / "tensorboard")])
 
 
 def with_pointers(report: Report) -> Report:

@@ -110,6 +110,12 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
     return blocks, summary | details
 
 
+def _setting(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_setting, value))
+    return "-" if value is None else str(value)
+
+
 def _provenance(run: RunFolder) -> list[Block]:
     manifest = run.manifest
     settings = {
@@ -118,7 +124,14 @@ def _provenance(run: RunFolder) -> list[Block]:
         **manifest["settings"]["scenario"],
         **manifest["versions"],
     }
-    return [Heading("Settings"), Table(["name", "value"], [[name, str(value)] for name, value in settings.items()])]
+    users = [{"user": index, **user} for index, user in enumerate(settings.pop("users"))]
+    columns = list({name: None for user in users for name in user})
+    return [
+        Heading("Users"),
+        Table(columns, [[_setting(user.get(name)) for name in columns] for user in users]),
+        Heading("Settings"),
+        Table(["name", "value"], [[name, _setting(value)] for name, value in settings.items()]),
+    ]
 
 
 def build_report(run: RunFolder) -> Report:
@@ -145,7 +158,7 @@ def build_report(run: RunFolder) -> Report:
         from mestars_bench.report.comparison_board import log_comparison
 
         with closing(Board(run.path / "tensorboard")) as board:
-            board.document(blocks + _provenance(run))
             if kind == "benchmark":
                 log_comparison(board, run, rows)
+            board.document(blocks + _provenance(run))
     return Report(run.path, as_text(blocks), summary, failures, results, blocks)

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mestars_bench.report.document import Block, Heading, Picture, Table
-from mestars_bench.report.figures import rate_against_time
+from mestars_bench.report.answer import answer
+from mestars_bench.report.comparison_figures import comparison_figures
+from mestars_bench.report.curves import unreachable
+from mestars_bench.report.document import Block, Heading, Table
 from mestars_bench.runs.folder import Row, RunFolder, rows_by
 from mestars_bench.statistics import interval, percent, win_rate
 from mestars_env.env.rules import Rules, rules_for
@@ -44,7 +46,7 @@ def _fault(row: Row) -> str:
 
 def floor_note(rows: Sequence[Row]) -> str:
     """A sentence to append, if the rate floors are all that some of these solves break."""
-    judged = [row.evaluation for row in rows if row.evaluation and not row.feasible]
+    judged = [row.evaluation for row in rows if row.evaluation and not row.feasible and not row.episode]
     count = sum(0 < len(one.short_users) == len(one.violations) for one in judged)
     if not count:
         return ""
@@ -61,7 +63,7 @@ def _over_time(rows: Sequence[Row]) -> dict[str, Any]:
         "gross_sum_rate": _mean([row.sum_rate for row in rows]),
         "missed_share": float(np.mean([episode.missed for episode in episodes])),
         "seconds_per_slot": _mean([row.seconds_per_slot for row in rows]),
-        "unreachable": any(row.record.diagnostics.get("free_moves") for row in rows),
+        "unreachable": unreachable(rows),
     }
 
 
@@ -196,17 +198,18 @@ def compare(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str,
     for entry in standings:
         entry["knows"] = knowledge.get(entry["method"]) or "-"
     standings.sort(key=lambda entry: -entry["sum_rate"].mean)
+    sentence = answer(rows, reference, rules.kind.over_time)
     blocks: list[Block] = [
+        sentence,
         Heading(f"Benchmark on {channels} channels of {rules.env}"),
         _main_table(standings, reference, rules),
         *_method_notes(run, standings, rules),
         *(_agent_table(entry, rules) for entry in standings if entry["method"] in agents and entry["versus"]),
         *_cautions(run, rows, standings, agents),
+        *comparison_figures(run, rows, standings, rules),
     ]
-    if timed := [entry for entry in standings if entry["seconds"] > 0 and entry["feasible"]]:
-        rate_against_time(path := run.path / "figures" / "rate-against-time.png", timed)
-        blocks.append(Picture(path, "Sum rate against compute time"))
     return blocks, {
+        "answer": sentence,
         "env": rules.env,
         "reference": reference,
         "tuning": run.manifest.get("tuning", []),

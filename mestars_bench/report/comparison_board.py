@@ -1,58 +1,101 @@
 """A benchmark's TensorBoard pages."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from mestars_bench.report.board import Board
+from mestars_bench.report.curves import (
+    TrainingChart,
+    padded_mean,
+    ranked,
+    rates_by_slot,
+    score_by_round,
+    training_charts,
+    unreachable,
+)
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.runs.folder import Row, RunFolder, rows_by
+from mestars_env.env.rules import rules_for
+from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps
 from mestars_env.picture import picture_of
 
 _PICTURED_CHANNELS = 2
 
 
 def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
-    settings, trainings = run.manifest["settings"], run.manifest.get("training", {})
-    scenario = {name: value for name, value in settings["scenario"].items() if name != "users"}
-    options = {one["label"]: one.get("options", {}) for one in settings["methods"]}
+    """The opening charts are written first, so that their runs get different colours."""
+    charts, rules = training_charts(run.manifest), rules_for(**run.manifest["settings"].get("rules", {}))
+    opens_on_training = bool(charts) and charts[0].on_this_task
+    if opens_on_training:
+        _open_with_training(board, charts[0], rows)
+    agents = {one["group"] for one in run.manifest["settings"]["methods"] if one["kind"] in ("agent", "policy")}
+    order = sorted(
+        ranked(rows).items(), key=lambda item: (item[0] not in agents, item[0] != run.manifest.get("reference"))
+    )
+    groups = {_run_name(name, own): own for name, own in order}
+    for name in groups:
+        board.place(name)
+    if rules.kind.over_time:
+        _log_slots(board, groups, rules.episode_steps)
+    elif not opens_on_training:
+        length = max(2, *(len(row.record.history) for row in rows))
+        for name, own in groups.items():
+            tag = first_tag(board.place(name), f"{FIRST_GROUP}/test_rate_by_round")
+            board.curve(name, tag, enumerate(score_by_round(own, length)))
     for label, own in rows_by(rows, "method").items():
-        histories = [row.record.history for row in own if row.feasible and row.record.history]
-        if histories:
-            length = max(map(len, histories))
-            mean = np.mean([np.pad(history, (0, length - len(history)), mode="edge") for history in histories], axis=0)
-            board.curve(label, "convergence/sum_rate", enumerate(mean))
-        for row in own[:_PICTURED_CHANNELS]:
-            if row.record.design is not None:
-                picture = picture_of(scene_of(row))
-                board.image(label, f"layout/channel_{row.cell['channel']}", picture)
-        trained = trainings.get(label, {}).get("settings", {})
-        chosen = {name: trained[name] for name in ("algo", "policy", "seed") if name in trained}
-        score, seconds = np.mean([(row.score, row.record.seconds) for row in own], axis=0).tolist()
-        metrics = {"test/sum_rate": score, "test/seconds": seconds}
-        board.hyperparameters(
-            label,
-            {"method": label, **chosen, **trained.get("hyperparameters", {}), **options.get(label, {}), **scenario},
-            metrics,
-        )
-    if trainings and not (run.path / "train").is_dir():  # there, as in the demo, the training's own logs are in view
-        _log_training(board, trainings)
-
-
-def _log_training(board: Board, trainings: dict[str, Any]) -> None:
-    """Held-out curves beside the reference lines. Each set of validation channels has its own chart."""
-    from agents.curves import CURVE_TAG, line_steps
-
-    charts: dict[str, list[str]] = {}
-    for label, about in trainings.items():
-        charts.setdefault(" ".join(about["settings"]["validation"]), []).append(label)
-    for number, labels in enumerate(charts.values()):
+        _log_method(board, run, label, own)
+    for number, chart in enumerate(charts):
         tag = CURVE_TAG + (f"_{number + 1}" if number else "")
-        for label in labels:
-            board.curve(label, tag, [(point["step"], point["sum_rate"]) for point in trainings[label]["curve"]])
-        last = max(trainings[label]["curve"][-1]["step"] for label in labels)
-        for name, rate in {
-            name: rate for label in labels for name, rate in trainings[label]["reference"].items()
-        }.items():
-            board.curve(name, tag, [(step, rate) for step in line_steps(0, last)])
+        for label in chart.records:
+            board.curve(label, tag, chart.points(label))
+        for name, rate in chart.lines.items():
+            board.curve(_line_name(name, chart, rows), tag, _level(rate, chart))
+
+
+def _run_name(label: str, rows: Sequence[Row]) -> str:
+    return f"{label}-unreachable" if unreachable(rows) else label
+
+
+def _line_name(name: str, chart: TrainingChart, rows: Sequence[Row]) -> str:
+    own = [row for row in rows if row.cell["group"] == name]
+    return f"{name}-reference" if any(row.cell["method"] in chart.records for row in own) else _run_name(name, own)
+
+
+def _level(rate: float, chart: TrainingChart) -> list[tuple[int, float]]:
+    points = sum(len(chart.points(label)) for label in chart.records)
+    return [(step, rate) for step in line_steps(0, chart.last_step, len(chart.lines), points)]
+
+
+def _open_with_training(board: Board, chart: TrainingChart, rows: Sequence[Row]) -> None:
+    lines = {_line_name(name, chart, rows): _level(rate, chart) for name, rate in chart.lines.items()}
+    first, *others = chart.pooled(rows).items()
+    for name, points in (first, *lines.items(), *others):
+        board.curve(name, first_tag(board.place(name)), points)
+
+
+def _log_slots(board: Board, groups: Mapping[str, Sequence[Row]], slots: int) -> None:
+    for name, own in groups.items():
+        net, gross = rates_by_slot(own, slots)
+        board.curve(name, first_tag(board.place(name), f"{FIRST_GROUP}/net_rate_by_slot"), enumerate(net, 1))
+        board.curve(name, "over_time/net_rate", enumerate(net, 1))
+        board.curve(name, "over_time/sum_rate", enumerate(gross, 1))
+
+
+def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row]) -> None:
+    settings, name = run.manifest["settings"], _run_name(label, own)
+    if histories := [row.record.history for row in own if row.feasible and row.record.history and not row.episode]:
+        board.curve(name, "convergence/sum_rate", enumerate(padded_mean(histories)))
+    for row in own[:_PICTURED_CHANNELS]:
+        if row.record.design is not None:
+            board.image(name, f"layout/channel_{row.cell['channel']}", picture_of(scene_of(row)))
+    scenario = {field: value for field, value in settings["scenario"].items() if field != "users"}
+    options = next((one.get("options", {}) for one in settings["methods"] if one["label"] == label), {})
+    trained = run.manifest.get("training", {}).get(label, {}).get("settings", {})
+    chosen = {key: trained[key] for key in ("algo", "policy", "seed") if key in trained}
+    score, seconds = np.mean([(row.score, row.record.seconds) for row in own], axis=0).tolist()
+    board.hyperparameters(
+        name,
+        {"method": label, **chosen, **trained.get("hyperparameters", {}), **options, **scenario},
+        {"test/net_rate" if any(row.episode for row in own) else "test/sum_rate": score, "test/seconds": seconds},
+    )

@@ -5,6 +5,7 @@ import csv
 import html
 import math
 import re
+import struct
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,8 +14,9 @@ from typing import Any
 
 from mestars_env.files.storage import replacing
 
-_STYLE = """body{font:15px/1.5 system-ui,sans-serif;max-width:75em;margin:2em auto;padding:0 1em;color:#222}
-table{border-collapse:collapse;font-variant-numeric:tabular-nums;margin:1em 0}img{max-width:100%}
+_STYLE = """body{font:15px/1.5 system-ui,sans-serif;max-width:84em;margin:2em auto;padding:0 1em;color:#222}
+table{border-collapse:collapse;font-variant-numeric:tabular-nums;margin:1em 0}
+body>p:first-child{font-size:1.3em}
 th,td{padding:.25em .7em;border-bottom:1px solid #ccc;text-align:left}"""
 
 
@@ -36,6 +38,11 @@ class Picture:
 
 
 Block = str | Heading | Table | Picture
+
+
+def png_size(data: bytes) -> tuple[int, int]:
+    """Width and height in pixels."""
+    return struct.unpack(">II", data[16:24])
 
 
 def as_text(blocks: Iterable[Block]) -> str:
@@ -80,6 +87,14 @@ def as_html(blocks: Iterable[Block]) -> str:
     return f"{head}\n{html_body(blocks)}</html>\n"
 
 
+def _html_figure(picture: Picture) -> str:
+    """Sized inline, since a notebook has no style sheet of ours. The pixels are meant for print."""
+    data, caption = picture.path.read_bytes(), html.escape(picture.description)
+    source, width = base64.b64encode(data).decode(), png_size(data)[0] * 2 // 3
+    image = f'<img alt="{caption}" width="{width}" style="max-width:100%" src="data:image/png;base64,{source}">'
+    return f'<figure style="margin:1.5em 0">{image}<figcaption>{caption}</figcaption></figure>'
+
+
 def html_body(blocks: Iterable[Block]) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
@@ -91,8 +106,7 @@ def html_body(blocks: Iterable[Block]) -> str:
                 "<table>" + row(block.header, "th") + "".join(row(cells, "td") for cells in block.rows) + "</table>"
             )
         elif isinstance(block, Picture):
-            data = base64.b64encode(block.path.read_bytes()).decode()
-            parts.append(f'<img alt="{html.escape(block.description)}" src="data:image/png;base64,{data}">')
+            parts.append(_html_figure(block))
         else:
             parts.append(
                 f"<h2>{html.escape(block.text)}</h2>" if isinstance(block, Heading) else f"<p>{html.escape(block)}</p>"

@@ -16,7 +16,7 @@ from matplotlib.ticker import FixedLocator, MaxNLocator
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import Study, is_numeric
 
-_RATE = "Robust sum rate (bit/s/Hz)"
+RATE, NET_RATE = "Robust sum rate (bit/s/Hz)", "Net rate (bit/s/Hz)"
 _LINEAR_GAIN = 1.0  # bit/s/Hz
 _STYLE: Any = {
     "font.size": 8,
@@ -29,9 +29,9 @@ _STYLE: Any = {
     "pdf.fonttype": 42,
     "text.parse_math": False,  # a label with $ in it stays text
 }
-_COLOURS = ("#000000", "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
-_MARKERS = "os^DvP*X"
-_LINES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+COLOURS = ("#000000", "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
+MARKERS = "os^DvP*X"
+LINES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 _FIELDS = {  # axis label, legend entry
     "n_elements": ("Number of elements", "{} elements"),
     "n_antennas": ("Number of antennas", "{} antennas"),
@@ -53,36 +53,13 @@ _NAMES = {ao + variant: name for ao in ("ao", "ao-fast") for variant, name in _S
 
 
 @contextmanager
-def _saved_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
+def saved_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
     with matplotlib.rc_context(_STYLE):
         figure = Figure((width, height), layout="constrained")
         yield figure
         path.parent.mkdir(exist_ok=True)
         figure.savefig(path, dpi=170)
         figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
-
-
-def rate_against_time(path: Path, standings: Sequence[Mapping[str, Any]]) -> None:
-    with _saved_figure(path, 6.0, 3.2) as figure:
-        axes = figure.subplots()
-        handles: list[Any] = []
-        names = []
-        for entry, colour, marker in zip(standings, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)):
-            mean, low, high = entry["sum_rate"]
-            bars = np.maximum(np.nan_to_num([[mean - low], [high - mean]]), 0)
-            style: dict[str, Any] = {"marker": marker, "color": colour, "markersize": 5, "linestyle": ""}
-            if entry["feasible"] == entry["solves"]:
-                handles.append(axes.errorbar(entry["seconds"], mean, bars, capsize=2, **style))
-                names.append(entry["method"])
-            else:  # its mean score mixes in zeros, which are no rates
-                handles += axes.plot(
-                    entry["seconds"], entry["sum_rate_when_feasible"], markerfacecolor="white", **style
-                )
-                names.append(f"{entry['method']} (the {entry['feasible']} feasible of {entry['solves']})")
-        axes.set(xscale="log", xlabel="Compute time per channel (s)", ylabel=_RATE)
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.tick_params(axis="x", which="minor", labelbottom=False)
-        figure.legend(handles, names, loc="outside right upper")
 
 
 def value_labels(values: Sequence[Any]) -> list[str]:
@@ -102,7 +79,7 @@ def _draw_curves(axes: Axes, study: Study, estimates: np.ndarray, whole: np.ndar
     """`estimates` is (series, x, 3), with NaN for a gap. Points that are not `whole` lack some channels."""
     xs = np.array(x_values(study, estimates.shape[1]))
     marked = np.arange(len(xs)) % (1 if study.x else 5) == 0
-    for curve, full, colour, marker in zip(estimates, whole, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)):
+    for curve, full, colour, marker in zip(estimates, whole, itertools.cycle(COLOURS), itertools.cycle(MARKERS)):
         mean, low, high = curve.T
         # The band of a few remaining channels can be wide enough to hide the plot.
         axes.fill_between(xs, low, high, where=full, color=colour, alpha=0.12, linewidth=0)
@@ -113,7 +90,7 @@ def _draw_curves(axes: Axes, study: Study, estimates: np.ndarray, whole: np.ndar
 
 def _draw_column(column: Mapping[str, Axes], results: StudyResults, groups: Sequence[str]) -> None:
     study, handles, lowest_gain = results.study, [], 0.0
-    for group, line in zip(groups, itertools.cycle(_LINES)):
+    for group, line in zip(groups, itertools.cycle(LINES)):
         (scores, feasible), gains = results.curves(group), results.gains(group)
         _draw_curves(column["rate"], study, scores.estimates(), feasible == 1, line)
         if gains is not None:
@@ -161,7 +138,7 @@ def _series_legend(figure: Figure, study: Study, hollow: bool, columns: int) -> 
     if study.series:
         pattern = _FIELDS.get(study.series["field"], ("", study.series["field"] + " = {}"))[1]
         for label, colour, marker in zip(
-            value_labels(study.series["values"]), itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)
+            value_labels(study.series["values"]), itertools.cycle(COLOURS), itertools.cycle(MARKERS)
         ):
             entries[pattern.format(label)] = Line2D([], [], color=colour, marker=marker, linestyle="")
     if hollow:
@@ -177,14 +154,14 @@ def _series_legend(figure: Figure, study: Study, hollow: bool, columns: int) -> 
 def study_figure(path: Path, results: StudyResults) -> None:
     """A column for each panel of methods: their rates, their gains over fixed positions, and the feasible share."""
     study, panels = results.study, results.panels
-    net = any(row.feasible and row.evaluation and row.score != row.evaluation.sum_rate for row in results.rows)
-    kinds = {"rate": ("Net rate (bit/s/Hz)" if net else _RATE, 2.4)}  # axis label, height in inches
+    net = any(row.episode for row in results.rows)
+    kinds = {"rate": (NET_RATE if net else RATE, 2.4)}  # axis label, height in inches
     if results.baseline and len(results.groups) > 1:
-        kinds["gain"] = (f"Gain over {results.baseline}\n(bit/s/Hz)", 1.6)
+        kinds["gain"] = (f"{'Net gain' if net else 'Gain'} over {results.baseline}\n(bit/s/Hz)", 1.6)
     if any((results.curves(group)[1] < 1).any() for group in results.groups):
         kinds["feasible"] = ("Feasible (%)", 0.7)
     labels, heights = zip(*kinds.values(), strict=True)
-    with _saved_figure(path, 3.55 * len(panels), 1.2 + sum(heights)) as figure:
+    with saved_figure(path, 3.55 * len(panels), 1.2 + sum(heights)) as figure:
         grid = figure.subplots(len(kinds), len(panels), sharex=True, squeeze=False, height_ratios=heights)
         for axes in grid[0, 1:]:
             axes.sharey(grid[0, 0])

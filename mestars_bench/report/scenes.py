@@ -17,5 +17,7 @@ def scene_of(row: Row) -> Scene:
     if row.episode is None:
         return Scene(record.instance, record.design)
     times, trail = slot_times(row), np.array([design.positions for design in record.schedule])
+    if record.diagnostics.get("free_moves"):  # its elements jump, and leave no trail
+        trail = trail[-1:]
     rates = np.column_stack([times, row.episode.sum_rates, row.episode.rewards])
     return Scene(row.final, record.design, trail, rates, times[-1])

@@ -23,6 +23,10 @@ _READING = (
     "channels, so such points are hollow, and a panel shows the feasible share. In each figure's CSV, sum_rate is "
     "the score, and rate_when_feasible is what is drawn."
 )
+_NET_READING = (
+    "Where users move, each rate and gain is a net rate: the mean over slots of the sum rate, less the penalty for "
+    "missed floors and the cost of moves. There, only an episode with an illegal design or move is infeasible."
+)
 
 
 def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
@@ -66,7 +70,8 @@ def _overall(results: StudyResults) -> Table:
         if baseline:
             rows[-1].append((scores - results.scores(baseline)).estimate().text("+") if group != baseline else "-")
     gain = [f"gain over {baseline}, both feasible"] if baseline else []
-    return Table(["method", "mean score", "feasible", f"score minus {first}", *gain], rows)
+    score = "net rate" if any(row.episode for row in results.rows) else "score"
+    return Table(["method", f"mean {score}", "feasible", f"{score} minus {first}", *gain], rows)
 
 
 def _infeasibility(results: StudyResults) -> list[str]:
@@ -76,20 +81,20 @@ def _infeasibility(results: StudyResults) -> list[str]:
     return [f"{missed} of {len(results.rows)} solves are infeasible or failed.{floor_note(results.rows)}"]
 
 
-def _last_gain(field: str, labels: Sequence[str], gains: np.ndarray) -> str:
+def _last_gain(field: str, labels: Sequence[str], gains: np.ndarray, gain_name: str) -> str:
     """`gains` is (value, 3)."""
     for label, gain in zip(labels, map(Estimate._make, gains), strict=True):
         if np.isnan(gain.low):
             return f"cannot be judged at {field} = {label}, where fewer than two channels are feasible for both"
         if gain.low <= 0:
-            return (
-                f"stops paying at {field} = {label}, where the gain of {gain.text('+')} is not significantly above zero"
-            )
+            verdict = f"the {gain_name} of {gain.text('+')} is not significantly above zero"
+            return f"stops paying at {field} = {label}, where {verdict}"
     return f"pays throughout, up to {field} = {labels[-1]}"
 
 
 def _where_moving_pays(results: StudyResults) -> Iterator[str]:
     study, baseline = results.study, results.baseline
+    gain_name = "gain in net rate" if any(row.episode for row in results.rows) else "gain"
     for axis, other in ((study.x, study.series), (study.series, study.x)):
         if not axis or axis["field"] not in _AGAINST_MOVING:
             continue
@@ -101,7 +106,8 @@ def _where_moving_pays(results: StudyResults) -> Iterator[str]:
         for group in (group for group in results.groups if group not in results.fixed_groups):
             gains = results.along(field, results.scores(group) - results.scores(baseline)).estimates()
             for index, case in enumerate(cases):
-                yield f"For {group} against {baseline}{case}, moving {_last_gain(field, labels, gains[:, index])}."
+                verdict = _last_gain(field, labels, gains[:, index], gain_name)
+                yield f"For {group} against {baseline}{case}, moving {verdict}."
         return
 
 
@@ -146,5 +152,6 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
             blocks.append(Table(["claim", "verdict", "effect", "detail"], table))
     claims, channels = _distinct(verdicts), len({row.cell["channel"] for row in rows})
     method: list[Block] = [Heading("Method"), f"{channels} channels per point. {_READING}"]
+    method += [_NET_READING] * any(row.episode for row in rows)
     opening = [*_claim_summary(claims), *method, *RULES] if claims else method
     return [*opening, *blocks], {"verdicts": verdicts, "claims": claims}

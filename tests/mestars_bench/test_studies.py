@@ -55,6 +55,8 @@ def synthetic(curves, field="f", history=(), name="study", claims=()):
                     cell=cell,
                     score=score,
                     feasible=score != 0,
+                    episode=None,
+                    violations=short,
                     evaluation=SimpleNamespace(sum_rate=score, short_users=short, violations=short),
                     record=SimpleNamespace(history=list(history), diagnostics={"shortfalls": np.equal(history, 1)}),
                 )

@@ -1,0 +1,160 @@
+"""A benchmark's figures. A method has the same colour and marker in all of them."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from mestars_bench.report.curves import (
+    TrainingChart,
+    ranked,
+    rates_by_slot,
+    score_by_round,
+    training_charts,
+    unreachable,
+)
+from mestars_bench.report.document import Block, Picture
+from mestars_bench.report.figures import COLOURS, LINES, MARKERS, NET_RATE, RATE, saved_figure
+from mestars_bench.report.scenes import scene_of
+from mestars_bench.runs.folder import Row, RunFolder
+from mestars_env.env.rules import Rules
+from mestars_env.picture import draw_layout, layout_key
+
+_SIZE = (6.4, 3.0)  # inches
+_LAYOUT_COLUMNS = 4
+_Groups = Mapping[str, Sequence[Row]]
+
+
+def _style(groups: _Groups, name: str) -> dict[str, Any]:
+    if unreachable(groups.get(name, ())):
+        return {"color": "#888888", "marker": "x", "linestyle": ":", "label": f"{name} (unreachable)"}
+    place = list(groups).index(name)
+    return {
+        "color": COLOURS[place % len(COLOURS)],
+        "marker": MARKERS[place % len(MARKERS)],
+        "linestyle": LINES[place // len(COLOURS) % len(LINES)],
+        "label": name,
+    }
+
+
+def _legend(figure: Any, handles: Sequence[Any]) -> None:
+    """With the labels given, one that starts with an underscore is shown too."""
+    figure.legend(handles, [handle.get_label() for handle in handles], loc="outside right upper")
+
+
+def _training(path: Path, chart: TrainingChart, rows: Sequence[Row], rate: str) -> None:
+    groups = ranked(rows)
+    groups |= {name: [] for name in chart.lines if name not in groups}
+    with saved_figure(path, *_SIZE) as figure:
+        axes, handles = figure.subplots(), []
+        for name, points in chart.pooled(rows).items():
+            handles += axes.plot(*np.transpose(points), **_style(groups, name) | {"linewidth": 1.8})
+        for name, level in sorted(chart.lines.items(), key=lambda line: -line[1]):
+            handles += axes.plot([0, chart.last_step], [level] * 2, **_style(groups, name) | {"linestyle": "--"})
+        axes.set(xlabel="Training steps", ylabel=rate)
+        _legend(figure, handles)
+
+
+def _convergence(path: Path, groups: _Groups) -> None:
+    curves = {name: score_by_round(own, 2) for name, own in groups.items()}
+    last = max(map(len, curves.values())) - 1
+    with saved_figure(path, *_SIZE) as figure:
+        axes, handles = figure.subplots(), []
+        for name, curve in curves.items():
+            held = np.pad(curve, (0, last + 1 - len(curve)), mode="edge")
+            handles += axes.plot(held, markevery=[len(curve) - 1], **_style(groups, name))
+        if last > 40:  # most methods are done within a few rounds
+            axes.set_xscale("symlog", linthresh=10)
+            axes.set_xticks([x for x in (0, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if x <= last])
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.set_xlim(-0.3, 1.15 * last)
+        else:
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ends = [curve[-1] for curve in curves.values()]  # a start far below would flatten the gaps
+        low, high = max(min(map(min, curves.values())), min(ends) - 1.0), max(map(max, curves.values()))
+        axes.set_ylim(low - (margin := 0.05 * (high - low) + 0.01), high + margin)
+        axes.set(xlabel="Round of an optimiser, or move of a policy", ylabel=RATE)
+        _legend(figure, handles)
+
+
+def _over_time(path: Path, groups: _Groups, rules: Rules) -> None:
+    slots = rules.episode_steps
+    times = rules.slot_seconds * np.arange(1, slots + 1)
+    with saved_figure(path, *_SIZE) as figure:
+        axes, handles = figure.subplots(), []
+        for name, own in groups.items():
+            handles += axes.plot(
+                times, rates_by_slot(own, slots)[0], markevery=max(slots // 8, 1), **_style(groups, name)
+            )
+        axes.set(xlabel="Time (s)", ylabel=NET_RATE, xlim=(0, None))
+        _legend(figure, handles)
+
+
+def _against_compute(path: Path, groups: _Groups, standings: Sequence[Mapping[str, Any]], rules: Rules) -> None:
+    over_time = rules.kind.over_time
+    with saved_figure(path, *_SIZE) as figure:
+        axes = figure.subplots()
+        handles: list[Any] = []
+        for entry in standings:
+            x = 1e3 * entry["seconds_per_slot"] if over_time else entry["seconds"]
+            mean, low, high = entry["sum_rate"]
+            style = _style(groups, entry["method"]) | {"markersize": 5, "linestyle": ""}
+            if entry["feasible"] == entry["solves"]:
+                bars = np.maximum(np.nan_to_num([[mean - low], [high - mean]]), 0)
+                handles.append(axes.errorbar(x, mean, bars, capsize=2, **style))
+            else:  # its mean score mixes in zeros, which are no rates
+                style["label"] += f" (the {entry['feasible']} feasible of {entry['solves']})"
+                handles += axes.plot(x, entry["sum_rate_when_feasible"], markerfacecolor="white", **style)
+        axes.set(xscale="log", xlabel="Compute time per channel (s)", ylabel=RATE)
+        if over_time:
+            slot = 1e3 * rules.slot_seconds
+            handles.append(axes.axvline(slot, color="#555555", linestyle="--", label=f"one slot, {slot:g} ms"))
+            axes.set(xlabel="Compute time per slot (ms)", ylabel=NET_RATE)
+        left, right = axes.get_xlim()
+        if right < 100 * left:
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        _legend(figure, handles)
+
+
+def _layouts(path: Path, groups: _Groups, shown: Mapping[str, Row]) -> None:
+    columns = min(len(shown), _LAYOUT_COLUMNS)
+    lines = math.ceil(len(shown) / columns)
+    with saved_figure(path, max(1.9 * columns, 3.8), 2.35 * lines + 0.35) as figure:
+        for place, (name, row) in enumerate(shown.items(), 1):
+            draw_layout(axes := figure.add_subplot(lines, columns, place), scene_of(row))
+            score = f"{row.score:.2f} bit/s/Hz" if row.feasible else "infeasible"
+            axes.set_title(f"{_style(groups, name)['label']}\n{score}", fontsize=8)
+            axes.set_axis_off()
+        figure.legend(handles=layout_key(), loc="outside lower center", ncols=3)
+
+
+def comparison_figures(
+    run: RunFolder, rows: Sequence[Row], standings: Sequence[Mapping[str, Any]], rules: Rules
+) -> Iterator[Block]:
+    folder, groups, over_time = run.path / "figures", ranked(rows), rules.kind.over_time
+    for number, chart in enumerate(one for one in training_charts(run.manifest) if one.on_this_task):
+        path = folder / f"training{f'-{number + 1}' if number else ''}.png"
+        _training(path, chart, rows, NET_RATE if over_time else RATE)
+        count = len(next(iter(chart.records.values()))["settings"]["validation"])
+        yield Picture(path, f"Training: the mean on {count} validation channels, which are not the table's.")
+    if over_time:
+        _over_time(path := folder / "rate-over-time.png", groups, rules)
+        yield Picture(path, "Net rate against time: the mean over channels and training seeds.")
+    elif any(len(row.record.history) > 1 for row in rows if row.feasible):
+        _convergence(path := folder / "convergence.png", groups)
+        yield Picture(path, "Convergence: the mean over channels. A marker shows where a method stops.")
+    time = "seconds_per_slot" if over_time else "seconds"
+    if timed := [entry for entry in standings if entry["feasible"] and entry[time] > 0]:
+        _against_compute(path := folder / "rate-against-time.png", groups, timed, rules)
+        yield Picture(path, "Rate against compute time, with each method's own 95% interval.")
+    if shown := {name: own[0] for name, own in groups.items() if own[0].record.design is not None}:
+        _layouts(path := folder / "layouts.png", groups, shown)
+        worth = (
+            " The darker the green, the more a place is worth against that layout's mean element." * rules.kind.on_paths
+        )
+        yield Picture(path, f"Final layouts on channel {rows[0].cell['channel']}.{worth}")

@@ -1,0 +1,87 @@
+"""A benchmark's curves, for its figures and for TensorBoard."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mestars_bench.runs.folder import Row, rows_by
+from mestars_env import Scenario
+from mestars_env.env.rules import rules_for
+
+
+def unreachable(rows: Sequence[Row]) -> bool:
+    return any(row.record.diagnostics.get("free_moves") for row in rows)
+
+
+def ranked(rows: Sequence[Row]) -> dict[str, list[Row]]:
+    """Each method's rows with its training seeds pooled, the best method first."""
+    return dict(sorted(rows_by(rows, "group").items(), key=lambda item: -np.mean([row.score for row in item[1]])))
+
+
+def padded_mean(histories: Sequence[Sequence[float]], length: int = 0) -> np.ndarray:
+    """A history that has stopped keeps its last value."""
+    length = max(length, *map(len, histories))
+    return np.mean([np.pad(history, (0, length - len(history)), mode="edge") for history in histories], axis=0)
+
+
+def score_by_round(rows: Sequence[Row], length: int = 0) -> np.ndarray:
+    """Ends at the table's score: an infeasible solve is zero throughout, and one without a history is level."""
+    return padded_mean([[*(row.record.history[:-1] if row.feasible else ()), row.score] for row in rows], length)
+
+
+def rates_by_slot(rows: Sequence[Row], slots: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean net rate and sum rate in each slot. As in the table, an illegal or failed episode counts as zero."""
+    legal = [(row.episode.rewards, row.episode.sum_rates) for row in rows if row.episode and row.feasible]
+    net, gross = sum(map(np.array, legal), np.zeros((2, slots))) / len(rows)
+    return net, gross
+
+
+@dataclass(frozen=True)
+class TrainingChart:
+    """Agents' stored records by label, all validated on the same channels of the same task."""
+
+    records: dict[str, Any]
+    on_this_task: bool
+
+    @property
+    def lines(self) -> dict[str, float]:
+        return {name: rate for about in self.records.values() for name, rate in about["reference"].items()}
+
+    @property
+    def last_step(self) -> int:
+        return max(about["curve"][-1]["step"] for about in self.records.values())
+
+    def points(self, label: str) -> list[tuple[int, float]]:
+        return [(point["step"], point["sum_rate"]) for point in self.records[label]["curve"]]
+
+    def pooled(self, rows: Sequence[Row]) -> dict[str, list[tuple[int, float]]]:
+        """Each agent's mean over its training seeds, as far as all of them got."""
+        curves = {}
+        for group, own in rows_by(rows, "group").items():
+            seeds = [np.array(self.points(label)).T for label in rows_by(own, "method") if label in self.records]
+            if seeds:
+                steps = min((seed[0] for seed in seeds), key=lambda steps: steps[-1])
+                mean = np.mean([np.interp(steps, *seed) for seed in seeds], axis=0)
+                curves[group] = list(zip(steps.astype(int).tolist(), mean.tolist(), strict=True))
+        return curves
+
+
+def _task(scenario: Mapping[str, Any], rules: Mapping[str, Any], file_digest: str | None) -> tuple[Any, ...]:
+    return Scenario(**scenario), rules_for(**{**rules, "observe_gradient": True}), file_digest
+
+
+def training_charts(manifest: Mapping[str, Any]) -> list[TrainingChart]:
+    """Those on the benchmark's own scenario, rules and channel file come first."""
+    settings = manifest["settings"]
+    here = _task(settings["scenario"], settings.get("rules", {}), manifest.get("channel_file_digest"))
+    charts: dict[Any, TrainingChart] = {}
+    for label, about in manifest.get("training", {}).items():
+        if about.get("curve"):
+            request = about.get("request") or {}
+            scenario = request.get("scenario") or about["settings"]["scenarios"][0]
+            task = _task(scenario, request.get("rules", {}), request.get("channel_file_digest"))
+            key = (task, *about["settings"]["validation"])
+            charts.setdefault(key, TrainingChart({}, task == here)).records[label] = about
+    return sorted(charts.values(), key=lambda chart: not chart.on_this_task)

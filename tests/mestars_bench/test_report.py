@@ -1,0 +1,150 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from stable_baselines3 import PPO
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import mestars_bench
+from mestars_bench.report.answer import answer
+from mestars_bench.report.comparison import floor_note
+from mestars_env import ENV_ID, MOBILE_ID, Scenario
+from mestars_env.files.charts import line_steps
+
+SMALL = Scenario.from_file("small")
+
+
+@pytest.fixture(autouse=True)
+def _few_pictures(monkeypatch):
+    monkeypatch.setattr("mestars_bench.report.comparison_board._PICTURED_CHANNELS", 0)
+    save = Figure.savefig
+    monkeypatch.setattr(
+        Figure, "savefig", lambda figure, path, **_: path.suffix == ".png" and save(figure, path, dpi=9)
+    )
+
+
+def charts(folder):
+    """tag -> run -> values, in the order of TensorBoard's page, and each run's colour."""
+    runs = {path.name: EventAccumulator(str(path)).Reload() for path in Path(folder).iterdir() if path.is_dir()}
+    order = sorted(runs, key=lambda name: (runs[name].FirstEventTimestamp(), name))
+    found = {}
+    for name, run in runs.items():
+        for tag in run.Tags()["scalars"]:
+            found.setdefault(tag, {})[name] = [event.value for event in run.Scalars(tag)]
+    return dict(sorted(found.items())), {name: place % 7 for place, name in enumerate(order)}
+
+
+def rows_of(**scores):
+    return [
+        SimpleNamespace(
+            cell={"group": name, "method": name},
+            score=score,
+            feasible=score > 0,
+            record=SimpleNamespace(seconds=2.0 if name == "ao" else 0.02, diagnostics={"free_moves": name == "free"}),
+        )
+        for name, own in scores.items()
+        for score in own
+    ]
+
+
+def test_the_answer_gives_the_lead_and_its_cost():
+    assert answer(rows_of(ao=[7, 8], free=[20, 21], a=[9, 10], b=[8.5, 9.5]), "ao", False) == (
+        "a leads with 9.500 bit/s/Hz: +0.500 [+0.500, +0.500] over b and +2.000 [+2.000, +2.000] over the reference "
+        "ao; it takes 20 ms per channel, against 20 ms for b and 2 s for ao."
+    )
+
+
+@pytest.mark.parametrize(
+    ("scores", "start"),
+    [
+        ({"ao": [8, 9], "a": [9, 9]}, "a is tied for the lead with ao,"),
+        ({"ao": [8, 9], "a": [8, 9]}, "ao is tied for the lead with a,"),
+        ({"ao": [5, 10], "a": [9, 10], "b": [8, 9]}, "a is tied for the lead with ao,"),
+        ({"ao": [8], "a": [9]}, "a is ahead on this one channel"),
+        ({"ao": [8, 9], "free": [12, 13]}, "ao scores 8.500"),
+        ({"ao": [0, 0], "free": [12, 13]}, "Nothing leads"),
+    ],
+)
+def test_only_a_significant_and_reachable_lead_is_one(scores, start):
+    assert answer(rows_of(**scores), "ao", False).startswith(start)
+
+
+@pytest.mark.parametrize(("lines", "points"), [(1, 2), (3, 40), (6, 500)])
+def test_a_level_line_is_not_scaled_away_as_an_outlier(lines, points):
+    count = len(line_steps(0, 1000, lines, points))
+    values = [0] * (points + (lines - 1) * count) + [1] * count
+    assert values[int(0.95 * (len(values) - 1))] == 1
+
+
+def test_only_a_curve_on_the_same_task_opens_tensorboard(mestars):
+    line = (
+        "benchmark --scenario small --channels 2 --jobs 1 --methods stay --agent shipped=default --agent agent=default"
+    )
+    printed = mestars(f"{line} --out run").out
+    assert printed.startswith("shipped is tied") and printed.rstrip().endswith(str(Path("run/tensorboard")))
+    tag, first = next(iter(charts("run/tensorboard")[0].items()))
+    scores = {
+        one["method"]: one["sum_rate"]["mean"] for one in json.loads(Path("run/summary.json").read_text())["methods"]
+    }
+    assert tag.endswith("test_rate_by_round") and {name: one[-1] for name, one in first.items()} == pytest.approx(
+        scores
+    )
+    assert not Path("run/figures/training.png").exists()
+
+    manifest = json.loads(Path("run/run.json").read_text())
+    manifest["training"]["agent"] |= {
+        "request": {"scenario": SMALL.to_dict()},
+        "curve": [{"step": 0, "sum_rate": 1}, {"step": 9, "sum_rate": 2}],
+        "reference": {"stay": 3} | {f"line{number}": 4 for number in range(6)},
+    }
+    Path("run/run.json").write_text(json.dumps(manifest))
+    mestars("report run")
+    found, colours = charts("run/tensorboard")
+    first, continued = list(found.values())[:2]
+    assert first["agent"] == [1, 2] and set(first["stay"]) == {3} and len({colours[name] for name in first}) == 7
+    assert len(first) == 7 and len(continued) == 1 and "shipped" not in first | found["held_out/validation_sum_rate"]
+    page = Path("run/report.html").read_text("utf-8")
+    assert all(text in page for text in ("Training:", "Convergence:", "Final layouts", "<td>reflect</td>"))
+    assert "&#x27;side" not in page
+
+
+def test_where_users_move_the_curves_average_to_the_table():
+    moving = Scenario.from_file("mobile").replace(n_elements=4, n_antennas=4)
+    comparison = mestars_bench.compare(
+        ["stay", "joint-free"], channels=2, env=MOBILE_ID, scenario=moving, episode_steps=3, jobs=1, out="run"
+    )
+    found, _ = charts("run/tensorboard")
+    means = {name.removesuffix("-unreachable"): np.mean(rates) for name, rates in next(iter(found.values())).items()}
+    assert means == pytest.approx({one["method"]: one["sum_rate"]["mean"] for one in comparison.summary["methods"]})
+    assert "joint-free-unreachable" in found["over_time/net_rate"] and "convergence/sum_rate" not in found
+    assert repr(comparison).startswith("stay scores a net rate") and "rate against time" in comparison._repr_html_()
+
+
+def test_a_floor_missed_in_the_last_slot_is_not_the_cause_of_an_illegal_episode():
+    last = SimpleNamespace(short_users=(0,), violations=("floor",))
+    assert floor_note([SimpleNamespace(evaluation=last, feasible=False, episode=None)])
+    assert not floor_note([SimpleNamespace(evaluation=last, feasible=False, episode=object())])
+
+
+def test_the_callback_opens_with_the_agent_among_its_lines():
+    callback = mestars_bench.BaselineCallback(["stay"], channels=1, every=8, jobs=1)
+    model = PPO("MlpPolicy", gym.make(ENV_ID, scenario=SMALL), n_steps=8, batch_size=8, tensorboard_log="logs")
+    model.learn(8, callback)
+    found, colours = charts(callback.folder)
+    first = next(iter(found.values()))
+    assert set(first) == {"agent", "stay"} and colours["agent"] != colours["stay"]
+    assert first == found["held_out/validation_sum_rate"] and first["agent"][-1] == pytest.approx(callback.curve[-1][1])
+
+
+def test_a_report_does_not_load_torch(data):
+    shutil.copytree(data / "format-1" / "study", "old")
+    code = "import sys; from mestars_bench.cli import main; main(['report', 'old']); assert 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+    assert Path("old/tensorboard/report").is_dir()
