@@ -105,7 +105,7 @@ def _draw_rates(axes: Axes, instance: Instance, score: Evaluation) -> None:
     if len(users) <= 8:
         sides = [user.side if len(users) <= 4 else user.side[0].upper() for user in users]
         labels = [f"{index}: {sides[index]}\n{user.distance_m:g} m" for index, user in enumerate(users)]
-        axes.set_xticks(places, labels)
+        axes.set_xticks(places, labels, fontsize=9)
     top = 2 * np.ceil(max(score.user_rates.max(), instance.scenario.rate_floors.max(), 0.1) * 0.55)
     axes.set(ylabel="worst-case rate (bit/s/Hz)", ylim=(0, top))
     axes.set_title(f"Sum rate {score.sum_rate:.2f} bit/s/Hz" + ("" if score.feasible else ", infeasible"))
