@@ -90,7 +90,7 @@ def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row]) ->
         if row.record.design is not None:
             board.image(name, f"layout/channel_{row.cell['channel']}", picture_of(scene_of(row)))
     scenario = {field: value for field, value in settings["scenario"].items() if field != "users"}
-    options = next((one.get("options", {}) for one in settings["methods"] if one["label"] == label), {})
+    options = {one["label"]: one.get("options", {}) for one in settings["methods"]}.get(label, {})
     trained = run.manifest.get("training", {}).get(label, {}).get("settings", {})
     chosen = {key: trained[key] for key in ("algo", "policy", "seed") if key in trained}
     score, seconds = np.mean([(row.score, row.record.seconds) for row in own], axis=0).tolist()

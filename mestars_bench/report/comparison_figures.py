@@ -28,15 +28,16 @@ _LAYOUT_COLUMNS = 4
 _Groups = Mapping[str, Sequence[Row]]
 
 
-def _style(groups: _Groups, name: str) -> dict[str, Any]:
+def _style(groups: _Groups, name: str, **changes: Any) -> dict[str, Any]:
     if unreachable(groups.get(name, ())):
-        return {"color": "#888888", "marker": "x", "linestyle": ":", "label": f"{name} (unreachable)"}
+        return {"color": "#888888", "marker": "x", "linestyle": ":", "label": f"{name} (unreachable)"} | changes
     place = list(groups).index(name)
     return {
         "color": COLOURS[place % len(COLOURS)],
         "marker": MARKERS[place % len(MARKERS)],
         "linestyle": LINES[place // len(COLOURS) % len(LINES)],
         "label": name,
+        **changes,
     }
 
 
@@ -51,9 +52,9 @@ def _training(path: Path, chart: TrainingChart, rows: Sequence[Row], rate: str) 
     with saved_figure(path, *_SIZE) as figure:
         axes, handles = figure.subplots(), []
         for name, points in chart.pooled(rows).items():
-            handles += axes.plot(*np.transpose(points), **_style(groups, name) | {"linewidth": 1.8})
+            handles += axes.plot(*np.transpose(points), **_style(groups, name, linewidth=1.8))
         for name, level in sorted(chart.lines.items(), key=lambda line: -line[1]):
-            handles += axes.plot([0, chart.last_step], [level] * 2, **_style(groups, name) | {"linestyle": "--"})
+            handles += axes.plot([0, chart.last_step], [level] * 2, **_style(groups, name, linestyle="--"))
         axes.set(xlabel="Training steps", ylabel=rate)
         _legend(figure, handles)
 
@@ -101,7 +102,7 @@ def _against_compute(path: Path, groups: _Groups, standings: Sequence[Mapping[st
         for entry in standings:
             x = 1e3 * entry["seconds_per_slot"] if over_time else entry["seconds"]
             mean, low, high = entry["sum_rate"]
-            style = _style(groups, entry["method"]) | {"markersize": 5, "linestyle": ""}
+            style = _style(groups, entry["method"], markersize=5, linestyle="")
             if entry["feasible"] == entry["solves"]:
                 bars = np.maximum(np.nan_to_num([[mean - low], [high - mean]]), 0)
                 handles.append(axes.errorbar(x, mean, bars, capsize=2, **style))
