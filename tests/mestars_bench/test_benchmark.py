@@ -155,3 +155,13 @@ def test_stored_files_of_format_version_1_still_open(mestars, results, data):
         assert float(now["sum_rate"]) == pytest.approx(float(then["sum_rate"]), abs=1e-9)
     assert {row["instance_digest"] for row in results("again")} == {row["instance_digest"] for row in stored}
     assert Instance.draw(Scenario.from_file("old/scenario.toml")).digest == stored[0]["instance_digest"]
+
+
+def test_the_ray_traced_example_runs_and_path_lists_make_the_round_trip(mestars, results):
+    mestars("benchmark --channel-file canyon --channels 2 --methods joint-fixed,lookahead --jobs 1 --out run")
+    fixed, moved = np.array([float(row["score"]) for row in results("run")]).reshape(2, 2).T
+    assert (moved > fixed).all() and fixed.min() > 4
+    mestars("channels export --run run --out set.mat")
+    solved = json.loads(mestars("solve --channel-file set.mat --method joint-fixed --out one --json").out)
+    mestars("score one/design.npz --channel-file set.mat --channels 1 --jobs 1 --out scored")
+    assert float(results("scored")[0]["score"]) == solved["score"] == fixed[0]

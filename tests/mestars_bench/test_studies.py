@@ -214,3 +214,23 @@ def test_own_studies_share_solves_and_yield_figures_data_and_verdicts(mestars, r
 def test_a_bad_study_is_refused_before_any_work(mestars, text, cause):
     Path("study.toml").write_text(text)
     assert cause in mestars("reproduce study.toml --out run", code=2).err and not Path("run").exists()
+
+
+def test_a_study_varies_rules_and_the_user_count_in_its_own_environment(mestars, results):
+    Path("study.toml").write_text(
+        'env = "MEStarsMobile-v0"\nx = { field = "move_cost", values = [0, 4] }\n'
+        'series = { field = "n_users", values = [1, 3] }\nmethods = ["stay", "random"]\nscenario = { episode_steps = 3 }'
+    )
+    mestars("reproduce study.toml --scenario small --channels 1 --jobs 1 --out run")
+    rows = {row["point"]: row for row in results("run") if row["method"] == "random"}
+    free, dear = rows["n_users=3 move_cost=0"], rows["n_users=3 move_cost=4"]
+    assert float(free["score"]) - float(dear["score"]) == pytest.approx(4 * float(dear["distance_travelled"]) / 3)
+    assert rows["n_users=1 move_cost=0"]["instance_digest"] != free["instance_digest"]
+
+
+def test_a_study_runs_on_a_channel_file_unless_it_varies_what_the_file_fixes(mestars, results):
+    mestars("channels export --scenario small --seed 7 --channels 2 --out set.npz")
+    Path("study.toml").write_text('x = { field = "csi_error", values = [0.05, 0.1] }\nmethods = ["stay"]')
+    mestars("reproduce study.toml --channel-file set.npz --jobs 1 --out run")
+    assert [row["instance_digest"] for row in results("run")[::2]] == list(np.load("set.npz")["instance_digest"])
+    assert "n_elements" in mestars("reproduce elements-by-error --channel-file set.npz", code=2).err

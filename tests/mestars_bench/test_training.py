@@ -79,3 +79,21 @@ def test_training_on_own_channels_holds_some_out_and_a_benchmark_on_them_is_flag
         "not held out"
         in mestars("benchmark --methods stay --agent run --channel-file set.npz --channels 1 --jobs 1").out
     )
+
+
+def test_training_by_element_resumes_in_its_environment_and_counts_the_environments_steps(mestars):
+    mestars(f"{TRAIN} --env MEStarsBlind-v0 --set episode_steps=4 --steps 256 --reference ../../x=stay")
+    mestars("train --out run --resume --steps 512 --jobs 1")
+    agent = agents.load("run")
+    assert agent.env == "MEStarsBlind-v0" and record()["curve"][-1]["step"] == 512
+    scenario = Scenario.from_file("small").replace(channel_model="multipath", user_speed_mps=0.1)
+    instances = [Instance.draw(scenario, index=i, split="validation") for i in range(3)]
+    rate = np.mean([agent.solve(instance, episode_steps=4).net_rate for instance in instances])
+    assert rate == pytest.approx(record()["best"]["sum_rate"], abs=0.02)
+    assert {path.name for path in Path().iterdir()} == {"run", "cache"}  # the label is no path
+
+
+def test_a_single_draw_can_be_trained_on_and_its_score_is_marked(mestars):
+    np.save("one.npy", Instance.draw(Scenario.from_file("small")).nlos)
+    run = mestars(f"{TRAIN} --channel-file one.npy --steps 256 --hyper n_steps=8 --reference none")
+    assert "not held out" in run.out and len(set(record()["settings"]["validation"])) == 3

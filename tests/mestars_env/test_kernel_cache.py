@@ -1,0 +1,62 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from mestars_env import ENV_ID
+
+OUTER = """
+from inner import scaled
+from mestars_env.compiled import compiled
+
+@compiled
+def outer(value):
+    return scaled(value) + 1
+"""
+INNER = """
+from constants import FACTOR
+from mestars_env.compiled import compiled_in_place
+
+@compiled_in_place
+def scaled(value):
+    return FACTOR * value
+"""
+EPISODE = f"""
+import gymnasium as gym, numpy as np, mestars_env
+env, rng = gym.make("{ENV_ID}", csi_error=0.01), np.random.default_rng(0)
+steps = [env.reset(seed=0)[:1], *(env.step(rng.uniform(-1, 1, 32))[:2] for _ in range(16))]
+np.save("episode.npy", np.hstack([part for step in steps for part in step]))
+"""
+
+
+def run(code):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(Path("numba").resolve()), "PYTHONDONTWRITEBYTECODE": "1"}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
+    return done.stdout.strip(), done.stderr.count("compiling")
+
+
+def test_the_cache_follows_imported_constants_and_is_rebuilt_when_damaged():
+    Path("outer.py").write_text(OUTER)
+    Path("inner.py").write_text(INNER)
+    Path("constants.py").write_text("FACTOR = 2")
+    call = "from outer import outer; print(outer(10))"
+    assert [run(call), run(call)] == [("21", 1), ("21", 0)]
+    Path("constants.py").write_text("FACTOR = 3")
+    assert run(call) == ("31", 1)
+    for pattern in ("*.nbc", "*.nbi"):
+        for file in Path("numba").rglob(pattern):
+            content = bytearray(file.read_bytes())
+            content[len(content) // 2] ^= 1
+            file.write_bytes(content if pattern == "*.nbc" else content[:40])
+        assert run(call) == ("31", 1)
+    assert run(call) == ("31", 0)
+
+
+def test_a_seed_gives_the_same_episode_cold_and_cached():
+    episodes = []
+    for notices in (1, 0):
+        assert run(EPISODE)[1] == notices
+        episodes.append(np.load("episode.npy"))
+    np.testing.assert_array_equal(*episodes)
