@@ -69,8 +69,10 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         if self.entry.overloads:
             return self.entry(*arguments)
-        with _collector_paused():
-            return self.entry(*arguments)
+        signature = tuple(map(self.entry.typeof_pyval, arguments))
+        with _collector_paused(), kernel_cache.alone(self.entry):
+            self.entry.compile(signature)
+        return self.entry(*arguments)
 
     def __reduce__(self) -> str:
         return self._function.__qualname__

@@ -6,14 +6,16 @@ import inspect
 import pickle
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 from numba.core import caching, serialize
 
+_LONGEST_WAIT = 120  # seconds
 _SHARED_SOURCES = ("compiled.py", "intrinsics.py", "lanes.py")
 
 
@@ -22,6 +24,16 @@ def attach(dispatcher: Any) -> None:
         dispatcher._cache = _Cache(dispatcher.py_func)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
         _announce()
+
+
+@contextmanager
+def alone(dispatcher: Any) -> Iterator[None]:
+    """Of several processes that start together, one compiles a kernel and the others then load it."""
+    with ExitStack() as held:
+        if folder := dispatcher.stats.cache_path:
+            with suppress(OSError, NotImplementedError):  # some network file systems have no locks
+                held.enter_context(FileLock(Path(folder, f"{dispatcher.__name__}.lock"), timeout=_LONGEST_WAIT))
+        yield
 
 
 @functools.cache

@@ -1,17 +1,17 @@
-"""Train your own Stable-Baselines3 agent, and benchmark it against the paper's AO.
+"""Train your own Stable-Baselines3 agent, watch it against the paper's AO in TensorBoard, and benchmark it.
 
 Usage: python scripts/own_agent.py [STEPS [CHANNELS]]
 """
 
-import subprocess
 import sys
 
 from stable_baselines3 import PPO
 
 from agents import MEStarsVecEnv, SharedPPOPolicy, VecRewardDifference
+from mestars_bench import BaselineCallback, compare
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 30_000
-channels = sys.argv[2] if len(sys.argv) > 2 else "20"
+channels = int(sys.argv[2]) if len(sys.argv) > 2 else 20
 
 env = VecRewardDifference(MEStarsVecEnv(16), scale=5.0)
 model = PPO(
@@ -25,16 +25,8 @@ model = PPO(
     gae_lambda=0.6,
     seed=0,
     policy_kwargs={"log_std_init": -1.0},
+    tensorboard_log="runs/own_agent",
 )
-model.learn(steps).save("runs/own_agent.zip")
-
-benchmark = [
-    "benchmark",
-    "--methods",
-    "ao-fast,stay,gradient",
-    "--agent",
-    "mine=runs/own_agent.zip",
-    "--channels",
-    channels,
-]
-subprocess.run([sys.executable, "-m", "mestars_bench", *benchmark], check=True)
+model.learn(steps, BaselineCallback(["ao-fast", "stay"], channels=min(channels, 16)))
+model.save("runs/own_agent.zip")
+print(compare(["ao-fast", "stay", "gradient"], {"mine": model}, channels))

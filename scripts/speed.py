@@ -1,5 +1,7 @@
 """Measure every speed target in one run, and print the table of docs/performance.md. Run it on an idle machine.
 
+Some ratios are against the first release, which is taken from this checkout's git history.
+
 Usage: python scripts/speed.py [MEASURE ...]
 """
 
@@ -7,9 +9,11 @@ import csv
 import functools
 import importlib.util
 import multiprocessing
+import os
 import resource
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -28,11 +32,27 @@ from baselines.ao.relaxation import linearised
 from baselines.ao.start import starting_points
 from baselines.convex.fast import FastSolver
 from baselines.convex.programs import CovarianceProgram
-from mestars_env import ENV_ID, Instance, Scenario
-from mestars_env.env import kernel
+from mestars_env import ENV_ID, ENV_IDS, MOBILE_ID, Instance, Scenario
 from mestars_env.tracker.link import link_of
 
 Rows = Iterator[tuple[str, str, str]]  # measure, target, result
+ROOT, RELEASED = Path(__file__).parents[1], "dadfc07"
+FIRST_RESET = f"""
+import time, gymnasium, mestars_env
+started = time.perf_counter()
+gymnasium.make("{ENV_ID}").reset(seed=0)
+print(time.perf_counter() - started)
+"""
+BATCHES = """
+import sys, time, gymnasium, numpy, mestars_env
+batch = gymnasium.make_vec(sys.argv[1], 32, threads=2)
+batch.reset(seed=0)
+actions, steps = numpy.random.default_rng(0).uniform(-1, 1, (int(sys.argv[2]), 32, 32)).astype("float32"), 0
+started = time.perf_counter()
+for action in actions:  # a call that resets earns nothing, and is not counted as steps
+    steps += numpy.count_nonzero(batch.step(action)[1])
+print(steps / (time.perf_counter() - started))
+"""
 
 
 def timed(work: Callable[[], Any]) -> float:
@@ -41,9 +61,9 @@ def timed(work: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def median_of_turns(measure: Callable[[], tuple[float, ...]]) -> np.ndarray:
+def median_of_turns(measure: Callable[[], tuple[float, ...]], turns: int = 5) -> np.ndarray:
     """The sides of a ratio take turns, so that a drift in the machine's speed falls on both."""
-    return np.median([measure() for _ in range(7)], axis=0)
+    return np.median([measure() for _ in range(turns)], axis=0)
 
 
 def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> Any:
@@ -55,6 +75,64 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
+@functools.cache
+def scratch() -> tempfile.TemporaryDirectory[str]:
+    folder = tempfile.TemporaryDirectory()
+    subprocess.run(["git", "-C", ROOT, "archive", "-o", Path(folder.name, "released.tar"), RELEASED], check=True)
+    with tarfile.open(Path(folder.name, "released.tar")) as archive:
+        archive.extractall(Path(folder.name, "released"), filter="data")
+    return folder
+
+
+def python(released: bool, cache: str, *arguments: str) -> subprocess.CompletedProcess[str]:
+    """Run either side. Its compiled code goes into the folder named `cache`, which is empty at first."""
+    folder = Path(scratch().name)
+    own = {"PYTHONPATH": str(folder / "released" if released else ROOT), "NUMBA_CACHE_DIR": str(folder / cache)}
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, cwd=folder, env=os.environ | own, check=True, capture_output=True, text=True)
+
+
+def start() -> Rows:
+    before, now = (python(side, "reset", "-c", FIRST_RESET) for side in (True, False))
+    old, new, lines = float(before.stdout), float(now.stdout), len(now.stderr.splitlines())
+    result = f"{new / old:.2f}× ({new:.0f} s, {old:.0f} s), {lines} line on stderr"
+    yield "First `env.reset()`, against the first release", "≤ 0.35×", result
+
+
+def demo() -> Rows:
+    old, new = (timed(functools.partial(python, side, "demo", "-m", "mestars_bench", "demo")) for side in (True, False))
+    yield (
+        "`mestars demo` with its first compile, against the first release",
+        "≤ 0.5×",
+        f"{new / old:.2f}× ({new:.0f} s, {old:.0f} s)",
+    )
+
+
+def batches() -> Rows:
+    sides = ((True, ENV_ID, "85"), (False, ENV_ID, "170"), (False, MOBILE_ID, "195"))  # whole episodes
+    old, *new = median_of_turns(
+        lambda: tuple(float(python(side, "reset", "-c", BATCHES, *rest).stdout) for side, *rest in sides), turns=3
+    )
+    for env, rate in zip((ENV_ID, MOBILE_ID), new, strict=True):
+        measure = f"Batched steps/s of `{env}`, against the first release's `{ENV_ID}`"
+        yield measure, "≥ 1.5×", f"{rate / old:.2f}× ({rate:.0f}, {old:.0f})"
+
+
+def slot() -> Rows:
+    import torch
+
+    import agents
+
+    torch.set_num_threads(1)
+    instances = [Instance.draw(Scenario.from_file("mobile"), index=index) for index in range(8)]
+    solve = np.mean([baselines.solve(instance, "ao-fast").seconds for instance in instances])
+    for name in ("mobile", "blind"):
+        results = list(map(agents.load(name).solve, instances))
+        each = np.mean([(one.seconds - one.diagnostics["first_solve_seconds"]) / len(one.schedule) for one in results])
+        result = f"1/{solve / each:.0f} ({each * 1e3:.2f} ms, {solve:.2f} s)"
+        yield f"The `{name}` agent and the tracker per slot, against one `ao-fast` solve", "< 1/100", result
+
+
 def benchmark(methods: str, channels: int, jobs: int) -> tuple[float, list[dict[str, str]]]:
     with tempfile.TemporaryDirectory() as folder:
         options = f"--methods {methods} --channels {channels} --jobs {jobs} --no-cache --out".split()
@@ -64,13 +142,13 @@ def benchmark(methods: str, channels: int, jobs: int) -> tuple[float, list[dict[
 
 
 def ao() -> Rows:
-    rows = benchmark("ao,ao-fast", channels=30, jobs=2)[1]
+    rows = benchmark("ao,ao-fast", channels=6, jobs=2)[1]
     (slow, slow_rate), (fast, fast_rate) = (
         np.mean([(float(row["seconds"]), float(row["score"])) for row in rows if row["method"] == method], axis=0)
         for method in ("ao", "ao-fast")
     )
-    yield "`ao-fast` against `ao`, speed", "≥ 30×", f"{slow / fast:.0f}× ({fast:.2f} s, {slow:.1f} s)"
-    yield "`ao-fast` against `ao`, mean rate", "within 0.05", f"{fast_rate - slow_rate:+.3f} bit/s/Hz"
+    yield "`ao-fast` against `ao`, speed", "≥ 100×", f"{slow / fast:.0f}× ({fast:.2f} s, {slow:.1f} s)"
+    yield "`ao-fast` against `ao`, mean rate", "within 0.01", f"{fast_rate - slow_rate:+.4f} bit/s/Hz"
 
 
 def passive_program(elements: int) -> CovarianceProgram:
@@ -131,38 +209,34 @@ def run_single(env: Any, steps: int) -> tuple[float, float]:
 
 
 def environment() -> Rows:
-    env, batch = gym.make(ENV_ID), gym.make_vec(ENV_ID, 32, threads=2)
-    batch.reset(seed=0)
-    actions = np.random.default_rng(0).uniform(-1, 1, (17 * 10, 32, 32)).astype(np.float32)  # every 17th call resets
-    step_seconds, single, batched = median_of_turns(
-        lambda: (*run_single(env, 3200), 32 * 16 * 10 / timed(lambda: [batch.step(action) for action in actions]))
-    )
+    def step_seconds(env: str, steps: int = 320, **options: Any) -> float:
+        return float(np.median([run_single(gym.make(env, **options), steps)[0] for _ in range(3)]))
 
-    compiled, inside = kernel.advance, []
-
-    def advance(arrays: tuple, *settings: Any) -> None:
-        stepping, started = arrays[0][0] == kernel.STEP, time.perf_counter()
-        compiled(arrays, *settings)
-        inside.append((time.perf_counter() - started) * stepping)
-
-    kernel.advance = advance  # type: ignore[assignment]
-    whole = 4000 * run_single(env, 4000)[0]
-    share = 1 - sum(inside) / whole
-    kernel.advance = compiled
-    yield "Share of `env.step` outside the kernel", "≤ 25%", f"{share:.0%} (a step takes {step_seconds * 1e6:.0f} µs)"
-
+    for env in ENV_IDS:
+        base, large = step_seconds(env), step_seconds(env, 64, n_elements=160, region_wavelengths=16)
+        yield (
+            f"A step of `{env}` at 160 against 16 elements",
+            "≤ 15×",
+            f"{large / base:.1f}× (at 16: {base * 1e6:.0f} µs)",
+        )
+    few, more, most = (step_seconds(MOBILE_ID, 64, n_paths=paths - 1) for paths in (5, 50, 500))
     yield (
-        "Batched on two cores against single, steps/s",
-        "≥ 1.8×",
-        f"{batched / single:.2f}× ({batched:.0f}, {single:.0f})",
+        "A mobile step at 50 against 5 paths, and at 500 against 50",
+        "≤ 15×",
+        f"{more / few:.1f}×, {most / more:.1f}×",
     )
-
-    large = run_single(gym.make(ENV_ID, n_elements=160, region_wavelengths=16), 800)[0]
-    yield "`env.step` at 160 against 16 elements", "≤ 15×", f"{large / step_seconds:.1f}×"
+    instance = Instance.draw(Scenario.from_file("mobile"))
+    short, long = median_of_turns(
+        lambda: tuple(
+            baselines.solve(instance, "lookahead", env=MOBILE_ID, episode_steps=n).seconds for n in (64, 640)
+        ),
+        3,
+    )
+    yield "An episode of `lookahead` with 640 against 64 slots", "≤ 15×", f"{long / short:.1f}×"
 
     if importlib.util.find_spec("mobile_env"):
-        theirs = run_single(gym.make("mobile_env:mobile-small-central-v0"), 1000)[1]
-        yield "mobile-env (`mobile-small-central-v0`) and ours, steps/s", "", f"{theirs:.0f}, {single:.0f}"
+        theirs, ours = (run_single(gym.make(env), 1000)[1] for env in ("mobile_env:mobile-small-central-v0", ENV_ID))
+        yield "mobile-env (`mobile-small-central-v0`) and ours, steps/s", "", f"{theirs:.0f}, {ours:.0f}"
 
 
 def training() -> Rows:
@@ -178,7 +252,7 @@ def training() -> Rows:
         def step_wait(self) -> Any:
             count = self.num_envs
             return (
-                self._episodes.slots.observations.copy(),
+                self._episodes.observations.copy(),
                 np.zeros(count),
                 np.zeros(count, bool),
                 [{} for _ in range(count)],
@@ -187,13 +261,13 @@ def training() -> Rows:
     def steps_per_second(kind: type[MEStarsVecEnv], policy: str) -> float:
         settings = hyperparameters("ppo", policy, {})
         model = build_model("ppo", policy, settings, kind(settings["n_envs"], threads=2), seed=0).learn(1024)
-        return 10_240 / timed(lambda: model.learn(10_240, reset_num_timesteps=False))
+        return 6144 / timed(lambda: model.learn(6144, reset_num_timesteps=False))
 
     def both(policy: str) -> tuple[float, float]:
         return steps_per_second(MEStarsVecEnv, policy), steps_per_second(Idle, policy)
 
     torch.set_num_threads(1)
-    for policy, target in (("shared", "≥ 0.5×"), ("mlp", "")):
+    for policy, target in (("shared", "≥ 0.6×"), ("mlp", "")):
         ours, idle = median_of_turns(functools.partial(both, policy))
         yield (
             f"PPO ({policy} policy) against a do-nothing environment, steps/s",
@@ -203,12 +277,12 @@ def training() -> Rows:
 
 
 def jobs() -> Rows:
-    one, two = (benchmark("ao-fast,joint", channels=80, jobs=count)[0] for count in (1, 2))
+    one, two = (benchmark("ao-fast,joint", channels=40, jobs=count)[0] for count in (1, 2))
     yield "Benchmark with `--jobs 2` against `--jobs 1`", "≥ 1.7×", f"{one / two:.2f}× ({two:.0f} s, {one:.0f} s)"
 
 
 def resident_megabytes_after(*counts: int) -> list[float]:
-    env, sizes = gym.make(ENV_ID), []
+    env, sizes = gym.make(ENV_IDS[-1]), []
     for steps in counts:
         run_single(env, steps)
         sizes.append(psutil.Process().memory_info().rss / 1e6)
@@ -216,12 +290,14 @@ def resident_megabytes_after(*counts: int) -> list[float]:
 
 
 def memory() -> Rows:
-    early, late = in_fresh_process(resident_megabytes_after, 10_000, 90_000)
-    yield "Memory after 100,000 against 10,000 steps", "no growth", f"{late:.1f} MB, {early:.1f} MB"
+    early, late = in_fresh_process(resident_megabytes_after, 5_000, 45_000)
+    yield "Memory after 50,000 against 5,000 blind steps", "no growth", f"{late:.1f} MB, {early:.1f} MB"
 
+
+MEASURES = (start, demo, ao, passive, scaling, batches, environment, slot, training, jobs, memory)
 
 if __name__ == "__main__":
-    measures = {measure.__name__: measure for measure in (ao, passive, scaling, environment, training, jobs, memory)}
+    measures = {measure.__name__: measure for measure in MEASURES}
     if unknown := set(sys.argv[1:]) - set(measures):
         sys.exit(f"unknown measure {unknown.pop()!r}. Choose from: {', '.join(measures)}")
     for method in ("stay", "joint", "ao-fast"):  # fills the cache of compiled code

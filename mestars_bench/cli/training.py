@@ -10,6 +10,7 @@ import numpy as np
 
 from agents import training
 from agents.loading import AGENT_FILE
+from agents.training import RECORD_FILE
 from mestars_bench.cli.comparing import tensorboard_command
 from mestars_bench.cli.inputs import channel_options_from, compute_from, settings_from
 from mestars_bench.entries import method_entries, parse_assignments, split_list
@@ -83,7 +84,7 @@ def plan_of(request: Mapping[str, Any], selection: Selection) -> training.Plan:
     )
 
 
-def _run(
+def run_request(
     request: dict[str, Any], selection: Selection, folder: Path, resume: bool, compute: Compute, command: str
 ) -> dict[str, Any]:
     plan = plan_of(request, selection)
@@ -116,11 +117,11 @@ def train(options: Namespace) -> Report:
         task = f"{selection.rules.kind.agent}-" * selection.rules.kind.on_paths
         folder = Path("runs", f"train-{task}{fresh['algo']}-{fresh['policy']}-seed{fresh['seed']}")
     stored: dict[str, Any] = {}
-    if options.resume and (folder / training.RECORD_FILE).exists():
-        stored = read_marked("training", folder / training.RECORD_FILE).get("request") or {}
+    if options.resume and (folder / RECORD_FILE).exists():
+        stored = read_marked("training", folder / RECORD_FILE).get("request") or {}
     selection = _selection(options, stored)
     request = new_request(selection, stored | given)
-    record = _run(request, selection, folder, options.resume, compute_from(options), options.command_line)
+    record = run_request(request, selection, folder, options.resume, compute_from(options), options.command_line)
 
     best = record["best"]
     rates = {f"agent (best, at step {best['step']})": best["sum_rate"], **record["reference"]}

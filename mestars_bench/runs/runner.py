@@ -27,11 +27,12 @@ class Compute:
     jobs: int = 1
     scheduler: str | None = None
     use_cache: bool = True
+    cache: Path | None = None  # instead of the user's
 
 
-def _cache() -> Store:
+def cache_of(compute: Compute) -> Store:
     """Shared by all runs, with a folder for each set of library versions."""
-    root = Path(os.environ.get("MESTARS_CACHE_DIR") or platformdirs.user_cache_path("mestars"))
+    root = Path(compute.cache or os.environ.get("MESTARS_CACHE_DIR") or platformdirs.user_cache_path("mestars"))
     return Store(root / fingerprint(numeric_versions()))
 
 
@@ -75,7 +76,7 @@ def _solve(tasks: Sequence[Task], compute: Compute) -> Finished:
 
 def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute, doing: str = "solving") -> None:
     """Afterwards `store` holds a record for every task. Tasks that failed before are tried again."""
-    cache = _cache() if compute.use_cache else None
+    cache = cache_of(compute) if compute.use_cache else None
     unique, waiting, cached = {task.key: task for task in tasks}, [], 0
     for task in unique.values():
         if _finished(store, task):

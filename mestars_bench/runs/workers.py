@@ -1,6 +1,7 @@
 """Solving on this machine: in joblib's worker processes, or in the calling one."""
 
 import pickle
+import threading
 from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
@@ -45,8 +46,8 @@ def run_here(tasks: Sequence[Task]) -> Finished:
         yield task, record
 
 
-def run_locally(tasks: Sequence[Task], jobs: int) -> Finished:
-    """A task whose worker dies gets a second try."""
+def run_locally(tasks: Sequence[Task], jobs: int, abandoned: threading.Event | None = None) -> Finished:
+    """A task whose worker dies gets a second try. Once `abandoned` is set, whatever is running is dropped."""
     waiting, retried = deque(tasks), set()
     workers = [new_process() for _ in range(min(jobs, len(tasks)))]
     running: dict[Any, tuple[int, Task]] = {}
@@ -64,7 +65,7 @@ def run_locally(tasks: Sequence[Task], jobs: int) -> Finished:
     try:
         for slot in range(len(workers)):
             feed(slot)
-        while running:
+        while running and not (abandoned and abandoned.is_set()):
             for future in wait(
                 running, timeout=1, return_when=FIRST_COMPLETED
             ).done:  # Windows needs the timeout for Ctrl-C

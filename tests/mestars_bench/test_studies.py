@@ -219,7 +219,8 @@ def test_a_bad_study_is_refused_before_any_work(mestars, text, cause):
 def test_a_study_varies_rules_and_the_user_count_in_its_own_environment(mestars, results):
     Path("study.toml").write_text(
         'env = "MEStarsMobile-v0"\nx = { field = "move_cost", values = [0, 4] }\n'
-        'series = { field = "n_users", values = [1, 3] }\nmethods = ["stay", "random"]\nscenario = { episode_steps = 3 }'
+        'series = { field = "n_users", values = [1, 3] }\nmethods = ["stay", "random"]\n'
+        "scenario = { episode_steps = 3 }"
     )
     mestars("reproduce study.toml --scenario small --channels 1 --jobs 1 --out run")
     rows = {row["point"]: row for row in results("run") if row["method"] == "random"}

@@ -83,17 +83,14 @@ def test_the_rings_show_the_true_worth_and_its_change():
 
 
 def test_channels_that_agree_at_the_visited_places_look_the_same_to_a_blind_controller():
-    """Elements stay on whole wavelengths in y, where a wave and its alias at e_y ± 1 cannot be told apart."""
+    """The elements stay on the line y = 0, where the paths' directions along y make no difference."""
     scenario = MOBILE.replace(n_elements=4)
-    paths, starts = Instance.draw(scenario).paths, [[-1, -2], [0, -1], [1, 1], [0.5, 2]]
-    aliased = {
-        name: (directions := getattr(paths, name)) - [0, 1] * np.sign(directions)
-        for name in ("inbound_directions", "outbound_directions")
-    }
-    pair = [Instance.from_paths(scenario, one, starts) for one in (paths, dataclasses.replace(paths, **aliased))]
+    paths, starts = Instance.draw(scenario).paths, [[-2, 0], [-1, 0], [0.5, 0], [2, 0]]
+    tilted = {name: getattr(paths, name) * [1, 0.3] for name in ("inbound_directions", "outbound_directions")}
+    pair = [Instance.from_paths(scenario, one, starts) for one in (paths, dataclasses.replace(paths, **tilted))]
     sideways = ACTIONS[:12, :8] * np.tile([1, 0], 4)
     blind, sighted = ([play(gym.make(i, n_elements=4), one, sideways) for one in pair] for i in (BLIND_ID, MOBILE_ID))
-    np.testing.assert_allclose(*blind, atol=2e-3)
+    np.testing.assert_array_equal(*blind)
     assert np.abs(np.subtract(*sighted)).max() > 0.3
 
 
