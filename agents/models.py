@@ -21,7 +21,7 @@ from mestars_env.errors import InputError, check_names, checked_number
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3}
 POLICIES = ("shared", "mlp", "element")
 _SHARED = {"ppo": SharedPPOPolicy, "sac": SharedSACPolicy, "td3": SharedTD3Policy}
-_POLICY_KEYS = ("width", "rounds", "slides", "mixed", "log_std_init", "net_arch")
+_POLICY_KEYS = ("width", "rounds", "slides", "mixed", "tempering", "log_std_init", "net_arch")
 _ENV_KEYS = ("n_envs", "reward_scale", "dead_zone")
 _RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "tensorboard_log", "use_sde", "_init_setup_model"}
 

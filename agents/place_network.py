@@ -14,6 +14,7 @@ _SHARPNESS = 16.0  # Adam changes a weight by about its learning rate per step; 
 
 
 _OWN_SHARE = 0.25  # of a ring's own weight, beside those that all rings share
+_SLOPE_RINGS = 2  # the inner rings, on which each map's slope is taken
 _NEAR = 0.4  # wavelengths within which places in about one direction count as the same choice
 
 
@@ -63,15 +64,16 @@ class Choices(NamedTuple):
 
 
 class PlaceNetwork(nn.Module):
-    """(batch, view) to (batch, 2): score the places and head for the best, corrected by the observed vectors.
+    """(batch, view) to (batch, 2): score the places and head for the best, corrected by observed vectors and slopes.
 
     A place's score is linear in its maps, with weights for its ring that depend on the scalars, plus a hidden layer
     that mixes all places by weights that depend only on their rings and the angle between them.
     """
 
-    def __init__(self, env: str, width: int = 48, mixed: int = 3) -> None:
+    def __init__(self, env: str, width: int = 48, mixed: int = 3, tempering: float = 1.0) -> None:
         super().__init__()
-        self.spec = {"kind": "places", "env": env, "width": width, "mixed": mixed}
+        self.spec = {"kind": "places", "env": env, "width": width, "mixed": mixed, "tempering": tempering}
+        self.tempering = tempering
         self.view = view = _View(features := kind_named(env).features)
         rings, count = _rings(features), len(features.rings)
         places = features.places[:, 0] + 1j * features.places[:, 1]
@@ -87,13 +89,20 @@ class PlaceNetwork(nn.Module):
         }
         geometry |= {"_directions": features.places / (np.abs(places)[:, None] + 1e-9)}
         alike = (bins <= _ANGLE_BINS // 4) & (rings > 0) & (rings[:, None] > 0) | (rings + rings[:, None] <= 1)
+        inner = rings == np.arange(1, _SLOPE_RINGS + 1)[:, None]
+        geometry |= {"_slopes": np.hstack([4 * geometry["_directions"] * ring[:, None] / ring.sum() for ring in inner])}
         geometry |= {"_near": alike & (np.abs(places[:, None] - places) < _NEAR)}
         for name, array in geometry.items():
             tensor = torch.from_numpy(array.astype(np.int64 if name == "_pairs" else np.float32))
             self.register_buffer(name, tensor, persistent=False)
         self.mixing = nn.Parameter(0.1 * torch.randn(view.channels, mixed, count * count * (_ANGLE_BINS + 1)))
         terms = count + 2
-        self._sizes = [(view.channels + mixed + 2) * terms, mixed * terms, terms, 2 * view.vector_count]
+        self._sizes = [
+            (view.channels + mixed + 2) * terms,
+            mixed * terms,
+            terms,
+            2 * (view.vector_count + _SLOPE_RINGS * view.channels),
+        ]
         self.context = nn.Sequential(nn.Linear(view.scalar_count, width), nn.ReLU(), nn.Linear(width, sum(self._sizes)))
         self._last_move = [name for name in features.scalars if name == "x" or name.endswith("_x")].index("last_move_x")
         self._max_step = len(features.element) + features.overall.index("max_step")
@@ -124,15 +133,19 @@ class PlaceNetwork(nn.Module):
         log_weights = torch.log_softmax((scores - scores.detach().amax(1, keepdim=True)).clamp(min=-25), 1)
         longest = 1 / (directions.abs().amax(1) + 1e-9)  # the step's limit holds for each axis
         lengths = torch.minimum(radii / observations[:, self._max_step, None], longest) * (1 + 0.3 * speeds @ members)
+        vectors = torch.cat([vectors, (maps @ self.get_buffer("_slopes")).view(len(maps), -1, 2)], 1)
         return Choices(log_weights, lengths, directions, 0.3 * gates.unflatten(1, (2, -1)) @ vectors)
 
     def forward(self, observations: Tensor) -> Tensor:
         return self.likeliest(self.choices(observations))
 
     def likeliest(self, choices: Choices) -> Tensor:
-        """The mean move within the likeliest neighbourhood of places. A mean over all would steer between peaks."""
+        """The mean move within the likeliest neighbourhood of places. A mean over all would steer between peaks.
+
+        Training sharpens the weights. A `tempering` under one softens them again, to find a peak between two places.
+        """
         weights, near = choices.log_weights.exp(), self.get_buffer("_near")
-        weights = weights * near[(weights * (weights @ near)).argmax(1)]
+        weights = weights**self.tempering * near[(weights * (weights @ near)).argmax(1)]
         return choices.mean(weights / weights.sum(1, keepdim=True))
 
 

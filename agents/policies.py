@@ -147,10 +147,11 @@ class _PlaceMixture(Distribution):
 
 
 class ElementPPOPolicy(ActorCriticPolicy):
-    """For PPO and A2C on an `ElementVecEnv` whose observation has places. Takes `width` (48) and `mixed` (3)."""
+    """For PPO and A2C on an `ElementVecEnv` whose observation has places. It takes `PlaceNetwork`'s options."""
 
-    def __init__(self, *args: Any, width: int = 48, mixed: int = 3, **kwargs: Any) -> None:
-        self.shape, self.env_id = {"width": width, "mixed": mixed}, _environment_of(args, kwargs)
+    def __init__(self, *args: Any, width: int = 48, mixed: int = 3, tempering: float = 1.0, **kwargs: Any) -> None:
+        self.shape: dict[str, Any] = {"width": width, "mixed": mixed, "tempering": tempering}
+        self.env_id = _environment_of(args, kwargs)
         if kwargs.get("use_sde") or kwargs.get("net_arch"):
             raise InputError("ElementPPOPolicy supports neither use_sde nor net_arch")
         super().__init__(*args, **{"log_std_init": -2.0, **kwargs, "net_arch": []})
