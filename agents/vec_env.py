@@ -38,7 +38,7 @@ class _Batch(VecEnv):
         self.render_mode = None
 
     def __setattr__(self, name: str, value: Any) -> None:
-        refuse_fixed(name)
+        refuse_fixed(self, name)
         if name == "scenario":
             self.set_attr(name, value)
         else:

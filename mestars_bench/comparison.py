@@ -1,6 +1,7 @@
 """The benchmark as a function."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Selection, select
 from mestars_env import InputError, Scenario
 from mestars_env.env.kinds import Kind, kind_named
-from mestars_env.env.rules import RULE_NAMES
+from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
 from mestars_env.files.channel_set import ChannelOptions
 from mestars_env.machine import usable_cores
@@ -61,18 +62,41 @@ def shipped_seeds(kind: Kind) -> str:
 
 
 def select_for(
-    agents: Sequence[Contestant], env: str | None, scenario: Any, settings: Mapping[str, Any], *more: Any
+    agents: Sequence[Contestant],
+    env: str | None,
+    scenario: Any,
+    settings: Mapping[str, Any],
+    seed: int,
+    channel_file: Any,
+    channel_options: Mapping[str, Any],
 ) -> Selection:
     """`select`. What the user leaves open follows the first agent, and for a live model its scenario and rules too."""
-    live = next((one for one in agents if isinstance(one, LiveEntry) and one.trained_in), None)
     if env is None and scenario is None:
         env = next((found for one in agents if (found := one.own_env())), None)
-    if live is None or live.trained_in is None:
-        return select(env, scenario, settings, *more)
-    trained_on, rules = live.trained_in
-    inherited = {name: value for name, value in rules.changes().items() if name != "observe_gradient"}
+    live = {one.label: one.trained_in for one in agents if isinstance(one, LiveEntry) and one.trained_in}
+    if not live:
+        return select(env, scenario, settings, seed, channel_file, channel_options)
+    first, (trained_on, rules, source) = next(iter(live.items()))
+    if source.channel_file is not None and channel_file is None and scenario is None:
+        raise InputError(
+            f"{first} trains on {source.channel_file}. Give channel_file= for its test channels, "
+            "or scenario= to draw them"
+        )
     default = trained_on if env is not None and kind_named(env).scenario == rules.kind.scenario else None
-    return select(env, scenario, {**inherited, **settings}, *more, default=default)  # type: ignore[misc]
+    selection = select(env, scenario, {**_shared(rules), **settings}, seed, channel_file, channel_options, default)
+    for label, (_, own, _) in live.items():
+        if differing := [
+            name for name, _ in _shared(own).items() ^ _shared(selection.rules).items() if name not in settings
+        ]:
+            warnings.warn(
+                f"{label} was trained with another {min(differing)} than {first}, whose rules hold", stacklevel=3
+            )
+    return selection
+
+
+def _shared(rules: Rules) -> dict[str, Any]:
+    """Hiding the gradient is one agent's own affair."""
+    return {name: value for name, value in rules.changes().items() if name != "observe_gradient"}
 
 
 def compare(

@@ -20,6 +20,7 @@ from mestars_env.design import AnyDesign
 from mestars_env.env.kinds import KINDS
 from mestars_env.env.rollout import rollout, scheduled_result
 from mestars_env.env.rules import Rules
+from mestars_env.env.rules import Source as ChannelSource
 
 if TYPE_CHECKING:
     from agents import Agent
@@ -176,7 +177,7 @@ class LiveEntry(Contestant):
     is_policy: bool = False
     digest: str
     travels: bool = True
-    trained_in: tuple[Scenario, Rules] | None = None
+    trained_in: tuple[Scenario, Rules, ChannelSource] | None = None
 
     @classmethod
     def of(cls, entry: Any, label: str, group: str, is_policy: bool) -> "LiveEntry":
@@ -185,7 +186,7 @@ class LiveEntry(Contestant):
             from agents.sb3_agent import from_model
 
             if (env := entry.get_env()) is not None and env.has_attr("rules"):
-                trained_in = env.get_attr("scenario", 0)[0], env.get_attr("rules", 0)[0]
+                trained_in = tuple(env.get_attr(name, 0)[0] for name in ("scenario", "rules", "source"))
             entry = from_model(entry, label)
         if not (callable(entry) or (is_policy and hasattr(entry, "check_fits"))):
             wanted = "an SB3 model, an Agent, a function" if is_policy else "a function from an Instance to a Design"

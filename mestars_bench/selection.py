@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mestars_env import MULTIPATH_ID, InputError, Instance, Paths, Scenario
-from mestars_env.env.kinds import KINDS
-from mestars_env.env.rules import RULE_NAMES, Rules, as_scenario, rules_for, set_up
+from mestars_env import ENV_ID, MULTIPATH_ID, InputError, Instance, Paths, Scenario
+from mestars_env.env.rules import RULE_NAMES, Rules, as_scenario, for_file, rules_for, set_up
 from mestars_env.errors import checked_count
 from mestars_env.files.arrays import MAX_ENTRIES
 from mestars_env.files.channel_set import exported_scenario, holds_paths, read_channels, resolve_channel_file
@@ -82,6 +81,7 @@ class Selection:
         return [
             dataclasses.replace(
                 instance,
+                nlos=None,
                 paths=dataclasses.replace(
                     one, **{name: getattr(one, name) * theirs[name] / ours[name] for name in ours}
                 ),
@@ -141,5 +141,7 @@ def select(
         rules = rules_for(env or MULTIPATH_ID, **{name: settings[name] for name in RULE_NAMES if name in settings})
         if not rules.kind.over_time:
             return Selection(chosen, rules, checked_count("seed", seed, 0), path, dict(channel_options or {}))
-    chosen, rules = set_up(env, KINDS[MULTIPATH_ID].adopt(base) if on_paths and env is None else base, settings)
+    if on_paths and env != ENV_ID and (env is None or scenario is None):
+        base = for_file(env, base)
+    chosen, rules = set_up(env, base, settings)
     return Selection(chosen, rules, checked_count("seed", seed, 0), path, dict(channel_options or {}))

@@ -76,7 +76,9 @@ class Base:
         return points
 
     def _check_varies(self, study: Study, points: Sequence[Selection]) -> None:
-        if sizes := [name for name in study.fields if name in _FIXED_BY_FILES[points[0].rules.kind.on_paths]]:
+        channels = points[0].own_channels
+        fixed = _FIXED_BY_FILES[channels.on_paths] + ("user_speed_mps",) * (channels.on_paths and channels.has_doppler)
+        if sizes := [name for name in study.fields if name in fixed]:
             raise InputError(f"it varies {sizes[0]}, which {self.channel_file} fixes. Name the studies to run")
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mestars_env import ENV_ID
+from mestars_env import ENV_ID, MULTIPATH_ID
 from mestars_env.env.kinds import Kind, kind_for, kind_named
 from mestars_env.errors import InputError, check_names, checked_count, checked_number
 from mestars_env.instance import SPLITS, Split
@@ -105,6 +105,13 @@ def set_up(env: str | None, scenario: Scenario | None, settings: Mapping[str, An
     return scenario, rules_for(kind.id, **{name: value for name, value in settings.items() if name in RULE_NAMES})
 
 
+def for_file(env: str | None, stored: Scenario | None) -> Scenario:
+    """The scenario stored with a file of paths. Where users move and it gives no speed, they have the default one."""
+    kind = kind_named(env or MULTIPATH_ID)
+    scenario = kind.adopt(stored)
+    return scenario.replace(user_speed_mps=scenario.user_speed_mps or kind.adopt(None).user_speed_mps)
+
+
 def parse_arguments(env: str | None, scenario: object, arguments: Mapping[str, Any]) -> tuple[Scenario, Rules, Source]:
     source_names = field_names(Source)
     check_names("environment argument", arguments, [*setting_names(), *RULE_NAMES, *source_names, "max_episode_steps"])
@@ -113,13 +120,21 @@ def parse_arguments(env: str | None, scenario: object, arguments: Mapping[str, A
     if limit not in (None, -1) and settings.setdefault("episode_steps", limit) != limit:
         raise InputError(f"max_episode_steps={limit} contradicts episode_steps={settings['episode_steps']}")
     source = Source(**{name: value for name, value in arguments.items() if name in source_names})
+    if scenario is None and source.channel_file is not None and env != ENV_ID:
+        from mestars_env.files.channel_set import exported_scenario, holds_paths
+
+        if holds_paths(source.channel_file):
+            scenario = for_file(env, exported_scenario(source.channel_file))
     return *set_up(env, as_scenario(scenario), settings), source
 
 
 _FIXED = frozenset([*setting_names(), *RULE_NAMES, *field_names(Source)])
 
 
-def refuse_fixed(name: str) -> None:
-    """An argument that is assigned as an attribute would otherwise be accepted, and change nothing."""
-    if name in _FIXED:
+def refuse_fixed(env: object, name: str) -> None:
+    """An argument that is assigned as an attribute would otherwise be accepted, and change nothing.
+
+    A user's subclass may have attributes of any name.
+    """
+    if name in _FIXED and type(env).__module__.startswith(("mestars_env.env.", "agents.vec_env")):
         raise InputError(f"{name} cannot be assigned. Give it to gym.make, or assign a whole scenario")

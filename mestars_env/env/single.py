@@ -17,6 +17,8 @@ from mestars_env.errors import InputError, check_names
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
 
+_STOCK = ("gymnasium.", "stable_baselines3.")
+
 
 class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """Move the elements of a STARS; a tracker re-tunes precoders, surface and shares after each move.
@@ -104,7 +106,7 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         return self._episodes.source
 
     def __setattr__(self, name: str, value: Any) -> None:
-        refuse_fixed(name)
+        refuse_fixed(self, name)
         super().__setattr__(name, value)
 
     @property
@@ -130,18 +132,22 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         return observation, info
 
     def _follow_wrappers(self) -> None:
+        limits = []
         for wrapper in wrappers_resetting(self):
-            if type(wrapper).__module__.startswith(("gymnasium.", "stable_baselines3.")):
-                for name in vars(wrapper):  # a user's own wrapper may have attributes of any name
-                    refuse_fixed(name)
-            assigned = vars(wrapper).get("scenario")
-            if isinstance(assigned, Scenario | str | os.PathLike) and assigned is not self._wrappers_scenario:
+            # A user's own wrapper may have attributes of any name.
+            stock, assigned = type(wrapper).__module__.startswith(_STOCK), vars(wrapper).get("scenario")
+            for name in vars(wrapper) if stock else ():
+                refuse_fixed(self, name)
+            if (isinstance(assigned, Scenario) or (stock and assigned)) and assigned is not self._wrappers_scenario:
                 self.scenario = self._wrappers_scenario = assigned
-            limit = vars(wrapper).get("_max_episode_steps", 0)
-            if limit > self.rules.episode_steps:
-                if self._length_given:
-                    raise InputError(f"max_episode_steps={limit} contradicts episode_steps={self.rules.episode_steps}")
-                self._episodes.rules = dataclasses.replace(self.rules, episode_steps=limit)
+            if isinstance(wrapper, gymnasium.wrappers.TimeLimit):
+                limits.append(wrapper._max_episode_steps)
+        steps = self.rules.episode_steps
+        # In the paper's environment a shorter limit only cuts the episode, as it always has.
+        if (limit := min(limits, default=steps)) > steps or (limit < steps and self.rules.kind.on_paths):
+            if self._length_given:
+                raise InputError(f"max_episode_steps={limit} contradicts episode_steps={steps}")
+            self._episodes.rules = dataclasses.replace(self.rules, episode_steps=limit)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         self._episodes.queue_steps(action, self._action_shape)

@@ -65,7 +65,7 @@ class MEStarsVectorEnv(VectorEnv):
         return self._episodes.rules
 
     def __setattr__(self, name: str, value: Any) -> None:
-        refuse_fixed(name)
+        refuse_fixed(self, name)
         super().__setattr__(name, value)
 
     @property

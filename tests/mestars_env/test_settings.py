@@ -96,3 +96,21 @@ def test_the_user_count_is_a_number_and_four_are_the_papers():
     assert gym.make(ENV_ID, n_users=6).unwrapped.scenario.users[:4] == Scenario().users
     with pytest.raises(InputError, match="would discard"):
         gym.make(ENV_ID, scenario="dense", n_users=3)
+
+
+def test_a_users_subclass_and_wrapper_may_have_attributes_of_any_name():
+    class Mine(type(gym.make(ENV_ID).unwrapped)):
+        def __init__(self):
+            super().__init__(SMALL)
+            self.n_elements = self.scenario.n_elements
+
+    wrapped = gym.Wrapper(Mine())
+    labelled = type("Labelled", (gym.Wrapper,), {"__module__": "mine"})(wrapped)
+    labelled.scenario = "urban"
+    assert length(labelled) == 16 and wrapped.env.n_elements == 8
+
+
+def test_a_shorter_limit_is_the_mobile_episodes_own_and_a_scene_brings_its_scenario():
+    env = gym.make(MOBILE_ID, channel_file="canyon", max_episode_steps=3)
+    assert length(env) == env.unwrapped.rules.episode_steps == 3
+    assert (env.unwrapped.scenario.noise_dbm, env.unwrapped.scenario.user_speed_mps) == (-118, 0.1)
