@@ -22,6 +22,7 @@ ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3}
 POLICIES = ("shared", "mlp", "element")
 _SHARED = {"ppo": SharedPPOPolicy, "sac": SharedSACPolicy, "td3": SharedTD3Policy}
 _POLICY_KEYS = ("width", "rounds", "slides", "mixed", "tempering", "log_std_init", "net_arch")
+_PLACE_KEYS = ("width", "mixed", "tempering")  # without places to score, an element has the stock policy
 _ENV_KEYS = ("n_envs", "reward_scale", "dead_zone")
 _RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "tensorboard_log", "use_sde", "_init_setup_model"}
 
@@ -32,9 +33,9 @@ def hyperparameters(algo: str, policy: str, overrides: Mapping[str, Any], env: s
     table = tomllib.loads(Path(__file__).with_name("hyperparameters.toml").read_text("utf-8"))[algo]
     defaults = {name: value for name, value in table.items() if name not in POLICIES} | table[policy]
     defaults = {name: value for name, value in defaults.items() if name not in KINDS} | defaults.get(env, {})
-    if policy == "element" and algo == "ppo" and not KINDS[env].features.maps:
-        raise InputError(f"PPO's element policy reads places, which {env} does not show. Use --policy shared")
-    stock = policy == "mlp" or (policy == "element" and algo != "ppo")
+    if policy == "element" and not KINDS[env].features.maps:
+        defaults = {name: value for name, value in defaults.items() if name not in _PLACE_KEYS}
+    stock = policy == "mlp" or (policy == "element" and "mixed" not in defaults)
     accepted = set(inspect.signature(ALGORITHMS[algo]).parameters) - _RESERVED
     check_names("hyperparameter", overrides, sorted({*defaults, *accepted, *(["net_arch"] * stock)}))
     for name, value in overrides.items():
@@ -53,7 +54,7 @@ def build_model(algo: str, policy: str, settings: Mapping[str, Any], env: VecEnv
     policy_class = _SHARED[algo] if policy == "shared" else "MlpPolicy"
     if policy == "element":
         policy_options.pop("slides")  # the environment does it, after the exploration noise
-        policy_class = ElementPPOPolicy if algo == "ppo" else policy_class
+        policy_class = ElementPPOPolicy if "mixed" in policy_options else policy_class
     try:
         return ALGORITHMS[algo](policy_class, env, policy_kwargs=policy_options, seed=seed, device="cpu", **options)
     except (AssertionError, TypeError, ValueError) as error:

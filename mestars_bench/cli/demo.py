@@ -21,9 +21,11 @@ from mestars_bench.runs.workers import run_locally
 from mestars_bench.tuning import entered
 from mestars_env import InputError, Scenario
 
-_OPTIMISERS = ("joint", "ao-fixed", "ao")
+_OPTIMISERS = ("joint", "ao-fast-fixed", "ao")
 _CONTROLS = ("stay", "gradient", "gradient-slide")
 _LINES = "ao-fast,ao-fast-fixed,stay"
+# A smaller network with a shorter horizon than the default learns more from so few steps.
+_QUICK_LEARNER = ["rounds=0", "gamma=0.7", "gae_lambda=0.5", "n_steps=16", "batch_size=128", "learning_rate=4e-3"]
 _CHANNELS, _VALIDATION_CHANNELS = 6, 12
 
 
@@ -61,7 +63,7 @@ def demo(options: Namespace) -> Report:
         with _solving_meanwhile(slow, compute):
             from mestars_bench.cli.training import RECORD_FILE, new_request, run_request  # torch loads meanwhile too
 
-            given = {"seed": selection.seed, "steps": options.steps, "reference": _LINES}
+            given = {"seed": selection.seed, "steps": options.steps, "reference": _LINES, "hyper": _QUICK_LEARNER}
             request = new_request(selection, given | {"validation_channels": min(2 * channels, _VALIDATION_CHANNELS)})
             resume, alone = (folder / "train" / RECORD_FILE).exists(), dataclasses.replace(compute, jobs=1)
             run_request(request, selection, folder / "train", resume, alone, options.command_line)
