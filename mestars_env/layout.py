@@ -62,12 +62,16 @@ def _scatter(count: int, width: float, spacing: float, bits: np.random.PCG64) ->
     while True:
         for x, y in ((uniform(bits, 64, 2) - 0.5) * width).tolist():
             point = complex(x, y)
-            if all(abs(point - other) >= spacing for other in placed):
+            for other in placed:  # `all` over a generator takes twice as long, in every reset
+                if abs(point - other) < spacing:
+                    misses += 1
+                    break
+            else:
                 placed.append(point)
                 misses = 0
-                if len(placed) == count:
-                    return np.array(placed).view(float).reshape(count, 2)
-            elif (misses := misses + 1) > _TRIES_PER_ELEMENT:
+            if len(placed) == count:
+                return np.array(placed).view(float).reshape(count, 2)
+            if misses > _TRIES_PER_ELEMENT:
                 return None
 
 
