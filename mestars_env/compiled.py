@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import binding
 from numba import extending, types
 from numba.core import compiler, cpu
 from numba.core.codegen import JITCodeLibrary
@@ -60,6 +61,23 @@ class _Translated(JITCodeLibrary):
         self._finalized = True
 
 
+class _Whole(JITCodeLibrary):
+    """An entry with all its callees. Once they are private to it, the optimiser can drop their many unused arguments."""
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == binding.Linkage.linkonce_odr and function.name.startswith("_ZN"):
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
+class _EntryCompiler(compiler.Compiler):
+    def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
+        library = _Whole(target.codegen(), "entry")
+        library.enable_object_caching()
+        super().__init__(typing, target, library, *rest)
+
+
 class Kernel:
     def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
         functools.update_wrapper(self, function)
@@ -80,7 +98,7 @@ class Kernel:
     @functools.cached_property
     def entry(self) -> Any:
         """The dispatcher for calls from Python."""
-        dispatcher = numba.njit(**_ENTRY_OPTIONS)(self._function)
+        dispatcher = numba.njit(pipeline_class=_EntryCompiler, **_ENTRY_OPTIONS)(self._function)
         kernel_cache.attach(dispatcher)
         return dispatcher
 
