@@ -1,9 +1,10 @@
 """The batched environments in Stable-Baselines3's own interface."""
 
+import copy
 import os
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.utils.seeding import np_random
@@ -14,15 +15,37 @@ from mestars_env import InputError, Scenario
 from mestars_env.env.elements import ElementActions, credits, standings, view_space, views
 from mestars_env.env.episodes import MAX_ENVS, Episodes
 from mestars_env.env.rules import parse_arguments, refuse_fixed
+from mestars_env.env.threads import Job
 from mestars_env.errors import checked_count
 
 Scenarios = Scenario | Sequence[Scenario] | str | os.PathLike[str] | None
+
+
+class _Early(NamedTuple):
+    """The next episodes, and the random streams as they will be after them. Dropping this changes no episode."""
+
+    episodes: Episodes
+    rngs: list[np.random.Generator]
+    job: Job
+
+
+def _forked(rng: np.random.Generator) -> np.random.Generator:
+    return np.random.Generator(copy.copy(rng.bit_generator))
+
+
+def _queue_starts(
+    episodes: Episodes, rngs: Sequence[np.random.Generator], options: Sequence[dict[str, Any]] | None = None
+) -> None:
+    chosen = [episodes.choose(slot, rng, options[slot] if options else None) for slot, rng in enumerate(rngs)]
+    for slot, instance in enumerate(chosen):
+        episodes.queue_start(slot, instance)
 
 
 class _Batch(VecEnv):
     """Episodes of one length, which therefore restart together. Each has `_rows` of the VecEnv's copies."""
 
     _rows = 1
+    _early: _Early | None = None
 
     def _set_up(self, count: int, scenario: Scenarios, threads: int | None, env: str | None, options: Any) -> None:
         given = scenario if isinstance(scenario, list | tuple) else [scenario]
@@ -46,23 +69,44 @@ class _Batch(VecEnv):
 
     def _start(self) -> None:
         """With the seeds and options that are waiting."""
-        for slot, seed in enumerate(self._seeds[:: self._rows]):
+        seeds, options = self._seeds[:: self._rows], self._options[:: self._rows]
+        if any(options) or any(seed is not None for seed in seeds):
+            self._abandon_early()
+        for slot, seed in enumerate(seeds):
             if seed is not None:
                 self._rngs[slot] = np_random(seed)[0]
-        self._restart(self._options[:: self._rows])
+        self._restart(options)
         self._reset_seeds()
         self._reset_options()
 
     def _restart(self, options: Sequence[dict[str, Any]] | None = None) -> None:
-        episodes = self._episodes
-        chosen = [episodes.choose(slot, rng, options[slot] if options else None) for slot, rng in enumerate(self._rngs)]
-        for slot, instance in enumerate(chosen):
-            episodes.queue_start(slot, instance)
-        episodes.run()
-        self.reset_infos = [info for slot in range(len(chosen)) for info in [episodes.outcome(slot)[2]] * self._rows]
+        """First solves do not depend on actions, so spare threads do the next ones while the agent learns."""
+        spare, job = None, None
+        if self._early is not None and self._early.job.alive:
+            spare, (self._episodes, self._rngs, job) = self._episodes, self._early
+        else:
+            _queue_starts(self._episodes, self._rngs, options)
+        episodes, self._early = self._episodes, None
+        episodes.run(job)
+        if len(episodes.helpers):
+            spare, rngs = spare or episodes.twin(), list(map(_forked, self._rngs))
+            _queue_starts(spare, rngs)
+            self._early = _Early(spare, rngs, spare.begin())
+        self.reset_infos = [
+            info for slot in range(len(self._rngs)) for info in [episodes.outcome(slot)[2]] * self._rows
+        ]
+
+    def _abandon_early(self) -> None:
+        if self._early is not None:
+            self._early.job.abandon()
+            self._early = None
 
     def close(self) -> None:
+        self._abandon_early()
         self._episodes.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_early": None}
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         episodes = self._episodes
@@ -79,6 +123,7 @@ class _Batch(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if attr_name != "scenario":
             raise AttributeError("the copies are not separate objects; only their scenario can be set")
+        self._abandon_early()
         for row in self._get_indices(indices):
             self._episodes.set_scenario(row // self._rows, value)
 

@@ -62,7 +62,7 @@ class _Translated(JITCodeLibrary):
 
 
 class _Whole(JITCodeLibrary):
-    """An entry with all its callees. Once they are private to it, the optimiser can drop their many unused arguments."""
+    """An entry with all its callees. Once they are private to it, their many unused arguments can be dropped."""
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:

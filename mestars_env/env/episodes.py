@@ -14,7 +14,7 @@ from mestars_env.env import kernel
 from mestars_env.env.batches import put, stacked
 from mestars_env.env.features import BOUND
 from mestars_env.env.rules import Rules, Source, as_scenario
-from mestars_env.env.threads import Helpers
+from mestars_env.env.threads import Helpers, Job
 from mestars_env.errors import InputError, check_names, checked_count
 from mestars_env.evaluation import TOLERANCE
 from mestars_env.instance import Instance
@@ -48,7 +48,7 @@ class Episodes:
         self.instances: list[Any] = [None] * count
         if threads is None:
             threads = usable_cores() if count > 1 else 1
-        self._helpers = Helpers(min(count, checked_count("threads", threads)) - 1)
+        self.helpers = Helpers(min(count, checked_count("threads", threads)) - 1)
         self._own_channels = None
         if self.source.channel_file is not None:
             from mestars_env.files.channel_set import read_channels
@@ -145,8 +145,13 @@ class Episodes:
         self.slots.action[:] = array.reshape(self.slots.action.shape)
         self.slots.command.fill(kernel.STEP)
 
-    def run(self) -> None:
-        rules, next_slot = self.rules, np.zeros(1, np.int64)
+    def run(self, begun: Job | None = None) -> None:
+        (begun or self.begin()).finish()
+        self.slots.command.fill(kernel.SKIP)
+
+    def begin(self) -> Job:
+        """Let the helper threads start on the queued commands."""
+        rules = self.rules
         settings = kernel.Settings(
             episode_steps=rules.episode_steps,
             max_step=rules.max_step_wavelengths,
@@ -155,13 +160,12 @@ class Episodes:
             show_gradient=rules.observe_gradient,
         )
 
-        def work() -> None:
+        def work(next_slot: np.ndarray) -> None:
             claimed = np.empty(len(self.instances), np.int64)
             count = kernel.advance(self.slots, settings, next_slot, claimed)
             self.kind.observe(self.slots, self._senses, settings, claimed[:count], self.observations)
 
-        self._helpers.share(work)
-        self.slots.command.fill(kernel.SKIP)
+        return Job(work, self.helpers)
 
     @property
     def positions(self) -> np.ndarray:
@@ -216,12 +220,15 @@ class Episodes:
         shares = best_shares(slots.totals[slot, 0, kernel.COMMON_RATE], slots.private_rates[slot, 0], floors)
         return design_of(scenario, Point(self.positions[slot], tuned.surface[slot], tuned.precoders[slot]), shares)
 
-    def detach(self) -> None:
-        """Give a shallow copy a state of its own."""
-        self.slots, self._senses, self.observations = copy.deepcopy((self.slots, self._senses, self.observations))
+    def twin(self) -> "Episodes":
+        """A copy with a state of its own. It shares the scenarios, the threads and the channel file."""
+        twin = copy.copy(self)
+        twin.slots, twin._senses, twin.observations = copy.deepcopy((self.slots, self._senses, self.observations))
+        twin.instances = list(self.instances)
+        return twin
 
     def close(self) -> None:
-        self._helpers.close()
+        self.helpers.close()
 
 
 def rows_of_split(count: int, source: Source) -> range:

@@ -1,6 +1,5 @@
 """Run a policy for one episode. Agents and controls all go through here, so they share one budget."""
 
-import copy
 import dataclasses
 import functools
 import time
@@ -80,8 +79,7 @@ class Trials:
 
     def run(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
         """Each instance's score as a benchmark counts it, and the reward behind it, which also ranks failures."""
-        episodes, total = copy.copy(self._start), 0.0
-        episodes.detach()
+        episodes, total = self._start.twin(), 0.0
         for _ in range(self.rules.episode_steps):
             episodes.queue_steps(policy(episodes.observations.copy()), episodes.slots.action.shape)
             episodes.run()

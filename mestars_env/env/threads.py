@@ -2,8 +2,37 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
+
+import numpy as np
+
+Work = Callable[[np.ndarray], None]  # takes the counter from which threads claim slots
+
+
+class Job:
+    """Work that the helpers begin at once, and that the caller joins in `finish`."""
+
+    def __init__(self, work: Work, helpers: "Helpers") -> None:
+        self._work, self._next_slot = work, np.zeros(1, np.int64)
+        self._process, self._futures = os.getpid(), helpers.submit(work, self._next_slot)
+
+    @property
+    def alive(self) -> bool:
+        """A fork leaves the helpers behind, perhaps in the middle of a slot."""
+        return os.getpid() == self._process
+
+    def finish(self) -> None:
+        try:
+            self._work(self._next_slot)
+        finally:
+            self.abandon()
+
+    def abandon(self) -> None:
+        self._next_slot[0] = 2**62
+        for future in self._futures if self.alive else ():
+            if not future.cancel():  # a helper that is still busy with another job is not waited for
+                future.result()
 
 
 class Helpers:
@@ -13,17 +42,13 @@ class Helpers:
         self._count = count
         self._pools: dict[int, ThreadPoolExecutor] = {}  # by process id
 
-    def share(self, work: Callable[[], None]) -> None:
-        """Run `work` here and on each helper. It must return once nothing is left to claim."""
+    def __len__(self) -> int:
+        return self._count
+
+    def submit(self, work: Work, next_slot: np.ndarray) -> list[Future[None]]:
         if self._count and os.getpid() not in self._pools:
             self._pools = {os.getpid(): ThreadPoolExecutor(self._count)}
-        futures = [self._pools[os.getpid()].submit(work) for _ in range(self._count)]
-        try:
-            work()
-        finally:
-            for future in futures:
-                if not future.cancel():  # a helper that has not woken yet is not waited for
-                    future.result()
+        return [self._pools[os.getpid()].submit(work, next_slot) for _ in range(self._count)]
 
     def close(self) -> None:
         if pool := self._pools.pop(os.getpid(), None):
