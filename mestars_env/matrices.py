@@ -129,10 +129,16 @@ def add_conjugate_row(target: np.ndarray, i: int, factor: complex, source: np.nd
 
 @compiled_in_place
 def multiply(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    """out = left @ right."""
-    for row in range(out.shape[0]):
+    """out = left @ right. Two rows at a time, with real and imaginary factors apart, so that sums need not wait."""
+    for upper in range(0, out.shape[0], 2):
+        lower = upper + 1 if upper + 1 < out.shape[0] else upper
         for column in range(0, out.shape[1], WIDTH):
-            entries = zeros()
+            upper_real, upper_imag, lower_real, lower_imag = zeros(), zeros(), zeros(), zeros()
             for k in range(left.shape[1]):
-                entries = add_product(entries, left[row, k], load(right, k, column))
-            store(out, row, column, entries)
+                entries, above, below = load(right, k, column), left[upper, k], left[lower, k]
+                upper_real = add_product(upper_real, above.real, entries)
+                upper_imag = add_product(upper_imag, above.imag, entries)
+                lower_real = add_product(lower_real, below.real, entries)
+                lower_imag = add_product(lower_imag, below.imag, entries)
+            store(out, upper, column, add_product(upper_real, 1j, upper_imag))
+            store(out, lower, column, add_product(lower_real, 1j, lower_imag))

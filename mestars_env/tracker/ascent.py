@@ -3,7 +3,8 @@
 Constraints are built into the variables: the precoders are a point on the unit sphere, and so is each
 element's pair of coefficients. Only region and spacing need a penalty.
 
-All vectors are rows of one complex matrix, in the order precoders, reflection, transmission, positions.
+All vectors are rows of one complex matrix, in the order reflection, transmission, positions, precoders.
+A stream that is switched off stays so, and is left out.
 """
 
 import math
@@ -76,24 +77,31 @@ def _crowding(motion: Motion, positions: np.ndarray, gradient: np.ndarray) -> fl
 def _pack(point: Point, moving: bool) -> tuple[np.ndarray, np.ndarray]:
     """The matrix with `point` in its best row, scaled to similar curvature, and the scales.
 
-    Row 0 of the scales holds each stream's and then the positions'. Row 1 is scratch for each element.
+    Row 0 of the scales holds each stream's, which is zero if it is off, then the positions', and then the index of
+    the first precoder entry. Row 1 is scratch for each element.
     """
     (streams, antennas), elements = point.precoders.shape, point.positions.shape[0]
-    first = streams * antennas
-    size = first + (3 if moving else 2) * elements
-    vectors, scales = blank(_DIRECTION + 1, size + -size % WIDTH), blank_real(2, streams + elements)
+    scales = blank_real(2, streams + elements + 1)
+    first, live = (3 if moving else 2) * elements, 0
     for j in range(streams):
-        scales[0, j] = (row_energy(point.precoders, j) + 1e-12) ** 0.125  # weak streams curve the rate more
-        for b in range(antennas):
-            vectors[_BEST, j * antennas + b] = scaled(1 / scales[0, j], point.precoders[j, b])
-    scales[0, streams] = _POSITION_SCALE * math.sqrt(elements)
-    length = 1 / (_SURFACE_SCALE * math.sqrt(elements))
+        power = row_energy(point.precoders, j)
+        if power > 0:
+            scales[0, j] = (power + 1e-12) ** 0.125  # weak streams curve the rate more
+            live += 1
+    size, at = first + live * antennas, first
+    scales[0, streams], scales[0, streams + 1] = _POSITION_SCALE * math.sqrt(elements), first
+    vectors, length = blank(_DIRECTION + 1, size + -size % WIDTH), 1 / (_SURFACE_SCALE * math.sqrt(elements))
     for n in range(elements):
         for side in range(2):
-            vectors[_BEST, first + side * elements + n] = scaled(length, point.surface[side, n])
+            vectors[_BEST, side * elements + n] = scaled(length, point.surface[side, n])
         if moving:
             position = complex(point.positions[n, 0], point.positions[n, 1])
-            vectors[_BEST, first + 2 * elements + n] = scaled(1 / scales[0, streams], position)
+            vectors[_BEST, 2 * elements + n] = scaled(1 / scales[0, streams], position)
+    for j in range(streams):
+        if scales[0, j]:
+            for b in range(antennas):
+                vectors[_BEST, at + b] = scaled(1 / scales[0, j], point.precoders[j, b])
+            at += antennas
     return vectors, scales
 
 
@@ -102,19 +110,22 @@ def _unpack(z: np.ndarray, scales: np.ndarray, point: Point) -> float:
     """v = scale · z / norm and θ_n = z_n / ‖z_n‖. Returns 1 / norm, and leaves each 1 / ‖z_n‖ in the scales."""
     surface, precoders = point.surface, point.precoders
     (streams, antennas), elements = precoders.shape, surface.shape[1]
-    power = 0.0
+    power, part = 0.0, z[int(scales[0, streams + 1]) :]
     for j in range(streams):
-        row, part = precoders[j], z[j * antennas :]
-        for b in range(antennas):
-            row[b] = scaled(scales[0, j], part[b])
-        power += row_energy(precoders, j)
+        scale = scales[0, j]
+        if scale:
+            for b in range(antennas):
+                precoders[j, b] = scaled(scale, part[b])
+                power += energy(precoders[j, b])
+            part = part[antennas:]
     inverse_norm = 1 / math.sqrt(power)
     for j in range(streams):
-        scale_row(precoders, j, inverse_norm, precoders, j)
-    reflect, transmit = z[streams * antennas :], z[streams * antennas + elements :]
+        if scales[0, j]:
+            scale_row(precoders, j, inverse_norm, precoders, j)
+    transmit = z[elements:]
     for n in range(elements):
-        inverse = scales[1, n] = 1 / math.sqrt(energy(reflect[n]) + energy(transmit[n]))
-        surface[0, n], surface[1, n] = scaled(inverse, reflect[n]), scaled(inverse, transmit[n])
+        inverse = scales[1, n] = 1 / math.sqrt(energy(z[n]) + energy(transmit[n]))
+        surface[0, n], surface[1, n] = scaled(inverse, z[n]), scaled(inverse, transmit[n])
     return inverse_norm
 
 
@@ -123,23 +134,28 @@ def _pack_gradient(d_z: np.ndarray, scales: np.ndarray, inverse_norm: float, poi
     """The chain rule through `_unpack`: each gradient loses its part along the sphere's radius."""
     surface, precoders, d_surface, d_precoders = point.surface, point.precoders, work.d_surface, work.d_precoders
     (streams, antennas), elements = precoders.shape, surface.shape[1]
-    radial = 0.0
+    radial, part = 0.0, d_z[int(scales[0, streams + 1]) :]
     for j in range(streams):
-        radial += real_dot(precoders, j, d_precoders, j)
+        if scales[0, j]:
+            radial += real_dot(precoders, j, d_precoders, j)
     for j in range(streams):
-        part, factor = d_z[j * antennas :], scales[0, j] * inverse_norm
-        for b in range(antennas):
-            part[b] = scaled(factor, d_precoders[j, b] - scaled(radial, precoders[j, b]))
-    d_reflect, d_transmit = d_z[streams * antennas :], d_z[streams * antennas + elements :]
+        if scales[0, j]:
+            factor = scales[0, j] * inverse_norm
+            for b in range(antennas):
+                part[b] = scaled(factor, d_precoders[j, b] - scaled(radial, precoders[j, b]))
+            part = part[antennas:]
+    d_transmit = d_z[elements:]
     for n in range(elements):
-        radial = (surface[0, n].conjugate() * d_surface[0, n] + surface[1, n].conjugate() * d_surface[1, n]).real
-        d_reflect[n] = scaled(scales[1, n], d_surface[0, n] - scaled(radial, surface[0, n]))
-        d_transmit[n] = scaled(scales[1, n], d_surface[1, n] - scaled(radial, surface[1, n]))
+        reflect, transmit, inverse = surface[0, n], surface[1, n], scales[1, n]
+        by_reflect, by_transmit = d_surface[0, n], d_surface[1, n]
+        radial = (reflect.conjugate() * by_reflect + transmit.conjugate() * by_transmit).real
+        d_z[n] = scaled(inverse, by_reflect - scaled(radial, reflect))
+        d_transmit[n] = scaled(inverse, by_transmit - scaled(radial, transmit))
 
 
 @compiled_in_place
 def _move_to(z: np.ndarray, scales: np.ndarray, motion: Motion, hops: Hops, point: Point) -> None:
-    first, scale = point.precoders.size + point.surface.size, scales[0, point.precoders.shape[0]]
+    first, scale = point.surface.size, scales[0, point.precoders.shape[0]]
     for n in range(point.positions.shape[0]):
         point.positions[n, 0], point.positions[n, 1] = scale * z[first + n].real, scale * z[first + n].imag
     fill_hops(motion.link.waves, point.positions, hops)
@@ -150,7 +166,7 @@ def _pack_motion(
     d_z: np.ndarray, scales: np.ndarray, motion: Motion, hops: Hops, point: Point, work: Workspace
 ) -> float:
     """Fill the positions' part of the gradient, and return the penalty."""
-    first, scale, link = point.precoders.size + point.surface.size, scales[0, point.precoders.shape[0]], motion.link
+    first, scale, link = point.surface.size, scales[0, point.precoders.shape[0]], motion.link
     gradient = position_gradient(link.waves, link.service.sides, hops, point.positions, point.surface, work.prices)
     penalty = _crowding(motion, point.positions, gradient)
     for n in range(gradient.shape[0]):
