@@ -172,7 +172,7 @@ class MEStarsVecEnv(_Batch):
                 info["terminal_observation"] = episodes.observations[slot].copy()
         if dones[0]:
             self._restart()
-        return episodes.observations.copy(), np.array(rewards, np.float32), np.array(dones), list(infos)
+        return self._episodes.observations.copy(), np.array(rewards, np.float32), np.array(dones), list(infos)
 
 
 class ElementVecEnv(_Batch):
@@ -229,5 +229,5 @@ class ElementVecEnv(_Batch):
             for info, last in zip(infos, seen, strict=True):
                 info |= {"terminal_observation": last, "TimeLimit.truncated": False}
             self._restart()
-            self._returns, seen = 0.0, views(self._features, episodes.observations)
+            self._returns, seen = 0.0, views(self._features, self._episodes.observations)
         return seen, rewards.astype(np.float32), np.full(self.num_envs, over), infos

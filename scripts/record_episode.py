@@ -16,7 +16,7 @@ agent = agents.load(name)
 env = gym.make(agent.env, render_mode="rgb_array", split="test")
 observation, frames, over = env.reset(seed=0)[0], [], False
 while not over:
-    observation, _, _, over, _ = env.step(agent.act(observation))
+    observation, _, _, over = env.step(agent.act(observation))[:4]
     frames.append(env.render())
 
 if path.endswith(".gif"):  # one small palette for all frames keeps the file light

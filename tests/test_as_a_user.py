@@ -61,4 +61,5 @@ def test_the_example_scripts_run(mestars):
         "1/1"
         in mestars("benchmark --channels 1 --methods", f"mine={scripts / 'own_optimiser.py'}:best_random_layout").out
     )
+    assert "16 frames" in output(sys.executable, scripts / "record_episode.py", "multipath", "episode.mp4")
     assert "RSMA above SDMA" in mestars("reproduce --channels 1 --scenario small", scripts / "own_study.toml").out

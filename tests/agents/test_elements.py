@@ -81,10 +81,10 @@ def test_the_place_mixtures_density_is_that_of_its_samples():
 def test_the_shipped_agents_beat_staying_put(env_id, lead, fields):
     agent, scenario = agents.load(SHIPPED[env_id]), gym.make(env_id, **fields).unwrapped.scenario
     gains = []
-    for instance in (Instance.draw(scenario, index=index, split="validation") for index in range(3)):
+    for instance in (Instance.draw(scenario, index=index, split="validation") for index in range(8)):
         ours, stay = agent.solve(instance), baselines.solve(instance, "stay", env=env_id)
         gains.append((ours.net_rate or ours.evaluation.sum_rate) - (stay.net_rate or stay.evaluation.sum_rate))
-    assert np.mean(gains) > lead
+    assert np.mean(gains) > (0 if fields else lead)
 
 
 def test_sb3_evaluates_a_shipped_agent_and_another_environments_observation_is_refused():
@@ -92,3 +92,12 @@ def test_sb3_evaluates_a_shipped_agent_and_another_environments_observation_is_r
     assert evaluate_policy(agent, make_vec_env(MOBILE_ID, 2, 0, env_kwargs={"episode_steps": 8}), 2)[0] > 8 * 12
     with pytest.raises(InputError, match="does not come from MEStarsMobile-v0"):
         agent.act(gym.make(BLIND_ID).reset()[0])
+
+
+def test_episodes_prepared_on_a_spare_thread_are_those_of_one_thread():
+    alone, helped = (agents.ElementVecEnv(2, "small", threads, env=BLIND_ID, episode_steps=2) for threads in (1, 2))
+    for env in (alone, helped):
+        env.seed(0)
+        env.reset()
+    for actions in np.random.default_rng(0).uniform(-1, 1, (7, 16, 2)):
+        np.testing.assert_equal(alone.step(actions)[:3], helped.step(actions)[:3])

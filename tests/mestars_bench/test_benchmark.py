@@ -7,6 +7,7 @@ import pytest
 from scipy.io import loadmat, savemat
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import agents
 import baselines
 from mestars_env import Instance, Scenario
 
@@ -165,3 +166,19 @@ def test_the_ray_traced_example_runs_and_path_lists_make_the_round_trip(mestars,
     solved = json.loads(mestars("solve --channel-file set.mat --method joint-fixed --out one --json").out)
     mestars("score one/design.npz --channel-file set.mat --channels 1 --jobs 1 --out scored")
     assert float(results("scored")[0]["score"]) == solved["score"] == fixed[0]
+
+
+def test_stored_runs_and_agents_on_path_lists_still_open(mestars, results, data):
+    shutil.copytree(data / "format-1", "old")
+    stored = results("old/mobile-benchmark")
+    mestars("report old/mobile-benchmark")
+    for now, then in zip(results("old/mobile-benchmark"), stored, strict=True):
+        assert now["instance_digest"] == then["instance_digest"]
+        assert float(now["score"]) == pytest.approx(float(then["score"]), abs=1e-9)
+    record = json.loads(Path("old/mobile-benchmark/run.json").read_text())
+    instance, agent = (
+        Instance.draw(Scenario(**record["settings"]["scenario"])),
+        agents.load("old/element-agent.safetensors"),
+    )
+    assert instance.digest == stored[-1]["instance_digest"]
+    assert agent.solve(instance, episode_steps=3).net_rate == pytest.approx(float(stored[-1]["score"]), abs=0.01)
