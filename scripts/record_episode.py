@@ -19,9 +19,9 @@ while not over:
     observation, _, _, over = env.step(agent.act(observation))[:4]
     frames.append(env.render())
 
-if path.endswith(".gif"):  # one small palette for all frames keeps the file light
+if path.endswith(".gif"):  # one palette for all frames keeps the file light
     images = [Image.fromarray(frame) for frame in frames]  # type: ignore[arg-type]
-    palette = images[-1].quantize(48, Image.Quantize.MAXCOVERAGE)
+    palette = images[-1].quantize(128)
     first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
     first.save(path, save_all=True, append_images=rest, duration=1000 // env.metadata["render_fps"], loop=0)
 else:
