@@ -122,7 +122,7 @@ def _label_x(axes: Axes, study: Study) -> None:
     elif is_numeric(xs := study.x["values"]):
         if study.x["field"] == "csi_error" and len(xs) > 2:  # most of the loss comes with the first per cent
             axes.set_xscale("symlog", linthresh=min(x for x in xs if x > 0), linscale=0.4)
-        if len(xs) <= 6:
+        if len(xs) <= 6 and (axes.get_xscale() != "linear" or np.all(np.diff(xs) > 0.055 * np.ptp(xs))):
             axes.set_xticks(xs, value_labels(xs))
 
 
