@@ -12,7 +12,7 @@ import time
 from typing import Any
 
 import psutil
-from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
+from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, process_executor
 
 DIED_TWICE = "the worker died twice: it crashed, or ran out of memory"
 _ONE_THREAD = dict.fromkeys(
@@ -26,6 +26,8 @@ def _become_worker(parent_id: int) -> None:
     """Leave Ctrl-C to the parent and stdout to its results, and do not outlive it if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.dup2(2, 1)
+    # Loky takes 300 MB of growth for a leak, and restarts the worker. Importing cvxpy and torch alone is more.
+    process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
 
     def watch() -> None:
         try:

@@ -13,6 +13,7 @@ import pytest
 
 from mestars_bench.entries import parse_method
 from mestars_bench.runs import runner
+from mestars_bench.runs.process import new_process
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task
 from mestars_env import InputError, Instance, Scenario
@@ -185,3 +186,13 @@ def test_helpers_count_as_part_of_a_function_and_two_with_one_name_are_refused(m
         runner.run_tasks(tasks, Store(Path("solves")), runner.Compute())
     Path("left/twin.py").write_text("SIDE = None")
     assert parse_method("left/left_entry.py:solve").identity() != left.identity()
+
+
+def test_a_worker_that_loads_large_libraries_is_not_restarted():
+    def grow():
+        sys.ballast = b"x" * 400_000_000
+        time.sleep(1.1)  # loky looks at the memory once a second
+        return os.getpid()
+
+    with new_process() as worker:
+        assert len({worker.submit(task).result() for task in (os.getpid, grow, os.getpid)}) == 1
