@@ -14,7 +14,7 @@ import safetensors.torch
 import torch
 
 from agents.networks import Network, StockNetwork, build_network
-from mestars_env import ENV_ID, InputError, Instance, Result, Scenario
+from mestars_env import ENV_ID, InputError, Instance, Result, Scenario, clock
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.env.kinds import KINDS
 from mestars_env.env.rollout import rollout
@@ -42,6 +42,7 @@ class Agent(ABC):
     env: str = ENV_ID
     n_elements: int | None = None  # the one size it fits, or None for any
     observe_gradient: bool = True
+    _channels_met: frozenset[str] = frozenset()  # the marks or digests of channels that it trained or was chosen on
 
     @abstractmethod
     def act(self, observation: np.ndarray) -> np.ndarray:
@@ -89,8 +90,12 @@ class Agent(ABC):
     def solve(self, instance: Instance, **rules: Any) -> Result:
         """Run and score one episode on `instance`. `rules` change the environment's, such as `episode_steps`."""
         self.check_fits(instance.scenario)
+        self._warm_up(instance)
         self.reset()
         return rollout(instance, self.act, rules_for(self.env, **rules), observe_gradient=self.observe_gradient)
+
+    def _warm_up(self, instance: Instance) -> None:  # noqa: B027
+        """Keep one-off costs out of the measured time. A user's own agent may count its steps, so it gets no extra."""
 
     def _check_size(self, observation: np.ndarray) -> None:
         count = KINDS[self.env].features.elements_in(observation.shape[-1])
@@ -99,7 +104,20 @@ class Agent(ABC):
             raise InputError(f"an observation of shape {observation.shape} does not come from {self.env}{sized}")
 
 
-class NetworkAgent(Agent):
+class TorchAgent(Agent):
+    """Torch takes some milliseconds over the first use of each operation."""
+
+    _warm = False
+
+    def _warm_up(self, instance: Instance) -> None:
+        if not self._warm:
+            with clock.paused():
+                self.reset()
+                rollout(instance, self.act, rules_for(self.env, episode_steps=1))
+            self._warm = True
+
+
+class NetworkAgent(TorchAgent):
     """With `per_element`, the network maps one element's view to its action."""
 
     def __init__(
@@ -113,6 +131,9 @@ class NetworkAgent(Agent):
     ) -> None:
         self.network, self.squash, self.observe_gradient, self.about = network, squash, observe_gradient, about
         self.env, self.per_element = env, per_element
+        self._channels_met = frozenset(
+            [*about.get("channel_marks", "").split(), *about.get("settings", {}).get("validation", ())]
+        )
         if isinstance(network, StockNetwork) and per_element is None:
             self.n_elements = KINDS[env].features.elements_in(network[0].in_features)  # type: ignore[arg-type]
 

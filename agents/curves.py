@@ -15,11 +15,11 @@ def curve_tags(opening: bool, place: int = 0) -> list[str]:
 
 
 def draw_lines(
-    folder: Path, rates: Mapping[str, float], span: tuple[int, int], curve_points: int, opening: bool
+    folder: Path, agent_run: str, rates: Mapping[str, float], span: tuple[int, int], curve_points: int, opening: bool
 ) -> None:
     """Each line is a run. Start the agent's run first, so that the colours go on from its own."""
     for place, (label, rate) in enumerate(rates.items(), 1):
-        with SummaryWriter(str(folder / file_name(label))) as writer:
+        with SummaryWriter(str(folder / file_name(label, [agent_run, *rates]))) as writer:
             for tag in curve_tags(opening, place):
                 for step in line_steps(*span, len(rates), curve_points):
                     writer.add_scalar(tag, rate, step)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import random
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,24 +14,25 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 
-from agents.agent import Agent, NetworkAgent, State, pickled_by_value
+from agents.agent import Agent, NetworkAgent, State, TorchAgent, pickled_by_value
 from agents.policies import SharedPPOPolicy, SharedSACPolicy, SharedTD3Policy, deterministic_actor
 from agents.preprocessing import Normalisation, Step
 from agents.sb3_history import History
 from agents.sb3_layout import Layout, recognise
-from agents.sb3_live import live_steps
+from agents.sb3_live import is_readable, live_steps
 from mestars_env import InputError
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.env.kinds import KINDS
+from mestars_env.overlap import marks_on
 
 
-class SB3Agent(Agent):
+class SB3Agent(TorchAgent):
     """A policy with what its wrappers did, so it takes the bare environment's observations and gives its actions."""
 
     def __init__(self, policy: BasePolicy, steps: Sequence[Step], layout: Layout) -> None:
         self._policy, self._steps, self._size = policy, tuple(steps), layout.size
         self.about, self.n_elements, self.observe_gradient = {}, layout.n_elements, layout.observe_gradient
-        self.env = layout.env
+        self.env, self._channels_met = layout.env, marks_on(policy.action_space)
         self._state: State | None = None
         self._per_element = policy.action_space if isinstance(policy.action_space, ElementActions) else None
         if self._per_element is not None:
@@ -91,9 +93,8 @@ class SB3Agent(Agent):
         return actions, (*stacks, *(memory or ())) or None
 
     def fingerprint(self) -> bytes:
-        mapping = self._per_element and (self._per_element.dead_zone, self._per_element.slides)
-        weights = list(self._policy.state_dict().values())
-        return pickled_by_value((repr(self._policy), weights, self._steps, self._reach, mapping, self.observe_gradient))
+        """The whole policy, since a setting such as `slides` shows neither in its weights nor in its printed form."""
+        return pickled_by_value((self._policy, self._steps, self.env, self.observe_gradient))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle would only name a policy class that a notebook defines, and no worker could import it.
@@ -111,13 +112,23 @@ def from_model(model: BaseAlgorithm, name: str) -> Agent:
     attributes, env = vars(model), model.get_env()
     history = History(attributes)
     layout = recognise(model.observation_space, model.action_space, history.unnormalised(), name)
-    steps = history.steps(layout, None, name) if env is None else live_steps(env, name)
+    if env is not None and not is_readable(env):
+        warnings.warn(
+            f"{name} trains in {type(env.unwrapped).__name__}, which shows neither its scenario nor its wrappers. "
+            "It is entered as its saved file would be",
+            stacklevel=2,
+        )
+        env = None
+    steps = history.steps(layout, model.get_vec_normalize_env(), name) if env is None else live_steps(env, name)
     if env is not None and history.seen is None:  # it has not met this environment yet
         if history.had_vecnormalize and model.get_vec_normalize_env() is None:
             raise InputError(f"{name} was trained behind VecNormalize. Wrap its environment with VecNormalize.load")
         if env.has_attr("rules"):
             layout = dataclasses.replace(layout, observe_gradient=env.get_attr("rules", 0)[0].observe_gradient)
-    return SB3Agent(build_policy(attributes, model.policy.state_dict()), steps, layout)
+    agent = SB3Agent(build_policy(attributes, model.policy.state_dict()), steps, layout)
+    if env is not None:  # a loaded model keeps its saved spaces, also when it goes on in another environment
+        agent._channels_met |= marks_on(env.action_space)
+    return agent
 
 
 def build_policy(attributes: Mapping[str, Any], weights: Mapping[str, Any]) -> BasePolicy:
@@ -128,6 +139,8 @@ def build_policy(attributes: Mapping[str, Any], weights: Mapping[str, Any]) -> B
     has_optimiser = all(parent.__name__ != "ARSPolicy" for parent in kind.__mro__)
     schedule = [lambda _: 0.0] if has_optimiser else []
     spaces = copy.deepcopy((attributes["observation_space"], attributes["action_space"]))
+    for space in spaces:
+        space.seed(0)  # so that their random streams do not set equal policies apart
     with _random_streams_kept():  # initialising weights draws numbers
         policy = kind(*spaces, *schedule, **options)
     policy.load_state_dict(weights)

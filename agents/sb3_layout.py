@@ -35,7 +35,7 @@ def recognise(observations: Space, actions: Space, sample: np.ndarray | None, so
         )
     size = max(fitting)
     kind = sizes[size]
-    if sample is None or "gradient_x" not in kind.features.scalars:
+    if sample is None or not kind.features.has_gradient:
         return Layout(kind.id, elements, size, observe_gradient=True)
     blocks = kind.features.split(sample.reshape(-1, size))[0]
     # Without scattering, the paper's gradient can be zero of itself.

@@ -11,7 +11,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv,
 
 from agents.preprocessing import FrameStack, Normalisation, Step
 from agents.wrappers import BalancedRewards, RewardDifference, VecRewardDifference, layers
-from mestars_env import InputError
+from mestars_env import InputError, Scenario
+from mestars_env.env.rules import Rules, Source
 
 _NEED_NO_STEP = (
     gymnasium.Wrapper, gymnasium.RewardWrapper, Monitor, RewardDifference,
@@ -22,6 +23,18 @@ _NEED_NO_STEP = (
 )  # fmt: skip
 _KNOWN = (*_NEED_NO_STEP, wrappers.FrameStackObservation, vec_env.VecFrameStack, vec_env.VecNormalize)
 _METHODS = ("reset", "step", "step_async", "step_wait", "observation", "action", "normalize_obs", "_normalize_obs")
+
+
+def is_readable(env: VecEnv) -> bool:
+    """Whether the copies inside can be asked for their attributes. SuperSuit's cannot."""
+    return isinstance(env.unwrapped, VecEnv)
+
+
+def set_up_of(env: VecEnv | None) -> tuple[Scenario, Rules, Source] | None:
+    """Those of the first copy, if it is one of our environments and can be asked."""
+    if env is None or not is_readable(env) or not env.has_attr("rules"):
+        return None
+    return tuple(env.get_attr(name, 0)[0] for name in ("scenario", "rules", "source"))
 
 
 def live_steps(env: VecEnv, name: str) -> list[Step]:

@@ -32,6 +32,7 @@ from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import checked_count
 from mestars_env.files import storage
 from mestars_env.files.charts import COLOURS
+from mestars_env.overlap import channel_mark, marks_on
 
 RECORD_FILE = "training.json"
 _CHECKPOINT, _REPLAY = "checkpoint.zip", "replay.pkl"
@@ -97,6 +98,8 @@ def train(
         record = _open_record(folder, settings, resume)
         record["commands"].append(command)
         record["request"] = request
+        marks = {*record.get("channel_marks", "").split(), *marks_on(env.action_space)}
+        record["channel_marks"] = " ".join(sorted(marks.union(map(channel_mark, plan.validation))))
         record["reference"] |= reference()
         storage.write_marked("training", folder / RECORD_FILE, record)
         if (folder / _CHECKPOINT).exists():
@@ -105,9 +108,8 @@ def train(
         env.seed(int(np.random.SeedSequence([plan.seed, model.num_timesteps]).generate_state(1, np.uint64)[0] >> 2))
         model.set_logger(_StepLogger(folder / "tensorboard" / plan.algo, samples))
         done = model.num_timesteps // samples
-        draw_lines(
-            folder / "tensorboard", record["reference"], (done, max(steps, done)), _CURVE_POINTS, _crowded(record)
-        )
+        span = done, max(steps, done)
+        draw_lines(folder / "tensorboard", plan.algo, record["reference"], span, _CURVE_POINTS, _crowded(record))
         with _deferred_interrupt() as interrupted, closing(model.logger):
             if steps > done:
                 supervisor = _Supervisor(plan, folder, record, steps, threads, interrupted)

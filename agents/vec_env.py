@@ -17,6 +17,7 @@ from mestars_env.env.episodes import MAX_ENVS, Episodes
 from mestars_env.env.rules import parse_arguments, refuse_fixed
 from mestars_env.env.threads import Job
 from mestars_env.errors import checked_count
+from mestars_env.overlap import label_with_marks, marks_on
 
 Scenarios = Scenario | Sequence[Scenario] | str | os.PathLike[str] | None
 
@@ -51,11 +52,12 @@ class _Batch(VecEnv):
         given = scenario if isinstance(scenario, list | tuple) else [scenario]
         if not 1 <= len(given) <= count:
             raise InputError(f"{count} environments cannot cover {len(given)} scenarios")
-        scenarios, rules, sources = zip(*(parse_arguments(env, one, options) for one in given), strict=True)
+        parsed = [parse_arguments(env, one, options) for one in given]
+        scenarios, rules, sources, deliveries = zip(*parsed, strict=True)
         if len(kinds := {one.env for one in rules}) > 1:
             raise InputError(f"these scenarios belong to {' and '.join(sorted(kinds))}. Name one with env=")
         self._episodes = Episodes(
-            [scenarios[slot % len(given)] for slot in range(count)], rules[0], sources[0], threads
+            [scenarios[slot % len(given)] for slot in range(count)], rules[0], sources[0], deliveries[0], threads
         )
         self._rngs = [np_random()[0] for _ in range(count)]
         self.render_mode = None
@@ -200,6 +202,7 @@ class ElementVecEnv(_Batch):
         self._set_up(checked_count("episodes", episodes, high=MAX_ENVS), scenario, threads, env, options)
         self._features, self._rows = self._episodes.kind.features, self._episodes.scenarios[0].n_elements
         self._actions, self._returns, self._opened = ElementActions(dead_zone, slides), 0.0, time.time()
+        label_with_marks(self._actions, marks_on(self._episodes.action_space))
         self.observation_layout = self._features.layout(1)
         super().__init__(len(self._rngs) * self._rows, view_space(self._features), self._actions)
 
@@ -215,7 +218,7 @@ class ElementVecEnv(_Batch):
         self._episodes.queue_steps(moves, moves.shape)
 
     def step_wait(self) -> VecEnvStepReturn:
-        episodes, steps = self._episodes, self._episodes.rules.episode_steps
+        episodes, steps = self._episodes, self._episodes.last_step
         before = standings(episodes)
         episodes.run()
         rewards, seen = credits(episodes, before).ravel(), views(self._features, episodes.observations)

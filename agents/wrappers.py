@@ -1,4 +1,7 @@
-"""Reward differences: an easier signal to learn from, whose sum is the final rate less the starting rate.
+"""Reward differences: an easier signal to learn from, whose sum is the episode's score less the reward at reset.
+
+In a static task the score is the last reward, so a step pays the change since the step before. Where users move it is
+the mean reward, so a step pays its share of the change since the reset, and each move keeps its cost.
 
 That sum is complete at the last step, so both wrappers report it as terminal and nothing is bootstrapped.
 No reward is paid at reset, so the first difference starts from `info["reward"]`, passed through any inner
@@ -15,6 +18,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from mestars_env import InputError
+from mestars_env.env.rules import Rules
 
 
 def layers(env: gymnasium.Env) -> list[gymnasium.Wrapper]:
@@ -41,8 +45,15 @@ def _check_explained(paid: Any, expected: Any) -> None:
         )
 
 
+def _difference(reward: Any, baseline: Any, rules: Rules | None) -> tuple[Any, Any]:
+    """What a step adds to the score, and the next step's baseline. For one reward or an array of them."""
+    if rules is not None and rules.kind.over_time:
+        return (reward - baseline) / rules.episode_steps, baseline
+    return reward - baseline, reward
+
+
 class RewardDifference(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
-    """Pays `scale` times the change in reward since the previous step."""
+    """Pays `scale` times what each step adds to the score."""
 
     def __init__(self, env: gymnasium.Env, scale: float = 1.0) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, scale=scale)
@@ -58,7 +69,7 @@ class RewardDifference(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs)
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         _check_explained(float(reward), _wrapped_reward(info, self._inner))
-        gain, self._previous = float(reward) - self._previous, float(reward)
+        gain, self._previous = _difference(float(reward), self._previous, getattr(self.unwrapped, "rules", None))
         return observation, self.scale * gain, terminated or truncated, False, info
 
 
@@ -70,6 +81,7 @@ class VecRewardDifference(VecEnvWrapper):
         self.scale, self._previous = scale, np.zeros(venv.num_envs)
         self._returns, self._lengths, self._opened = np.zeros(venv.num_envs), np.zeros(venv.num_envs, int), time.time()
         base = self.unwrapped
+        self._rules: Rules | None = None
         self._inner: list[list[gymnasium.RewardWrapper]] = [[] for _ in range(venv.num_envs)]
         if isinstance(base, DummyVecEnv):
             self._inner = [_reward_wrappers(env) for env in base.envs]
@@ -84,6 +96,7 @@ class VecRewardDifference(VecEnvWrapper):
 
     def reset(self) -> VecEnvObs:
         observations = self.venv.reset()
+        self._rules = self.get_attr("rules", 0)[0] if self.has_attr("rules") else None
         self._previous = self._rewards_in(self.unwrapped.reset_infos)
         self._returns[:], self._lengths[:] = 0, 0
         return observations
@@ -94,9 +107,9 @@ class VecRewardDifference(VecEnvWrapper):
         # A finished copy has been reset already, so its wrappers may no longer give the last step's reward.
         rewards = np.where(dones & [bool(inner) for inner in self._inner], paid, rewards)
         _check_explained(paid, rewards)
-        gains, self._previous = rewards - self._previous, rewards
+        gains, self._previous = _difference(rewards, self._previous, self._rules)
         if dones.any():
-            self._previous = np.where(dones, self._rewards_in(self.unwrapped.reset_infos), rewards)
+            self._previous = np.where(dones, self._rewards_in(self.unwrapped.reset_infos), self._previous)
         for info in infos:
             info["TimeLimit.truncated"] = False
         self._returns += self.scale * gains

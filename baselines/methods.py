@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from baselines.controls.base import Ladders
 from baselines.optimisers import OPTIMISERS, Optimiser
 from baselines.replanning import Replanning, replan
 from baselines.tuning import climb_ladders, control_ladders, tune_control
-from mestars_env import ENV_ID, InputError, Instance, Result, Scenario, evaluate
+from mestars_env import ENV_ID, InputError, Instance, Result, Scenario, clock, evaluate
 from mestars_env.env.kinds import KINDS, static_kind
 from mestars_env.env.rollout import rollout, scheduled_result
 from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
@@ -22,7 +21,7 @@ from mestars_env.errors import check_names
 from mestars_env.scenario import field_names
 
 # Raise this with any change that alters a method's results: it invalidates cached solves.
-SOLVER_VERSION = 2
+SOLVER_VERSION = 3
 METHODS = (*(name for name, one in OPTIMISERS.items() if one.solve), *KINDS[ENV_ID].controls)  # on the paper's model
 ALL_METHODS = (*OPTIMISERS, *CONTROLS)
 
@@ -102,8 +101,9 @@ def check_size(method: str, scenario: Scenario) -> None:
 @functools.cache
 def _warmed_up(optimiser: Optimiser) -> ThreadpoolController:
     """A tiny solve keeps imports and compilation out of the measured time, and loads the libraries to limit."""
-    optimiser.warm_up()
-    return ThreadpoolController()
+    with clock.paused():
+        optimiser.warm_up()
+        return ThreadpoolController()
 
 
 def run(instance: Instance, method: str, options: Mapping[str, Any], rules: Rules) -> Result:
@@ -115,17 +115,16 @@ def run(instance: Instance, method: str, options: Mapping[str, Any], rules: Rule
     optimiser.check(instance.scenario)
     own = _with(optimiser.options, settings)
     with _warmed_up(optimiser).limit(limits=1):
-        started = time.perf_counter()
+        started = clock.now()
         if rules.kind.over_time and optimiser.each_slot:
             designs = optimiser.each_slot(instance, rules, own)
-            return scheduled_result(
-                instance, designs, rules, time.perf_counter() - started, free_moves=optimiser.movable
-            )
+            return scheduled_result(instance, designs, rules, clock.now() - started, free_moves=optimiser.movable)
         optimise: Callable[[Instance], Any] = functools.partial(optimiser.optimise, options=own)
         if rules.kind.over_time:
-            return replan(instance, rules, lambda now: optimise(now).design, _with(Replanning(), settings))
+            plan = _with(Replanning(), settings)
+            return replan(instance, rules, lambda now: optimise(now).design, plan, own.access == "rsma")
         found = optimise(instance)
-        seconds = time.perf_counter() - started
+        seconds = clock.now() - started
     evaluation = evaluate(instance, found.design)
     return Result(found.design, evaluation, found.history, seconds, found.stop_reason, found.diagnostics)
 

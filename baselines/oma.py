@@ -7,6 +7,7 @@ and the rate log₂(1 + (1 - δ) A_u²). What is left to find is the unit precod
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import Bounds, minimize
 
 from baselines.joint import JointOptions
 from baselines.layout_search import CROWDING, SQUEEZE
@@ -100,8 +101,6 @@ def _position_gradient(link: Link, frame: _Frame) -> np.ndarray:
 
 def _glide(link: Link, frame: _Frame, iterations: int, stiffening: float = 1.0) -> _Frame:
     """L-BFGS on the positions, with a quadratic penalty on crowding. The precoders follow at each evaluation."""
-    from scipy.optimize import Bounds, minimize
-
     weight = stiffening * CROWDING / len(frame.positions)
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:

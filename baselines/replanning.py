@@ -1,16 +1,16 @@
 """An optimiser over time: it re-solves now and then, and its elements travel under the environment's rules."""
 
 import dataclasses
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from baselines.controls.base import Ladders, length, within_step
-from mestars_env import MOBILE_ID, Design, Instance, Result
-from mestars_env.env.rollout import load_kernels, scheduled_result, started
+from mestars_env import MOBILE_ID, Design, Instance, Result, clock
+from mestars_env.env.rollout import scheduled_result, started
 from mestars_env.env.rules import Rules
 from mestars_env.env.sliding import slide
 from mestars_env.errors import checked_count, checked_number
@@ -44,21 +44,21 @@ class Replanning:
 
 
 def _targets(ahead: Instance, design: Design, price: float) -> np.ndarray:
-    from scipy.optimize import linear_sum_assignment
-
     here = ahead.start_positions
     places = design.positions[linear_sum_assignment(length(here[:, None] - design.positions)[..., 0] ** 2)[1]]
     old, new = design_worths(ahead, design, np.vstack([here, places])).reshape(2, -1, 1)
     return np.where(new - old > price * new.mean() * length(places - here), places, here)
 
 
-def replan(instance: Instance, rules: Rules, solve: Callable[[Instance], Design], plan: Replanning) -> Result:
+def replan(
+    instance: Instance, rules: Rules, solve: Callable[[Instance], Design], plan: Replanning, common_stream: bool
+) -> Result:
     """Between solves the tracker tunes precoders and surface, as it does for every policy."""
-    rules = dataclasses.replace(rules, env=MOBILE_ID)  # the same dynamics, and an optimiser needs no observation
-    load_kernels(rules.env)
-    clock, features = time.perf_counter(), rules.kind.features
-    episodes, designs, targets = started([instance], rules), [], instance.start_positions
-    first_solve = time.perf_counter() - clock
+    rules = rules.with_observation_of(MOBILE_ID)  # the same dynamics, and sliding needs only the surroundings
+    began, features = clock.now(), rules.kind.features
+    episodes = started([instance], rules, common_stream=common_stream)
+    first_solve = clock.now() - began
+    designs, targets = [], instance.start_positions
     for slot in range(rules.episode_steps):
         here = episodes.positions[0]
         if slot % plan.every == 0:
@@ -70,4 +70,4 @@ def replan(instance: Instance, rules: Rules, solve: Callable[[Instance], Design]
         episodes.queue_steps(moves * (length(targets - here) > _ARRIVED), moves.shape)
         episodes.run()
         designs.append(episodes.design(0))
-    return scheduled_result(instance, designs, rules, time.perf_counter() - clock, first_solve_seconds=first_solve)
+    return scheduled_result(instance, designs, rules, clock.now() - began, first_solve_seconds=first_solve)

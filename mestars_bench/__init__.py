@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mestars_bench.hidden_packages import hidden_packages_explained
+
 if TYPE_CHECKING:
     from mestars_bench.callback import BaselineCallback
     from mestars_bench.comparison import compare
@@ -15,4 +17,5 @@ def __getattr__(name: str) -> Any:
     """Imported on first use, so that the command and its workers start without torch."""
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    with hidden_packages_explained():
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

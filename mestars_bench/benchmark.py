@@ -1,11 +1,12 @@
 """Agents and baselines on identical instances."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mestars_bench.contestants import BuiltIn, Contestant, HandedIn, LiveEntry, TrainedAgent
 from mestars_bench.entries import check_labels
+from mestars_bench.fairness import not_blind, not_held_out
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.runs.folder import RunFolder, cell_of, choose_folder, start_run
 from mestars_bench.runs.runner import Compute
@@ -35,6 +36,11 @@ def benchmark_settings(
     } | ({"rules": rules.to_dict()} if rules.to_dict() else {})
 
 
+def _without_marks(about: Mapping[str, Any]) -> dict[str, Any]:
+    """There is one for each channel of a training file, and the report needs only to know that they were checked."""
+    return {**about, "channel_marks": "checked"} if "channel_marks" in about else dict(about)
+
+
 def run_benchmark(
     contestants: Sequence[Contestant],
     selection: Selection,
@@ -56,10 +62,12 @@ def run_benchmark(
     resolve = kind != "solve" and not selection.rules.kind.over_time
     tasks = [(Task(one, instance, resolve), i) for i, instance in enumerate(instances) for one in contestants]
     cells = [cell_of(task, channel) for task, channel in tasks]
-    folder = choose_folder(out, kind, settings, contestants)
+    folder = choose_folder(out, kind, settings, contestants, afresh=kind != "solve" and not compute.use_cache)
     with start_run(folder, settings, cells, command, on_paths=selection.rules.kind.on_paths) as run:
         run.manifest["reference"] = reference or default_reference(contestants)
-        run.manifest["training"] = {label: about for label, about in training.items() if about}
+        run.manifest["training"] = {label: _without_marks(about) for label, about in training.items() if about}
+        run.manifest["not_held_out"] = not_held_out([task for task, _ in tasks])
+        run.manifest["not_blind"] = not_blind(contestants, selection.rules.kind)
         run.manifest["channel_file_digest"] = selection.file_digest
         run.save_manifest()
         run.solve([task for task, _ in tasks], compute)

@@ -1,11 +1,9 @@
 """The chart of agent against AO, for your own `model.learn`."""
 
 import itertools
-import shlex
 import sys
 import tempfile
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +13,20 @@ from torch.utils.tensorboard import SummaryWriter
 
 from agents.curves import curve_tags, draw_lines
 from agents.sb3_agent import from_model
+from agents.sb3_live import set_up_of
 from mestars_bench.entries import method_entries
 from mestars_bench.reference_lines import ReferenceLines, default_lines
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.store import Store
 from mestars_bench.selection import Selection
-from mestars_env import InputError, Instance
-from mestars_env.env.episodes import MAX_ENVS, rows_of_split
+from mestars_bench.shell import tensorboard_command
+from mestars_env import InputError
+from mestars_env.env.episodes import MAX_ENVS
 from mestars_env.env.rollout import Trials
-from mestars_env.env.rules import Source
 from mestars_env.errors import checked_count
 from mestars_env.files.charts import CURVE_TAG
 from mestars_env.machine import usable_cores
+from mestars_env.overlap import channel_mark
 
 _AGENT_RUN = "agent"
 
@@ -55,33 +55,28 @@ class BaselineCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         env = self.training_env
-        if not env.has_attr("rules"):
-            raise InputError("BaselineCallback needs a model that trains on one of the mestars environments")
-        scenario, rules, source = (env.get_attr(name, 0)[0] for name in ("scenario", "rules", "source"))
+        if (set_up := set_up_of(env)) is None:
+            raise InputError(
+                "BaselineCallback cannot read a mestars scenario from the model's environment. Train on gym.make(...), "
+                "agents.MEStarsVecEnv or, in place of SuperSuit, agents.ElementVecEnv"
+            )
+        scenario, rules, source = set_up
         if len(set(env.get_attr("scenario"))) > 1:
             warnings.warn("the copies have different scenarios; the curve uses the first one's", stacklevel=2)
         file = None if source.channel_file is None else Path(source.channel_file)
         selection = Selection(scenario, rules, 0, file, source.channel_options or {})
-        instances = self._instances(selection, source)
-        from_model(self.model, "the model")  # refuses an unknown wrapper before the wait
+        instances = selection.held_out(self._channels)
+        agent = from_model(self.model, "the model")  # refuses an unknown wrapper before the wait
+        if source.split == "validation" or agent._channels_met.intersection(map(channel_mark, instances)):
+            warnings.warn("the curve's channels are not held out. Train with split='train'", stacklevel=2)
+        if len(instances) < self._channels:
+            warnings.warn(f"the file's validation part has only {len(instances)} channels", stacklevel=2)
         methods = method_entries(default_lines(rules.kind)) if self._methods is None else self._methods
         with tempfile.TemporaryDirectory() as scratch:
             self.reference = ReferenceLines(methods, selection, instances)(Store(Path(scratch)), self._compute)
         self._trials = Trials(instances, rules, self._compute.jobs)
         self._open_log()
         self._score()
-
-    def _instances(self, selection: Selection, source: Source) -> Sequence[Instance]:
-        if source.channel_file is None:
-            held_out, instances = source.split != "validation", selection.held_out(self._channels)[0]
-        else:
-            held_out, count = source.split in ("train", "test"), len(selection.own_channels)
-            rows = rows_of_split(count, Source(split="validation")) if held_out else range(count)
-            draws = zip(range(self._channels), itertools.cycle(rows))
-            instances = [selection.own_channels.instance(row, selection.scenario, k, "validation") for k, row in draws]
-        if not held_out:
-            warnings.warn("the curve's channels are not held out. Train with split='train'", stacklevel=2)
-        return instances
 
     def _open_log(self) -> None:
         writers = [one.writer for one in self.logger.output_formats if isinstance(one, TensorBoardOutputFormat)]
@@ -92,10 +87,10 @@ class BaselineCallback(BaseCallback):
             numbered = (Path("runs", f"learn-{number}") for number in itertools.count(1))
             self.folder = next(folder for folder in numbered if not folder.exists())
         if self.folder != earlier:
-            print(f"Open TensorBoard with: tensorboard --logdir {shlex.quote(str(self.folder))}", file=sys.stderr)
+            print(f"Open TensorBoard with: {tensorboard_command(self.folder)}", file=sys.stderr)
         self._writer = SummaryWriter(str(self.folder / _AGENT_RUN))
         span = self.model.num_timesteps, self.locals["total_timesteps"]
-        draw_lines(self.folder, self.reference, span, (span[1] - span[0]) // self._every + 2, opening=True)
+        draw_lines(self.folder, _AGENT_RUN, self.reference, span, (span[1] - span[0]) // self._every + 2, opening=True)
 
     def _score(self) -> None:
         step, score = (

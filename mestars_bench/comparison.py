@@ -1,6 +1,7 @@
 """The benchmark as a function."""
 
 import os
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any
 from mestars_bench.benchmark import run_benchmark
 from mestars_bench.contestants import Contestant, LiveEntry
 from mestars_bench.entries import agent_entries, method_entries
+from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import html_body
 from mestars_bench.runs.runner import Compute
@@ -19,6 +21,7 @@ from mestars_env.env.kinds import Kind, kind_named
 from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
 from mestars_env.files.channel_set import ChannelOptions
+from mestars_env.instance import Split
 from mestars_env.machine import usable_cores
 from mestars_env.scenario import field_names, setting_names
 
@@ -44,7 +47,8 @@ class Comparison:
         return self.report.folder
 
     def __repr__(self) -> str:
-        return self.report.text
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # which may lack a label's letters
+        return self.report.text.encode(encoding, "backslashreplace").decode(encoding)
 
     def _repr_html_(self) -> str:
         return html_body(self.report.blocks)
@@ -69,13 +73,14 @@ def select_for(
     seed: int,
     channel_file: Any,
     channel_options: Mapping[str, Any],
+    split: Split | None,
 ) -> Selection:
     """`select`. What the user leaves open follows the first agent, and for a live model its scenario and rules too."""
-    if env is None and scenario is None:
+    if env is None:
         env = next((found for one in agents if (found := one.own_env())), None)
     live = {one.label: one.trained_in for one in agents if isinstance(one, LiveEntry) and one.trained_in}
     if not live:
-        return select(env, scenario, settings, seed, channel_file, channel_options)
+        return select(env, scenario, settings, seed, channel_file, channel_options, split=split)
     first, (trained_on, rules, source) = next(iter(live.items()))
     if source.channel_file is not None and channel_file is None and scenario is None:
         raise InputError(
@@ -83,14 +88,12 @@ def select_for(
             "or scenario= to draw them"
         )
     default = trained_on if env is not None and kind_named(env).scenario == rules.kind.scenario else None
-    selection = select(env, scenario, {**_shared(rules), **settings}, seed, channel_file, channel_options, default)
+    shared = {**_shared(rules), **settings}
+    selection = select(env, scenario, shared, seed, channel_file, channel_options, default, split)
     for label, (_, own, _) in live.items():
-        if differing := [
-            name for name, _ in _shared(own).items() ^ _shared(selection.rules).items() if name not in settings
-        ]:
-            warnings.warn(
-                f"{label} was trained with another {min(differing)} than {first}, whose rules hold", stacklevel=3
-            )
+        changed = {name for name, _ in _shared(own).items() ^ _shared(selection.rules).items()}
+        if differing := " and ".join(sorted(changed - set(settings))):
+            warnings.warn(f"{label} was trained with another {differing} than {first}, whose rules hold", stacklevel=4)
     return selection
 
 
@@ -99,6 +102,7 @@ def _shared(rules: Rules) -> dict[str, Any]:
     return {name: value for name, value in rules.changes().items() if name != "observe_gradient"}
 
 
+@hidden_packages_explained()
 def compare(
     methods: Any = None,
     agents: Any = None,
@@ -108,6 +112,7 @@ def compare(
     scenario: Scenario | str | os.PathLike[str] | None = None,
     set: Mapping[str, Any] | None = None,
     seed: int = 0,
+    split: Split | None = None,
     out: str | os.PathLike[str] | None = None,
     reference: str | None = None,
     channel_file: str | os.PathLike[str] | None = None,
@@ -126,6 +131,8 @@ def compare(
     agents: SB3 models, `Agent`s, functions from an observation to an action, names and paths; a list, or a dict by
         label in which a list pools training seeds.
     channels: how many; by default 30, or all in `channel_file`.
+    split: "train", "validation" or "test": that stream of drawn channels (by default the last), or that part of
+        `channel_file` (by default all of it).
     settings: scenario fields, rules such as `episode_steps`, and channel options by name. `set` takes the first two.
     command: what the report says to run again.
 
@@ -137,7 +144,8 @@ def compare(
         raise InputError(f"{twice[0]} is given twice")
     channel_options = {**(channel_options or {}), **{name: settings.pop(name) for name in reading if name in settings}}
     policies = agent_entries(() if agents is None else agents, vecnormalize)
-    selection = select_for(policies, env, scenario, {**(set or {}), **settings}, seed, channel_file, channel_options)
+    settings = {**(set or {}), **settings}
+    selection = select_for(policies, env, scenario, settings, seed, channel_file, channel_options, split)
     kind = selection.rules.kind
     if methods is None and not policies:
         policies = agent_entries([shipped_seeds(kind)])

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import importlib
 import marshal
-import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -15,12 +14,13 @@ import cloudpickle
 
 from baselines import methods
 from mestars_bench.sources import Source, make_importable
-from mestars_env import MOBILE_ID, InputError, Instance, Result, Scenario, evaluate
+from mestars_env import MOBILE_ID, InputError, Instance, Result, Scenario, clock, evaluate
 from mestars_env.design import AnyDesign
 from mestars_env.env.kinds import KINDS
 from mestars_env.env.rollout import rollout, scheduled_result
 from mestars_env.env.rules import Rules
 from mestars_env.env.rules import Source as ChannelSource
+from mestars_env.overlap import channel_mark
 
 if TYPE_CHECKING:
     from agents import Agent
@@ -57,7 +57,11 @@ class Contestant(ABC):
         own = KINDS[self.own_env() or rules.env]
         if own.scenario != rules.kind.scenario:
             raise InputError(f"{self.label} was trained on {own.id}, so it cannot run in {rules.env}")
-        return dataclasses.replace(self, rules=dataclasses.replace(rules, env=own.id))
+        return dataclasses.replace(self, rules=rules.with_observation_of(own.id))
+
+    def channels_met(self) -> frozenset[str]:
+        """The marks or digests of the channels that it was trained or tuned on, as far as that is known."""
+        return frozenset()
 
     def check(self, scenario: Scenario) -> None:  # noqa: B027
         """Refuse, before any work starts, a scenario that it cannot serve."""
@@ -88,7 +92,7 @@ class BuiltIn(Contestant):
         """Mobile and blind episodes are the same, so whatever can run in the first is solved and cached only there."""
         if rules.kind.over_time:
             fitting = [kind.id for kind in KINDS.values() if kind.over_time and self.method in kind.controls]
-            rules = dataclasses.replace(rules, env=next(iter(fitting), MOBILE_ID))
+            rules = rules.with_observation_of(next(iter(fitting), MOBILE_ID))
         methods.resolve_options(self.method, self.options, rules)
         return dataclasses.replace(self, rules=rules)
 
@@ -105,6 +109,9 @@ class BuiltIn(Contestant):
         ladders = methods.ladders(self.method, self.rules)
         search = {"channels": self.tuned_on, "start": {name: options.pop(name) for name in ladders}, "ladders": ladders}
         return identity | {"tuning": _digest(repr(search).encode())}
+
+    def channels_met(self) -> frozenset[str]:
+        return frozenset(map(channel_mark, self.validation))
 
     def knowledge(self) -> str:
         return methods.knowledge(self.method, self.rules)
@@ -139,9 +146,9 @@ def _run_function(function: Callable[..., Any], is_policy: bool, instance: Insta
     if is_policy:
         getattr(function, "reset", lambda: None)()
         return rollout(instance, function, rules)
-    started = time.perf_counter()
+    started = clock.now()
     answer = function(instance)
-    seconds = time.perf_counter() - started
+    seconds = clock.now() - started
     if rules.kind.over_time:
         designs = answer.schedule if isinstance(answer, Result) else answer
         if not isinstance(designs, list | tuple):
@@ -161,6 +168,9 @@ class TrainedAgent(Contestant):
 
     def own_env(self) -> str:
         return self.files.open().env
+
+    def channels_met(self) -> frozenset[str]:
+        return self.files.open()._channels_met
 
     def check(self, scenario: Scenario) -> None:
         _check_agent(self.files.open(), self.label, scenario)
@@ -184,9 +194,9 @@ class LiveEntry(Contestant):
         trained_in = None
         if is_policy and hasattr(entry, "get_env") and hasattr(entry, "policy"):
             from agents.sb3_agent import from_model
+            from agents.sb3_live import set_up_of
 
-            if (env := entry.get_env()) is not None and env.has_attr("rules"):
-                trained_in = tuple(env.get_attr(name, 0)[0] for name in ("scenario", "rules", "source"))
+            trained_in = set_up_of(entry.get_env())
             entry = from_model(entry, label)
         if not (callable(entry) or (is_policy and hasattr(entry, "check_fits"))):
             wanted = "an SB3 model, an Agent, a function" if is_policy else "a function from an Instance to a Design"
@@ -212,6 +222,9 @@ class LiveEntry(Contestant):
 
     def own_env(self) -> str | None:
         return self.entry.env if self.is_agent else None
+
+    def channels_met(self) -> frozenset[str]:
+        return getattr(self.entry, "_channels_met", frozenset())
 
     def check(self, scenario: Scenario) -> None:
         if self.is_agent:

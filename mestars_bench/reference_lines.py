@@ -1,12 +1,14 @@
 """Other methods' mean scores on the channels of a training curve."""
 
+import sys
 from collections.abc import Sequence
 
 import numpy as np
 
 from mestars_bench.contestants import Contestant
 from mestars_bench.entries import check_labels
-from mestars_bench.runs.folder import Row
+from mestars_bench.fairness import not_blind
+from mestars_bench.runs.folder import Row, cell_of
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task
@@ -26,6 +28,8 @@ class ReferenceLines:
     def __init__(self, methods: Sequence[Contestant], selection: Selection, instances: Sequence[Instance]) -> None:
         check_labels(methods)
         chosen = [entered(one, selection, instances) for one in methods]
+        for sentence in not_blind(chosen, selection.rules.kind):
+            print(f"note: the reference {sentence}", file=sys.stderr)
         self._tasks = [Task(one, instance) for instance in instances for one in chosen]
 
     def __call__(self, store: Store, compute: Compute) -> dict[str, float]:
@@ -34,7 +38,7 @@ class ReferenceLines:
         scores: dict[str, list[float]] = {}
         for task in tasks:
             record = store.get(task.key, task.digest)
-            if record is None or record.error:  # a zero would lower the line without a word
+            if record is None or record.error:  # a failure's score would lower the line without a word
                 raise InputError(f"the reference {task.contestant.label} failed: {record and record.error}")
-            scores.setdefault(task.contestant.label, []).append(Row({}, record).score)
+            scores.setdefault(task.contestant.label, []).append(Row(cell_of(task, 0), record).score)
         return {label: float(np.mean(values)) for label, values in scores.items()}

@@ -13,9 +13,10 @@ import numpy as np
 
 from mestars_env import ENV_ID, MULTIPATH_ID, InputError, Instance, Paths, Scenario
 from mestars_env.env.rules import RULE_NAMES, Rules, as_scenario, for_file, rules_for, set_up
-from mestars_env.errors import checked_count
+from mestars_env.errors import check_names, checked_count
 from mestars_env.files.arrays import MAX_ENTRIES
 from mestars_env.files.channel_set import exported_scenario, holds_paths, read_channels, resolve_channel_file
+from mestars_env.instance import SPLITS, Split
 from mestars_env.scenario import MULTIPATH_FIELDS
 
 DEFAULT_CHANNELS = 30
@@ -28,9 +29,20 @@ def file_digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
-def check_entries(scenarios: Sequence[Scenario], channels: int) -> None:
-    if channels * sum(one.n_elements * one.n_antennas for one in scenarios) > MAX_ENTRIES:
+def _entries(instance: Instance) -> int:
+    if instance.paths is None:
+        return instance.scenario.n_elements * instance.scenario.n_antennas
+    return sum(array.size for array in vars(instance.paths).values())
+
+
+def _check_total(entries: int, channels: int) -> None:
+    if channels * entries > MAX_ENTRIES:
         raise InputError(f"{channels} channels of this size exceed the limit of {MAX_ENTRIES:,} entries")
+
+
+def check_entries(scenarios: Sequence[Scenario], channels: int) -> None:
+    """Refuse more drawn channels of each scenario than a run should hold in memory."""
+    _check_total(sum(_entries(Instance.draw(one)) for one in scenarios), channels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +52,7 @@ class Selection:
     seed: int = 0
     channel_file: Path | None = None
     channel_options: Mapping[str, Any] = field(default_factory=dict)
+    split: Split | None = None  # by default the test stream, or all of a file
 
     @functools.cached_property
     def own_channels(self) -> Any:
@@ -51,30 +64,44 @@ class Selection:
     def file_digest(self) -> str | None:
         return None if self.channel_file is None else file_digest(resolve_channel_file(self.channel_file))
 
+    @property
+    def file_rows(self) -> range:
+        return self.own_channels.rows(self.split)
+
     def instances(self, count: int | None = None, first: int = 0) -> list[Instance]:
-        """Test instances up to number `count`, which by default is 30 or all in the file."""
+        """Instances up to number `count`, which by default is 30 or all in the file's part."""
+        if count is None:
+            count = DEFAULT_CHANNELS if self.channel_file is None else len(self.file_rows)
+        count, stream = checked_count("channels", count, 1, MAX_CHANNELS + 1), self.split or "test"
         if self.channel_file is None:
-            indices = range(
-                first, checked_count("channels", DEFAULT_CHANNELS if count is None else count, 1, MAX_CHANNELS + 1)
-            )
-            check_entries([self.scenario], len(indices))
-            return [Instance.draw(self.scenario, self.seed, index=index) for index in indices]
+            check_entries([self.scenario], count - first)
+            return [Instance.draw(self.scenario, self.seed, index=index, split=stream) for index in range(first, count)]
+        channels, rows = self.own_channels, self.file_rows
+        if count > len(rows) and not (channels.on_paths and channels.repeatable):
+            part = f" in its {self.split} part" if self.split else ""
+            raise InputError(f"{self.channel_file} holds {len(rows)} channels{part}, but {count} are needed")
+        _check_total(_entries(channels.instance(rows[0], self.scenario, self.seed)), count - first)
+        indices = channels.indices(rows, count)[first:]
+        return [channels.instance(index, self.scenario, self.seed, stream) for index in indices]
+
+    def _validating(self, rows: Sequence[int], count: int) -> list[Instance]:
         channels = self.own_channels
-        count = checked_count("channels", len(channels) if count is None else count, 1, MAX_CHANNELS + 1)
-        if count > len(channels) and not (channels.on_paths and channels.repeatable):
-            raise InputError(f"{self.channel_file} holds {len(channels)} channels, but {count} are needed")
-        return [channels.instance(index, self.scenario, self.seed) for index in range(first, count)]
+        instances = (channels.instance(i, self.scenario, 0, "validation") for i in channels.indices(rows, count))
+        return list(dict.fromkeys(instances))
 
     @functools.cached_property
     def validation(self) -> list[Instance]:
-        """Channels for tuning. All of a file's are for testing, so these are always drawn.
+        """Channels for tuning. Beside a file's test part, they are those that an agent may use too. Others are drawn.
 
-        For a file of paths, their mean powers and Doppler spread are scaled to the file's.
+        For a file of paths, the drawn ones have their mean powers and Doppler spread scaled to the file's.
         """
+        if self.channel_file is not None and self.split == "test":
+            rows = [*self.own_channels.rows("validation"), *self.own_channels.rows("train")]
+            return self._validating(rows, VALIDATION_CHANNELS)
         drawn = [Instance.draw(self.scenario, index=index, split="validation") for index in range(VALIDATION_CHANNELS)]
         if self.channel_file is None or not self.own_channels.on_paths:
             return drawn
-        model = self.instances(min(len(self.own_channels), 100))
+        model = self.instances(min(len(self.file_rows), 100))
         moving = self.scenario.replace(channel_model="multipath", user_speed_mps=1.0)
         paths: list[Any] = [Instance.draw(moving, index=index, split="validation").paths for index in range(len(drawn))]
         ours, theirs = _sizes(paths), _sizes([instance.paths for instance in model])
@@ -89,23 +116,12 @@ class Selection:
             for instance, one in zip(drawn, paths, strict=True)
         ]
 
-    def held_out(self, count: int) -> tuple[list[Instance], int | None]:
-        """Instances for a training curve, and how many of a file's first channels that leaves to train on.
-
-        A single channel serves both, from other start layouts, and so is not held out.
-        """
+    def held_out(self, count: int) -> list[Instance]:
+        """Up to `count` instances for a training curve. A file that is too short to split serves for both."""
         if self.channel_file is None:
-            return [Instance.draw(self.scenario, index=index, split="validation") for index in range(count)], None
+            return [Instance.draw(self.scenario, index=index, split="validation") for index in range(count)]
         channels = self.own_channels
-        if len(channels) == 1:
-            layouts = [channels.instance(0, self.scenario, seed, "validation") for seed in range(count)]
-            return list(dict.fromkeys(layouts)), 1
-        if (kept := len(channels) - count) < 1:
-            raise InputError(
-                f"{self.channel_file} holds {len(channels)} channels, which leaves none to train on once "
-                f"{count} are held out. Lower --validation-channels"
-            )
-        return [channels.instance(index, self.scenario, 0, "validation") for index in range(kept, len(channels))], kept
+        return self._validating(channels.rows("validation" if channels.divisible else None), count)
 
 
 def _sizes(lists: Sequence[Paths | None]) -> dict[str, np.ndarray]:
@@ -128,11 +144,14 @@ def select(
     channel_file: str | os.PathLike[str] | None = None,
     channel_options: Mapping[str, Any] | None = None,
     default: Scenario | None = None,
+    split: Split | None = None,
 ) -> Selection:
     """`scenario`, else the one stored with the channels, else `default`; then `settings`, which may name rules too."""
     path = None if channel_file is None else Path(channel_file)
     if channel_options and path is None:
         raise InputError(f"--{next(iter(channel_options)).replace('_', '-')} needs a --channel-file")
+    check_names("split", [] if split is None else [split], SPLITS)
+    channels = checked_count("seed", seed, 0), path, dict(channel_options or {}), split
     base = as_scenario(scenario) or (path and exported_scenario(path)) or default
     on_paths, settings = path is not None and holds_paths(path), settings or {}
     if on_paths and base is not None and base.channel_model == "paper" and not set(settings) & set(MULTIPATH_FIELDS):
@@ -140,8 +159,8 @@ def select(
         chosen = base.replace(**{name: value for name, value in settings.items() if name not in RULE_NAMES})
         rules = rules_for(env or MULTIPATH_ID, **{name: settings[name] for name in RULE_NAMES if name in settings})
         if not rules.kind.over_time:
-            return Selection(chosen, rules, checked_count("seed", seed, 0), path, dict(channel_options or {}))
+            return Selection(chosen, rules, *channels)
     if on_paths and env != ENV_ID and (env is None or scenario is None):
         base = for_file(env, base)
     chosen, rules = set_up(env, base, settings)
-    return Selection(chosen, rules, checked_count("seed", seed, 0), path, dict(channel_options or {}))
+    return Selection(chosen, rules, *channels)

@@ -12,7 +12,7 @@ from mestars_env.instance import Instance
 from mestars_env.paths import Paths
 from mestars_env.scenario import Scenario, User
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Design",
     "Evaluation",

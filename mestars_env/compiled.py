@@ -13,11 +13,12 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import binding
 from numba import extending, types
-from numba.core import compiler, cpu
+from numba.core import compiler, config, cpu, event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 
-from mestars_env import kernel_cache
+from mestars_env import clock, kernel_cache
+from mestars_env.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
 _ENTRY_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -34,6 +35,24 @@ def compiled(function: F) -> F:
 def compiled_in_place(function: F) -> F:
     """`compiled`, for a kernel that neither creates nor returns an array, and so needs no reference counts."""
     return cast(F, Kernel(function, allocates=False))
+
+
+def check_compiler() -> None:
+    if getattr(config, "DISABLE_JIT", False):
+        raise InputError("mestars cannot run with NUMBA_DISABLE_JIT set, as its kernels exist only compiled. Unset it")
+
+
+class _ClockStopper(event.Listener):
+    """Numba holds its lock while it compiles or loads a function, be it ours or that of a user's method."""
+
+    def on_start(self, event: event.Event) -> None:
+        clock.pause()
+
+    def on_end(self, event: event.Event) -> None:
+        clock.resume()
+
+
+event.register("numba:compiler_lock", _ClockStopper())
 
 
 @contextmanager
@@ -83,13 +102,14 @@ class Kernel:
         functools.update_wrapper(self, function)
         self._function, self._allocates = function, allocates
         self._translations: dict[tuple[Any, ...], Any] = {}
+        self._loaded = False
 
     def __call__(self, *arguments: Any) -> Any:
-        if self.entry.overloads:
-            return self.entry(*arguments)
-        signature = tuple(map(self.entry.typeof_pyval, arguments))
-        with _collector_paused(), kernel_cache.alone(self.entry):
-            self.entry.compile(signature)
+        if not self._loaded:
+            check_compiler()
+            with clock.paused(), _collector_paused(), kernel_cache.alone(self.entry):
+                self.entry.compile(tuple(map(self.entry.typeof_pyval, arguments)))
+            self._loaded = True
         return self.entry(*arguments)
 
     def __reduce__(self) -> str:

@@ -14,6 +14,10 @@ class InputError(ValueError):
     """Something the caller supplied cannot be used. The message names the cause."""
 
 
+class UnknownArgumentError(InputError, TypeError):
+    """Libraries such as TorchRL offer an argument to every environment, and withdraw it on Python's usual error."""
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest known one."""
     names = list(known)
@@ -28,6 +32,21 @@ def check_names(kind: str, names: Iterable[object], known: Iterable[str]) -> Non
     for name in names:
         if name not in allowed:
             raise unknown_name(kind, name, allowed)
+
+
+def check_keywords(kind: str, names: Iterable[str], known: Iterable[str]) -> None:
+    allowed = list(known)
+    for name in names:
+        if name not in allowed:
+            raise UnknownArgumentError(
+                f"got an unexpected keyword argument {name!r}: {unknown_name(kind, name, allowed)}"
+            )
+
+
+def checked_switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be True or False, got {value!r}")
+    return value
 
 
 def checked_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:

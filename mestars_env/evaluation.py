@@ -81,7 +81,9 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
         violations.append(f"power: {power:.7g} W exceeds the limit of {scenario.max_power_w:.7g} W")
     energy = np.atleast_2d(np.abs(design.reflection) ** 2 + np.abs(design.transmission) ** 2).max(axis=0)
     if amplifying := np.flatnonzero(energy > 1 + TOLERANCE).tolist():
-        violations.append(f"energy: elements {amplifying} have ρ² + τ² above 1, up to {energy.max():.7g}")
+        violations.append(
+            f"energy: elements {amplifying} give out more than they receive, by a factor of up to {energy.max():.7g}"
+        )
     floors = scenario.rate_floors
     short_users = np.flatnonzero(user_rates < floors - TOLERANCE).tolist()
     violations += [f"min_rate: user {u} gets {user_rates[u]:.7g} of {floors[u]:g} bit/s/Hz" for u in short_users]

@@ -32,7 +32,9 @@ def geometry_faults(scenario: Scenario, positions: np.ndarray) -> list[str]:
     half_width, spacing = scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths
     outside = np.flatnonzero(np.abs(positions).max(axis=1) > half_width + TOLERANCE)
     if outside.size:
-        faults.append(f"region: elements {outside.tolist()} lie outside ±{half_width:g} wavelengths of the centre")
+        faults.append(
+            f"region: elements {outside.tolist()} lie over {half_width:g} wavelengths from the centre along an axis"
+        )
     distances = pair_distances(positions)
     if crowded := np.count_nonzero(distances < spacing - TOLERANCE) // 2:
         first, second = divmod(int(distances.argmin()), len(positions))

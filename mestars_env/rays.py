@@ -25,7 +25,7 @@ RAY_NAMES = (*INBOUND, *OUTBOUND, *AXES)
 
 _ROUNDING = 1e-3  # admits single precision, and axes typed with three digits
 _GRAZING = 1e-9  # a ray this close to the surface's plane counts for both sides
-_DECIBELS_BELOW = -10.0  # no tracer gives an amplitude this large
+_DECIBEL_SIZES = (10.0, 400.0)  # of a path loss in dB. As an amplitude, even the least is a hundredfold amplification
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,11 +124,21 @@ def _hop(rays: Mapping[str, Any], names: Sequence[str], ndim: int) -> list[np.nd
     return list(arrays.values())
 
 
+def _check_amplitudes(name: str, gains: np.ndarray) -> None:
+    """A figure in dB keeps its size whether it is given bare, with either sign, or with a phase."""
+    sizes, (least, most) = np.abs(gains), _DECIBEL_SIZES
+    wanted = "It must hold complex amplitudes: 10^(dB/20) exp(j phase)"
+    if least < sizes.min() and sizes.max() < most:
+        raise InputError(f"{name} seems to be in dB. {wanted}")
+    if sizes.max() > least:
+        warnings.warn(f"{name} has rays that amplify, so it may be in dB. {wanted}", stacklevel=2)
+
+
 def _check_units(name: str, values: np.ndarray) -> None:
     if not values.size:
         return
-    if name.endswith("gain") and not values.imag.any() and values.real.max() < _DECIBELS_BELOW:
-        raise InputError(f"{name} seems to be in dB. It must hold complex amplitudes: 10^(dB/20) exp(j phase)")
+    if name.endswith("gain"):
+        _check_amplitudes(name, values)
     limit = np.pi if name.endswith("zenith") else 2 * np.pi if name.endswith("azimuth") else np.inf
     if (largest := np.abs(values).max()) > limit + _ROUNDING:
         raise InputError(f"{name} reaches {largest:.4g}, so it seems to be in degrees. Angles must be in radians")

@@ -10,6 +10,7 @@ from mestars_env.design import AnyDesign
 from mestars_env.errors import InputError
 from mestars_env.evaluation import TOLERANCE, evaluate
 from mestars_env.instance import Instance
+from mestars_env.scenario import Scenario
 
 if TYPE_CHECKING:
     from mestars_env.env.rules import Rules
@@ -24,10 +25,15 @@ class ScheduleScore:
     missed: np.ndarray  # whether a user is under its floor
     distances: np.ndarray  # the mean over elements, in wavelengths
     violations: tuple[str, ...]
+    net_rate: float  # the mean reward, or for a void episode the `failure_score`
 
-    @property
-    def net_rate(self) -> float:
-        return 0.0 if self.violations else float(self.rewards.mean())
+
+def failure_score(scenario: Scenario, rules: "Rules") -> float:
+    """The least that a legal episode can score: no rate, and where users move, the longest step in every slot."""
+    if not rules.kind.over_time:
+        return 0.0
+    longest_step = 2**0.5 * min(rules.max_step_wavelengths, scenario.region_wavelengths)
+    return 0.0 - rules.shortfall_penalty * float(scenario.rate_floors.sum()) - rules.move_cost * longest_step
 
 
 def evaluate_schedule(
@@ -57,4 +63,5 @@ def evaluate_schedule(
     shortfalls = np.maximum(instance.scenario.rate_floors - [score.user_rates for score in scores], 0).sum(axis=1)
     missed, distances = shortfalls > TOLERANCE, np.linalg.norm(moves, axis=2).mean(axis=1)
     rewards = sum_rates - rules.shortfall_penalty * shortfalls * missed - rules.move_cost * distances * (not free_moves)
-    return ScheduleScore(sum_rates, rewards, missed, distances, tuple(violations))
+    net_rate = failure_score(instance.scenario, rules) if violations else float(rewards.mean())
+    return ScheduleScore(sum_rates, rewards, missed, distances, tuple(violations), net_rate)

@@ -73,7 +73,7 @@ def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: b
     The tracker's start is already tuned, so it would win the screening even where another start ends higher.
     """
     link, common_stream = link_of(instance), options.access == "rsma"
-    starts = [tracker_design(instance, link, common_stream)]
+    starts = [tracker_design(instance, common_stream)]
     if options.start == "screened":
         points = starting_points(link, instance.start_positions.copy(), common_stream)
         starts += [with_best_shares(instance, link, point) for point in points]

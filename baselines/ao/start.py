@@ -1,18 +1,16 @@
 """Starting points. The paper gives none, and the result depends on which private streams begin switched on."""
 
-import dataclasses
 import functools
 
 import numpy as np
 
 from mestars_env import Design, Instance
-from mestars_env.env.batches import put
-from mestars_env.env.episodes import Episodes
 from mestars_env.env.kinds import static_kind
+from mestars_env.env.rollout import started
 from mestars_env.env.rules import rules_for
 from mestars_env.tracker.link import Link, Point, channels_at, hops_at
 from mestars_env.tracker.precoding import aim_precoders
-from mestars_env.tracker.tracking import finish, first_starts, stream_sets
+from mestars_env.tracker.tracking import finish, stream_sets
 
 _ALIGNMENT_STEPS = 30
 _COMMON_POWER = 0.9
@@ -53,15 +51,9 @@ def starting_points(link: Link, positions: np.ndarray, common_stream: bool) -> l
     return points
 
 
-def tracker_design(instance: Instance, link: Link, common_stream: bool) -> Design:
+def tracker_design(instance: Instance, common_stream: bool) -> Design:
     """What `stay` ends with, or would if the tracker had no common stream."""
-    episodes = Episodes([instance.scenario], rules_for(static_kind(instance).id), threads=1)
-    # Nobody reads the observations, and their kernel would be compiled inside the first timed solve.
-    episodes.kind = dataclasses.replace(episodes.kind, observe=lambda *_: None)
-    episodes.queue_start(0, instance)
-    starts = put(episodes.slots.starts, 0, first_starts(link, common_stream))
-    episodes.slots = episodes.slots._replace(starts=starts)
-    episodes.run()
+    episodes = started([instance], rules_for(static_kind(instance).id), common_stream=common_stream, observed=False)
     for _ in range(episodes.rules.episode_steps):
         episodes.queue_steps(np.zeros(episodes.action_space.shape), episodes.action_space.shape)
         episodes.run()

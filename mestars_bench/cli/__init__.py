@@ -4,18 +4,14 @@ import importlib
 import io
 import json
 import logging
-import shlex
-import subprocess
 import sys
 import warnings
 from collections.abc import Sequence
 
 from mestars_bench.cli.parser import build_parser
+from mestars_bench.hidden_packages import hidden_packages_explained
+from mestars_bench.shell import shell_line
 from mestars_env import InputError
-
-
-def shell_line(words: Sequence[str]) -> str:
-    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -29,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     notices.setLevel(logging.INFO)
     module, _, function = options.handler.partition(":")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), hidden_packages_explained():
             warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
             report = getattr(importlib.import_module(f"{__name__}.{module}"), function)(options)
     except InputError as error:

@@ -1,32 +1,21 @@
 """`solve`, `benchmark`, `reproduce` and `report`."""
 
 import dataclasses
-import shutil
 import sys
-import sysconfig
 from argparse import Namespace
 from pathlib import Path
 
 from mestars_bench.benchmark import run_benchmark
-from mestars_bench.cli import shell_line
 from mestars_bench.cli.inputs import channel_options_from, compute_from, settings_from
 from mestars_bench.comparison import compare, select_for
 from mestars_bench.entries import agent_entries, parse_method
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.report.document import Table, as_text
 from mestars_bench.runs.folder import open_run
+from mestars_bench.shell import tensorboard_command
 from mestars_bench.studies.reproduce import Base, on_clarabel, run_studies, thinned
 from mestars_bench.studies.study import load_study, paper_studies, shipped_studies
 from mestars_env import InputError
-
-
-def tensorboard_command(folder: Path) -> str:
-    """A command for the logs of the run in `folder`. It works whether or not this Python's environment is activated."""
-    beside = shutil.which("tensorboard", path=sysconfig.get_path("scripts"))
-    program = "tensorboard" if beside in (None, shutil.which("tensorboard")) else Path(beside or "")
-    if isinstance(program, Path) and program.is_relative_to(Path.cwd()):
-        program = program.relative_to(Path.cwd())
-    return shell_line([str(program), "--logdir", str(folder / "tensorboard")])
 
 
 def with_pointers(report: Report) -> Report:
@@ -36,7 +25,7 @@ def with_pointers(report: Report) -> Report:
     else:
         pointers = f"Saved {folder / 'results.csv'} and {folder / 'report.html'}"
     if (folder / "tensorboard").exists():
-        pointers += f"\nOpen TensorBoard with: {tensorboard_command(folder)}"
+        pointers += f"\nOpen TensorBoard with: {tensorboard_command(folder / 'tensorboard')}"
     return dataclasses.replace(report, text=f"{report.text}\n\n{pointers}")
 
 
@@ -45,7 +34,7 @@ def solve(options: Namespace) -> Report:
     if len(agents) > 1:
         raise InputError("solve takes one agent. Use mestars benchmark to compare several")
     choice = options.env, options.scenario, settings_from(options), options.seed or 0
-    selection = select_for(agents, *choice, options.channel_file, channel_options_from(options))
+    selection = select_for(agents, *choice, options.channel_file, channel_options_from(options), options.split)
     who, instances = agents or [parse_method(options.method)], selection.instances(options.channel + 1, options.channel)
     compute = dataclasses.replace(compute_from(options), use_cache=False)
     return with_pointers(
@@ -61,6 +50,7 @@ def benchmark(options: Namespace) -> Report:
         options.channels,
         set=settings_from(options),
         seed=options.seed or 0,
+        split=options.split,
         channel_options=channel_options_from(options),
         command=options.command_line,
         **{name: getattr(options, name) for name in same},
@@ -77,15 +67,14 @@ def reproduce(options: Namespace) -> Report:
         return Report(Path(), as_text([Table(["study", "figure"], list(titles.items()))]), titles)
     settings = settings_from(options)
     for study in studies:
-        if overridden := [name for name in settings if name in (*study.fields, *study.scenario)]:
-            print(f"note: study {study.name} sets {overridden[0]} itself, so --set does not change it", file=sys.stderr)
+        if overridden := ", ".join(name for name in settings if name in (*study.fields, *study.scenario)):
+            print(f"note: study {study.name} overrides what --set gives for {overridden}", file=sys.stderr)
     if options.quick:
         studies = [thinned(study) for study in studies]
     if options.method == "ao":
         studies = [on_clarabel(study) for study in studies]
-    base = Base(
-        options.env, options.scenario, settings, options.seed or 0, options.channel_file, channel_options_from(options)
-    )
+    file = options.channel_file, channel_options_from(options)
+    base = Base(options.env, options.scenario, settings, options.seed or 0, *file, options.split)
     channels = options.channels or base.default_channels(3 if options.quick else 10)
     return with_pointers(run_studies(studies, base, channels, options.out, compute_from(options), options.command_line))
 

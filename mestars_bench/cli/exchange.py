@@ -15,9 +15,12 @@ from mestars_env.files.design_set import DesignOptions
 
 
 def _check_run_stands_alone(options: Namespace) -> None:
-    for name in ("env", "scenario", "set", "seed", "channels", "channel_file"):
-        if getattr(options, name) not in (None, []):
-            raise InputError(f"--run already fixes the channels, so --{name.replace('_', '-')} cannot be given with it")
+    names = ("env", "scenario", "set", "seed", "split", "channels", "channel_file")
+    given = [name for name in names if getattr(options, name) not in (None, [])]
+    if options.command == "channels":
+        given += channel_options_from(options)
+    if flags := ", ".join(f"--{name.replace('_', '-')}" for name in given):
+        raise InputError(f"--run already fixes the channels, so {flags} cannot be given with it")
 
 
 def export(options: Namespace) -> Report:

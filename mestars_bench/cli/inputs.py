@@ -28,7 +28,7 @@ def channel_options_from(options: Namespace) -> dict[str, Any]:
 
 def selection_from(options: Namespace, channel_options: dict[str, Any], default: Scenario | None = None) -> Selection:
     choice = options.env, options.scenario, settings_from(options), options.seed or 0
-    return select(*choice, options.channel_file, channel_options, default)
+    return select(*choice, options.channel_file, channel_options, default, options.split)
 
 
 def compute_from(options: Namespace) -> Compute:

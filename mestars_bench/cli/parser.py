@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from mestars_env import ENV_IDS, __version__
 from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M
+from mestars_env.instance import SPLITS
 
 MAX_CHANNELS = 100_000
 _METHOD_HELP = (
@@ -42,7 +43,7 @@ def _whole(low: int, high: int) -> Callable[[str], int]:
 
 def _command(commands: Any, name: str, handler: str, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary)
-    parser.set_defaults(handler=handler, env=None, channel_file=None, scheduler=None, no_cache=False)
+    parser.set_defaults(handler=handler, env=None, channel_file=None, split=None, scheduler=None, no_cache=False)
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     return parser
 
@@ -80,6 +81,12 @@ def _add_channels(parser: argparse.ArgumentParser, default: str) -> None:
     )
 
 
+def _add_split(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--split", choices=SPLITS, help="the stream of drawn channels (default: test), or a file's part (default: all)"
+    )
+
+
 def _add_units(add: Callable[..., Any]) -> None:
     add("--position-unit", choices=list(UNIT_LENGTHS_M), help="unit of the positions (default: wavelength)")
     add("--position-origin", choices=ORIGINS, default="centre", help="where (0, 0) lies in the region")
@@ -91,7 +98,7 @@ def _add_channel_file(parser: argparse.ArgumentParser) -> None:
         "--channel-file",
         type=Path,
         metavar="FILE",
-        help="NLoS draws, rays or paths in .npz, .npy or .mat, or the example canyon",
+        help="NLoS draws, rays or paths in .npz, .npy, .mat or HDF5, or the example canyon",
     )
     add("--variable", metavar="NAME", help="the variable with the NLoS draws, such as Z, NLOS.H or 'A{2}'")
     add("--imag-variable", metavar="NAME", help="their imaginary part, if it is kept apart")
@@ -126,7 +133,7 @@ def _add_train(commands: Any) -> None:
         help="train across these values of a scenario field (repeatable)",
     )
     add("--hide-gradient", action="store_true", default=None, help="zero the gradient entries of the observation")
-    add("--validation-channels", type=_whole(1, 4096), metavar="N", help="default: 32")
+    add("--validation-channels", type=_whole(1, 4096), metavar="N", help="default: 32, or as many as a file has")
     add(
         "--reference",
         metavar="A,B",
@@ -148,6 +155,7 @@ def _add_score(commands: Any) -> None:
     )
     _add_scenario(score)
     _add_channels(score, "30, or all in the file")
+    _add_split(score)
     _add_compute(score)
     add(
         "--variable",
@@ -224,5 +232,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--force", action="store_true", help="replace the file if it exists")
     _add_channel_file(export)
 
+    for command in (solve, benchmark, reproduce, export):
+        _add_split(command)
     _add_score(commands)
     return parser

@@ -1,6 +1,7 @@
 """`train`."""
 
 import itertools
+import sys
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,7 +12,6 @@ import numpy as np
 from agents import training
 from agents.loading import AGENT_FILE
 from agents.training import RECORD_FILE
-from mestars_bench.cli.comparing import tensorboard_command
 from mestars_bench.cli.inputs import channel_options_from, compute_from, settings_from
 from mestars_bench.entries import method_entries, parse_assignments, split_list
 from mestars_bench.reference_lines import ReferenceLines, default_lines
@@ -20,7 +20,8 @@ from mestars_bench.report.document import Table, as_text
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.store import Store
 from mestars_bench.selection import Selection, select
-from mestars_env import InputError, Scenario
+from mestars_bench.shell import tensorboard_command
+from mestars_env import InputError, Instance, Scenario
 from mestars_env.env.rules import rules_for
 from mestars_env.files.scenario_file import field_values
 from mestars_env.files.storage import read_marked
@@ -63,16 +64,38 @@ def new_request(selection: Selection, given: Mapping[str, Any]) -> dict[str, Any
     request |= {**given, "scenario": selection.scenario.to_dict(), "rules": selection.rules.to_dict()}
     if selection.channel_file is not None:
         request |= {"channel_file": str(selection.channel_file), "channel_options": selection.channel_options}
-        request |= {"channel_file_digest": selection.file_digest, "held_out": len(selection.own_channels) > 1}
+        request["channel_file_digest"] = selection.file_digest
+        if "channel_file" not in given:  # a resumed run keeps the division that it began with
+            divisible = selection.own_channels.divisible
+            request |= {"split": "train" if divisible else None, "held_out": divisible}
     return request
 
 
+def _division(request: Mapping[str, Any], selection: Selection) -> tuple[list[Instance], dict[str, Any]]:
+    """The validation channels, and the environment's options for the training channels."""
+    count, options = request["validation_channels"], dict(selection.channel_options)
+    if selection.channel_file is None:
+        return selection.held_out(count), {}
+    source, channels = {"channel_file": request["channel_file"], "channel_options": options}, selection.own_channels
+    if "split" in request:
+        return selection.held_out(count), source | {"split": request["split"]}
+    # A folder of release 0.2 has no test part: it validates on the last `count` channels, or on the only one.
+    if len(channels) == 1:
+        validation = list(
+            dict.fromkeys(channels.instance(0, selection.scenario, k, "validation") for k in range(count))
+        )
+    else:
+        rows = range(len(channels))[-count:]
+        validation = [channels.instance(row, selection.scenario, 0, "validation") for row in rows]
+    options["max_samples"] = max(len(channels) - count, 1)
+    return validation, source
+
+
 def plan_of(request: Mapping[str, Any], selection: Selection) -> training.Plan:
-    validation, kept = selection.held_out(request["validation_channels"])
-    env_options = {"observe_gradient": not request["hide_gradient"], **selection.rules.to_dict()}
-    if kept is not None:
-        env_options["channel_file"] = request["channel_file"]
-        env_options["channel_options"] = {**selection.channel_options, "max_samples": kept}
+    validation, source = _division(request, selection)
+    if len(validation) < request["validation_channels"]:
+        print(f"note: the file's validation part has only {len(validation)} channels", file=sys.stderr)
+    env_options = {"observe_gradient": not request["hide_gradient"], **selection.rules.to_dict(), **source}
     return training.Plan(
         scenarios=_varied(selection.scenario, request["vary"]),
         validation=validation,
@@ -126,10 +149,12 @@ def train(options: Namespace) -> Report:
     best = record["best"]
     rates = {f"agent (best, at step {best['step']})": best["sum_rate"], **record["reference"]}
     count, held_out = len(record["settings"]["validation"]), request.get("held_out", True)
-    where = f"{count} validation channels" if held_out else "the one training channel: not held out"
+    where = f"{count} validation channels" if held_out else "the training channels: not held out"
     header = ["method", f"bit/s/Hz on {where}"]
     table = as_text([Table(header, [[name, f"{rate:.3f}"] for name, rate in rates.items()])])
-    text = f"{table}\n\nSaved {folder / AGENT_FILE}\nOpen TensorBoard with: {tensorboard_command(folder)}"
+    text = (
+        f"{table}\n\nSaved {folder / AGENT_FILE}\nOpen TensorBoard with: {tensorboard_command(folder / 'tensorboard')}"
+    )
     summary = {
         "folder": str(folder),
         "held_out": held_out,

@@ -26,11 +26,16 @@ class Board:
         shutil.rmtree(folder, ignore_errors=True)
         self._folder, self._created = folder, time.time()
         self._writers: dict[str, RecordWriter] = {}
+        self._taken: set[str] = set()
 
     def place(self, run: str) -> int:
         """Starts the run if it is new. Its place among the runs decides its colour."""
         if run not in self._writers:
-            (folder := self._folder / file_name(run)).mkdir(parents=True, exist_ok=True)
+            folder = self._folder / file_name(run, beside=())
+            if folder.name.lower() in self._taken:  # Windows and macOS fold case
+                folder = folder.with_name(f"{folder.name}.{len(self._writers)}")
+            self._taken.add(folder.name.lower())
+            folder.mkdir(parents=True, exist_ok=True)
             name = f"events.out.tfevents.{self._created:.6f}.{len(self._writers)}"
             self._writers[run] = RecordWriter((folder / name).open("wb"))
             self._write(run, file_version="brain.Event:2")

@@ -15,7 +15,7 @@ from mestars_bench.report.document import Block, Heading, Picture, Table, as_htm
 from mestars_bench.report.figures import value_labels
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
-from mestars_bench.runs.folder import Row, RunFolder
+from mestars_bench.runs.folder import Row, RunFolder, on_distinct_channels
 from mestars_bench.statistics import Estimate
 from mestars_env.files.design_set import write_design
 from mestars_env.files.storage import format_mark, write_bytes
@@ -55,7 +55,7 @@ def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
     if settings["kind"] == "benchmark":
         columns |= ({} if episode else {"resolved_sum_rate": row.resolved_score}) | {"group": cell["group"]}
     if episode is not None:
-        columns |= {"net_rate": episode.net_rate, "missed_share": float(episode.missed.mean())}
+        columns |= {"net_rate": row.score, "missed_share": float(episode.missed.mean())}
         columns |= {"seconds_per_slot": row.seconds_per_slot}
     columns |= {"distance_travelled": row.distance_travelled, "displacement": row.displacement}
     columns |= {"stop_reason": record.stop_reason}
@@ -134,6 +134,27 @@ def _provenance(run: RunFolder) -> list[Block]:
     ]
 
 
+def _failures_outrank(rows: Sequence[Row]) -> bool:
+    """Only in a folder of release 0.2, where a failed episode counts as zero."""
+    worst: dict[str, float] = {}
+    for row in (row for row in rows if row.feasible):
+        worst[row.cell["instance_digest"]] = min(row.score, worst.get(row.cell["instance_digest"], math.inf))
+    failed = (row for row in rows if not row.feasible and "failure_score" not in row.cell)
+    return any(worst.get(row.cell["instance_digest"], 0) < 0 for row in failed)
+
+
+def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
+    """What must be read before any number. A benchmark's table shows what each method knows."""
+    cautions = list(run.manifest.get("not_held_out", ()))
+    if run.manifest["settings"]["kind"] != "benchmark":
+        cautions += run.manifest.get("not_blind", ())
+    if _failures_outrank(rows):
+        cautions.append(
+            "In this run a failed episode counts as zero, above some legal ones. Run it anew to rank by it."
+        )
+    return cautions
+
+
 def build_report(run: RunFolder) -> Report:
     settings, rows = run.manifest["settings"], run.rows()
     results = [_result_row(row, settings) for row in rows]
@@ -141,6 +162,7 @@ def build_report(run: RunFolder) -> Report:
     write_csv(run.path / "results.csv", results := [columns | result for result in results])
     kind = settings["kind"]
     blocks, summary = {"solve": _describe_solve, "benchmark": compare, "study": summarise_studies}[kind](run, rows)
+    blocks[:0] = summary["cautions"] = _cautions(run, rows)
     channels, planned = len({row.cell["channel"] for row in rows}), settings["channels"]["count"]
     if channels < planned:
         blocks.insert(0, f"Unfinished: {channels} of {planned} channels. To go on, run: {run.manifest['command']}")
@@ -159,6 +181,6 @@ def build_report(run: RunFolder) -> Report:
 
         with closing(Board(run.path / "tensorboard")) as board:
             if kind == "benchmark":
-                log_comparison(board, run, rows)
+                log_comparison(board, run, on_distinct_channels(rows))
             board.document(blocks + _provenance(run))
     return Report(run.path, as_text(blocks), summary, failures, results, blocks)

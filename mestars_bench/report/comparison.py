@@ -1,5 +1,6 @@
 """The report of a benchmark."""
 
+import json
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from mestars_bench.report.answer import answer
 from mestars_bench.report.comparison_figures import comparison_figures
 from mestars_bench.report.curves import unreachable
 from mestars_bench.report.document import Block, Heading, Table
-from mestars_bench.runs.folder import Row, RunFolder, rows_by
+from mestars_bench.runs.folder import Row, RunFolder, on_distinct_channels, rows_by
 from mestars_bench.statistics import interval, percent, win_rate
 from mestars_env.env.rules import Rules, rules_for
 
@@ -32,7 +33,7 @@ def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
         "opponent": opponent[0].cell["group"],
         "difference": interval(ours, theirs),
         "win_rate": win_rate(ours, theirs),
-        "rate_ratio": float(ours.mean() / theirs.mean()) if theirs.any() else math.nan,
+        "rate_ratio": float(ours.mean() / theirs.mean()) if ours.mean() >= 0 < theirs.mean() else math.nan,
         "speed_ratio": their_time / our_time if our_time > 0 else math.nan,
         "resolved_difference": interval(*(_matrix(side, lambda row: row.resolved_score) for side in (rows, opponent))),
     }
@@ -136,7 +137,8 @@ def _agent_table(entry: dict[str, Any], rules: Rules) -> Table:
 
 
 def _method_notes(run: RunFolder, standings: Sequence[dict[str, Any]], rules: Rules) -> list[str]:
-    moves = f"{rules.episode_steps} moves of up to {rules.max_step_wavelengths:g} λ per axis"
+    failure = run.manifest["cells"][0].get("failure_score", 0)
+    moves = f"{rules.episode_steps} moves of up to {rules.max_step_wavelengths:g} wavelengths per axis"
     if not rules.kind.over_time:
         notes = [
             "Rates are in bit/s/Hz, with paired 95% intervals. An infeasible or failed solve counts as zero. Re-solved "
@@ -146,8 +148,9 @@ def _method_notes(run: RunFolder, standings: Sequence[dict[str, Any]], rules: Ru
         notes = [
             f"The net rate, in bit/s/Hz with paired 95% intervals, is the mean over slots of the sum rate, less "
             f"{rules.shortfall_penalty:g} per bit/s/Hz under the floors and {rules.move_cost:g} per wavelength moved. "
-            f"An illegal or failed episode counts as zero. Travel is in wavelengths per element. Elements make "
-            f"{moves}. Compute time is not charged: a method that needs longer than a slot is scored as if instant."
+            f"An illegal or failed episode counts as {failure:.3g}. Travel is in wavelengths per element. "
+            f"Elements make {moves}. Compute time is not charged: a method that needs longer than a slot is scored "
+            "as if instant."
         ]
     notes += [
         f"{entry['method']} moves instantly and for free. No surface can reach it, and it is not a proven bound."
@@ -177,17 +180,30 @@ def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[dict[str,
                 f"{name}: report a learned agent over at least three training seeds, with --agent LABEL=A,B,C."
             )
     for label, about in run.manifest.get("training", {}).items():
-        own, here = (about.get("request") or {}).get("rules", {}), run.manifest["settings"].get("rules", {})
-        if other := [f"{name}={value:g}" for name, value in own.items() if name != "env" and here.get(name) != value]:
-            cautions.append(f"{label} was trained with {other[0]}. To compare under that rule, add --set {other[0]}.")
-        trained_on = (about.get("request") or {}).get("channel_file_digest")
+        request = about.get("request") or {}
+        if request and (other := _other_rules(request.get("rules", {}), run.manifest["settings"].get("rules", {}))):
+            flags = " ".join(f"--set {setting}" for setting in other)
+            cautions.append(
+                f"{label} was trained with {' and '.join(other)}. To compare under its rules, give {flags}."
+            )
+        # An agent of release 0.2 lists no training channels, so only their file can be recognised.
+        trained_on = "channel_marks" not in about and request.get("channel_file_digest")
         if trained_on and trained_on == run.manifest.get("channel_file_digest"):
             cautions.append(f"{label} was trained on this channel file, so its score is not held out.")
     return cautions
 
 
+def _other_rules(trained: dict[str, Any], here: dict[str, Any]) -> list[str]:
+    """Each of an agent's rules that does not hold here, as `--set` takes it. Hiding the gradient is its own affair."""
+    own, holding = vars(rules_for(**trained)), vars(rules_for(**here))
+    differing = [name for name in own if name not in ("env", "observe_gradient") and own[name] != holding[name]]
+    return [f"{name}={json.dumps(own[name])}" for name in differing]
+
+
 def compare(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str, Any]]:
+    asked, rows = len(rows_by(rows, "channel")), on_distinct_channels(rows)
     groups, channels = rows_by(rows, "group"), len(rows_by(rows, "channel"))
+    repeats = f"{asked - channels} of the {asked} channels are identical to an earlier one, and are left out here."
     reference = run.manifest.get("reference") or next(iter(groups))
     agents = {one["group"] for one in run.manifest["settings"]["methods"] if one["kind"] in ("agent", "policy")}
     standings = [
@@ -203,6 +219,7 @@ def compare(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str,
         sentence,
         Heading(f"Benchmark on {channels} channels of {rules.env}"),
         _main_table(standings, reference, rules),
+        *([repeats] if channels < asked else []),
         *_method_notes(run, standings, rules),
         *(_agent_table(entry, rules) for entry in standings if entry["method"] in agents and entry["versus"]),
         *_cautions(run, rows, standings, agents),

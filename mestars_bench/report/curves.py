@@ -32,9 +32,14 @@ def score_by_round(rows: Sequence[Row], length: int = 0) -> np.ndarray:
 
 
 def rates_by_slot(rows: Sequence[Row], slots: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean net rate and sum rate in each slot. As in the table, an illegal or failed episode counts as zero."""
-    legal = [(row.episode.rewards, row.episode.sum_rates) for row in rows if row.episode and row.feasible]
-    net, gross = sum(map(np.array, legal), np.zeros((2, slots))) / len(rows)
+    """The mean net rate and sum rate in each slot. As in the table, an illegal or failed episode has its score."""
+    each = [
+        (row.episode.rewards, row.episode.sum_rates)
+        if row.episode and row.feasible
+        else (np.full(slots, row.score), np.zeros(slots))
+        for row in rows
+    ]
+    net, gross = np.mean(each, axis=0)
     return net, gross
 
 

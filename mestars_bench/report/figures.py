@@ -68,17 +68,24 @@ def value_labels(values: Sequence[Any]) -> list[str]:
     return [value if isinstance(value, str) else f"set {number}" for number, value in enumerate(values, 1)]
 
 
-def x_values(study: Study, count: int) -> Sequence[Any]:
-    """The `count` places along a figure's x axis: rounds, numbers or labels."""
+def x_name(results: StudyResults) -> str:
+    if results.study.x:
+        return results.study.x["field"]
+    return "slot" if results.over_time else "round"
+
+
+def x_values(results: StudyResults, count: int) -> Sequence[Any]:
+    """The `count` places along a figure's x axis: rounds, slots, numbers or labels."""
+    study = results.study
     if not study.x:
-        return range(count)
+        return range(1, count + 1) if results.over_time else range(count)
     return study.x["values"] if is_numeric(study.x["values"]) else value_labels(study.x["values"])
 
 
-def _draw_curves(axes: Axes, study: Study, estimates: np.ndarray, whole: np.ndarray, line: Any) -> None:
+def _draw_curves(axes: Axes, results: StudyResults, estimates: np.ndarray, whole: np.ndarray, line: Any) -> None:
     """`estimates` is (series, x, 3), with NaN for a gap. Points that are not `whole` lack some channels."""
-    xs = np.array(x_values(study, estimates.shape[1]))
-    marked = np.arange(len(xs)) % (1 if study.x else 5) == 0
+    xs = np.array(x_values(results, estimates.shape[1]))
+    marked = np.arange(len(xs)) % (1 if results.study.x else 5) == 0
     for curve, full, colour, marker in zip(estimates, whole, itertools.cycle(COLOURS), itertools.cycle(MARKERS)):
         mean, low, high = curve.T
         # The band of a few remaining channels can be wide enough to hide the plot.
@@ -89,18 +96,18 @@ def _draw_curves(axes: Axes, study: Study, estimates: np.ndarray, whole: np.ndar
 
 
 def _draw_column(column: Mapping[str, Axes], results: StudyResults, groups: Sequence[str]) -> None:
-    study, handles, lowest_gain = results.study, [], 0.0
+    handles, lowest_gain = [], 0.0
     for group, line in zip(groups, itertools.cycle(LINES)):
         (scores, feasible), gains = results.curves(group), results.gains(group)
-        _draw_curves(column["rate"], study, scores.estimates(), feasible == 1, line)
+        _draw_curves(column["rate"], results, scores.estimates(), feasible == 1, line)
         if gains is not None:
             estimates = gains.estimates()
-            if not study.x:  # before the first round, the gap is only between the starts
+            if x_name(results) == "round":  # before the first round, the gap is only between the starts
                 estimates[:, 0] = np.nan
-            _draw_curves(column["gain"], study, estimates, np.all(gains.feasible, axis=-1), line)
+            _draw_curves(column["gain"], results, estimates, np.all(gains.feasible, axis=-1), line)
             lowest_gain = min(lowest_gain, np.nan_to_num(estimates[..., 0]).min())
         if "feasible" in column:
-            _draw_curves(column["feasible"], study, np.stack([100 * feasible] * 3, axis=-1), feasible == 1, line)
+            _draw_curves(column["feasible"], results, np.stack([100 * feasible] * 3, axis=-1), feasible == 1, line)
         handles.append(Line2D([], [], color="#555555", linestyle=line))
     names = [f"{_NAMES[group]} ({group})" if group in _NAMES else group for group in groups]
     column["rate"].legend(handles, names, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2, labelspacing=0.2)
@@ -115,8 +122,9 @@ def _draw_column(column: Mapping[str, Axes], results: StudyResults, groups: Sequ
         column["feasible"].set(ylim=(-12, 112), yticks=[0, 50, 100])
 
 
-def _label_x(axes: Axes, study: Study) -> None:
-    axes.set_xlabel(_FIELDS.get(study.x["field"], [study.x["field"]])[0] if study.x else "Round")
+def _label_x(axes: Axes, results: StudyResults) -> None:
+    study, name = results.study, x_name(results)
+    axes.set_xlabel(_FIELDS.get(name, [name])[0] if study.x else name.capitalize())
     if not study.x:
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     elif is_numeric(xs := study.x["values"]):
@@ -154,7 +162,7 @@ def _series_legend(figure: Figure, study: Study, hollow: bool, columns: int) -> 
 def study_figure(path: Path, results: StudyResults) -> None:
     """A column for each panel of methods: their rates, their gains over fixed positions, and the feasible share."""
     study, panels = results.study, results.panels
-    net = any(row.episode for row in results.rows)
+    net = results.over_time
     kinds = {"rate": (NET_RATE if net else RATE, 2.4)}  # axis label, height in inches
     if results.baseline and len(results.groups) > 1:
         kinds["gain"] = (f"{'Net gain' if net else 'Gain'} over {results.baseline}\n(bit/s/Hz)", 1.6)
@@ -167,9 +175,9 @@ def study_figure(path: Path, results: StudyResults) -> None:
             axes.sharey(grid[0, 0])
         for column, groups in zip(grid.T, panels, strict=True):
             _draw_column(dict(zip(kinds, column, strict=True)), results, groups)
-            _label_x(column[-1], study)
+            _label_x(column[-1], results)
         for axes, label in zip(grid[:, 0], labels, strict=True):
             axes.set_ylabel(label)
-        if not study.x:
+        if x_name(results) == "round":
             _zoom_past_the_start(grid[0, 0], results)
         _series_legend(figure, study, "feasible" in kinds, 3 * len(panels) - 1)

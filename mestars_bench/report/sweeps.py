@@ -8,7 +8,7 @@ import numpy as np
 
 from mestars_bench.report.comparison import floor_note
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
-from mestars_bench.report.figures import study_figure, value_labels, x_values
+from mestars_bench.report.figures import study_figure, value_labels, x_name, x_values
 from mestars_bench.runs.folder import Row, RunFolder
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
@@ -25,7 +25,8 @@ _READING = (
 )
 _NET_READING = (
     "Where users move, each rate and gain is a net rate: the mean over slots of the sum rate, less the penalty for "
-    "missed floors and the cost of moves. There, only an episode with an illegal design or move is infeasible."
+    "missed floors and the cost of moves. There, only an episode with an illegal design or move is infeasible, and it "
+    "counts not as zero but as the worst legal episode: no rate, and the longest step in every slot."
 )
 
 
@@ -35,7 +36,7 @@ def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
     for group in results.groups:
         (scores, feasible), gains = results.curves(group), results.gains(group)
         columns = {
-            ("sum_rate", "low", "high"): scores.with_zeros().estimates(),
+            ("sum_rate", "low", "high"): scores.with_failures().estimates(),
             ("feasible_share",): feasible[..., None],
             ("rate_when_feasible", "rate_low", "rate_high"): scores.estimates(),
         }
@@ -48,8 +49,8 @@ def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
                 if study.series
                 else {}
             )
-            for j, x in enumerate(x_values(study, feasible.shape[1])):
-                point = {"method": group, **place, study.x["field"] if study.x else "round": x}
+            for j, x in enumerate(x_values(results, feasible.shape[1])):
+                point = {"method": group, **place, x_name(results): x}
                 for names, table in columns.items():
                     point.update(zip(names, table[i, j], strict=True))
                 data.append(point)
@@ -63,14 +64,14 @@ def _overall(results: StudyResults) -> Table:
         own, scores = results.rows_of(group), results.scores(group)
         rows.append([
             group,
-            f"{scores.with_zeros().estimate().mean:.3f}",
+            f"{scores.with_failures().estimate().mean:.3f}",
             f"{sum(row.feasible for row in own)}/{len(own)}",
-            (scores - results.scores(first)).with_zeros().estimate().text("+") if group != first else "-",
+            (scores - results.scores(first)).with_failures().estimate().text("+") if group != first else "-",
         ])  # fmt: skip
         if baseline:
             rows[-1].append((scores - results.scores(baseline)).estimate().text("+") if group != baseline else "-")
     gain = [f"gain over {baseline}, both feasible"] if baseline else []
-    score = "net rate" if any(row.episode for row in results.rows) else "score"
+    score = "net rate" if results.over_time else "score"
     return Table(["method", f"mean {score}", "feasible", f"{score} minus {first}", *gain], rows)
 
 
@@ -79,6 +80,12 @@ def _infeasibility(results: StudyResults) -> list[str]:
     if not missed:
         return []
     return [f"{missed} of {len(results.rows)} solves are infeasible or failed.{floor_note(results.rows)}"]
+
+
+def _repeats(results: StudyResults) -> list[str]:
+    if repeats := np.count_nonzero(~results.distinct):
+        return [f"{repeats} channels are identical to an earlier one at their point, and the intervals leave them out."]
+    return []
 
 
 def _last_gain(field: str, labels: Sequence[str], gains: np.ndarray, gain_name: str) -> str:
@@ -94,7 +101,7 @@ def _last_gain(field: str, labels: Sequence[str], gains: np.ndarray, gain_name: 
 
 def _where_moving_pays(results: StudyResults) -> Iterator[str]:
     study, baseline = results.study, results.baseline
-    gain_name = "gain in net rate" if any(row.episode for row in results.rows) else "gain"
+    gain_name = "gain in net rate" if results.over_time else "gain"
     for axis, other in ((study.x, study.series), (study.series, study.x)):
         if not axis or axis["field"] not in _AGAINST_MOVING:
             continue
@@ -140,18 +147,18 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
     for described in run.manifest["settings"]["studies"]:
         results = StudyResults(described, rows)
         study = results.study
-        path = run.path / "figures" / f"{file_name(study.name)}.png"
+        path = run.path / "figures" / f"{file_name(study.name, beside=())}.png"  # no two names fold together
         study_figure(path, results)
         write_csv(path.with_suffix(".csv"), _figure_data(results))
         judged = [judge(results, claim) for claim in study.claims]
         verdicts += [{"study": study.name, **vars(verdict)} for verdict in judged]
         blocks += [Heading(study.title), Picture(path, study.title), *_where_moving_pays(results)]
-        blocks += [_overall(results), *_infeasibility(results)]
+        blocks += [_overall(results), *_infeasibility(results), *_repeats(results)]
         if judged:
             table = [[one.claim, one.verdict, one.effect.text("+"), one.detail] for one in judged]
             blocks.append(Table(["claim", "verdict", "effect", "detail"], table))
     claims, channels = _distinct(verdicts), len({row.cell["channel"] for row in rows})
     method: list[Block] = [Heading("Method"), f"{channels} channels per point. {_READING}"]
-    method += [_NET_READING] * any(row.episode for row in rows)
+    method += [_NET_READING] * any(row.episode or "failure_score" in row.cell for row in rows)
     opening = [*_claim_summary(claims), *method, *RULES] if claims else method
     return [*opening, *blocks], {"verdicts": verdicts, "claims": claims}

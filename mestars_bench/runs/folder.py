@@ -20,7 +20,7 @@ from mestars_bench.tuning import tuned
 from mestars_env import Evaluation, InputError, Instance, evaluate
 from mestars_env.env.rules import rules_for
 from mestars_env.files import storage
-from mestars_env.schedule import ScheduleScore, evaluate_schedule
+from mestars_env.schedule import ScheduleScore, evaluate_schedule, failure_score
 
 MANIFEST = "run.json"
 _OUTPUTS = (
@@ -37,14 +37,17 @@ _OUTPUTS = (
 )
 
 
-def choose_folder(out: Path | None, name: str, settings: Mapping[str, Any], contestants: Iterable[Contestant]) -> Path:
+def choose_folder(
+    out: Path | None, name: str, settings: Mapping[str, Any], contestants: Iterable[Contestant], afresh: bool = False
+) -> Path:
     """`out`, else a folder named after the settings, so that the same command resumes.
 
-    A user's function may read weights that have changed since, so its finished run is never reused unasked.
+    A finished run is not reused unasked if it is wanted `afresh`, or if it has a user's function, which may read
+    weights that have changed since.
     """
     folder = out or Path("runs", f"{name}-{fingerprint(settings)[:8]}")
     if not any(isinstance(one, UserFunction | LiveEntry) for one in contestants):
-        return folder
+        return first_unfinished(folder) if afresh and out is None else folder
     if out is not None and (out / MANIFEST).exists():
         print(f"note: {out} keeps its stored solves. If your function reads new data, use a new --out", file=sys.stderr)
     return out or first_unfinished(folder)
@@ -53,7 +56,10 @@ def choose_folder(out: Path | None, name: str, settings: Mapping[str, Any], cont
 def cell_of(task: Task, channel: int, **place: Any) -> dict[str, Any]:
     """The manifest's entry for one row of the results."""
     who = {"method": task.contestant.label, "group": task.contestant.group}
-    return {**place, **who, "channel": channel, "instance_digest": task.digest, "key": task.key}
+    cell = {**place, **who, "channel": channel, "instance_digest": task.digest, "key": task.key}
+    if lowest := failure_score(task.instance.scenario, task.contestant.rules):
+        cell["failure_score"] = lowest
+    return cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +105,10 @@ class Row:
 
     @property
     def score(self) -> float:
-        """The rule for all averages: an infeasible or failed solve counts as zero."""
-        return 0.0 if not self.feasible else self.episode.net_rate if self.episode else self.sum_rate
+        """The rule for all averages: an infeasible or failed solve gets the least that a legal one could."""
+        if not self.feasible:
+            return self.cell.get("failure_score", 0.0)
+        return self.episode.net_rate if self.episode else self.sum_rate
 
     @property
     def seconds_per_slot(self) -> float:
@@ -196,6 +204,14 @@ def first_unfinished(folder: Path) -> Path:
     """`folder`, or the first of `folder-2`, `folder-3`, … that holds no finished run."""
     numbered = (folder.with_name(f"{folder.name}-{number}") for number in itertools.count(2))
     return next(path for path in itertools.chain([folder], numbered) if not (path / "summary.json").exists())
+
+
+def on_distinct_channels(rows: Sequence[Row]) -> list[Row]:
+    """Without the channels that repeat an earlier one, which would narrow an interval and add nothing."""
+    first: dict[str, int] = {}
+    return [
+        row for row in rows if first.setdefault(row.cell["instance_digest"], row.cell["channel"]) == row.cell["channel"]
+    ]
 
 
 def rows_by(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:

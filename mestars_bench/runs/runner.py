@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import platformdirs
@@ -18,6 +18,7 @@ from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.runs.versions import numeric_versions
 from mestars_bench.runs.workers import Finished, run_here, run_locally
 from mestars_env import InputError
+from mestars_env.compiled import check_compiler
 
 
 @dataclass(frozen=True)
@@ -75,14 +76,18 @@ def _solve(tasks: Sequence[Task], compute: Compute) -> Finished:
 
 
 def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute, doing: str = "solving") -> None:
-    """Afterwards `store` holds a record for every task. Tasks that failed before are tried again."""
+    """Afterwards `store` holds a record for every task. Tasks that failed before are tried again.
+
+    Without the cache, so are those that an earlier run took from it.
+    """
     cache = cache_of(compute) if compute.use_cache else None
     unique, waiting, cached = {task.key: task for task in tasks}, [], 0
     for task in unique.values():
-        if _finished(store, task):
+        stored = _finished(store, task)
+        if stored and (cache or not stored.diagnostics.get("from_cache")):
             continue
         if cache and isinstance(task.contestant, BuiltIn) and (record := _finished(cache, task)):
-            store.put(task.key, record)
+            store.put(task.key, replace(record, diagnostics=record.diagnostics | {"from_cache": True}))
             cached += 1
         else:
             waiting.append(task)
@@ -91,6 +96,7 @@ def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute, doing: str 
         print(f"{done} of {len(unique)} solves are already done ({cached} from the cache)", file=sys.stderr)
     if not waiting:
         return
+    check_compiler()
     _check_module_names(waiting)
     results = _solve(waiting, compute)
     with (

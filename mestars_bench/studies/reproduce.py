@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,16 +11,18 @@ from typing import Any
 
 from mestars_bench.contestants import Contestant
 from mestars_bench.entries import check_labels, parse_agent, parse_method
+from mestars_bench.fairness import not_blind, not_held_out
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.runs.folder import cell_of, choose_folder, start_run
 from mestars_bench.runs.runner import Compute
-from mestars_bench.runs.tasks import Task
+from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.selection import Selection, check_entries, select
 from mestars_bench.studies.study import Study, paper_studies
 from mestars_bench.tuning import entered
 from mestars_env import ENV_ID, MOBILE_ID, InputError, Scenario
 from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names
+from mestars_env.instance import Split
 
 _MAX_SOLVES = 2_000_000
 
@@ -52,13 +55,19 @@ class Base:
     seed: int
     channel_file: Path | None
     channel_options: Mapping[str, Any]
+    split: Split | None = None
 
     def select(self, env: str | None, settings: Mapping[str, Any]) -> Selection:
         given = self.scenario, {**self.settings, **settings}, self.seed, self.channel_file, self.channel_options
-        return select(env, *given)
+        return select(env, *given, split=self.split)
 
     def default_channels(self, count: int) -> int:
-        return count if self.channel_file is None else min(count, len(self.select(self.env, {}).own_channels))
+        return count if self.channel_file is None else min(count, len(self.common(self.env).file_rows))
+
+    def common(self, env: str | None) -> Selection:
+        """What all points start from. It is never run, so any warning is left to the points."""
+        with warnings.catch_warnings(action="ignore"):
+            return self.select(env, {})
 
     def points(self, study: Study) -> list[tuple[int, int, Selection]]:
         """A study has one environment, so users who stand still at one point are in the mobile one too."""
@@ -79,7 +88,9 @@ class Base:
         channels = points[0].own_channels
         fixed = _FIXED_BY_FILES[channels.on_paths] + ("user_speed_mps",) * (channels.on_paths and channels.has_doppler)
         if sizes := [name for name in study.fields if name in fixed]:
-            raise InputError(f"it varies {sizes[0]}, which {self.channel_file} fixes. Name the studies to run")
+            raise InputError(
+                f"it varies {' and '.join(sizes)}, which {self.channel_file} fixes. Name the studies to run"
+            )
 
 
 _FIXED_BY_FILES = {  # by whether the file holds paths
@@ -98,7 +109,7 @@ def run_studies(
     if len({study.name.lower() for study in studies}) < len(studies):
         raise InputError("two studies have the same name. Give each study once, and rename a file that clashes")
     method, agent = functools.cache(parse_method), functools.cache(parse_agent)
-    described, entries = [], []
+    described, entries, sighted = [], [], []
     selections: dict[tuple[Scenario, Rules], Selection] = {}
     for study in studies:
         main = [method(text) for text in study.methods]
@@ -114,6 +125,7 @@ def run_studies(
         for series, x, point in base.points(study):
             point = selections.setdefault((point.scenario, point.rules), point)
             everyone = [entered(one, point) for one in main + _with_own_agent(extra, point, study)]
+            sighted += not_blind(everyone, point.rules.kind)
             entries += [(one, point, {"study": study.name, "series": series, "x": x}) for one in everyone]
         panels = [
             list(dict.fromkeys(one.group for one in part)) for part in (everyone[: len(main)], everyone[len(main) :])
@@ -132,21 +144,22 @@ def run_studies(
         for contestant, point, place in entries:
             tasks.append(Task(contestant, instances[id(point)][channel]))
             cells.append(cell_of(tasks[-1], channel, **place))
-    common = base.select(base.env or studies[0].env or entries[0][1].rules.env, {})
+    common = base.common(base.env or studies[0].env or entries[0][1].rules.env)
     settings = {
         "kind": "study",
         "scenario": common.scenario.to_dict(),
         "seed": base.seed,
-        "channels": {"count": channels},
+        "channels": {"count": channels, "digest": fingerprint([task.key for task in tasks])},
         "studies": described,
     }
     if rules := {name: value for name, value in base.settings.items() if name in RULE_NAMES}:
         settings["rules"] = {"env": common.rules.env, **rules}
     if base.channel_file is not None:
         settings["channel_file"] = {"digest": common.file_digest, "options": base.channel_options}
-    folder = choose_folder(out, "reproduce", settings, (entry[0] for entry in entries))
+    folder = choose_folder(out, "reproduce", settings, (entry[0] for entry in entries), not compute.use_cache)
     on_paths = any(rules.kind.on_paths for _, rules in selections)
-    with start_run(folder, settings, cells, command, on_paths=on_paths) as run:
+    cautions = {"not_held_out": not_held_out(tasks), "not_blind": list(dict.fromkeys(sighted))}
+    with start_run(folder, settings, cells, command, on_paths=on_paths, **cautions) as run:
         run.solve(tasks, compute)
         return build_report(run)
 

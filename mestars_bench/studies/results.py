@@ -5,9 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from mestars_bench.runs.folder import Row, rows_by
+from mestars_bench.runs.folder import Row, on_distinct_channels, rows_by
 from mestars_bench.studies.paired import Paired
 from mestars_bench.studies.study import Study
+
+
+def _by_round(row: Row, length: int) -> np.ndarray:
+    """(2, length): the score, and whether it is feasible. A run that has stopped keeps its last value."""
+    rates = np.array(row.record.history or [row.score])
+    met = np.full(len(rates), row.feasible) & (np.array(row.record.diagnostics.get("shortfalls", 0.0)) == 0)
+    return np.pad([rates * met, met], ((0, 0), (0, length - len(rates))), mode="edge")
+
+
+def _by_slot(row: Row, length: int) -> np.ndarray:
+    """(2, length): the net rate, and whether the episode is legal. Past its end there is no rate."""
+    rates = row.episode.rewards if row.episode and row.feasible else np.full(length, row.score)
+    return np.array([np.pad(rates, (0, length - len(rates)), constant_values=np.nan), np.full(length, row.feasible)])
 
 
 class StudyResults:
@@ -21,6 +34,12 @@ class StudyResults:
         methods = {one["group"]: one.get("method", one["group"]) for one in described["methods"]}
         fixed = [group for group in self.groups if methods[group].endswith("-fixed")]
         self.fixed_groups = fixed + [group for group in self.groups if methods[group] == "stay"]
+        self.over_time = any(row.episode or "failure_score" in row.cell for row in self.rows)
+        self.distinct = np.zeros((*map(len, self.study.grid()), len(self._channels)), bool)
+        for series, along_x in rows_by(self.rows, "series").items():
+            for x, at_point in rows_by(along_x, "x").items():
+                for row in on_distinct_channels(at_point):
+                    self.distinct[int(series), int(x), self._channels[row.cell["channel"]]] = True
 
     @property
     def baseline(self) -> str | None:
@@ -44,26 +63,24 @@ class StudyResults:
     def scores(self, group: str) -> Paired:
         """At the points (series, x)."""
         feasible = self.by_seed(group, lambda row: row.feasible)
-        return Paired((self.by_seed(group, lambda row: row.score),), np.all(feasible, axis=-2))
+        return Paired((self.by_seed(group, lambda row: row.score),), np.all(feasible, axis=-2), self.distinct)
 
     def histories(self, group: str, at_least: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Scores and feasibility, each (series, x, round, seed, channel). A stopped run keeps its last value."""
+        """Scores and feasibility, each (series, x, round or slot, seed, channel)."""
         length = max(at_least + 1, *(len(row.record.history) for row in self.rows))
-
-        def padded(row: Row) -> np.ndarray:
-            rates = np.array(row.record.history or [row.score])
-            met = np.full(len(rates), row.feasible) & (np.array(row.record.diagnostics.get("shortfalls", 0.0)) == 0)
-            return np.pad([rates * met, met], ((0, 0), (0, length - len(rates))), mode="edge")
-
-        both = self.by_seed(group, padded)
+        both = self.by_seed(group, lambda row: (_by_slot if self.over_time else _by_round)(row, length))
         return both[:, :, 0], both[:, :, 1] > 0
 
+    def paired_histories(self, scores: np.ndarray, feasible: np.ndarray) -> Paired:
+        every_seed = np.all(feasible, axis=-2)
+        return Paired((scores,), every_seed, np.broadcast_to(self.distinct[:, :, None], every_seed.shape))
+
     def curves(self, group: str) -> tuple[Paired, np.ndarray]:
-        """What a figure shows, at the points (series, x or round): the scores, and the share of feasible solves."""
+        """What a figure shows, at the points (series, x, round or slot): the scores, and the feasible share."""
         if self.study.x:
             return self.scores(group), self.by_seed(group, lambda row: row.feasible).mean(axis=(-2, -1))
-        scores, feasible = (table[:, 0] for table in self.histories(group))
-        return Paired((scores,), np.all(feasible, axis=-2)), feasible.mean(axis=(-2, -1))
+        scores, feasible = self.histories(group)
+        return self.paired_histories(scores, feasible)[:, 0], feasible[:, 0].mean(axis=(-2, -1))
 
     def gains(self, group: str) -> Paired | None:
         """`curves` less the baseline's. None for the baseline itself, or if there is none."""

@@ -20,9 +20,9 @@ RULES = (
     f"if the gain after round {_FAST_ROUNDS} lies within {_NEGLIGIBLE_SHARE:.0%} of the method's whole gain from its "
     f"first feasible design, or within {_SMALLEST_MARGIN} bit/s/Hz. Both fail if the interval lies wholly outside.",
     "Leaving out infeasible solves favours the side that has more of them, so each claim is checked again with them "
-    "as zeros. That check can refute a claim but never support it: the claim fails if it fails there, and holds only "
-    "if the mean agrees there too. So being infeasible where the other method is not counts against being above "
-    "it. A trend in a gain skips this check, since a zero is no gain or loss from moving.",
+    "as failures. That check can refute a claim but never support it: the claim fails if it fails there, and holds "
+    "only if the mean agrees there too. So being infeasible where the other method is not counts against being "
+    "above it. A trend in a gain skips this check, since a failure is no gain or loss from moving.",
     "Anything else is undecided. A claim made in several studies fails if it fails in one, and holds if it holds in "
     "all.",
 )
@@ -46,10 +46,10 @@ def _left_out(parts: Paired) -> str:
     return f"; {count} of {parts.feasible.size} pairs infeasible" if count else ""
 
 
-def _directed(claim: str, parts: Paired, *, steps: bool, falls: bool = False, zeros_count: bool = True) -> Verdict:
+def _directed(claim: str, parts: Paired, *, steps: bool, falls: bool = False, failures_count: bool = True) -> Verdict:
     """`parts` are a trend's steps, along the first axis, or a comparison's gaps."""
     claimed = -parts if falls else parts
-    views = [claimed, claimed.with_zeros()] if zeros_count else [claimed]
+    views = [claimed, claimed.with_failures()] if failures_count else [claimed]
     effects = [(view.total() if steps else view).estimate() for view in views]
     count = len(parts.points())
     each = np.array([view.points().estimates(comparisons=count) for view in views])
@@ -65,11 +65,11 @@ def _directed(claim: str, parts: Paired, *, steps: bool, falls: bool = False, ze
 
 
 def _negligible(claim: str, change: Paired, margin: float, detail: str) -> Verdict:
-    effect, with_zeros = change.estimate(), change.with_zeros().estimate()
-    if any(one.low > margin or one.high < -margin for one in (effect, with_zeros)):
+    effect, with_failures = change.estimate(), change.with_failures().estimate()
+    if any(one.low > margin or one.high < -margin for one in (effect, with_failures)):
         verdict = "fails"
     else:
-        inside = -margin < effect.low and effect.high < margin and abs(with_zeros.mean) < margin
+        inside = -margin < effect.low and effect.high < margin and abs(with_failures.mean) < margin
         verdict = "holds" if inside else "undecided"
     return Verdict(claim, verdict, effect, detail + _left_out(change) if change.feasible.any() else "no feasible pair")
 
@@ -79,11 +79,13 @@ def _converges(results: StudyResults, method: str) -> Verdict:
     rounds = np.median([len(row.record.history) - 1 for row in results.rows_of(method)])
     if rounds < 0:
         return Verdict(claim, "undecided", UNKNOWN, "the method gives no history")
+    if results.over_time:
+        return Verdict(claim, "undecided", UNKNOWN, "an episode has slots, not rounds")
     rates, feasible = results.histories(method, _FAST_ROUNDS)
-    history = Paired((rates,), np.all(feasible, axis=-2))
+    history = results.paired_histories(rates, feasible)
     start = np.take_along_axis(rates, feasible.argmax(axis=2, keepdims=True), axis=2)[:, :, 0]
     end = history[:, :, -1]
-    gain = end.change_from(Paired((start,), end.feasible)).estimate().mean
+    gain = end.change_from(Paired((start,), end.feasible, end.distinct)).estimate().mean
     margin = max(_SMALLEST_MARGIN, _NEGLIGIBLE_SHARE * gain)
     detail = f"whole gain {gain:.3f}, margin {margin:.3f}, median {rounds:g} rounds"
     return _negligible(claim, end.change_from(history[:, :, _FAST_ROUNDS]), margin, detail)
@@ -108,5 +110,5 @@ def judge(results: StudyResults, claim: Mapping[str, str]) -> Verdict:
     steps = along[1:].change_from(along[:-1])
     if kind == "gain_rises":
         text = f"the gain of {method} over {claim['other']} rises with {field}"
-        return _directed(text, steps, steps=True, zeros_count=False)
+        return _directed(text, steps, steps=True, failures_count=False)
     return _directed(f"{method} {kind} with {field}", steps, steps=True, falls=kind == "falls")

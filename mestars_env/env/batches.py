@@ -31,3 +31,12 @@ def put(batch: Any, slot: int, record: Any) -> Any:
     batch[slot] = 0
     batch[(slot, *map(slice, shape))] = record
     return batch
+
+
+def copy_entry(batch: Any, slot: int, source: Any, source_slot: int) -> None:
+    """From a batch of records of the same shapes."""
+    if isinstance(batch, tuple):
+        for part, source_part in zip(batch, source, strict=True):
+            copy_entry(part, slot, source_part, source_slot)
+    else:
+        batch[slot] = source[source_slot]

@@ -1,6 +1,7 @@
 """A batch of episodes on the compiled kernel, with no opinion on any environment API."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,14 +12,15 @@ from gymnasium.spaces import Box
 from mestars_env.channel import plane_waves
 from mestars_env.design import Design
 from mestars_env.env import kernel
-from mestars_env.env.batches import put, stacked
+from mestars_env.env.batches import copy_entry, put, stacked
 from mestars_env.env.features import BOUND
-from mestars_env.env.rules import Rules, Source, as_scenario
+from mestars_env.env.rules import Delivery, Rules, Source, as_scenario, warn_if_users_stand_still
 from mestars_env.env.threads import Helpers, Job
 from mestars_env.errors import InputError, check_names, checked_count
 from mestars_env.evaluation import TOLERANCE
 from mestars_env.instance import Instance
 from mestars_env.machine import usable_cores
+from mestars_env.overlap import label_with_marks
 from mestars_env.scenario import Scenario
 from mestars_env.tracker.link import Link, Point, blank_hops, design_of, link_of
 from mestars_env.tracker.objective import blank_workspace
@@ -26,6 +28,7 @@ from mestars_env.tracker.rates import best_shares
 from mestars_env.tracker.tracking import first_starts, new_tracker
 
 MAX_ENVS = 4096
+RESTART_SLOTS = 16  # between the tracker's restarts where users move. A restart costs about as many steps
 
 
 def _sizes(scenario: Scenario) -> str:
@@ -33,11 +36,23 @@ def _sizes(scenario: Scenario) -> str:
 
 
 class Episodes:
-    """One episode per scenario. Queue commands with `queue_start` and `queue_steps`, then `run` them."""
+    """One episode per scenario. Queue commands with `queue_start` and `queue_steps`, then `run` them.
+
+    Without `common_stream` the tracker serves the users by SDMA. Without `observed`, observations stay zero.
+    """
 
     def __init__(
-        self, scenarios: Sequence[Scenario], rules: Rules, source: Source | None = None, threads: int | None = None
+        self,
+        scenarios: Sequence[Scenario],
+        rules: Rules,
+        source: Source | None = None,
+        delivery: Delivery | None = None,
+        threads: int | None = None,
+        *,
+        common_stream: bool = True,
+        observed: bool = True,
     ) -> None:
+        self.delivery, self._common_stream, self._observed = delivery or Delivery(), common_stream, observed
         self.scenarios, self.rules, self.source, self.kind = list(scenarios), rules, source or Source(), rules.kind
         if len(sizes := {_sizes(scenario) for scenario in scenarios}) > 1:
             raise InputError(f"environments in one batch must be the same size, got: {'; '.join(sorted(sizes))}")
@@ -55,7 +70,8 @@ class Episodes:
 
             options = self.source.channel_options or {}
             self._own_channels = read_channels(self.source.channel_file, scenarios[0], **options)
-            self._rows = rows_of_split(len(self._own_channels), self.source)
+            self._rows = self._own_channels.rows(self.source.split)
+            label_with_marks(self.action_space, self._own_channels.marks(self._rows))
             self.kind.check_instance(self._own_channels.instance(0, scenarios[0], 0))
         self.slots: Any = None  # allocated by the first start
         self._senses: Any = None
@@ -68,7 +84,13 @@ class Episodes:
             raise InputError(
                 f"the scenario has {_sizes(scenario)}, but the environment was made for {_sizes(self.scenarios[slot])}"
             )
+        if self.scenarios[slot].user_speed_mps:
+            warn_if_users_stand_still(self.kind, scenario)
         self.scenarios[slot] = scenario
+
+    @property
+    def last_step(self) -> int:
+        return min(self.rules.episode_steps, self.delivery.max_episode_steps or self.rules.episode_steps)
 
     def choose(self, slot: int, rng: np.random.Generator, options: Mapping[str, Any] | None = None) -> Instance:
         """The instance in `options`, else a random one from the channel file or the split's stream."""
@@ -99,7 +121,7 @@ class Episodes:
             action=np.zeros(2 * elements),
             link=link,
             drift=drift,
-            starts=first_starts(link),
+            starts=first_starts(link, self._common_stream),
             hops=hops,
             tracker=new_tracker(link, positions),
             work=blank_workspace(hops),
@@ -120,7 +142,7 @@ class Episodes:
         self.slots = slots._replace(
             link=put(slots.link, slot, link),
             drift=put(slots.drift, slot, drift),
-            starts=put(slots.starts, slot, first_starts(link)),
+            starts=put(slots.starts, slot, first_starts(link, self._common_stream)),
         )
         self._senses = put(self._senses, slot, senses)
         self.positions[slot], slots.moves[slot] = instance.start_positions, 0
@@ -163,9 +185,32 @@ class Episodes:
         def work(next_slot: np.ndarray) -> None:
             claimed = np.empty(len(self.instances), np.int64)
             count = kernel.advance(self.slots, settings, next_slot, claimed)
-            self.kind.observe(self.slots, self._senses, settings, claimed[:count], self.observations)
+            if rules.tracker_restarts:
+                for slot in filter(self._restart_is_due, claimed[:count].tolist()):
+                    self._restart_tracker(slot)
+            if self._observed:
+                self.kind.observe(self.slots, self._senses, settings, claimed[:count], self.observations)
 
         return Job(work, self.helpers)
+
+    def _restart_is_due(self, slot: int) -> bool:
+        step = self.slots.steps.item(slot)
+        return step == self.last_step or (self.kind.over_time and step > 0 and step % RESTART_SLOTS == 0)
+
+    def _restart_tracker(self, slot: int) -> None:
+        """Solve as a reset at this layout and time would, and go on from there if that is better."""
+        here = dataclasses.replace(self.instances[slot].at(self.seconds(slot)), start_positions=self.positions[slot])
+        fresh = Episodes([here.scenario], self.rules, common_stream=self._common_stream, observed=False)
+        fresh.queue_start(0, here)
+        fresh.run()
+        fresh.slots.totals[0, :, kernel.DISTANCE] = self.distances[slot]
+        if fresh._standing(0) > self._standing(slot):
+            for name in ("tracker", "work", "worths", "private_rates", "totals"):
+                copy_entry(getattr(self.slots, name), slot, getattr(fresh.slots, name), 0)
+
+    def _standing(self, slot: int) -> tuple[bool, float]:
+        sum_rate, _, shortfall, distance = self.slots.totals[slot, 0].tolist()
+        return shortfall <= TOLERANCE, sum_rate - sum(self._penalties(shortfall, distance))
 
     @property
     def positions(self) -> np.ndarray:
@@ -197,7 +242,7 @@ class Episodes:
     def outcome(self, slot: int) -> tuple[float, bool, dict[str, Any]]:
         """The reward, whether the episode is over, and the info."""
         sum_rate, _, shortfall, distance = self.slots.totals[slot, 0].tolist()
-        feasible, over = shortfall <= TOLERANCE, self.slots.steps.item(slot) >= self.rules.episode_steps
+        feasible, over = shortfall <= TOLERANCE, self.slots.steps.item(slot) >= self.last_step
         penalty, price = self._penalties(shortfall, distance)
         reward = sum_rate - penalty - price
         info = {"sum_rate": sum_rate, "feasible": feasible, "shortfall": shortfall if shortfall > 0 else 0.0}
@@ -205,7 +250,7 @@ class Episodes:
         if self.kind.over_time:
             info |= {"shortfall_penalty": penalty, "distance_moved": distance, "move_penalty": price}
             info["seconds"] = self.seconds(slot)
-        if over:  # a vector environment has moved on by the time that its caller looks
+        if over and not self.delivery.plain_info:  # a vector environment has moved on by the time that its caller looks
             info |= {"design": self.design(slot), "instance": self.instances[slot]}
         return reward, over, info
 
@@ -229,20 +274,3 @@ class Episodes:
 
     def close(self) -> None:
         self.helpers.close()
-
-
-def rows_of_split(count: int, source: Source) -> range:
-    """All of a file's rows, or with a split: the first 80% train, the next 10% validate, and the last 10% test."""
-    if source.split is None:
-        return range(count)
-    if count < 3:
-        raise InputError(
-            f"{source.channel_file} holds {count} channels, too few for three disjoint splits. Leave split out"
-        )
-    held = max(count // 10, 1)
-    ends = {
-        "train": (0, count - 2 * held),
-        "validation": (count - 2 * held, count - held),
-        "test": (count - held, count),
-    }
-    return range(*ends[source.split])

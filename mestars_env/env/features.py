@@ -40,6 +40,10 @@ class Features:
     def element(self) -> tuple[str, ...]:
         return (*self.scalars, *(f"{name}_{place}" for name in self.maps for place in range(len(self.places))))
 
+    @property
+    def has_gradient(self) -> bool:
+        return "gradient_x" in self.scalars
+
     def size(self, n_elements: int) -> int:
         return n_elements * len(self.element) + len(self.overall)
 

@@ -23,6 +23,7 @@ class Kind:
     new_senses: Callable[[Link, Features], Any] = lambda *_: None  # what `observe` keeps through an episode
     on_paths: bool = True
     over_time: bool = False  # users move, moves cost, and every slot counts instead of the last alone
+    blind: bool = False  # its policies know less than the other methods in its tables
     episode_steps: int = 16
     controls: tuple[str, ...]
     policies_know: str
@@ -95,6 +96,7 @@ KINDS = {
             features=features.MEASUREMENTS,
             observe=measurements.observe_measurements,
             new_senses=measurements.new_log,
+            blind=True,
             over_time=True,
             episode_steps=64,
             controls=("stay", "random", "probe", "probe-map"),

@@ -12,6 +12,7 @@ from pettingzoo import ParallelEnv
 from mestars_env.env.elements import ElementActions, credits, standings, view_space, views
 from mestars_env.env.single import MEStarsEnv
 from mestars_env.errors import InputError, check_names, checked_array
+from mestars_env.overlap import label_with_marks, marks_on
 from mestars_env.scenario import Scenario
 
 
@@ -34,6 +35,8 @@ class MEStarsParallelEnv(ParallelEnv):
         self.agents: list[str] = []
         self.observation_spaces = {name: view_space(self._features) for name in self.possible_agents}
         self.action_spaces = {name: ElementActions() for name in self.possible_agents}
+        for actions in self.action_spaces.values():
+            label_with_marks(actions, marks_on(self.whole.action_space))
         self.state_space, self.render_mode = self.whole.observation_space, self.whole.render_mode
 
     def observation_space(self, agent: str) -> Box:

@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from mestars_env import clock
 from mestars_env.design import AnyDesign
 from mestars_env.env.episodes import Episodes
 from mestars_env.env.kinds import static_kind
@@ -19,8 +19,16 @@ from mestars_env.schedule import evaluate_schedule
 Policy = Callable[[np.ndarray], np.ndarray]
 
 
-def started(instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> Episodes:
-    episodes = Episodes([instance.scenario for instance in instances], rules, threads=threads)
+def started(
+    instances: Sequence[Instance],
+    rules: Rules,
+    threads: int | None = 1,
+    *,
+    common_stream: bool = True,
+    observed: bool = True,
+) -> Episodes:
+    scenarios = [instance.scenario for instance in instances]
+    episodes = Episodes(scenarios, rules, threads=threads, common_stream=common_stream, observed=observed)
     for slot, instance in enumerate(instances):
         rules.kind.check_instance(instance)
         episodes.queue_start(slot, instance)
@@ -29,10 +37,11 @@ def started(instances: Sequence[Instance], rules: Rules, threads: int | None = 1
 
 
 @functools.cache
-def load_kernels(env: str) -> None:
-    """Keeps compilation out of a measured time."""
+def _warm_up(env: str) -> None:
+    """The first episode of a process is slower, also once its kernels are loaded."""
     rules = rules_for(env)
-    started([Instance.draw(rules.kind.adopt(None).replace(n_elements=1, n_antennas=1))], rules)
+    with clock.paused():
+        started([Instance.draw(rules.kind.adopt(None).replace(n_elements=1, n_antennas=1))], rules)
 
 
 def scheduled_result(
@@ -49,15 +58,11 @@ def rollout(instance: Instance, policy: Policy, rules: Rules | None = None, *, o
     rules = rules or rules_for(static_kind(instance).id)
     if not observe_gradient:
         rules = dataclasses.replace(rules, observe_gradient=False)
-    load_kernels(rules.env)
-    clock = time.perf_counter()
+    _warm_up(rules.env)
+    began = clock.now()
     episodes = started([instance], rules)
-    history, designs, path_length, first_solve = (
-        [episodes.outcome(0)[2]["sum_rate"]],
-        [],
-        0.0,
-        time.perf_counter() - clock,
-    )
+    first_solve = clock.now() - began
+    history, designs, path_length = [episodes.sum_rates.item()], [], 0.0
     for _ in range(rules.episode_steps):
         episodes.queue_steps(policy(episodes.observations[0].copy()), episodes.action_space.shape)
         episodes.run()
@@ -65,7 +70,7 @@ def rollout(instance: Instance, policy: Policy, rules: Rules | None = None, *, o
         path_length += episodes.distances.item()
         if rules.kind.over_time:
             designs.append(episodes.design(0))
-    design, seconds = episodes.design(0), time.perf_counter() - clock
+    design, seconds = episodes.design(0), clock.now() - began
     if designs:
         return scheduled_result(instance, designs, rules, seconds, first_solve_seconds=first_solve)
     return Result(design, evaluate(instance, design), history, seconds, diagnostics={"path_length": path_length})

@@ -1,13 +1,15 @@
 """An environment's arguments, sorted into the scenario, the rules of an episode, and the source of its channels."""
 
+import dataclasses
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from mestars_env import ENV_ID, MULTIPATH_ID
 from mestars_env.env.kinds import Kind, kind_for, kind_named
-from mestars_env.errors import InputError, check_names, checked_count, checked_number
+from mestars_env.errors import InputError, check_keywords, check_names, checked_count, checked_number, checked_switch
 from mestars_env.instance import SPLITS, Split
 from mestars_env.scenario import Scenario, field_names, setting_names
 
@@ -28,6 +30,7 @@ class Rules:
     episode_steps: int = 16
     max_step_wavelengths: float = 0.25
     tracker_effort: int = 1
+    tracker_restarts: bool = False
     shortfall_penalty: float = 10.0
     observe_gradient: bool = True
     slot_seconds: float = 0.0
@@ -38,12 +41,17 @@ class Rules:
             object.__setattr__(self, name, checked_count(name, getattr(self, name), high=10**6))
         for name, limits in _LIMITS.items():
             object.__setattr__(self, name, checked_number(name, getattr(self, name), *limits))
-        if not isinstance(self.observe_gradient, bool):
-            raise InputError(f"observe_gradient must be True or False, got {self.observe_gradient!r}")
+        for name in ("tracker_restarts", "observe_gradient"):
+            checked_switch(name, getattr(self, name))
 
     @property
     def kind(self) -> Kind:
         return kind_named(self.env)
+
+    def with_observation_of(self, env: str) -> "Rules":
+        """The same episodes, as `env` shows them."""
+        hidden = not self.observe_gradient and kind_named(env).features.has_gradient
+        return dataclasses.replace(self, env=env, observe_gradient=not hidden)
 
     def changes(self) -> dict[str, Any]:
         """What differs from the environment's defaults."""
@@ -60,10 +68,10 @@ RULE_NAMES = tuple(name for name in field_names(Rules) if name != "env")
 
 def rules_for(env: str = ENV_ID, **given: Any) -> Rules:
     kind = kind_named(env)
-    check_names("environment argument", given, RULE_NAMES)
+    check_keywords("environment argument", given, RULE_NAMES)
     if not kind.over_time and (misplaced := [name for name in given if name in _OVER_TIME]):
         raise InputError(f"{kind.id} is static, so it has no {misplaced[0]}. Use MEStarsMobile-v0")
-    if "gradient_x" not in kind.features.scalars and given.get("observe_gradient") is False:
+    if not kind.features.has_gradient and given.get("observe_gradient") is False:
         raise InputError(f"{kind.id} has no gradient to hide")
     defaults: dict[str, Any] = {"episode_steps": kind.episode_steps, **(_OVER_TIME if kind.over_time else {})}
     return Rules(env=kind.id, **(defaults | given))
@@ -86,9 +94,22 @@ class Source:
 def as_scenario(scenario: object) -> Scenario | None:
     if isinstance(scenario, str | os.PathLike):
         return Scenario.from_file(scenario)
+    if isinstance(scenario, Mapping):  # as in a spec that has been through JSON
+        return Scenario().replace(**scenario)
     if not isinstance(scenario, Scenario | None):
-        raise InputError(f"scenario must be a Scenario or a file's path, got {type(scenario).__name__}")
+        raise InputError(
+            f"scenario must be a Scenario, a dict of its fields or a file's path, got {type(scenario).__name__}"
+        )
     return scenario
+
+
+def warn_if_users_stand_still(kind: Kind, scenario: Scenario) -> None:
+    if kind.over_time and not scenario.user_speed_mps:
+        warnings.warn(
+            f"the scenario has no user_speed_mps, so in {kind.id} its users stand still, unless their paths bring "
+            "Doppler shifts. Give a speed, or confirm it with user_speed_mps=0",
+            stacklevel=3,
+        )
 
 
 def set_up(env: str | None, scenario: Scenario | None, settings: Mapping[str, Any]) -> tuple[Scenario, Rules]:
@@ -102,6 +123,8 @@ def set_up(env: str | None, scenario: Scenario | None, settings: Mapping[str, An
         kind = kind_named(env)
         scenario = kind.adopt(scenario).replace(**fields)
         kind.check_scenario(scenario)
+        if "user_speed_mps" not in fields:
+            warn_if_users_stand_still(kind, scenario)
     return scenario, rules_for(kind.id, **{name: value for name, value in settings.items() if name in RULE_NAMES})
 
 
@@ -112,23 +135,49 @@ def for_file(env: str | None, stored: Scenario | None) -> Scenario:
     return scenario.replace(user_speed_mps=scenario.user_speed_mps or kind.adopt(None).user_speed_mps)
 
 
-def parse_arguments(env: str | None, scenario: object, arguments: Mapping[str, Any]) -> tuple[Scenario, Rules, Source]:
-    source_names = field_names(Source)
-    check_names("environment argument", arguments, [*setting_names(), *RULE_NAMES, *source_names, "max_episode_steps"])
-    settings = {name: value for name, value in arguments.items() if name not in source_names}
-    limit = settings.pop("max_episode_steps", None)  # Gymnasium's name, which `make_vec` hands on
-    if limit not in (None, -1) and settings.setdefault("episode_steps", limit) != limit:
-        raise InputError(f"max_episode_steps={limit} contradicts episode_steps={settings['episode_steps']}")
+@dataclass(frozen=True, kw_only=True)
+class Delivery:
+    """How episodes reach the caller. None of this changes a benchmark's result."""
+
+    plain_info: bool = False
+    max_episode_steps: int | None = None  # Gymnasium's time limit
+
+    def __post_init__(self) -> None:
+        checked_switch("plain_info", self.plain_info)
+
+
+def limited(rules: Rules, limit: int | None, length_given: bool) -> Rules:
+    """The rules under Gymnasium's time limit, which sets the episode's length.
+
+    In the paper's environment a shorter limit only cuts the episode, since its observations must not change.
+    """
+    if limit is None or limit == rules.episode_steps or (limit < rules.episode_steps and not rules.kind.on_paths):
+        return rules
+    if length_given:
+        raise InputError(f"max_episode_steps={limit} contradicts episode_steps={rules.episode_steps}")
+    return dataclasses.replace(rules, episode_steps=limit)
+
+
+def parse_arguments(
+    env: str | None, scenario: object, arguments: Mapping[str, Any]
+) -> tuple[Scenario, Rules, Source, Delivery]:
+    source_names, delivery_names = field_names(Source), field_names(Delivery)
+    check_keywords("environment argument", arguments, [*setting_names(), *RULE_NAMES, *source_names, *delivery_names])
+    settings = {name: value for name, value in arguments.items() if name not in (*source_names, *delivery_names)}
+    limit = arguments.get("max_episode_steps")
+    limit = None if limit in (None, -1) else checked_count("max_episode_steps", limit)
+    delivery = Delivery(plain_info=arguments.get("plain_info", False), max_episode_steps=limit)
     source = Source(**{name: value for name, value in arguments.items() if name in source_names})
     if scenario is None and source.channel_file is not None and env != ENV_ID:
         from mestars_env.files.channel_set import exported_scenario, holds_paths
 
         if holds_paths(source.channel_file):
             scenario = for_file(env, exported_scenario(source.channel_file))
-    return *set_up(env, as_scenario(scenario), settings), source
+    chosen, rules = set_up(env, as_scenario(scenario), settings)
+    return chosen, limited(rules, limit, "episode_steps" in settings), source, delivery
 
 
-_FIXED = frozenset([*setting_names(), *RULE_NAMES, *field_names(Source)])
+_FIXED = frozenset([*setting_names(), *RULE_NAMES, *field_names(Source), "plain_info"])
 
 
 def refuse_fixed(env: object, name: str) -> None:

@@ -10,10 +10,12 @@ import numpy as np
 
 from mestars_env import ENV_ID
 from mestars_env.design import Design
+from mestars_env.env import conversion  # noqa: F401
 from mestars_env.env.episodes import Episodes
 from mestars_env.env.outer import wrappers_resetting
-from mestars_env.env.rules import Rules, Source, parse_arguments, refuse_fixed
-from mestars_env.errors import InputError, check_names
+from mestars_env.env.rules import Rules, Source, limited, parse_arguments, refuse_fixed
+from mestars_env.env.spec import storable
+from mestars_env.errors import check_names
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
 
@@ -56,6 +58,9 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     - `episode_steps` (16, or 64 where users move), `max_step_wavelengths` (0.25), `shortfall_penalty` (10).
     - `slot_seconds` (0.01) and `move_cost` (2 bit/s/Hz per wavelength), where users move.
     - `tracker_effort` (1): multiplies the tracker's budget.
+    - `tracker_restarts` (False): the tracker also solves afresh and keeps the better design, on the last step and,
+      where users move, every 16 slots.
+    - `plain_info` (False): leaves `design` and `instance` out of `info`, which then always has the same numbers.
     - `observe_gradient` (True): if False, the gradient entries are zero.
     - `split`: the stream that random instances come from ("train"), or the part of a channel file (all of it).
     - `channel_file`, `channel_options`: draw episodes from your own channels instead.
@@ -74,9 +79,10 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     ) -> None:
         if render_mode is not None:
             check_names("render_mode", [render_mode], self.metadata["render_modes"])
-        chosen, rules, source = parse_arguments(env, scenario, options)
+        chosen, rules, source, delivery = parse_arguments(env, scenario, options)
         self.render_mode, self._length_given = render_mode, "episode_steps" in options
-        self._episodes = Episodes([chosen], rules, source)
+        self._episodes = Episodes([chosen], rules, source, delivery)
+        self._own_limit = delivery.max_episode_steps
         self.action_space = self._episodes.action_space
         self.observation_space = self._episodes.observation_space
         self.observation_layout = rules.kind.features.layout(chosen.n_elements)
@@ -107,7 +113,7 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def __setattr__(self, name: str, value: Any) -> None:
         refuse_fixed(self, name)
-        super().__setattr__(name, value)
+        super().__setattr__(name, storable(value) if name == "spec" else value)
 
     @property
     def instance(self) -> Instance:
@@ -132,7 +138,7 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         return observation, info
 
     def _follow_wrappers(self) -> None:
-        limits = []
+        limits = [self._own_limit] if self._own_limit else []
         for wrapper in wrappers_resetting(self):
             # A user's own wrapper may have attributes of any name.
             stock, assigned = type(wrapper).__module__.startswith(_STOCK), vars(wrapper).get("scenario")
@@ -142,12 +148,9 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
                 self.scenario = self._wrappers_scenario = assigned
             if isinstance(wrapper, gymnasium.wrappers.TimeLimit):
                 limits.append(wrapper._max_episode_steps)
-        steps = self.rules.episode_steps
-        # In the paper's environment a shorter limit only cuts the episode, as it always has.
-        if (limit := min(limits, default=steps)) > steps or (limit < steps and self.rules.kind.on_paths):
-            if self._length_given:
-                raise InputError(f"max_episode_steps={limit} contradicts episode_steps={steps}")
-            self._episodes.rules = dataclasses.replace(self.rules, episode_steps=limit)
+        episodes, limit = self._episodes, min(limits, default=None)
+        episodes.rules = limited(self.rules, limit, self._length_given)
+        episodes.delivery = dataclasses.replace(episodes.delivery, max_episode_steps=limit)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         self._episodes.queue_steps(action, self._action_shape)

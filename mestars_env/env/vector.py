@@ -11,8 +11,10 @@ from gymnasium.vector.utils import batch_space
 
 from mestars_env import ENV_ID
 from mestars_env.design import Design
+from mestars_env.env.conversion import Objects
 from mestars_env.env.episodes import MAX_ENVS, Episodes
 from mestars_env.env.rules import Rules, parse_arguments, refuse_fixed
+from mestars_env.env.spec import storable
 from mestars_env.errors import InputError, check_names, checked_array, checked_count
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
@@ -40,9 +42,9 @@ class MEStarsVectorEnv(VectorEnv):
         if render_mode is not None:
             check_names("render_mode", [render_mode], self.metadata["render_modes"])
         self.num_envs = checked_count("num_envs", num_envs, high=MAX_ENVS)
-        chosen, rules, source = parse_arguments(env, scenario, options)
+        chosen, rules, source, delivery = parse_arguments(env, scenario, options)
         self.render_mode = render_mode
-        self._episodes = Episodes([chosen] * self.num_envs, rules, source, threads)
+        self._episodes = Episodes([chosen] * self.num_envs, rules, source, delivery, threads)
         self.single_action_space = self._episodes.action_space
         self.single_observation_space = self._episodes.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -66,7 +68,7 @@ class MEStarsVectorEnv(VectorEnv):
 
     def __setattr__(self, name: str, value: Any) -> None:
         refuse_fixed(self, name)
-        super().__setattr__(name, value)
+        super().__setattr__(name, storable(value) if name == "spec" else value)
 
     @property
     def instances(self) -> list[Instance]:
@@ -83,6 +85,7 @@ class MEStarsVectorEnv(VectorEnv):
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs)), float)
         slots = np.flatnonzero(checked_array("reset_mask", mask, float, (self.num_envs,))).tolist()
         seeds = [seed + i for i in range(self.num_envs)] if isinstance(seed, int) else self._per_copy("seed", seed)
+        super().reset(seed=next((one for one in seeds if one is not None), None))
         per_copy = {name: self._per_copy(name, value) for name, value in options.items()}
         chosen = {}
         for slot in slots:
@@ -117,6 +120,7 @@ class MEStarsVectorEnv(VectorEnv):
         else:
             for slot in reported:
                 infos = self._add_info(infos, each_info[slot], slot)
+            infos |= {name: column.view(Objects) for name, column in infos.items() if column.dtype == object}
         return self._episodes.observations.copy(), np.array(rewards), infos
 
     def _per_copy(self, name: str, value: Any) -> Sequence[Any]:

@@ -1,4 +1,4 @@
-"""Named arrays in .npy, .npz and MATLAB files. Shapes are read before any data, and nothing is unpickled."""
+"""Named arrays in .npy, .npz, MATLAB and HDF5 files. Shapes are read before any data, and nothing is unpickled."""
 
 import errno
 import io
@@ -49,7 +49,7 @@ class ArrayFile:
             elif _OLD_TORCH_MAGIC in head[:32]:
                 raise _torch_file(self.path)
             else:
-                raise InputError(f"{path} is not a .npy, .npz or MATLAB .mat file (in Octave, save with -v7)")
+                raise InputError(f"{path} is not a .npy, .npz, HDF5 or MATLAB .mat file (in Octave, save with -v7)")
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -90,7 +90,7 @@ class ArrayFile:
             raise InputError(f"a variable's name must be text, got {name!r}")
         if name in self.plain:
             return name
-        listed, *rest = _SUBSCRIPT.split(name.replace(" ", ""))
+        listed, *rest = _SUBSCRIPT.split(name.replace(" ", "").strip("/").replace("/", "."))  # HDF5 writes S/H
         for subscript, fields in zip(rest[::2], rest[1::2], strict=True):
             if listed not in self.variables:
                 return name
@@ -222,16 +222,16 @@ def _hdf_variables(path: Path) -> dict[str, Variable]:
             f"{path} is a MATLAB v7.3 or HDF5 file and needs h5py, which fails to import: {error}. "
             "Reinstall h5py, or save the file with -v7"
         ) from None
-    from mestars_env.files.matlab_v73 import v73_variables
+    from mestars_env.files.hdf5 import hdf5_variables
 
-    return v73_variables(path)
+    return hdf5_variables(path)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     check_names("file type", [path.suffix.lower()], (".npz", ".mat"))
     buffer = io.BytesIO()
     if path.suffix.lower() == ".npz":
-        np.savez_compressed(buffer, allow_pickle=False, **arrays)
+        np.savez_compressed(buffer, **arrays)
     else:
         from scipy.io import savemat
 

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -15,9 +16,27 @@ UNIT_LENGTHS_M = {"wavelength": None, "m": 1.0, "cm": 1e-2, "mm": 1e-3}
 ORIGINS = ("centre", "corner")
 
 
+def long_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(length for length in shape if length != 1)
+
+
+def check_no_spare_axes(file: ArrayFile, name: str, shape: tuple[int, ...], sizes: Mapping[str, int]) -> None:
+    """Refuse an array that has the right sizes among more axes than any order can name."""
+    named = [axis for axis in sizes if axis != "sample"]
+    spare = list((Counter(long_axes(shape)) - Counter(sizes[axis] for axis in named)).elements())
+    has_sizes = len(long_axes(shape)) - len(spare) == len(long_axes(tuple(sizes[axis] for axis in named)))
+    may_be_parts = len(spare) == 2 and 2 in spare and not file.variables[file.listed_name(name)].is_complex
+    if has_sizes and len(spare) > 1 and not may_be_parts:
+        raise file.problem(
+            f"{name} has shape {shape}: besides {' and '.join(named)} it has {len(spare)} axes, and only one can be "
+            "the samples. The model is narrowband, so of a frequency response keep one symbol and one subcarrier. "
+            "Or reshape the other axes into one sample axis"
+        )
+
+
 def readings(shape: tuple[int, ...], sizes: Mapping[str, int]) -> list[Axes]:
     """Every way to name the axes of `shape` that are longer than one. A sample axis is first, last or absent."""
-    lengths = [length for length in shape if length != 1]
+    lengths = long_axes(shape)
     named = [name for name, size in sizes.items() if size != 1 and name != "sample"]
     options = [
         axes
@@ -43,6 +62,7 @@ def arranged(
     """
     order = ["sample", *(axis for axis in sizes if axis != "sample")]
     wanted = " × ".join(f"{size} ({axis})" for axis, size in sizes.items())
+    check_no_spare_axes(file, name, array.shape, sizes)
     if axes is None:
         found = readings(array.shape, sizes)
         if len(found) > 1:

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mestars_env.errors import InputError, check_names, checked_count
+from mestars_env.errors import InputError, check_names, checked_count, checked_switch
 from mestars_env.files import export
 from mestars_env.files.arrays import ArrayFile, write_arrays
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.layouts import layout_options
 from mestars_env.files.nlos_set import NlosSet, read_nlos_set
 from mestars_env.files.path_set import PathSet, read_path_set
-from mestars_env.files.ray_file import ray_groups
+from mestars_env.files.ray_file import ray_groups, refuse_raw_deepmimo
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario, field_names
 
@@ -32,6 +32,7 @@ def holds_paths(path: str | os.PathLike[str]) -> bool:
 
 
 def _holds_paths(file: ArrayFile) -> bool:
+    refuse_raw_deepmimo(file)
     return file.has_mark("paths") or (not file.has_mark("channels") and bool(ray_groups(file)))
 
 
@@ -47,8 +48,7 @@ def read_channels(path: str | os.PathLike[str], scenario: Scenario, /, **given: 
     check_names("channel option", given, field_names(ChannelOptions))
     given = {name: value for name, value in given.items() if value is not None}
     for switch in ("conjugate", "normalise", "remove_los"):
-        if not isinstance(given.get(switch, False), bool):
-            raise InputError(f"{switch} must be True or False, got {given[switch]!r}")
+        checked_switch(switch, given.get(switch, False))
     if "max_samples" in given:
         given["max_samples"] = checked_count("max_samples", given["max_samples"])
     if given.get("positions_variable") == "none" and (idle := layout_options(given)):

@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from mestars_env.files.arrays import ArrayFile
 from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M, arranged, in_wavelengths
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.search import find_positions
-from mestars_env.instance import Split, draw_layout
+from mestars_env.instance import SPLITS, Split, draw_layout
 from mestars_env.layout import geometry_faults
 from mestars_env.scenario import Scenario
 
@@ -30,6 +30,30 @@ class Samples:
     @property
     def repeatable(self) -> bool:
         return self.start_positions is None
+
+    def marks(self, rows: Iterable[int]) -> frozenset[str]:
+        """See `mestars_env.overlap`."""
+        raise NotImplementedError
+
+    @property
+    def divisible(self) -> bool:
+        return len(self) >= len(SPLITS)
+
+    def rows(self, split: Split | None) -> range:
+        """The one rule for files: the last tenth tests, the tenth before it validates, and the rest trains."""
+        count = len(self)
+        if split is None:
+            return range(count)
+        if not self.divisible:
+            raise InputError(f"the file holds {count} channels, too few for three disjoint splits. Leave split out")
+        held = max(count // 10, 1)
+        validation, test = count - 2 * held, count - held
+        return {"train": range(validation), "validation": range(validation, test), "test": range(test, count)}[split]
+
+    def indices(self, rows: Sequence[int], count: int) -> list[int]:
+        """The first `count` indices that stay within `rows`. There are fewer if the rows cannot be repeated."""
+        available = count if self.repeatable else min(count, len(rows))
+        return [rows[k % len(rows)] + len(self) * (k // len(rows)) for k in range(available)]
 
     def _row_and_layout(self, index: int, scenario: Scenario, seed: int, split: Split) -> tuple[int, np.ndarray]:
         index = checked_count("index", index, low=0)

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -15,6 +16,7 @@ from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.layouts import Samples, positions_name, read_positions
 from mestars_env.files.search import find_nlos, fitting, warn_of_others
 from mestars_env.instance import Instance, Split
+from mestars_env.overlap import mark_of
 from mestars_env.scenario import Scenario
 
 _LOG = logging.getLogger(__name__)
@@ -29,6 +31,9 @@ class NlosSet(Samples):
     def __len__(self) -> int:
         return len(self.nlos)
 
+    def marks(self, rows: Iterable[int]) -> frozenset[str]:
+        return frozenset(mark_of(self.nlos[row]) for row in rows)
+
     def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
         row, layout = self._row_and_layout(index, scenario, seed, split)
         return Instance(scenario, self.nlos[row], layout)
@@ -37,7 +42,8 @@ class NlosSet(Samples):
 def read_nlos_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> NlosSet:
     if scenario.channel_model == "multipath":
         raise file.problem(
-            "a multipath scenario needs rays or exported path lists, and this file has neither. NLoS draws are bound "
+            "a multipath scenario needs rays or exported path lists, and this file has neither. Rays have names such "
+            "as inbound_gain and outbound_departure_zenith (see docs/paths.md). NLoS draws are bound "
             "to the elements' indices, so they fit only the paper's channel model and MEStarsRSMA-v0"
         )
     sizes = {"element": scenario.n_elements, "antenna": scenario.n_antennas}

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -17,6 +17,7 @@ from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.layouts import Samples, positions_name, read_positions
 from mestars_env.files.ray_file import chosen_groups, ray_groups, ray_names, read_rays
 from mestars_env.instance import Instance, Split
+from mestars_env.overlap import mark_of
 from mestars_env.paths import Paths
 from mestars_env.rays import Scene, scene_from, warn_of_dropped, warn_of_floors
 from mestars_env.scenario import Scenario
@@ -47,6 +48,10 @@ class PathSet(Samples):
 
     def __len__(self) -> int:
         return len(self.samples)
+
+    def marks(self, rows: Iterable[int]) -> frozenset[str]:
+        samples = (self.samples[row] for row in rows)
+        return frozenset(mark_of(sample.centred if isinstance(sample, Scene) else sample) for sample in samples)
 
     def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
         row, layout = self._row_and_layout(index, scenario, seed, split)

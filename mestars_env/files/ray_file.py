@@ -3,18 +3,34 @@
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from mestars_env.errors import check_names
 from mestars_env.files.arrays import ArrayFile
-from mestars_env.files.axes import Axes, arranged, complex_numbers, imaginary_partner, readings
+from mestars_env.files.axes import Axes, arranged, complex_numbers, imaginary_partner, long_axes, readings
 from mestars_env.rays import AXES, DOPPLER, INBOUND, OUTBOUND, RAY_NAMES
 
 Shape = tuple[int, ...]
 _ANGLES = [name for name in RAY_NAMES if name.endswith(("zenith", "azimuth"))]
 _LAST_INDEX = re.compile(r"[({]\d+[)}]\.$")
+
+_DEEPMIMO_FILE = re.compile(r"_t\d+_tx\d+_r\d+\.\w+$")
+_DEEPMIMO_NAMES = ("aoa_az", "aoa_el", "aod_az", "aod_el", "DoA_phi", "DoD_phi", "DoA_array_full", "CIR_array_full")
+
+
+def refuse_raw_deepmimo(file: ArrayFile) -> None:
+    names = [name.rpartition(".")[2] for name in file.variables]
+    has_rays = any(name in _DEEPMIMO_NAMES for name in names) and not ray_groups(file)
+    has_draws = any(variable.is_complex for variable in file.variables.values())
+    if (has_rays or _DEEPMIMO_FILE.search(file.path.name)) and not has_draws:
+        raise file.problem(
+            "this is raw DeepMIMO data, which describes one hop, and no option makes it a channel file. Load the "
+            "scenario with DeepMIMO, and save the rays to the surface and from it together, in radians and as "
+            "complex amplitudes, under the names in docs/paths.md"
+        )
 
 
 def ray_groups(file: ArrayFile) -> list[str]:
@@ -103,12 +119,45 @@ def _stated(axes: str | Sequence[str]) -> list[Axes]:
 def _hop_axes(
     file: ArrayFile, outbound: Shape, inbound: Shape, users: int, axes: str | Sequence[str] | None
 ) -> tuple[Axes, Axes]:
-    """The one pair of orders that fits both hops, with their sample axes at the same end."""
+    """The one pair of orders that fits both hops. Axes of length one are passed over if no order has room for them."""
     stated = [] if axes is None else _stated(axes)
     if len(stated) == 2:
         return stated[0], stated[1]
+    as_stored = _fitting_orders(outbound, inbound, users, stated)
+    squeezed = _fitting_orders(long_axes(outbound) or (1,), long_axes(inbound), users, stated)
+    found = as_stored or squeezed
+    if not found:
+        too_many = len(long_axes(outbound)) > 3 or len(long_axes(inbound)) > 2
+        advice = (
+            "List the users in the scenario, or give the stored orders, such as --axes sample,path,user/sample,path"
+        )
+        raise file.problem(
+            f"outbound_gain has shape {outbound} and inbound_gain {inbound}, but they need ({users} users, rays) and "
+            "(rays), with the same samples first, last or absent. "
+            + ("Keep one antenna at each end and one time step" if too_many else advice)
+        )
+    single_rays = math.prod(outbound) == 1 and len(long_axes(inbound)) < 2  # then every order reads alike
+    if len(found) > 1 and not single_rays:
+        raise file.problem(f"the axes of the rays are ambiguous. Give --axes {_choices(found)}")
+    if squeezed and _lengths(outbound, found[0][0]).get("path", 1) != _lengths(outbound, squeezed[0][0]).get("path", 1):
+        warnings.warn(
+            f"{file.path}: outbound_gain has shape {outbound}, and is read as one ray for each user and sample. "
+            f"Give --axes {_choices([found[0], squeezed[0]])} to choose",
+            stacklevel=2,
+        )
+    return found[0]
+
+
+def _choices(pairs: Sequence[tuple[Axes, Axes]]) -> str:
+    return " or ".join("/".join(",".join(order) for order in pair) for pair in pairs)
+
+
+def _fitting_orders(outbound: Shape, inbound: Shape, users: int, stated: list[Axes]) -> list[tuple[Axes, Axes]]:
+    """Each outbound and inbound order that fits, with their sample axes at the same end."""
     usual: list[Axes] = [("path",), ("user", "path"), ("sample", "user", "path"), ("user", "path", "sample")]
     orders = stated or [order for order in usual if len(order) == len(outbound)]
+    if not stated and len(outbound) == 1 and users > 1:
+        orders = [("user", "path")]  # one ray each
     is_vector = math.prod(inbound) == max(inbound, default=1)
 
     def fits(outer: Axes, inner: Axes) -> bool:
@@ -121,14 +170,4 @@ def _hop_axes(
         return len(inbound) == 2 and own > 1 and (own == samples or ("sample" not in outer and not is_vector))
 
     inner_orders: list[Axes] = [("path",), ("sample", "path"), ("path", "sample")]
-    found = [pair for pair in itertools.product(orders, inner_orders) if fits(*pair)]
-    if not found:
-        raise file.problem(
-            f"outbound_gain has shape {outbound} and inbound_gain {inbound}, but they need ({users} users, rays) and "
-            "(rays), with the same samples first, last or absent. List the users in the scenario, or give the "
-            "stored orders, such as --axes sample,path,user/sample,path"
-        )
-    if len(found) > 1 and not (math.prod(outbound) == 1 and is_vector):  # then every order reads alike
-        choices = " or ".join("/".join(",".join(order) for order in pair) for pair in found)
-        raise file.problem(f"the axes of the rays are ambiguous. Give --axes {choices}")
-    return found[0]
+    return [pair for pair in itertools.product(orders, inner_orders) if fits(*pair)]

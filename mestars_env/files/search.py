@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
 from mestars_env.files.arrays import ArrayFile
-from mestars_env.files.axes import imaginary_partner, readings
+from mestars_env.files.axes import check_no_spare_axes, imaginary_partner, readings
 
 _NAMES_SHOWN = 6
 
@@ -61,6 +61,8 @@ def find_nlos(file: ArrayFile, sizes: Mapping[str, int], axes: object, imaginary
             "and its imaginary part with --imag-variable if that is kept apart"
         )
     if not names:
+        for name, variable in file.variables.items():
+            check_no_spare_axes(file, name, variable.shape, sizes)
         raise file.problem(
             f"no variable has {sizes['element']} elements × {sizes['antenna']} antennas. "
             "Set n_elements and n_antennas to match, or give --variable and --axes"

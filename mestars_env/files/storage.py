@@ -5,7 +5,7 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import metadata
 from itertools import islice
@@ -28,10 +28,11 @@ FORMAT_VERSIONS = {
     "training": 1,
     "element-agent": 1,
     "path-solve": 1,
-    "path-run": 1,
+    "path-run": 2,
     "paths": 1,
 }
 _LOCK_NAME = ".lock"
+_RESERVED_ON_WINDOWS = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
 class NewerFormatError(InputError):
@@ -65,10 +66,16 @@ def parse_marked(kinds: str | Sequence[str], text: str | bytes, source: object) 
     return content
 
 
-def file_name(label: str) -> str:
-    """A name that is safe on every system. A label that had to change gets a suffix, so that names stay distinct."""
+def file_name(label: str, beside: Iterable[str] | None = None) -> str:
+    """A name that is safe on every system. A label that had to change gets a suffix, so that names stay distinct.
+
+    Windows and macOS fold case. So a label with capitals gets a suffix too, unless none of those `beside` it is alike.
+    """
     safe = re.sub(r"[^A-Za-z0-9_-]+", "-", label).strip("-")[:60]
-    return label if safe == label else f"{safe}-{hashlib.sha256(label.encode()).hexdigest()[:4]}"
+    may_clash = beside is None or any(other != label and other.lower() == label.lower() for other in beside)
+    if safe == label and not _RESERVED_ON_WINDOWS.fullmatch(label) and not (may_clash and label != label.lower()):
+        return label
+    return f"{safe}-{hashlib.sha256(label.encode()).hexdigest()[:4]}"
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:

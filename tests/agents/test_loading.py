@@ -13,7 +13,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
 import agents
 from agents.loading import find
@@ -230,3 +230,23 @@ def test_wrappers_in_a_subprocess_are_read():
     with pytest.raises(InputError, match="another process"):
         agents.VecRewardDifference(env)
     env.close()
+
+
+def test_a_live_model_on_copies_that_cannot_be_asked_is_entered_as_its_file_would_be():
+    class Opaque(VecEnvWrapper):
+        """As SuperSuit's: what it wraps is no SB3 environment."""
+
+        unwrapped = object()
+
+        def reset(self):
+            return self.venv.reset()
+
+        def step_wait(self):
+            return self.venv.step_wait()
+
+    model = ppo(Opaque(vec()))
+    with pytest.warns(UserWarning, match="entered as its saved file would be"):
+        agent = from_model(model, "mine")
+    np.testing.assert_allclose(
+        agent.solve(INSTANCE).history[1:], rates_as_trained(model.set_env(vec()) or model), atol=1e-5
+    )

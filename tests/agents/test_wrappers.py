@@ -50,3 +50,17 @@ def test_sliding_refuses_rescaled_observations_and_actions():
         train(VecNormalize(DummyVecEnv([make])))
     with pytest.raises(InputError, match="RescaleAction"):
         train(RescaleAction(make(), np.float32(0), np.float32(1)))
+
+
+def test_where_users_move_the_return_is_the_score_less_the_start_with_the_cost_of_moving():
+    options = {"scenario": "small", "episode_steps": 8, "move_cost": 50}
+    single = agents.RewardDifference(gym.make("MEStarsMobile-v0", **options), 2.0)
+    batch = agents.VecRewardDifference(agents.MEStarsVecEnv(1, env="MEStarsMobile-v0", **options), 2.0)
+    batch.seed(0)
+    batch.reset()
+    for seed in (0, None):
+        start = single.reset(seed=seed)[1]["reward"]
+        _, gains, _, _, infos = zip(*(single.step(actions[0]) for actions in ACTIONS[:8]), strict=True)
+        assert sum(gains) == pytest.approx(2 * (np.mean([info["reward"] for info in infos]) - start))
+        assert sum(gains) < -10
+        np.testing.assert_allclose([batch.step(actions)[1][0] for actions in ACTIONS[:8]], gains, atol=1e-5)

@@ -242,7 +242,7 @@ def test_clarabel_and_the_fast_solvers_follow_one_path(model):
 def test_ao_never_ends_below_staying(model, csi_error):
     instance = small(model, csi_error=csi_error, min_rate=0.3)
     stay = baselines.solve(instance, "stay")
-    assert stay.evaluation.feasible and tracker_design(instance, link_of(instance), True) == stay.design
+    assert stay.evaluation.feasible and tracker_design(instance, True) == stay.design
     for method in ("ao-fast", "ao-fast-fixed"):
         score = baselines.solve(instance, method, max_rounds=3).evaluation
         assert score.feasible and score.sum_rate >= stay.evaluation.sum_rate

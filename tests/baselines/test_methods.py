@@ -248,3 +248,16 @@ def test_ordinary_extremes_work_on_clarabel(scenario):
 def test_bad_methods_and_options_are_refused(method, options, cause):
     with pytest.raises(InputError, match=cause):
         baselines.solve(Instance.draw(Scenario()), method, **options)
+
+
+@pytest.mark.parametrize("method", ["joint", "joint-fixed", "joint-free", "ao-fast"])
+def test_where_users_move_sdma_has_no_common_stream_in_any_slot(method):
+    instance = Instance.draw(SMALL_MULTIPATH.replace(user_speed_mps=0.1, min_rate=0.3))
+    options = {"max_rounds": 2} if method == "ao-fast" else {"budget": 0.05}
+    rsma, sdma = (
+        baselines.solve(
+            instance, method, env=MOBILE_ID, episode_steps=3, tracker_restarts=True, access=access, **options
+        )
+        for access in ("rsma", "sdma")
+    )
+    assert not any(design.precoders[0].any() for design in sdma.schedule) and sdma.net_rate < rsma.net_rate - 0.3

@@ -49,6 +49,7 @@ def synthetic(curves, field="f", history=(), name="study", claims=()):
         noise = rng.normal(0, 0.01, curve.shape)
         for (seed, x, channel), score in np.ndenumerate((curve + noise - noise.mean(2, keepdims=True)) * (curve != 0)):
             cell = {"study": name, "group": group, "method": f"{group}{seed}", "series": 0, "x": x, "channel": channel}
+            cell["instance_digest"] = f"{x} {channel}"
             short = () if score else (0,)
             rows.append(
                 SimpleNamespace(

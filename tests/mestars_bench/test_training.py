@@ -1,4 +1,5 @@
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -69,16 +70,30 @@ def test_ctrl_c_saves_and_resume_continues_the_curve(mestars):
     assert record()["best"]["sum_rate"] > curve("stay")[0][1] + 0.3
 
 
-def test_training_on_own_channels_holds_some_out_and_a_benchmark_on_them_is_flagged(mestars):
+def test_training_on_own_channels_follows_the_split_and_a_benchmark_on_them_is_flagged(mestars):
     mestars("channels export --scenario small --channels 5 --out set.npz")
-    mestars(f"{TRAIN} --channel-file set.npz --steps 256 --hyper n_steps=8 --reference none")
-    settings = record()["settings"]
-    assert settings["validation"] == list(np.load("set.npz")["instance_digest"][2:])
-    assert settings["env_options"]["channel_options"]["max_samples"] == 2
-    assert (
-        "not held out"
-        in mestars("benchmark --methods stay --agent run --channel-file set.npz --channels 1 --jobs 1").out
+    trained = mestars(f"{TRAIN} --channel-file set.npz --steps 256 --hyper n_steps=8 --reference none")
+    settings, digests = record()["settings"], list(np.load("set.npz")["instance_digest"])
+    assert settings["validation"] == digests[3:4] and "has only 1 channels" in trained.err
+    assert settings["env_options"]["split"] == "train"
+
+    def benchmark(options):
+        return " ".join(mestars(f"benchmark --methods stay --agent run --jobs 1 {options}").out.split())
+
+    assert benchmark("--channel-file set.npz").startswith("run was trained or tuned on 4 of these 5 channels")
+    assert "on 4 of these 6 channels" in benchmark("--scenario small --set csi_error=0 --channels 6")  # their source
+    assert "held out" not in benchmark("--channel-file set.npz --split test")
+
+
+def test_a_released_run_on_a_file_resumes_with_its_own_division(mestars, data):
+    shutil.copytree(data / "format-1" / "training-on-a-file", "run")
+    shutil.copy(data / "format-1" / "five.npz", "five.npz")
+    assert "not held out" in " ".join(
+        mestars("benchmark --methods stay --agent run --channel-file five.npz").out.split()
     )
+    mestars("train --resume --out run --steps 64 --jobs 1")
+    assert record()["settings"]["validation"] == list(np.load("five.npz")["instance_digest"][3:])
+    assert record()["curve"][-1]["step"] == 64
 
 
 def test_training_by_element_resumes_in_its_environment_and_counts_the_environments_steps(mestars):

@@ -307,3 +307,28 @@ def test_only_a_set_without_layouts_repeats():
     assert free.instance(4, SCENARIO, 0) == Instance(SCENARIO, Z[1], Instance.draw(SCENARIO, index=4).start_positions)
     with pytest.raises(InputError, match="no channel 3 in a file of 3"):
         fixed.instance(3, SCENARIO, 0)
+
+
+@pytest.mark.parametrize("name", ["Z", "runs/Z"])
+@pytest.mark.parametrize(("draws", "axes"), [(Z[:, :4], "sample,element,antenna"), (Z[0, :4], "element,antenna")])
+def test_plain_hdf5_has_the_axes_that_h5py_shows(name, draws, axes):
+    with h5py.File("set.h5", "w") as file:
+        file[name] = draws
+    channels = read_channels("set.h5", SCENARIO.replace(n_elements=4), variable=name, axes=axes)
+    np.testing.assert_array_equal(channels.nlos, draws.reshape(-1, 4, 4))
+
+
+@pytest.mark.parametrize("clutter", [{}, {"gain": 0.5}])
+@pytest.mark.parametrize("options", [{}, {"variable": "H"}, {"axes": "sample,element,antenna"}])
+def test_a_frequency_response_gets_advice_that_helps(clutter, options):
+    np.savez("set.npz", H=np.ones((1, 1, 6, 1, 4, 3, 5), complex), **clutter)
+    with pytest.raises(InputError, match=r"has 2 axes.*keep one symbol and one subcarrier"):
+        read_channels("set.npz", SCENARIO, **options)
+
+
+@pytest.mark.parametrize(("name", "variable"), [("power_t000_tx000_r001.mat", "power"), ("rays.mat", "aoa_az")])
+@pytest.mark.parametrize("model", ["paper", "multipath"])
+def test_raw_deepmimo_data_is_named(name, variable, model):
+    savemat(name, {variable: np.ones((6, 4))})
+    with pytest.raises(InputError, match="raw DeepMIMO data"):
+        read_channels(name, SCENARIO.replace(channel_model=model))

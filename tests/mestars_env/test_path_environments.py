@@ -149,12 +149,13 @@ def test_what_belongs_to_another_environment_is_refused(make, cause):
         make()
 
 
-def test_a_schedule_that_breaks_the_speed_limit_earns_nothing():
+def test_a_schedule_that_breaks_the_speed_limit_earns_the_least_that_a_legal_one_could():
     instance = Instance.draw(MOBILE)
     result = baselines.solve(instance, "lookahead", env=MOBILE_ID, episode_steps=4)
     slower = rules_for(MOBILE_ID, episode_steps=4, max_step_wavelengths=0.1)
     score = evaluate_schedule(instance, result.schedule, slower)
-    assert result.net_rate > 10 and score.net_rate == 0 and score.violations[0].startswith("speed:")
+    assert result.net_rate > 10 and score.violations[0].startswith("speed:")
+    assert score.net_rate == pytest.approx(-10 * 4 - 2 * 0.1 * 2**0.5)
 
 
 @pytest.mark.parametrize("env_id", [ENV_ID, BLIND_ID])

@@ -250,3 +250,21 @@ def test_the_manuals_matlab_lines_give_the_channel(data):
     subprocess.run(["octave-cli", "--norc", "--no-history", "--eval", script], check=True)
     ours = channel.cascaded_channels(instances[0].at(0.1), layout(9), theta, theta)[2]
     np.testing.assert_allclose(loadmat("found.mat")["g"][0], ours)
+
+
+def test_rays_in_sionnas_own_shapes_are_read():
+    padded = {name: RAYS[name].reshape(-1, 1, RAYS[name].shape[-1]) for name in (*INBOUND, *OUT)}
+    padded |= {name: padded[name][:, None, None, :, :, None] for name in ("inbound_gain", "outbound_gain")}
+    np.savez("set.npz", **RAYS | padded)
+    assert read("set.npz") == expected([RAYS])
+    np.savez("set.npz", **RAYS | padded | {"outbound_gain": np.tile(padded["outbound_gain"], (1, 2, 1, 1, 1, 3))})
+    with pytest.raises(InputError, match="Keep one antenna at each end and one time step"):
+        read("set.npz")
+
+
+@pytest.mark.filterwarnings("ignore:.*(SNR|dropped)")
+def test_a_lone_axis_between_users_and_rays_is_not_passed_in_silence():
+    np.savez("set.npz", **RAYS | {name: RAYS[name][:, None, :2] for name in OUT})
+    with pytest.warns(UserWarning, match="one ray for each user and sample.*user,path,sample/path or user,path/path"):
+        assert len(read("set.npz")) == 2
+    assert read("set.npz", axes="user,path/path") == expected([RAYS | {name: RAYS[name][:, :2] for name in OUT}])

@@ -71,6 +71,8 @@ def test_rays_on_the_wrong_side_are_dropped_and_their_power_reported(hop, azimut
         ({"outbound_departure_azimuth": np.degrees(RAYS["outbound_departure_azimuth"])}, "azimuth.*degrees"),
         ({"outbound_departure_zenith": np.pi / 2 - RAYS["outbound_departure_zenith"]}, "elevation"),
         ({"inbound_gain": 20 * np.log10(np.abs(RAYS["inbound_gain"]))}, "in dB"),
+        ({"inbound_gain": -20 * np.log10(np.abs(RAYS["inbound_gain"]))}, "in dB"),
+        ({"inbound_gain": -70 * np.exp(1j * np.angle(RAYS["inbound_gain"]))}, "in dB"),
         (with_entry("outbound_departure_zenith", (2, 1), np.nan), r"zenith is NaN.*\[2, 1\].*real ray"),
         (with_entry("inbound_gain", 0, np.nan), "inbound_gain is NaN"),
         ({"surface_x": [0, -2, 0]}, "surface_x must be a unit vector"),
@@ -88,6 +90,11 @@ def test_rays_on_the_wrong_side_are_dropped_and_their_power_reported(hop, azimut
 def test_bad_rays_are_refused_with_the_cause(changes, cause):
     with pytest.raises(InputError, match=cause):
         Paths.from_rays(SCENARIO, **RAYS | changes)
+
+
+def test_a_ray_that_amplifies_gets_a_warning():
+    with pytest.warns(UserWarning, match="outbound_gain has rays that amplify"):
+        Paths.from_rays(SCENARIO, **RAYS | with_entry("outbound_gain", (0, 0), 40j))
 
 
 def test_floors_out_of_reach_get_a_warning():

@@ -114,3 +114,13 @@ def test_a_shorter_limit_is_the_mobile_episodes_own_and_a_scene_brings_its_scena
     env = gym.make(MOBILE_ID, channel_file="canyon", max_episode_steps=3)
     assert length(env) == env.unwrapped.rules.episode_steps == 3
     assert (env.unwrapped.scenario.noise_dbm, env.unwrapped.scenario.user_speed_mps) == (-118, 0.1)
+
+
+def test_users_who_stand_still_where_they_should_move_are_announced(recwarn):
+    gym.make(MOBILE_ID, scenario="multipath", user_speed_mps=0)
+    env = gym.make(MOBILE_ID, scenario="paper")
+    assert not recwarn
+    with pytest.warns(UserWarning, match="users stand still"):
+        gym.make(MOBILE_ID, scenario="multipath")
+    with pytest.warns(UserWarning, match="users stand still"):
+        env.unwrapped.scenario = "multipath"

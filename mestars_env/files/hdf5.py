@@ -1,4 +1,4 @@
-"""The variables of a MATLAB v7.3 file. It is HDF5, which shows MATLAB's axes in reverse."""
+"""The variables of an HDF5 file, such as MATLAB's v7.3. Each has the axes that the program that saved it shows."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -18,6 +18,13 @@ _Members = Iterator[tuple[str, Variable]]
 def _label(node: Any) -> str:
     label = node.attrs.get("MATLAB_class", b"")
     return label.decode() if isinstance(label, bytes) else str(label)
+
+
+def _is_column_major(node: Any) -> bool:
+    """MATLAB and Octave label what they save, and HDF5 shows their axes in reverse."""
+    if _label(node):
+        return True
+    return node.name.endswith("/value") and "OCTAVE_NEW_FORMAT" in node.parent.attrs
 
 
 def _children(group: h5py.Group) -> dict[str, Any]:
@@ -71,7 +78,8 @@ def _members(path: Path, reference: h5py.Reference, walk: Callable[[Path, Any], 
 def _load(path: Path, reference: h5py.Reference) -> Any:
     with h5py.File(path, "r") as file:
         node = file[reference]
-        array, is_text = np.asarray(node).T, _label(node) == "char"
+        array = np.asarray(node).T if _is_column_major(node) else np.asarray(node)
+        is_text = _label(node) == "char"
     return ["".join(map(chr, row)) for row in np.atleast_2d(array)] if is_text else array
 
 
@@ -89,12 +97,14 @@ def _variable(path: Path, node: Any) -> Variable:
         return Variable((), label or "object")
     if not _holds_data(node):
         return Variable((), "stored elsewhere" if isinstance(node, h5py.Dataset) else label or "object")
-    shape, load = (node.shape or ())[::-1], partial(_load, path, node.ref)
+    shape, load = node.shape or (), partial(_load, path, node.ref)
+    if _is_column_major(node):
+        shape = shape[::-1]
     if _holds_references(node):
         return Variable(shape, "cell", members=partial(_members, path, node.ref, _cells))
     return typed_variable(shape, node.dtype, load) if label in ("", *MATLAB_NUMBERS) else Variable(shape, label, load)
 
 
-def v73_variables(path: Path) -> dict[str, Variable]:
+def hdf5_variables(path: Path) -> dict[str, Variable]:
     with h5py.File(path, "r") as file:
         return {name: _variable(path, node) for name, node in _children(file).items()}

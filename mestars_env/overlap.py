@@ -1,0 +1,36 @@
+"""Telling whether two sets hold the same channel, wherever each came from."""
+
+import hashlib
+
+import numpy as np
+from gymnasium.spaces import Space
+
+from mestars_env.instance import Instance
+from mestars_env.paths import Paths
+
+
+def mark_of(channel: np.ndarray | Paths) -> str:
+    """A digest of the propagation alone, which outlasts another scenario, layout, scale or precision.
+
+    Of NLoS draws it takes a corner, which smaller surfaces and arrays share. Inbound phases depend on the array.
+    """
+    parts = [np.abs(channel.inbound_gains), channel.outbound_gains] if isinstance(channel, Paths) else [channel[:2, :2]]
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update((np.round(part / (np.abs(part).max() or 1), 4) + 0j).astype("<c16").tobytes())
+    return digest.hexdigest()[:12]
+
+
+def channel_mark(instance: Instance) -> str:
+    channel = instance.nlos if instance.paths is None else instance.paths
+    assert channel is not None
+    return mark_of(channel)
+
+
+def label_with_marks(actions: Space, marks: frozenset[str]) -> None:
+    """Learning libraries save the action space with a model, so it can carry what the model has trained on."""
+    vars(actions)["mestars_channels"] = " ".join(sorted(marks))
+
+
+def marks_on(actions: Space) -> frozenset[str]:
+    return frozenset(vars(actions).get("mestars_channels", "").split())
