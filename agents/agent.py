@@ -14,12 +14,13 @@ import safetensors.torch
 import torch
 
 from agents.networks import Network, StockNetwork, build_network
-from mestars_env import ENV_ID, InputError, Instance, Result, Scenario, clock
+from mestars_env import ENV_ID, InputError, Instance, Result, Scenario
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.env.kinds import KINDS
 from mestars_env.env.rollout import rollout
 from mestars_env.env.rules import rules_for
 from mestars_env.files.storage import format_mark, parse_marked, write_bytes
+from mestars_env.host import clock
 
 State = tuple[np.ndarray, ...]
 

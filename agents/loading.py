@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from agents.agent import Agent, NetworkAgent
-from agents.sb3_files import importing_from, local_code, open_model, statistics_beside
+from agents.sb3.files import importing_from, local_code, open_model, statistics_beside
 from mestars_env.errors import InputError
 from mestars_env.files.storage import read_bytes
 

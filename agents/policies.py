@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from agents.networks import ElementNetwork, Network, StockNetwork
 from agents.place_network import PlaceNetwork, PlaceValue
-from agents.sb3_layout import recognise
+from agents.sb3.spaces import recognise
 from mestars_env.env.kinds import kind_named
 from mestars_env.errors import InputError
 

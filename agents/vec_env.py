@@ -15,9 +15,9 @@ from mestars_env import InputError, Scenario
 from mestars_env.env.elements import ElementActions, credits, standings, view_space, views
 from mestars_env.env.episodes import MAX_ENVS, Episodes
 from mestars_env.env.rules import parse_arguments, refuse_fixed
-from mestars_env.env.threads import Job
 from mestars_env.errors import checked_count
-from mestars_env.overlap import label_with_marks, marks_on
+from mestars_env.files.marks import label_with_marks, marks_on
+from mestars_env.host.threads import Job
 
 Scenarios = Scenario | Sequence[Scenario] | str | os.PathLike[str] | None
 

@@ -11,13 +11,14 @@ from threadpoolctl import ThreadpoolController
 from baselines.controls import CONTROLS, default_control
 from baselines.controls.base import Ladders
 from baselines.optimisers import OPTIMISERS, Optimiser
-from baselines.replanning import Replanning, replan
+from baselines.over_time.replanning import Replanning, replan
 from baselines.tuning import climb_ladders, control_ladders, tune_control
-from mestars_env import ENV_ID, InputError, Instance, Result, Scenario, clock, evaluate
+from mestars_env import ENV_ID, InputError, Instance, Result, Scenario, evaluate
 from mestars_env.env.kinds import KINDS, static_kind
 from mestars_env.env.rollout import rollout, scheduled_result
 from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import check_names
+from mestars_env.host import clock
 from mestars_env.scenario import field_names
 
 # Raise this with any change that alters a method's results: it invalidates cached solves.

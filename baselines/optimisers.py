@@ -8,11 +8,11 @@ from baselines.ao.algorithm import alternate
 from baselines.ao.options import AOOptions
 from baselines.convex.fast import FastSolver
 from baselines.convex.memory import check_memory
-from baselines.each_slot import move_freely, solve_each_slot
-from baselines.joint import JointOptions, optimise_jointly
-from baselines.oma import divide_time
 from baselines.outcome import Outcome
-from baselines.selection import (
+from baselines.over_time.each_slot import move_freely, solve_each_slot
+from baselines.search.joint import JointOptions, optimise_jointly
+from baselines.search.oma import divide_time
+from baselines.search.standard_layouts import (
     GridOptions,
     RandomOptions,
     best_random_layout,

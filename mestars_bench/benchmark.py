@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mestars_bench.contestants import BuiltIn, Contestant, HandedIn, LiveEntry, TrainedAgent
-from mestars_bench.entries import check_labels
-from mestars_bench.fairness import not_blind, not_held_out
+from mestars_bench.contestants.kinds import BuiltIn, Contestant, HandedIn, LiveEntry, TrainedAgent
+from mestars_bench.contestants.parsing import check_labels
 from mestars_bench.report.build import Report, build_report
+from mestars_bench.runs.fairness import not_blind, not_held_out
 from mestars_bench.runs.folder import RunFolder, cell_of, choose_folder, start_run
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task, fingerprint
+from mestars_bench.runs.tuning import entered
 from mestars_bench.selection import Selection, file_digest
-from mestars_bench.tuning import entered
 from mestars_env import InputError, Instance
 from mestars_env.env.rules import Rules, rules_for
 from mestars_env.errors import check_names

@@ -11,22 +11,22 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 from torch.utils.tensorboard import SummaryWriter
 
-from agents.curves import curve_tags, draw_lines
-from agents.sb3_agent import from_model
-from agents.sb3_live import set_up_of
-from mestars_bench.entries import method_entries
-from mestars_bench.reference_lines import ReferenceLines, default_lines
+from agents.sb3.agent import from_model
+from agents.sb3.live import set_up_of
+from agents.training.curves import curve_tags, draw_lines
+from mestars_bench.contestants.parsing import method_entries
+from mestars_bench.report.shell import tensorboard_command
+from mestars_bench.runs.reference_lines import ReferenceLines, default_lines
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.store import Store
 from mestars_bench.selection import Selection
-from mestars_bench.shell import tensorboard_command
 from mestars_env import InputError
 from mestars_env.env.episodes import MAX_ENVS
 from mestars_env.env.rollout import Trials
 from mestars_env.errors import checked_count
 from mestars_env.files.charts import CURVE_TAG
-from mestars_env.machine import usable_cores
-from mestars_env.overlap import channel_mark
+from mestars_env.files.marks import channel_mark
+from mestars_env.host.machine import usable_cores
 
 _AGENT_RUN = "agent"
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from mestars_bench.benchmark import run_benchmark
-from mestars_bench.contestants import Contestant, LiveEntry
-from mestars_bench.entries import agent_entries, method_entries
+from mestars_bench.contestants.kinds import Contestant, LiveEntry
+from mestars_bench.contestants.parsing import agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import html_body
@@ -21,8 +21,8 @@ from mestars_env.env.kinds import Kind, kind_named
 from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
 from mestars_env.files.channel_set import ChannelOptions
+from mestars_env.host.machine import usable_cores
 from mestars_env.instance import Split
-from mestars_env.machine import usable_cores
 from mestars_env.scenario import field_names, setting_names
 
 

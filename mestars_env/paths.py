@@ -65,7 +65,7 @@ class Paths:
         Gains are complex amplitudes between the arrays' centres. Rays on the wrong side of the surface are dropped,
         and a warning gives their share of the power.
         """
-        from mestars_env.rays import scene_from, warn_of_dropped, warn_of_floors
+        from mestars_env.files.rays import scene_from, warn_of_dropped, warn_of_floors
 
         scene = scene_from(scenario, rays)
         warn_of_dropped("", [scene])

@@ -243,7 +243,7 @@ def training() -> Rows:
     import torch
 
     from agents import MEStarsVecEnv
-    from agents.models import build_model, hyperparameters
+    from agents.training.models import build_model, hyperparameters
 
     class Idle(MEStarsVecEnv):
         def step_async(self, actions: np.ndarray) -> None:

@@ -7,10 +7,10 @@ import numba
 import pytest
 
 from mestars_bench.report.board import Board
-from mestars_bench.shell import shell_line
-from mestars_env import clock
-from mestars_env.compiled import compiled
+from mestars_bench.report.shell import shell_line
 from mestars_env.files.storage import file_name
+from mestars_env.host import clock
+from mestars_env.jit.compiled import compiled
 
 
 def last_words(code, **variables):

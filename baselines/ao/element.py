@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.ao.relaxation import weighting_matrices
-from mestars_env.compiled import compiled, compiled_in_place
-from mestars_env.matrices import add_row, blank, blank_real, energy, multiply, real_dot, row_product
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.matrices import add_row, blank, blank_real, energy, multiply, real_dot, row_product
 from mestars_env.tracker.link import Link, Point, Waves, channels_at, copy_point, phasor
 from mestars_env.tracker.precoding import carry_rates
 

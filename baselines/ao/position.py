@@ -23,8 +23,8 @@ from baselines.ao.relaxation import subproblem_floors
 from baselines.convex.cutting_plane import solve_displacement
 from baselines.convex.fast import CERTIFIED_GAP, FastSolver
 from baselines.convex.programs import PositionProgram, Solver
-from mestars_env.compiled import compiled, compiled_in_place
-from mestars_env.matrices import blank_real
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.matrices import blank_real
 from mestars_env.tracker.link import Link, Point, phasor
 from mestars_env.tracker.rates import merit
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from baselines.controls.base import Control, Ladders, length, within_step
 from mestars_env.env.features import HORIZON, Features
-from mestars_env.env.observation import BLOCKED
+from mestars_env.env.observations.shared import BLOCKED
 from mestars_env.env.sliding import max_step, slide
 
 

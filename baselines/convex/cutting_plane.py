@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from baselines.convex.programs import SLACK_PRICE, PositionProgram
-from mestars_env.compiled import compiled, compiled_in_place
-from mestars_env.matrices import blank, scaled
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.matrices import blank, scaled
 
 _MAX_CUTS = 150
 _TARGET_GAP = 1e-8

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from mestars_env.compiled import compiled, compiled_in_place
-from mestars_env.intrinsics import dot
-from mestars_env.lanes import WIDTH, add_product, load, store, zeros
-from mestars_env.matrices import add_row, blank, clear, scaled
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.intrinsics import dot
+from mestars_env.jit.lanes import WIDTH, add_product, load, store, zeros
+from mestars_env.jit.matrices import add_row, blank, clear, scaled
 
 _SHORTEST_STEP = 1e-10
 

@@ -10,8 +10,8 @@ from baselines.convex.cutting_plane import solve_displacement
 from baselines.convex.interior_point import Iterate, solve_covariances
 from baselines.convex.memory import clarabel_bytes
 from baselines.convex.programs import SLACK_PRICE, CovarianceProgram, PositionProgram, Solver
-from mestars_env import clock
-from mestars_env.machine import usable_bytes
+from mestars_env.host import clock
+from mestars_env.host.machine import usable_bytes
 
 CERTIFIED_GAP = 2e-5  # bit/s/Hz
 

@@ -23,8 +23,8 @@ import numpy as np
 
 from baselines.convex.dense import block, definite_step, invert_definite, lu_factor, lu_solve, product
 from baselines.convex.programs import SLACK_PRICE, CovarianceProgram
-from mestars_env.compiled import compiled, compiled_in_place
-from mestars_env.matrices import add_row, blank, blank_real, clear, overwrite, real_dot, scaled
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.matrices import add_row, blank, blank_real, clear, overwrite, real_dot, scaled
 
 _COLD_ITERATIONS = 150  # about 20 are usual; a jammed solve needs some 50 more to recover
 _WARM_ITERATIONS = 25

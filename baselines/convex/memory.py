@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from itertools import accumulate
 
 from mestars_env import InputError, Scenario
-from mestars_env.machine import usable_bytes
+from mestars_env.host.machine import usable_bytes
 
 _CLARABEL_BYTES_PER_ENTRY = 150  # measured; see docs/performance.md
 _PROCESS_BYTES = 250_000_000  # a worker with the solvers loaded

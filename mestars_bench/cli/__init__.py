@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from mestars_bench.cli.parser import build_parser
 from mestars_bench.hidden_packages import hidden_packages_explained
-from mestars_bench.shell import shell_line
+from mestars_bench.report.shell import shell_line
 from mestars_env import InputError
 
 

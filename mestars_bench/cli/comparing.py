@@ -8,11 +8,11 @@ from pathlib import Path
 from mestars_bench.benchmark import run_benchmark
 from mestars_bench.cli.inputs import channel_options_from, compute_from, settings_from
 from mestars_bench.comparison import compare, select_for
-from mestars_bench.entries import agent_entries, parse_method
+from mestars_bench.contestants.parsing import agent_entries, parse_method
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.report.document import Table, as_text
+from mestars_bench.report.shell import tensorboard_command
 from mestars_bench.runs.folder import open_run
-from mestars_bench.shell import tensorboard_command
 from mestars_bench.studies.reproduce import Base, on_clarabel, run_studies, thinned
 from mestars_bench.studies.study import load_study, paper_studies, shipped_studies
 from mestars_env import InputError

@@ -12,13 +12,13 @@ from pathlib import Path
 from mestars_bench.benchmark import run_benchmark
 from mestars_bench.cli.comparing import with_pointers
 from mestars_bench.cli.inputs import compute_from, selection_from
-from mestars_bench.entries import agent_entries, method_entries
+from mestars_bench.contestants.parsing import agent_entries, method_entries
 from mestars_bench.report.build import Report
 from mestars_bench.runs.folder import first_unfinished
 from mestars_bench.runs.runner import Compute, cache_of
 from mestars_bench.runs.tasks import Task
+from mestars_bench.runs.tuning import entered
 from mestars_bench.runs.workers import run_locally
-from mestars_bench.tuning import entered
 from mestars_env import InputError, Scenario
 
 _OPTIMISERS = ("joint", "ao-fast-fixed", "ao")

@@ -6,7 +6,7 @@ from argparse import Namespace
 from mestars_bench.benchmark import benchmark_settings, enter, handed_in_tasks, instances_of
 from mestars_bench.cli.comparing import with_pointers
 from mestars_bench.cli.inputs import channel_options_from, compute_from, selection_from
-from mestars_bench.entries import parse_assignments, split_list
+from mestars_bench.contestants.parsing import parse_assignments, split_list
 from mestars_bench.report.build import Report
 from mestars_bench.runs.folder import choose_folder, open_run, start_run
 from mestars_env import InputError

@@ -3,13 +3,13 @@
 from argparse import Namespace
 from typing import Any
 
-from mestars_bench.entries import parse_assignments
+from mestars_bench.contestants.parsing import parse_assignments
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Selection, select
 from mestars_env import Scenario
 from mestars_env.files.channel_set import ChannelOptions
 from mestars_env.files.scenario_file import field_values
-from mestars_env.machine import usable_cores
+from mestars_env.host.machine import usable_cores
 from mestars_env.scenario import field_names
 
 

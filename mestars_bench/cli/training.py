@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from agents import training
 from agents.loading import AGENT_FILE
-from agents.training import RECORD_FILE
+from agents.training import run as training
+from agents.training.run import RECORD_FILE
 from mestars_bench.cli.inputs import channel_options_from, compute_from, settings_from
-from mestars_bench.entries import method_entries, parse_assignments, split_list
-from mestars_bench.reference_lines import ReferenceLines, default_lines
+from mestars_bench.contestants.parsing import method_entries, parse_assignments, split_list
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import Table, as_text
+from mestars_bench.report.shell import tensorboard_command
+from mestars_bench.runs.reference_lines import ReferenceLines, default_lines
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.store import Store
 from mestars_bench.selection import Selection, select
-from mestars_bench.shell import tensorboard_command
 from mestars_env import InputError, Instance, Scenario
 from mestars_env.env.rules import rules_for
 from mestars_env.files.scenario_file import field_values

@@ -17,9 +17,9 @@ from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
 from mestars_bench.runs.folder import Row, RunFolder, on_distinct_channels
 from mestars_bench.statistics import Estimate
+from mestars_env.env.picture import picture_of
 from mestars_env.files.design_set import write_design
 from mestars_env.files.storage import format_mark, write_bytes
-from mestars_env.picture import picture_of
 
 
 @dataclass(frozen=True)

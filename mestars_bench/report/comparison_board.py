@@ -16,9 +16,9 @@ from mestars_bench.report.curves import (
 )
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.runs.folder import Row, RunFolder, rows_by
+from mestars_env.env.picture import picture_of
 from mestars_env.env.rules import rules_for
 from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps
-from mestars_env.picture import picture_of
 
 _PICTURED_CHANNELS = 2
 

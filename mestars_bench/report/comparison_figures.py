@@ -20,8 +20,8 @@ from mestars_bench.report.document import Block, Picture
 from mestars_bench.report.figures import COLOURS, LINES, MARKERS, NET_RATE, RATE, saved_figure
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.runs.folder import Row, RunFolder
+from mestars_env.env.picture import draw_layout, layout_key
 from mestars_env.env.rules import Rules
-from mestars_env.picture import draw_layout, layout_key
 
 _SIZE = (6.4, 3.0)  # inches
 _LAYOUT_COLUMNS = 4

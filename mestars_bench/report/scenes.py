@@ -3,8 +3,8 @@
 import numpy as np
 
 from mestars_bench.runs.folder import Row
+from mestars_env.env.picture import Scene
 from mestars_env.env.rules import rules_for
-from mestars_env.picture import Scene
 
 
 def slot_times(row: Row) -> np.ndarray:

@@ -13,13 +13,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-from mestars_bench.contestants import BuiltIn, UserFunction
+from mestars_bench.contestants.kinds import BuiltIn, UserFunction
+from mestars_bench.contestants.user_code import content_of, imported_files
 from mestars_bench.runs.process import DIED_TWICE
 from mestars_bench.runs.store import Record
 from mestars_bench.runs.tasks import Task, execute
 from mestars_bench.runs.versions import worker_versions
 from mestars_bench.runs.workers import Finished, pack, unpack
-from mestars_bench.sources import content_of, imported_files
 from mestars_env import InputError
 
 

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from baselines.methods import SOLVER_VERSION
-from mestars_bench.contestants import Contestant, LiveEntry, UserFunction
+from mestars_bench.contestants.kinds import Contestant, LiveEntry, UserFunction
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Record, Store
 from mestars_bench.runs.tasks import Task, fingerprint
-from mestars_bench.tuning import tuned
+from mestars_bench.runs.tuning import tuned
 from mestars_env import Evaluation, InputError, Instance, evaluate
 from mestars_env.env.rules import rules_for
+from mestars_env.env.schedule import ScheduleScore, evaluate_schedule, failure_score
 from mestars_env.files import storage
-from mestars_env.schedule import ScheduleScore, evaluate_schedule, failure_score
 
 MANIFEST = "run.json"
 _OUTPUTS = (

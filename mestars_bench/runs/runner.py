@@ -11,14 +11,14 @@ import platformdirs
 from tqdm import tqdm
 
 from baselines.convex.memory import solve_bytes, solves_that_fit
-from mestars_bench.contestants import BuiltIn, UserFunction
+from mestars_bench.contestants.kinds import BuiltIn, UserFunction
 from mestars_bench.runs.cluster import run_on_cluster
 from mestars_bench.runs.store import Record, Store
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.runs.versions import numeric_versions
 from mestars_bench.runs.workers import Finished, run_here, run_locally
 from mestars_env import InputError
-from mestars_env.compiled import check_compiler
+from mestars_env.jit.compiled import check_compiler
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import baselines
-from mestars_bench.contestants import Contestant
+from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.runs.store import Record
 from mestars_env import Instance
 from mestars_env.layout import geometry_faults

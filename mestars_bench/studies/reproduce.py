@@ -9,16 +9,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mestars_bench.contestants import Contestant
-from mestars_bench.entries import check_labels, parse_agent, parse_method
-from mestars_bench.fairness import not_blind, not_held_out
+from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.parsing import check_labels, parse_agent, parse_method
 from mestars_bench.report.build import Report, build_report
+from mestars_bench.runs.fairness import not_blind, not_held_out
 from mestars_bench.runs.folder import cell_of, choose_folder, start_run
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task, fingerprint
+from mestars_bench.runs.tuning import entered
 from mestars_bench.selection import Selection, check_entries, select
 from mestars_bench.studies.study import Study, paper_studies
-from mestars_bench.tuning import entered
 from mestars_env import ENV_ID, MOBILE_ID, InputError, Scenario
 from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names

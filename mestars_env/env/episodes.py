@@ -15,15 +15,15 @@ from mestars_env.env import kernel
 from mestars_env.env.batches import copy_entry, put, stacked
 from mestars_env.env.features import BOUND
 from mestars_env.env.rules import Delivery, Rules, Source, as_scenario, warn_if_users_stand_still
-from mestars_env.env.threads import Helpers, Job
 from mestars_env.errors import InputError, check_names, checked_count
 from mestars_env.evaluation import TOLERANCE
+from mestars_env.files.marks import label_with_marks
+from mestars_env.host.machine import usable_cores
+from mestars_env.host.threads import Helpers, Job
 from mestars_env.instance import Instance
-from mestars_env.machine import usable_cores
-from mestars_env.overlap import label_with_marks
 from mestars_env.scenario import Scenario
+from mestars_env.tracker.gradients import blank_workspace
 from mestars_env.tracker.link import Link, Point, blank_hops, design_of, link_of
-from mestars_env.tracker.objective import blank_workspace
 from mestars_env.tracker.rates import best_shares
 from mestars_env.tracker.tracking import first_starts, new_tracker
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.compiled import compiled, compiled_in_place
 from mestars_env.env.motion import move
-from mestars_env.intrinsics import entry, fetch_and_increment
-from mestars_env.matrices import copied, overwrite
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.intrinsics import entry, fetch_and_increment
+from mestars_env.jit.matrices import copied, overwrite
+from mestars_env.tracker.gradients import Workspace, differentiate, worth
 from mestars_env.tracker.link import Hops, Link, fill_hops, phasor
-from mestars_env.tracker.objective import Workspace, differentiate, worth
 from mestars_env.tracker.rates import exact_rates, headroom, sum_rate
 from mestars_env.tracker.tracking import STATE_SMOOTHING, Starts, Tracker, first_solve, rates_at, track
 

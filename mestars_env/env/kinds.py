@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, MULTIPATH_ID
-from mestars_env.env import features, field, measurements, phases
+from mestars_env.env import features
 from mestars_env.env.features import Features
+from mestars_env.env.observations import field, measurements, phases
 from mestars_env.errors import InputError, unknown_name
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario

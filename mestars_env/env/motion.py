@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mestars_env.compiled import compiled_in_place
+from mestars_env.jit.compiled import compiled_in_place
 
 
 @compiled_in_place

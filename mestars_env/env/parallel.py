@@ -12,7 +12,7 @@ from pettingzoo import ParallelEnv
 from mestars_env.env.elements import ElementActions, credits, standings, view_space, views
 from mestars_env.env.single import MEStarsEnv
 from mestars_env.errors import InputError, check_names, checked_array
-from mestars_env.overlap import label_with_marks, marks_on
+from mestars_env.files.marks import label_with_marks, marks_on
 from mestars_env.scenario import Scenario
 
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from mestars_env import clock
 from mestars_env.design import AnyDesign
 from mestars_env.env.episodes import Episodes
 from mestars_env.env.kinds import static_kind
 from mestars_env.env.rules import Rules, rules_for
+from mestars_env.env.schedule import evaluate_schedule
 from mestars_env.evaluation import Result, evaluate
+from mestars_env.host import clock
 from mestars_env.instance import Instance
-from mestars_env.schedule import evaluate_schedule
 
 Policy = Callable[[np.ndarray], np.ndarray]
 

@@ -170,7 +170,7 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if self.render_mode is None:
             gymnasium.logger.warn('render() needs gym.make(..., render_mode="rgb_array") or "human"')
             return None
-        from mestars_env.picture import Scene, Window, picture_of
+        from mestars_env.env.picture import Scene, Window, picture_of
 
         scene = Scene(self.instance.at(self._episodes.seconds(0)), self.design, np.array(self._trail))
         if self.rules.kind.over_time:

@@ -132,7 +132,7 @@ class MEStarsVectorEnv(VectorEnv):
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
             return None
-        from mestars_env.picture import design_picture
+        from mestars_env.env.picture import design_picture
 
         now = (instance.at(self._episodes.seconds(slot)) for slot, instance in enumerate(self.instances))
         return tuple(map(design_picture, now, self.designs))

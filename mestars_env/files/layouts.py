@@ -32,7 +32,7 @@ class Samples:
         return self.start_positions is None
 
     def marks(self, rows: Iterable[int]) -> frozenset[str]:
-        """See `mestars_env.overlap`."""
+        """See `mestars_env.files.marks`."""
         raise NotImplementedError
 
     @property

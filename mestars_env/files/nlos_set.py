@@ -14,9 +14,9 @@ from mestars_env.files.arrays import ArrayFile
 from mestars_env.files.axes import arranged, complex_numbers, imaginary_partner
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.layouts import Samples, positions_name, read_positions
+from mestars_env.files.marks import mark_of
 from mestars_env.files.search import find_nlos, fitting, warn_of_others
 from mestars_env.instance import Instance, Split
-from mestars_env.overlap import mark_of
 from mestars_env.scenario import Scenario
 
 _LOG = logging.getLogger(__name__)

@@ -15,11 +15,11 @@ from mestars_env.files.arrays import ArrayFile
 from mestars_env.files.axes import imaginary_partner
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.layouts import Samples, positions_name, read_positions
+from mestars_env.files.marks import mark_of
 from mestars_env.files.ray_file import chosen_groups, ray_groups, ray_names, read_rays
+from mestars_env.files.rays import Scene, scene_from, warn_of_dropped, warn_of_floors
 from mestars_env.instance import Instance, Split
-from mestars_env.overlap import mark_of
 from mestars_env.paths import Paths
-from mestars_env.rays import Scene, scene_from, warn_of_dropped, warn_of_floors
 from mestars_env.scenario import Scenario
 
 _LOG = logging.getLogger(__name__)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.compiled import compiled, compiled_in_place
-from mestars_env.lanes import WIDTH
-from mestars_env.matrices import (
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.lanes import WIDTH
+from mestars_env.jit.matrices import (
     add_row,
     add_row_and_dot,
     blank,
@@ -25,8 +25,8 @@ from mestars_env.matrices import (
     scale_row,
     scaled,
 )
+from mestars_env.tracker.gradients import Smoothing, Workspace, differentiate, new_workspace, position_gradient
 from mestars_env.tracker.link import Hops, Link, Point, Service, fill_hops
-from mestars_env.tracker.objective import Smoothing, Workspace, differentiate, new_workspace, position_gradient
 
 _MEMORY = 10
 _LONGEST_STEP = 0.3

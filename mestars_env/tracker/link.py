@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mestars_env import channel
-from mestars_env.compiled import compiled, compiled_in_place
 from mestars_env.design import Design
 from mestars_env.instance import Instance
-from mestars_env.lanes import WIDTH, add_product, conjugate, load, store, zeros
-from mestars_env.matrices import blank, copied, multiply
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.lanes import WIDTH, add_product, conjugate, load, store, zeros
+from mestars_env.jit.matrices import blank, copied, multiply
 from mestars_env.propagation import path_gain
 from mestars_env.scenario import SIDES, Scenario
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from mestars_env.compiled import compiled, compiled_in_place
-from mestars_env.matrices import (
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.matrices import (
     add_conjugate_row,
     blank,
     copied,

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from mestars_env.compiled import compiled, compiled_in_place
-from mestars_env.matrices import blank_real, energy, row_energy, row_product, scale_row
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.matrices import blank_real, energy, row_energy, row_product, scale_row
 
 _BITS = 1 / math.log(2)
 _MARGIN = 1e-10  # kept above the floors, so that rounding cannot break them

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.compiled import compiled, compiled_in_place
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.matrices import blank, blank_real, overwrite
 from mestars_env.layout import uniform
-from mestars_env.matrices import blank, blank_real, overwrite
 from mestars_env.tracker.ascent import ascend
+from mestars_env.tracker.gradients import Smoothing
 from mestars_env.tracker.link import Hops, Link, Point, Service, channels_at, channels_of, rival_of
-from mestars_env.tracker.objective import Smoothing
 from mestars_env.tracker.precoding import aim_precoders, carry
 from mestars_env.tracker.rates import exact_rates, settle
 

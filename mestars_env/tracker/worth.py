@@ -5,8 +5,8 @@ import numpy as np
 from mestars_env.design import Design
 from mestars_env.instance import Instance
 from mestars_env.tracker.ascent import ascend
+from mestars_env.tracker.gradients import blank_workspace, differentiate
 from mestars_env.tracker.link import Link, Point, hops_at, link_of
-from mestars_env.tracker.objective import blank_workspace, differentiate
 from mestars_env.tracker.tracking import STATE_SMOOTHING
 
 _RELAXING_BUDGET = 40

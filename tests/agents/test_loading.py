@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvW
 
 import agents
 from agents.loading import find
-from agents.sb3_agent import from_model
+from agents.sb3.agent import from_model
 from mestars_env import ENV_ID, InputError, Instance, Scenario
 
 # With these fields, the observation's entries for the width and the CSI error are both zero.

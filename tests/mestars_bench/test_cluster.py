@@ -16,8 +16,8 @@ import psutil
 import pytest
 
 from baselines import methods
-from mestars_bench.contestants import Contestant
-from mestars_bench.entries import parse_method
+from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.parsing import parse_method
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task

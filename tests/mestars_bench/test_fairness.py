@@ -17,13 +17,13 @@ import agents
 import baselines
 from baselines import methods
 from mestars_bench import BaselineCallback, compare
-from mestars_bench.entries import agent_entries, parse_method
+from mestars_bench.contestants.parsing import agent_entries, parse_method
 from mestars_bench.runs.tasks import Task
 from mestars_bench.selection import check_entries, select
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, InputError, Instance, Scenario, User
 from mestars_env.env.rules import RULE_NAMES, rules_for
 from mestars_env.files.channel_set import write_channels
-from mestars_env.overlap import channel_mark
+from mestars_env.files.marks import channel_mark
 from mestars_env.scenario import field_names
 
 TINY = Scenario(n_elements=3, n_antennas=2, min_rate=0.2)

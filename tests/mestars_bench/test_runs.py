@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from mestars_bench.entries import parse_method
+from mestars_bench.contestants.parsing import parse_method
 from mestars_bench.runs import runner
 from mestars_bench.runs.process import new_process
 from mestars_bench.runs.store import Store
@@ -34,7 +34,7 @@ def solve(instance):
 """
 UNGUARDED = """
 import dataclasses, os, pathlib, threading
-from mestars_bench.contestants import Contestant
+from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task

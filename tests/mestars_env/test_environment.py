@@ -8,12 +8,13 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import baselines
-from mestars_env import ENV_ID, InputError, Instance, Scenario, compiled, evaluate
+from mestars_env import ENV_ID, InputError, Instance, Scenario, evaluate
 from mestars_env.env.motion import move
+from mestars_env.jit import compiled
 from mestars_env.layout import pair_distances
 from mestars_env.tracker import ascent
+from mestars_env.tracker.gradients import Smoothing, blank_workspace
 from mestars_env.tracker.link import Point, blank_hops, link_of
-from mestars_env.tracker.objective import Smoothing, blank_workspace
 
 ACTIONS = np.random.default_rng(0).uniform(-1, 1, (40, 32)).astype(np.float32)
 

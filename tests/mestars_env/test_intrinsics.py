@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 
-from mestars_env.intrinsics import dot
+from mestars_env.jit.intrinsics import dot
 
 
 def test_dot_is_right_at_every_length_and_the_same_at_every_alignment():

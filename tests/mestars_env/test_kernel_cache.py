@@ -9,7 +9,7 @@ from mestars_env import ENV_ID
 
 OUTER = """
 from inner import scaled
-from mestars_env.compiled import compiled
+from mestars_env.jit.compiled import compiled
 
 @compiled
 def outer(value):
@@ -17,7 +17,7 @@ def outer(value):
 """
 INNER = """
 from constants import FACTOR
-from mestars_env.compiled import compiled_in_place
+from mestars_env.jit.compiled import compiled_in_place
 
 @compiled_in_place
 def scaled(value):

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from mestars_env import machine
+from mestars_env.host import machine
 
 GIB = 2**30
 V1 = "5:cpu,cpuacct:/job/step\n4:memory:/job/step\n1:name=systemd:/\n"

@@ -11,7 +11,7 @@ import baselines
 import mestars_env
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Scenario, evaluate
 from mestars_env.env.rules import rules_for
-from mestars_env.schedule import evaluate_schedule
+from mestars_env.env.schedule import evaluate_schedule
 from mestars_env.tracker.link import Point, link_of
 from mestars_env.tracker.worth import prices_at, worths
 

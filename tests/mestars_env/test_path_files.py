@@ -18,7 +18,7 @@ from mestars_env.files.channel_set import (
     write_channels,
 )
 from mestars_env.files.design_set import DesignOptions, read_designs
-from mestars_env.rays import AXES, INBOUND, OUTBOUND
+from mestars_env.files.rays import AXES, INBOUND, OUTBOUND
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -1,0 +1,1 @@
+"""Users' own Stable-Baselines3 models, saved or live, as agents."""

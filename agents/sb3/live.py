@@ -1,0 +1,108 @@
+"""Reading what a live model's wrappers do to its observations. Rescaled actions show in its action space."""
+
+import re
+from collections.abc import Iterator
+
+import gymnasium
+from gymnasium import wrappers
+from stable_baselines3.common import vec_env
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper
+
+from agents.sb3.preprocessing import FrameStack, Normalisation, Step
+from agents.wrappers import BalancedRewards, RewardDifference, VecRewardDifference, layers
+from mestars_env import InputError, Scenario
+from mestars_env.env.rules import Rules, Source
+
+_NEED_NO_STEP = (
+    gymnasium.Wrapper, gymnasium.RewardWrapper, Monitor, RewardDifference,
+    wrappers.Autoreset, wrappers.HumanRendering, wrappers.NormalizeReward, wrappers.OrderEnforcing,
+    wrappers.PassiveEnvChecker, wrappers.RecordEpisodeStatistics, wrappers.RecordVideo, wrappers.RenderCollection,
+    wrappers.RescaleAction, wrappers.TimeLimit, wrappers.FlattenObservation,
+    vec_env.VecCheckNan, vec_env.VecMonitor, vec_env.VecVideoRecorder, BalancedRewards, VecRewardDifference,
+)  # fmt: skip
+_KNOWN = (*_NEED_NO_STEP, wrappers.FrameStackObservation, vec_env.VecFrameStack, vec_env.VecNormalize)
+_METHODS = ("reset", "step", "step_async", "step_wait", "observation", "action", "normalize_obs", "_normalize_obs")
+
+
+def is_readable(env: VecEnv) -> bool:
+    """Whether the copies inside can be asked for their attributes. SuperSuit's cannot."""
+    return isinstance(env.unwrapped, VecEnv)
+
+
+def set_up_of(env: VecEnv | None) -> tuple[Scenario, Rules, Source] | None:
+    """Those of the first copy, if it is one of our environments and can be asked."""
+    if env is None or not is_readable(env) or not env.has_attr("rules"):
+        return None
+    return tuple(env.get_attr(name, 0)[0] for name in ("scenario", "rules", "source"))
+
+
+def live_steps(env: VecEnv, name: str) -> list[Step]:
+    """The steps from the bare environment's observation to `env`'s."""
+    if not isinstance(env, VecEnvWrapper):
+        return _steps_inside_copies(env, name)
+    steps, kind = live_steps(env.venv, name), _known_kind(type(env), name)
+    if isinstance(env, vec_env.VecNormalize) and env.norm_obs:
+        steps.append(Normalisation.of(env))
+    elif isinstance(env, vec_env.VecFrameStack):
+        if len(env.observation_space.shape or ()) != 1:
+            raise _refusal(name, f"{kind.__name__} around another frame stack")
+        steps.append(FrameStack(env.stacked_obs.n_stack, "zero"))
+    return steps
+
+
+def _steps_inside_copies(env: VecEnv, name: str) -> list[Step]:
+    if not isinstance(env, DummyVecEnv | SubprocVecEnv):
+        if not any(parent.__module__.startswith("agents.") for parent in type(env).__mro__):
+            raise _refusal(name, type(env).__name__)
+        return []
+    stack = wrappers.FrameStackObservation
+    counts = {[_known_kind(kind, name) for kind in kinds].count(stack) for kinds in _wrapper_classes(env, name)}
+    if counts == {0}:
+        return []
+    settings = set(zip(env.get_attr("stack_size"), env.get_attr("padding_type"), strict=True)) if counts == {1} else ()
+    if len(settings) != 1:
+        raise _refusal(name, "several different FrameStackObservation wrappers")
+    ((depth, padding),) = settings
+    if padding not in ("zero", "reset"):
+        raise _refusal(name, "FrameStackObservation with a padding of its own")
+    return [FrameStack(int(depth), padding)]
+
+
+def _wrapper_classes(env: DummyVecEnv | SubprocVecEnv, name: str) -> list[list[type]]:
+    """Each copy's wrappers."""
+    if isinstance(env, DummyVecEnv):
+        return [[type(layer) for layer in layers(one)] for one in env.envs]
+    # A subprocess dies if asked for a wrapper that it cannot pickle, so only their names are fetched.
+    # They are printed as <Outer<Inner<Env<id>>>>, or with <Env instance> at the centre.
+    chains = [re.findall(r"<(\w+)(?=<\w+[< ])", text) for text in env.env_method("__str__")]
+    classes, loaded = {}, set(_descendants(gymnasium.Wrapper))
+    for label in {label for chain in chains for label in chain}:
+        kinds = {_known_kind(kind, name) for kind in loaded if kind.__name__ == label}
+        if len(kinds) != 1:
+            raise _refusal(name, label)
+        classes[label] = kinds.pop()
+    return [[classes[label] for label in chain] for chain in chains]
+
+
+def _descendants(kind: type) -> Iterator[type]:
+    yield kind
+    children: list[type] = kind.__subclasses__()
+    for child in children:
+        yield from _descendants(child)
+
+
+def _known_kind(kind: type, name: str) -> type:
+    """The known wrapper that `kind` is, or that it extends without touching observations and actions."""
+    for known in kind.__mro__:
+        if known in _KNOWN and all(getattr(kind, method, None) is getattr(known, method, None) for method in _METHODS):
+            return known
+    raise _refusal(name, kind.__name__)
+
+
+def _refusal(name: str, wrapper: str) -> InputError:
+    return InputError(
+        f"{name} trains behind {wrapper}, whose effect on observations or actions cannot be reproduced. "
+        "VecNormalize, frame stacks, RescaleAction and subclasses of gymnasium.RewardWrapper can. "
+        "Otherwise enter a callable policy that applies the same change"
+    )

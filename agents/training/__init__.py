@@ -1,0 +1,1 @@
+"""What `mestars train` runs."""

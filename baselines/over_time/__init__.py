@@ -1,0 +1,1 @@
+"""Optimisers where users move."""

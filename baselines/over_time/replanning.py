@@ -1,0 +1,74 @@
+"""An optimiser over time: it re-solves now and then, and its elements travel under the environment's rules."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from baselines.controls.base import Ladders, length, within_step
+from mestars_env import MOBILE_ID, Design, Instance, Result
+from mestars_env.env.rollout import scheduled_result, started
+from mestars_env.env.rules import Rules
+from mestars_env.env.sliding import slide
+from mestars_env.errors import checked_count, checked_number
+from mestars_env.host import clock
+from mestars_env.tracker.worth import design_worths
+
+_ARRIVED = 1e-6  # wavelengths
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replanning:
+    """Every `every` slots, solve from the current layout for the channel as it will be after `lead` of that period.
+
+    Each element takes the new place that keeps the total travel shortest. It goes there only if its relative worth
+    rises by more than `price` per wavelength.
+    """
+
+    every: int = 8
+    lead: float = 0.6
+    price: float = 0.1
+
+    LADDERS: ClassVar[Ladders] = {
+        "every": (1, 2, 4, 6, 8, 12, 16, 32, 64),
+        "price": (-1, 0.1, 0.25, 0.5, 1, 100),
+        "lead": (0, 0.4, 0.6, 0.8),
+    }
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "every", checked_count("every", self.every))
+        checked_number("lead", self.lead, 0, 10)
+        checked_number("price", self.price, -1e6, 1e6)
+
+
+def _targets(ahead: Instance, design: Design, price: float) -> np.ndarray:
+    here = ahead.start_positions
+    places = design.positions[linear_sum_assignment(length(here[:, None] - design.positions)[..., 0] ** 2)[1]]
+    old, new = design_worths(ahead, design, np.vstack([here, places])).reshape(2, -1, 1)
+    return np.where(new - old > price * new.mean() * length(places - here), places, here)
+
+
+def replan(
+    instance: Instance, rules: Rules, solve: Callable[[Instance], Design], plan: Replanning, common_stream: bool
+) -> Result:
+    """Between solves the tracker tunes precoders and surface, as it does for every policy."""
+    rules = rules.with_observation_of(MOBILE_ID)  # the same dynamics, and sliding needs only the surroundings
+    began, features = clock.now(), rules.kind.features
+    episodes = started([instance], rules, common_stream=common_stream)
+    first_solve = clock.now() - began
+    designs, targets = [], instance.start_positions
+    for slot in range(rules.episode_steps):
+        here = episodes.positions[0]
+        if slot % plan.every == 0:
+            lead = plan.lead * min(plan.every, rules.episode_steps - slot)
+            ahead = dataclasses.replace(instance.at((slot + lead) * rules.slot_seconds), start_positions=here)
+            targets = _targets(ahead, solve(ahead), plan.price)
+        wanted = within_step((targets - here) / rules.max_step_wavelengths)
+        moves = within_step(slide(wanted, features, *features.split(episodes.observations[0])))
+        episodes.queue_steps(moves * (length(targets - here) > _ARRIVED), moves.shape)
+        episodes.run()
+        designs.append(episodes.design(0))
+    return scheduled_result(instance, designs, rules, clock.now() - began, first_solve_seconds=first_solve)

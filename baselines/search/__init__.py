@@ -1,0 +1,1 @@
+"""Optimisers that search over layouts with the tracker's ascent."""

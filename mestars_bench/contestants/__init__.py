@@ -1,0 +1,1 @@
+"""Whatever takes part in a comparison, and how users enter it."""

@@ -1,0 +1,300 @@
+"""Whatever takes part in a comparison: a built-in method, an agent, a user's function, or designs handed in."""
+
+import dataclasses
+import hashlib
+import importlib
+import marshal
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import cloudpickle
+
+from baselines import methods
+from mestars_bench.contestants.user_code import Source, make_importable
+from mestars_env import MOBILE_ID, InputError, Instance, Result, Scenario, evaluate
+from mestars_env.design import AnyDesign
+from mestars_env.env.kinds import KINDS
+from mestars_env.env.rollout import rollout, scheduled_result
+from mestars_env.env.rules import Rules
+from mestars_env.env.rules import Source as ChannelSource
+from mestars_env.files.marks import channel_mark
+from mestars_env.host import clock
+
+if TYPE_CHECKING:
+    from agents import Agent
+    from agents.loading import AgentFiles
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contestant(ABC):
+    """Contestants of one `group` are training seeds of one agent."""
+
+    label: str
+    group: str
+    rules: Rules = field(default_factory=Rules)
+    travels = True  # False for one that cannot be pickled: it is solved in the calling process
+    is_policy = False
+
+    @abstractmethod
+    def own_identity(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def solve(self, instance: Instance) -> Result: ...
+
+    def identity(self) -> dict[str, Any]:
+        """Everything that decides its results, and nothing else."""
+        rules = self.rules.to_dict() if self.is_policy or self.rules.kind.over_time else {}
+        return self.own_identity() | ({"rules": rules} if rules else {})
+
+    def own_env(self) -> str | None:
+        """The one environment whose observations it reads, if there is one."""
+        return None
+
+    def under(self, rules: Rules) -> Self:
+        """Entered in a comparison with these rules. Where only the observation differs, it keeps its own."""
+        own = KINDS[self.own_env() or rules.env]
+        if own.scenario != rules.kind.scenario:
+            raise InputError(f"{self.label} was trained on {own.id}, so it cannot run in {rules.env}")
+        return dataclasses.replace(self, rules=rules.with_observation_of(own.id))
+
+    def channels_met(self) -> frozenset[str]:
+        """The marks or digests of the channels that it was trained or tuned on, as far as that is known."""
+        return frozenset()
+
+    def check(self, scenario: Scenario) -> None:  # noqa: B027
+        """Refuse, before any work starts, a scenario that it cannot serve."""
+
+    def knowledge(self) -> str:
+        kind = self.rules.kind
+        return kind.policies_know if self.is_policy else "the whole channel" + ", and its future" * kind.over_time
+
+    def describe(self) -> dict[str, Any]:
+        return {"label": self.label, "group": self.group, **self.identity(), "knows": self.knowledge()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltIn(Contestant):
+    """`tuned` follows from the rest, once it has been found on the `validation` channels whose digest is `tuned_on`."""
+
+    method: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    tuned_on: str | None = None
+    validation: tuple[Instance, ...] = ()
+    tuned: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_policy(self) -> bool:  # type: ignore[override]
+        return self.method in methods.CONTROLS
+
+    def under(self, rules: Rules) -> Self:
+        """Mobile and blind episodes are the same, so whatever can run in the first is solved and cached only there."""
+        if rules.kind.over_time:
+            fitting = [kind.id for kind in KINDS.values() if kind.over_time and self.method in kind.controls]
+            rules = rules.with_observation_of(next(iter(fitting), MOBILE_ID))
+        methods.resolve_options(self.method, self.options, rules)
+        return dataclasses.replace(self, rules=rules)
+
+    def own_identity(self) -> dict[str, Any]:
+        options = methods.resolve_options(self.method, self.options, self.rules)
+        identity = {
+            "kind": "method",
+            "method": self.method,
+            "options": options,
+            "solver_version": methods.SOLVER_VERSION,
+        }
+        if self.tuned_on is None:
+            return identity
+        ladders = methods.ladders(self.method, self.rules)
+        search = {"channels": self.tuned_on, "start": {name: options.pop(name) for name in ladders}, "ladders": ladders}
+        return identity | {"tuning": _digest(repr(search).encode())}
+
+    def channels_met(self) -> frozenset[str]:
+        return frozenset(map(channel_mark, self.validation))
+
+    def knowledge(self) -> str:
+        return methods.knowledge(self.method, self.rules)
+
+    def check(self, scenario: Scenario) -> None:
+        methods.check_size(self.method, scenario)
+
+    def solve(self, instance: Instance) -> Result:
+        assert self.tuned or self.tuned_on is None
+        return methods.run(instance, self.method, {**self.options, **self.tuned}, self.rules)
+
+
+def _run_agent(agent: "Agent", instance: Instance, rules: Rules) -> Result:
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        return agent.solve(instance, **rules.changes())
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _check_agent(agent: "Agent", label: str, scenario: Scenario) -> None:
+    try:
+        agent.check_fits(scenario)
+    except InputError as error:
+        raise InputError(f"agent {label}: {error}") from None
+
+
+def _run_function(function: Callable[..., Any], is_policy: bool, instance: Instance, rules: Rules) -> Result:
+    if is_policy:
+        getattr(function, "reset", lambda: None)()
+        return rollout(instance, function, rules)
+    started = clock.now()
+    answer = function(instance)
+    seconds = clock.now() - started
+    if rules.kind.over_time:
+        designs = answer.schedule if isinstance(answer, Result) else answer
+        if not isinstance(designs, list | tuple):
+            raise InputError("where users move, an optimiser must return a list with a Design for each slot")
+        return scheduled_result(instance, designs, rules, seconds)
+    design, history = (answer.design, answer.history) if isinstance(answer, Result) else (answer, [])
+    return Result(design, evaluate(instance, design), [float(rate) for rate in history], seconds)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainedAgent(Contestant):
+    files: "AgentFiles"
+    is_policy = True
+
+    def own_identity(self) -> dict[str, Any]:
+        return {"kind": "agent", "digest": _digest(self.files.model + (self.files.statistics or b"") + self.files.code)}
+
+    def own_env(self) -> str:
+        return self.files.open().env
+
+    def channels_met(self) -> frozenset[str]:
+        return self.files.open()._channels_met
+
+    def check(self, scenario: Scenario) -> None:
+        _check_agent(self.files.open(), self.label, scenario)
+
+    def solve(self, instance: Instance) -> Result:
+        return _run_agent(self.files.open(), instance, self.rules)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LiveEntry(Contestant):
+    """An object of the calling program: a model's snapshot, an agent, a policy or an optimiser."""
+
+    entry: Any
+    is_policy: bool = False
+    digest: str
+    travels: bool = True
+    trained_in: tuple[Scenario, Rules, ChannelSource] | None = None
+
+    @classmethod
+    def of(cls, entry: Any, label: str, group: str, is_policy: bool) -> "LiveEntry":
+        trained_in = None
+        if is_policy and hasattr(entry, "get_env") and hasattr(entry, "policy"):
+            from agents.sb3.agent import from_model
+            from agents.sb3.live import set_up_of
+
+            trained_in = set_up_of(entry.get_env())
+            entry = from_model(entry, label)
+        if not (callable(entry) or (is_policy and hasattr(entry, "check_fits"))):
+            wanted = "an SB3 model, an Agent, a function" if is_policy else "a function from an Instance to a Design"
+            raise InputError(f"{label} must be {wanted} or a name, got {type(entry).__name__}")
+        try:
+            code = marshal.dumps(entry.__code__) if hasattr(entry, "__code__") else b""
+            content = entry.fingerprint() if hasattr(entry, "check_fits") else cloudpickle.dumps(entry) + code
+            travels = _loads_elsewhere(entry)
+        except Exception:  # pickling runs the user's code
+            content, travels = uuid.uuid4().bytes, False
+        known = {"digest": _digest(content), "travels": travels, "trained_in": trained_in}
+        return cls(label=label, group=group, entry=entry, is_policy=is_policy, **known)  # type: ignore[arg-type]
+
+    @property
+    def is_agent(self) -> bool:
+        return hasattr(self.entry, "check_fits")
+
+    def own_identity(self) -> dict[str, Any]:
+        return {
+            "kind": "agent" if self.is_agent else "policy" if self.is_policy else "optimiser",
+            "digest": self.digest,
+        }
+
+    def own_env(self) -> str | None:
+        return self.entry.env if self.is_agent else None
+
+    def channels_met(self) -> frozenset[str]:
+        return getattr(self.entry, "_channels_met", frozenset())
+
+    def check(self, scenario: Scenario) -> None:
+        if self.is_agent:
+            _check_agent(self.entry, self.label, scenario)
+
+    def solve(self, instance: Instance) -> Result:
+        if self.is_agent:
+            return _run_agent(self.entry, instance, self.rules)
+        return _run_function(self.entry, self.is_policy, instance, self.rules)
+
+
+def _loads_elsewhere(entry: Any) -> bool:
+    """Whether a worker would get the very code that the caller holds.
+
+    What a module defines is pickled by name, and the file behind it may have changed since it was imported.
+    """
+    cloudpickle.dumps(entry)
+    return getattr(entry, "__module__", "").partition(".")[0] in ("__main__", "agents")
+
+
+@dataclass(frozen=True, kw_only=True)
+class UserFunction(Contestant):
+    """`module:callable` or `file.py:callable`: a policy (observation → action) or an optimiser (instance → design)."""
+
+    module: str
+    name: str
+    is_policy: bool = False
+    folder: str  # where the module is looked for first
+    source: bytes = b""  # the module's file when the run began
+    sources: tuple[Source, ...] = ()  # it and its helpers, if they lie in `folder`
+
+    def function(self) -> Callable[..., Any]:
+        make_importable(self.sources, self.folder)
+        try:
+            found: Any = importlib.import_module(self.module)
+            for part in self.name.split("."):
+                found = getattr(found, part)
+        except Exception as error:  # importing runs the user's code
+            raise InputError(f"cannot load {self.module}:{self.name}: {type(error).__name__}: {error}") from None
+        if not callable(found):
+            raise InputError(f"{self.module}:{self.name} is not callable")
+        return found
+
+    def own_identity(self) -> dict[str, Any]:
+        own = next((one.content for one in self.sources if one.module == self.module), self.source)
+        helpers = b"".join(one.path.encode() + one.content for one in self.sources if one.module != self.module)
+        kind = "policy" if self.is_policy else "optimiser"
+        return {"kind": kind, "callable": f"{self.module}:{self.name}", "digest": _digest(own + helpers)}
+
+    def solve(self, instance: Instance) -> Result:
+        return _run_function(self.function(), self.is_policy, instance, self.rules)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HandedIn(Contestant):
+    """One design that another program made."""
+
+    digest: str
+    design: AnyDesign | None
+    seconds: float | None
+
+    def own_identity(self) -> dict[str, Any]:
+        return {"kind": "file", "digest": self.digest}
+
+    def solve(self, instance: Instance) -> Result:
+        if self.design is None:
+            raise InputError("the file holds no design for this channel")
+        return Result(self.design, evaluate(instance, self.design), [], self.seconds or float("nan"))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]

@@ -1,0 +1,132 @@
+"""From what users enter, as text or as live objects, to contestants."""
+
+import dataclasses
+import os
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from baselines import methods
+from mestars_bench.contestants.kinds import BuiltIn, Contestant, LiveEntry, TrainedAgent, UserFunction
+from mestars_bench.contestants.user_code import gather
+from mestars_env import InputError
+from mestars_env.errors import check_names
+from mestars_env.files.text import clean_table, parse_value
+
+Statistics = str | os.PathLike[str] | None
+_CALLABLE = re.compile(r"(.+):([A-Za-z_][\w.]*)")
+
+
+def _user_function(spec: str, label: str, group: str, is_policy: bool) -> UserFunction | None:
+    match = _CALLABLE.fullmatch(spec)
+    if match is None or Path(spec).exists():
+        return None
+    module, folder = match[1], Path.cwd()
+    if module.endswith(".py"):
+        module, folder = Path(module).stem, Path(module).resolve().parent
+    fields: dict[str, Any] = {"module": module, "name": match[2], "is_policy": is_policy, "folder": str(folder)}
+    UserFunction(label=label, group=group, **fields).function()
+    source_file = getattr(sys.modules[module], "__file__", None)
+    if match[1].endswith(".py") and Path(source_file or "").resolve() != Path(match[1]).resolve():
+        raise InputError(f"{match[1]} has the name of another module, {module}. Rename the file")
+    source = Path(source_file).read_bytes() if source_file else b""
+    return UserFunction(label=label, group=group, source=source, sources=gather(module, folder), **fields)
+
+
+def split_list(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def parse_assignments(texts: Sequence[str], what: str) -> dict[str, Any]:
+    if malformed := [text for text in texts if "=" not in text]:
+        raise InputError(f"{what} needs the form name=value, got {malformed[0]!r}")
+    table: dict[str, Any] = {}
+    for name, _, value in (text.partition("=") for text in texts):
+        table |= clean_table([(name, parse_value(value))])
+    return table
+
+
+def parse_method(text: str) -> Contestant:
+    """`[LABEL=]METHOD[/option=value...]` or `[LABEL=]module:callable`."""
+    labelled = re.fullmatch(r"(.+?)=(.+)", text.strip())
+    if labelled and labelled[1].split("/")[0] in methods.ALL_METHODS and "/" in labelled[1]:
+        labelled = None  # that "=" belongs to an option
+    label, spec = (labelled[1].strip(), labelled[2].strip()) if labelled else (text.strip(), text.strip())
+    if function := _user_function(spec, label, label, is_policy=False):
+        return function
+    method, *options = spec.split("/")
+    check_names("method", [method], methods.ALL_METHODS)
+    return BuiltIn(label=label, group=label, method=method, options=parse_assignments(options, "a method's option"))
+
+
+def parse_agent(text: str, vecnormalize: Statistics = None) -> list[Contestant]:
+    """`[LABEL=]AGENT[,AGENT...]`, where several agents are training seeds of one."""
+    label, _, listed = ("", "", text) if Path(text).exists() or "=" not in text else text.partition("=")
+    specs = [listed] if Path(listed).exists() else [spec.strip() for spec in listed.split(",")]
+    return _seeds(label.strip() or specs[0], specs, vecnormalize)
+
+
+def _seeds(group: str, seeds: Sequence[Any], vecnormalize: Statistics) -> list[Contestant]:
+    if not seeds:
+        raise InputError(f"the agent {group} has no training seeds")
+    contestants: list[Contestant] = []
+    for number, seed in enumerate(seeds, 1):
+        contestant = _agent(seed, group if len(seeds) == 1 else f"{group} #{number}", group, vecnormalize)
+        if any(contestant.identity() == other.identity() for other in contestants):
+            raise InputError(f"{seed} repeats another seed of the agent {group}")
+        contestants.append(contestant)
+    return contestants
+
+
+def _agent(entry: Any, label: str, group: str, vecnormalize: Statistics) -> Contestant:
+    if not isinstance(entry, str | os.PathLike):
+        return LiveEntry.of(entry, label, group, is_policy=True)
+    if function := _user_function(str(entry), label, group, is_policy=True):
+        return function
+    from agents.loading import find
+
+    files = find(entry)
+    if vecnormalize is not None and files.source.lower().endswith(".zip"):
+        files = find(entry, vecnormalize)
+    return TrainedAgent(label=label, group=group, files=files)
+
+
+def _labelled(entries: Any) -> list[tuple[str | None, Any]]:
+    if isinstance(entries, Mapping):
+        return [(str(label), entry) for label, entry in entries.items()]
+    return [(None, entry) for entry in (entries if isinstance(entries, list | tuple) else [entries])]
+
+
+def _name(entry: object) -> str:
+    return str(entry) if isinstance(entry, os.PathLike) else getattr(entry, "__name__", type(entry).__name__)
+
+
+def method_entries(entries: Any) -> list[Contestant]:
+    """One entry, a list, a dict by label, or names with commas between them."""
+    contestants: list[Contestant] = []
+    for label, entry in _labelled(split_list(entries) if isinstance(entries, str) else entries):
+        one = parse_method(entry) if isinstance(entry, str) else LiveEntry.of(entry, _name(entry), _name(entry), False)
+        contestants.append(one if label is None else dataclasses.replace(one, label=label, group=label))
+    return contestants
+
+
+def agent_entries(entries: Any, vecnormalize: Statistics = None) -> list[Contestant]:
+    contestants: list[Contestant] = []
+    for label, entry in _labelled(entries):
+        if label is None and isinstance(entry, str):
+            contestants += parse_agent(entry, vecnormalize)
+        else:
+            seeds = entry if isinstance(entry, list | tuple) else [entry]
+            contestants += _seeds(label or _name(seeds[0] if seeds else entry), seeds, vecnormalize)
+    if vecnormalize and not any(isinstance(one, TrainedAgent) and one.files.statistics_named for one in contestants):
+        raise InputError(f"no agent is an SB3 .zip, so none can use the statistics in {vecnormalize}")
+    return contestants
+
+
+def check_labels(contestants: Sequence[Contestant]) -> None:
+    labels = [contestant.label for contestant in contestants]
+    labels += {contestant.group for contestant in contestants if contestant.group != contestant.label}
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise InputError(f"{repeated[0]!r} is entered twice. Give one a label: LABEL={repeated[0]}")

@@ -1,0 +1,44 @@
+"""Other methods' mean scores on the channels of a training curve."""
+
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+
+from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.parsing import check_labels
+from mestars_bench.runs.fairness import not_blind
+from mestars_bench.runs.folder import Row, cell_of
+from mestars_bench.runs.runner import Compute, run_tasks
+from mestars_bench.runs.store import Store
+from mestars_bench.runs.tasks import Task
+from mestars_bench.runs.tuning import entered, tuned
+from mestars_bench.selection import Selection
+from mestars_env import InputError, Instance
+from mestars_env.env.kinds import Kind
+
+
+def default_lines(kind: Kind) -> list[str]:
+    return ["ao-fast", "stay", kind.controls[-1]] if kind.on_paths else ["ao-fast", "ao-fast-fixed", "stay"]
+
+
+class ReferenceLines:
+    """Checks the methods at once, and solves when called. They are tuned on the channels that judge the agent."""
+
+    def __init__(self, methods: Sequence[Contestant], selection: Selection, instances: Sequence[Instance]) -> None:
+        check_labels(methods)
+        chosen = [entered(one, selection, instances) for one in methods]
+        for sentence in not_blind(chosen, selection.rules.kind):
+            print(f"note: the reference {sentence}", file=sys.stderr)
+        self._tasks = [Task(one, instance) for instance in instances for one in chosen]
+
+    def __call__(self, store: Store, compute: Compute) -> dict[str, float]:
+        tasks = tuned(self._tasks, store, compute)[0]
+        run_tasks(tasks, store, compute)
+        scores: dict[str, list[float]] = {}
+        for task in tasks:
+            record = store.get(task.key, task.digest)
+            if record is None or record.error:  # a failure's score would lower the line without a word
+                raise InputError(f"the reference {task.contestant.label} failed: {record and record.error}")
+            scores.setdefault(task.contestant.label, []).append(Row(cell_of(task, 0), record).score)
+        return {label: float(np.mean(values)) for label, values in scores.items()}

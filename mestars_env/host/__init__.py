@@ -1,0 +1,1 @@
+"""What depends on the computer: its clock, cores, memory and threads."""

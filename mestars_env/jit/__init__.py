@@ -1,0 +1,1 @@
+"""The compiler's plumbing: decorators, the disk cache, and small operations for kernels."""

@@ -1,0 +1,248 @@
+"""A smooth stand-in for the robust sum rate under rate floors, and its analytic gradient.
+
+For a complex variable z, `d_z` is ∂f/∂Re z + j ∂f/∂Im z.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.lanes import WIDTH, add_product, conjugate, load, store, zeros
+from mestars_env.jit.matrices import (
+    add_conjugate_row,
+    add_row,
+    blank,
+    blank_real,
+    clear,
+    energy,
+    multiply,
+    row_energy,
+    row_product,
+    scaled,
+)
+from mestars_env.tracker.link import Hops, Point, Service, Waves, cascade, phasor
+
+_BITS = 1 / math.log(2)
+SHORTFALL_WEIGHT = 20.0
+# The rows of `Workspace.table`
+_POWER, _D_POWER, _STRENGTH, _COMMON_SINR, _COMMON_NOISE, _PRIVATE_SINR, _PRIVATE_NOISE, _COMMON, _NEED_SLOPE = range(9)
+
+
+class Smoothing(NamedTuple):
+    softness: float  # bit/s/Hz over which minima and floors are rounded off
+    error_share: float = 1.0  # of the CSI error. At its full size, the error clips young streams
+
+
+class Workspace(NamedTuple):
+    """Results and buffers of `differentiate`, which runs too often to allocate its own."""
+
+    channels: np.ndarray  # (K, N_B)
+    prices: np.ndarray  # (K, N_B): conj(d_channels), so that a change in a channel adds Re Σ prices · change
+    d_precoders: np.ndarray  # (K+1, N_B)
+    pulls: np.ndarray  # (K, N_S): to first order, element n adds Re(conj(θ) pulls[u, n]) through user u
+    d_surface: np.ndarray  # (2, N_S): the pulls of each side's users, summed
+    amplitudes: np.ndarray  # (K, K+1)
+    table: np.ndarray  # a row for each quantity, and a column for each user or stream
+
+
+@compiled
+def new_workspace(hops: Hops) -> Workspace:
+    (users, elements), antennas = hops.outbound.shape, hops.inbound.shape[1]
+    return Workspace(
+        channels=blank(users, antennas),
+        prices=blank(users, antennas),
+        d_precoders=blank(users + 1, antennas),
+        pulls=blank(users, elements),
+        d_surface=blank(2, elements),
+        amplitudes=blank(users, users + 1),
+        table=blank_real(_NEED_SLOPE + 1, users + 1),
+    )
+
+
+def blank_workspace(hops: Hops) -> Workspace:
+    """`new_workspace` for Python, without a compilation."""
+    (users, elements), antennas = hops.outbound.shape, hops.inbound.shape[1]
+    shapes = ((users, antennas), (users, antennas), (users + 1, antennas), (users, elements), (2, elements))
+    matrices = (np.zeros(shape, complex) for shape in (*shapes, (users, users + 1)))
+    return Workspace._make([*matrices, np.zeros((_NEED_SLOPE + 1, users + 1))])
+
+
+@compiled_in_place
+def _softplus(value: float, softness: float) -> tuple[float, float]:
+    """A smooth max(value, 0) and its slope."""
+    if abs(value) > 30 * softness:
+        return (value, 1.0) if value > 0 else (0.0, 0.0)
+    grown = math.exp(value / softness)
+    return softness * math.log(1 + grown), grown / (1 + grown)
+
+
+@compiled_in_place
+def _leaky_rate(sinr: float) -> float:
+    """log₂(1 + sinr), continued linearly below zero so that a clipped stream keeps a gradient."""
+    return _BITS * (math.log(1 + sinr) if sinr > 0 else sinr)
+
+
+@compiled_in_place
+def _fill_sinrs(work: Workspace, precoders: np.ndarray, csi_error: float) -> None:
+    """Γ = (|g v|² - η‖v‖²) / (1 + Σ_interfering (|g v|² + η‖v‖²)) with η = δ‖g‖², for each user's two streams."""
+    channels, table = work.channels, work.table
+    users = channels.shape[0]
+    for j in range(users + 1):
+        table[_POWER, j], table[_D_POWER, j] = row_energy(precoders, j), 0.0
+    for u in range(users):
+        table[_STRENGTH, u] = row_energy(channels, u)
+        common_signal, own_signal, own_leak, others = 0.0, 0.0, 0.0, 1.0
+        for j in range(users + 1):
+            if table[_POWER, j] == 0:
+                continue
+            amplitude = work.amplitudes[u, j] = row_product(channels, u, precoders, j)
+            nominal, margin = energy(amplitude), csi_error * table[_STRENGTH, u] * table[_POWER, j]
+            if j == 0:
+                common_signal = nominal - margin
+            elif j == u + 1:
+                own_signal, own_leak = nominal - margin, nominal + margin
+            else:
+                others += nominal + margin
+        table[_COMMON_NOISE, u], table[_PRIVATE_NOISE, u] = others + own_leak, others
+        table[_COMMON_SINR, u], table[_PRIVATE_SINR, u] = common_signal / (others + own_leak), own_signal / others
+
+
+@compiled_in_place
+def _smooth_rate(table: np.ndarray, floors: np.ndarray, softness: float) -> tuple[float, float]:
+    """softmin_u R⁰_u + Σ Rᵖ_u - weight · softplus(Σ softplus(floor_u - Rᵖ_u) - softmin_u R⁰_u), and the floors' price.
+
+    Leaves each user's weight in the softmin in `table`.
+    """
+    users = floors.shape[0]
+    private_sum, need, lowest, any_floor = 0.0, 0.0, math.inf, False
+    for u in range(users):
+        table[_COMMON, u] = _leaky_rate(table[_COMMON_SINR, u])
+        if table[_COMMON, u] < lowest:
+            lowest = table[_COMMON, u]
+        private = _leaky_rate(table[_PRIVATE_SINR, u])
+        private_sum += private
+        gap, table[_NEED_SLOPE, u] = _softplus(floors[u] - private, softness) if floors[u] > 0 else (0.0, 0.0)
+        need += gap
+        any_floor |= floors[u] > 0
+    total_weight = 0.0
+    for u in range(users):
+        exponent = (lowest - table[_COMMON, u]) / softness
+        table[_COMMON, u] = math.exp(exponent if exponent > -60 else -60.0)
+        total_weight += table[_COMMON, u]
+    for u in range(users):
+        table[_COMMON, u] /= total_weight
+    common = lowest - softness * math.log(total_weight) if table[_POWER, 0] > 0 else 0.0
+    shortfall, slope = _softplus(need - common, softness) if any_floor else (0.0, 0.0)
+    return common + private_sum - SHORTFALL_WEIGHT * shortfall, SHORTFALL_WEIGHT * slope
+
+
+@compiled_in_place
+def _fill_prices(work: Workspace, precoders: np.ndarray, csi_error: float, floor_price: float) -> None:
+    """The chain rule from the rates back to the channels and the precoders."""
+    channels, prices, d_precoders, table = work.channels, work.prices, work.d_precoders, work.table
+    users = channels.shape[0]
+    clear(d_precoders)
+    for u in range(users):
+        common_sinr, private_sinr = table[_COMMON_SINR, u], table[_PRIVATE_SINR, u]
+        d_common = (1 + floor_price) * table[_COMMON, u] * 2 * _BITS
+        d_common /= (1 + common_sinr if common_sinr > 0 else 1.0) * table[_COMMON_NOISE, u]
+        d_private = (1 + floor_price * table[_NEED_SLOPE, u]) * 2 * _BITS
+        d_private /= (1 + private_sinr if private_sinr > 0 else 1.0) * table[_PRIVATE_NOISE, u]
+        d_strength = 0.0
+        for j in range(users + 1):
+            if table[_POWER, j] == 0:
+                continue
+            if j == 0:
+                as_signal, as_noise = d_common, 0.0
+            elif j == u + 1:
+                as_signal, as_noise = d_private, -d_common * common_sinr
+            else:
+                as_signal, as_noise = 0.0, -d_common * common_sinr - d_private * private_sinr
+            d_amplitude = work.amplitudes[u, j] = scaled(as_noise + as_signal, work.amplitudes[u, j])
+            add_conjugate_row(d_precoders, j, d_amplitude, channels, u)
+            d_margin = (as_noise - as_signal) * csi_error
+            d_strength += d_margin * table[_POWER, j]
+            table[_D_POWER, j] += d_margin * table[_STRENGTH, u]
+        for b in range(0, channels.shape[1], WIDTH):
+            entries = add_product(zeros(), d_strength, conjugate(load(channels, u, b)))
+            for j in range(users + 1):
+                if table[_POWER, j] != 0:
+                    entries = add_product(entries, work.amplitudes[u, j].conjugate(), load(precoders, j, b))
+            store(prices, u, b, entries)
+    for j in range(users + 1):
+        add_row(d_precoders, j, table[_D_POWER, j], precoders, j)
+
+
+@compiled_in_place
+def differentiate(service: Service, hops: Hops, point: Point, smoothing: Smoothing, work: Workspace) -> float:
+    """The smooth rate at `point`, with its gradients in `work`. A stream whose precoder is zero stays switched off."""
+    csi_error, pulls, d_surface = service.csi_error * smoothing.error_share, work.pulls, work.d_surface
+    cascade(hops, service.sides, point.surface, pulls, work.channels)
+    _fill_sinrs(work, point.precoders, csi_error)
+    value, floor_price = _smooth_rate(work.table, service.floors, smoothing.softness)
+    _fill_prices(work, point.precoders, csi_error, floor_price)
+    multiply(pulls, work.prices, hops.by_antenna)
+    clear(d_surface)
+    for u in range(pulls.shape[0]):
+        side = service.sides[u]
+        for n in range(0, pulls.shape[1], WIDTH):
+            pull = add_product(zeros(), load(pulls, u, n), load(hops.outbound, u, n))
+            store(pulls, u, n, pull)
+            store(d_surface, side, n, add_product(load(d_surface, side, n), 1.0, pull))
+    return value
+
+
+@compiled_in_place
+def worth(d_surface: np.ndarray, n: int) -> float:
+    """What element n adds to the smooth rate to first order, with its best coefficients."""
+    return math.sqrt(energy(d_surface[0, n]) + energy(d_surface[1, n]))
+
+
+@compiled
+def path_prices(waves: Waves, prices: np.ndarray) -> np.ndarray:
+    """(K, L): Σ_b prices[u, b] rows[l, b], the worth of each inbound wave to each user."""
+    result = blank(prices.shape[0], waves.rows.shape[0])
+    for u in range(result.shape[0]):
+        for path in range(result.shape[1]):
+            result[u, path] = row_product(prices, u, waves.rows, path)
+    return result
+
+
+@compiled
+def position_gradient(
+    waves: Waves, sides: np.ndarray, hops: Hops, positions: np.ndarray, surface: np.ndarray, prices: np.ndarray
+) -> np.ndarray:
+    """(N_S, 2) at fixed θ: Re Σ_u conj(θ) (∂outbound[u] prices[u]·inbound + outbound[u] prices[u]·∂inbound)."""
+    incident, amplitudes, departing = waves.incident, waves.amplitudes, waves.departing
+    gradient, along = blank_real(positions.shape[0], 2), path_prices(waves, prices)
+    for n in range(positions.shape[0]):
+        x, y = positions[n, 0], positions[n, 1]
+        for path in range(along.shape[1]):
+            price = 0j
+            for u in range(along.shape[0]):
+                price += surface[sides[u], n].conjugate() * hops.outbound[u, n] * along[u, path]
+            if price != 0:
+                slope = -(price * phasor(incident[path, 0] * x + incident[path, 1] * y)).imag
+                gradient[n, 0] += slope * incident[path, 0]
+                gradient[n, 1] += slope * incident[path, 1]
+        for u in range(along.shape[0]):
+            price = surface[sides[u], n].conjugate() * row_product(prices, u, hops.inbound, n)
+            for path in range(amplitudes.shape[1]):
+                if amplitudes[u, path] != 0:
+                    wave_x, wave_y = departing[u, path, 0], departing[u, path, 1]
+                    slope = (price * amplitudes[u, path] * phasor(-wave_x * x - wave_y * y)).imag
+                    gradient[n, 0] += slope * wave_x
+                    gradient[n, 1] += slope * wave_y
+    return gradient
+
+
+@compiled
+def aligned_surface(d_surface: np.ndarray) -> np.ndarray:
+    """The coefficients that the tracker is heading for. With them, its residual error stays out of a gradient."""
+    surface = blank(2, d_surface.shape[1])
+    for n in range(surface.shape[1]):
+        for side in range(2):
+            surface[side, n] = scaled(1 / (worth(d_surface, n) + 1e-150), d_surface[side, n])
+    return surface
