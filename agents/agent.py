@@ -4,6 +4,8 @@ import io
 import json
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +36,17 @@ def pickled_by_value(value: object) -> bytes:
 
     Pickler(buffer := io.BytesIO()).dump(value)
     return buffer.getvalue()
+
+
+@contextmanager
+def one_torch_thread() -> Iterator[None]:
+    """Idle torch threads spin on the cores that the environment needs, and thread counts change the rounding."""
+    previous = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(previous)
 
 
 class Agent(ABC):

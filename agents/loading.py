@@ -38,8 +38,8 @@ class AgentFiles:
 def find(name_or_path: str | os.PathLike[str], vecnormalize: str | os.PathLike[str] | None = None) -> AgentFiles:
     shipped = {file.stem: file for file in sorted(_SHIPPED.glob("*.safetensors"))}
     path = shipped.get(name_or_path, Path(name_or_path))  # type: ignore[arg-type]
-    if path.with_name(path.name + ".zip").is_file() if path.name and not path.exists() else False:
-        path = path.with_name(path.name + ".zip")  # SB3's save() adds the suffix, and its load() does too
+    if not path.exists() and Path(f"{path}.zip").is_file():
+        path = Path(f"{path}.zip")  # SB3's save() adds the suffix, and its load() does too
     if path.is_dir():
         path /= AGENT_FILE
     if not path.is_file():

@@ -49,10 +49,10 @@ class _SharedLogStd(nn.Module):
 
 def _environment_of(args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
     spaces = dict(zip(("observation_space", "action_space"), args, strict=False)) | kwargs
-    layout = recognise(spaces["observation_space"], spaces["action_space"], None, "the model")
-    if spaces["observation_space"].shape != (layout.size,):
+    interface = recognise(spaces["observation_space"], spaces["action_space"], None, "the model")
+    if spaces["observation_space"].shape != (interface.size,):
         raise InputError("this policy reads one frame. To stack frames, use MlpPolicy")
-    return layout.env
+    return interface.env
 
 
 class _Shaped(BasePolicy):

@@ -12,11 +12,12 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mestars_env import InputError, Scenario
+from mestars_env.env.arguments import parse_arguments, refuse_fixed
 from mestars_env.env.elements import ElementActions, credits, standings, view_space, views
-from mestars_env.env.episodes import MAX_ENVS, Episodes
-from mestars_env.env.rules import parse_arguments, refuse_fixed
+from mestars_env.env.episodes import MAX_ENVS, Episodes, episodes_for
+from mestars_env.env.labels import set_label
+from mestars_env.env.tracked import TrackedEpisodes
 from mestars_env.errors import checked_count
-from mestars_env.files.marks import label_with_marks, marks_on
 from mestars_env.host.threads import Job
 
 Scenarios = Scenario | Sequence[Scenario] | str | os.PathLike[str] | None
@@ -48,7 +49,9 @@ class _Batch(VecEnv):
     _rows = 1
     _early: _Early | None = None
 
-    def _set_up(self, count: int, scenario: Scenarios, threads: int | None, env: str | None, options: Any) -> None:
+    def _set_up(
+        self, count: int, scenario: Scenarios, threads: int | None, env: str | None, options: dict[str, Any]
+    ) -> None:
         given = scenario if isinstance(scenario, list | tuple) else [scenario]
         if not 1 <= len(given) <= count:
             raise InputError(f"{count} environments cannot cover {len(given)} scenarios")
@@ -56,14 +59,14 @@ class _Batch(VecEnv):
         scenarios, rules, sources, deliveries = zip(*parsed, strict=True)
         if len(kinds := {one.env for one in rules}) > 1:
             raise InputError(f"these scenarios belong to {' and '.join(sorted(kinds))}. Name one with env=")
-        self._episodes = Episodes(
+        self._episodes = episodes_for(
             [scenarios[slot % len(given)] for slot in range(count)], rules[0], sources[0], deliveries[0], threads
         )
         self._rngs = [np_random()[0] for _ in range(count)]
         self.render_mode = None
 
     def __setattr__(self, name: str, value: Any) -> None:
-        refuse_fixed(self, name)
+        refuse_fixed(self, name, (MEStarsVecEnv, ElementVecEnv))
         if name == "scenario":
             self.set_attr(name, value)
         else:
@@ -83,20 +86,19 @@ class _Batch(VecEnv):
 
     def _restart(self, options: Sequence[dict[str, Any]] | None = None) -> None:
         """First solves do not depend on actions, so spare threads do the next ones while the agent learns."""
-        spare, job = None, None
-        if self._early is not None and self._early.job.alive:
-            spare, (self._episodes, self._rngs, job) = self._episodes, self._early
+        early, self._early, spare = self._early, None, None
+        if early is not None and early.job.alive:
+            spare, self._episodes, self._rngs = self._episodes, early.episodes, early.rngs
+            self._episodes.run(early.job)
         else:
             _queue_starts(self._episodes, self._rngs, options)
-        episodes, self._early = self._episodes, None
-        episodes.run(job)
-        if len(episodes.helpers):
-            spare, rngs = spare or episodes.twin(), list(map(_forked, self._rngs))
+            self._episodes.run()
+        if len(self._episodes.helpers):
+            spare, rngs = spare or self._episodes.twin(), list(map(_forked, self._rngs))
             _queue_starts(spare, rngs)
             self._early = _Early(spare, rngs, spare.begin())
-        self.reset_infos = [
-            info for slot in range(len(self._rngs)) for info in [episodes.outcome(slot)[2]] * self._rows
-        ]
+        infos = [self._episodes.outcome(slot)[2] for slot in range(len(self._rngs))]
+        self.reset_infos = [info for info in infos for _ in range(self._rows)]
 
     def _abandon_early(self) -> None:
         if self._early is not None:
@@ -105,7 +107,7 @@ class _Batch(VecEnv):
 
     def close(self) -> None:
         self._abandon_early()
-        self._episodes.close()
+        self._episodes.helpers.close()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_early": None}
@@ -154,7 +156,7 @@ class MEStarsVecEnv(_Batch):
     ) -> None:
         self._set_up(checked_count("num_envs", num_envs, high=MAX_ENVS), scenario, threads, env, options)
         episodes = self._episodes
-        self.observation_layout = episodes.kind.features.layout(episodes.scenarios[0].n_elements)
+        self.observation_layout = episodes.observation_layout
         super().__init__(len(episodes.scenarios), episodes.observation_space, episodes.action_space)
 
     def reset(self) -> np.ndarray:
@@ -162,7 +164,7 @@ class MEStarsVecEnv(_Batch):
         return self._episodes.observations.copy()
 
     def step_async(self, actions: np.ndarray) -> None:
-        self._episodes.queue_steps(actions, (self.num_envs, *self._episodes.action_space.shape))
+        self._episodes.queue_steps(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
         episodes = self._episodes
@@ -188,6 +190,8 @@ class ElementVecEnv(_Batch):
     last `info` is the surface's, with its score as the `episode` that SB3 logs as `rollout/ep_rew_mean`.
     """
 
+    _episodes: TrackedEpisodes
+
     def __init__(
         self,
         episodes: int,
@@ -202,7 +206,7 @@ class ElementVecEnv(_Batch):
         self._set_up(checked_count("episodes", episodes, high=MAX_ENVS), scenario, threads, env, options)
         self._features, self._rows = self._episodes.kind.features, self._episodes.scenarios[0].n_elements
         self._actions, self._returns, self._opened = ElementActions(dead_zone, slides), 0.0, time.time()
-        label_with_marks(self._actions, marks_on(self._episodes.action_space))
+        set_label(self._episodes.label, self._actions)
         self.observation_layout = self._features.layout(1)
         super().__init__(len(self._rngs) * self._rows, view_space(self._features), self._actions)
 
@@ -215,7 +219,7 @@ class ElementVecEnv(_Batch):
         if np.shape(actions) != (self.num_envs, 2):
             raise InputError(f"the actions must have shape {(self.num_envs, 2)}, got {np.shape(actions)}")
         moves = self._actions.moves(actions, self._features, self._episodes.observations)
-        self._episodes.queue_steps(moves, moves.shape)
+        self._episodes.queue_steps(moves)
 
     def step_wait(self) -> VecEnvStepReturn:
         episodes, steps = self._episodes, self._episodes.last_step
@@ -224,7 +228,7 @@ class ElementVecEnv(_Batch):
         rewards, seen = credits(episodes, before).ravel(), views(self._features, episodes.observations)
         self._returns = self._returns + episodes.rewards
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        if over := episodes.slots.steps.item(0) >= steps:
+        if over := episodes.steps.item(0) >= steps:
             scores = np.divide(self._returns, steps) if episodes.kind.over_time else episodes.rewards
             for slot, score in enumerate(scores.tolist()):
                 summary = {"r": score, "l": steps, "t": round(time.time() - self._opened, 6)}

@@ -1,50 +1,109 @@
 """The table of optimisers: methods that know the whole channel."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
 from baselines.ao.algorithm import alternate
 from baselines.ao.options import AOOptions
 from baselines.convex.fast import FastSolver
-from baselines.convex.memory import check_memory
+from baselines.convex.memory import check_memory, solve_bytes
+from baselines.ladders import Ladders, climb_ladders
 from baselines.outcome import Outcome
 from baselines.over_time.each_slot import move_freely, solve_each_slot
+from baselines.over_time.replanning import Replanning, replan
+from baselines.protocol import Cost, Method, Settings, with_options
+from baselines.search import standard_layouts as layouts
 from baselines.search.joint import JointOptions, optimise_jointly
 from baselines.search.oma import divide_time
-from baselines.search.standard_layouts import (
-    GridOptions,
-    RandomOptions,
-    best_random_layout,
-    centred_array,
-    check_array,
-    select_on_grid,
-)
-from mestars_env import Design, Instance, Scenario
+from mestars_env import Design, Instance, Result, Scenario, evaluate
+from mestars_env.env.kinds import Kind
+from mestars_env.env.rollout import scheduled_result
 from mestars_env.env.rules import Rules
+from mestars_env.host import clock
+
+_JOINT, _QUICK_JOINT = JointOptions(), JointOptions(budget=0.01)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Optimiser:
-    solve: Callable[[Instance, Any, bool], Outcome] | None  # None if it exists only over time
-    options: Any  # its defaults
-    quick: Any  # options for a tiny solve
-    movable: bool = True
+class Optimiser(Method):
+    """`optimise` takes an instance, its options and whether elements move.
+
+    Where users move it either `replans`, by solving again now and then, or gives a design for `each_slot`. In that
+    case any moves are free and instant.
+    """
+
+    optimise: Callable[[Instance, Any, bool], Outcome] = optimise_jointly
+    options: AOOptions | JointOptions = _JOINT  # its defaults
+    quick: AOOptions | JointOptions = _QUICK_JOINT  # for a tiny solve
     fixed_options: tuple[str, ...] = ()  # fields of `options` that it cannot honour
-    check: Callable[[Scenario], None] = lambda _: None  # refuses a size that it cannot hold
-    replans: bool = False  # whether it can re-solve as users move
-    # Instead of replanning: a design for every slot. If it is movable, its moves are free and instant.
+    static: bool = True  # whether it runs where users stand still
+    replans: bool = False
     each_slot: Callable[[Instance, Rules, Any], Sequence[Design]] | None = None
+    refuses: Callable[[Scenario, Any], object] = lambda *_: None  # raises for a scenario and options
+    memory: Callable[[Scenario], int] = lambda _: 0  # in bytes
+    seconds: float = 0.3  # roughly, in the paper's scenario
+    is_policy = False
 
-    def serves(self, over_time: bool) -> bool:
-        return bool(self.replans or self.each_slot) if over_time else self.solve is not None
+    def _replanning(self, rules: Rules) -> bool:
+        return self.replans and rules.kind.over_time
 
-    def optimise(self, instance: Instance, options: Any) -> Outcome:
-        return (self.solve or optimise_jointly)(instance, options, self.movable)
+    def runs_in(self, kind: Kind) -> bool:
+        return bool(self.replans or self.each_slot) if kind.over_time else self.static
 
-    def warm_up(self) -> None:
-        tiny = Scenario(n_elements=2, n_antennas=2, min_rate=0.0, users=Scenario().users[-1:])
-        self.optimise(Instance.draw(tiny), self.quick)
+    def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
+        records = [self.options, Replanning()] if self._replanning(rules) else [self.options]
+        return records, list(self.fixed_options)
+
+    def check(self, scenario: Scenario, settings: Settings, rules: Rules) -> None:
+        self.refuses(scenario, with_options(self.options, settings))
+
+    def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:
+        options = with_options(self.options, settings)
+        with _warmed_up(self).limit(limits=1):
+            if self._replanning(rules):
+                plan, common_stream = with_options(Replanning(), settings), options.access == "rsma"
+                return replan(instance, rules, lambda now: self.optimise(now, options, True), plan, common_stream)
+            started = clock.now()
+            if rules.kind.over_time and self.each_slot:
+                designs = self.each_slot(instance, rules, options)
+                return scheduled_result(instance, designs, rules, clock.now() - started, free_moves=self.movable)
+            found = self.optimise(instance, options, self.movable)
+            seconds = clock.now() - started
+        evaluation = evaluate(instance, found.design)
+        return Result(found.design, evaluation, found.history, seconds, found.stop_reason, found.diagnostics)
+
+    def ladders(self, rules: Rules) -> Ladders:
+        return Replanning.LADDERS if self._replanning(rules) else {}
+
+    def tune(self, instances: Sequence[Instance], given: Settings, rules: Rules) -> dict[str, Any]:
+        def score(settings: Settings) -> float:
+            return float(np.mean([self.solve(one, {**given, **settings}, rules).net_rate or 0.0 for one in instances]))
+
+        periods = [every for every in Replanning.LADDERS["every"] if every <= rules.episode_steps]
+        start = Replanning(every=min(Replanning().every, rules.episode_steps))
+        return climb_ladders(score, [vars(start)], {**Replanning.LADDERS, "every": periods}, sweeps=1)
+
+    def knowledge(self, rules: Rules) -> str:
+        return "the whole channel, and its future" if self._replanning(rules) else "the whole channel"
+
+    def cost(self, scenario: Scenario, rules: Rules) -> Cost:
+        solves = rules.episode_steps / 4 if rules.kind.over_time else 1
+        return Cost(self.seconds * solves * max(scenario.n_elements / 16, 0.5) ** 2, self.memory(scenario))
+
+
+@functools.cache
+def _warmed_up(optimiser: Optimiser) -> ThreadpoolController:
+    """A tiny solve keeps imports and first uses out of the measured time, and loads the libraries to limit."""
+    tiny = Scenario(n_elements=2, n_antennas=2, min_rate=0.0, users=Scenario().users[-1:])
+    with clock.paused():
+        optimiser.optimise(Instance.draw(tiny), optimiser.quick, optimiser.movable)
+        return ThreadpoolController()
 
 
 def _reference_ao(instance: Instance, options: AOOptions, movable: bool) -> Outcome:
@@ -57,38 +116,49 @@ def _fast_ao(instance: Instance, options: AOOptions, movable: bool) -> Outcome:
     return alternate(instance, FastSolver(), options, movable)
 
 
-def _ao(fast: bool, options: AOOptions, movable: bool) -> Optimiser:
+def _ao(ending: str, fast: bool, options: AOOptions, movable: bool = True, seconds: float = 0.3) -> Optimiser:
     return Optimiser(
-        solve=_fast_ao if fast else _reference_ao,
+        name=("ao-fast" if fast else "ao") + ending,
+        optimise=_fast_ao if fast else _reference_ao,
         options=options,
         quick=AOOptions(max_rounds=1),
         movable=movable,
-        check=lambda scenario: check_memory(scenario, fast),
         replans=movable,
+        refuses=lambda scenario, _: check_memory(scenario, fast),
+        memory=lambda scenario: solve_bytes(scenario, fast),
+        seconds=seconds if fast else math.inf,  # Clarabel cannot be interrupted, so it always gets a worker
     )
 
 
-_AO_VARIANTS = {  # name's ending: options, whether elements move
-    "": (AOOptions(), True),
-    "-fixed": (AOOptions(), False),
-    "-carry": (AOOptions(carry_phases=True), True),
-    "-converged": (AOOptions(tolerance=1e-5, max_rounds=1000, screening_rounds=1000), True),
-}
-_JOINT: dict[str, Any] = {"options": JointOptions(), "quick": JointOptions(budget=0.01)}
-OPTIMISERS = {
-    **{
-        family + ending: _ao(family == "ao-fast", *variant)
-        for family in ("ao", "ao-fast")
-        for ending, variant in _AO_VARIANTS.items()
-    },
-    "joint": Optimiser(solve=optimise_jointly, replans=True, **_JOINT),
-    "joint-fixed": Optimiser(solve=optimise_jointly, movable=False, each_slot=solve_each_slot, **_JOINT),
-    "joint-free": Optimiser(solve=None, each_slot=move_freely, **_JOINT),
-    "array": Optimiser(solve=centred_array, check=check_array, **_JOINT),
-    "best-random": Optimiser(
-        solve=best_random_layout, options=RandomOptions(), quick=RandomOptions(budget=0.01, layouts=1)
+def _ao_variants(fast: bool) -> tuple[Optimiser, ...]:
+    return (
+        _ao("", fast, AOOptions()),
+        _ao("-fixed", fast, AOOptions(), movable=False),
+        _ao("-carry", fast, AOOptions(carry_phases=True)),
+        _ao("-converged", fast, AOOptions(tolerance=1e-5, max_rounds=1000, screening_rounds=1000), seconds=8.0),
+    )
+
+
+OPTIMISERS = (
+    *_ao_variants(fast=False),
+    *_ao_variants(fast=True),
+    Optimiser(name="joint", replans=True),
+    Optimiser(name="joint-fixed", movable=False, each_slot=solve_each_slot, seconds=0.04),
+    Optimiser(name="joint-free", static=False, each_slot=move_freely),
+    Optimiser(name="array", optimise=layouts.centred_array, refuses=layouts.array_layout, seconds=0.04),
+    Optimiser(
+        name="best-random",
+        optimise=layouts.best_random_layout,
+        options=layouts.RandomOptions(),
+        quick=layouts.RandomOptions(budget=0.01, layouts=1),
     ),
-    "grid": Optimiser(solve=select_on_grid, options=GridOptions(), quick=GridOptions(budget=0.01)),
-    "oma": Optimiser(solve=divide_time, fixed_options=("access",), **_JOINT),
-    "oma-fixed": Optimiser(solve=divide_time, movable=False, fixed_options=("access",), **_JOINT),
-}
+    Optimiser(
+        name="grid",
+        optimise=layouts.select_on_grid,
+        options=layouts.GridOptions(),
+        quick=layouts.GridOptions(budget=0.01),
+        refuses=layouts.grid_points,
+    ),
+    Optimiser(name="oma", optimise=divide_time, fixed_options=("access",)),
+    Optimiser(name="oma-fixed", optimise=divide_time, movable=False, fixed_options=("access",), seconds=0.04),
+)

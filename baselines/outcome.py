@@ -5,8 +5,9 @@ from typing import Any
 
 from mestars_env import Design, Instance
 from mestars_env.design import AnyDesign
+from mestars_env.problem.objective import best_shares
 from mestars_env.tracker.link import Link, Point, channels_at, design_of
-from mestars_env.tracker.rates import best_shares, exact_rates
+from mestars_env.tracker.rates import exact_rates
 
 
 @dataclass(frozen=True)
@@ -20,5 +21,5 @@ class Outcome:
 
 
 def with_best_shares(instance: Instance, link: Link, point: Point) -> Design:
-    common, private = exact_rates(channels_at(link, point), point.precoders, link.service.csi_error)
+    common, private = exact_rates(link.service, channels_at(link, point), point.precoders)
     return design_of(instance.scenario, point, best_shares(common, private, link.service.floors))

@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 from baselines.ao.active import update_precoders
 from baselines.ao.options import AOOptions
 from mestars_env.errors import InputError, checked_array, checked_number
-from mestars_env.evaluation import TOLERANCE, robust_rates
+from mestars_env.layout import TOLERANCE
+from mestars_env.problem.objective import best_shares
+from mestars_env.problem.rates import robust_rates
 from mestars_env.scenario import MAX_ANTENNAS, MAX_USERS
+from mestars_env.tracker.link import Service
 from mestars_env.tracker.precoding import aim_precoders
-from mestars_env.tracker.rates import best_shares, settle
+from mestars_env.tracker.rates import settle
 
 _MAX_USERS_ON_CLARABEL = 16
 
@@ -58,12 +61,12 @@ def optimize_precoders(
 
     scaled, rng = given * np.sqrt(power / noise), np.random.default_rng(0)
     strongest = np.arange(users) == np.linalg.norm(scaled, axis=1).argmax()
-    candidates = []
+    service, candidates = Service(np.ones(users), np.zeros(users, np.int64), floors, csi_error), []
     for common_stream in (True, False) if access == "rsma" else (False,):
         for private in (np.ones(users, bool), strongest):
             start = aim_precoders(scaled, np.array([common_stream, *private]), 0.8)
-            candidates.append(update_precoders(scaled, start, csi_error, floors, solver, options, rng))
-    precoders = np.sqrt(power) * max(candidates, key=lambda found: settle(scaled, found, csi_error, floors))
+            candidates.append(update_precoders(service, scaled, start, solver, options, rng))
+    precoders = np.sqrt(power) * max(candidates, key=lambda found: settle(service, scaled, found))
 
     common_rates, private_rates = robust_rates(given, precoders, csi_error, noise)
     shares = best_shares(common_rates.min(), private_rates, floors)

@@ -4,17 +4,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mestars_bench.contestants.kinds import BuiltIn, Contestant, HandedIn, LiveEntry, TrainedAgent
+from mestars_bench.contestants.kinds import AgentEntry, BuiltIn, Contestant, HandedIn
 from mestars_bench.contestants.parsing import check_labels
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.runs.fairness import not_blind, not_held_out
 from mestars_bench.runs.folder import RunFolder, cell_of, choose_folder, start_run
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task, fingerprint
-from mestars_bench.runs.tuning import entered
+from mestars_bench.runs.tuning import prepared
 from mestars_bench.selection import Selection, file_digest
 from mestars_env import InputError, Instance
-from mestars_env.env.rules import Rules, rules_for
+from mestars_env.env.rules import Rules
 from mestars_env.errors import check_names
 from mestars_env.files.design_set import DesignOptions, read_designs
 
@@ -55,9 +55,8 @@ def run_benchmark(
     """With `kind="solve"`, the report describes one design instead of comparing methods."""
     check_labels(contestants)
     check_names("reference", [reference] if reference else [], dict.fromkeys(one.group for one in contestants))
-    contestants = [entered(one, selection) for one in contestants]
-    training = {one.label: one.files.open().about for one in contestants if isinstance(one, TrainedAgent)}
-    training |= {one.label: one.entry.about for one in contestants if isinstance(one, LiveEntry) and one.is_agent}
+    contestants = [prepared(one, selection) for one in contestants]
+    training = {one.label: one.agent.about for one in contestants if isinstance(one, AgentEntry)}
     settings = benchmark_settings(contestants, selection.rules, instances, kind)
     resolve = kind != "solve" and not selection.rules.kind.over_time
     tasks = [(Task(one, instance, resolve), i) for i, instance in enumerate(instances) for one in contestants]
@@ -102,7 +101,7 @@ def enter(run: RunFolder, tasks: Sequence[Task], compute: Compute, replace: bool
     label = tasks[0].contestant.label
     if run.manifest["settings"]["kind"] != "benchmark":
         raise InputError(f"{run.path} is not a benchmark, so designs cannot be entered in it")
-    if rules_for(**run.manifest["settings"].get("rules", {})).kind.over_time:
+    if run.rules.kind.over_time:
         raise InputError(f"users move in {run.path}, and a file holds one design per channel, not one per slot")
     if any(label in (one["label"], one["group"]) for one in run.manifest["settings"]["methods"]):
         raise InputError(f"{label!r} is one of the methods in {run.path}. Choose another --name")

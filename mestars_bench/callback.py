@@ -93,10 +93,8 @@ class BaselineCallback(BaseCallback):
         draw_lines(self.folder, _AGENT_RUN, self.reference, span, (span[1] - span[0]) // self._every + 2, opening=True)
 
     def _score(self) -> None:
-        step, score = (
-            self.model.num_timesteps,
-            float(self._trials.run(from_model(self.model, "the model").act)[0].mean()),
-        )
+        scores, _ = self._trials.run(from_model(self.model, "the model").act)
+        step, score = self.model.num_timesteps, float(scores.mean())
         self.curve.append((step, score))
         for tag in curve_tags(opening=True):
             self._writer.add_scalar(tag, score, step)

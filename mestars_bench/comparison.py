@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from baselines.methods import controls_for
 from mestars_bench.benchmark import run_benchmark
-from mestars_bench.contestants.kinds import Contestant, LiveEntry
+from mestars_bench.contestants.kinds import Contestant, LiveAgent
 from mestars_bench.contestants.parsing import agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.build import Report
@@ -56,9 +57,9 @@ class Comparison:
 
 def default_methods(kind: Kind) -> list[str]:
     if kind.over_time:
-        return ["ao-fast", "joint", "joint-free", *kind.controls]
+        return ["ao-fast", "joint", "joint-free", *controls_for(kind)]
     layouts = ["array", "best-random", "grid"] if kind.on_paths else []
-    return ["ao-fast", "ao-fast-fixed", "ao-fast-carry", "joint", "joint-fixed", *layouts, *kind.controls]
+    return ["ao-fast", "ao-fast-fixed", "ao-fast-carry", "joint", "joint-fixed", *layouts, *controls_for(kind)]
 
 
 def shipped_seeds(kind: Kind) -> str:
@@ -68,17 +69,17 @@ def shipped_seeds(kind: Kind) -> str:
 def select_for(
     agents: Sequence[Contestant],
     env: str | None,
-    scenario: Any,
+    scenario: Scenario | str | os.PathLike[str] | None,
     settings: Mapping[str, Any],
     seed: int,
-    channel_file: Any,
+    channel_file: str | os.PathLike[str] | None,
     channel_options: Mapping[str, Any],
     split: Split | None,
 ) -> Selection:
     """`select`. What the user leaves open follows the first agent, and for a live model its scenario and rules too."""
     if env is None:
         env = next((found for one in agents if (found := one.own_env())), None)
-    live = {one.label: one.trained_in for one in agents if isinstance(one, LiveEntry) and one.trained_in}
+    live = {one.label: one.trained_in for one in agents if isinstance(one, LiveAgent) and one.trained_in}
     if not live:
         return select(env, scenario, settings, seed, channel_file, channel_options, split=split)
     first, (trained_on, rules, source) = next(iter(live.items()))

@@ -12,10 +12,17 @@ from typing import Any
 import numpy as np
 
 from mestars_env import ENV_ID, MULTIPATH_ID, InputError, Instance, Paths, Scenario
-from mestars_env.env.rules import RULE_NAMES, Rules, as_scenario, for_file, rules_for, set_up
+from mestars_env.env.arguments import as_scenario, for_file, set_up
+from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import check_names, checked_count
 from mestars_env.files.arrays import MAX_ENTRIES
-from mestars_env.files.channel_set import exported_scenario, holds_paths, read_channels, resolve_channel_file
+from mestars_env.files.channel_set import (
+    ChannelSet,
+    exported_scenario,
+    holds_paths,
+    read_channels,
+    resolve_channel_file,
+)
 from mestars_env.instance import SPLITS, Split
 from mestars_env.scenario import MULTIPATH_FIELDS
 
@@ -55,7 +62,7 @@ class Selection:
     split: Split | None = None  # by default the test stream, or all of a file
 
     @functools.cached_property
-    def own_channels(self) -> Any:
+    def own_channels(self) -> ChannelSet:
         channels = read_channels(self.channel_file or "", self.scenario, **self.channel_options)
         self.rules.kind.check_instance(channels.instance(0, self.scenario, 0))
         return channels

@@ -1,7 +1,7 @@
 """Interval estimates. Channels and training seeds are the units of sampling, and comparisons are paired by channel."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,12 +54,9 @@ def interval(scores: np.ndarray, opponent: np.ndarray | None = None) -> Estimate
     return interval_of_sum([scores] if opponent is None else [scores, -opponent])
 
 
-bootstrap = interval  # its released name
-
-
-def student(values: np.ndarray, comparisons: int = 1) -> Estimate:
-    """Student's interval for one value per channel."""
-    return interval_of_sum([np.atleast_2d(values)], comparisons)
+def mean_of_known(values: Iterable[float]) -> float:
+    known = [value for value in values if not math.isnan(value)]
+    return float(np.mean(known)) if known else math.nan
 
 
 def win_rate(scores: np.ndarray, opponent: np.ndarray) -> float:

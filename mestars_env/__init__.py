@@ -1,16 +1,20 @@
 """The ME-STARS system model, its exact evaluator and the Gymnasium environments."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
 from mestars_env.design import Design, TimeDivisionDesign
+from mestars_env.env.kinds import BLIND_ID, ENV_ID, KINDS, MOBILE_ID, MULTIPATH_ID  # noqa: F401
 from mestars_env.errors import InputError
 from mestars_env.evaluation import Evaluation, Result, evaluate
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
 from mestars_env.scenario import Scenario, User
+
+if TYPE_CHECKING:
+    from pettingzoo import ParallelEnv
 
 __version__ = "0.3.0"
 __all__ = [
@@ -27,9 +31,7 @@ __all__ = [
     "parallel_env",
 ]
 
-ENV_ID = "MEStarsRSMA-v0"
-MULTIPATH_ID, MOBILE_ID, BLIND_ID = "MEStarsMultipath-v0", "MEStarsMobile-v0", "MEStarsBlind-v0"
-ENV_IDS = (ENV_ID, MULTIPATH_ID, MOBILE_ID, BLIND_ID)
+ENV_IDS = tuple(KINDS)
 
 for _id in ENV_IDS:
     gymnasium.register(
@@ -42,7 +44,7 @@ for _id in ENV_IDS:
 
 def parallel_env(
     env: str = MOBILE_ID, scenario: Scenario | str | os.PathLike[str] | None = None, reward: str = "own", **options: Any
-) -> Any:
+) -> "ParallelEnv":
     """The environment `env` as a PettingZoo `ParallelEnv`, with an agent for each element."""
     try:
         import pettingzoo  # noqa: F401

@@ -10,6 +10,8 @@ from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
 from mestars_env.layout import TOLERANCE, geometry_faults
+from mestars_env.problem.rates import power_bounds, robust_rates
+from mestars_env.problem.surface import surface_faults
 from mestars_env.scenario import Scenario
 
 
@@ -71,7 +73,7 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
         user_rates = shares + private_rates
         power = np.sum(np.abs(design.precoders) ** 2)
     else:
-        signals = np.diag(_power_bounds(channels, design.precoders, scenario.csi_error)[0])
+        signals = np.diag(power_bounds(channels, design.precoders, scenario.csi_error)[0])
         shares = _granted("time", "time_shares", design.time_shares, 1.0, violations)
         user_rates = private_rates = shares * np.log2(1 + signals / scenario.noise_w)
         common_rates = np.zeros(scenario.n_users)
@@ -79,40 +81,13 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
 
     if not power <= scenario.max_power_w * (1 + TOLERANCE):
         violations.append(f"power: {power:.7g} W exceeds the limit of {scenario.max_power_w:.7g} W")
-    energy = np.atleast_2d(np.abs(design.reflection) ** 2 + np.abs(design.transmission) ** 2).max(axis=0)
-    if amplifying := np.flatnonzero(energy > 1 + TOLERANCE).tolist():
-        violations.append(
-            f"energy: elements {amplifying} give out more than they receive, by a factor of up to {energy.max():.7g}"
-        )
+    violations += surface_faults(design.reflection, design.transmission)
     floors = scenario.rate_floors
     short_users = np.flatnonzero(user_rates < floors - TOLERANCE).tolist()
     violations += [f"min_rate: user {u} gets {user_rates[u]:.7g} of {floors[u]:g} bit/s/Hz" for u in short_users]
     return Evaluation(
         float(user_rates.sum()), user_rates, common_rates, private_rates, tuple(violations), tuple(short_users)
     )
-
-
-def robust_rates(
-    channels: np.ndarray, precoders: np.ndarray, csi_error: float, noise: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Worst-case common and private rates, each (K,), for channels (K, N_B) and precoders (K+1, N_B).
-
-    Γ⁰_u = Tr[(Ĝ_u - η_u I) V_0] / (Tr[(Ĝ_u + η_u I) V_p] + σ²)
-    Γᵖ_u = Tr[(Ĝ_u - η_u I) V_u] / (Tr[(Ĝ_u + η_u I) V_-u] + σ²)
-    """
-    least, most = _power_bounds(channels, precoders, csi_error)
-    others = ~np.eye(len(channels), dtype=bool)
-    common_sinr = least[:, 0] / (most[:, 1:].sum(axis=1) + noise)
-    private_sinr = np.diag(least[:, 1:]) / ((most[:, 1:] * others).sum(axis=1) + noise)
-    return np.log2(1 + common_sinr), np.log2(1 + private_sinr)
-
-
-def _power_bounds(channels: np.ndarray, precoders: np.ndarray, csi_error: float) -> tuple[np.ndarray, np.ndarray]:
-    """|ĝ_u v_j|² ∓ η_u ‖v_j‖² with η_u = δ ‖ĝ_u‖², each (K, streams). A power cannot be negative."""
-    received = np.abs(channels @ precoders.T) ** 2
-    radii = csi_error * np.sum(np.abs(channels) ** 2, axis=1)
-    margins = np.outer(radii, np.sum(np.abs(precoders) ** 2, axis=1))
-    return np.maximum(received - margins, 0.0), received + margins
 
 
 def _granted(constraint: str, name: str, shares: np.ndarray, available: float, violations: list[str]) -> np.ndarray:

@@ -1,12 +1,15 @@
 """Path lists: each hop as a sum of plane waves, so that the channel changes with position and time."""
 
 import dataclasses
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mestars_env.errors import InputError, checked_array, checked_number
+from mestars_env.files.rays import on_the_surface, warn_of_dropped
 from mestars_env.scenario import MAX_PATHS, Scenario
 
 _DIRECTIONS = ("inbound_directions", "bs_directions", "outbound_directions")
@@ -65,12 +68,11 @@ class Paths:
         Gains are complex amplitudes between the arrays' centres. Rays on the wrong side of the surface are dropped,
         and a warning gives their share of the power.
         """
-        from mestars_env.files.rays import scene_from, warn_of_dropped, warn_of_floors
-
-        scene = scene_from(scenario, rays)
-        warn_of_dropped("", [scene])
-        warn_of_floors("", scenario, [scene.centred])
-        return scene.paths(scenario.n_antennas)
+        fields, dropped = on_the_surface(scenario, rays)
+        centred = cls(**fields)
+        warn_of_dropped("", [dropped])
+        warn_of_floors("", scenario, [centred])
+        return from_array_centre(centred, scenario.n_antennas)
 
     def _freeze(self, name: str, dtype: type, shape: tuple[int | None, ...]) -> np.ndarray:
         object.__setattr__(self, name, checked_array(name, getattr(self, name), dtype, shape))
@@ -80,3 +82,31 @@ class Paths:
         """The same paths with their clock started `seconds` later."""
         turns = np.exp(2j * np.pi * self.outbound_doppler_hz * checked_number("seconds", seconds))
         return dataclasses.replace(self, outbound_gains=self.outbound_gains * turns)
+
+
+def from_array_centre(centred: Paths, antennas: int) -> Paths:
+    """α_l = gain_l exp(jπ s_l (N_B - 1)/2): a tracer's phases are at the array's centre, and ours at antenna 0."""
+    shift = np.exp(1j * np.pi * centred.bs_directions * (antennas - 1) / 2)
+    return dataclasses.replace(centred, inbound_gains=centred.inbound_gains * shift)
+
+
+def rate_bounds(scenario: Scenario, paths: Paths) -> np.ndarray:
+    """log₂(1 + P N_B (N_S Σ|α_l| Σ|β_um|)² / σ_u²), (K,). No design gives a user more, at any place or time."""
+    amplitudes = scenario.n_elements * np.abs(paths.inbound_gains).sum() * np.abs(paths.outbound_gains).sum(axis=1)
+    return np.log2(1 + scenario.max_power_w * scenario.n_antennas * amplitudes**2 / scenario.noise_w)
+
+
+def warn_of_floors(source: str, scenario: Scenario, samples: Sequence[Paths]) -> None:
+    bounds = np.array([rate_bounds(scenario, paths) for paths in samples])
+    if not (short := bounds < scenario.rate_floors).any():
+        return
+    sample, user = np.argwhere(short)[0]
+    where = (
+        f" in {short.any(axis=1).sum():,} of {len(samples):,} samples. In sample {sample}," if len(short) > 1 else ":"
+    )
+    warnings.warn(
+        f"{source}the SNR is too low for any design to meet the rate floors{where} user {user} can get at most "
+        f"{bounds[sample, user]:.3g} of {scenario.rate_floors[user]:g} bit/s/Hz. "
+        "Lower noise_dbm or min_rate, or raise max_power_dbm",
+        stacklevel=3,
+    )

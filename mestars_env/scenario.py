@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mestars_env.errors import InputError, check_names, checked_count, checked_number
+from mestars_env.files.scenario_fields import read_fields
 
 SIDES = ("reflect", "transmit")
 MAX_ANTENNAS = 512
@@ -190,9 +191,11 @@ class Scenario:
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Scenario":
         """Read a TOML or JSON file, or an example by name, such as "multipath". Omitted fields keep their defaults."""
-        from mestars_env.files.scenario_file import read_scenario
-
-        return read_scenario(path)
+        fields = read_fields(path)
+        try:
+            return cls().replace(**fields)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
 
     def replace(self, /, **changes: Any) -> "Scenario":
         """A copy with some fields changed. `n_users` places that many users, and `n_paths` sets both hops."""

@@ -31,7 +31,7 @@ from baselines.ao.passive import passive_matrices
 from baselines.ao.relaxation import linearised
 from baselines.ao.start import starting_points
 from baselines.convex.fast import FastSolver
-from baselines.convex.programs import CovarianceProgram
+from baselines.convex.programs import CovarianceProgram, traces
 from mestars_env import ENV_ID, ENV_IDS, MOBILE_ID, Instance, Scenario
 from mestars_env.tracker.link import link_of
 
@@ -156,7 +156,8 @@ def passive_program(elements: int) -> CovarianceProgram:
     link = link_of(instance)
     point = starting_points(link, instance.start_positions.copy(), common_stream=True)[0]
     blocks = point.surface[:, :, None] * point.surface[:, None].conj()
-    return linearised(passive_matrices(link, point), blocks, link.service.floors, np.arange(elements))
+    matrices = passive_matrices(link, point)
+    return linearised(matrices, traces(matrices, blocks) + 1, link.service.floors, np.arange(elements))
 
 
 def clarabel_solve(elements: int) -> tuple[float, float]:

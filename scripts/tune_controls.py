@@ -12,10 +12,8 @@ for kind in KINDS.values():
     if kind.on_paths:  # on the paper's model, the defaults are those of the classes
         print(f"\n[{kind.id}]")
         selection = select(kind.id)
-        for method in kind.controls:
-            if methods.ladders(method, selection.rules):
-                settings = methods.tune(method, selection.validation, selection.rules, {})[0]
-                print(
-                    f"{method} = {{ {', '.join(f'{name} = {value:g}' for name, value in settings.items())} }}",
-                    flush=True,
-                )
+        for method in (methods.ALL_METHODS[name] for name in methods.controls_for(kind)):
+            if method.ladders(selection.rules):
+                settings = method.tune(selection.validation, {}, selection.rules)
+                listed = ", ".join(f"{name} = {value:g}" for name, value in settings.items())
+                print(f"{method.name} = {{ {listed} }}", flush=True)

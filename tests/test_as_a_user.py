@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import subprocess
@@ -5,11 +6,36 @@ import sys
 import sysconfig
 import venv
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def numbers(text):
+    return [float(word) for word in re.findall(r"(?<![\w.])-?\d+\.\d*(?:e[-+]\d+)?", text)]
+
+
+def means(text):
+    """Each method's mean in a printed benchmark."""
+    return {name: float(mean) for name, mean in re.findall(r"^(\S+) +(\d+\.\d{3}) ", text, re.MULTILINE)}
+
+
+CHECKS = {  # for each example of a page: a test of what it prints and of its variables
+    "README.md": [lambda out, _: means(out)["mine"] > means(out)["ao-fast"] > means(out)["stay"] + 0.2 > 12.5],
+    "algorithm.md": [lambda out, v: 9 < v.result.history[-1] < 10.3 and "True" in out and 11.5 < numbers(out)[-1] < 12],
+    "benchmark.md": [lambda out, v: 6 < means(out)["mine"] < 9 and v.comparison.rows[1]["distance_travelled"] > 0.2],
+    "environment.md": [
+        lambda out, _: numbers(out)[0] == pytest.approx(numbers(out)[1]) and numbers(out)[0] > 15,
+        lambda out, v: len(v.rewards) == 8 and 7 < numbers(out)[1] < 12,
+    ],
+    "training.md": [
+        lambda out, _: 12 < numbers(out)[0] < 15,
+        lambda out, _: 13.5 < numbers(out)[0] < numbers(out)[1] < 15,
+    ],
+}
 
 
 def output(*command, **options):
@@ -43,10 +69,11 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda page: page.name
 )
-def test_python_examples_run(page, capsys):
-    for example in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        exec(example, {})
-        assert capsys.readouterr().out
+def test_python_examples_print_what_they_should(page, capsys):
+    examples = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    for example, check in zip(examples, CHECKS[page.name], strict=True):
+        exec(example, names := {})
+        assert check(capsys.readouterr().out, SimpleNamespace(**names)), example
 
 
 def test_links_lead_somewhere():
@@ -56,10 +83,12 @@ def test_links_lead_somewhere():
 
 def test_the_example_scripts_run(mestars):
     scripts = ROOT / "scripts"
-    assert "mine against" in output(sys.executable, scripts / "own_agent.py", "512", "1")
-    assert (
-        "1/1"
-        in mestars("benchmark --channels 1 --methods", f"mine={scripts / 'own_optimiser.py'}:best_random_layout").out
-    )
+    scores = means(output(sys.executable, scripts / "own_agent.py", "512", "1"))
+    assert scores["gradient"] > scores["ao-fast"] > scores["stay"] > 12 and scores["mine"] > 12
+    mine = f"joint-fixed,mine={scripts / 'own_optimiser.py'}:best_random_layout"
+    scores = means(mestars("benchmark --channels 1 --methods", mine).out)
+    assert scores["mine"] > scores["joint-fixed"] > 12
     assert "16 frames" in output(sys.executable, scripts / "record_episode.py", "multipath", "episode.mp4")
-    assert "RSMA above SDMA" in mestars("reproduce --channels 1 --scenario small", scripts / "own_study.toml").out
+    studied = mestars("reproduce --channels 1 --scenario small --json", scripts / "own_study.toml").out
+    verdict = next(one for one in json.loads(studied)["verdicts"] if one["claim"] == "RSMA above SDMA")
+    assert verdict["effect"]["mean"] > 0.2

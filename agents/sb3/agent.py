@@ -11,6 +11,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import torch
+from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 
@@ -19,33 +20,34 @@ from agents.policies import SharedPPOPolicy, SharedSACPolicy, SharedTD3Policy, d
 from agents.sb3.history import History
 from agents.sb3.live import is_readable, live_steps
 from agents.sb3.preprocessing import Normalisation, Step
-from agents.sb3.spaces import Layout, recognise
+from agents.sb3.spaces import Interface, recognise
 from mestars_env import InputError
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.env.kinds import KINDS
-from mestars_env.files.marks import marks_on
+from mestars_env.env.labels import label_of
 
 
 class SB3Agent(TorchAgent):
     """A policy with what its wrappers did, so it takes the bare environment's observations and gives its actions."""
 
-    def __init__(self, policy: BasePolicy, steps: Sequence[Step], layout: Layout) -> None:
-        self._policy, self._steps, self._size = policy, tuple(steps), layout.size
-        self.about, self.n_elements, self.observe_gradient = {}, layout.n_elements, layout.observe_gradient
-        self.env, self._channels_met = layout.env, marks_on(policy.action_space)
+    def __init__(self, policy: BasePolicy, steps: Sequence[Step], interface: Interface) -> None:
+        self._policy, self._steps, self._size = policy, tuple(steps), interface.size
+        self.about, self.n_elements, self.observe_gradient = {}, interface.n_elements, interface.observe_gradient
+        self.env, self._channels_met = (
+            interface.env,
+            label_of(policy.action_space, policy.observation_space).channel_marks,
+        )
         self._state: State | None = None
         self._per_element = policy.action_space if isinstance(policy.action_space, ElementActions) else None
         if self._per_element is not None:
             self.n_elements = None
-        bounds: Any = policy.action_space
+        bounds = policy.action_space
+        assert isinstance(bounds, Box)
         self._centre, self._reach = (bounds.high + bounds.low) / 2, (bounds.high - bounds.low) / 2
         self._any_size: Agent | None = None
         unwrapped = not steps and np.all(self._centre == 0) and np.all(self._reach == 1)
-        if (
-            unwrapped
-            and self._per_element is None
-            and isinstance(policy, SharedPPOPolicy | SharedSACPolicy | SharedTD3Policy)
-        ):
+        shared = isinstance(policy, SharedPPOPolicy | SharedSACPolicy | SharedTD3Policy)
+        if unwrapped and shared and self._per_element is None:
             self.n_elements = None
             self._any_size = NetworkAgent(*deterministic_actor(policy), self.observe_gradient, {}, self.env)
 
@@ -111,7 +113,7 @@ def from_model(model: BaseAlgorithm, name: str) -> Agent:
     """A snapshot of a live model and its environment's wrappers. Taking or using it leaves the training as it was."""
     attributes, env = vars(model), model.get_env()
     history = History(attributes)
-    layout = recognise(model.observation_space, model.action_space, history.unnormalised(), name)
+    interface = recognise(model.observation_space, model.action_space, history.unnormalised(), name)
     if env is not None and not is_readable(env):
         warnings.warn(
             f"{name} trains in {type(env.unwrapped).__name__}, which shows neither its scenario nor its wrappers. "
@@ -119,15 +121,15 @@ def from_model(model: BaseAlgorithm, name: str) -> Agent:
             stacklevel=2,
         )
         env = None
-    steps = history.steps(layout, model.get_vec_normalize_env(), name) if env is None else live_steps(env, name)
+    steps = history.steps(interface, model.get_vec_normalize_env(), name) if env is None else live_steps(env, name)
     if env is not None and history.seen is None:  # it has not met this environment yet
         if history.had_vecnormalize and model.get_vec_normalize_env() is None:
             raise InputError(f"{name} was trained behind VecNormalize. Wrap its environment with VecNormalize.load")
         if env.has_attr("rules"):
-            layout = dataclasses.replace(layout, observe_gradient=env.get_attr("rules", 0)[0].observe_gradient)
-    agent = SB3Agent(build_policy(attributes, model.policy.state_dict()), steps, layout)
+            interface = dataclasses.replace(interface, observe_gradient=env.get_attr("rules", 0)[0].observe_gradient)
+    agent = SB3Agent(build_policy(attributes, model.policy.state_dict()), steps, interface)
     if env is not None:  # a loaded model keeps its saved spaces, also when it goes on in another environment
-        agent._channels_met |= marks_on(env.action_space)
+        agent._channels_met |= label_of(env.action_space, env.observation_space).channel_marks
     return agent
 
 

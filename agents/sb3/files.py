@@ -28,11 +28,11 @@ from mestars_env import InputError
 def open_model(model: bytes, statistics: bytes | None, statistics_named: bool, source: str) -> SB3Agent:
     attributes, policy = _load_policy(model, source)
     history = History(attributes)
-    layout = recognise(policy.observation_space, policy.action_space, history.unnormalised(), source)
+    interface = recognise(policy.observation_space, policy.action_space, history.unnormalised(), source)
     if not statistics_named and history.normalised() is False:
         statistics = None  # found beside it, but they belong to another model, or to its rewards alone
     wrapper = None if statistics is None else _load_statistics(statistics, source)
-    return SB3Agent(policy, history.steps(layout, wrapper, source), layout)
+    return SB3Agent(policy, history.steps(interface, wrapper, source), interface)
 
 
 def statistics_beside(model: Path) -> Path | None:

@@ -9,7 +9,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecNormalize
 
 from agents.sb3.preprocessing import FrameStack, Normalisation, Step
-from agents.sb3.spaces import Layout
+from agents.sb3.spaces import Interface
 from mestars_env import InputError
 from mestars_env.env.features import BOUND
 
@@ -39,7 +39,7 @@ class History:
     def unnormalised(self) -> np.ndarray | None:
         return self.seen if self.raw is None or self.normalised() is False else self.raw
 
-    def steps(self, layout: Layout, statistics: VecNormalize | None, source: object) -> list[Step]:
+    def steps(self, interface: Interface, statistics: VecNormalize | None, source: object) -> list[Step]:
         """The steps from the bare environment's observation to the policy's input."""
         if not (np.all(self._space.high == BOUND) and np.all(self._space.low == -BOUND)):
             raise InputError(
@@ -57,15 +57,17 @@ class History:
                 f"the statistics are another model's: they have norm_obs={statistics.norm_obs}, but {source} was "
                 f"trained on observations that were {'' if normalised else 'not '}normalised"
             )
-        stack = self._stack(layout.size, source)
+        stack = self._stack(interface.size, source)
         if statistics is None or not statistics.norm_obs:
             return stack
         shape = statistics.observation_space.shape
         covered = math.prod(shape or ())
-        if shape not in (self._space.shape, (layout.size,)) or (self.raw is not None and self.raw.shape[1] != covered):
+        if shape not in (self._space.shape, (interface.size,)) or (
+            self.raw is not None and self.raw.shape[1] != covered
+        ):
             raise InputError(f"the normalisation statistics for {source} are not a VecNormalize of its observations")
         normalisation = Normalisation.of(statistics)
-        return [normalisation, *stack] if covered == layout.size else [*stack, normalisation]
+        return [normalisation, *stack] if covered == interface.size else [*stack, normalisation]
 
     def _stack(self, size: int, source: object) -> list[Step]:
         depth = math.prod(self._space.shape) // size

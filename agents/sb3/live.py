@@ -12,7 +12,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv,
 from agents.sb3.preprocessing import FrameStack, Normalisation, Step
 from agents.wrappers import BalancedRewards, RewardDifference, VecRewardDifference, layers
 from mestars_env import InputError, Scenario
-from mestars_env.env.rules import Rules, Source
+from mestars_env.env.arguments import ChannelSource
+from mestars_env.env.rules import Rules
 
 _NEED_NO_STEP = (
     gymnasium.Wrapper, gymnasium.RewardWrapper, Monitor, RewardDifference,
@@ -30,7 +31,7 @@ def is_readable(env: VecEnv) -> bool:
     return isinstance(env.unwrapped, VecEnv)
 
 
-def set_up_of(env: VecEnv | None) -> tuple[Scenario, Rules, Source] | None:
+def set_up_of(env: VecEnv | None) -> tuple[Scenario, Rules, ChannelSource] | None:
     """Those of the first copy, if it is one of our environments and can be asked."""
     if env is None or not is_readable(env) or not env.has_attr("rules"):
         return None

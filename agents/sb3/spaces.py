@@ -8,25 +8,27 @@ from gymnasium.spaces import Box, Space
 
 from mestars_env import InputError
 from mestars_env.env.kinds import KINDS
+from mestars_env.env.labels import label_of
 
 
 @dataclass(frozen=True)
-class Layout:
+class Interface:
     env: str
     n_elements: int
     size: int  # of one observation, before any stacking
     observe_gradient: bool
 
 
-def recognise(observations: Space, actions: Space, sample: np.ndarray | None, source: object) -> Layout:
-    """The layout behind a model's spaces. `sample` holds observations that it met, perhaps stacked, not normalised."""
+def recognise(observations: Space, actions: Space, sample: np.ndarray | None, source: object) -> Interface:
+    """What a model's spaces stand for. `sample` holds observations that it met, perhaps stacked, not normalised."""
     refusal = f"{source} was not trained on {', '.join(KINDS)}"
     if not (isinstance(actions, Box) and len(actions.shape) == 1 and actions.shape[0] % 2 == 0):
         raise InputError(f"{refusal}: its actions are {actions}")
     if not isinstance(observations, Box) or len(observations.shape) > 2:
         raise InputError(f"{refusal}: its observations are {observations}")
     elements, total = actions.shape[0] // 2, math.prod(observations.shape)
-    sizes = {kind.features.size(elements): kind for kind in KINDS.values()}
+    stated = label_of(actions, observations).env  # without it, only the sizes can tell
+    sizes = {kind.features.size(elements): kind for kind in KINDS.values() if stated in (None, kind.id)}
     fitting = [size for size in sizes if total % size == 0 and observations.shape[1:] in ((), (size,))]
     if not fitting:
         raise InputError(
@@ -36,8 +38,8 @@ def recognise(observations: Space, actions: Space, sample: np.ndarray | None, so
     size = max(fitting)
     kind = sizes[size]
     if sample is None or not kind.features.has_gradient:
-        return Layout(kind.id, elements, size, observe_gradient=True)
+        return Interface(kind.id, elements, size, observe_gradient=True)
     blocks = kind.features.split(sample.reshape(-1, size))[0]
     # Without scattering, the paper's gradient can be zero of itself.
     pulled = kind.on_paths or blocks[..., kind.features.scalars.index("scatter_strength")].any()
-    return Layout(kind.id, elements, size, bool(kind.features.pair(blocks, "gradient").any() or not pulled))
+    return Interface(kind.id, elements, size, bool(kind.features.pair(blocks, "gradient").any() or not pulled))

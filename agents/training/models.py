@@ -18,7 +18,7 @@ from mestars_env import ENV_ID
 from mestars_env.env.kinds import KINDS
 from mestars_env.errors import InputError, check_names, checked_number
 
-ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3}
+ALGORITHMS: dict[str, type[PPO | SAC | TD3]] = {"ppo": PPO, "sac": SAC, "td3": TD3}
 POLICIES = ("shared", "mlp", "element")
 _SHARED = {"ppo": SharedPPOPolicy, "sac": SharedSACPolicy, "td3": SharedTD3Policy}
 _POLICY_KEYS = ("width", "rounds", "slides", "mixed", "tempering", "log_std_init", "net_arch")
@@ -37,7 +37,7 @@ def hyperparameters(algo: str, policy: str, overrides: Mapping[str, Any], env: s
         defaults = {name: value for name, value in defaults.items() if name not in _PLACE_KEYS}
     stock = policy == "mlp" or (policy == "element" and "mixed" not in defaults)
     accepted = set(inspect.signature(ALGORITHMS[algo]).parameters) - _RESERVED
-    check_names("hyperparameter", overrides, sorted({*defaults, *accepted, *(["net_arch"] * stock)}))
+    check_names("hyperparameter", overrides, sorted({*defaults, *accepted, *(["net_arch"] if stock else [])}))
     for name, value in overrides.items():
         if name in defaults and name not in ("slides", "ent_coef"):  # SAC's may be "auto"
             checked_number(name, value, low=-20 if name == "log_std_init" else 0)
@@ -51,7 +51,7 @@ def build_model(algo: str, policy: str, settings: Mapping[str, Any], env: VecEnv
     if "exploration_noise" in options:
         zeros = np.zeros(env.action_space.shape or ())
         options["action_noise"] = NormalActionNoise(zeros, zeros + options.pop("exploration_noise"))
-    policy_class = _SHARED[algo] if policy == "shared" else "MlpPolicy"
+    policy_class: Any = _SHARED[algo] if policy == "shared" else "MlpPolicy"
     if policy == "element":
         policy_options.pop("slides")  # the environment does it, after the exploration noise
         policy_class = ElementPPOPolicy if "mixed" in policy_options else policy_class

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
@@ -18,8 +17,8 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from tqdm import tqdm
 
-from agents.agent import NetworkAgent
-from agents.loading import AGENT_FILE, load
+from agents.agent import NetworkAgent, one_torch_thread
+from agents.loading import AGENT_FILE
 from agents.policies import deterministic_actor
 from agents.training.curves import curve_tags, draw_lines
 from agents.training.models import ALGORITHMS, build_model, hyperparameters
@@ -27,12 +26,13 @@ from agents.vec_env import ElementVecEnv, MEStarsVecEnv
 from agents.wrappers import BalancedRewards, VecRewardDifference
 from mestars_env import ENV_ID, InputError, Instance, Scenario
 from mestars_env.env.elements import ElementActions
+from mestars_env.env.labels import label_of
 from mestars_env.env.rollout import Trials
 from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import checked_count
 from mestars_env.files import storage
 from mestars_env.files.charts import COLOURS
-from mestars_env.files.marks import channel_mark, marks_on
+from mestars_env.files.marks import channel_mark
 
 RECORD_FILE = "training.json"
 _CHECKPOINT, _REPLAY = "checkpoint.zip", "replay.pkl"
@@ -94,11 +94,11 @@ def train(
     tuning = settings["hyperparameters"]
     env, samples = _training_env(plan, tuning, threads), plan.samples_per_step
     model = build_model(plan.algo, plan.policy, tuning, env, plan.seed)
-    with closing(env), storage.claimed(folder, RECORD_FILE, _OUTPUTS), _one_torch_thread():
+    with closing(env), storage.claimed(folder, RECORD_FILE, _OUTPUTS), one_torch_thread():
         record = _open_record(folder, settings, resume)
         record["commands"].append(command)
         record["request"] = request
-        marks = {*record.get("channel_marks", "").split(), *marks_on(env.action_space)}
+        marks = {*record.get("channel_marks", "").split(), *label_of(env.action_space).channel_marks}
         record["channel_marks"] = " ".join(sorted(marks.union(map(channel_mark, plan.validation))))
         record["reference"] |= reference()
         storage.write_marked("training", folder / RECORD_FILE, record)
@@ -153,7 +153,7 @@ def _restore(algo: str, folder: Path, env: VecEnv) -> BaseAlgorithm:
         model = ALGORITHMS[algo].load(folder / _CHECKPOINT, env, device="cpu")
     except ValueError as error:
         raise InputError(f"{folder / _CHECKPOINT} is damaged: {error}") from None
-    if (folder / _REPLAY).exists():
+    if isinstance(model, OffPolicyAlgorithm) and (folder / _REPLAY).exists():
         model.load_replay_buffer(folder / _REPLAY)
     return model
 
@@ -167,17 +167,6 @@ class _StepLogger(Logger):
 
     def dump(self, step: int = 0) -> None:
         super().dump(step // self._samples_per_step)
-
-
-@contextmanager
-def _one_torch_thread() -> Iterator[None]:
-    """Idle torch threads spin on the cores that the environment needs, and thread counts change the rounding."""
-    previous = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(previous)
 
 
 @contextmanager
@@ -233,7 +222,7 @@ class _Supervisor(BaseCallback):
         if isinstance(self.model, OffPolicyAlgorithm):
             with storage.replacing(self._folder / _REPLAY) as scratch:
                 self.model.save_replay_buffer(scratch)
-        best: Any = load(self._folder)
+        best = NetworkAgent.from_bytes((self._folder / AGENT_FILE).read_bytes(), self._folder)
         best.about = self._record
         best.save(self._folder / AGENT_FILE)
         self._bar.close()
@@ -241,14 +230,9 @@ class _Supervisor(BaseCallback):
 
     def _checkpoint(self) -> None:
         step, curve, rules, actions = self._step, self._record["curve"], self._trials.rules, self.model.action_space
-        trained = (
-            rules.observe_gradient,
-            self._record,
-            rules.env,
-            actions if isinstance(actions, ElementActions) else None,
-        )
+        per_element = actions if isinstance(actions, ElementActions) else None
         network, squash = deterministic_actor(self.model.policy)
-        agent = NetworkAgent(network, squash, *trained)
+        agent = NetworkAgent(network, squash, rules.observe_gradient, self._record, rules.env, per_element)
         rate, reward = (float(values.mean()) for values in self._trials.run(agent.act))
         is_best = all((rate, reward) > (point["sum_rate"], point["reward"]) for point in curve)
         seconds = time.perf_counter() - self._clock_origin

@@ -5,6 +5,7 @@ import numpy as np
 from baselines.ao.options import AOOptions
 from baselines.ao.relaxation import rank_one_candidates, stream_roles, successive_approximation
 from baselines.convex.programs import Solver
+from mestars_env.tracker.link import Service
 from mestars_env.tracker.rates import settle
 
 _FAINT_SHARE = 1e-6  # of the power; solvers leave up to about 1e-8 in a stream that should be off
@@ -22,33 +23,30 @@ def active_matrices(channels: np.ndarray, csi_error: float, common_stream: bool)
 
 
 def _without_faint_streams(
-    precoders: np.ndarray, merit: float, channels: np.ndarray, csi_error: float, floors: np.ndarray
+    precoders: np.ndarray, merit: float, service: Service, channels: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Switch off what a solver's tolerance left on. Such a stream's terms would damp the other two blocks' steps."""
     powers = (np.abs(precoders) ** 2).sum(axis=1)
     faint = (powers > 0) & (powers < _FAINT_SHARE)
     if faint.any():
-        pruned = precoders * ~faint[:, None]
-        if (pruned_merit := settle(channels, pruned, csi_error, floors)) > merit - _FAINT_RATE:
+        pruned = np.where(faint[:, None], 0, precoders)
+        if (pruned_merit := settle(service, channels, pruned)) > merit - _FAINT_RATE:
             return pruned, pruned_merit
     return precoders, merit
 
 
 def recover_precoders(
-    blocks: np.ndarray, channels: np.ndarray, csi_error: float, floors: np.ndarray, draws: int, rng: np.random.Generator
+    blocks: np.ndarray, service: Service, channels: np.ndarray, draws: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """The best rank-one candidate once its stream powers are rescaled to meet the floors, and its merit."""
-    scored = [
-        (vectors, settle(channels, vectors, csi_error, floors)) for vectors in rank_one_candidates(blocks, draws, rng)
-    ]
-    return _without_faint_streams(*max(scored, key=lambda pair: pair[1]), channels, csi_error, floors)
+    scored = [(vectors, settle(service, channels, vectors)) for vectors in rank_one_candidates(blocks, draws, rng)]
+    return _without_faint_streams(*max(scored, key=lambda pair: pair[1]), service, channels)
 
 
 def update_precoders(
+    service: Service,
     channels: np.ndarray,
     precoders: np.ndarray,
-    csi_error: float,
-    floors: np.ndarray,
     solver: Solver,
     options: AOOptions,
     rng: np.random.Generator,
@@ -57,16 +55,16 @@ def update_precoders(
     # Power outside the channels' span reaches nobody and only adds to the uncertainty, so this loses nothing.
     basis = np.linalg.qr(channels.conj().T)[0]
     reduced, start = channels @ basis, precoders @ basis.conj()
-    incumbent = settle(reduced, start, csi_error, floors)
-    start, incumbent = _without_faint_streams(start, incumbent, reduced, csi_error, floors)
-    common_stream = options.access == "rsma"
-    matrices, one_group = active_matrices(reduced, csi_error, common_stream), np.zeros(basis.shape[1], np.int64)
+    start, incumbent = _without_faint_streams(start, settle(service, reduced, start), service, reduced)
+    common_stream, one_group = options.access == "rsma", np.zeros(basis.shape[1], np.int64)
+    matrices = active_matrices(reduced, service.csi_error, common_stream)
     iterates = successive_approximation(
-        matrices, start, floors, one_group, solver, options.sca_tolerance, options.max_active_steps
+        matrices, start, service, one_group, solver, options.sca_tolerance, options.max_active_steps
     )
     for blocks in reversed(iterates):
-        blocks[0] *= common_stream
-        candidate, merit = recover_precoders(blocks, reduced, csi_error, floors, options.randomizations, rng)
+        if not common_stream:
+            blocks[0] = 0
+        candidate, merit = recover_precoders(blocks, service, reduced, options.randomizations, rng)
         if merit >= incumbent:
             return candidate @ basis.T
     return start @ basis.T

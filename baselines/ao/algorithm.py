@@ -12,6 +12,8 @@ from baselines.outcome import Outcome, with_best_shares
 from mestars_env import Design, Instance, evaluate
 from mestars_env.tracker.link import Link, Point, channels_at, link_of
 
+_ROUNDING = 1e-10  # bit/s/Hz
+
 
 class _Run:
     """One trajectory of the algorithm. A round's result replaces the incumbent only if `evaluate` agrees."""
@@ -29,7 +31,8 @@ class _Run:
     def _accepts(self, point: Point, design: Design) -> bool:
         score = evaluate(self.instance, design)
         shortfall = float(np.maximum(self.link.service.floors - score.user_rates, 0).sum())
-        shortfall *= shortfall > 1e-10
+        if shortfall <= _ROUNDING:
+            shortfall = 0.0
         legal = len(score.violations) == len(score.short_users)
         if better := legal and (-shortfall, score.sum_rate) >= self.standing():
             self.point, self.design, self.shortfall, self.sum_rate = point, design, shortfall, score.sum_rate
@@ -41,9 +44,7 @@ class _Run:
     def round(self, movable: bool) -> None:
         link, solver, options = self.link, self.solver, self.options
         channels, failures = channels_at(link, self.point), solver.counts["solver_failures"]
-        precoders = update_precoders(
-            channels, self.point.precoders, link.service.csi_error, link.service.floors, solver, options, self.rng
-        )
+        precoders = update_precoders(link.service, channels, self.point.precoders, solver, options, self.rng)
         stages = [self.point._replace(precoders=precoders)]
         stages.append(update_surface(link, stages[-1], solver, options, self.rng))
         if movable:
@@ -57,10 +58,12 @@ class _Run:
 
     def converged(self) -> bool:
         """Whether the last round made too little progress: on the shortfall if any is left, else on the rate."""
-        if len(self.sum_rates) < 2 or self.shortfalls[-2] > 0 == self.shortfall:
+        if len(self.sum_rates) < 2:
             return False
-        progress = self.shortfalls[-2] - self.shortfall if self.shortfall else self.sum_rate - self.sum_rates[-2]
-        return progress <= self.options.tolerance
+        if self.shortfall:
+            return self.shortfalls[-2] - self.shortfall <= self.options.tolerance
+        was_feasible = self.shortfalls[-2] == 0
+        return was_feasible and self.sum_rate - self.sum_rates[-2] <= self.options.tolerance
 
     def advance(self, rounds: int, movable: bool) -> None:
         while len(self.sum_rates) <= min(rounds, self.options.max_rounds) and not self.converged():
@@ -77,7 +80,8 @@ def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: b
     if options.start == "screened":
         points = starting_points(link, instance.start_positions.copy(), common_stream)
         starts += [with_best_shares(instance, link, point) for point in points]
-    tracked, *own = runs = [_Run(instance, link, start, solver, options) for start in starts]
+    runs = [_Run(instance, link, start, solver, options) for start in starts]
+    tracked, *own = runs
     for run in runs:
         run.advance(options.screening_rounds, movable)
     run = max(own, key=_Run.standing, default=tracked)

@@ -37,14 +37,13 @@ class ElementModel(NamedTuple):
     outbound_carry: np.ndarray  # (2, 2): the part of `carry` that is the same everywhere
     carry_phases: bool
 
-
-def element_model(link: Link, point: Point, carry_phases: bool) -> ElementModel:
-    """A model of a copy of `point`, with no element lifted out."""
-    weights = weighting_matrices(point.precoders, link.service.csi_error)
-    carry = np.zeros((2, 2))
-    outbound_carry = carry_rates(link, np.zeros(2)) if carry_phases else carry
-    rest, sides = channels_at(link, point), link.service.sides
-    return ElementModel(link.waves, sides, copy_point(point), weights, rest, carry, outbound_carry, carry_phases)
+    @classmethod
+    def of(cls, link: Link, point: Point, carry_phases: bool) -> "ElementModel":
+        """A model of a copy of `point`, with no element lifted out."""
+        weights, carry = weighting_matrices(point.precoders, link.service.csi_error), np.zeros((2, 2))
+        outbound_carry = carry_rates(link, np.zeros(2)) if carry_phases else carry
+        rest, sides = channels_at(link, point), link.service.sides
+        return cls(link.waves, sides, copy_point(point), weights, rest, carry, outbound_carry, carry_phases)
 
 
 @compiled_in_place

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from mestars_env.errors import InputError, check_names, checked_count, checked_number
+from mestars_env.errors import check_names, checked_count, checked_number, checked_switch
 
 ACCESS_SCHEMES = ("rsma", "sdma")
 
@@ -33,7 +33,6 @@ class AOOptions:
             object.__setattr__(self, name, checked_count(name, getattr(self, name)))
         object.__setattr__(self, "randomizations", checked_count("randomizations", self.randomizations, 0, 10**5))
         object.__setattr__(self, "seed", checked_count("seed", self.seed, low=0))
-        if not isinstance(self.carry_phases, bool):
-            raise InputError(f"carry_phases must be true or false, got {self.carry_phases!r}")
+        checked_switch("carry_phases", self.carry_phases)
         check_names("start", [self.start], ("screened", "tracker"))
         check_names("access", [self.access], ACCESS_SCHEMES)

@@ -5,7 +5,7 @@ import numpy as np
 from baselines.ao.options import AOOptions
 from baselines.ao.relaxation import rank_one_candidates, successive_approximation, weighting_matrices
 from baselines.convex.programs import Solver
-from mestars_env.tracker.link import Link, Point, hops_at
+from mestars_env.tracker.link import Link, Point, channels_through, hops_at
 from mestars_env.tracker.rates import settle
 from mestars_env.tracker.tracking import finish
 
@@ -29,17 +29,12 @@ def recover_surface(
     blocks: np.ndarray, link: Link, point: Point, draws: int, rng: np.random.Generator
 ) -> tuple[Point, float]:
     """The best rank-one candidate, with each element scaled back to ρ² + τ² ≤ 1, and its merit."""
-    inbound, _, outbound = hops_at(link, point.positions)
-    best, best_merit, sides = point, -np.inf, _used_sides(link)
+    hops, sides = hops_at(link, point.positions), _used_sides(link)
+    best, best_merit = point, -np.inf
     for vectors in rank_one_candidates(blocks, draws, rng):
         surface, precoders = np.zeros_like(point.surface), point.precoders.copy()
         surface[sides] = vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1.0)
-        merit = settle(
-            (outbound * surface[link.service.sides].conj()) @ inbound,
-            precoders,
-            link.service.csi_error,
-            link.service.floors,
-        )
+        merit = settle(link.service, channels_through(hops, link.service, surface), precoders)
         if merit > best_merit:
             best, best_merit = Point(point.positions, surface, precoders), merit
     return best, best_merit
@@ -50,7 +45,7 @@ def update_surface(link: Link, point: Point, solver: Solver, options: AOOptions,
     incumbent = finish(link, point)
     vectors, group_per_element = point.surface[_used_sides(link)], np.arange(len(point.positions))
     iterates = successive_approximation(
-        passive_matrices(link, point), vectors, link.service.floors, group_per_element, solver,
+        passive_matrices(link, point), vectors, link.service, group_per_element, solver,
         options.sca_tolerance, options.max_passive_steps,
     )  # fmt: skip
     for blocks in reversed(iterates):

@@ -5,19 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.ao.element import (
-    ORDERS,
-    VALUE,
-    XX,
-    XY,
-    YY,
-    ElementModel,
-    X,
-    add_element,
-    aim_carry,
-    element_model,
-    power_terms,
-)
+from baselines.ao.element import ORDERS, VALUE, XX, XY, YY, ElementModel, X, add_element, aim_carry, power_terms
 from baselines.ao.options import AOOptions
 from baselines.ao.relaxation import subproblem_floors
 from baselines.convex.cutting_plane import solve_displacement
@@ -25,8 +13,8 @@ from baselines.convex.fast import CERTIFIED_GAP, FastSolver
 from baselines.convex.programs import PositionProgram, Solver
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import blank_real
-from mestars_env.tracker.link import Link, Point, phasor
-from mestars_env.tracker.rates import merit
+from mestars_env.tracker.link import Link, Point, Service, phasor
+from mestars_env.tracker.objective import merit
 
 _CURVATURE_RAISES = 6
 _HALVINGS = 8
@@ -42,7 +30,7 @@ class Sweep(NamedTuple):
     model: ElementModel
     program: PositionProgram
     values: np.ndarray  # (4K,): the terms at Δ = 0
-    floors: np.ndarray
+    service: Service
     half_width: float
     spacing: float
     progress: np.ndarray  # the element, its steps so far, the solves for this step, and all solves inside kernels
@@ -61,9 +49,9 @@ def new_sweep(link: Link, point: Point, carry_phases: bool) -> Sweep:
         normals=np.zeros((others, 2)),
         clearances=np.zeros(others),
     )
-    model = element_model(link, point, carry_phases)
+    model = ElementModel.of(link, point, carry_phases)
     limits = float(link.half_width), float(link.spacing)
-    return Sweep(model, program, np.zeros(terms), floors, *limits, np.zeros(4, np.int64))
+    return Sweep(model, program, np.zeros(terms), link.service, *limits, np.zeros(4, np.int64))
 
 
 @compiled_in_place
@@ -122,15 +110,15 @@ def _raise_curvatures(program: PositionProgram, values: np.ndarray, terms: np.nd
 
 
 @compiled
-def _true_merit(terms: np.ndarray, floors: np.ndarray) -> float:
-    users = floors.shape[0]
+def _true_merit(terms: np.ndarray, service: Service) -> float:
+    users = service.floors.shape[0]
     common, private = math.inf, blank_real(1, users)[0]
     for u in range(users):
         rate = _rate(terms, u)
         common = rate if rate < common else common
         rate = _rate(terms, users + u)
         private[u] = rate if rate > 0 else 0.0
-    return merit(common if common > 0 else 0.0, private, floors)
+    return merit(common if common > 0 else 0.0, private, service)
 
 
 @compiled_in_place
@@ -155,9 +143,9 @@ def _take_step(sweep: Sweep, element: int, step: np.ndarray, may_raise: bool) ->
     If a surrogate does not bound its term at `step`, its curvature is raised instead.
     Each trial gets its optimal shares, which are feasible whenever the paper's interpolated shares are.
     """
-    model, program, values, floors, _, spacing, _ = sweep
+    model, program, values, service, _, spacing, _ = sweep
     positions, surface = model.point.positions, model.point.surface
-    dx, dy, current = _clipped(program, step, 0), _clipped(program, step, 1), _true_merit(values, floors)
+    dx, dy, current = _clipped(program, step, 0), _clipped(program, step, 1), _true_merit(values, service)
     outcome = _NO_STEP
     add_element(model, element, -1.0)
     for halvings in range(_HALVINGS):
@@ -165,7 +153,7 @@ def _take_step(sweep: Sweep, element: int, step: np.ndarray, may_raise: bool) ->
         if may_raise and halvings == 0 and _raise_curvatures(program, values, terms, dx, dy):
             outcome = _SOLVE_AGAIN
             break
-        gain = _true_merit(terms, floors) - current
+        gain = _true_merit(terms, service) - current
         if gain >= 0 and _keeps_spacing(positions, element, dx, dy, spacing):
             positions[element, 0] += dx
             positions[element, 1] += dy

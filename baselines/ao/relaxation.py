@@ -6,13 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from baselines.convex.programs import CovarianceProgram, Solver, penalised_sum_rate, term_rates, traces
+from mestars_env.tracker.link import Service
 
 FLOOR_MARGIN = 1e-6  # asked of the subproblems, so that a solver's tolerance cannot break a floor
 _RANK_ONE_SHARE = 0.9999
 
 
 def subproblem_floors(floors: np.ndarray) -> np.ndarray:
-    return floors + FLOOR_MARGIN * (floors > 0)
+    return np.where(floors > 0, floors + FLOOR_MARGIN, 0.0)
 
 
 @functools.lru_cache(maxsize=256)
@@ -40,12 +41,8 @@ def weighting_matrices(precoders: np.ndarray, csi_error: float) -> np.ndarray:
     return matrices.reshape(-1, antennas, antennas)
 
 
-def linearised(matrices: np.ndarray, blocks: np.ndarray, floors: np.ndarray, groups: np.ndarray) -> CovarianceProgram:
-    """The convex subproblem around `blocks`, for power terms Tr(matrices X) + 1."""
-    return _around(matrices, traces(matrices, blocks) + 1, subproblem_floors(floors), groups)
-
-
-def _around(matrices: np.ndarray, terms: np.ndarray, floors: np.ndarray, groups: np.ndarray) -> CovarianceProgram:
+def linearised(matrices: np.ndarray, terms: np.ndarray, floors: np.ndarray, groups: np.ndarray) -> CovarianceProgram:
+    """The convex subproblem around the point whose power terms, Tr(matrices X) + 1, are `terms`."""
     terms = np.maximum(terms, 1e-6)
     scales = 1 / terms
     scaled = (np.ascontiguousarray(matrices).view(float) * scales[:, None, None, None]).view(complex)
@@ -55,17 +52,18 @@ def _around(matrices: np.ndarray, terms: np.ndarray, floors: np.ndarray, groups:
 def successive_approximation(
     matrices: np.ndarray,
     vectors: np.ndarray,
-    floors: np.ndarray,
+    service: Service,
     groups: np.ndarray,
     solver: Solver,
     tolerance: float,
     max_steps: int,
 ) -> list[np.ndarray]:
     """The iterates of SCA on the relaxed problem, from the rank-one blocks of `vectors`. Each improves on the last."""
-    floors, terms = subproblem_floors(floors), traces(matrices, vectors[:, :, None] * vectors[:, None].conj()) + 1
+    floors = subproblem_floors(service.floors)
+    terms = traces(matrices, vectors[:, :, None] * vectors[:, None].conj()) + 1
     value, iterates = penalised_sum_rate(term_rates(terms), floors), []
     for _ in range(max_steps):
-        blocks = solver.covariances(_around(matrices, terms, floors, groups))
+        blocks = solver.covariances(linearised(matrices, terms, floors, groups))
         if blocks is None:
             break
         terms = traces(matrices, blocks) + 1

@@ -6,9 +6,9 @@ import numpy as np
 
 from mestars_env import Design, Instance
 from mestars_env.env.kinds import static_kind
-from mestars_env.env.rollout import started
 from mestars_env.env.rules import rules_for
-from mestars_env.tracker.link import Link, Point, channels_at, hops_at
+from mestars_env.env.tracked import TrackedEpisodes
+from mestars_env.tracker.link import Link, Point, channels_at, channels_through, hops_at
 from mestars_env.tracker.precoding import aim_precoders
 from mestars_env.tracker.tracking import finish, stream_sets
 
@@ -21,18 +21,17 @@ def aligned_surface(link: Link, positions: np.ndarray, private: np.ndarray) -> n
 
     A power iteration on log det(I + G Gᴴ) over the private users, plus log(1 + ‖g‖²) for each other user.
     """
-    inbound, _, outbound = hops_at(link, positions)
+    inbound, _, outbound = hops = hops_at(link, positions)
     coupled = np.outer(private, private) | np.eye(len(private), dtype=bool)
     members = link.service.sides == np.arange(2)[:, None]
-    pulls = (
-        outbound * (inbound @ np.linalg.svd(inbound, full_matrices=False)[2][0].conj()) / link.service.gains[:, None]
-    )
+    strongest_beam = np.linalg.svd(inbound, full_matrices=False)[2][0].conj()
+    pulls = outbound * (inbound @ strongest_beam) / link.service.gains[:, None]
     surface = np.zeros((2, len(positions)), complex)
     for _ in range(_ALIGNMENT_STEPS):
         aim = members @ pulls
         surface += aim / (np.linalg.norm(aim, axis=0) + 1e-300)
         surface /= np.linalg.norm(surface, axis=0) + 1e-300
-        channels = (outbound * surface[link.service.sides].conj()) @ inbound
+        channels = channels_through(hops, link.service, surface)
         gram = channels @ channels.conj().T * coupled
         ridge = np.diag(1 + (link.service.csi_error + 1e-9) * gram.diagonal().real)
         slopes = np.linalg.solve(gram + ridge, channels)
@@ -53,8 +52,11 @@ def starting_points(link: Link, positions: np.ndarray, common_stream: bool) -> l
 
 def tracker_design(instance: Instance, common_stream: bool) -> Design:
     """What `stay` ends with, or would if the tracker had no common stream."""
-    episodes = started([instance], rules_for(static_kind(instance).id), common_stream=common_stream, observed=False)
-    for _ in range(episodes.rules.episode_steps):
-        episodes.queue_steps(np.zeros(episodes.action_space.shape), episodes.action_space.shape)
+    rules = rules_for(static_kind(instance).id)
+    episodes = TrackedEpisodes([instance.scenario], rules, common_stream=common_stream, observed=False).start(
+        [instance]
+    )
+    for _ in range(rules.episode_steps):
+        episodes.queue_steps(np.zeros(episodes.action_space.shape), batched=False)
         episodes.run()
     return episodes.design(0)

@@ -1,31 +1,85 @@
 """Policies that learn nothing. They run through the same environment, observation and budget as the agents."""
 
-import dataclasses
 import functools
 import tomllib
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from baselines.controls.base import Control, RandomWalk, Stay
+import numpy as np
+
+from baselines.controls.base import Control, RandomWalk
 from baselines.controls.gradient import FollowGradient
 from baselines.controls.lookahead import Lookahead
 from baselines.controls.probe import Probe
+from baselines.ladders import Ladders, climb_ladders
+from baselines.protocol import Cost, Method, Settings, with_options
+from mestars_env import InputError, Instance, Result, Scenario
+from mestars_env.env.kinds import Kind
+from mestars_env.env.rollout import Trials, episode_seconds, rollout
+from mestars_env.env.rules import Rules
 
-CONTROLS: dict[str, Control] = {
-    "stay": Stay(),
-    "random": RandomWalk(),
-    "gradient": FollowGradient(),
-    "gradient-slide": FollowGradient(softening=0.03, slide=True),
-    "lookahead": Lookahead(),
-    "probe": Probe(),
-    "probe-map": Lookahead(refine=0.0),
-}
+_SWEEPS = 4
+_ONLY_OVER_TIME = ("rest", "payback")  # they save on moves, so they are not tuned where moves are free
 
 
 @functools.cache
-def _defaults() -> dict[str, Any]:
+def _tuned_defaults() -> dict[str, dict[str, Settings]]:
     return tomllib.loads(Path(__file__).with_name("defaults.toml").read_text("utf-8"))
 
 
-def default_control(method: str, env: str) -> Control:
-    return dataclasses.replace(CONTROLS[method], **_defaults().get(env, {}).get(method, {}))
+@dataclass(frozen=True, kw_only=True)
+class ControlMethod(Method):
+    control: Control
+    reads: str | None = None  # the feature that it cannot do without
+    is_policy = True
+
+    def _control(self, options: Settings, rules: Rules) -> Control:
+        return with_options(self.control, {**_tuned_defaults().get(rules.env, {}).get(self.name, {}), **options})
+
+    def runs_in(self, kind: Kind) -> bool:
+        return self.reads is None or self.reads in kind.features.element
+
+    def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
+        return [self._control({}, rules)], self.control.unusable(rules.kind.features)
+
+    def check(self, scenario: Scenario, settings: Settings, rules: Rules) -> None:
+        if self.reads == "gradient_x" and not rules.observe_gradient:
+            raise InputError(f"{self.name} has nothing to follow with observe_gradient=False")
+
+    def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:
+        return rollout(instance, self._control(settings, rules).policy(rules.kind.features, instance), rules)
+
+    def ladders(self, rules: Rules) -> Ladders:
+        idle = [*self.control.unusable(rules.kind.features), *(() if rules.kind.over_time else _ONLY_OVER_TIME)]
+        return {name: ladder for name, ladder in self.control.LADDERS.items() if name not in idle}
+
+    def tune(self, instances: Sequence[Instance], given: Settings, rules: Rules) -> dict[str, Any]:
+        control = self._control(given, rules)
+        # The score has several optima: with many streams to track, or dear moves, gentle settings win.
+        starts = [vars(control), *({**vars(control), **other} for other in control.OTHER_STARTS)]
+        with closing(Trials(instances, rules)) as trials:
+
+            def score(settings: Settings) -> float:
+                return float(np.mean(trials.run(with_options(control, settings).policy(rules.kind.features))))
+
+            return climb_ladders(score, starts, self.ladders(rules), _SWEEPS)
+
+    def knowledge(self, rules: Rules) -> str:
+        return rules.kind.policies_know if self.reads else "nothing"
+
+    def cost(self, scenario: Scenario, rules: Rules) -> Cost:
+        return Cost(episode_seconds(scenario, rules))
+
+
+CONTROLS = (
+    ControlMethod(name="stay", control=Control(), movable=False),
+    ControlMethod(name="random", control=RandomWalk()),
+    ControlMethod(name="gradient", control=FollowGradient(), reads="gradient_x"),
+    ControlMethod(name="gradient-slide", control=FollowGradient(softening=0.03, slide=True), reads="gradient_x"),
+    ControlMethod(name="lookahead", control=Lookahead(), reads="worth_0"),
+    ControlMethod(name="probe", control=Probe(), reads="past_1_worth"),
+    ControlMethod(name="probe-map", control=Lookahead(refine=0.0), reads="estimate_0"),
+)

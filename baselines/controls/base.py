@@ -1,4 +1,4 @@
-"""What all controls share, and the two that need no settings."""
+"""What all controls share, and the random walk."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,17 +6,16 @@ from typing import ClassVar
 
 import numpy as np
 
+from baselines.ladders import Ladders
 from mestars_env import Instance
 from mestars_env.env.features import Features
 from mestars_env.env.rollout import Policy
-from mestars_env.errors import InputError, checked_count, checked_number
-
-Ladders = Mapping[str, Sequence[float]]
+from mestars_env.errors import checked_count, checked_number, checked_switch
 
 
 @dataclass(frozen=True, kw_only=True)
 class Control:
-    """A rule from observations to moves. It sees nothing else, and serves one observation or a batch."""
+    """From observations to moves, here none. It sees nothing else, and serves one observation or a batch."""
 
     LADDERS: ClassVar[Ladders] = {}  # the values that tuning tries for each setting
     NEEDS: ClassVar[Mapping[str, str]] = {}  # settings that need a map or a global feature
@@ -26,8 +25,8 @@ class Control:
         for name, value in vars(self).items():
             if name in self.LADDERS:
                 checked_number(name, value, 1e-6 if min(self.LADDERS[name]) > 0 else -1e6, 1e6)
-            elif name == "slide" and not isinstance(value, bool):
-                raise InputError(f"slide must be true or false, got {value!r}")
+            elif name == "slide":
+                checked_switch(name, value)
 
     def unusable(self, features: Features) -> list[str]:
         return [name for name, needed in self.NEEDS.items() if needed not in (*features.maps, *features.overall)]
@@ -37,14 +36,10 @@ class Control:
         return np.zeros((*blocks.shape[:-1], 2), np.float32)
 
     def policy(self, features: Features, instance: Instance | None = None) -> Policy:
-        return lambda observation: self.moves(features, *features.split(observation)).reshape(
-            *observation.shape[:-1], -1
-        )
+        def act(observation: np.ndarray) -> np.ndarray:
+            return self.moves(features, *features.split(observation)).reshape(*observation.shape[:-1], -1)
 
-
-@dataclass(frozen=True, kw_only=True)
-class Stay(Control):
-    pass
+        return act
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,12 +47,9 @@ class RandomWalk(Control):
     seed: int = 0
 
     def policy(self, features: Features, instance: Instance | None = None) -> Policy:
-        rng = np.random.default_rng(
-            [checked_count("seed", self.seed, low=0), int(instance.digest, 16) if instance else 0]
-        )
-        return lambda seen: rng.uniform(-1, 1, (*seen.shape[:-1], 2 * features.split(seen)[0].shape[-2])).astype(
-            np.float32
-        )
+        channel = int(instance.digest, 16) if instance else 0
+        rng, still = np.random.default_rng([checked_count("seed", self.seed, low=0), channel]), super().policy(features)
+        return lambda observation: rng.uniform(-1, 1, still(observation).shape).astype(np.float32)
 
 
 def length(vectors: np.ndarray) -> np.ndarray:

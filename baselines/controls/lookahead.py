@@ -6,7 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from baselines.controls.base import Control, Ladders, length, within_step
+from baselines.controls.base import Control, length, within_step
+from baselines.ladders import Ladders
 from mestars_env.env.features import HORIZON, Features
 from mestars_env.env.observations.shared import BLOCKED
 from mestars_env.env.sliding import max_step, slide

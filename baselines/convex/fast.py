@@ -45,7 +45,8 @@ class FastSolver:
         """Start on the path of the last program of this shape. If that fails, start afresh."""
         self.counts["solves"] += 1
         shape = program.matrices.shape, program.groups.tobytes()
-        for start in (self._waypoints.pop(shape), None) if shape in self._waypoints else (None,):
+        starts = [self._waypoints.pop(shape), None] if shape in self._waypoints else [None]
+        for start in starts:
             blocks, prices, waypoint = solve_covariances(program, start)
             if cmath.isfinite(blocks.sum() + prices.sum()):
                 blocks = program.within_budget(blocks)

@@ -25,11 +25,8 @@ class _RateProblem:
         self.rates, self.floors = cp.Parameter(2 * users), cp.Parameter(users)
         bounds = cp.Variable(2 * users)
         common, private = bounds[:users], bounds[users:]
-        shares, slack, overdraft = (
-            cp.Variable(users, nonneg=True),
-            cp.Variable(users, nonneg=True),
-            cp.Variable(nonneg=True),
-        )
+        shares, slack = cp.Variable(users, nonneg=True), cp.Variable(users, nonneg=True)
+        overdraft = cp.Variable(nonneg=True)
         objective = cp.sum(shares) + cp.sum(private) - SLACK_PRICE * cp.sum(slack) - (SLACK_PRICE + 1) * overdraft
         rate_constraints = [
             bounds <= self.rates + (cp.log(a) - (b - 1)) / _LN2,

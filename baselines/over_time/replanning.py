@@ -8,11 +8,14 @@ from typing import ClassVar
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from baselines.controls.base import Ladders, length, within_step
+from baselines.controls.base import length, within_step
+from baselines.ladders import Ladders
+from baselines.outcome import Outcome
 from mestars_env import MOBILE_ID, Design, Instance, Result
-from mestars_env.env.rollout import scheduled_result, started
+from mestars_env.env.rollout import scheduled_result
 from mestars_env.env.rules import Rules
 from mestars_env.env.sliding import slide
+from mestars_env.env.tracked import TrackedEpisodes
 from mestars_env.errors import checked_count, checked_number
 from mestars_env.host import clock
 from mestars_env.tracker.worth import design_worths
@@ -44,20 +47,21 @@ class Replanning:
         checked_number("price", self.price, -1e6, 1e6)
 
 
-def _targets(ahead: Instance, design: Design, price: float) -> np.ndarray:
-    here = ahead.start_positions
+def _targets(ahead: Instance, solved: Outcome, price: float) -> np.ndarray:
+    here, design = ahead.start_positions, solved.design
+    assert isinstance(design, Design)
     places = design.positions[linear_sum_assignment(length(here[:, None] - design.positions)[..., 0] ** 2)[1]]
     old, new = design_worths(ahead, design, np.vstack([here, places])).reshape(2, -1, 1)
     return np.where(new - old > price * new.mean() * length(places - here), places, here)
 
 
 def replan(
-    instance: Instance, rules: Rules, solve: Callable[[Instance], Design], plan: Replanning, common_stream: bool
+    instance: Instance, rules: Rules, solve: Callable[[Instance], Outcome], plan: Replanning, common_stream: bool
 ) -> Result:
     """Between solves the tracker tunes precoders and surface, as it does for every policy."""
     rules = rules.with_observation_of(MOBILE_ID)  # the same dynamics, and sliding needs only the surroundings
     began, features = clock.now(), rules.kind.features
-    episodes = started([instance], rules, common_stream=common_stream)
+    episodes = TrackedEpisodes([instance.scenario], rules, common_stream=common_stream).start([instance])
     first_solve = clock.now() - began
     designs, targets = [], instance.start_positions
     for slot in range(rules.episode_steps):
@@ -68,7 +72,7 @@ def replan(
             targets = _targets(ahead, solve(ahead), plan.price)
         wanted = within_step((targets - here) / rules.max_step_wavelengths)
         moves = within_step(slide(wanted, features, *features.split(episodes.observations[0])))
-        episodes.queue_steps(moves * (length(targets - here) > _ARRIVED), moves.shape)
+        episodes.queue_steps(np.where(length(targets - here) > _ARRIVED, moves, 0.0).reshape(1, -1))
         episodes.run()
         designs.append(episodes.design(0))
     return scheduled_result(instance, designs, rules, clock.now() - began, first_solve_seconds=first_solve)

@@ -61,7 +61,7 @@ def _tune(
     value = differentiate(service, hops, state, smoothing, work)
     overwrite(design.surface, state.surface)
     overwrite(design.precoders, state.precoders)
-    return value, settle(work.channels, design.precoders, service.csi_error, service.floors), work
+    return value, settle(service, work.channels, design.precoders), work
 
 
 def _run(

@@ -17,8 +17,6 @@ from mestars_env.errors import check_names, checked_count, checked_number
 from mestars_env.tracker.link import Link, link_of
 from mestars_env.tracker.tracking import Starts, make_starts, stream_sets
 
-__all__ = ["JointOptions", "optimise_jointly", "solve_layout"]
-
 SMALLEST_BUDGET = 0.01
 _STARTS, _SCOUTS, _JUMPS, _HOPS = 24, 64, 260, 45  # `budget` multiplies these
 _RACE_EFFORT = 2

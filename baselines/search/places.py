@@ -70,18 +70,22 @@ def _choose(
     free: np.ndarray,
     chosen: np.ndarray,
 ) -> bool:
-    for turn in range(-staying.shape[0], chosen.shape[0]):
-        if turn < 0:
-            at_x, at_y = staying[turn, 0], staying[turn, 1]
-        else:
-            row, best, highest = turn if worths.shape[0] > 1 else 0, -1, -1.0
-            for place in range(x.shape[0]):
-                if worths[row, place] * free[place] > highest and free[place]:
-                    best, highest = place, worths[row, place]
-            if best < 0:
-                return False
-            chosen[turn], at_x, at_y = best, x[best], y[best]
+    for n in range(staying.shape[0]):
+        _occupy(x, y, staying[n, 0], staying[n, 1], spacing, free)
+    for turn in range(chosen.shape[0]):
+        row, best, highest = turn if worths.shape[0] > 1 else 0, -1, -1.0
         for place in range(x.shape[0]):
-            dx, dy = x[place] - at_x, y[place] - at_y
-            free[place] &= dx * dx + dy * dy >= spacing * spacing
+            if worths[row, place] * free[place] > highest and free[place]:  # the product makes a rarely taken branch
+                best, highest = place, worths[row, place]
+        if best < 0:
+            return False
+        chosen[turn] = best
+        _occupy(x, y, x[best], y[best], spacing, free)
     return True
+
+
+@compiled_in_place
+def _occupy(x: np.ndarray, y: np.ndarray, at_x: float, at_y: float, spacing: float, free: np.ndarray) -> None:
+    for place in range(x.shape[0]):
+        dx, dy = x[place] - at_x, y[place] - at_y
+        free[place] &= dx * dx + dy * dy >= spacing * spacing

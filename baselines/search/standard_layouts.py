@@ -40,7 +40,7 @@ class GridOptions(JointOptions):
         object.__setattr__(self, "pitch", checked_number("pitch", self.pitch, 1e-6, 1e6))
 
 
-def _array_layout(scenario: Scenario) -> np.ndarray:
+def array_layout(scenario: Scenario, options: JointOptions) -> np.ndarray:
     """As nearly square as can be, filled row by row."""
     pitch, elements = max(_HALF_WAVELENGTH, scenario.min_spacing_wavelengths), scenario.n_elements
     columns = math.isqrt(elements - 1) + 1
@@ -52,13 +52,9 @@ def _array_layout(scenario: Scenario) -> np.ndarray:
     return lattice(columns, math.ceil(elements / columns), pitch).reshape(-1, 2)[:elements]
 
 
-def check_array(scenario: Scenario) -> None:
-    _array_layout(scenario)
-
-
 def centred_array(instance: Instance, options: JointOptions, movable: bool) -> Outcome:
     link = link_of(instance)
-    return outcome_of(instance, link, solve_fixed(link, _array_layout(instance.scenario), options))
+    return outcome_of(instance, link, solve_fixed(link, array_layout(instance.scenario, options), options))
 
 
 def best_random_layout(instance: Instance, options: RandomOptions, movable: bool) -> Outcome:
@@ -70,8 +66,9 @@ def best_random_layout(instance: Instance, options: RandomOptions, movable: bool
     return outcome_of(instance, link, [best(solve_fixed(link, layout, options)) for layout in finalists])
 
 
-def _grid(scenario: Scenario, pitch: float) -> tuple[np.ndarray, np.ndarray]:
+def grid_points(scenario: Scenario, options: GridOptions) -> tuple[np.ndarray, np.ndarray]:
     """The points of a centred grid, and those of its densest square subgrid that keeps the spacing."""
+    pitch = options.pitch
     side = math.floor(scenario.region_wavelengths / pitch + _ROUNDING) + 1
     if side > _MAX_GRID_SIDE:
         raise InputError(f"pitch={pitch:g} gives {side} places along each axis, over {_MAX_GRID_SIDE}. Raise it")
@@ -88,7 +85,7 @@ def _grid(scenario: Scenario, pitch: float) -> tuple[np.ndarray, np.ndarray]:
 def select_on_grid(instance: Instance, options: GridOptions, movable: bool) -> Outcome:
     """The search of `joint` by greedy jumps of one element or several, with the grid's points as its only places."""
     link, rng = link_of(instance), np.random.default_rng(options.seed)
-    points, apart = _grid(instance.scenario, options.pitch)
+    points, apart = grid_points(instance.scenario, options)
     jumps = Jumps(link, tabulate(link, points), max(link.spacing, options.pitch) - _ROUNDING, rng)
     start = rng.permutation(apart)[: instance.scenario.n_elements]
     found = [polish(link, one.state) for one in search_places(jumps, start, options, _GRID_EFFORT)]

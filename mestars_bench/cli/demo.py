@@ -17,7 +17,7 @@ from mestars_bench.report.build import Report
 from mestars_bench.runs.folder import first_unfinished
 from mestars_bench.runs.runner import Compute, cache_of
 from mestars_bench.runs.tasks import Task
-from mestars_bench.runs.tuning import entered
+from mestars_bench.runs.tuning import prepared
 from mestars_bench.runs.workers import run_locally
 from mestars_env import InputError, Scenario
 
@@ -56,7 +56,7 @@ def demo(options: Namespace) -> Report:
         )
     folder, channels = options.out or first_unfinished(Path("runs", "demo")), options.channels or _CHANNELS
     instances, optimisers = selection.instances(channels), method_entries(_OPTIMISERS)
-    slow = [Task(entered(one, selection), instance, resolve=True) for one in optimisers for instance in instances]
+    slow = [Task(prepared(one, selection), instance, resolve=True) for one in optimisers for instance in instances]
     with tempfile.TemporaryDirectory() as cache:  # of its own, so that every time in the table is measured now
         compute = dataclasses.replace(compute_from(options), cache=Path(cache))
         print("1/2: training an agent, while AO solves the test channels.", file=sys.stderr)

@@ -8,7 +8,7 @@ from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Selection, select
 from mestars_env import Scenario
 from mestars_env.files.channel_set import ChannelOptions
-from mestars_env.files.scenario_file import field_values
+from mestars_env.files.scenario_fields import field_values
 from mestars_env.host.machine import usable_cores
 from mestars_env.scenario import field_names
 

@@ -3,21 +3,23 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 from mestars_env import ENV_IDS, __version__
+from mestars_env.env.kinds import KINDS
 from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M
 from mestars_env.instance import SPLITS
 
 MAX_CHANNELS = 100_000
+_Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
 _METHOD_HELP = (
     "ao, ao-fast (each also -fixed, -carry, -converged), joint, joint-fixed, joint-free, oma, oma-fixed, array, "
     "best-random, grid, stay, random, gradient, gradient-slide, lookahead, probe, probe-map, or your own "
     "module:callable. Options follow a slash, as in joint/access=sdma; LABEL= in front renames"
 )
 _AGENT_HELP = (
-    "default, multipath, mobile, blind, a training folder, a .safetensors file, an SB3 .zip (loading runs its code), "
-    "or module:callable"
+    f"{', '.join(kind.agent for kind in KINDS.values())}, a training folder, a .safetensors file, an SB3 .zip "
+    "(loading runs its code), or module:callable"
 )
 
 
@@ -41,7 +43,7 @@ def _whole(low: int, high: int) -> Callable[[str], int]:
     return parse
 
 
-def _command(commands: Any, name: str, handler: str, summary: str) -> argparse.ArgumentParser:
+def _command(commands: _Commands, name: str, handler: str, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary)
     parser.set_defaults(handler=handler, env=None, channel_file=None, split=None, scheduler=None, no_cache=False)
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -87,7 +89,7 @@ def _add_split(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_units(add: Callable[..., Any]) -> None:
+def _add_units(add: Callable[..., argparse.Action]) -> None:
     add("--position-unit", choices=list(UNIT_LENGTHS_M), help="unit of the positions (default: wavelength)")
     add("--position-origin", choices=ORIGINS, default="centre", help="where (0, 0) lies in the region")
 
@@ -112,7 +114,7 @@ def _add_channel_file(parser: argparse.ArgumentParser) -> None:
     _add_units(add)
 
 
-def _add_train(commands: Any) -> None:
+def _add_train(commands: _Commands) -> None:
     train = _command(commands, "train", "training:train", "train an agent, and keep its best checkpoint")
     _add_scenario(train)
     _add_compute(train, cluster=True)
@@ -143,7 +145,7 @@ def _add_train(commands: Any) -> None:
     _add_channel_file(train)
 
 
-def _add_score(commands: Any) -> None:
+def _add_score(commands: _Commands) -> None:
     score = _command(commands, "score", "exchange:score", "score designs from another program, as a benchmark method")
     add = score.add_argument
     add("designs", type=Path, help=".npz or .mat file with one design per channel")

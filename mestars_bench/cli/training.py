@@ -21,9 +21,9 @@ from mestars_bench.runs.reference_lines import ReferenceLines, default_lines
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.store import Store
 from mestars_bench.selection import Selection, select
-from mestars_env import InputError, Instance, Scenario
+from mestars_env import ENV_ID, InputError, Instance, Scenario
 from mestars_env.env.rules import rules_for
-from mestars_env.files.scenario_file import field_values
+from mestars_env.files.scenario_fields import field_values
 from mestars_env.files.storage import read_marked
 
 _DEFAULTS: dict[str, Any] = {
@@ -137,7 +137,7 @@ def train(options: Namespace) -> Report:
     folder = options.out
     if folder is None:
         fresh = new_request(selection := _selection(options, {}), given)
-        task = f"{selection.rules.kind.agent}-" * selection.rules.kind.on_paths
+        task = "" if selection.rules.env == ENV_ID else f"{selection.rules.kind.agent}-"
         folder = Path("runs", f"train-{task}{fresh['algo']}-{fresh['policy']}-seed{fresh['seed']}")
     stored: dict[str, Any] = {}
     if options.resume and (folder / RECORD_FILE).exists():

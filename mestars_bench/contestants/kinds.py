@@ -1,9 +1,11 @@
 """Whatever takes part in a comparison: a built-in method, an agent, a user's function, or designs handed in."""
 
 import dataclasses
+import functools
 import hashlib
 import importlib
 import marshal
+import math
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -13,13 +15,14 @@ from typing import TYPE_CHECKING, Any, Self
 import cloudpickle
 
 from baselines import methods
-from mestars_bench.contestants.user_code import Source, make_importable
-from mestars_env import MOBILE_ID, InputError, Instance, Result, Scenario, evaluate
+from baselines.protocol import Cost, Method
+from mestars_bench.contestants.user_code import SourceFile, make_importable
+from mestars_env import InputError, Instance, Result, Scenario, evaluate
 from mestars_env.design import AnyDesign
+from mestars_env.env.arguments import ChannelSource
 from mestars_env.env.kinds import KINDS
-from mestars_env.env.rollout import rollout, scheduled_result
+from mestars_env.env.rollout import episode_seconds, rollout, scheduled_result
 from mestars_env.env.rules import Rules
-from mestars_env.env.rules import Source as ChannelSource
 from mestars_env.files.marks import channel_mark
 from mestars_env.host import clock
 
@@ -67,9 +70,14 @@ class Contestant(ABC):
     def check(self, scenario: Scenario) -> None:  # noqa: B027
         """Refuse, before any work starts, a scenario that it cannot serve."""
 
+    def cost(self, scenario: Scenario) -> Cost:
+        """A user's code may take any time, or crash, so it always gets a worker."""
+        return Cost(math.inf)
+
     def knowledge(self) -> str:
-        kind = self.rules.kind
-        return kind.policies_know if self.is_policy else "the whole channel" + ", and its future" * kind.over_time
+        if self.is_policy:
+            return self.rules.kind.policies_know
+        return "the whole channel, and its future" if self.rules.kind.over_time else "the whole channel"
 
     def describe(self) -> dict[str, Any]:
         return {"label": self.label, "group": self.group, **self.identity(), "knows": self.knowledge()}
@@ -86,19 +94,24 @@ class BuiltIn(Contestant):
     tuned: Mapping[str, Any] = field(default_factory=dict)
 
     @property
+    def declared(self) -> Method:
+        return methods.ALL_METHODS[self.method]
+
+    @property
     def is_policy(self) -> bool:  # type: ignore[override]
-        return self.method in methods.CONTROLS
+        return self.declared.is_policy
 
     def under(self, rules: Rules) -> Self:
-        """Mobile and blind episodes are the same, so whatever can run in the first is solved and cached only there."""
-        if rules.kind.over_time:
-            fitting = [kind.id for kind in KINDS.values() if kind.over_time and self.method in kind.controls]
-            rules = rules.with_observation_of(next(iter(fitting), MOBILE_ID))
-        methods.resolve_options(self.method, self.options, rules)
+        """Some environments differ only in the observation. A method is solved and cached in the first that it fits."""
+        alike = [
+            kind for kind in KINDS.values() if kind.scenario == rules.kind.scenario and self.declared.runs_in(kind)
+        ]
+        rules = rules.with_observation_of(alike[0].id) if alike else rules
+        self.declared.settings(self.options, rules)
         return dataclasses.replace(self, rules=rules)
 
     def own_identity(self) -> dict[str, Any]:
-        options = methods.resolve_options(self.method, self.options, self.rules)
+        options = self.declared.settings(self.options, self.rules)
         identity = {
             "kind": "method",
             "method": self.method,
@@ -107,40 +120,25 @@ class BuiltIn(Contestant):
         }
         if self.tuned_on is None:
             return identity
-        ladders = methods.ladders(self.method, self.rules)
+        ladders = self.declared.ladders(self.rules)
         search = {"channels": self.tuned_on, "start": {name: options.pop(name) for name in ladders}, "ladders": ladders}
         return identity | {"tuning": _digest(repr(search).encode())}
 
     def channels_met(self) -> frozenset[str]:
         return frozenset(map(channel_mark, self.validation))
 
+    def cost(self, scenario: Scenario) -> Cost:
+        return self.declared.cost(scenario, self.rules)
+
     def knowledge(self) -> str:
-        return methods.knowledge(self.method, self.rules)
+        return self.declared.knowledge(self.rules)
 
     def check(self, scenario: Scenario) -> None:
-        methods.check_size(self.method, scenario)
+        self.declared.check(scenario, self.declared.settings(self.options, self.rules), self.rules)
 
     def solve(self, instance: Instance) -> Result:
         assert self.tuned or self.tuned_on is None
-        return methods.run(instance, self.method, {**self.options, **self.tuned}, self.rules)
-
-
-def _run_agent(agent: "Agent", instance: Instance, rules: Rules) -> Result:
-    import torch
-
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        return agent.solve(instance, **rules.changes())
-    finally:
-        torch.set_num_threads(threads)
-
-
-def _check_agent(agent: "Agent", label: str, scenario: Scenario) -> None:
-    try:
-        agent.check_fits(scenario)
-    except InputError as error:
-        raise InputError(f"agent {label}: {error}") from None
+        return self.declared.solve(instance, {**self.options, **self.tuned}, self.rules)
 
 
 def _run_function(function: Callable[..., Any], is_policy: bool, instance: Instance, rules: Rules) -> Result:
@@ -160,84 +158,108 @@ def _run_function(function: Callable[..., Any], is_policy: bool, instance: Insta
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrainedAgent(Contestant):
-    files: "AgentFiles"
+class AgentEntry(Contestant):
     is_policy = True
+
+    @property
+    @abstractmethod
+    def agent(self) -> "Agent": ...
+
+    def own_env(self) -> str:
+        return self.agent.env
+
+    def channels_met(self) -> frozenset[str]:
+        return self.agent._channels_met
+
+    def check(self, scenario: Scenario) -> None:
+        try:
+            self.agent.check_fits(scenario)
+        except InputError as error:
+            raise InputError(f"agent {self.label}: {error}") from None
+
+    def cost(self, scenario: Scenario) -> Cost:
+        is_ours = type(self.agent).__module__.startswith("agents.")
+        return Cost(2 * episode_seconds(scenario, self.rules)) if is_ours else super().cost(scenario)
+
+    def solve(self, instance: Instance) -> Result:
+        from agents.agent import one_torch_thread
+
+        with one_torch_thread():
+            return self.agent.solve(instance, **self.rules.changes())
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedAgent(AgentEntry):
+    files: "AgentFiles"
+
+    @functools.cached_property
+    def agent(self) -> "Agent":
+        return self.files.open()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker opens the files itself."""
+        return {name: value for name, value in vars(self).items() if name != "agent"}
 
     def own_identity(self) -> dict[str, Any]:
         return {"kind": "agent", "digest": _digest(self.files.model + (self.files.statistics or b"") + self.files.code)}
 
-    def own_env(self) -> str:
-        return self.files.open().env
 
-    def channels_met(self) -> frozenset[str]:
-        return self.files.open()._channels_met
+@dataclass(frozen=True, kw_only=True)
+class Live(Contestant):
+    """An object of the calling program."""
 
-    def check(self, scenario: Scenario) -> None:
-        _check_agent(self.files.open(), self.label, scenario)
-
-    def solve(self, instance: Instance) -> Result:
-        return _run_agent(self.files.open(), instance, self.rules)
+    entry: Any
+    digest: str
+    travels: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
-class LiveEntry(Contestant):
-    """An object of the calling program: a model's snapshot, an agent, a policy or an optimiser."""
-
-    entry: Any
-    is_policy: bool = False
-    digest: str
-    travels: bool = True
+class LiveAgent(Live, AgentEntry):
     trained_in: tuple[Scenario, Rules, ChannelSource] | None = None
 
-    @classmethod
-    def of(cls, entry: Any, label: str, group: str, is_policy: bool) -> "LiveEntry":
-        trained_in = None
-        if is_policy and hasattr(entry, "get_env") and hasattr(entry, "policy"):
-            from agents.sb3.agent import from_model
-            from agents.sb3.live import set_up_of
-
-            trained_in = set_up_of(entry.get_env())
-            entry = from_model(entry, label)
-        if not (callable(entry) or (is_policy and hasattr(entry, "check_fits"))):
-            wanted = "an SB3 model, an Agent, a function" if is_policy else "a function from an Instance to a Design"
-            raise InputError(f"{label} must be {wanted} or a name, got {type(entry).__name__}")
-        try:
-            code = marshal.dumps(entry.__code__) if hasattr(entry, "__code__") else b""
-            content = entry.fingerprint() if hasattr(entry, "check_fits") else cloudpickle.dumps(entry) + code
-            travels = _loads_elsewhere(entry)
-        except Exception:  # pickling runs the user's code
-            content, travels = uuid.uuid4().bytes, False
-        known = {"digest": _digest(content), "travels": travels, "trained_in": trained_in}
-        return cls(label=label, group=group, entry=entry, is_policy=is_policy, **known)  # type: ignore[arg-type]
-
     @property
-    def is_agent(self) -> bool:
-        return hasattr(self.entry, "check_fits")
+    def agent(self) -> "Agent":
+        return self.entry
 
     def own_identity(self) -> dict[str, Any]:
-        return {
-            "kind": "agent" if self.is_agent else "policy" if self.is_policy else "optimiser",
-            "digest": self.digest,
-        }
+        return {"kind": "agent", "digest": self.digest}
 
-    def own_env(self) -> str | None:
-        return self.entry.env if self.is_agent else None
 
-    def channels_met(self) -> frozenset[str]:
-        return getattr(self.entry, "_channels_met", frozenset())
+@dataclass(frozen=True, kw_only=True)
+class LiveFunction(Live):
+    is_policy: bool = False
 
-    def check(self, scenario: Scenario) -> None:
-        if self.is_agent:
-            _check_agent(self.entry, self.label, scenario)
+    def own_identity(self) -> dict[str, Any]:
+        return {"kind": "policy" if self.is_policy else "optimiser", "digest": self.digest}
 
     def solve(self, instance: Instance) -> Result:
-        if self.is_agent:
-            return _run_agent(self.entry, instance, self.rules)
         return _run_function(self.entry, self.is_policy, instance, self.rules)
 
 
-def _loads_elsewhere(entry: Any) -> bool:
+def live_entry(entry: Any, label: str, group: str, is_policy: bool) -> Live:
+    """A function, or as a policy also an agent or an SB3 model, of which a snapshot is taken."""
+    trained_in = None
+    if is_policy and hasattr(entry, "get_env") and hasattr(entry, "policy"):
+        from agents.sb3.agent import from_model
+        from agents.sb3.live import set_up_of
+
+        trained_in, entry = set_up_of(entry.get_env()), from_model(entry, label)
+    is_agent = is_policy and hasattr(entry, "check_fits")
+    if not (is_agent or callable(entry)):
+        wanted = "an SB3 model, an Agent, a function" if is_policy else "a function from an Instance to a Design"
+        raise InputError(f"{label} must be {wanted} or a name, got {type(entry).__name__}")
+    try:
+        code = marshal.dumps(entry.__code__) if hasattr(entry, "__code__") else b""
+        digest = _digest(entry.fingerprint() if is_agent else cloudpickle.dumps(entry) + code)
+        travels = _loads_elsewhere(entry)
+    except Exception:  # pickling runs the user's code
+        digest, travels = _digest(uuid.uuid4().bytes), False
+    if is_agent:
+        return LiveAgent(label=label, group=group, entry=entry, digest=digest, travels=travels, trained_in=trained_in)
+    return LiveFunction(label=label, group=group, entry=entry, digest=digest, travels=travels, is_policy=is_policy)
+
+
+def _loads_elsewhere(entry: object) -> bool:
     """Whether a worker would get the very code that the caller holds.
 
     What a module defines is pickled by name, and the file behind it may have changed since it was imported.
@@ -255,7 +277,7 @@ class UserFunction(Contestant):
     is_policy: bool = False
     folder: str  # where the module is looked for first
     source: bytes = b""  # the module's file when the run began
-    sources: tuple[Source, ...] = ()  # it and its helpers, if they lie in `folder`
+    sources: tuple[SourceFile, ...] = ()  # it and its helpers, if they lie in `folder`
 
     def function(self) -> Callable[..., Any]:
         make_importable(self.sources, self.folder)
@@ -289,6 +311,9 @@ class HandedIn(Contestant):
 
     def own_identity(self) -> dict[str, Any]:
         return {"kind": "file", "digest": self.digest}
+
+    def cost(self, scenario: Scenario) -> Cost:
+        return Cost(0.0)
 
     def solve(self, instance: Instance) -> Result:
         if self.design is None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from baselines import methods
-from mestars_bench.contestants.kinds import BuiltIn, Contestant, LiveEntry, TrainedAgent, UserFunction
+from mestars_bench.contestants.kinds import BuiltIn, Contestant, SavedAgent, UserFunction, live_entry
 from mestars_bench.contestants.user_code import gather
 from mestars_env import InputError
 from mestars_env.errors import check_names
@@ -68,7 +68,7 @@ def parse_agent(text: str, vecnormalize: Statistics = None) -> list[Contestant]:
     return _seeds(label.strip() or specs[0], specs, vecnormalize)
 
 
-def _seeds(group: str, seeds: Sequence[Any], vecnormalize: Statistics) -> list[Contestant]:
+def _seeds(group: str, seeds: Sequence[object], vecnormalize: Statistics) -> list[Contestant]:
     if not seeds:
         raise InputError(f"the agent {group} has no training seeds")
     contestants: list[Contestant] = []
@@ -80,9 +80,9 @@ def _seeds(group: str, seeds: Sequence[Any], vecnormalize: Statistics) -> list[C
     return contestants
 
 
-def _agent(entry: Any, label: str, group: str, vecnormalize: Statistics) -> Contestant:
+def _agent(entry: object, label: str, group: str, vecnormalize: Statistics) -> Contestant:
     if not isinstance(entry, str | os.PathLike):
-        return LiveEntry.of(entry, label, group, is_policy=True)
+        return live_entry(entry, label, group, is_policy=True)
     if function := _user_function(str(entry), label, group, is_policy=True):
         return function
     from agents.loading import find
@@ -90,10 +90,10 @@ def _agent(entry: Any, label: str, group: str, vecnormalize: Statistics) -> Cont
     files = find(entry)
     if vecnormalize is not None and files.source.lower().endswith(".zip"):
         files = find(entry, vecnormalize)
-    return TrainedAgent(label=label, group=group, files=files)
+    return SavedAgent(label=label, group=group, files=files)
 
 
-def _labelled(entries: Any) -> list[tuple[str | None, Any]]:
+def _labelled(entries: object) -> list[tuple[str | None, Any]]:
     if isinstance(entries, Mapping):
         return [(str(label), entry) for label, entry in entries.items()]
     return [(None, entry) for entry in (entries if isinstance(entries, list | tuple) else [entries])]
@@ -103,16 +103,16 @@ def _name(entry: object) -> str:
     return str(entry) if isinstance(entry, os.PathLike) else getattr(entry, "__name__", type(entry).__name__)
 
 
-def method_entries(entries: Any) -> list[Contestant]:
+def method_entries(entries: object) -> list[Contestant]:
     """One entry, a list, a dict by label, or names with commas between them."""
     contestants: list[Contestant] = []
     for label, entry in _labelled(split_list(entries) if isinstance(entries, str) else entries):
-        one = parse_method(entry) if isinstance(entry, str) else LiveEntry.of(entry, _name(entry), _name(entry), False)
+        one = parse_method(entry) if isinstance(entry, str) else live_entry(entry, _name(entry), _name(entry), False)
         contestants.append(one if label is None else dataclasses.replace(one, label=label, group=label))
     return contestants
 
 
-def agent_entries(entries: Any, vecnormalize: Statistics = None) -> list[Contestant]:
+def agent_entries(entries: object, vecnormalize: Statistics = None) -> list[Contestant]:
     contestants: list[Contestant] = []
     for label, entry in _labelled(entries):
         if label is None and isinstance(entry, str):
@@ -120,7 +120,7 @@ def agent_entries(entries: Any, vecnormalize: Statistics = None) -> list[Contest
         else:
             seeds = entry if isinstance(entry, list | tuple) else [entry]
             contestants += _seeds(label or _name(seeds[0] if seeds else entry), seeds, vecnormalize)
-    if vecnormalize and not any(isinstance(one, TrainedAgent) and one.files.statistics_named for one in contestants):
+    if vecnormalize and not any(isinstance(one, SavedAgent) and one.files.statistics_named for one in contestants):
         raise InputError(f"no agent is an SB3 .zip, so none can use the statistics in {vecnormalize}")
     return contestants
 

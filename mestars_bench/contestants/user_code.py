@@ -17,7 +17,7 @@ from typing import NamedTuple
 _OURS = ("mestars_env", "baselines", "agents", "mestars_bench")
 
 
-class Source(NamedTuple):
+class SourceFile(NamedTuple):
     path: str  # from the folder that is searched for modules, with forward slashes
     content: bytes
 
@@ -26,9 +26,9 @@ class Source(NamedTuple):
         return self.path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
 
 
-def gather(module: str, folder: Path) -> tuple[Source, ...]:
+def gather(module: str, folder: Path) -> tuple[SourceFile, ...]:
     """The files in `folder` that hold `module` and whatever its import statements reach, in functions too."""
-    found: dict[str, Source] = {}
+    found: dict[str, SourceFile] = {}
     waiting = [module]
     while waiting:
         parts = waiting.pop().split(".")
@@ -37,12 +37,12 @@ def gather(module: str, folder: Path) -> tuple[Source, ...]:
         for stem in ("/".join(parts[:depth]) for depth in range(1, len(parts) + 1)):
             path = next((path for path in (f"{stem}/__init__.py", f"{stem}.py") if (folder / path).is_file()), None)
             if path and path not in found:
-                found[path] = Source(path, (folder / path).read_bytes())
+                found[path] = SourceFile(path, (folder / path).read_bytes())
                 waiting += _imports(found[path])
     return tuple(sorted(found.values()))
 
 
-def _imports(source: Source) -> Iterator[str]:
+def _imports(source: SourceFile) -> Iterator[str]:
     package = ".".join(PurePosixPath(source.path).parent.parts)
     with suppress(SyntaxError, ValueError):  # the user's own import will report it
         for node in ast.walk(ast.parse(source.content)):
@@ -53,7 +53,7 @@ def _imports(source: Source) -> Iterator[str]:
                 yield from (f"{parent}.{alias.name}" for alias in node.names)
 
 
-def make_importable(sources: tuple[Source, ...], folder: str) -> None:
+def make_importable(sources: tuple[SourceFile, ...], folder: str) -> None:
     """Files are used where they lie, beside their data, if they are as given. Otherwise copies come first."""
     _search_first(folder)
     if copies := _copies_if_needed(sources):
@@ -65,7 +65,7 @@ def _search_first(folder: str) -> None:
 
 
 @functools.cache
-def _copies_if_needed(sources: tuple[Source, ...]) -> str | None:
+def _copies_if_needed(sources: tuple[SourceFile, ...]) -> str | None:
     if all(content_of(source.module) == source.content for source in sources):
         return None
     folder = tempfile.mkdtemp(prefix="mestars-")

@@ -10,7 +10,7 @@ from typing import Any
 
 from matplotlib.image import imsave
 
-from mestars_bench.report.comparison import compare
+from mestars_bench.report.comparison import summarise_benchmark
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
 from mestars_bench.report.figures import value_labels
 from mestars_bench.report.scenes import scene_of
@@ -161,7 +161,8 @@ def build_report(run: RunFolder) -> Report:
     columns = dict.fromkeys((name for result in results for name in result), math.nan)
     write_csv(run.path / "results.csv", results := [columns | result for result in results])
     kind = settings["kind"]
-    blocks, summary = {"solve": _describe_solve, "benchmark": compare, "study": summarise_studies}[kind](run, rows)
+    summarise = {"solve": _describe_solve, "benchmark": summarise_benchmark, "study": summarise_studies}[kind]
+    blocks, summary = summarise(run, rows)
     blocks[:0] = summary["cautions"] = _cautions(run, rows)
     channels, planned = len({row.cell["channel"] for row in rows}), settings["channels"]["count"]
     if channels < planned:

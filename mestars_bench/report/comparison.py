@@ -2,40 +2,32 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mestars_bench.report.answer import answer
 from mestars_bench.report.comparison_figures import comparison_figures
-from mestars_bench.report.curves import unreachable
+from mestars_bench.report.curves import score_matrix, unreachable
 from mestars_bench.report.document import Block, Heading, Table
 from mestars_bench.runs.folder import Row, RunFolder, on_distinct_channels, rows_by
-from mestars_bench.statistics import interval, percent, win_rate
+from mestars_bench.statistics import interval, mean_of_known, percent, win_rate
 from mestars_env.env.rules import Rules, rules_for
 
 
-def _matrix(rows: Sequence[Row], value: Callable[[Row], float] = lambda row: row.score) -> np.ndarray:
-    """(training seeds, channels)."""
-    return np.array([[value(row) for row in seed] for seed in rows_by(rows, "method").values()], float)
-
-
-def _mean(values: Sequence[float]) -> float:
-    known = [value for value in values if not math.isnan(value)]
-    return float(np.mean(known)) if known else math.nan
-
-
 def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
-    ours, theirs = _matrix(rows), _matrix(opponent)
-    our_time, their_time = (_mean([row.record.seconds for row in side]) for side in (rows, opponent))
+    ours, theirs = score_matrix(rows), score_matrix(opponent)
+    our_time, their_time = (mean_of_known([row.record.seconds for row in side]) for side in (rows, opponent))
     return {
         "opponent": opponent[0].cell["group"],
         "difference": interval(ours, theirs),
         "win_rate": win_rate(ours, theirs),
         "rate_ratio": float(ours.mean() / theirs.mean()) if ours.mean() >= 0 < theirs.mean() else math.nan,
         "speed_ratio": their_time / our_time if our_time > 0 else math.nan,
-        "resolved_difference": interval(*(_matrix(side, lambda row: row.resolved_score) for side in (rows, opponent))),
+        "resolved_difference": interval(
+            *(score_matrix(side, lambda row: row.resolved_score) for side in (rows, opponent))
+        ),
     }
 
 
@@ -61,15 +53,15 @@ def _over_time(rows: Sequence[Row]) -> dict[str, Any]:
     if not episodes:
         return {}
     return {
-        "gross_sum_rate": _mean([row.sum_rate for row in rows]),
+        "gross_sum_rate": mean_of_known([row.sum_rate for row in rows]),
         "missed_share": float(np.mean([episode.missed for episode in episodes])),
-        "seconds_per_slot": _mean([row.seconds_per_slot for row in rows]),
+        "seconds_per_slot": mean_of_known([row.seconds_per_slot for row in rows]),
         "unreachable": unreachable(rows),
     }
 
 
 def _standing(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> dict[str, Any]:
-    scores = _matrix(rows)
+    scores = score_matrix(rows)
     return {
         "method": rows[0].cell["group"],
         "sum_rate": interval(scores),
@@ -78,10 +70,10 @@ def _standing(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> dict[s
         "feasible": sum(row.feasible for row in rows),
         "failed": sum(row.evaluation is None for row in rows),
         "first_fault": next((_fault(row) for row in rows if not row.feasible), None),
-        "sum_rate_when_feasible": _mean([row.score for row in rows if row.feasible]),
-        "resolved_sum_rate": _mean([row.resolved_score for row in rows]),
-        "distance_travelled": _mean([row.distance_travelled for row in rows]),
-        "seconds": _mean([row.record.seconds for row in rows]),
+        "sum_rate_when_feasible": mean_of_known([row.score for row in rows if row.feasible]),
+        "resolved_sum_rate": mean_of_known([row.resolved_score for row in rows]),
+        "distance_travelled": mean_of_known([row.distance_travelled for row in rows]),
+        "seconds": mean_of_known([row.record.seconds for row in rows]),
         **_over_time(rows),
         "versus": [_versus(rows, opponent) for opponent in opponents if opponent is not rows],
     }
@@ -95,28 +87,23 @@ def _main_table(standings: Sequence[dict[str, Any]], reference: str, rules: Rule
     lines = []
     for entry in standings:
         versus = next((one for one in entry["versus"] if one["opponent"] == reference), None)
-        seeds, over_time = len(entry["seed_means"]), rules.kind.over_time
-        line = {
-            "method": entry["method"]
-            + f" ({seeds} seeds)" * (seeds > 1)
-            + " (unreachable)" * entry.get("unreachable", 0),
-            "net rate" if over_time else "sum rate": entry["sum_rate"].text(),
-            "feasible": f"{entry['feasible']}/{entry['solves']}",
-            f"minus {reference}": versus["difference"].text("+") if versus else "-",
-            "wins": percent(versus["win_rate"]) if versus else "-",
-        }
-        if over_time:
-            del line["feasible"]
-            line["slots under a floor"] = percent(entry["missed_share"]) if "missed_share" in entry else "-"
+        name, seeds = entry["method"], len(entry["seed_means"])
+        if seeds > 1:
+            name += f" ({seeds} seeds)"
+        if entry.get("unreachable"):
+            name += " (unreachable)"
+        difference = versus["difference"].text("+") if versus else "-"
+        against = {f"minus {reference}": difference, "wins": percent(versus["win_rate"]) if versus else "-"}
+        score, travel = entry["sum_rate"].text(), _shown(entry["distance_travelled"], ".2f")
+        if rules.kind.over_time:
+            missed = percent(entry["missed_share"]) if "missed_share" in entry else "-"
+            line = {"method": name, "net rate": score, **against, "slots under a floor": missed, "travel": travel}
+            per_slot = 1e3 * entry.get("seconds_per_slot", math.nan)
+            line[f"ms per {1e3 * rules.slot_seconds:g} ms slot"] = _shown(per_slot, ".3g")
         else:
+            line = {"method": name, "sum rate": score, "feasible": f"{entry['feasible']}/{entry['solves']}", **against}
             line["re-solved"] = f"{entry['resolved_sum_rate']:.3f}"
-        line["travel"] = _shown(entry["distance_travelled"], ".2f")
-        if over_time:
-            line[f"ms per {1e3 * rules.slot_seconds:g} ms slot"] = _shown(
-                1e3 * entry.get("seconds_per_slot", math.nan), ".3g"
-            )
-        else:
-            line["seconds"] = _shown(entry["seconds"], ".3g")
+            line |= {"travel": travel, "seconds": _shown(entry["seconds"], ".3g")}
         lines.append(line | ({"knows": entry["knows"]} if rules.kind.on_paths else {}))
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
@@ -181,7 +168,7 @@ def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[dict[str,
             )
     for label, about in run.manifest.get("training", {}).items():
         request = about.get("request") or {}
-        if request and (other := _other_rules(request.get("rules", {}), run.manifest["settings"].get("rules", {}))):
+        if request and (other := _other_rules(request.get("rules", {}), run.rules)):
             flags = " ".join(f"--set {setting}" for setting in other)
             cautions.append(
                 f"{label} was trained with {' and '.join(other)}. To compare under its rules, give {flags}."
@@ -193,23 +180,22 @@ def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[dict[str,
     return cautions
 
 
-def _other_rules(trained: dict[str, Any], here: dict[str, Any]) -> list[str]:
+def _other_rules(trained: dict[str, Any], here: Rules) -> list[str]:
     """Each of an agent's rules that does not hold here, as `--set` takes it. Hiding the gradient is its own affair."""
-    own, holding = vars(rules_for(**trained)), vars(rules_for(**here))
+    own, holding = vars(rules_for(**trained)), vars(here)
     differing = [name for name in own if name not in ("env", "observe_gradient") and own[name] != holding[name]]
     return [f"{name}={json.dumps(own[name])}" for name in differing]
 
 
-def compare(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str, Any]]:
+def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str, Any]]:
     asked, rows = len(rows_by(rows, "channel")), on_distinct_channels(rows)
     groups, channels = rows_by(rows, "group"), len(rows_by(rows, "channel"))
     repeats = f"{asked - channels} of the {asked} channels are identical to an earlier one, and are left out here."
     reference = run.manifest.get("reference") or next(iter(groups))
-    agents = {one["group"] for one in run.manifest["settings"]["methods"] if one["kind"] in ("agent", "policy")}
+    agents, rules = run.policies, run.rules
     standings = [
         _standing(own, list(groups.values()) if name in agents else [groups[reference]]) for name, own in groups.items()
     ]
-    rules = rules_for(**run.manifest["settings"].get("rules", {}))
     knowledge = {one["group"]: one.get("knows") for one in run.manifest["settings"]["methods"]}
     for entry in standings:
         entry["knows"] = knowledge.get(entry["method"]) or "-"

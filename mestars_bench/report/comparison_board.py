@@ -17,22 +17,17 @@ from mestars_bench.report.curves import (
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.runs.folder import Row, RunFolder, rows_by
 from mestars_env.env.picture import picture_of
-from mestars_env.env.rules import rules_for
 from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps
-
-_PICTURED_CHANNELS = 2
 
 
 def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
     """The opening charts are written first, so that their runs get different colours."""
-    charts, rules = training_charts(run.manifest), rules_for(**run.manifest["settings"].get("rules", {}))
+    charts, rules = training_charts(run.manifest), run.rules
     opens_on_training = bool(charts) and charts[0].on_this_task
     if opens_on_training:
         _open_with_training(board, charts[0], rows)
-    agents = {one["group"] for one in run.manifest["settings"]["methods"] if one["kind"] in ("agent", "policy")}
-    order = sorted(
-        ranked(rows).items(), key=lambda item: (item[0] not in agents, item[0] != run.manifest.get("reference"))
-    )
+    agents, reference = run.policies, run.manifest.get("reference")
+    order = sorted(ranked(rows).items(), key=lambda item: (item[0] not in agents, item[0] != reference))
     groups = {_run_name(name, own): own for name, own in order}
     for name in groups:
         board.place(name)
@@ -86,9 +81,8 @@ def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row]) ->
     settings, name = run.manifest["settings"], _run_name(label, own)
     if histories := [row.record.history for row in own if row.feasible and row.record.history and not row.episode]:
         board.curve(name, "convergence/sum_rate", enumerate(padded_mean(histories)))
-    for row in own[:_PICTURED_CHANNELS]:
-        if row.record.design is not None:
-            board.image(name, f"layout/channel_{row.cell['channel']}", picture_of(scene_of(row)))
+    if own[0].record.design is not None:
+        board.image(name, f"layout/channel_{own[0].cell['channel']}", picture_of(scene_of(own[0])))
     scenario = {field: value for field, value in settings["scenario"].items() if field != "users"}
     options = {one["label"]: one.get("options", {}) for one in settings["methods"]}.get(label, {})
     trained = run.manifest.get("training", {}).get(label, {}).get("settings", {})

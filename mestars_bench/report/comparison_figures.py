@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from mestars_bench.report.curves import (
@@ -41,7 +42,7 @@ def _style(groups: _Groups, name: str, **changes: Any) -> dict[str, Any]:
     }
 
 
-def _legend(figure: Any, handles: Sequence[Any]) -> None:
+def _legend(figure: Figure, handles: Sequence[Any]) -> None:
     """With the labels given, one that starts with an underscore is shown too."""
     figure.legend(handles, [handle.get_label() for handle in handles], loc="outside right upper")
 
@@ -155,7 +156,7 @@ def comparison_figures(
         yield Picture(path, "Rate against compute time, with each method's own 95% interval.")
     if shown := {name: own[0] for name, own in groups.items() if own[0].record.design is not None}:
         _layouts(path := folder / "layouts.png", groups, shown)
-        worth = (
-            " The darker the green, the more a place is worth against that layout's mean element." * rules.kind.on_paths
-        )
-        yield Picture(path, f"Final layouts on channel {rows[0].cell['channel']}.{worth}")
+        caption = f"Final layouts on channel {rows[0].cell['channel']}."
+        if rules.kind.on_paths:
+            caption += " The darker the green, the more a place is worth against that layout's mean element."
+        yield Picture(path, caption)

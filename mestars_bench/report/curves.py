@@ -1,6 +1,6 @@
 """A benchmark's curves, for its figures and for TensorBoard."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,15 @@ from mestars_env.env.rules import rules_for
 
 def unreachable(rows: Sequence[Row]) -> bool:
     return any(row.record.diagnostics.get("free_moves") for row in rows)
+
+
+def shown_name(name: str, rows: Sequence[Row]) -> str:
+    return f"{name} (unreachable)" if unreachable(rows) else name
+
+
+def score_matrix(rows: Sequence[Row], value: Callable[[Row], float] = lambda row: row.score) -> np.ndarray:
+    """(training seeds, channels)."""
+    return np.array([[value(row) for row in seed] for seed in rows_by(rows, "method").values()], float)
 
 
 def ranked(rows: Sequence[Row]) -> dict[str, list[Row]]:
@@ -73,7 +82,7 @@ class TrainingChart:
         return curves
 
 
-def _task(scenario: Mapping[str, Any], rules: Mapping[str, Any], file_digest: str | None) -> tuple[Any, ...]:
+def _task(scenario: Mapping[str, Any], rules: Mapping[str, Any], file_digest: str | None) -> tuple[object, ...]:
     return Scenario(**scenario), rules_for(**{**rules, "observe_gradient": True}), file_digest
 
 
@@ -81,7 +90,7 @@ def training_charts(manifest: Mapping[str, Any]) -> list[TrainingChart]:
     """Those on the benchmark's own scenario, rules and channel file come first."""
     settings = manifest["settings"]
     here = _task(settings["scenario"], settings.get("rules", {}), manifest.get("channel_file_digest"))
-    charts: dict[Any, TrainingChart] = {}
+    charts: dict[object, TrainingChart] = {}
     for label, about in manifest.get("training", {}).items():
         if about.get("curve"):
             request = about.get("request") or {}

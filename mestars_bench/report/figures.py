@@ -59,6 +59,7 @@ def saved_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
         yield figure
         path.parent.mkdir(exist_ok=True)
         figure.savefig(path, dpi=170)
+        figure.set_layout_engine(None)  # laying it out again would take longer than the drawing
         figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
 
 

@@ -44,11 +44,8 @@ def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
             columns["gain_over_fixed", "gain_low", "gain_high"] = gains.estimates()
             columns["gain_channels",] = gains.feasible.sum(axis=-1, keepdims=True)
         for i, value in enumerate(series):
-            place = (
-                {study.series["field"]: value_labels(series)[i] if isinstance(value, list) else value}
-                if study.series
-                else {}
-            )
+            label = value_labels(series)[i] if isinstance(value, list) else value
+            place = {study.series["field"]: label} if study.series else {}
             for j, x in enumerate(x_values(results, feasible.shape[1])):
                 point = {"method": group, **place, x_name(results): x}
                 for names, table in columns.items():
@@ -159,6 +156,7 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
             blocks.append(Table(["claim", "verdict", "effect", "detail"], table))
     claims, channels = _distinct(verdicts), len({row.cell["channel"] for row in rows})
     method: list[Block] = [Heading("Method"), f"{channels} channels per point. {_READING}"]
-    method += [_NET_READING] * any(row.episode or "failure_score" in row.cell for row in rows)
+    if any(row.episode or "failure_score" in row.cell for row in rows):
+        method.append(_NET_READING)
     opening = [*_claim_summary(claims), *method, *RULES] if claims else method
     return [*opening, *blocks], {"verdicts": verdicts, "claims": claims}

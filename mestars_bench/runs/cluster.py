@@ -1,6 +1,5 @@
 """Solving on a Dask cluster. Tasks carry their instance, agent and code, and records come back: no files are shared."""
 
-import functools
 import hashlib
 import pickle
 import queue
@@ -8,35 +7,18 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from mestars_bench.contestants.kinds import BuiltIn, UserFunction
-from mestars_bench.contestants.user_code import content_of, imported_files
+from mestars_bench.contestants.user_code import content_of
 from mestars_bench.runs.process import DIED_TWICE
 from mestars_bench.runs.store import Record
-from mestars_bench.runs.tasks import Task, execute
+from mestars_bench.runs.tasks import Task
 from mestars_bench.runs.versions import worker_versions
-from mestars_bench.runs.workers import Finished, pack, unpack
+from mestars_bench.runs.workers import Finished, pack
 from mestars_env import InputError
-
-
-@functools.cache
-def _file_digest(file: str) -> bytes | None:
-    return hashlib.sha256(Path(file).read_bytes()).digest() if Path(file).is_file() else None
-
-
-def answer(versions: dict[str, str], packed: bytes) -> bytes:
-    """Runs on the cluster. Gives the record, and a digest of each of the user's modules that may have shaped it."""
-    own = worker_versions(learning=True)
-    if differing := [name for name in versions if own.get(name) != versions[name]]:
-        raise InputError("it has " + "; ".join(f"{name} {own.get(name)}, not {versions[name]}" for name in differing))
-    task = unpack(packed)
-    record = execute(task)
-    package = task.contestant.module.partition(".")[0] if isinstance(task.contestant, UserFunction) else None
-    return pickle.dumps((record, {name: _file_digest(file) for name, file in imported_files(package).items()}))
 
 
 def _entry() -> Callable[..., tuple[str, bytes | Exception | None]]:
@@ -47,7 +29,7 @@ def _entry() -> Callable[..., tuple[str, bytes | Exception | None]]:
 
         worker = get_worker()
         try:
-            from mestars_bench.runs.process import relay
+            from mestars_bench.runs.relay import relay
 
             return worker.address, relay(run, versions, packed, worker.local_directory)
         except Exception as error:
@@ -97,8 +79,8 @@ class _Run:
 
     def close(self) -> None:
         def end(run: str) -> None:  # by value, like the entry
-            if process := sys.modules.get("mestars_bench.runs.process"):
-                process.end_relays(run)
+            if relay := sys.modules.get("mestars_bench.runs.relay"):
+                relay.end_relays(run)
 
         with suppress(Exception):  # with the scheduler gone, the processes end once they are idle
             if self._client.status == "running":

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from baselines.methods import SOLVER_VERSION
-from mestars_bench.contestants.kinds import Contestant, LiveEntry, UserFunction
+from mestars_bench.contestants.kinds import Contestant, Live, UserFunction
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Record, Store
 from mestars_bench.runs.tasks import Task, fingerprint
-from mestars_bench.runs.tuning import tuned
+from mestars_bench.runs.tuning import with_tuning
 from mestars_env import Evaluation, InputError, Instance, evaluate
-from mestars_env.env.rules import rules_for
+from mestars_env.env.rules import Rules, rules_for
 from mestars_env.env.schedule import ScheduleScore, evaluate_schedule, failure_score
 from mestars_env.files import storage
 
@@ -46,7 +46,7 @@ def choose_folder(
     weights that have changed since.
     """
     folder = out or Path("runs", f"{name}-{fingerprint(settings)[:8]}")
-    if not any(isinstance(one, UserFunction | LiveEntry) for one in contestants):
+    if not any(isinstance(one, UserFunction | Live) for one in contestants):
         return first_unfinished(folder) if afresh and out is None else folder
     if out is not None and (out / MANIFEST).exists():
         print(f"note: {out} keeps its stored solves. If your function reads new data, use a new --out", file=sys.stderr)
@@ -113,10 +113,8 @@ class Row:
     @property
     def seconds_per_slot(self) -> float:
         """Without the tracker's first solve, which comes before the first slot."""
-        record = self.record
-        return (record.seconds - record.diagnostics.get("first_solve_seconds", 0.0)) / (
-            len(record.schedule) or math.nan
-        )
+        slots, first_solve = len(self.record.schedule), self.record.diagnostics.get("first_solve_seconds", 0.0)
+        return (self.record.seconds - first_solve) / slots if slots else math.nan
 
     @property
     def resolved_score(self) -> float:
@@ -143,12 +141,21 @@ class RunFolder:
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         self.path, self.manifest, self.store = path, manifest, Store(path / "solves")
 
+    @property
+    def rules(self) -> Rules:
+        return rules_for(**self.manifest["settings"].get("rules", {}))
+
+    @property
+    def policies(self) -> set[str]:
+        """The groups that users entered as agents."""
+        return {one["group"] for one in self.manifest["settings"]["methods"] if one["kind"] in ("agent", "policy")}
+
     def save_manifest(self) -> None:
         content = {name: value for name, value in self.manifest.items() if not name.startswith("format")}
         storage.write_marked("path-run" if self.manifest.get("on_paths") else "run", self.path / MANIFEST, content)
 
     def solve(self, tasks: Sequence[Task], compute: Compute) -> None:
-        tasks, tunings = tuned(tasks, Store(self.path / "tuning"), compute)
+        tasks, tunings = with_tuning(tasks, Store(self.path / "tuning"), compute)
         if tunings:
             self.manifest["tuning"] = tunings
             self.save_manifest()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from baselines.methods import controls_for
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import check_labels
 from mestars_bench.runs.fairness import not_blind
@@ -12,14 +13,14 @@ from mestars_bench.runs.folder import Row, cell_of
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task
-from mestars_bench.runs.tuning import entered, tuned
+from mestars_bench.runs.tuning import prepared, with_tuning
 from mestars_bench.selection import Selection
 from mestars_env import InputError, Instance
 from mestars_env.env.kinds import Kind
 
 
 def default_lines(kind: Kind) -> list[str]:
-    return ["ao-fast", "stay", kind.controls[-1]] if kind.on_paths else ["ao-fast", "ao-fast-fixed", "stay"]
+    return ["ao-fast", "stay", controls_for(kind)[-1]] if kind.on_paths else ["ao-fast", "ao-fast-fixed", "stay"]
 
 
 class ReferenceLines:
@@ -27,13 +28,13 @@ class ReferenceLines:
 
     def __init__(self, methods: Sequence[Contestant], selection: Selection, instances: Sequence[Instance]) -> None:
         check_labels(methods)
-        chosen = [entered(one, selection, instances) for one in methods]
+        chosen = [prepared(one, selection, instances) for one in methods]
         for sentence in not_blind(chosen, selection.rules.kind):
             print(f"note: the reference {sentence}", file=sys.stderr)
         self._tasks = [Task(one, instance) for instance in instances for one in chosen]
 
     def __call__(self, store: Store, compute: Compute) -> dict[str, float]:
-        tasks = tuned(self._tasks, store, compute)[0]
+        tasks = with_tuning(self._tasks, store, compute)[0]
         run_tasks(tasks, store, compute)
         scores: dict[str, list[float]] = {}
         for task in tasks:

@@ -1,5 +1,6 @@
 """Solve what is not stored yet, and store each result as it arrives."""
 
+import math
 import os
 import sys
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from pathlib import Path
 import platformdirs
 from tqdm import tqdm
 
-from baselines.convex.memory import solve_bytes, solves_that_fit
+from baselines.convex.memory import solves_that_fit
 from mestars_bench.contestants.kinds import BuiltIn, UserFunction
 from mestars_bench.runs.cluster import run_on_cluster
 from mestars_bench.runs.store import Record, Store
@@ -19,6 +20,8 @@ from mestars_bench.runs.versions import numeric_versions
 from mestars_bench.runs.workers import Finished, run_here, run_locally
 from mestars_env import InputError
 from mestars_env.jit.compiled import check_compiler
+
+_WORKER_START = 1.5  # seconds
 
 
 @dataclass(frozen=True)
@@ -54,25 +57,25 @@ def _check_module_names(tasks: Sequence[Task]) -> None:
                 )
 
 
-def _bytes_needed(task: Task) -> int:
-    method = task.contestant.method if isinstance(task.contestant, BuiltIn) else ""
-    return solve_bytes(task.instance.scenario, fast=method.startswith("ao-fast")) if method.startswith("ao") else 0
-
-
 def _jobs_that_fit(tasks: Sequence[Task], jobs: int) -> int:
-    wanted, fitting = min(jobs, len(tasks)), solves_that_fit(map(_bytes_needed, tasks))
+    wanted, fitting = min(jobs, len(tasks)), solves_that_fit(task.cost.bytes for task in tasks)
     if fitting < wanted:
         tqdm.write(f"note: memory holds {fitting} of these solves at a time, not {wanted}", file=sys.stderr)
     return min(wanted, fitting)
 
 
 def _solve(tasks: Sequence[Task], compute: Compute) -> Finished:
-    if sent := [task for task in tasks if task.contestant.travels]:
-        if compute.scheduler:
-            yield from run_on_cluster(sent, compute.scheduler)
-        else:
-            yield from run_locally(sent, _jobs_that_fit(sent, compute.jobs))
-    yield from run_here([task for task in tasks if not task.contestant.travels])
+    """Built-in work stays in this process if workers would take longer to start than they could save."""
+    known = sum(task.cost.seconds for task in tasks if math.isfinite(task.cost.seconds))
+    spread = compute.scheduler or known * (1 - 1 / compute.jobs) > _WORKER_START
+    sent = dict.fromkeys(
+        task for task in tasks if task.contestant.travels and (spread or math.isinf(task.cost.seconds))
+    )
+    if sent and compute.scheduler:
+        yield from run_on_cluster(list(sent), compute.scheduler)
+    elif sent:
+        yield from run_locally(list(sent), _jobs_that_fit(list(sent), compute.jobs))
+    yield from run_here([task for task in tasks if task not in sent])
 
 
 def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute, doing: str = "solving") -> None:

@@ -5,16 +5,18 @@ import functools
 import hashlib
 import json
 from dataclasses import dataclass
-from typing import Any
 
 import baselines
+from baselines.methods import ALL_METHODS
+from baselines.protocol import Cost
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.runs.store import Record
 from mestars_env import Instance
+from mestars_env.env.rules import Rules
 from mestars_env.layout import geometry_faults
 
 
-def fingerprint(*parts: Any) -> str:
+def fingerprint(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:24]
 
 
@@ -29,6 +31,12 @@ class Task:
     @functools.cached_property
     def digest(self) -> str:
         return self.instance.digest
+
+    @functools.cached_property
+    def cost(self) -> Cost:
+        own = self.contestant.cost(self.instance.scenario)
+        resolving = ALL_METHODS["joint-fixed"].cost(self.instance.scenario, Rules()).seconds if self.resolve else 0.0
+        return own._replace(seconds=own.seconds + resolving)
 
     @functools.cached_property
     def key(self) -> str:

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from baselines import methods
+from baselines.protocol import Cost
 from mestars_bench.contestants.kinds import BuiltIn, Contestant
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.selection import Selection
-from mestars_env import InputError, Instance, Result
+from mestars_env import InputError, Instance, Result, Scenario
 
 _OPTIMISER_CHANNELS = 8  # an episode of re-solves costs a hundred of a control's, and there are three settings
+_TRIALS = 30  # of settings in a typical search
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,33 +24,38 @@ class _Tuner(BuiltIn):
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"kind": "tuning"}
 
+    def cost(self, scenario: Scenario) -> Cost:
+        one = super().cost(scenario)
+        return one._replace(seconds=one.seconds * len(self.validation) * _TRIALS)
+
     def solve(self, instance: Instance) -> Result:
-        settings, _ = methods.tune(self.method, self.validation, self.rules, self.options)
-        result = methods.run(instance, self.method, {**self.options, **settings}, self.rules)
+        settings = self.declared.tune(self.validation, self.options, self.rules)
+        result = self.declared.solve(instance, {**self.options, **settings}, self.rules)
         return dataclasses.replace(result, diagnostics=result.diagnostics | {"settings": settings})
 
 
-def entered(contestant: Contestant, selection: Selection, validation: Sequence[Instance] | None = None) -> Contestant:
+def prepared(contestant: Contestant, selection: Selection, validation: Sequence[Instance] | None = None) -> Contestant:
     """The contestant under the selection's rules, marked for tuning unless the user has given its settings."""
     contestant = contestant.under(selection.rules)
     contestant.check(selection.scenario)
     if not isinstance(contestant, BuiltIn):
         return contestant
-    ladders = methods.ladders(contestant.method, contestant.rules)
+    ladders = contestant.declared.ladders(contestant.rules)
     if not ladders or any(name in ladders for name in contestant.options):
         return contestant
-    channels = validation or selection.validation
-    channels = tuple(channels if contestant.method in methods.CONTROLS else channels[:_OPTIMISER_CHANNELS])
+    channels = tuple(validation or selection.validation)
+    if not contestant.is_policy:  # a control gets all that an agent's checkpoint is chosen on
+        channels = channels[:_OPTIMISER_CHANNELS]
     return dataclasses.replace(contestant, validation=channels, tuned_on=fingerprint([one.digest for one in channels]))
 
 
-def tuned(tasks: Sequence[Task], store: Store, compute: Compute) -> tuple[list[Task], list[dict[str, Any]]]:
+def with_tuning(tasks: Sequence[Task], store: Store, compute: Compute) -> tuple[list[Task], list[dict[str, Any]]]:
     """The tasks with their contestants tuned, and a record of each tuning."""
     contestants = (task.contestant for task in tasks)
     untuned = {id(one): one for one in contestants if isinstance(one, BuiltIn) and one.validation}
     tuners = {key: Task(_Tuner(**vars(one)), one.validation[0]) for key, one in untuned.items()}
     run_tasks(list(tuners.values()), store, compute, "tuning")
-    ready, records = {}, []
+    ready, records = dict[int, Contestant](), []
     for key, task in tuners.items():
         record, tuner = store.get(task.key, task.digest), untuned[key]
         if record is None or record.error:
@@ -59,6 +65,5 @@ def tuned(tasks: Sequence[Task], store: Store, compute: Compute) -> tuple[list[T
         place = {"scenario": task.instance.scenario.to_dict(), "rules": tuner.rules.to_dict()}
         records.append({"label": tuner.label, "settings": settings, "channels": len(tuner.validation), **place})
     return [
-        dataclasses.replace(task, contestant=ready[id(task.contestant)]) if id(task.contestant) in ready else task
-        for task in tasks
+        dataclasses.replace(task, contestant=ready.get(id(task.contestant), task.contestant)) for task in tasks
     ], records

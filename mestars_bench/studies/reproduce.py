@@ -16,12 +16,13 @@ from mestars_bench.runs.fairness import not_blind, not_held_out
 from mestars_bench.runs.folder import cell_of, choose_folder, start_run
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task, fingerprint
-from mestars_bench.runs.tuning import entered
+from mestars_bench.runs.tuning import prepared
 from mestars_bench.selection import Selection, check_entries, select
 from mestars_bench.studies.study import Study, paper_studies
 from mestars_env import ENV_ID, MOBILE_ID, InputError, Scenario
 from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names
+from mestars_env.files.path_set import RANDOM_PATH_FIELDS, PathSet
 from mestars_env.instance import Split
 
 _MAX_SOLVES = 2_000_000
@@ -86,21 +87,19 @@ class Base:
 
     def _check_varies(self, study: Study, points: Sequence[Selection]) -> None:
         channels = points[0].own_channels
-        fixed = _FIXED_BY_FILES[channels.on_paths] + ("user_speed_mps",) * (channels.on_paths and channels.has_doppler)
+        fixed = ["n_elements", "n_antennas"]
+        if isinstance(channels, PathSet):
+            fixed = [
+                "n_users",
+                "users",
+                "n_paths",
+                *RANDOM_PATH_FIELDS,
+                *(["user_speed_mps"] if channels.has_doppler else []),
+            ]
         if sizes := [name for name in study.fields if name in fixed]:
             raise InputError(
                 f"it varies {' and '.join(sizes)}, which {self.channel_file} fixes. Name the studies to run"
             )
-
-
-_FIXED_BY_FILES = {  # by whether the file holds paths
-    False: ("n_elements", "n_antennas"),
-    True: (
-        "n_users", "users", "n_paths", "inbound_paths", "outbound_paths", "rician_factor", "user_rician_factor",
-        "bs_distance_m", "departure_deg", "arrival_azimuth_deg", "arrival_elevation_deg", "reference_gain_db",
-        "path_loss_exponent",
-    ),
-}  # fmt: skip
 
 
 def run_studies(
@@ -124,7 +123,7 @@ def run_studies(
         )
         for series, x, point in base.points(study):
             point = selections.setdefault((point.scenario, point.rules), point)
-            everyone = [entered(one, point) for one in main + _with_own_agent(extra, point, study)]
+            everyone = [prepared(one, point) for one in main + _with_own_agent(extra, point, study)]
             sighted += not_blind(everyone, point.rules.kind)
             entries += [(one, point, {"study": study.name, "series": series, "x": x}) for one in everyone]
         panels = [

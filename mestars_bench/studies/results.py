@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from baselines.methods import ALL_METHODS
 from mestars_bench.runs.folder import Row, on_distinct_channels, rows_by
 from mestars_bench.studies.paired import Paired
 from mestars_bench.studies.study import Study
@@ -31,9 +32,9 @@ class StudyResults:
         self._channels = {
             channel: place for place, channel in enumerate(sorted({row.cell["channel"] for row in self.rows}))
         }
-        methods = {one["group"]: one.get("method", one["group"]) for one in described["methods"]}
-        fixed = [group for group in self.groups if methods[group].endswith("-fixed")]
-        self.fixed_groups = fixed + [group for group in self.groups if methods[group] == "stay"]
+        methods = {one["group"]: ALL_METHODS.get(one.get("method", "")) for one in described["methods"]}
+        fixed = {group: method for group in self.groups if (method := methods[group]) and not method.movable}
+        self.fixed_groups = sorted(fixed, key=lambda group: fixed[group].is_policy)
         self.over_time = any(row.episode or "failure_score" in row.cell for row in self.rows)
         self.distinct = np.zeros((*map(len, self.study.grid()), len(self._channels)), bool)
         for series, along_x in rows_by(self.rows, "series").items():
@@ -43,13 +44,13 @@ class StudyResults:
 
     @property
     def baseline(self) -> str | None:
-        """What stands for fixed positions: the first `-fixed` method, else `stay`."""
+        """What stands for fixed positions: the first optimiser that does not move, else `stay`."""
         return next(iter(self.fixed_groups), None)
 
     def rows_of(self, group: str) -> list[Row]:
         return [row for row in self.rows if row.cell["group"] == group]
 
-    def by_seed(self, group: str, value: Callable[[Row], Any]) -> np.ndarray:
+    def by_seed(self, group: str, value: Callable[[Row], float | np.ndarray]) -> np.ndarray:
         """(series, x, ..., training seed, channel) values."""
         series, xs = self.study.grid()
         seeds = rows_by(self.rows_of(group), "method")

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mestars_env import InputError, Scenario
+from mestars_env import InputError
 from mestars_env.env.kinds import kind_named
-from mestars_env.env.rules import RULE_NAMES, set_up
+from mestars_env.env.rules import RULE_NAMES
 from mestars_env.errors import check_names, unknown_name
-from mestars_env.files.scenario_file import field_values
+from mestars_env.files.scenario_fields import field_values
 from mestars_env.files.text import clean_key, read_table
 from mestars_env.scenario import field_names, setting_names
 
@@ -57,10 +57,6 @@ class Study:
         for (i, series_value), (j, x_value) in itertools.product(enumerate(series), enumerate(xs)):
             varied = {axis["field"]: value for axis, value in ((self.series, series_value), (self.x, x_value)) if axis}
             yield i, j, {**self.scenario, **varied}
-
-    def points(self, base: Scenario) -> Iterator[tuple[int, int, Scenario]]:
-        """(series index, x index, scenario)."""
-        return ((i, j, set_up(self.env, base, settings)[0]) for i, j, settings in self.settings())
 
 
 def paper_studies() -> dict[str, Path]:

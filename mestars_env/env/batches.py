@@ -13,10 +13,10 @@ def stacked(record: Any, count: int) -> Any:
     return np.array([record] * count)
 
 
-def put(batch: Any, slot: int, record: Any) -> Any:
+def with_entry(batch: Any, slot: int, record: Any) -> Any:
     """`batch` with `record` in one entry. Path lists differ in length, so arrays grow as needed, padded with zeros."""
     if isinstance(batch, tuple):
-        fields = [put(part, slot, field) for part, field in zip(batch, record, strict=True)]
+        fields = [with_entry(part, slot, field) for part, field in zip(batch, record, strict=True)]
         return batch if all(new is old for new, old in zip(fields, batch, strict=True)) else type(batch)(*fields)
     if record is None:
         return batch

@@ -3,10 +3,10 @@
 import numpy as np
 from gymnasium.spaces import Box
 
-from mestars_env.env.episodes import Episodes
 from mestars_env.env.features import BOUND, Features
 from mestars_env.env.sliding import slide
-from mestars_env.errors import InputError, checked_number
+from mestars_env.env.tracked import TrackedEpisodes
+from mestars_env.errors import checked_number, checked_switch
 
 
 class ElementActions(Box):
@@ -18,9 +18,7 @@ class ElementActions(Box):
 
     def __init__(self, dead_zone: float = 0.0, slides: bool = False) -> None:
         super().__init__(-1.0, 1.0, (2,), np.float32)
-        if not isinstance(slides, bool):
-            raise InputError(f"slides must be True or False, got {slides!r}")
-        self.dead_zone, self.slides = checked_number("dead_zone", dead_zone, 0, 0.9), slides
+        self.dead_zone, self.slides = checked_number("dead_zone", dead_zone, 0, 0.9), checked_switch("slides", slides)
 
     def moves(self, actions: np.ndarray, features: Features, observations: np.ndarray) -> np.ndarray:
         """(..., 2 N_S) for the whole environment, from an action for each row of `views(features, observations)`."""
@@ -46,13 +44,13 @@ def views(features: Features, observations: np.ndarray) -> np.ndarray:
     return rows.reshape(-1, rows.shape[-1])
 
 
-def standings(episodes: Episodes) -> np.ndarray:
+def standings(episodes: TrackedEpisodes) -> np.ndarray:
     """(episodes, N_S): N_S times the amount by which an element's worth exceeds the mean, in bit/s/Hz."""
     worths = episodes.slots.worths
     return worths.shape[1] * (worths - worths.mean(axis=1, keepdims=True))
 
 
-def credits(episodes: Episodes, before: np.ndarray) -> np.ndarray:
+def credits(episodes: TrackedEpisodes, before: np.ndarray) -> np.ndarray:
     """(episodes, N_S): to first order, N_S times what each element's own choice did for the score.
 
     Where every slot counts, that is its standing less the cost of its own move. Where only the last counts, it is

@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mestars_env.env.episodes import COMMON_RATE, DISTANCE, SHORTFALL, SUM_RATE
 from mestars_env.env.motion import move
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry, fetch_and_increment
 from mestars_env.jit.matrices import copied, overwrite
-from mestars_env.tracker.gradients import Workspace, differentiate, worth
+from mestars_env.tracker.gradients import Workspace, differentiate
 from mestars_env.tracker.link import Hops, Link, fill_hops, phasor
-from mestars_env.tracker.rates import exact_rates, headroom, sum_rate
+from mestars_env.tracker.objective import headroom, sum_rate
+from mestars_env.tracker.rates import exact_rates
+from mestars_env.tracker.surface import worth
 from mestars_env.tracker.tracking import STATE_SMOOTHING, Starts, Tracker, first_solve, rates_at, track
 
 SKIP, STEP, START = 0, 1, 2
-SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE = range(4)  # the entries of `Slot.totals`
 
 
 class Settings(NamedTuple):
@@ -81,7 +83,7 @@ def _report(slot: Slot, row: int, rates: tuple[float, np.ndarray], distance: flo
         slot.private_rates[row, u] = private[u]
     totals = slot.totals[row]
     totals[SUM_RATE], totals[COMMON_RATE], totals[DISTANCE] = sum_rate(common, private), common, distance
-    totals[SHORTFALL] = -headroom(common, private, slot.link.service.floors)
+    totals[SHORTFALL] = -headroom(common, private, slot.link.service)
 
 
 @compiled
@@ -98,9 +100,9 @@ def _advance_one(slot: Slot, settings: Settings) -> None:
         track(service, old, hops, tracker, distance, distance == 0 and not drifting, settings.effort)
     differentiate(service, hops, tracker.state, STATE_SMOOTHING, slot.work)
     for n in range(slot.worths.shape[0]):
-        slot.worths[n] = worth(slot.work.d_surface, n)
+        slot.worths[n] = worth(slot.work.d_surface[0, n], slot.work.d_surface[1, n])
     _report(slot, 0, rates_at(service, hops, tracker.design), distance)
-    _report(slot, 1, exact_rates(slot.work.channels, tracker.state.precoders, service.csi_error), distance)
+    _report(slot, 1, exact_rates(service, slot.work.channels, tracker.state.precoders), distance)
 
 
 @compiled
@@ -116,5 +118,5 @@ def advance(slots: Slot, settings: Settings, next_slot: np.ndarray, claimed: np.
             return count
         if slots.command[i, 0] != SKIP:
             _advance_one(entry(slots, i), settings)
-            claimed[count] = i
+            slots.command[i, 0], claimed[count] = SKIP, i
             count += 1

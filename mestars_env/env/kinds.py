@@ -1,35 +1,34 @@
-"""All that differs between the environments. Another one would be one more entry here."""
+"""All that differs between the environments. A new one is one more entry in `KINDS`, which registers it too."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, MULTIPATH_ID
 from mestars_env.env import features
 from mestars_env.env.features import Features
-from mestars_env.env.observations import field, measurements, phases
 from mestars_env.errors import InputError, unknown_name
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
-from mestars_env.tracker.link import Link
+
+ENV_ID = "MEStarsRSMA-v0"
+MULTIPATH_ID, MOBILE_ID, BLIND_ID = "MEStarsMultipath-v0", "MEStarsMobile-v0", "MEStarsBlind-v0"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Kind:
+    """Its code is named, not imported, so that registering an environment loads no compiler."""
+
     id: str
     scenario: str  # the example that is its default
     agent: str  # the shipped one
-    features: Features
-    observe: Callable[..., None]
-    new_senses: Callable[[Link, Features], Any] = lambda *_: None  # what `observe` keeps through an episode
+    features: Features  # the observation's entries. A control runs wherever it finds those that it reads
+    observation: str  # the module that fills them
+    dynamics: str = "mestars_env.env.tracked:TrackedEpisodes"  # the `Episodes` that carry out its actions
     on_paths: bool = True
     over_time: bool = False  # users move, moves cost, and every slot counts instead of the last alone
     blind: bool = False  # its policies know less than the other methods in its tables
     episode_steps: int = 16
-    controls: tuple[str, ...]
     policies_know: str
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return kind_named, (self.id,)
 
     def adopt(self, scenario: Scenario | None) -> Scenario:
@@ -54,7 +53,6 @@ class Kind:
             raise InputError(f"{self.id} needs an instance with paths. For the paper's channel model, use {ENV_ID}")
 
 
-_FOLLOWERS = ("stay", "random", "gradient", "gradient-slide")
 KINDS = {
     kind.id: kind
     for kind in (
@@ -63,9 +61,8 @@ KINDS = {
             scenario="paper",
             agent="default",
             features=features.PHASES,
-            observe=phases.observe_phases,
+            observation="mestars_env.env.observations.phases",
             on_paths=False,
-            controls=_FOLLOWERS,
             policies_know="phases and gradient at the elements",
         ),
         Kind(
@@ -73,9 +70,7 @@ KINDS = {
             scenario="multipath",
             agent="multipath",
             features=features.FIELD,
-            observe=field.observe_field,
-            new_senses=field.new_rings,
-            controls=(*_FOLLOWERS, "lookahead"),
+            observation="mestars_env.env.observations.field",
             policies_know="worth near each element",
         ),
         Kind(
@@ -83,11 +78,9 @@ KINDS = {
             scenario="mobile",
             agent="mobile",
             features=features.DRIFTING_FIELD,
-            observe=field.observe_field,
-            new_senses=field.new_rings,
+            observation="mestars_env.env.observations.field",
             over_time=True,
             episode_steps=64,
-            controls=(*_FOLLOWERS, "lookahead"),
             policies_know="worth near each element, and its change",
         ),
         Kind(
@@ -95,12 +88,10 @@ KINDS = {
             scenario="mobile",
             agent="blind",
             features=features.MEASUREMENTS,
-            observe=measurements.observe_measurements,
-            new_senses=measurements.new_log,
+            observation="mestars_env.env.observations.measurements",
             blind=True,
             over_time=True,
             episode_steps=64,
-            controls=("stay", "random", "probe", "probe-map"),
             policies_know="worth where elements are and were",
         ),
     )

@@ -1,7 +1,7 @@
 """The elements as agents of a PettingZoo `ParallelEnv`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
 from mestars_env.env.elements import ElementActions, credits, standings, view_space, views
+from mestars_env.env.labels import set_label
 from mestars_env.env.single import MEStarsEnv
+from mestars_env.env.tracked import TrackedEpisodes
 from mestars_env.errors import InputError, check_names, checked_array
-from mestars_env.files.marks import label_with_marks, marks_on
 from mestars_env.scenario import Scenario
 
 
@@ -30,13 +31,13 @@ class MEStarsParallelEnv(ParallelEnv):
     ) -> None:
         check_names("reward", [reward], ("own", "team"))
         self.whole, self._own_reward = MEStarsEnv(scenario, env=env, **options), reward == "own"
+        assert isinstance(self.whole._episodes, TrackedEpisodes)
         self._episodes, self._features = self.whole._episodes, self.whole.rules.kind.features
         self.possible_agents = [f"element_{n}" for n in range(self.whole.scenario.n_elements)]
         self.agents: list[str] = []
         self.observation_spaces = {name: view_space(self._features) for name in self.possible_agents}
         self.action_spaces = {name: ElementActions() for name in self.possible_agents}
-        for actions in self.action_spaces.values():
-            label_with_marks(actions, marks_on(self.whole.action_space))
+        set_label(self._episodes.label, *self.action_spaces.values())
         self.state_space, self.render_mode = self.whole.observation_space, self.whole.render_mode
 
     def observation_space(self, agent: str) -> Box:
@@ -45,7 +46,7 @@ class MEStarsParallelEnv(ParallelEnv):
     def action_space(self, agent: str) -> Box:
         return self.action_spaces[agent]
 
-    def _each(self, values: Any) -> dict[str, Any]:
+    def _each(self, values: Iterable[Any]) -> dict[str, Any]:
         return dict(zip(self.possible_agents, values, strict=True))
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
@@ -72,7 +73,7 @@ class MEStarsParallelEnv(ParallelEnv):
     def state(self) -> np.ndarray:
         return self._episodes.observations[0].copy()
 
-    def render(self) -> Any:
+    def render(self) -> np.ndarray | None:
         return self.whole.render()
 
     def close(self) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LinearSegmentedColormap
@@ -61,7 +62,7 @@ def _trail(scene: Scene) -> np.ndarray:
     return scene.trail if scene.rates is None else scene.trail[-_TRAIL_SLOTS:]
 
 
-def layout_key() -> list[Any]:
+def layout_key() -> list[Artist]:
     trail = Line2D([], [], color=_TRAIL, linewidth=0.8, label="trail")
     return [Patch(color=_REFLECT, label="reflected"), Patch(color=_TRANSMIT, label="transmitted"), trail]
 
@@ -142,10 +143,6 @@ def picture_of(scene: Scene) -> np.ndarray:
     _draw(canvas.figure, scene)
     canvas.draw()
     return np.array(canvas.buffer_rgba())[..., :3].copy()
-
-
-def design_picture(instance: Instance, design: AnyDesign, trail: np.ndarray | None = None) -> np.ndarray:
-    return picture_of(Scene(instance, design, trail))
 
 
 class Window:

@@ -8,32 +8,20 @@ from typing import Any
 import numpy as np
 
 from mestars_env.design import AnyDesign
-from mestars_env.env.episodes import Episodes
+from mestars_env.env.episodes import DISTANCE, SUM_RATE, Episodes, episodes_for
 from mestars_env.env.kinds import static_kind
 from mestars_env.env.rules import Rules, rules_for
 from mestars_env.env.schedule import evaluate_schedule
 from mestars_env.evaluation import Result, evaluate
 from mestars_env.host import clock
 from mestars_env.instance import Instance
+from mestars_env.scenario import Scenario
 
 Policy = Callable[[np.ndarray], np.ndarray]
 
 
-def started(
-    instances: Sequence[Instance],
-    rules: Rules,
-    threads: int | None = 1,
-    *,
-    common_stream: bool = True,
-    observed: bool = True,
-) -> Episodes:
-    scenarios = [instance.scenario for instance in instances]
-    episodes = Episodes(scenarios, rules, threads=threads, common_stream=common_stream, observed=observed)
-    for slot, instance in enumerate(instances):
-        rules.kind.check_instance(instance)
-        episodes.queue_start(slot, instance)
-    episodes.run()
-    return episodes
+def _started(instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> Episodes:
+    return episodes_for([instance.scenario for instance in instances], rules, threads=threads).start(instances)
 
 
 @functools.cache
@@ -41,7 +29,12 @@ def _warm_up(env: str) -> None:
     """The first episode of a process is slower, also once its kernels are loaded."""
     rules = rules_for(env)
     with clock.paused():
-        started([Instance.draw(rules.kind.adopt(None).replace(n_elements=1, n_antennas=1))], rules)
+        _started([Instance.draw(rules.kind.adopt(None).replace(n_elements=1, n_antennas=1))], rules)
+
+
+def episode_seconds(scenario: Scenario, rules: Rules) -> float:
+    """A rough guess, for deciding whether a worker process is worth its start."""
+    return 3e-5 * scenario.n_elements * rules.tracker_effort * (rules.episode_steps + 16)
 
 
 def scheduled_result(
@@ -60,14 +53,14 @@ def rollout(instance: Instance, policy: Policy, rules: Rules | None = None, *, o
         rules = dataclasses.replace(rules, observe_gradient=False)
     _warm_up(rules.env)
     began = clock.now()
-    episodes = started([instance], rules)
+    episodes = _started([instance], rules)
     first_solve = clock.now() - began
-    history, designs, path_length = [episodes.sum_rates.item()], [], 0.0
+    history, designs, path_length = [episodes.totals.item(0, SUM_RATE)], [], 0.0
     for _ in range(rules.episode_steps):
-        episodes.queue_steps(policy(episodes.observations[0].copy()), episodes.action_space.shape)
+        episodes.queue_steps(policy(episodes.observations[0].copy()), batched=False)
         episodes.run()
-        history.append(episodes.sum_rates.item())
-        path_length += episodes.distances.item()
+        history.append(episodes.totals.item(0, SUM_RATE))
+        path_length += episodes.totals.item(0, DISTANCE)
         if rules.kind.over_time:
             designs.append(episodes.design(0))
     design, seconds = episodes.design(0), clock.now() - began
@@ -80,19 +73,20 @@ class Trials:
     """Scores batched policies on fixed instances, for tuning and for training curves. The first solves are shared."""
 
     def __init__(self, instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> None:
-        self._start, self.rules = started(instances, rules, threads), rules
+        self._start, self._instances, self.rules = _started(instances, rules, threads), instances, rules
 
     def run(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
         """Each instance's score as a benchmark counts it, and the reward behind it, which also ranks failures."""
         episodes, total = self._start.twin(), 0.0
         for _ in range(self.rules.episode_steps):
-            episodes.queue_steps(policy(episodes.observations.copy()), episodes.slots.action.shape)
+            episodes.queue_steps(policy(episodes.observations.copy()))
             episodes.run()
             total = total + episodes.rewards
         if self.rules.kind.over_time:
-            return (np.divide(total, self.rules.episode_steps),) * 2
-        scores = [evaluate(instance, episodes.design(slot)) for slot, instance in enumerate(episodes.instances)]
-        return np.array([score.sum_rate * score.feasible for score in scores]), episodes.rewards
+            net_rates = np.divide(total, self.rules.episode_steps)
+            return net_rates, net_rates
+        scores = [evaluate(instance, episodes.design(slot)) for slot, instance in enumerate(self._instances)]
+        return np.array([score.sum_rate if score.feasible else 0.0 for score in scores]), episodes.rewards
 
     def close(self) -> None:
-        self._start.close()
+        self._start.helpers.close()

@@ -2,18 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mestars_env.design import AnyDesign
+from mestars_env.env.rules import Rules
 from mestars_env.errors import InputError
 from mestars_env.evaluation import TOLERANCE, evaluate
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
-
-if TYPE_CHECKING:
-    from mestars_env.env.rules import Rules
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +25,7 @@ class ScheduleScore:
     net_rate: float  # the mean reward, or for a void episode the `failure_score`
 
 
-def failure_score(scenario: Scenario, rules: "Rules") -> float:
+def failure_score(scenario: Scenario, rules: Rules) -> float:
     """The least that a legal episode can score: no rate, and where users move, the longest step in every slot."""
     if not rules.kind.over_time:
         return 0.0
@@ -37,7 +34,7 @@ def failure_score(scenario: Scenario, rules: "Rules") -> float:
 
 
 def evaluate_schedule(
-    instance: Instance, designs: Sequence[AnyDesign], rules: "Rules", free_moves: bool = False
+    instance: Instance, designs: Sequence[AnyDesign], rules: Rules, free_moves: bool = False
 ) -> ScheduleScore:
     """Design k = 1, 2, … is scored at time k · slot_seconds: sum rate - shortfall penalty - move_cost · distance.
 
@@ -62,6 +59,7 @@ def evaluate_schedule(
     sum_rates = np.array([score.sum_rate for score in scores])
     shortfalls = np.maximum(instance.scenario.rate_floors - [score.user_rates for score in scores], 0).sum(axis=1)
     missed, distances = shortfalls > TOLERANCE, np.linalg.norm(moves, axis=2).mean(axis=1)
-    rewards = sum_rates - rules.shortfall_penalty * shortfalls * missed - rules.move_cost * distances * (not free_moves)
+    move_cost = 0.0 if free_moves else rules.move_cost
+    rewards = sum_rates - rules.shortfall_penalty * shortfalls * missed - move_cost * distances
     net_rate = failure_score(instance.scenario, rules) if violations else float(rewards.mean())
     return ScheduleScore(sum_rates, rewards, missed, distances, tuple(violations), net_rate)

@@ -1,28 +1,27 @@
 """The single environment behind all four ids."""
 
 import dataclasses
-import os
 from collections import deque
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium
 import numpy as np
 
-from mestars_env import ENV_ID
 from mestars_env.design import Design
-from mestars_env.env import conversion  # noqa: F401
-from mestars_env.env.episodes import Episodes
+from mestars_env.env.arguments import limited, refuse_fixed
+from mestars_env.env.base import GivenScenario, OnEpisodes
+from mestars_env.env.kinds import ENV_ID
 from mestars_env.env.outer import wrappers_resetting
-from mestars_env.env.rules import Rules, Source, limited, parse_arguments, refuse_fixed
-from mestars_env.env.spec import storable
-from mestars_env.errors import check_names
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
+
+if TYPE_CHECKING:
+    from mestars_env.env.picture import Window
 
 _STOCK = ("gymnasium.", "stable_baselines3.")
 
 
-class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
+class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
     """Move the elements of a STARS; a tracker re-tunes precoders, surface and shares after each move.
 
     | Id | Channel | The policy sees |
@@ -70,50 +69,18 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
 
     def __init__(
-        self,
-        scenario: Scenario | str | os.PathLike[str] | None = None,
-        render_mode: str | None = None,
-        *,
-        env: str = ENV_ID,
-        **options: Any,
+        self, scenario: GivenScenario = None, render_mode: str | None = None, *, env: str = ENV_ID, **options: Any
     ) -> None:
-        if render_mode is not None:
-            check_names("render_mode", [render_mode], self.metadata["render_modes"])
-        chosen, rules, source, delivery = parse_arguments(env, scenario, options)
-        self.render_mode, self._length_given = render_mode, "episode_steps" in options
-        self._episodes = Episodes([chosen], rules, source, delivery)
-        self._own_limit = delivery.max_episode_steps
-        self.action_space = self._episodes.action_space
-        self.observation_space = self._episodes.observation_space
-        self.observation_layout = rules.kind.features.layout(chosen.n_elements)
-        self.places = rules.kind.features.places.copy()
-        if rules.kind.over_time:
+        self._open(1, scenario, render_mode, env, options, threads=1)
+        self._length_given, self._own_limit = "episode_steps" in options, self._episodes.delivery.max_episode_steps
+        self.action_space, self.observation_space = self._episodes.action_space, self._episodes.observation_space
+        self.places = self.rules.kind.features.places.copy()
+        if self.rules.kind.over_time:
             self.metadata = self.metadata | {"render_fps": 12}
-        self._action_shape = (2 * chosen.n_elements,)
         self._trail: deque[np.ndarray] = deque()
         self._rates: deque[tuple[float, float, float]] = deque()
-        self._viewer: Any = None
-        self._wrappers_scenario: Any = None
-
-    @property
-    def scenario(self) -> Scenario:
-        return self._episodes.scenarios[0]
-
-    @scenario.setter
-    def scenario(self, scenario: Scenario | str | os.PathLike[str]) -> None:
-        self._episodes.set_scenario(0, scenario)
-
-    @property
-    def rules(self) -> Rules:
-        return self._episodes.rules
-
-    @property
-    def source(self) -> Source:
-        return self._episodes.source
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        refuse_fixed(self, name)
-        super().__setattr__(name, storable(value) if name == "spec" else value)
+        self._viewer: Window | None = None
+        self._wrappers_scenario: object = None
 
     @property
     def instance(self) -> Instance:
@@ -125,6 +92,7 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     @property
     def positions(self) -> np.ndarray:
+        self._episodes.instance(0)  # asks for a reset first
         return self._episodes.positions[0].copy()
 
     def reset(
@@ -143,7 +111,7 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
             # A user's own wrapper may have attributes of any name.
             stock, assigned = type(wrapper).__module__.startswith(_STOCK), vars(wrapper).get("scenario")
             for name in vars(wrapper) if stock else ():
-                refuse_fixed(self, name)
+                refuse_fixed(self, name, (MEStarsEnv,))
             if (isinstance(assigned, Scenario) or (stock and assigned)) and assigned is not self._wrappers_scenario:
                 self.scenario = self._wrappers_scenario = assigned
             if isinstance(wrapper, gymnasium.wrappers.TimeLimit):
@@ -153,7 +121,7 @@ class MEStarsEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         episodes.delivery = dataclasses.replace(episodes.delivery, max_episode_steps=limit)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        self._episodes.queue_steps(action, self._action_shape)
+        self._episodes.queue_steps(action, batched=False)
         return self._advance()
 
     def _advance(self) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:

@@ -1,6 +1,5 @@
 """The batched environment behind `gym.make_vec`."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,18 +8,15 @@ from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from mestars_env import ENV_ID
 from mestars_env.design import Design
-from mestars_env.env.conversion import Objects
-from mestars_env.env.episodes import MAX_ENVS, Episodes
-from mestars_env.env.rules import Rules, parse_arguments, refuse_fixed
-from mestars_env.env.spec import storable
-from mestars_env.errors import InputError, check_names, checked_array, checked_count
+from mestars_env.env.base import GivenScenario, Objects, OnEpisodes
+from mestars_env.env.episodes import MAX_ENVS
+from mestars_env.env.kinds import ENV_ID
+from mestars_env.errors import InputError, checked_array, checked_count
 from mestars_env.instance import Instance
-from mestars_env.scenario import Scenario
 
 
-class MEStarsVectorEnv(VectorEnv):
+class MEStarsVectorEnv(OnEpisodes, VectorEnv):
     """`num_envs` copies of `MEStarsEnv`, stepped by `threads` threads (default: one per core).
 
     It gives the episodes of Gymnasium's `SyncVectorEnv`: copy i is seeded with `seed + i`, and a finished
@@ -32,43 +28,21 @@ class MEStarsVectorEnv(VectorEnv):
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: Scenario | str | os.PathLike[str] | None = None,
+        scenario: GivenScenario = None,
         threads: int | None = None,
         render_mode: str | None = None,
         *,
         env: str = ENV_ID,
         **options: Any,
     ) -> None:
-        if render_mode is not None:
-            check_names("render_mode", [render_mode], self.metadata["render_modes"])
         self.num_envs = checked_count("num_envs", num_envs, high=MAX_ENVS)
-        chosen, rules, source, delivery = parse_arguments(env, scenario, options)
-        self.render_mode = render_mode
-        self._episodes = Episodes([chosen] * self.num_envs, rules, source, delivery, threads)
+        self._open(self.num_envs, scenario, render_mode, env, options, threads)
         self.single_action_space = self._episodes.action_space
         self.single_observation_space = self._episodes.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.observation_layout = rules.kind.features.layout(chosen.n_elements)
         self._rngs = [np_random()[0] for _ in range(self.num_envs)]
         self._finished = np.zeros(self.num_envs, bool)
-
-    @property
-    def scenario(self) -> Scenario:
-        return self._episodes.scenarios[0]
-
-    @scenario.setter
-    def scenario(self, scenario: Scenario | str | os.PathLike[str]) -> None:
-        for slot in range(self.num_envs):
-            self._episodes.set_scenario(slot, scenario)
-
-    @property
-    def rules(self) -> Rules:
-        return self._episodes.rules
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        refuse_fixed(self, name)
-        super().__setattr__(name, storable(value) if name == "spec" else value)
 
     @property
     def instances(self) -> list[Instance]:
@@ -93,7 +67,7 @@ class MEStarsVectorEnv(VectorEnv):
                 self._rngs[slot] = np_random(seeds[slot])[0]
             own_options = {name: values[slot] for name, values in per_copy.items()}
             chosen[slot] = self._episodes.choose(slot, self._rngs[slot], own_options)
-        if any(instance is None for slot, instance in enumerate(self._episodes.instances) if slot not in chosen):
+        if not self._episodes.started and len(chosen) < self.num_envs:
             raise InputError("the first reset must reset every environment, so it cannot have a reset_mask")
         for slot, instance in chosen.items():
             self._episodes.queue_start(slot, instance)
@@ -101,7 +75,7 @@ class MEStarsVectorEnv(VectorEnv):
         return observations, infos
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        self._episodes.queue_steps(actions, self.action_space.shape or ())
+        self._episodes.queue_steps(actions)
         restarting = np.flatnonzero(self._finished).tolist()
         for slot in restarting:
             self._episodes.queue_start(slot, self._episodes.choose(slot, self._rngs[slot]))
@@ -129,13 +103,13 @@ class MEStarsVectorEnv(VectorEnv):
             raise InputError(f"{name} needs one entry for each of the {self.num_envs} environments, got {len(values)}")
         return values
 
-    def render(self) -> tuple[Any, ...] | None:
+    def render(self) -> tuple[np.ndarray, ...] | None:
         if self.render_mode is None:
             return None
-        from mestars_env.env.picture import design_picture
+        from mestars_env.env.picture import Scene, picture_of
 
         now = (instance.at(self._episodes.seconds(slot)) for slot, instance in enumerate(self.instances))
-        return tuple(map(design_picture, now, self.designs))
+        return tuple(picture_of(Scene(instance, design)) for instance, design in zip(now, self.designs, strict=True))
 
     def close_extras(self, **kwargs: Any) -> None:
-        self._episodes.close()
+        self._episodes.helpers.close()

@@ -128,7 +128,5 @@ def in_wavelengths(positions: np.ndarray, scenario: Scenario, unit: str, origin:
     check_names("position unit", [unit], UNIT_LENGTHS_M)
     check_names("position origin", [origin], ORIGINS)
     scale = (UNIT_LENGTHS_M[unit] or scenario.wavelength_m) / scenario.wavelength_m
-    return (
-        positions.astype(np.result_type(positions, float)) * scale
-        - (origin == "corner") * scenario.region_wavelengths / 2
-    )
+    offset = scenario.region_wavelengths / 2 if origin == "corner" else 0.0
+    return positions.astype(np.result_type(positions, float)) * scale - offset

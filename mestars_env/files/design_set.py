@@ -16,6 +16,7 @@ from mestars_env.files.arrays import ArrayFile, write_arrays
 from mestars_env.files.axes import arranged, complex_numbers, in_wavelengths
 from mestars_env.files.storage import format_mark
 from mestars_env.instance import Instance
+from mestars_env.problem.objective import best_shares
 from mestars_env.scenario import Scenario
 
 _COMPLEX = ("reflection", "transmission", "precoders")
@@ -39,11 +40,8 @@ def write_design(path: Path, instance: Instance, design: AnyDesign) -> None:
 
 
 def _field_sizes(scenario: Scenario, time_division: bool) -> dict[str, dict[str, int]]:
-    element, user, antenna = (
-        {"element": scenario.n_elements},
-        {"user": scenario.n_users},
-        {"antenna": scenario.n_antennas},
-    )
+    element, user = {"element": scenario.n_elements}, {"user": scenario.n_users}
+    antenna = {"antenna": scenario.n_antennas}
     surface = user | element if time_division else element
     return {
         "positions": element | {"xy": 2},
@@ -79,8 +77,6 @@ def _read_fields(file: ArrayFile, scenario: Scenario, samples: int, options: Des
 
 
 def _with_best_shares(instance: Instance, design: Design) -> Design:
-    from mestars_env.tracker.rates import best_shares
-
     score = evaluate(instance, design)
     shares = best_shares(score.common_rates.min(), score.private_rates, instance.scenario.rate_floors)
     return dataclasses.replace(design, common_shares=shares)

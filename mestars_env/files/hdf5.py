@@ -15,38 +15,38 @@ _REFERENCES_PER_READ = 4096
 _Members = Iterator[tuple[str, Variable]]
 
 
-def _label(node: Any) -> str:
+def _label(node: h5py.HLObject) -> str:
     label = node.attrs.get("MATLAB_class", b"")
     return label.decode() if isinstance(label, bytes) else str(label)
 
 
-def _is_column_major(node: Any) -> bool:
+def _is_column_major(node: h5py.HLObject) -> bool:
     """MATLAB and Octave label what they save, and HDF5 shows their axes in reverse."""
     if _label(node):
         return True
     return node.name.endswith("/value") and "OCTAVE_NEW_FORMAT" in node.parent.attrs
 
 
-def _children(group: h5py.Group) -> dict[str, Any]:
+def _children(group: h5py.Group) -> dict[str, h5py.HLObject]:
     """Links are left out, since they can lead to other files."""
     local = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
     return {name: group[name] for name in local if not name.startswith("#")}
 
 
-def _holds_data(node: Any) -> bool:
+def _holds_data(node: h5py.HLObject) -> bool:
     return isinstance(node, h5py.Dataset) and not node.external and not node.is_virtual
 
 
-def _holds_references(node: Any) -> bool:
+def _holds_references(node: h5py.HLObject) -> bool:
     return _holds_data(node) and h5py.check_ref_dtype(node.dtype) is h5py.Reference
 
 
-def _is_struct_array(fields: dict[str, Any]) -> bool:
+def _is_struct_array(fields: dict[str, h5py.HLObject]) -> bool:
     """Each field of a struct array is a table of references. A cell is one too, but has a class."""
     return bool(fields) and all(_holds_references(node) and not _label(node) for node in fields.values())
 
 
-def _targets(table: h5py.Dataset) -> Iterator[Any]:
+def _targets(table: h5py.Dataset) -> Iterator[h5py.HLObject]:
     """What the references point to, in MATLAB's linear order."""
     *outer, length = table.shape
     file = table.file
@@ -70,7 +70,7 @@ def _fields(path: Path, group: h5py.Group) -> _Members:
             yield field_suffix(index, count, field), _variable(path, node)
 
 
-def _members(path: Path, reference: h5py.Reference, walk: Callable[[Path, Any], _Members]) -> _Members:
+def _members(path: Path, reference: h5py.Reference, walk: Callable[[Path, h5py.HLObject], _Members]) -> _Members:
     with h5py.File(path, "r") as file:
         yield from walk(path, file[reference])
 
@@ -83,7 +83,7 @@ def _load(path: Path, reference: h5py.Reference) -> Any:
     return ["".join(map(chr, row)) for row in np.atleast_2d(array)] if is_text else array
 
 
-def _variable(path: Path, node: Any) -> Variable:
+def _variable(path: Path, node: h5py.HLObject) -> Variable:
     label = _label(node)
     if "MATLAB_empty" in node.attrs:
         return Variable((0, 0), "empty")

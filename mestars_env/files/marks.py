@@ -3,7 +3,6 @@
 import hashlib
 
 import numpy as np
-from gymnasium.spaces import Space
 
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
@@ -25,12 +24,3 @@ def channel_mark(instance: Instance) -> str:
     channel = instance.nlos if instance.paths is None else instance.paths
     assert channel is not None
     return mark_of(channel)
-
-
-def label_with_marks(actions: Space, marks: frozenset[str]) -> None:
-    """Learning libraries save the action space with a model, so it can carry what the model has trained on."""
-    vars(actions)["mestars_channels"] = " ".join(sorted(marks))
-
-
-def marks_on(actions: Space) -> frozenset[str]:
-    return frozenset(vars(actions).get("mestars_channels", "").split())

@@ -17,14 +17,14 @@ from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.layouts import Samples, positions_name, read_positions
 from mestars_env.files.marks import mark_of
 from mestars_env.files.ray_file import chosen_groups, ray_groups, ray_names, read_rays
-from mestars_env.files.rays import Scene, scene_from, warn_of_dropped, warn_of_floors
+from mestars_env.files.rays import on_the_surface, warn_of_dropped
 from mestars_env.instance import Instance, Split
-from mestars_env.paths import Paths
+from mestars_env.paths import Paths, from_array_centre, warn_of_floors
 from mestars_env.scenario import Scenario
 
 _LOG = logging.getLogger(__name__)
 _NLOS_OPTIONS = ("imag_variable", "conjugate", "normalise", "remove_los")
-_RANDOM_PATH_FIELDS = (
+RANDOM_PATH_FIELDS = (
     "inbound_paths",
     "outbound_paths",
     "rician_factor",
@@ -40,7 +40,8 @@ _RANDOM_PATH_FIELDS = (
 
 @dataclass(frozen=True, eq=False)
 class PathSet(Samples):
-    samples: Sequence[Paths | Scene]
+    samples: Sequence[Paths]
+    centred: bool  # whether the inbound phases are at the array's centre, as a tracer gives them
     start_positions: np.ndarray | None
     sides: list[str]
     has_doppler: bool
@@ -50,14 +51,12 @@ class PathSet(Samples):
         return len(self.samples)
 
     def marks(self, rows: Iterable[int]) -> frozenset[str]:
-        samples = (self.samples[row] for row in rows)
-        return frozenset(mark_of(sample.centred if isinstance(sample, Scene) else sample) for sample in samples)
+        return frozenset(mark_of(self.samples[row]) for row in rows)
 
     def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
         row, layout = self._row_and_layout(index, scenario, seed, split)
         _check_sides("", self.sides, scenario)
-        sample = self.samples[row]
-        paths = sample.paths(scenario.n_antennas) if isinstance(sample, Scene) else sample
+        paths = from_array_centre(self.samples[row], scenario.n_antennas) if self.centred else self.samples[row]
         if scenario.user_speed_mps and not self.has_doppler:
             as_many = scenario.replace(inbound_paths=0, outbound_paths=paths.outbound_gains.shape[1] - 1)
             drawn = Instance.draw(as_many, seed, index=index, split=split).paths
@@ -84,16 +83,13 @@ def read_path_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) 
         if getattr(options, name) != getattr(ChannelOptions, name):
             kind = "exported path lists" if stored else "rays"
             raise InputError(f"{source}--{name.replace('_', '-')} ({name}) does not apply to {kind}. Leave it out")
-    samples: Sequence[Paths | Scene]
     if stored:
         _check_sides(source, _sides(stored), scenario)
-        samples = lists = export.stored_paths(file, scenario.n_users)
+        lists = export.stored_paths(file, scenario.n_users)
         positions = _read_layouts(file, scenario, options, set(), {"": len(lists)})
         _LOG.info("%s%d path lists", source, len(lists))
     else:
-        scenes, positions = _read_scenes(file, scenario, options)
-        samples, lists = scenes, [scene.centred for scene in scenes]
-        warn_of_dropped(source, scenes[kept])
+        lists, positions = _read_traced(file, scenario, options)
     warn_of_floors(source, scenario, lists[kept])
     _warn_of_replaced(source, scenario, stored or Scenario())
 
@@ -102,12 +98,13 @@ def read_path_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) 
         _LOG.info("%sits own Doppler shifts are used, not those of user_speed_mps=%g", source, scenario.user_speed_mps)
     elif scenario.user_speed_mps:
         _LOG.info("%sno Doppler shifts, so they are drawn for user_speed_mps=%g", source, scenario.user_speed_mps)
-    return PathSet(samples[kept], None if positions is None else positions[kept], _sides(scenario), has_doppler)
+    return PathSet(
+        lists[kept], not stored, None if positions is None else positions[kept], _sides(scenario), has_doppler
+    )
 
 
-def _read_scenes(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> tuple[list[Scene], np.ndarray | None]:
-    scenes: list[Scene] = []
-    counts, used = {}, set()
+def _read_traced(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> tuple[list[Paths], np.ndarray | None]:
+    lists, dropped, counts, used = list[Paths](), [], {}, set()
     for group in chosen_groups(file, options.variable):
         names = ray_names(file, group)
         used |= {*names.values(), *(imaginary_partner(file, name) or name for name in names.values())}
@@ -115,14 +112,17 @@ def _read_scenes(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -
         counts[group] = len(samples)
         for rays in samples:
             try:
-                scenes.append(scene_from(scenario, rays))
+                fields, shares = on_the_surface(scenario, rays)
+                lists.append(Paths(**fields))
+                dropped.append(shares)
             except InputError as error:
-                raise InputError(f"{file.path}, sample {len(scenes)}: {error}") from None
+                raise InputError(f"{file.path}, sample {len(lists)}: {error}") from None
     if others := tuple(set(ray_groups(file)) - {"", *counts}):  # their layouts belong to other rays
         used |= {name for name in file.variables if name.startswith(others)}
-    outcome = "some were" if any(scene.dropped.any() for scene in scenes) else "none of their power was"
-    _LOG.info("%s: rays for %d sample(s); %s dropped", file.path, len(scenes), outcome)
-    return scenes, _read_layouts(file, scenario, options, used, counts)
+    outcome = "some were" if np.any(dropped) else "none of their power was"
+    _LOG.info("%s: rays for %d sample(s); %s dropped", file.path, len(lists), outcome)
+    warn_of_dropped(f"{file.path}: ", dropped[: options.max_samples])
+    return lists, _read_layouts(file, scenario, options, used, counts)
 
 
 def _read_layouts(
@@ -141,7 +141,7 @@ def _read_layouts(
 def _warn_of_replaced(source: str, scenario: Scenario, stored: Scenario) -> None:
     changed = [
         name
-        for name in _RANDOM_PATH_FIELDS
+        for name in RANDOM_PATH_FIELDS
         if getattr(scenario, name) not in (getattr(Scenario, name), getattr(stored, name))
     ]
     if changed:

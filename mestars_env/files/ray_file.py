@@ -61,7 +61,9 @@ def ray_names(file: ArrayFile, group: str) -> dict[str, str]:
     """The variable for each of the rays' names. Axes that a struct lacks may be plain variables."""
     names = {}
     for name in RAY_NAMES:
-        spellings = [group + name + suffix for suffix in ("", "_re", "_real")] + [name] * (name in AXES)
+        spellings = [group + name + suffix for suffix in ("", "_re", "_real")]
+        if name in AXES:
+            spellings.append(name)
         if found := [spelling for spelling in spellings if spelling in file.variables]:
             names[name] = found[0]
         elif name != DOPPLER:

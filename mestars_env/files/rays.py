@@ -2,13 +2,11 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mestars_env.errors import InputError, check_names, checked_array
-from mestars_env.paths import Paths
 from mestars_env.scenario import Scenario
 
 DOPPLER = "outbound_doppler_hz"  # the only optional variable
@@ -28,23 +26,11 @@ _GRAZING = 1e-9  # a ray this close to the surface's plane counts for both sides
 _DECIBEL_SIZES = (10.0, 400.0)  # of a path loss in dB. As an amplitude, even the least is a hundredfold amplification
 
 
-@dataclass(frozen=True, eq=False)
-class Scene:
-    """The rays that the surface can use, and the share of each hop's power that it cannot."""
+def on_the_surface(scenario: Scenario, rays: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The fields of `Paths` for the rays that the surface can use, and the (1 + K,) share of each hop that it cannot.
 
-    centred: Paths  # with the inbound phases at the centre of the base station's array
-    dropped: np.ndarray  # (1 + K,), the inbound hop first
-
-    def paths(self, antennas: int) -> Paths:
-        """α_l = gain_l exp(jπ s_l (N_B - 1)/2), since `Paths` counts from antenna 0."""
-        shift = np.exp(1j * np.pi * self.centred.bs_directions * (antennas - 1) / 2)
-        return Paths(**vars(self.centred) | {"inbound_gains": self.centred.inbound_gains * shift})
-
-
-def scene_from(scenario: Scenario, rays: Mapping[str, Any]) -> Scene:
-    """A tracer's channel is Σ gain exp(j2π direction·offset) exp(j2π f t), and its outbound row is hᴴ.
-
-    So the outbound gains are conjugated, and the outbound directions and Doppler shifts change sign.
+    A tracer's channel is Σ gain exp(j2π direction·offset) exp(j2π f t), and its outbound row is hᴴ. So the outbound
+    gains are conjugated, and the outbound directions and Doppler shifts change sign.
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario, got {type(scenario).__name__}")
@@ -66,15 +52,15 @@ def scene_from(scenario: Scenario, rays: Mapping[str, Any]) -> Scene:
     kept = (gains != 0) & (arriving[:, 2] > -_GRAZING)
     user_kept = (user_gains != 0) & (facing * departing[..., 2] > -_GRAZING)
     _check_reached(scenario, [gains, *user_gains], [kept, *user_kept])
-    paths = Paths(
-        inbound_gains=gains[kept],
-        inbound_directions=arriving[kept, :2],
-        bs_directions=-leaving[kept],
-        outbound_gains=_packed(user_gains.conj(), user_kept),
-        outbound_directions=_packed(-departing[..., :2], user_kept),
-        outbound_doppler_hz=_packed(-doppler, user_kept),
-    )
-    return Scene(paths, np.append(_share(gains, ~kept), _share(user_gains, ~user_kept)))
+    fields = {
+        "inbound_gains": gains[kept],
+        "inbound_directions": arriving[kept, :2],
+        "bs_directions": -leaving[kept],
+        "outbound_gains": _packed(user_gains.conj(), user_kept),
+        "outbound_directions": _packed(-departing[..., :2], user_kept),
+        "outbound_doppler_hz": _packed(-doppler, user_kept),
+    }
+    return fields, np.append(_share(gains, ~kept), _share(user_gains, ~user_kept))
 
 
 def _frame(rays: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -184,35 +170,13 @@ def _share(gains: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return (powers * chosen).sum(axis=-1) / powers.sum(axis=-1)
 
 
-def warn_of_dropped(source: str, scenes: Sequence[Scene]) -> None:
-    shares = 100 * np.array([scene.dropped for scene in scenes])
+def warn_of_dropped(source: str, dropped: Sequence[np.ndarray]) -> None:
+    shares = 100 * np.array(dropped)
     if not shares.any():
         return
     hops = ["the inbound power", *(f"the power to user {user}" for user in range(shares.shape[1] - 1))]
     listed = ", ".join(f"{share:.3g}% of {hop}" for hop, share in zip(hops, shares.mean(axis=0), strict=True) if share)
-    if len(scenes) > 1:
+    if len(shares) > 1:
         worst = shares.max(axis=1).argmax()
-        listed += f" (means of {len(scenes):,} samples; the most on one hop is {shares.max():.3g}%, in sample {worst})"
+        listed += f" (means of {len(shares):,} samples; the most on one hop is {shares.max():.3g}%, in sample {worst})"
     warnings.warn(f"{source}rays on the wrong side of the surface were dropped: {listed}", stacklevel=3)
-
-
-def rate_bounds(scenario: Scenario, paths: Paths) -> np.ndarray:
-    """log₂(1 + P N_B (N_S Σ|α_l| Σ|β_um|)² / σ_u²), (K,). No design gives a user more, at any place or time."""
-    amplitudes = scenario.n_elements * np.abs(paths.inbound_gains).sum() * np.abs(paths.outbound_gains).sum(axis=1)
-    return np.log2(1 + scenario.max_power_w * scenario.n_antennas * amplitudes**2 / scenario.noise_w)
-
-
-def warn_of_floors(source: str, scenario: Scenario, samples: Sequence[Paths]) -> None:
-    bounds = np.array([rate_bounds(scenario, paths) for paths in samples])
-    if not (short := bounds < scenario.rate_floors).any():
-        return
-    sample, user = np.argwhere(short)[0]
-    where = (
-        f" in {short.any(axis=1).sum():,} of {len(samples):,} samples. In sample {sample}," if len(short) > 1 else ":"
-    )
-    warnings.warn(
-        f"{source}the SNR is too low for any design to meet the rate floors{where} user {user} can get at most "
-        f"{bounds[sample, user]:.3g} of {scenario.rate_floors[user]:g} bit/s/Hz. "
-        "Lower noise_dbm or min_rate, or raise max_power_dbm",
-        stacklevel=3,
-    )

@@ -38,6 +38,11 @@ def compiled_in_place(function: F) -> F:
     return cast(F, Kernel(function, allocates=False))
 
 
+def compiled_in_callers(function: F, allocates: bool = True) -> F:
+    """`compiled` where a kernel calls it. Python runs it as it stands, which spares a compilation."""
+    return cast(F, _Helper(function, allocates))
+
+
 def check_compiler() -> None:
     if getattr(config, "DISABLE_JIT", False):
         raise InputError("mestars cannot run with NUMBA_DISABLE_JIT set, as its kernels exist only compiled. Unset it")
@@ -152,3 +157,8 @@ class Kernel:
                 typing, target, self._function, arguments, None, flags, {}, library
             )
         return self._translations[arguments]
+
+
+class _Helper(Kernel):
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)

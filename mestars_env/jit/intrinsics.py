@@ -1,11 +1,14 @@
 """Operations for kernels that Numba cannot express."""
 
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import float64, int64, intp, types
 from numba.core import cgutils
+from numba.core.cpu import CPUContext
+from numba.core.typing import Signature
 
 from mestars_env.jit.lanes import intrinsic
 
@@ -13,10 +16,12 @@ _LANES = 8
 
 
 @intrinsic
-def fetch_and_increment(typing_context: Any, counter: Any) -> Any:
+def fetch_and_increment(typing_context: object, counter: Any) -> Any:
     """`counter[0]++` as one atomic step."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         address = context.make_array(counter)(context, builder, arguments[0]).data
         return builder.atomic_rmw("add", address, context.get_constant(int64, 1), "monotonic")
 
@@ -24,7 +29,7 @@ def fetch_and_increment(typing_context: Any, counter: Any) -> Any:
 
 
 @intrinsic
-def dot(typing_context: Any, first: Any, second: Any) -> Any:
+def dot(typing_context: object, first: Any, second: Any) -> Any:
     """The dot product of two equally long float64 vectors, on vector registers.
 
     The order of additions is fixed. In BLAS it depends on the processor, and in some builds on memory alignment.
@@ -32,7 +37,9 @@ def dot(typing_context: Any, first: Any, second: Any) -> Any:
     if not all(array.is_c_contig and array.dtype == float64 for array in (first, second)):
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         arrays = [context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1)]
 
         def accumulate(kind: Any, start: Any, stop: Any) -> Any:
@@ -55,7 +62,7 @@ def dot(typing_context: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
-def entry(typing_context: Any, batch: Any, index: Any) -> Any:
+def entry(typing_context: object, batch: Any, index: Any) -> Any:
     """The record of the same class that holds `field[index]` for each array in `batch`, at any depth."""
 
     def kind_of(field: Any) -> Any:
@@ -63,7 +70,9 @@ def entry(typing_context: Any, batch: Any, index: Any) -> Any:
             return types.BaseTuple.from_types([kind_of(part) for part in field], field.instance_class)
         return field.dtype if field.ndim == 1 else field.copy(ndim=field.ndim - 1)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         def value_of(field: Any, value: Any) -> Any:
             if hasattr(field, "instance_class"):
                 parts = [value_of(part, builder.extract_value(value, place)) for place, part in enumerate(field)]

@@ -16,7 +16,6 @@ from filelock import FileLock
 from numba.core import caching, serialize
 
 _LONGEST_WAIT = 120  # seconds
-_SHARED_SOURCES = ("compiled.py", "intrinsics.py", "lanes.py")
 
 
 def attach(dispatcher: Any) -> None:
@@ -85,8 +84,8 @@ class _Cache(caching.FunctionCache):
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         """Numba's own key covers only the function's instructions, not its callees or imported constants."""
         digest = hashlib.sha256(repr(list(_parts(self._py_func, set()))).encode())
-        for name in _SHARED_SOURCES:
-            digest.update(Path(__file__).with_name(name).read_bytes())
+        for source in sorted(Path(__file__).parent.glob("*.py")):  # intrinsics have no instructions to follow
+            digest.update(source.read_bytes())
         fields = [getattr(argument, "fields", None) for argument in signature]
         return repr((signature, fields)), codegen.magic_tuple(), digest.hexdigest()
 

@@ -4,11 +4,14 @@ Compilers vectorise short complex loops badly, and reorder no sums without fast-
 so it is the same in fresh and in cached code, at any memory alignment.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import complex128, extending, float64, intp, types
 from numba.core import cgutils
+from numba.core.cpu import CPUContext
+from numba.core.typing import Signature
 
 WIDTH = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), 2 * WIDTH)
@@ -29,21 +32,23 @@ class _Model(extending.models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+def _shuffled(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(_INDICES, order))
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _spread(builder: ir.IRBuilder, value: ir.Value) -> Any:
     return _shuffled(builder, builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0)), [0] * 2 * WIDTH)
 
 
-def _multiply_add(builder: Any, first: Any, second: Any, addend: Any) -> Any:
+def _multiply_add(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, addend: ir.Value) -> Any:
     kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{2 * WIDTH}f64")
     return builder.call(function, [first, second, addend])
 
 
-def _place(context: Any, builder: Any, kind: Any, matrix: Any, row: Any, column: Any) -> tuple[Any, Any, Any]:
+def _place(
+    context: CPUContext, builder: ir.IRBuilder, kind: Any, matrix: Any, row: Any, column: Any
+) -> tuple[Any, Any, Any]:
     """The address of an entry, how many entries its row has from there on, and whether those are too few."""
     array = context.make_array(kind)(context, builder, matrix)
     columns = builder.extract_value(array.shape, 1)
@@ -57,15 +62,17 @@ def _is_matrix(kind: Any) -> bool:
 
 
 @intrinsic
-def zeros(typing_context: Any) -> Any:
+def zeros(typing_context: object) -> Any:
     return _LANES(), lambda *_: _VECTOR(None)
 
 
 @intrinsic
-def load(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
+def load(typing_context: object, matrix: Any, row: Any, column: Any) -> Any:
     """`matrix[row, column : column + WIDTH]`, padded with zeros at the row's end."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         address, left, short = _place(context, builder, matrix, *arguments)
         result = cgutils.alloca_once(builder, _VECTOR)
         with builder.if_else(short, likely=False) as (padded, whole):
@@ -86,10 +93,12 @@ def load(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 
 @intrinsic
-def store(typing_context: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+def store(typing_context: object, matrix: Any, row: Any, column: Any, value: Any) -> Any:
     """`matrix[row, column : column + WIDTH] = value`, cut at the row's end."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         address, left, short = _place(context, builder, matrix, *arguments[:3])
         with builder.if_else(short, likely=False) as (cut, whole):
             with cut:
@@ -106,10 +115,12 @@ def store(typing_context: Any, matrix: Any, row: Any, column: Any, value: Any) -
 
 
 @intrinsic
-def add_product(typing_context: Any, addend: Any, factor: Any, value: Any) -> Any:
+def add_product(typing_context: object, addend: Any, factor: Any, value: Any) -> Any:
     """`addend + factor * value`. The factor is real, complex, or one complex number per lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         start, scale, vector = arguments
         if factor == float64:
             return _multiply_add(builder, _spread(builder, scale), vector, start)
@@ -127,7 +138,7 @@ def add_product(typing_context: Any, addend: Any, factor: Any, value: Any) -> An
 
 
 @intrinsic
-def add_parts(typing_context: Any, addend: Any, first: Any, second: Any) -> Any:
+def add_parts(typing_context: object, addend: Any, first: Any, second: Any) -> Any:
     """`addend` plus the products of the real parts, and j times those of the imaginary parts."""
     return _LANES(_LANES, _LANES, _LANES), lambda _, builder, __, given: _multiply_add(
         builder, given[1], given[2], given[0]
@@ -135,15 +146,17 @@ def add_parts(typing_context: Any, addend: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
-def conjugate(typing_context: Any, value: Any) -> Any:
+def conjugate(typing_context: object, value: Any) -> Any:
     return _LANES(_LANES), lambda _, builder, __, given: builder.fmul(given[0], _VECTOR([1.0, -1.0] * WIDTH))
 
 
 @intrinsic
-def total(typing_context: Any, value: Any) -> Any:
+def total(typing_context: object, value: Any) -> Any:
     """The sum of the lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         vector = arguments[0]
         for distance in (WIDTH, WIDTH // 2):
             vector = builder.fadd(vector, _shuffled(builder, vector, [i ^ distance for i in range(2 * WIDTH)]))

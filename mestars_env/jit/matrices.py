@@ -1,8 +1,10 @@
 """Small complex matrix operations for kernels. At these sizes a call into BLAS costs more than the arithmetic."""
 
+from functools import partial
+
 import numpy as np
 
-from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.compiled import compiled, compiled_in_callers, compiled_in_place
 from mestars_env.jit.lanes import WIDTH, add_parts, add_product, conjugate, load, store, total, zeros
 
 
@@ -24,7 +26,7 @@ def unit(value: complex) -> complex:
     return scaled(1 / np.sqrt(size), value) if size > 1e-200 else 1 + 0j
 
 
-@compiled
+@compiled_in_callers
 def blank(rows: int, columns: int) -> np.ndarray:
     """A complex matrix of zeros. Each other way of making an array would have to be compiled too."""
     matrix = np.empty((rows, columns), np.complex128)
@@ -32,7 +34,7 @@ def blank(rows: int, columns: int) -> np.ndarray:
     return matrix
 
 
-@compiled
+@compiled_in_callers
 def blank_real(rows: int, columns: int) -> np.ndarray:
     matrix = np.empty((rows, columns))
     clear(matrix)
@@ -46,7 +48,7 @@ def copied(matrix: np.ndarray) -> np.ndarray:
     return result
 
 
-@compiled_in_place
+@partial(compiled_in_callers, allocates=False)
 def clear(matrix: np.ndarray) -> None:
     for row in range(matrix.shape[0]):
         for column in range(matrix.shape[1]):

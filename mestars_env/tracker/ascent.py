@@ -27,6 +27,7 @@ from mestars_env.jit.matrices import (
 )
 from mestars_env.tracker.gradients import Smoothing, Workspace, differentiate, new_workspace, position_gradient
 from mestars_env.tracker.link import Hops, Link, Point, Service, fill_hops
+from mestars_env.tracker.surface import pack_surface_gradient, unpack_surface
 
 _MEMORY = 10
 _LONGEST_STEP = 0.3
@@ -108,8 +109,8 @@ def _pack(point: Point, moving: bool) -> tuple[np.ndarray, np.ndarray]:
 @compiled_in_place
 def _unpack(z: np.ndarray, scales: np.ndarray, point: Point) -> float:
     """v = scale · z / norm and θ_n = z_n / ‖z_n‖. Returns 1 / norm, and leaves each 1 / ‖z_n‖ in the scales."""
-    surface, precoders = point.surface, point.precoders
-    (streams, antennas), elements = precoders.shape, surface.shape[1]
+    precoders = point.precoders
+    streams, antennas = precoders.shape
     power, part = 0.0, z[int(scales[0, streams + 1]) :]
     for j in range(streams):
         scale = scales[0, j]
@@ -122,18 +123,15 @@ def _unpack(z: np.ndarray, scales: np.ndarray, point: Point) -> float:
     for j in range(streams):
         if scales[0, j]:
             scale_row(precoders, j, inverse_norm, precoders, j)
-    transmit = z[elements:]
-    for n in range(elements):
-        inverse = scales[1, n] = 1 / math.sqrt(energy(z[n]) + energy(transmit[n]))
-        surface[0, n], surface[1, n] = scaled(inverse, z[n]), scaled(inverse, transmit[n])
+    unpack_surface(z, point.surface, scales[1])
     return inverse_norm
 
 
 @compiled_in_place
 def _pack_gradient(d_z: np.ndarray, scales: np.ndarray, inverse_norm: float, point: Point, work: Workspace) -> None:
     """The chain rule through `_unpack`: each gradient loses its part along the sphere's radius."""
-    surface, precoders, d_surface, d_precoders = point.surface, point.precoders, work.d_surface, work.d_precoders
-    (streams, antennas), elements = precoders.shape, surface.shape[1]
+    precoders, d_precoders = point.precoders, work.d_precoders
+    streams, antennas = precoders.shape
     radial, part = 0.0, d_z[int(scales[0, streams + 1]) :]
     for j in range(streams):
         if scales[0, j]:
@@ -144,13 +142,7 @@ def _pack_gradient(d_z: np.ndarray, scales: np.ndarray, inverse_norm: float, poi
             for b in range(antennas):
                 part[b] = scaled(factor, d_precoders[j, b] - scaled(radial, precoders[j, b]))
             part = part[antennas:]
-    d_transmit = d_z[elements:]
-    for n in range(elements):
-        reflect, transmit, inverse = surface[0, n], surface[1, n], scales[1, n]
-        by_reflect, by_transmit = d_surface[0, n], d_surface[1, n]
-        radial = (reflect.conjugate() * by_reflect + transmit.conjugate() * by_transmit).real
-        d_z[n] = scaled(inverse, by_reflect - scaled(radial, reflect))
-        d_transmit[n] = scaled(inverse, by_transmit - scaled(radial, transmit))
+    pack_surface_gradient(d_z, point.surface, work.d_surface, scales[1])
 
 
 @compiled_in_place

@@ -1,4 +1,4 @@
-"""A smooth stand-in for the robust sum rate under rate floors, and its analytic gradient.
+"""The smooth objective at a point, and its analytic gradient through the rates and the channel.
 
 For a complex variable z, `d_z` is ∂f/∂Re z + j ∂f/∂Im z.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.compiled import compiled, compiled_in_callers, compiled_in_place
 from mestars_env.jit.lanes import WIDTH, add_product, conjugate, load, store, zeros
 from mestars_env.jit.matrices import (
     add_conjugate_row,
@@ -16,18 +16,19 @@ from mestars_env.jit.matrices import (
     blank,
     blank_real,
     clear,
-    energy,
     multiply,
     row_energy,
     row_product,
     scaled,
 )
 from mestars_env.tracker.link import Hops, Point, Service, Waves, cascade, phasor
+from mestars_env.tracker.objective import smooth_objective
+from mestars_env.tracker.rates import power_bounds
 
 _BITS = 1 / math.log(2)
-SHORTFALL_WEIGHT = 20.0
 # The rows of `Workspace.table`
-_POWER, _D_POWER, _STRENGTH, _COMMON_SINR, _COMMON_NOISE, _PRIVATE_SINR, _PRIVATE_NOISE, _COMMON, _NEED_SLOPE = range(9)
+_POWER, _D_POWER, _STRENGTH, _COMMON_SINR, _COMMON_NOISE, _PRIVATE_SINR, _PRIVATE_NOISE = range(7)
+_COMMON_SHARE, _PRIVATE_RATE, _PRIVATE_SLOPE, _ROWS = range(7, 11)
 
 
 class Smoothing(NamedTuple):
@@ -47,7 +48,7 @@ class Workspace(NamedTuple):
     table: np.ndarray  # a row for each quantity, and a column for each user or stream
 
 
-@compiled
+@compiled_in_callers
 def new_workspace(hops: Hops) -> Workspace:
     (users, elements), antennas = hops.outbound.shape, hops.inbound.shape[1]
     return Workspace(
@@ -57,25 +58,8 @@ def new_workspace(hops: Hops) -> Workspace:
         pulls=blank(users, elements),
         d_surface=blank(2, elements),
         amplitudes=blank(users, users + 1),
-        table=blank_real(_NEED_SLOPE + 1, users + 1),
+        table=blank_real(_ROWS, users + 1),
     )
-
-
-def blank_workspace(hops: Hops) -> Workspace:
-    """`new_workspace` for Python, without a compilation."""
-    (users, elements), antennas = hops.outbound.shape, hops.inbound.shape[1]
-    shapes = ((users, antennas), (users, antennas), (users + 1, antennas), (users, elements), (2, elements))
-    matrices = (np.zeros(shape, complex) for shape in (*shapes, (users, users + 1)))
-    return Workspace._make([*matrices, np.zeros((_NEED_SLOPE + 1, users + 1))])
-
-
-@compiled_in_place
-def _softplus(value: float, softness: float) -> tuple[float, float]:
-    """A smooth max(value, 0) and its slope."""
-    if abs(value) > 30 * softness:
-        return (value, 1.0) if value > 0 else (0.0, 0.0)
-    grown = math.exp(value / softness)
-    return softness * math.log(1 + grown), grown / (1 + grown)
 
 
 @compiled_in_place
@@ -98,57 +82,44 @@ def _fill_sinrs(work: Workspace, precoders: np.ndarray, csi_error: float) -> Non
             if table[_POWER, j] == 0:
                 continue
             amplitude = work.amplitudes[u, j] = row_product(channels, u, precoders, j)
-            nominal, margin = energy(amplitude), csi_error * table[_STRENGTH, u] * table[_POWER, j]
+            least, most = power_bounds(amplitude, csi_error, table[_STRENGTH, u], table[_POWER, j])
             if j == 0:
-                common_signal = nominal - margin
+                common_signal = least
             elif j == u + 1:
-                own_signal, own_leak = nominal - margin, nominal + margin
+                own_signal, own_leak = least, most
             else:
-                others += nominal + margin
+                others += most
         table[_COMMON_NOISE, u], table[_PRIVATE_NOISE, u] = others + own_leak, others
         table[_COMMON_SINR, u], table[_PRIVATE_SINR, u] = common_signal / (others + own_leak), own_signal / others
 
 
 @compiled_in_place
-def _smooth_rate(table: np.ndarray, floors: np.ndarray, softness: float) -> tuple[float, float]:
-    """softmin_u R⁰_u + Σ Rᵖ_u - weight · softplus(Σ softplus(floor_u - Rᵖ_u) - softmin_u R⁰_u), and the floors' price.
-
-    Leaves each user's weight in the softmin in `table`.
-    """
-    users = floors.shape[0]
-    private_sum, need, lowest, any_floor = 0.0, 0.0, math.inf, False
+def _smooth_rates(table: np.ndarray, softness: float) -> float:
+    """The softmin of the users' common rates. Each user's share in it, and its private rate, go into `table`."""
+    shares, users, lowest, total = table[_COMMON_SHARE], table.shape[1] - 1, math.inf, 0.0
     for u in range(users):
-        table[_COMMON, u] = _leaky_rate(table[_COMMON_SINR, u])
-        if table[_COMMON, u] < lowest:
-            lowest = table[_COMMON, u]
-        private = _leaky_rate(table[_PRIVATE_SINR, u])
-        private_sum += private
-        gap, table[_NEED_SLOPE, u] = _softplus(floors[u] - private, softness) if floors[u] > 0 else (0.0, 0.0)
-        need += gap
-        any_floor |= floors[u] > 0
-    total_weight = 0.0
+        shares[u], table[_PRIVATE_RATE, u] = _leaky_rate(table[_COMMON_SINR, u]), _leaky_rate(table[_PRIVATE_SINR, u])
+        lowest = shares[u] if shares[u] < lowest else lowest
     for u in range(users):
-        exponent = (lowest - table[_COMMON, u]) / softness
-        table[_COMMON, u] = math.exp(exponent if exponent > -60 else -60.0)
-        total_weight += table[_COMMON, u]
+        exponent = (lowest - shares[u]) / softness
+        shares[u] = math.exp(exponent if exponent > -60 else -60.0)
+        total += shares[u]
     for u in range(users):
-        table[_COMMON, u] /= total_weight
-    common = lowest - softness * math.log(total_weight) if table[_POWER, 0] > 0 else 0.0
-    shortfall, slope = _softplus(need - common, softness) if any_floor else (0.0, 0.0)
-    return common + private_sum - SHORTFALL_WEIGHT * shortfall, SHORTFALL_WEIGHT * slope
+        shares[u] /= total
+    return lowest - softness * math.log(total) if table[_POWER, 0] > 0 else 0.0
 
 
 @compiled_in_place
-def _fill_prices(work: Workspace, precoders: np.ndarray, csi_error: float, floor_price: float) -> None:
+def _fill_prices(work: Workspace, precoders: np.ndarray, csi_error: float, common_slope: float) -> None:
     """The chain rule from the rates back to the channels and the precoders."""
     channels, prices, d_precoders, table = work.channels, work.prices, work.d_precoders, work.table
     users = channels.shape[0]
     clear(d_precoders)
     for u in range(users):
         common_sinr, private_sinr = table[_COMMON_SINR, u], table[_PRIVATE_SINR, u]
-        d_common = (1 + floor_price) * table[_COMMON, u] * 2 * _BITS
+        d_common = common_slope * table[_COMMON_SHARE, u] * 2 * _BITS
         d_common /= (1 + common_sinr if common_sinr > 0 else 1.0) * table[_COMMON_NOISE, u]
-        d_private = (1 + floor_price * table[_NEED_SLOPE, u]) * 2 * _BITS
+        d_private = table[_PRIVATE_SLOPE, u] * 2 * _BITS
         d_private /= (1 + private_sinr if private_sinr > 0 else 1.0) * table[_PRIVATE_NOISE, u]
         d_strength = 0.0
         for j in range(users + 1):
@@ -179,10 +150,11 @@ def _fill_prices(work: Workspace, precoders: np.ndarray, csi_error: float, floor
 def differentiate(service: Service, hops: Hops, point: Point, smoothing: Smoothing, work: Workspace) -> float:
     """The smooth rate at `point`, with its gradients in `work`. A stream whose precoder is zero stays switched off."""
     csi_error, pulls, d_surface = service.csi_error * smoothing.error_share, work.pulls, work.d_surface
-    cascade(hops, service.sides, point.surface, pulls, work.channels)
+    cascade(hops, service, point.surface, pulls, work.channels)
     _fill_sinrs(work, point.precoders, csi_error)
-    value, floor_price = _smooth_rate(work.table, service.floors, smoothing.softness)
-    _fill_prices(work, point.precoders, csi_error, floor_price)
+    common, private = _smooth_rates(work.table, smoothing.softness), work.table[_PRIVATE_RATE]
+    value, common_slope = smooth_objective(common, private, service, smoothing.softness, work.table[_PRIVATE_SLOPE])
+    _fill_prices(work, point.precoders, csi_error, common_slope)
     multiply(pulls, work.prices, hops.by_antenna)
     clear(d_surface)
     for u in range(pulls.shape[0]):
@@ -192,12 +164,6 @@ def differentiate(service: Service, hops: Hops, point: Point, smoothing: Smoothi
             store(pulls, u, n, pull)
             store(d_surface, side, n, add_product(load(d_surface, side, n), 1.0, pull))
     return value
-
-
-@compiled_in_place
-def worth(d_surface: np.ndarray, n: int) -> float:
-    """What element n adds to the smooth rate to first order, with its best coefficients."""
-    return math.sqrt(energy(d_surface[0, n]) + energy(d_surface[1, n]))
 
 
 @compiled
@@ -236,13 +202,3 @@ def position_gradient(
                     gradient[n, 0] += slope * wave_x
                     gradient[n, 1] += slope * wave_y
     return gradient
-
-
-@compiled
-def aligned_surface(d_surface: np.ndarray) -> np.ndarray:
-    """The coefficients that the tracker is heading for. With them, its residual error stays out of a gradient."""
-    surface = blank(2, d_surface.shape[1])
-    for n in range(surface.shape[1]):
-        for side in range(2):
-            surface[side, n] = scaled(1 / (worth(d_surface, n) + 1e-150), d_surface[side, n])
-    return surface

@@ -110,10 +110,13 @@ def hops_at(link: Link, positions: np.ndarray) -> Hops:
     return hops
 
 
+def channels_through(hops: Hops, service: Service, surface: np.ndarray) -> np.ndarray:
+    """`cascade` for Python, (K, N_B): user u receives channels[u] @ v."""
+    return (hops.outbound * surface[service.sides].conj()) @ hops.inbound
+
+
 def channels_at(link: Link, point: Point) -> np.ndarray:
-    """(K, N_B): user u receives channels[u] @ v."""
-    hops = hops_at(link, point.positions)
-    return (hops.outbound * point.surface[link.service.sides].conj()) @ hops.inbound
+    return channels_through(hops_at(link, point.positions), link.service, point.surface)
 
 
 @compiled
@@ -152,20 +155,20 @@ def fill_hops(waves: Waves, positions: np.ndarray, hops: Hops) -> None:
 
 
 @compiled_in_place
-def cascade(hops: Hops, sides: np.ndarray, surface: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+def cascade(hops: Hops, service: Service, surface: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """out[u] = Σ_n conj(θ[side_u, n]) outbound[u, n] inbound[n]. `weights` is (K, N_S) scratch."""
     outbound = hops.outbound
     for u in range(outbound.shape[0]):
-        side = sides[u]
+        side = service.sides[u]
         for n in range(0, outbound.shape[1], WIDTH):
             store(weights, u, n, add_product(zeros(), conjugate(load(surface, side, n)), load(outbound, u, n)))
     multiply(out, weights, hops.inbound)
 
 
 @compiled
-def channels_of(hops: Hops, sides: np.ndarray, surface: np.ndarray) -> np.ndarray:
+def channels_of(hops: Hops, service: Service, surface: np.ndarray) -> np.ndarray:
     """`cascade` into a new (K, N_B) matrix."""
     users, elements = hops.outbound.shape
     channels = blank(users, hops.inbound.shape[1])
-    cascade(hops, sides, surface, blank(users, elements), channels)
+    cascade(hops, service, surface, blank(users, elements), channels)
     return channels

@@ -84,7 +84,7 @@ def carry(service: Service, old: Hops, new: Hops, point: Point) -> None:
     """
     surface, precoders, sides = point.surface, point.precoders, service.sides
     users, elements = old.outbound.shape
-    old_rows = channels_of(old, sides, surface)
+    old_rows = channels_of(old, service, surface)
     for n in range(elements):
         overlap = 0j
         for j in range(users + 1):
@@ -97,7 +97,7 @@ def carry(service: Service, old: Hops, new: Hops, point: Point) -> None:
                     turn += scaled(weight, old.outbound[u, n].conjugate() * new.outbound[u, n])
             surface[side, n] *= unit(overlap * turn)
 
-    rows, targets = channels_of(new, sides, surface), blank(users, users + 1)
+    rows, targets = channels_of(new, service, surface), blank(users, users + 1)
     _normalise_rows(old_rows)
     _normalise_rows(rows)
     for u in range(users):

@@ -103,23 +103,23 @@ def new_tracker(link: Link, positions: np.ndarray) -> Tracker:
 
 def finish(link: Link, point: Point) -> float:
     """Meet the floors exactly, and return the point's `merit`."""
-    return settle(channels_at(link, point), point.precoders, link.service.csi_error, link.service.floors)
+    return settle(link.service, channels_at(link, point), point.precoders)
 
 
 @compiled
 def _finish(service: Service, hops: Hops, point: Point) -> float:
-    return settle(channels_of(hops, service.sides, point.surface), point.precoders, service.csi_error, service.floors)
+    return settle(service, channels_of(hops, service, point.surface), point.precoders)
 
 
 @compiled
 def rates_at(service: Service, hops: Hops, point: Point) -> tuple[float, np.ndarray]:
-    return exact_rates(channels_of(hops, service.sides, point.surface), point.precoders, service.csi_error)
+    return exact_rates(service, channels_of(hops, service, point.surface), point.precoders)
 
 
 @compiled
 def _aim_afresh(service: Service, hops: Hops, point: Point, streams: np.ndarray, effort: int) -> float:
     """Aim fresh precoders, and bring the CSI error in gradually."""
-    overwrite(point.precoders, aim_precoders(channels_of(hops, service.sides, point.surface), streams, _COMMON_POWER))
+    overwrite(point.precoders, aim_precoders(channels_of(hops, service, point.surface), streams, _COMMON_POWER))
     value = 0.0
     for smoothing in _FRESH_SMOOTHINGS:
         value = ascend(service, hops, point, _FRESH_BUDGET * effort, smoothing, None)
@@ -163,7 +163,8 @@ def first_solve(service: Service, hops: Hops, tracker: Tracker, starts: Starts, 
     count, (streams, antennas) = starts.streams.shape[0], tracker.state.precoders.shape
     surfaces, precoders = blank(2 * count, starts.surfaces.shape[2]), blank(streams * count, antennas)
     values, best = blank_real(1, count)[0], -math.inf
-    for turn in range(count + (count // 3 if count > 3 else 1)):
+    finalists = count // 3 if count > 3 else 1
+    for turn in range(count + finalists):  # one loop for the heats and the final, so that `rival` is compiled once
         k = turn
         if turn >= count:
             k = 0

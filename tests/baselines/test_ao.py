@@ -7,7 +7,7 @@ import pytest
 
 import baselines
 from baselines.ao.active import active_matrices, recover_precoders, update_precoders
-from baselines.ao.element import ORDERS, add_element, aim_carry, element_model, power_terms
+from baselines.ao.element import ORDERS, ElementModel, add_element, aim_carry, power_terms
 from baselines.ao.options import AOOptions
 from baselines.ao.passive import passive_matrices, recover_surface
 from baselines.ao.position import fill_program, new_sweep, update_positions
@@ -36,12 +36,16 @@ def started(seed=0, start=0, model="paper", **fields):
     return instance, link, starting_points(link, instance.start_positions.copy(), True)[start]
 
 
+def two_users(floor):
+    return link_of(Instance.draw(Scenario(csi_error=0, min_rate=floor).replace(n_users=2))).service
+
+
 def lifted(vectors):
     return vectors[:, :, None] * vectors[:, None].conj()
 
 
 def lifted_element(link, point, element, carry_phases=False):
-    model = element_model(link, point, carry_phases)
+    model = ElementModel.of(link, point, carry_phases)
     if carry_phases:
         aim_carry(model, element)
     add_element(model, element, -1.0)
@@ -52,9 +56,15 @@ def programs(link, point):
     """One subproblem of each block, with the solver's method for it."""
     service, (elements, antennas) = link.service, link.waves.bound.shape
     active = active_matrices(channels_at(link, point), service.csi_error, True)
-    yield "covariances", linearised(active, lifted(point.precoders), service.floors, np.zeros(antennas, np.int64))
+    yield (
+        "covariances",
+        linearised(active, traces(active, lifted(point.precoders)) + 1, service.floors, np.zeros(antennas, np.int64)),
+    )
     passive = passive_matrices(link, point)
-    yield "covariances", linearised(passive, lifted(point.surface), service.floors, np.arange(elements))
+    yield (
+        "covariances",
+        linearised(passive, traces(passive, lifted(point.surface)) + 1, service.floors, np.arange(elements)),
+    )
     sweep = new_sweep(link, point, False)
     fill_program(sweep, 0)
     yield "displacement", sweep.program
@@ -130,7 +140,7 @@ def test_randomisation_beats_the_eigenvector_on_higher_rank_solutions():
     rng, (_, link, point) = np.random.default_rng(0), started(n_elements=6, min_rate=0)
     # Two orthogonal users: the eigenvector of a full-rank common covariance reaches only one of them.
     blocks = np.array([np.diag([0.51, 0.49]), np.zeros((2, 2)), np.zeros((2, 2))], complex)
-    arguments = (blocks, 10 * np.eye(2, dtype=complex), 0.0, np.ones(2))
+    arguments = (blocks, two_users(floor=1.0), 10 * np.eye(2, dtype=complex))
     precoders, merit = recover_precoders(*arguments, 100, rng)
     assert recover_precoders(*arguments, 0, rng)[1] < 0 < 5.5 < merit
     assert np.sum(np.abs(precoders) ** 2) == pytest.approx(1)
@@ -177,10 +187,10 @@ def test_clarabel_gets_the_data_that_cvxpy_would_give_it():
 @pytest.mark.parametrize("solver", [ReferenceSolver, fast.FastSolver])
 def test_the_active_block_leaves_no_stream_faintly_on(solver):
     _, link, point = started(start=-1)
-    arguments = (link.service.csi_error, link.service.floors, solver(), AOOptions(), np.random.default_rng(0))
+    arguments = (solver(), AOOptions(), np.random.default_rng(0))
     precoders = point.precoders
     for _ in range(3):
-        precoders = update_precoders(channels_at(link, point), precoders, *arguments)
+        precoders = update_precoders(link.service, channels_at(link, point), precoders, *arguments)
         powers = np.sum(np.abs(precoders) ** 2, axis=1)
         assert powers[powers > 0].min() > 1e-6
     assert not powers.all()
@@ -190,7 +200,7 @@ def test_the_active_block_leaves_no_stream_faintly_on(solver):
 def test_a_faint_stream_stays_on_only_if_it_carries_data(gain, stays_on):
     blocks = lifted(np.array([[0, 0], [1, 0], [0, 1e-4]], complex))
     channels = gain * np.eye(2, dtype=complex)
-    precoders, _ = recover_precoders(blocks, channels, 0.0, np.zeros(2), 0, np.random.default_rng(0))
+    precoders, _ = recover_precoders(blocks, two_users(floor=0.0), channels, 0, np.random.default_rng(0))
     assert precoders[2].any() == stays_on
 
 

@@ -261,3 +261,12 @@ def test_where_users_move_sdma_has_no_common_stream_in_any_slot(method):
         for access in ("rsma", "sdma")
     )
     assert not any(design.precoders[0].any() for design in sdma.schedule) and sdma.net_rate < rsma.net_rate - 0.3
+
+
+@pytest.mark.parametrize(("method", "options"), [("joint", {"budget": 0.05}), ("ao-fast", {"max_rounds": 5})])
+def test_re_solving_over_time_gains_rate(method, options):
+    instance = Instance.draw(SMALL_MULTIPATH.replace(user_speed_mps=0.2))  # two wavelengths in the episode
+    rules = {"env": MOBILE_ID, "episode_steps": 32}
+    stay = baselines.solve(instance, "stay", **rules).net_rate
+    once, often = (baselines.solve(instance, method, every=every, **options, **rules).net_rate for every in (32, 4))
+    assert often > once + 0.1 and often > stay + 0.5

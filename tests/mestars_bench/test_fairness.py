@@ -158,7 +158,7 @@ def test_every_option_of_a_method_changes_its_key(method):
     tried = 0
     for env in (ENV_ID, MOBILE_ID, BLIND_ID):
         try:
-            options = methods.resolve_options(method, {}, rules := rules_for(env))
+            options = methods.ALL_METHODS[method].settings({}, rules := rules_for(env))
         except InputError:
             continue
         texts = [method, *(f"{method}/{name}={other_than(name, value)}" for name, value in options.items())]

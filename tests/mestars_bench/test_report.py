@@ -23,7 +23,7 @@ SMALL = Scenario.from_file("small")
 
 @pytest.fixture(autouse=True)
 def _few_pictures(monkeypatch):
-    monkeypatch.setattr("mestars_bench.report.comparison_board._PICTURED_CHANNELS", 0)
+    monkeypatch.setattr("mestars_bench.report.comparison_board.picture_of", lambda _: np.zeros((1, 1, 3)))
     save = Figure.savefig
     monkeypatch.setattr(
         Figure, "savefig", lambda figure, path, **_: path.suffix == ".png" and save(figure, path, dpi=9)

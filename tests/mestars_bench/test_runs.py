@@ -18,7 +18,7 @@ from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task
 from mestars_env import InputError, Instance, Scenario
 
-LINE = "benchmark --scenario small --channels 6 --no-cache --methods joint,random"
+LINE = "benchmark --scenario small --channels 6 --no-cache --set episode_steps=3000 --methods joint,random"
 FRAGILE = """
 import os, baselines
 from mestars_env import Instance
@@ -196,3 +196,13 @@ def test_a_worker_that_loads_large_libraries_is_not_restarted():
 
     with new_process() as worker:
         assert len({worker.submit(task).result() for task in (os.getpid, grow, os.getpid)}) == 1
+
+
+def test_a_small_run_starts_no_worker_and_a_large_one_does(monkeypatch):
+    sent = []
+    monkeypatch.setattr(runner, "run_locally", lambda tasks, jobs: sent.extend(tasks) or ())
+    store, scenario = Store(Path("solves")), Scenario.from_file("small")
+    for method, count in (("stay", 3), ("joint", 60)):
+        tasks = [Task(parse_method(method), Instance.draw(scenario, index=index)) for index in range(count)]
+        runner.run_tasks(tasks, store, runner.Compute(jobs=2))
+    assert len(list(store.folder.iterdir())) == 3 and len(sent) == 60

@@ -2,7 +2,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mestars_bench.statistics import interval, percent, student
+from mestars_bench.statistics import interval, percent
+
+
+def student(values):
+    return interval(values[None])
 
 
 def test_pairing_narrows_the_interval_and_seeds_widen_it():

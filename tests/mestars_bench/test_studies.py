@@ -19,7 +19,7 @@ from mestars_env import Scenario
 
 def test_the_nine_studies_cover_the_stated_ranges():
     studies = [load_study(name) for name in paper_studies()]
-    scenarios = [scenario for study in studies for _, _, scenario in study.points(Scenario())]
+    scenarios = [Scenario().replace(**settings) for study in studies for _, _, settings in study.settings()]
     ranges = {
         "n_elements": (8, 32),
         "n_antennas": (4, 16),
@@ -64,7 +64,11 @@ def synthetic(curves, field="f", history=(), name="study", claims=()):
             )
     x = None if len(history) else {"field": field, "values": list(range(curve.shape[1]))}
     study = {"name": name, "title": name, "x": x, "claims": claims}
-    return {"study": study, "panels": [list(curves)], "methods": [{"group": group} for group in curves]}, rows
+    return {
+        "study": study,
+        "panels": [list(curves)],
+        "methods": [{"group": group, "method": group} for group in curves],
+    }, rows
 
 
 def report_of(*studies):

@@ -13,7 +13,7 @@ from mestars_env.env.motion import move
 from mestars_env.jit import compiled
 from mestars_env.layout import pair_distances
 from mestars_env.tracker import ascent
-from mestars_env.tracker.gradients import Smoothing, blank_workspace
+from mestars_env.tracker.gradients import Smoothing, new_workspace
 from mestars_env.tracker.link import Point, blank_hops, link_of
 
 ACTIONS = np.random.default_rng(0).uniform(-1, 1, (40, 32)).astype(np.float32)
@@ -145,7 +145,7 @@ def test_the_trackers_gradient_matches_finite_differences(model):
 
     def value(at, gradient):
         vectors[ascent._TRIAL] = at.view(complex)
-        result = ascent._try(*arguments, blank_workspace(hops))
+        result = ascent._try(*arguments, new_workspace(hops))
         gradient[:] = vectors[ascent._TRIAL_GRADIENT].view(float)
         return result
 

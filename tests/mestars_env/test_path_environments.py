@@ -12,8 +12,10 @@ import mestars_env
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Scenario, evaluate
 from mestars_env.env.rules import rules_for
 from mestars_env.env.schedule import evaluate_schedule
-from mestars_env.tracker.link import Point, link_of
-from mestars_env.tracker.worth import prices_at, worths
+from mestars_env.tracker.gradients import differentiate, new_workspace
+from mestars_env.tracker.link import Point, hops_at, link_of
+from mestars_env.tracker.tracking import STATE_SMOOTHING
+from mestars_env.tracker.worth import worths
 
 IDS = [MULTIPATH_ID, MOBILE_ID, BLIND_ID]
 MOBILE = Scenario.from_file("mobile")
@@ -67,11 +69,18 @@ def test_the_rings_show_the_true_worth_and_its_change():
     env = gym.make(MOBILE_ID).unwrapped
     env.reset(seed=1)
     observation = env.step(ACTIONS[0])[0]
-    tracker = env._episodes.slots.tracker
-    prices = prices_at(link_of(env.instance.at(0.01)), Point(*(part[0] for part in tracker.state)))
+    state, link = Point(*(part[0] for part in env._episodes.slots.tracker.state)), link_of(env.instance.at(0.01))
+    hops = hops_at(link, state.positions)
+    differentiate(link.service, hops, state, STATE_SMOOTHING, work := new_workspace(hops))
 
     def field(seconds, places):
-        return worths(link_of(env.instance.at(seconds)), prices, places, np.array([0]))[0]
+        """At the prices of now."""
+        waves = link_of(env.instance.at(seconds)).waves
+        outbound = (waves.amplitudes[:, None] @ np.exp(-1j * (waves.departing @ places.T)))[:, 0]
+        pulls = outbound * (work.prices @ waves.rows.T @ np.exp(1j * (waves.incident @ places.T)))
+        return np.hypot(abs(pulls[:2].sum(axis=0)), abs(pulls[2:].sum(axis=0)))
+
+    np.testing.assert_allclose(worths(link, state, env.places), field(0.01, env.places))
 
     typical = field(0.01, env.positions).mean()
     for place in (0, 5, 40, 64):

@@ -3,7 +3,8 @@ import pytest
 
 from mestars_env import InputError, Instance, Paths, Scenario, channel
 from mestars_env.files.channel_set import exported_scenario, resolve_channel_file
-from mestars_env.files.rays import INBOUND, OUTBOUND, RAY_NAMES, rate_bounds
+from mestars_env.files.rays import INBOUND, OUTBOUND, RAY_NAMES
+from mestars_env.paths import rate_bounds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -15,9 +15,10 @@ from mestars_env.env.observations.shared import describe_clearance, describe_own
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.lanes import WIDTH, add_product, load, store
-from mestars_env.jit.matrices import blank, blank_real, energy, multiply
-from mestars_env.tracker.gradients import aligned_surface, path_prices, position_gradient
+from mestars_env.jit.matrices import blank, blank_real, multiply
+from mestars_env.tracker.gradients import path_prices, position_gradient
 from mestars_env.tracker.link import Link, phasor
+from mestars_env.tracker.surface import aligned_surface, worth
 
 _GRADIENT, _FIRST_MAP = FIELD.scalars.index("gradient_x"), len(FIELD.scalars)
 CHANGE_SLOTS = 4  # the change over one slot is multiplied by this, to give it about the size of the worth
@@ -30,7 +31,7 @@ class Rings(NamedTuple):
     maps: int  # 2, or 3 with the change
 
 
-def new_rings(link: Link, features: Features) -> Rings:
+def new_senses(link: Link, features: Features) -> Rings:
     places = features.places.T.copy()
     inbound, outbound = link.waves.incident @ places, link.waves.departing @ places
     return Rings(places, np.exp(1j * inbound), np.exp(-1j * outbound), len(features.maps))
@@ -79,16 +80,16 @@ def _describe_rings(slot: Slot, rings: Rings, pulls: np.ndarray, blocks: np.ndar
     elements, count, scale = blocks.shape[0], rings.places.shape[1], 1 / typical_worth(slot.worths)
     for n in range(elements):
         describe_clearance(slot.link, slot.tracker.state.positions, rings.places, n, blocks[n, _FIRST_MAP:])
-        worth, change = blocks[n, _FIRST_MAP + count :], blocks[n, _FIRST_MAP + 2 * count :]
+        worths, change = blocks[n, _FIRST_MAP + count :], blocks[n, _FIRST_MAP + 2 * count :]
         for r in range(count):
-            worth[r] = scale * math.sqrt(energy(pulls[n, r]) + energy(pulls[elements + n, r])) - 1
+            worths[r] = scale * worth(pulls[n, r], pulls[elements + n, r]) - 1
         for r in range(change.shape[0]):
-            before = scale * math.sqrt(energy(pulls[2 * elements + n, r]) + energy(pulls[3 * elements + n, r])) - 1
-            change[r] = CHANGE_SLOTS * (worth[r] - before)
+            before = scale * worth(pulls[2 * elements + n, r], pulls[3 * elements + n, r]) - 1
+            change[r] = CHANGE_SLOTS * (worths[r] - before)
 
 
 @compiled
-def observe_field(slots: Slot, senses: Rings, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
+def observe(slots: Slot, senses: Rings, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
     for k in range(claimed.shape[0]):
         slot, rings = entry(slots, claimed[k]), entry(senses, claimed[k])
         link, positions = slot.link, slot.tracker.state.positions

@@ -39,7 +39,7 @@ class Log(NamedTuple):
     entries: np.ndarray  # (N_S, _LOGGED, 4): a resting element overwrites its newest, and so keeps its older ones
 
 
-def new_log(link: Link, features: Features) -> Log:
+def new_senses(link: Link, features: Features) -> Log:
     elements = len(link.waves.bound)
     recent, entries = (np.full((elements, length, 4), _UNUSED) for length in (RECALLED_SLOTS + 1, _LOGGED))
     return Log(features.places.T.copy(), recent, entries)
@@ -149,7 +149,7 @@ def _regress(
 
 
 @compiled
-def observe_measurements(slots: Slot, senses: Log, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
+def observe(slots: Slot, senses: Log, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
     for k in range(claimed.shape[0]):
         slot, log = entry(slots, claimed[k]), entry(senses, claimed[k])
         positions, count, now = slot.tracker.state.positions, log.places.shape[1], float(slot.steps[0])

@@ -8,18 +8,22 @@ import math
 
 import numpy as np
 
-from mestars_env.env.features import PHASES
+from mestars_env.env.features import PHASES, Features
 from mestars_env.env.kernel import Settings, Slot
 from mestars_env.env.observations.shared import describe_surroundings, typical_worth, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.matrices import blank_real, energy, row_product, scaled
-from mestars_env.tracker.link import phasor
+from mestars_env.tracker.link import Link, phasor
 
 _WIDTH = len(PHASES.element)
 _GRADIENT, _SCATTER, _SIDES, _SHARE, _LEVERAGE, _SURROUNDINGS = map(
     PHASES.element.index, ("gradient_x", "scatter_cos", "reflect_cos", "reflect_share", "leverage", "push_x")
 )
+
+
+def new_senses(link: Link, features: Features) -> None:
+    return None
 
 
 @compiled_in_place
@@ -35,7 +39,8 @@ def _add_beat(block: np.ndarray, at: int, beat: complex, wave_x: float, wave_y: 
 @compiled_in_place
 def _add_waves(slot: Slot, n: int, block: np.ndarray) -> None:
     """Element n's beats, and its gradient with the coefficients that the tracker is heading for."""
-    waves, sides, pulls, positions = slot.link.waves, slot.link.service.sides, slot.work.pulls, slot.tracker.state[0]
+    waves, sides, pulls = slot.link.waves, slot.link.service.sides, slot.work.pulls
+    positions = slot.tracker.state.positions
     incident, departing = waves.incident[0], waves.departing
     arrival = phasor(incident[0] * positions[n, 0] + incident[1] * positions[n, 1])
     for side in range(2):
@@ -74,7 +79,7 @@ def _describe(slot: Slot, settings: Settings, blocks: np.ndarray) -> None:
 
 
 @compiled
-def observe_phases(slots: Slot, senses: None, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
+def observe(slots: Slot, senses: None, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
     for k in range(claimed.shape[0]):
         slot = entry(slots, claimed[k])
         blocks = blank_real(slot.worths.shape[0], _WIDTH)

@@ -1,4 +1,4 @@
-"""Scenario files, and the examples that ship with the package."""
+"""The fields in a scenario file, or in one of the examples that ship with the package."""
 
 import os
 from pathlib import Path
@@ -6,7 +6,6 @@ from typing import Any
 
 from mestars_env.errors import InputError
 from mestars_env.files.text import parse_value, read_table
-from mestars_env.scenario import Scenario
 
 _EXAMPLES = Path(__file__).parents[1] / "scenarios"
 
@@ -20,14 +19,10 @@ def field_values(value: Any) -> Any:
     return parse_value(value.lower()) if isinstance(value, str) else value
 
 
-def read_scenario(path: str | os.PathLike[str]) -> Scenario:
+def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
     examples = {file.stem: file for file in sorted(_EXAMPLES.glob("*.toml"))}
     if not Path(path).is_file() and str(path) in examples:
         path = examples[str(path)]
     if not Path(path).exists():
         raise InputError(f"no scenario file at {path}. The shipped examples are: {', '.join(examples)}")
-    table = read_table(path, "scenario")
-    try:
-        return Scenario().replace(**field_values(table))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    return field_values(read_table(path, "scenario"))

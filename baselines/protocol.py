@@ -1,0 +1,83 @@
+"""What every built-in method declares. Nothing about a method is guessed from its name."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+from baselines.ladders import Ladders
+from mestars_env import InputError, Instance, Result, Scenario
+from mestars_env.env.kinds import KINDS, Kind
+from mestars_env.env.rules import Rules
+from mestars_env.errors import check_names
+from mestars_env.scenario import field_names
+
+Settings = Mapping[str, Any]
+Record = TypeVar("Record", bound=Any)
+
+
+class Cost(NamedTuple):
+    """A rough guess for one solve, which decides only where it runs."""
+
+    seconds: float
+    bytes: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    name: str
+    movable: bool = True  # whether its elements move
+    is_policy: ClassVar[bool]  # whether it acts through the environment, as an agent does
+
+    @abstractmethod
+    def runs_in(self, kind: Kind) -> bool: ...
+
+    @abstractmethod
+    def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
+        """Its records of options, which check their values, and those of their fields that it cannot honour here."""
+
+    @abstractmethod
+    def check(self, scenario: Scenario, settings: Settings, rules: Rules) -> None:
+        """Refuse, before any work, what it cannot serve."""
+
+    @abstractmethod
+    def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result: ...
+
+    @abstractmethod
+    def ladders(self, rules: Rules) -> Ladders:
+        """The settings that a benchmark tunes, with the values to try."""
+
+    @abstractmethod
+    def tune(self, instances: Sequence[Instance], given: Settings, rules: Rules) -> dict[str, Any]:
+        """The values on `ladders` that do best on `instances`, beside the `given` options."""
+
+    @abstractmethod
+    def knowledge(self, rules: Rules) -> str:
+        """What it may know, for tables."""
+
+    @abstractmethod
+    def cost(self, scenario: Scenario, rules: Rules) -> Cost: ...
+
+    def settings(self, options: Settings, rules: Rules) -> dict[str, Any]:
+        """Its defaults, with `options` checked and applied."""
+        if not self.runs_in(rules.kind):
+            fitting = ", ".join(kind.id for kind in KINDS.values() if self.runs_in(kind))
+            raise InputError(f"{self.name} does not run in {rules.env}. It runs in {fitting}")
+        records, unusable = self.defaults(rules)
+        known = [name for record in records for name in field_names(record) if name not in unusable]
+        if options and not known:
+            raise InputError(f"{self.name} takes no options, got {', '.join(options)}")
+        check_names(f"{self.name} option", options, known)
+        values = {name: value for record in records for name, value in vars(with_options(record, options)).items()}
+        return {name: values[name] for name in known}
+
+    def solve(self, instance: Instance, options: Settings, rules: Rules) -> Result:
+        settings = self.settings(options, rules)
+        rules.kind.check_instance(instance)
+        self.check(instance.scenario, settings, rules)
+        return self.run(instance, settings, rules)
+
+
+def with_options(record: Record, options: Settings) -> Record:
+    return dataclasses.replace(record, **{name: options[name] for name in field_names(record) if name in options})

@@ -1,0 +1,82 @@
+"""What the single and the batched Gymnasium environment share."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from gymnasium.error import DependencyNotInstalled
+
+from mestars_env.design import Design
+from mestars_env.env.arguments import ChannelSource, parse_arguments, refuse_fixed
+from mestars_env.env.episodes import episodes_for
+from mestars_env.env.rules import Rules
+from mestars_env.errors import check_names
+from mestars_env.instance import Instance
+from mestars_env.scenario import Scenario
+
+GivenScenario = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
+
+
+class Objects(np.ndarray):
+    """A batch's designs or instances."""
+
+
+# The objects in a last step's `info` pass through Gymnasium's `NumpyToTorch` and its kin as they are.
+with suppress(ImportError, DependencyNotInstalled):
+    from gymnasium.wrappers.array_conversion import array_conversion
+
+    for _kind in (Design, Instance, Objects):
+        array_conversion.register(_kind, lambda value, *_, **__: value)
+
+
+class OnEpisodes:
+    metadata: dict[str, Any]
+
+    def _open(
+        self,
+        count: int,
+        scenario: GivenScenario,
+        render_mode: str | None,
+        env: str,
+        options: Mapping[str, Any],
+        threads: int | None,
+    ) -> None:
+        if render_mode is not None:
+            check_names("render_mode", [render_mode], self.metadata["render_modes"])
+        chosen, rules, source, delivery = parse_arguments(env, scenario, options)
+        self._episodes = episodes_for([chosen] * count, rules, source, delivery, threads)
+        self.render_mode, self.observation_layout = render_mode, self._episodes.observation_layout
+
+    @property
+    def scenario(self) -> Scenario:
+        return self._episodes.scenarios[0]
+
+    @scenario.setter
+    def scenario(self, scenario: GivenScenario) -> None:
+        for slot in range(len(self._episodes.scenarios)):
+            self._episodes.set_scenario(slot, scenario)
+
+    @property
+    def rules(self) -> Rules:
+        return self._episodes.rules
+
+    @property
+    def source(self) -> ChannelSource:
+        return self._episodes.source
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        refuse_fixed(self, name, tuple(OnEpisodes.__subclasses__()))
+        if name == "spec" and value is not None:
+            value = dataclasses.replace(value, kwargs=_for_json(value.kwargs))
+        super().__setattr__(name, value)
+
+
+def _for_json(value: object) -> object:
+    if isinstance(value, Mapping):
+        return {name: _for_json(item) for name, item in value.items()}
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

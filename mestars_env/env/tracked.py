@@ -1,0 +1,138 @@
+"""Episodes in which actions move the elements, and the compiled tracker tunes all else."""
+
+import dataclasses
+import importlib
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from mestars_env.channel import plane_waves
+from mestars_env.design import Design
+from mestars_env.env import kernel
+from mestars_env.env.batches import copy_entry, stacked, with_entry
+from mestars_env.env.episodes import COMMON_RATE, DISTANCE, SHORTFALL, Episodes
+from mestars_env.env.features import BOUND
+from mestars_env.env.rules import Rules
+from mestars_env.evaluation import TOLERANCE
+from mestars_env.host.threads import Job
+from mestars_env.instance import Instance
+from mestars_env.problem.objective import best_shares
+from mestars_env.scenario import Scenario
+from mestars_env.tracker.gradients import new_workspace
+from mestars_env.tracker.link import Link, Point, blank_hops, design_of, link_of
+from mestars_env.tracker.tracking import Starts, first_starts, new_tracker
+
+RESTART_SLOTS = 16  # between the tracker's restarts where users move. A restart costs about as many steps
+
+
+def _blank_slot(link: Link, drift: kernel.Drift, starts: Starts) -> kernel.Slot:
+    hops = blank_hops(link)
+    users, elements = hops.outbound.shape
+    positions = np.zeros((elements, 2))
+    return kernel.Slot(
+        command=np.array([kernel.SKIP]),
+        steps=np.array([0]),
+        action=np.zeros(2 * elements),
+        link=link,
+        drift=drift,
+        starts=starts,
+        hops=hops,
+        tracker=new_tracker(link, positions),
+        work=new_workspace(hops),
+        moves=positions,
+        worths=np.zeros(elements),
+        private_rates=np.zeros((2, users)),
+        totals=np.zeros((2, 4)),
+    )
+
+
+class TrackedEpisodes(Episodes):
+    """Without `common_stream` the tracker serves the users by SDMA. Without `observed`, observations stay zero."""
+
+    slots: kernel.Slot
+
+    def __init__(
+        self, scenarios: Sequence[Scenario], rules: Rules, *rest: Any, common_stream: bool = True, observed: bool = True
+    ) -> None:
+        features, elements = rules.kind.features, scenarios[0].n_elements
+        self.action_space = Box(-1.0, 1.0, (2 * elements,), np.float32)
+        self.observation_space = Box(-BOUND, BOUND, (features.size(elements),), np.float32)
+        self.observation_layout = features.layout(elements)
+        self._common_stream, self._observed = common_stream, observed
+        super().__init__(scenarios, rules, *rest)
+
+    steps = property(lambda self: self.slots.steps[:, 0])
+    positions = property(lambda self: self.slots.tracker.state.positions)
+    totals = property(lambda self: self.slots.totals[:, 0])
+
+    @property
+    def _observer(self) -> ModuleType:
+        return importlib.import_module(self.kind.observation)
+
+    def _queue_start(self, slot: int, instance: Instance) -> None:
+        link = link_of(instance)
+        turns = 2 * np.pi * self.rules.slot_seconds * plane_waves(instance).outbound_doppler_hz
+        drift, starts = kernel.Drift(link.waves.amplitudes, turns), first_starts(link, self._common_stream)
+        senses = self._observer.new_senses(link, self.kind.features)
+        if not self._instances:
+            count = len(self.scenarios)
+            self.slots, self._senses = stacked(_blank_slot(link, drift, starts), count), stacked(senses, count)
+        slots = self.slots
+        self.slots = slots._replace(
+            link=with_entry(slots.link, slot, link),
+            drift=with_entry(slots.drift, slot, drift),
+            starts=with_entry(slots.starts, slot, starts),
+        )
+        self._senses = with_entry(self._senses, slot, senses)
+        self.positions[slot], slots.moves[slot] = instance.start_positions, 0
+        slots.command[slot], slots.steps[slot] = kernel.START, 0
+
+    def _queue_steps(self, actions: np.ndarray) -> None:
+        self.slots.action[:] = actions
+        self.slots.command.fill(kernel.STEP)
+
+    def begin(self) -> Job:
+        rules, observe = self.rules, self._observer.observe
+        settings = kernel.Settings(
+            episode_steps=rules.episode_steps,
+            max_step=rules.max_step_wavelengths,
+            effort=rules.tracker_effort,
+            move_cost=rules.move_cost,
+            show_gradient=rules.observe_gradient,
+        )
+
+        def work(next_slot: np.ndarray) -> None:
+            claimed = np.empty(len(self.scenarios), np.int64)
+            claimed = claimed[: kernel.advance(self.slots, settings, next_slot, claimed)]
+            if rules.tracker_restarts:
+                for slot in filter(self._restart_is_due, claimed.tolist()):
+                    self._restart_tracker(slot)
+            if self._observed:
+                observe(self.slots, self._senses, settings, claimed, self.observations)
+
+        return Job(work, self.helpers)
+
+    def _restart_is_due(self, slot: int) -> bool:
+        step = self.steps.item(slot)
+        return step == self.last_step or (self.kind.over_time and step > 0 and step % RESTART_SLOTS == 0)
+
+    def _restart_tracker(self, slot: int) -> None:
+        """Solve as a reset at this layout and time would, and go on from there if that is better."""
+        here = dataclasses.replace(self.instance(slot).at(self.seconds(slot)), start_positions=self.positions[slot])
+        fresh = TrackedEpisodes([here.scenario], self.rules, common_stream=self._common_stream, observed=False)
+        fresh.start([here]).slots.totals[0, :, DISTANCE] = self.totals[slot, DISTANCE]
+        if fresh._standing(0) > self._standing(slot):
+            for name in ("tracker", "work", "worths", "private_rates", "totals"):
+                copy_entry(getattr(self.slots, name), slot, getattr(fresh.slots, name), 0)
+
+    def _standing(self, slot: int) -> tuple[bool, float]:
+        return self.totals.item(slot, SHORTFALL) <= TOLERANCE, self.rewards.item(slot)
+
+    def design(self, slot: int) -> Design:
+        scenario, slots = self.instance(slot).scenario, self.slots
+        tuned, floors = slots.tracker.design, slots.link.service.floors[slot]
+        shares = best_shares(self.totals[slot, COMMON_RATE], slots.private_rates[slot, 0], floors)
+        return design_of(scenario, Point(self.positions[slot], tuned.surface[slot], tuned.precoders[slot]), shares)

@@ -1,0 +1,91 @@
+"""The shape that docs/architecture.md describes, and what release 0.2 stored."""
+
+import json
+import pickle
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import grimp
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.envs.registration import EnvSpec
+
+import agents
+from baselines.methods import ALL_METHODS
+from mestars_env import InputError, Instance, Scenario, evaluate
+from mestars_env.env.kinds import KINDS
+from mestars_env.env.rules import rules_for
+from mestars_env.env.schedule import evaluate_schedule
+
+PACKAGES = ("mestars_env", "baselines", "agents", "mestars_bench")
+TINY = Scenario(n_elements=2, n_antennas=2, min_rate=0.2)
+
+
+def test_no_files_import_each_other_in_a_circle_and_top_folders_stay_small():
+    graph = grimp.build_graph(*PACKAGES, cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert len(list(TopologicalSorter(imports).static_order())) > 150  # a circle raises
+    for package in PACKAGES:
+        assert sum(path.is_file() for path in (Path(__file__).parents[1] / package).iterdir()) <= 12
+
+
+@pytest.mark.parametrize("env", KINDS)
+@pytest.mark.parametrize("name", ALL_METHODS)
+def test_every_method_does_what_it_declares(name, env):
+    method, kind = ALL_METHODS[name], KINDS[env]
+    rules, instance = rules_for(env, episode_steps=2), Instance.draw(kind.adopt(TINY).replace(n_users=2))
+    if not method.runs_in(kind):
+        with pytest.raises(InputError, match="does not run in"):
+            method.solve(instance, {}, rules)
+        return
+    defaults = method.settings({}, rules)
+    quick = {
+        option: value for option, value in (("max_rounds", 1), ("budget", 0.01), ("layouts", 3)) if option in defaults
+    }
+    result, again = (method.solve(instance, quick, rules) for _ in range(2))
+    assert result.design == again.design and set(method.ladders(rules)) <= set(defaults)
+    assert method.movable or np.array_equal(result.design.positions, instance.start_positions)
+    if kind.over_time:
+        score = evaluate_schedule(instance, result.schedule, rules, result.diagnostics.get("free_moves", False))
+        assert not score.violations and result.net_rate == score.net_rate > 0
+    else:
+        score = evaluate(instance, result.design)
+        assert score.feasible and score.sum_rate == pytest.approx(result.history[-1])
+    with pytest.raises(InputError, match="nonsense"):
+        method.solve(instance, {"nonsense": 1}, rules)
+
+
+def test_released_models_act_as_they_did(data):
+    for name, case in json.loads((data / "format-1/models/actions.json").read_text()).items():
+        agent = agents.load(data / f"format-1/models/{name}.zip")
+        assert agent.env == case["env"]
+        np.testing.assert_allclose(agent.act(np.float32(case["observation"])), case["action"], atol=1e-5)
+    for agent, observation, action in pickle.loads((data / "format-1/agents.pickle").read_bytes())["agents"]:
+        np.testing.assert_allclose(agent.act(observation), action, atol=1e-5)
+        result = agent.solve(Instance.draw(TINY))
+        assert result.evaluation.sum_rate == pytest.approx(result.history[-1]) and len(result.history) == 17
+
+
+def test_released_pickles_and_specs_open(data):
+    old = pickle.loads((data / "format-1/objects.pickle").read_bytes())
+    assert old["scenario"] == TINY and old["user"] == TINY.users[0] and old["instance"] == Instance.draw(TINY)
+    assert [old["instance"].digest, old["moving"].digest] == old["digests"]
+    assert evaluate(old["instance"], old["design"]).sum_rate == pytest.approx(old["evaluation"].sum_rate)
+    assert evaluate(old["instance"], old["time_division"]).sum_rate > 0 and old["precoders"].feasible
+    assert old["result"].design == old["design"] and len(old["schedule"].schedule) == 2
+    specs = {
+        name: EnvSpec.from_json(text) for name, text in json.loads((data / "format-1/specs.json").read_text()).items()
+    }
+    for env in (gym.make(old["spec"]), gym.make(specs["single"]), gym.make_vec(specs["batch"])):
+        assert env.reset(seed=0)[0] in env.observation_space
+
+
+def test_a_model_says_which_environment_it_is_for(monkeypatch):
+    """Here another environment has observations of the same size."""
+    from stable_baselines3 import PPO
+
+    PPO("MlpPolicy", gym.make("MEStarsRSMA-v0", scenario=TINY)).save("model.zip")
+    twin = type(KINDS["MEStarsRSMA-v0"])(**vars(KINDS["MEStarsRSMA-v0"]) | {"id": "Twin-v0"})
+    monkeypatch.setitem(KINDS, twin.id, twin)
+    assert agents.load("model.zip").env == "MEStarsRSMA-v0"
