@@ -1,5 +1,6 @@
 """The table of optimisers: methods that know the whole channel."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -21,7 +22,7 @@ from baselines.protocol import Cost, Method, Settings, with_options
 from baselines.search import standard_layouts as layouts
 from baselines.search.joint import JointOptions, optimise_jointly
 from baselines.search.oma import divide_time
-from mestars_env import Design, Instance, Result, Scenario, evaluate
+from mestars_env import Design, InputError, Instance, Result, Scenario, evaluate
 from mestars_env.env.kinds import Kind
 from mestars_env.env.rollout import scheduled_result
 from mestars_env.env.rules import Rules
@@ -45,6 +46,7 @@ class Optimiser(Method):
     static: bool = True  # whether it runs where users stand still
     replans: bool = False
     each_slot: Callable[[Instance, Rules, Any], Sequence[Design]] | None = None
+    noma: bool = False  # whether it takes access="noma"
     refuses: Callable[[Scenario, Any], object] = lambda *_: None  # raises for a scenario and options
     memory: Callable[[Scenario], int] = lambda _: 0  # in bytes
     seconds: float = 0.3  # roughly, in the paper's scenario
@@ -61,19 +63,34 @@ class Optimiser(Method):
         return records, list(self.fixed_options)
 
     def check(self, scenario: Scenario, settings: Settings, rules: Rules) -> None:
-        self.refuses(scenario, with_options(self.options, settings))
+        options = with_options(self.options, settings)
+        if options.access == "noma":
+            self._check_noma(scenario, rules)
+        if isinstance(options, AOOptions) and options.carry_phases and scenario.phase_bits:
+            raise InputError(f"{self.name} turns the phases along with each move, which phase_bits forbids")
+        self.refuses(scenario, options)
+
+    def _check_noma(self, scenario: Scenario, rules: Rules) -> None:
+        if not self.noma:
+            raise InputError(f"{self.name} has no access='noma'. Use joint or joint-fixed")
+        if scenario.access == "sdma":
+            raise InputError("the scenario's access is 'sdma', which rules out access='noma'")
+        if rules.kind.over_time:
+            raise InputError(f"access='noma' does not run in {rules.env}, whose tracker has no NOMA")
 
     def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:
         options = with_options(self.options, settings)
+        if options.access == "sdma":
+            instance = dataclasses.replace(instance, scenario=instance.scenario.replace(access="sdma"))
         with _warmed_up(self).limit(limits=1):
             if self._replanning(rules):
-                plan, common_stream = with_options(Replanning(), settings), options.access == "rsma"
-                return replan(instance, rules, lambda now: self.optimise(now, options, True), plan, common_stream)
+                plan = with_options(Replanning(), settings)
+                return replan(instance, rules, lambda now: self.optimise(now, options, True), plan)
             started = clock.now()
             if rules.kind.over_time and self.each_slot:
                 designs = self.each_slot(instance, rules, options)
                 return scheduled_result(instance, designs, rules, clock.now() - started, free_moves=self.movable)
-            found = self.optimise(instance, options, self.movable)
+            found = self.optimise(instance, options, self.movable and instance.matrices is None)
             seconds = clock.now() - started
         evaluation = evaluate(instance, found.design)
         return Result(found.design, evaluation, found.history, seconds, found.stop_reason, found.diagnostics)
@@ -142,8 +159,8 @@ def _ao_variants(fast: bool) -> tuple[Optimiser, ...]:
 OPTIMISERS = (
     *_ao_variants(fast=False),
     *_ao_variants(fast=True),
-    Optimiser(name="joint", replans=True),
-    Optimiser(name="joint-fixed", movable=False, each_slot=solve_each_slot, seconds=0.04),
+    Optimiser(name="joint", replans=True, noma=True),
+    Optimiser(name="joint-fixed", movable=False, each_slot=solve_each_slot, noma=True, seconds=0.04),
     Optimiser(name="joint-free", static=False, each_slot=move_freely),
     Optimiser(name="array", optimise=layouts.centred_array, refuses=layouts.array_layout, seconds=0.04),
     Optimiser(

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from mestars_env import Design, Instance
+import numpy as np
+
+from mestars_env import Design, Instance, NomaDesign
 from mestars_env.design import AnyDesign
-from mestars_env.problem.objective import best_shares
+from mestars_env.problem.objective import Objective
 from mestars_env.tracker.link import Link, Point, channels_at, design_of
 from mestars_env.tracker.rates import exact_rates
 
@@ -22,4 +24,12 @@ class Outcome:
 
 def with_best_shares(instance: Instance, link: Link, point: Point) -> Design:
     common, private = exact_rates(link.service, channels_at(link, point), point.precoders)
-    return design_of(instance.scenario, point, best_shares(common, private, link.service.floors))
+    return design_of(instance.scenario, point, Objective.of(instance.scenario).best_shares(common, private))
+
+
+def design_for(instance: Instance, link: Link, point: Point) -> Design | NomaDesign:
+    design, variant = with_best_shares(instance, link, point), link.service.variant
+    if variant is None or not variant.noma:
+        return design
+    order = np.argsort(variant.places)
+    return NomaDesign(design.positions, design.reflection, design.transmission, design.precoders[1:], order)

@@ -1,34 +1,44 @@
-"""The active block on its own, for channels from anywhere."""
+"""Precoders on their own, for channels from anywhere."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.ao.active import update_precoders
 from baselines.ao.options import AOOptions
-from mestars_env.errors import InputError, checked_array, checked_number
-from mestars_env.layout import TOLERANCE
-from mestars_env.problem.objective import best_shares
-from mestars_env.problem.rates import robust_rates
-from mestars_env.scenario import MAX_ANTENNAS, MAX_USERS
-from mestars_env.tracker.link import Service
+from baselines.methods import solve
+from mestars_env import Design, Instance, NomaDesign, Scenario, User, evaluate
+from mestars_env.errors import InputError, check_names, checked_array, checked_number
+from mestars_env.scenario import ACCESS_SCHEMES, MAX_ANTENNAS, MAX_USERS
+from mestars_env.tracker.link import link_of
 from mestars_env.tracker.precoding import aim_precoders
 from mestars_env.tracker.rates import settle
 
 _MAX_USERS_ON_CLARABEL = 16
+_OPTIONS = AOOptions(sca_tolerance=1e-6, max_active_steps=150)
 
 
 @dataclass(frozen=True, eq=False)
 class PrecoderResult:
-    """`precoders` is (K+1, N_B), with the common stream in row 0. Rates are worst-case, in bit/s/Hz."""
+    """Rates are worst-case, in bit/s/Hz, and `objective` is the value of what was maximised.
+
+    `precoders` is (K+1, N_B), with the common stream in row 0. With NOMA it is (K, N_B), and `decoding_order` lists
+    the users, the first decoded first.
+    """
 
     precoders: np.ndarray
     sum_rate: float
     user_rates: np.ndarray
     common_shares: np.ndarray
     short_users: tuple[int, ...]
+    objective: float = float("nan")
+    decoding_order: np.ndarray | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """One that was pickled before there were other objectives has its sum rate."""
+        vars(self).update({"objective": state["sum_rate"], **state})
 
     @property
     def feasible(self) -> bool:
@@ -42,35 +52,65 @@ def optimize_precoders(
     *,
     csi_error: float = 0.0,
     min_rate: float = 0.0,
-    access: Literal["rsma", "sdma"] = "rsma",
+    access: Literal["rsma", "sdma", "noma"] = "rsma",
+    weights: ArrayLike | None = None,
+    objective: Literal["sum-rate", "max-min"] = "sum-rate",
 ) -> PrecoderResult:
-    """Maximise the robust sum rate by SDR and SCA, from several starts. User k receives `channels[k] @ v`."""
-    from baselines.convex.fast import FastSolver
-    from baselines.convex.reference import ReferenceSolver
+    """The best precoders that SDR and SCA find from several starts, or for NOMA, ascent over the decoding orders.
 
+    channels: (K, N_B) complex. User k receives `channels[k] @ v` from a precoder v.
+    power, noise: the total transmit power and each user's noise power, in any one unit.
+    csi_error: δ, as in `Scenario`. min_rate: every user's floor, in bit/s/Hz.
+    access: "rsma", "sdma" or "noma".
+    weights: (K,) positive, by default ones. objective: "sum-rate" for Σ w_k R_k, or "max-min" for the least R_k.
+    """
     given = checked_array("channels", channels, complex, (None, None))
     users, antennas = given.shape
     if not (1 <= users <= MAX_USERS and 1 <= antennas <= MAX_ANTENNAS):
         raise InputError(f"channels must have 1 to {MAX_USERS} rows and 1 to {MAX_ANTENNAS} columns, got {given.shape}")
     power, noise = checked_number("power", power, 1e-100, 1e100), checked_number("noise", noise, 1e-100, 1e100)
-    if not 0 <= (csi_error := checked_number("csi_error", csi_error)) < 1:
-        raise InputError(f"csi_error must be in [0, 1), got {csi_error}")
-    floors = np.full(users, checked_number("min_rate", min_rate, 0, 1e4))
-    options = AOOptions(access=access, sca_tolerance=1e-6, max_active_steps=150)
-    solver = ReferenceSolver() if min(users, antennas) <= _MAX_USERS_ON_CLARABEL else FastSolver()
-
-    scaled, rng = given * np.sqrt(power / noise), np.random.default_rng(0)
-    strongest = np.arange(users) == np.linalg.norm(scaled, axis=1).argmax()
-    service, candidates = Service(np.ones(users), np.zeros(users, np.int64), floors, csi_error), []
-    for common_stream in (True, False) if access == "rsma" else (False,):
-        for private in (np.ones(users, bool), strongest):
-            start = aim_precoders(scaled, np.array([common_stream, *private]), 0.8)
-            candidates.append(update_precoders(service, scaled, start, solver, options, rng))
-    precoders = np.sqrt(power) * max(candidates, key=lambda found: settle(service, scaled, found))
-
-    common_rates, private_rates = robust_rates(given, precoders, csi_error, noise)
-    shares = best_shares(common_rates.min(), private_rates, floors)
-    rates = shares + private_rates
+    check_names("access", [access], (*ACCESS_SCHEMES, "noma"))
+    scenario = Scenario(
+        n_antennas=antennas,
+        n_elements=1,
+        users=[User("reflect", 1.0, 0.0)] * users,
+        max_power_dbm=30,
+        noise_dbm=30,
+        csi_error=csi_error,
+        min_rate=min_rate,
+        objective=objective,
+        access="sdma" if access == "sdma" else "rsma",
+    ).replace(weights=np.ones(users) if weights is None else weights)
+    # The channels are the direct link of a system whose surface receives nothing, with 1 W of power and of noise.
+    scaled = given * np.sqrt(power / noise)
+    instance = Instance.from_channels(scenario, np.zeros((1, antennas)), np.zeros((users, 1)), scaled)
+    design = solve(instance, "joint-fixed", access="noma").design if access == "noma" else _by_sca(instance, scaled)
+    score = evaluate(instance, design)
     return PrecoderResult(
-        precoders, float(rates.sum()), rates, shares, tuple(np.flatnonzero(rates < floors - TOLERANCE).tolist())
+        precoders=np.sqrt(power) * design.precoders,
+        sum_rate=score.sum_rate,
+        user_rates=score.user_rates,
+        common_shares=score.user_rates - score.private_rates,
+        short_users=score.short_users,
+        objective=score.objective,
+        decoding_order=design.decoding_order if isinstance(design, NomaDesign) else None,
     )
+
+
+def _by_sca(instance: Instance, channels: np.ndarray) -> Design:
+    from baselines.convex.fast import FastSolver
+    from baselines.convex.reference import ReferenceSolver
+
+    link, rng, users = link_of(instance), np.random.default_rng(0), len(channels)
+    solver = ReferenceSolver() if min(channels.shape) <= _MAX_USERS_ON_CLARABEL else FastSolver()
+    strengths = np.linalg.norm(channels, axis=1)
+    favourites = dict.fromkeys([strengths.argmax(), (instance.scenario.weights * np.log1p(strengths**2)).argmax()])
+    candidates = []
+    for common_stream in (True, False) if link.common_stream else (False,):
+        for private in (np.ones(users, bool), *(np.arange(users) == user for user in favourites)):
+            start = aim_precoders(channels, np.array([common_stream, *private]), 0.8)
+            candidates.append(
+                update_precoders(link.service, link.common_stream, channels, start, solver, _OPTIONS, rng)
+            )
+    best = max(candidates, key=lambda found: settle(link.service, channels, found))
+    return Design(instance.start_positions, np.ones(1), np.zeros(1), best)

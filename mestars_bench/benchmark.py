@@ -14,7 +14,6 @@ from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.runs.tuning import prepared
 from mestars_bench.selection import Selection, file_digest
 from mestars_env import InputError, Instance
-from mestars_env.env.rules import Rules
 from mestars_env.errors import check_names
 from mestars_env.files.design_set import DesignOptions, read_designs
 
@@ -26,11 +25,12 @@ def default_reference(contestants: Sequence[Contestant]) -> str | None:
 
 
 def benchmark_settings(
-    contestants: Sequence[Contestant], rules: Rules, instances: Sequence[Instance], kind: str
+    contestants: Sequence[Contestant], selection: Selection, instances: Sequence[Instance], kind: str
 ) -> dict[str, Any]:
+    rules = selection.rules
     return {
         "kind": kind,
-        "scenario": instances[0].scenario.to_dict(),
+        "scenario": selection.scenario.to_dict(),
         "channels": {"count": len(instances), "digest": fingerprint([instance.digest for instance in instances])},
         "methods": [contestant.describe() for contestant in contestants],
     } | ({"rules": rules.to_dict()} if rules.to_dict() else {})
@@ -57,7 +57,7 @@ def run_benchmark(
     check_names("reference", [reference] if reference else [], dict.fromkeys(one.group for one in contestants))
     contestants = [prepared(one, selection) for one in contestants]
     training = {one.label: one.agent.about for one in contestants if isinstance(one, AgentEntry)}
-    settings = benchmark_settings(contestants, selection.rules, instances, kind)
+    settings = benchmark_settings(contestants, selection, instances, kind)
     resolve = kind != "solve" and not selection.rules.kind.over_time
     tasks = [(Task(one, instance, resolve), i) for i, instance in enumerate(instances) for one in contestants]
     cells = [cell_of(task, channel) for task, channel in tasks]

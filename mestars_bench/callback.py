@@ -24,9 +24,10 @@ from mestars_env import InputError
 from mestars_env.env.episodes import MAX_ENVS
 from mestars_env.env.rollout import Trials
 from mestars_env.errors import checked_count
-from mestars_env.files.charts import CURVE_TAG
+from mestars_env.files.charts import CURVE_TAG, naming
 from mestars_env.files.marks import channel_mark
 from mestars_env.host.machine import usable_cores
+from mestars_env.problem.objective import SUM_RATE_NAME, objective_name
 
 _AGENT_RUN = "agent"
 
@@ -52,6 +53,7 @@ class BaselineCallback(BaseCallback):
         self.curve: list[tuple[int, float]] = []
         self.reference: dict[str, float] = {}
         self.folder: Path | None = None
+        self._objective = SUM_RATE_NAME
 
     def _on_training_start(self) -> None:
         env = self.training_env
@@ -74,7 +76,7 @@ class BaselineCallback(BaseCallback):
         methods = method_entries(default_lines(rules.kind)) if self._methods is None else self._methods
         with tempfile.TemporaryDirectory() as scratch:
             self.reference = ReferenceLines(methods, selection, instances)(Store(Path(scratch)), self._compute)
-        self._trials = Trials(instances, rules, self._compute.jobs)
+        self._trials, self._objective = Trials(instances, rules, self._compute.jobs), objective_name(scenario)
         self._open_log()
         self._score()
 
@@ -90,16 +92,17 @@ class BaselineCallback(BaseCallback):
             print(f"Open TensorBoard with: {tensorboard_command(self.folder)}", file=sys.stderr)
         self._writer = SummaryWriter(str(self.folder / _AGENT_RUN))
         span = self.model.num_timesteps, self.locals["total_timesteps"]
-        draw_lines(self.folder, _AGENT_RUN, self.reference, span, (span[1] - span[0]) // self._every + 2, opening=True)
+        points = (span[1] - span[0]) // self._every + 2
+        draw_lines(self.folder, _AGENT_RUN, self.reference, span, points, self._objective, opening=True)
 
     def _score(self) -> None:
         scores, _ = self._trials.run(from_model(self.model, "the model").act)
         step, score = self.model.num_timesteps, float(scores.mean())
         self.curve.append((step, score))
-        for tag in curve_tags(opening=True):
+        for tag in curve_tags(self._objective, opening=True):
             self._writer.add_scalar(tag, score, step)
         self._writer.flush()
-        self.logger.record(CURVE_TAG, score, exclude="tensorboard")
+        self.logger.record(naming(self._objective, CURVE_TAG), score, exclude="tensorboard")
         if self.verbose:
             lines = "".join(f", {label} {rate:.3f}" for label, rate in self.reference.items())
             print(f"step {step}: agent {score:.3f}{lines}", file=sys.stderr)

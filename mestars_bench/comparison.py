@@ -17,7 +17,7 @@ from mestars_bench.report.build import Report
 from mestars_bench.report.document import html_body
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Selection, select
-from mestars_env import InputError, Scenario
+from mestars_env import ENV_ID, InputError, Scenario
 from mestars_env.env.kinds import Kind, kind_named
 from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
@@ -55,15 +55,17 @@ class Comparison:
         return html_body(self.report.blocks)
 
 
-def default_methods(kind: Kind) -> list[str]:
+def default_methods(kind: Kind, scenario: Scenario) -> list[str]:
     if kind.over_time:
         return ["ao-fast", "joint", "joint-free", *controls_for(kind)]
     layouts = ["array", "best-random", "grid"] if kind.on_paths else []
-    return ["ao-fast", "ao-fast-fixed", "ao-fast-carry", "joint", "joint-fixed", *layouts, *controls_for(kind)]
+    carrying = [] if scenario.phase_bits else ["ao-fast-carry"]
+    return ["ao-fast", "ao-fast-fixed", *carrying, "joint", "joint-fixed", *layouts, *controls_for(kind)]
 
 
-def shipped_seeds(kind: Kind) -> str:
-    return f"agent={kind.agent},{kind.agent}-seed1,{kind.agent}-seed2"
+def shipped_seeds(kind: Kind, scenario: Scenario) -> str:
+    name = "one-bit" if scenario.phase_bits == 1 and kind.id == ENV_ID else kind.agent
+    return f"agent={name},{name}-seed1,{name}-seed2"
 
 
 def select_for(
@@ -149,8 +151,11 @@ def compare(
     selection = select_for(policies, env, scenario, settings, seed, channel_file, channel_options, split)
     kind = selection.rules.kind
     if methods is None and not policies:
-        policies = agent_entries([shipped_seeds(kind)])
-    contestants = [*method_entries(default_methods(kind) if methods is None else methods), *policies]
+        policies = agent_entries([shipped_seeds(kind, selection.scenario)])
+    contestants = [
+        *method_entries(default_methods(kind, selection.scenario) if methods is None else methods),
+        *policies,
+    ]
     if not contestants:
         raise InputError("nothing to compare: give methods or agents")
     compute = Compute(usable_cores() if jobs is None else checked_count("jobs", jobs), scheduler, not no_cache)

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from mestars_env.design import Design, TimeDivisionDesign
+from mestars_env.design import Design, NomaDesign, TimeDivisionDesign
 from mestars_env.env.kinds import BLIND_ID, ENV_ID, KINDS, MOBILE_ID, MULTIPATH_ID  # noqa: F401
 from mestars_env.errors import InputError
 from mestars_env.evaluation import Evaluation, Result, evaluate
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
-from mestars_env.scenario import Scenario, User
+from mestars_env.scenario import Scenario
+from mestars_env.users import User
 
 if TYPE_CHECKING:
     from pettingzoo import ParallelEnv
@@ -22,6 +23,7 @@ __all__ = [
     "Evaluation",
     "InputError",
     "Instance",
+    "NomaDesign",
     "Paths",
     "Result",
     "Scenario",

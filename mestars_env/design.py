@@ -1,23 +1,37 @@
 """What a method hands in: values for every variable of the problem."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mestars_env.errors import checked_array
+from mestars_env.errors import InputError, checked_array
+
+_Form = tuple[type, tuple[int | None, ...]]
+_ONE_SETTING: dict[str, _Form] = {
+    "positions": (float, (None, 2)),
+    "reflection": (complex, (None,)),
+    "transmission": (complex, (None,)),
+    "precoders": (complex, (None, None)),
+}
 
 
-def _freeze(design: Any, **forms: tuple[type, tuple[int | None, ...]]) -> None:
+def _freeze(design: Any, **forms: _Form) -> None:
     for name, (dtype, shape) in forms.items():
         object.__setattr__(design, name, checked_array(name, getattr(design, name), dtype, shape))
+
+
+def arrays_of(design: "_ByValue") -> dict[str, np.ndarray]:
+    """A design's fields, without shares that were left open."""
+    return {name: array for name, array in vars(design).items() if array is not None}
 
 
 class _ByValue:
     """Designs travel in `info` dicts, which tools compare."""
 
     def _content(self) -> tuple[object, ...]:
-        return type(self), *((array.shape, array.tobytes()) for array in vars(self).values())
+        return type(self), *((array.shape, array.tobytes()) for array in arrays_of(self).values())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _ByValue) and self._content() == other._content()
@@ -33,24 +47,42 @@ class Design(_ByValue):
     positions: (N_S, 2) in wavelengths, with the origin at the region's centre.
     reflection, transmission: (N_S,) complex, the diagonals of Ξ, so that g = hᴴ Ξᴴ H.
     precoders: (K+1, N_B) complex, in √W. Row 0 is the common stream.
-    common_shares: (K,) in bit/s/Hz.
+    common_shares: (K,) in bit/s/Hz. Without them, `evaluate` takes the best ones for the objective.
     """
 
     positions: np.ndarray
     reflection: np.ndarray
     transmission: np.ndarray
     precoders: np.ndarray
-    common_shares: np.ndarray
+    common_shares: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        _freeze(
-            self,
-            positions=(float, (None, 2)),
-            reflection=(complex, (None,)),
-            transmission=(complex, (None,)),
-            precoders=(complex, (None, None)),
-            common_shares=(float, (None,)),
-        )
+        _freeze(self, **_ONE_SETTING)
+        if self.common_shares is not None:
+            _freeze(self, common_shares=(float, (None,)))
+
+
+@dataclass(frozen=True, eq=False)
+class NomaDesign(_ByValue):
+    """A design with successive interference cancellation, and no common stream.
+
+    positions, reflection, transmission: as in `Design`.
+    precoders: (K, N_B) complex, in √W. Row u is user u's stream.
+    decoding_order: (K,) the users' indices, the first decoded first. The stream at place k is decoded by the users at
+        places k and later, with the later streams as interference. Its rate is the least of theirs.
+    """
+
+    positions: np.ndarray
+    reflection: np.ndarray
+    transmission: np.ndarray
+    precoders: np.ndarray
+    decoding_order: np.ndarray
+
+    def __post_init__(self) -> None:
+        _freeze(self, **_ONE_SETTING, decoding_order=(float, (None,)))
+        if sorted(order := self.decoding_order.tolist()) != list(range(len(order))):
+            raise InputError(f"decoding_order must list each user once, counting from 0, got {order}")
+        _freeze(self, decoding_order=(int, (None,)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,4 +107,11 @@ class TimeDivisionDesign(_ByValue):
         _freeze(self, reflection=matrix, transmission=matrix, precoders=matrix)
 
 
-AnyDesign = Design | TimeDivisionDesign
+AnyDesign = Design | NomaDesign | TimeDivisionDesign
+
+
+def design_from(arrays: Mapping[str, Any]) -> AnyDesign:
+    """The kind of design that has these fields."""
+    if "time_shares" in arrays:
+        return TimeDivisionDesign(**arrays)
+    return NomaDesign(**arrays) if "decoding_order" in arrays else Design(**arrays)

@@ -1,16 +1,17 @@
 """The exact evaluator. Every published number comes from here, and no solver shares this code."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mestars_env.channel import cascaded_channels
-from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
+from mestars_env.design import AnyDesign, Design, NomaDesign, TimeDivisionDesign, arrays_of
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
 from mestars_env.layout import TOLERANCE, geometry_faults
-from mestars_env.problem.rates import power_bounds, robust_rates
+from mestars_env.problem.objective import Objective
+from mestars_env.problem.rates import noma_rates, power_bounds, robust_rates
 from mestars_env.problem.surface import surface_faults
 from mestars_env.scenario import Scenario
 
@@ -19,6 +20,7 @@ from mestars_env.scenario import Scenario
 class Evaluation:
     """Worst-case rates in bit/s/Hz, and the constraints that the design breaks.
 
+    objective: the value of the scenario's objective, which is the reward and the score. By default, the sum rate.
     common_rates: (K,) the rate at which each user can decode the common stream.
     user_rates: (K,) each user's common share plus its private rate.
     violations: one message per broken constraint, each starting with the constraint's name.
@@ -31,6 +33,15 @@ class Evaluation:
     private_rates: np.ndarray
     violations: tuple[str, ...]
     short_users: tuple[int, ...]
+    objective: float = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.objective is None:
+            object.__setattr__(self, "objective", self.sum_rate)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """One that was pickled before there were other objectives has its sum rate."""
+        vars(self).update({"objective": state["sum_rate"], **state})
 
     @property
     def feasible(self) -> bool:
@@ -41,10 +52,10 @@ class Evaluation:
 class Result:
     """What an optimiser or agent returns.
 
-    history: the sum rate at the start and after each outer iteration or step.
+    history: the objective at the start and after each outer iteration or step.
     diagnostics: plain values that depend on the method, such as counts of solver failures.
     schedule, net_rate: where users move, each slot's design and their mean reward. `design` and `evaluation`
-        are then the last slot's, and `history` has one rate per slot.
+        are then the last slot's, and `history` has one value per slot.
     """
 
     design: AnyDesign
@@ -66,28 +77,55 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
     scenario = instance.scenario
     _check_shapes(scenario, design)
     channels = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
-    violations = geometry_faults(scenario, design.positions)
+    objective, violations = Objective.of(scenario), geometry_faults(scenario, design.positions)
+    powers, common_rates = np.sum(np.abs(design.precoders) ** 2, axis=1), np.zeros(scenario.n_users)
     if isinstance(design, Design):
         common_rates, private_rates = robust_rates(channels, design.precoders, scenario.csi_error, scenario.noise_w)
-        shares = _granted("common_rate", "common_shares", design.common_shares, common_rates.min(), violations)
-        user_rates = shares + private_rates
-        power = np.sum(np.abs(design.precoders) ** 2)
+        if scenario.access == "sdma":
+            common_rates = np.zeros(scenario.n_users)
+            if powers[0] > scenario.max_power_w * TOLERANCE:
+                violations.append(
+                    f"access: sdma has no common stream, but row 0 of the precoders has {powers[0]:.7g} W"
+                )
+        shares = design.common_shares
+        if shares is None:
+            shares = objective.best_shares(common_rates.min(), private_rates)
+        user_rates = _granted("common_rate", "common_shares", shares, common_rates.min(), violations) + private_rates
+    elif isinstance(design, NomaDesign):
+        if scenario.access == "sdma":
+            violations.append("access: with sdma, users decode only their own stream, so NOMA is not allowed")
+        order = design.decoding_order
+        user_rates = private_rates = noma_rates(channels, design.precoders, order, scenario.csi_error, scenario.noise_w)
     else:
         signals = np.diag(power_bounds(channels, design.precoders, scenario.csi_error)[0])
         shares = _granted("time", "time_shares", design.time_shares, 1.0, violations)
         user_rates = private_rates = shares * np.log2(1 + signals / scenario.noise_w)
-        common_rates = np.zeros(scenario.n_users)
-        power = np.sum(np.abs(design.precoders) ** 2, axis=1).max()
 
+    power = powers.max() if isinstance(design, TimeDivisionDesign) else powers.sum()
     if not power <= scenario.max_power_w * (1 + TOLERANCE):
         violations.append(f"power: {power:.7g} W exceeds the limit of {scenario.max_power_w:.7g} W")
-    violations += surface_faults(design.reflection, design.transmission)
-    floors = scenario.rate_floors
+    violations += surface_faults(scenario, design.reflection, design.transmission)
+    floors = objective.floors
     short_users = np.flatnonzero(user_rates < floors - TOLERANCE).tolist()
     violations += [f"min_rate: user {u} gets {user_rates[u]:.7g} of {floors[u]:g} bit/s/Hz" for u in short_users]
     return Evaluation(
-        float(user_rates.sum()), user_rates, common_rates, private_rates, tuple(violations), tuple(short_users)
+        sum_rate=float(user_rates.sum()),
+        user_rates=user_rates,
+        common_rates=common_rates,
+        private_rates=private_rates,
+        violations=tuple(violations),
+        short_users=tuple(short_users),
+        objective=objective.value(user_rates),
     )
+
+
+def with_shares(instance: Instance, design: AnyDesign) -> AnyDesign:
+    """The design with the best common shares, if it left them open."""
+    if not isinstance(design, Design) or design.common_shares is not None:
+        return design
+    score = evaluate(instance, design)
+    shares = Objective.of(instance.scenario).best_shares(score.common_rates.min(), score.private_rates)
+    return replace(design, common_shares=shares)
 
 
 def _granted(constraint: str, name: str, shares: np.ndarray, available: float, violations: list[str]) -> np.ndarray:
@@ -104,11 +142,13 @@ def _check_shapes(scenario: Scenario, design: object) -> None:
     shapes: dict[str, tuple[int, ...]]
     if isinstance(design, Design):
         shapes = {"reflection": (elements,), "precoders": (users + 1, antennas), "common_shares": (users,)}
+    elif isinstance(design, NomaDesign):
+        shapes = {"reflection": (elements,), "precoders": (users, antennas), "decoding_order": (users,)}
     elif isinstance(design, TimeDivisionDesign):
         shapes = {"reflection": (users, elements), "precoders": (users, antennas), "time_shares": (users,)}
     else:
-        raise InputError(f"expected a Design or a TimeDivisionDesign, got {type(design).__name__}")
+        raise InputError(f"expected a Design, a NomaDesign or a TimeDivisionDesign, got {type(design).__name__}")
     shapes |= {"transmission": shapes["reflection"], "positions": (elements, 2)}
-    for name, shape in shapes.items():
-        if getattr(design, name).shape != shape:
-            raise InputError(f"{name} must have shape {shape} in this scenario, got {getattr(design, name).shape}")
+    for name, array in arrays_of(design).items():
+        if array.shape != shapes[name]:
+            raise InputError(f"{name} must have shape {shapes[name]} in this scenario, got {array.shape}")

@@ -4,38 +4,54 @@ import dataclasses
 import hashlib
 import json
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mestars_env.errors import InputError, check_names, checked_array, checked_count, checked_number
 from mestars_env.layout import geometry_faults, start_layout
 from mestars_env.paths import Paths
-from mestars_env.propagation import draw_gaussians, draw_paths
-from mestars_env.scenario import Scenario
+from mestars_env.propagation import draw_direct, draw_gaussians, draw_paths, draw_users
+from mestars_env.scenario import Scenario, draws_direct, draws_users, is_variant
 
 Split = Literal["test", "validation", "train"]
 SPLITS = ("test", "validation", "train")
-_NLOS, _LAYOUT, _PATHS = range(3)  # the independent parts of a channel's stream
+_NLOS, _LAYOUT, _PATHS, _USERS, _DIRECT = range(5)  # the independent parts of a channel's stream
+
+
+class Matrices(NamedTuple):
+    """Both hops as given matrices. They are bound to the elements' indices, so moving changes nothing."""
+
+    bs_to_surface: np.ndarray  # H, (N_S, N_B)
+    surface_to_users: np.ndarray  # h, (K, N_S)
 
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """The channel is either `nlos`, the paper's Z, (N_S, N_B) with unit variance, or `paths`. The other is None.
+    """The channel is one of `nlos` (the paper's Z, (N_S, N_B) with unit variance), `paths` and `matrices`.
 
-    `start_positions` is (N_S, 2), in wavelengths.
+    `start_positions` is (N_S, 2), in wavelengths. `direct` is None, or the (K, N_B) rows from the base station straight
+    to the users, so that g_u = direct[u] + h_uᴴ Ξ_uᴴ H.
     """
 
     scenario: Scenario
     nlos: np.ndarray | None
     start_positions: np.ndarray
     paths: Paths | None = None
+    direct: np.ndarray | None = None
+    matrices: Matrices | None = None
 
     def __post_init__(self) -> None:
-        scenario = self.scenario
-        if not isinstance(scenario, Scenario):
-            raise InputError(f"scenario must be a Scenario, got {type(scenario).__name__}")
-        if self.paths is not None:
+        scenario = _checked_scenario(self.scenario)
+        if draws_users(scenario):
+            raise InputError(
+                "an instance's users stand at fixed places, but this scenario gives ranges. Give numbers, or use "
+                "Instance.draw, which draws the places and the channel together"
+            )
+        if self.matrices is not None:
+            self._check_matrices(self.matrices)
+        elif self.paths is not None:
             self._check_paths(self.paths)
         elif self.nlos is None or scenario.channel_model == "multipath":
             raise InputError(
@@ -44,10 +60,25 @@ class Instance:
         else:
             nlos = checked_array("nlos", self.nlos, complex, (scenario.n_elements, scenario.n_antennas))
             object.__setattr__(self, "nlos", nlos)
+        if self.direct is not None:
+            direct = checked_array("direct", self.direct, complex, (scenario.n_users, scenario.n_antennas))
+            object.__setattr__(self, "direct", direct)
+        elif draws_direct(scenario):
+            raise InputError("the scenario has direct_gain_db, but direct is None. Give its rows, or use Instance.draw")
         positions = checked_array("start_positions", self.start_positions, float, (scenario.n_elements, 2))
         if faults := geometry_faults(scenario, positions):
             raise InputError(f"start_positions break the constraint on {'; and on '.join(faults)}")
         object.__setattr__(self, "start_positions", positions)
+
+    def _check_matrices(self, matrices: Matrices) -> None:
+        scenario = self.scenario
+        if self.nlos is not None or self.paths is not None:
+            raise InputError("an instance with matrices has neither nlos nor paths")
+        if scenario.channel_model == "multipath":
+            raise InputError("given matrices have no paths, so the scenario's channel_model must be 'paper'")
+        inbound = checked_array("bs_to_surface", matrices[0], complex, (scenario.n_elements, scenario.n_antennas))
+        outbound = checked_array("surface_to_users", matrices[1], complex, (scenario.n_users, scenario.n_elements))
+        object.__setattr__(self, "matrices", Matrices(inbound, outbound))
 
     def _check_paths(self, paths: object) -> None:
         if not isinstance(paths, Paths):
@@ -63,20 +94,42 @@ class Instance:
 
         The three splits never share a stream. Entry (n, b) of Z, and each path, does not depend on the
         scenario, so instances of different sizes with the same seed and index share their draws.
+        Where users have ranges, the instance's scenario holds the places that were drawn.
         """
-        layout = draw_layout(scenario, seed, index, split)
+        scenario = with_users_drawn(_checked_scenario(scenario), seed, index, split)
+        layout, direct = draw_layout(scenario, seed, index, split), drawn_direct(scenario, seed, index, split)
         if scenario.channel_model == "multipath":
-            return cls(scenario, None, layout, draw_paths(scenario, _stream(seed, index, split, _PATHS)))
-        bits = _stream(seed, index, split, _NLOS)
-        return cls(scenario, draw_gaussians(bits, scenario.n_elements, scenario.n_antennas), layout)
+            return cls(scenario, None, layout, draw_paths(scenario, _stream(seed, index, split, _PATHS)), direct)
+        nlos = draw_gaussians(_stream(seed, index, split, _NLOS), scenario.n_elements, scenario.n_antennas)
+        return cls(scenario, nlos, layout, direct=direct)
 
     @classmethod
-    def from_paths(cls, scenario: Scenario, paths: Paths, start_positions: np.ndarray | None = None) -> "Instance":
+    def from_paths(
+        cls,
+        scenario: Scenario,
+        paths: Paths,
+        start_positions: np.ndarray | None = None,
+        direct: np.ndarray | None = None,
+    ) -> "Instance":
         """The scenario gives sides, sizes, power, noise, floors and δ. The default layout is that of seed 0."""
         if paths is None:
             raise InputError("paths must be a Paths, got None")
         layout = draw_layout(scenario, 0, 0, "test") if start_positions is None else start_positions
-        return cls(scenario, None, layout, paths)
+        return cls(scenario, None, layout, paths, direct)
+
+    @classmethod
+    def from_channels(
+        cls, scenario: Scenario, bs_to_surface: ArrayLike, surface_to_users: ArrayLike, direct: np.ndarray | None = None
+    ) -> "Instance":
+        """Your own matrices, with all path loss in them: g_u = direct[u] + h_uᴴ Ξ_uᴴ H.
+
+        bs_to_surface: H, (N_S, N_B). surface_to_users: h, (K, N_S). direct: (K, N_B), or None.
+
+        They are bound to the elements' indices, so moving gains nothing. The scenario gives the sides, power, noise,
+        floors, δ, objective and surface. Its distances, angles and path loss play no part.
+        """
+        layout = draw_layout(_checked_scenario(scenario), 0, 0, "test")
+        return cls(scenario, None, layout, None, direct, Matrices(bs_to_surface, surface_to_users))  # type: ignore[arg-type]
 
     def at(self, seconds: float) -> "Instance":
         """The instance `seconds` later. Only paths with a Doppler shift change."""
@@ -93,12 +146,31 @@ class Instance:
     def digest(self) -> str:
         """A fingerprint of the scenario, the channel and the start layout."""
         digest = hashlib.sha256(json.dumps(self.scenario.to_dict(), sort_keys=True).encode())
-        for array in [self.nlos] if self.paths is None else vars(self.paths).values():
+        arrays = [self.nlos, *(vars(self.paths).values() if self.paths else ()), *(self.matrices or ()), self.direct]
+        for array in (array for array in arrays if array is not None):
             digest.update((np.asarray(array) + 0.0).astype("<c16").tobytes())
         if self.paths is not None:
             digest.update(repr(self.paths.outbound_gains.shape).encode())
         digest.update((self.start_positions + 0.0).astype("<f8").tobytes())
         return digest.hexdigest()[:16]
+
+
+def goes_beyond_paper(instance: Instance) -> bool:
+    return is_variant(instance.scenario) or instance.direct is not None or instance.matrices is not None
+
+
+def _checked_scenario(scenario: object) -> Scenario:
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"scenario must be a Scenario, got {type(scenario).__name__}")
+    return scenario
+
+
+def with_users_drawn(scenario: Scenario, seed: int, index: int, split: Split) -> Scenario:
+    return draw_users(scenario, _stream(seed, index, split, _USERS)) if draws_users(scenario) else scenario
+
+
+def drawn_direct(scenario: Scenario, seed: int, index: int, split: Split) -> np.ndarray | None:
+    return draw_direct(scenario, _stream(seed, index, split, _DIRECT)) if draws_direct(scenario) else None
 
 
 def draw_layout(scenario: Scenario, seed: int, index: int, split: Split) -> np.ndarray:

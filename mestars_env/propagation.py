@@ -6,7 +6,8 @@ import numpy as np
 
 from mestars_env.layout import uniform
 from mestars_env.paths import Paths
-from mestars_env.scenario import Scenario
+from mestars_env.scenario import Scenario, direct_gains_db
+from mestars_env.users import moved_to, place_ranges, places_of
 
 _STREAM_STRIDE = 2**40
 
@@ -30,14 +31,26 @@ def rician_weights(factor: float) -> tuple[float, float]:
 @functools.lru_cache(maxsize=64)
 def line_of_sight(scenario: Scenario) -> Paths:
     """One path on each hop, with all of the hop's power."""
-    users = scenario.users
+    places = places_of(scenario.users).tolist()
     return Paths(
         inbound_gains=np.sqrt([path_gain(scenario, scenario.bs_distance_m)]),
         inbound_directions=direction_cosines(scenario.arrival_azimuth_deg, scenario.arrival_elevation_deg)[None],
         bs_directions=np.sin(np.radians([scenario.departure_deg])),
-        outbound_gains=np.sqrt([[path_gain(scenario, user.distance_m)] for user in users]),
-        outbound_directions=np.array([[direction_cosines(user.azimuth_deg, user.elevation_deg)] for user in users]),
+        outbound_gains=np.sqrt([[path_gain(scenario, distance)] for distance, _, _ in places]),
+        outbound_directions=np.array([[direction_cosines(azimuth, elevation)] for _, azimuth, elevation in places]),
     )
+
+
+def draw_users(scenario: Scenario, bits: np.random.PCG64) -> Scenario:
+    """The scenario with each range replaced by a uniform draw from it."""
+    low, high = np.moveaxis(place_ranges(scenario.users), 2, 0)
+    return scenario.replace(users=moved_to(scenario.users, low + (high - low) * uniform(bits, *low.shape)))
+
+
+def draw_direct(scenario: Scenario, bits: np.random.PCG64) -> np.ndarray:
+    """(K, N_B) Rayleigh rows. A user without a `direct_gain_db` gets zeros."""
+    sizes = np.array([[0.0 if gain is None else 10 ** (gain / 20)] for gain in direct_gains_db(scenario)])
+    return _rounded(sizes) * draw_gaussians(bits, scenario.n_users, scenario.n_antennas)
 
 
 def draw_gaussians(bits: np.random.PCG64, rows: int, columns: int) -> np.ndarray:

@@ -11,106 +11,57 @@ import numpy as np
 
 from mestars_env.errors import InputError, check_names, checked_count, checked_number
 from mestars_env.files.scenario_fields import read_fields
+from mestars_env.users import (
+    ANGLE,
+    DECIBEL,
+    DISTANCE,
+    PAPERS_USERS,
+    PLACE,
+    RATE,
+    User,
+    as_user,
+    placed_users,
+    user_fields,
+)
 
-SIDES = ("reflect", "transmit")
 MAX_ANTENNAS = 512
 MAX_ELEMENTS = 2048
 MAX_USERS = 64
 MAX_PATHS = 4096  # on each hop
+MAX_PHASE_BITS = 8
+OBJECTIVES = ("sum-rate", "max-min")
+ACCESS_SCHEMES = ("rsma", "sdma")
+SURFACES = ("energy-splitting", "coupled-phases", "mode-switching", "two-halves")
 MULTIPATH_FIELDS = ("channel_model", "inbound_paths", "outbound_paths", "user_rician_factor", "user_speed_mps")
-SHORTHANDS = ("n_users", "n_paths")  # `replace` turns each into fields
+_VARIANT_FIELDS = ("objective", "access", "surface", "phase_bits", "direct_gain_db")
+SHORTHANDS = ("n_users", "n_paths", "weights")  # `replace` turns each into fields
 
-_ANGLE = (-720.0, 720.0)
-_DECIBEL = (-200.0, 200.0)
-_DISTANCE = (1e-3, 1e8)
 _RANGES = {
     "region_wavelengths": (1e-3, 1e4),
     "min_spacing_wavelengths": (0.0, 1e4),
-    "max_power_dbm": _DECIBEL,
-    "noise_dbm": _DECIBEL,
-    "min_rate": (0.0, 1e4),
+    "max_power_dbm": DECIBEL,
+    "noise_dbm": DECIBEL,
+    "min_rate": RATE,
     "carrier_ghz": (1e-3, 1e6),
-    "bs_distance_m": _DISTANCE,
-    "departure_deg": _ANGLE,
-    "arrival_azimuth_deg": _ANGLE,
-    "arrival_elevation_deg": _ANGLE,
+    "bs_distance_m": DISTANCE,
+    "departure_deg": ANGLE,
+    "arrival_azimuth_deg": ANGLE,
+    "arrival_elevation_deg": ANGLE,
     "rician_factor": (0.0, 1e100),
     "user_rician_factor": (0.0, 1e100),
     "user_speed_mps": (0.0, 1e4),
-    "reference_gain_db": _DECIBEL,
+    "reference_gain_db": DECIBEL,
     "path_loss_exponent": (0.0, 8.0),
-    "distance_m": _DISTANCE,
-    "azimuth_deg": _ANGLE,
-    "elevation_deg": _ANGLE,
 }
-
-
-def _check_ranges(record: Any, optional: tuple[str, ...] = ()) -> None:
-    for field in dataclasses.fields(record):
-        value = getattr(record, field.name)
-        if field.name in _RANGES and not (value is None and field.name in optional):
-            object.__setattr__(record, field.name, checked_number(field.name, value, *_RANGES[field.name]))
 
 
 def field_names(record_type: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(record_type)]
 
 
-@dataclass(frozen=True)
-class User:
-    """A single-antenna user, placed relative to the surface.
-
-    `min_rate` and `noise_dbm` override the scenario's values for this user.
-    """
-
-    side: Literal["reflect", "transmit"]
-    distance_m: float
-    azimuth_deg: float
-    elevation_deg: float = -30.0
-    min_rate: float | None = None
-    noise_dbm: float | None = None
-
-    def __post_init__(self) -> None:
-        check_names("side", [self.side], SIDES)
-        _check_ranges(self, optional=("min_rate", "noise_dbm"))
-
-
-def _as_user(index: int, entry: object) -> User:
-    if isinstance(entry, User):
-        return entry
-    try:
-        if not isinstance(entry, Mapping):
-            raise InputError(f"expected a User or a table of its fields, got {entry!r}")
-        check_names("user field", entry, field_names(User))
-        if missing := [name for name in ("side", "distance_m", "azimuth_deg") if name not in entry]:
-            raise InputError(f"missing {', '.join(missing)}")
-        return User(**entry)
-    except InputError as error:
-        raise InputError(f"users[{index}]: {error}") from None
-
-
-_PAPERS_USERS = (
-    User("reflect", 15.0, -45.0),
-    User("reflect", 30.0, 30.0),
-    User("transmit", 5.0, 140.0),
-    User("transmit", 3.0, 210.0),
-)
-
-
-def placed_users(count: int) -> list[User]:
-    """The paper's users, a side at a time with the nearer first, then more in the same ranges.
-
-    Further users alternate between the sides. Their distances and azimuths follow two additive sequences with
-    irrational steps, so they spread evenly, and a smaller set is always part of a larger one.
-    """
-    users = [_PAPERS_USERS[index] for index in sorted((3, 0, 2, 1)[:count])]
-    for extra in range(count - len(users)):
-        far, turn = ((0.5 + step * (extra // 2)) % 1 for step in (math.sqrt(2) - 1, (math.sqrt(5) - 1) / 2))
-        if extra % 2:
-            users.append(User("reflect", round(15 + 15 * far, 2), round(120 * turn - 60, 1)))
-        else:
-            users.append(User("transmit", round(3 + 2 * far, 2), round(120 * turn + 120, 1)))
-    return users
+def _is_unset(value: object) -> bool:
+    """TOML has no null, so files say "none"."""
+    return value is None or (isinstance(value, str) and value == "none")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +71,16 @@ class Scenario:
     `csi_error` is the paper's δ. `users` takes `User` objects or dicts of their fields.
     `layout` says how start positions are drawn. With `channel_model="multipath"`, each hop has its line of
     sight plus `inbound_paths` or `outbound_paths` scattered paths, and users move at `user_speed_mps`.
+
+    These fields change the paper's problem, and combine freely:
+
+    objective: "sum-rate" is Σ w_u R_u with the users' weights, and "max-min" is min R_u. The floors hold in both.
+    access: "rsma", or "sdma", which forbids the common stream.
+    surface: "energy-splitting" has ρ² + τ² ≤ 1. "coupled-phases" has ρ² + τ² = 1 and phases that differ by ±π/2.
+        With "mode-switching" each element only reflects or only transmits, and with "two-halves" the first
+        ⌊N_S/2⌋ reflect and the others transmit.
+    phase_bits: b, from 1 to 8, makes every phase a multiple of 2π / 2^b.
+    direct_gain_db: the mean power per antenna of a Rayleigh link from the base station straight to each user.
     """
 
     n_antennas: int = 8
@@ -130,7 +91,7 @@ class Scenario:
     max_power_dbm: float = 35.0
     noise_dbm: float = -80.0
     min_rate: float = 1.0
-    users: Sequence[User] = _PAPERS_USERS
+    users: Sequence[User] = PAPERS_USERS
     carrier_ghz: float = 10.0
     bs_distance_m: float = 70.0
     departure_deg: float = 120.0
@@ -145,11 +106,17 @@ class Scenario:
     outbound_paths: int = 4
     user_rician_factor: float = 3.0
     user_speed_mps: float = 0.0
+    objective: Literal["sum-rate", "max-min"] = "sum-rate"
+    access: Literal["rsma", "sdma"] = "rsma"
+    surface: Literal["energy-splitting", "coupled-phases", "mode-switching", "two-halves"] = "energy-splitting"
+    phase_bits: int | None = None
+    direct_gain_db: float | None = None
 
     def __post_init__(self) -> None:
         for name, limit in (("n_antennas", MAX_ANTENNAS), ("n_elements", MAX_ELEMENTS)):
             object.__setattr__(self, name, checked_count(name, getattr(self, name), high=limit))
-        _check_ranges(self)
+        for name, limits in _RANGES.items():
+            object.__setattr__(self, name, checked_number(name, getattr(self, name), *limits))
         object.__setattr__(self, "csi_error", checked_number("csi_error", self.csi_error))
         if not 0 <= self.csi_error < 1:
             raise InputError(f"csi_error must be in [0, 1), got {self.csi_error}")
@@ -157,6 +124,24 @@ class Scenario:
         self._check_users()
         self._check_capacity()
         self._check_multipath()
+        self._check_variant()
+
+    def _check_variant(self) -> None:
+        check_names("objective", [self.objective], OBJECTIVES)
+        if self.access == "noma":
+            raise InputError("NOMA is an option of a method, not of the scenario. Use joint/access=noma")
+        check_names("access", [self.access], ACCESS_SCHEMES)
+        check_names("surface", [self.surface], SURFACES)
+        bits = None if _is_unset(self.phase_bits) else checked_count("phase_bits", self.phase_bits, 1, MAX_PHASE_BITS)
+        gain = (
+            None if _is_unset(self.direct_gain_db) else checked_number("direct_gain_db", self.direct_gain_db, *DECIBEL)
+        )
+        object.__setattr__(self, "phase_bits", bits)
+        object.__setattr__(self, "direct_gain_db", gain)
+        if bits == 1 and self.surface == "coupled-phases":
+            raise InputError("phase_bits=1 cannot give the surface 'coupled-phases', whose phases differ by ±π/2")
+        if self.objective == "max-min" and any(user.weight != 1 for user in self.users):
+            raise InputError("the objective 'max-min' has no weights. Leave them at 1, or use 'sum-rate'")
 
     def _check_multipath(self) -> None:
         check_names("channel_model", [self.channel_model], ("paper", "multipath"))
@@ -175,7 +160,7 @@ class Scenario:
         users = tuple(self.users)
         if not 1 <= len(users) <= MAX_USERS:
             raise InputError(f"users must hold between 1 and {MAX_USERS} users, got {len(users)}")
-        object.__setattr__(self, "users", tuple(_as_user(index, user) for index, user in enumerate(users)))
+        object.__setattr__(self, "users", tuple(as_user(index, user) for index, user in enumerate(users)))
 
     def _check_capacity(self) -> None:
         if self.min_spacing_wavelengths < 1e-9:
@@ -198,7 +183,10 @@ class Scenario:
             raise InputError(f"{path}: {error}") from None
 
     def replace(self, /, **changes: Any) -> "Scenario":
-        """A copy with some fields changed. `n_users` places that many users, and `n_paths` sets both hops."""
+        """A copy with some fields changed.
+
+        `n_users` places that many users, `n_paths` sets both hops, and `weights` lists each user's weight.
+        """
         check_names("scenario field", changes, setting_names())
         if "n_users" in changes:
             count = checked_count("n_users", changes.pop("n_users"), high=MAX_USERS)
@@ -208,6 +196,9 @@ class Scenario:
             if clash := {"inbound_paths", "outbound_paths"} & set(changes):
                 raise InputError(f"n_paths sets both hops, so it cannot be given with {min(clash)}")
             changes["inbound_paths"] = changes["outbound_paths"] = changes.pop("n_paths")
+        if "weights" in changes:
+            users = Scenario(users=changes.get("users", self.users)).users
+            changes["users"] = _weighted(users, changes.pop("weights"))
         return dataclasses.replace(self, **changes)
 
     def _with_user_count(self, count: int, listed: bool) -> Sequence[User]:
@@ -220,10 +211,11 @@ class Scenario:
     def to_dict(self) -> dict[str, Any]:
         """Plain values, such that `Scenario(**scenario.to_dict()) == scenario`.
 
-        The paper's model leaves out the multipath fields, which keeps the digests of its instances.
+        Fields that go beyond the paper are left out unless they are in use, which keeps the digests of instances.
         """
-        users = [{key: value for key, value in vars(user).items() if value is not None} for user in self.users]
-        unused = MULTIPATH_FIELDS if self.channel_model == "paper" else ()
+        users = [user_fields(user) for user in self.users]
+        unused = [name for name in _VARIANT_FIELDS if getattr(self, name) == getattr(Scenario, name)]
+        unused += MULTIPATH_FIELDS if self.channel_model == "paper" else ()
         return {name: value for name, value in vars(self).items() if name not in unused} | {"users": users}
 
     @property
@@ -249,6 +241,40 @@ class Scenario:
     def rate_floors(self) -> np.ndarray:
         """(K,) minimum rate of each user."""
         return np.array([self.min_rate if user.min_rate is None else user.min_rate for user in self.users])
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(K,) weight of each user's rate."""
+        return np.array([user.weight for user in self.users])
+
+
+def _weighted(users: Sequence[User], weights: Any) -> list[User]:
+    if not isinstance(weights, list | tuple | np.ndarray) or np.ndim(np.array(weights, object)) != 1:
+        raise InputError(f"weights must be a list such as [2, 1], got {weights!r}")
+    if len(weights) != len(users):
+        raise InputError(f"weights must have one entry for each of the {len(users)} users, got {len(weights)}")
+    return [dataclasses.replace(user, weight=weight) for user, weight in zip(users, weights, strict=True)]
+
+
+def draws_users(scenario: Scenario) -> bool:
+    """Whether a user has a range for a place, so that each instance has a scenario of its own."""
+    return any(isinstance(getattr(user, name), tuple) for user in scenario.users for name in PLACE)
+
+
+def direct_gains_db(scenario: Scenario) -> list[float | None]:
+    return [scenario.direct_gain_db if user.direct_gain_db is None else user.direct_gain_db for user in scenario.users]
+
+
+def draws_direct(scenario: Scenario) -> bool:
+    return any(gain is not None for gain in direct_gains_db(scenario))
+
+
+def is_variant(scenario: Scenario) -> bool:
+    """Whether it uses any setting that goes beyond the paper's problem."""
+    changed = any(getattr(scenario, name) != getattr(Scenario, name) for name in _VARIANT_FIELDS)
+    return (
+        changed or draws_direct(scenario) or draws_users(scenario) or any(user.weight != 1 for user in scenario.users)
+    )
 
 
 def setting_names() -> list[str]:

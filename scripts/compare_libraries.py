@@ -21,7 +21,7 @@ from baselines.convex.reference import _CovarianceProblem
 
 
 def primal_form(program: CovarianceProgram) -> cp.Problem:
-    built = _CovarianceProblem(np.count_nonzero(program.matrices, axis=(2, 3)) > 0, program.groups)
+    built = _CovarianceProblem(np.count_nonzero(program.matrices, axis=(2, 3)) > 0, program.groups, program.objective)
     values = built.values(program)
     for parameter in built.problem.parameters():
         parameter.value = values[parameter.id]
@@ -30,7 +30,7 @@ def primal_form(program: CovarianceProgram) -> cp.Problem:
 
 def dual_form(program: CovarianceProgram) -> cp.Problem:
     """Minimises `upper_bound` over its N_S + 4K prices."""
-    users = len(program.floors)
+    users = len(program.objective.floors)
     log_prices, common, floor = (cp.Variable(size, nonneg=True) for size in (2 * users, users, users))
     budget = cp.Variable(len(program.groups), nonneg=True)
     weights = cp.hstack([common, 1 + floor])
@@ -39,7 +39,9 @@ def dual_form(program: CovarianceProgram) -> cp.Problem:
     for block in program.matrices.swapaxes(0, 1):
         constraints.append(cp.diag(budget) - sum(signed[i] * matrix for i, matrix in enumerate(block)) >> 0)
     nats = cp.sum(cp.rel_entr(weights, log_prices)) + signed @ program.offsets + cp.sum(budget)
-    return cp.Problem(cp.Minimize(nats / np.log(2) + weights @ program.rates - floor @ program.floors), constraints)
+    return cp.Problem(
+        cp.Minimize(nats / np.log(2) + weights @ program.rates - floor @ program.objective.floors), constraints
+    )
 
 
 def qics_lower_bound(program: CovarianceProgram) -> Callable[[], float]:

@@ -27,13 +27,13 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 import baselines
-from baselines.ao.passive import passive_matrices
+from baselines.ao.passive import passive_terms
 from baselines.ao.relaxation import linearised
 from baselines.ao.start import starting_points
 from baselines.convex.fast import FastSolver
 from baselines.convex.programs import CovarianceProgram, traces
 from mestars_env import ENV_ID, ENV_IDS, MOBILE_ID, Instance, Scenario
-from mestars_env.tracker.link import link_of
+from mestars_env.tracker.link import link_of, objective_of
 
 Rows = Iterator[tuple[str, str, str]]  # measure, target, result
 ROOT, RELEASED = Path(__file__).parents[1], "dadfc07"
@@ -154,10 +154,11 @@ def ao() -> Rows:
 def passive_program(elements: int) -> CovarianceProgram:
     instance = Instance.draw(Scenario(n_elements=elements))
     link = link_of(instance)
-    point = starting_points(link, instance.start_positions.copy(), common_stream=True)[0]
+    point = starting_points(link, instance.start_positions.copy())[0]
     blocks = point.surface[:, :, None] * point.surface[:, None].conj()
-    matrices = passive_matrices(link, point)
-    return linearised(matrices, traces(matrices, blocks) + 1, link.service.floors, np.arange(elements))
+    matrices, constants = passive_terms(link, point)
+    terms = traces(matrices, blocks) + constants
+    return linearised(matrices, constants, terms, objective_of(link.service), np.arange(elements))
 
 
 def clarabel_solve(elements: int) -> tuple[float, float]:

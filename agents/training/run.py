@@ -33,6 +33,7 @@ from mestars_env.errors import checked_count
 from mestars_env.files import storage
 from mestars_env.files.charts import COLOURS
 from mestars_env.files.marks import channel_mark
+from mestars_env.problem.objective import objective_name
 
 RECORD_FILE = "training.json"
 _CHECKPOINT, _REPLAY = "checkpoint.zip", "replay.pkl"
@@ -56,6 +57,10 @@ class Plan:
     def rules(self) -> Rules:
         given = {name: value for name, value in self.env_options.items() if name in RULE_NAMES}
         return rules_for(self.env_options.get("env", ENV_ID), **given)
+
+    @property
+    def objective(self) -> str:
+        return objective_name(self.validation[0].scenario)
 
     @property
     def samples_per_step(self) -> int:
@@ -109,7 +114,15 @@ def train(
         model.set_logger(_StepLogger(folder / "tensorboard" / plan.algo, samples))
         done = model.num_timesteps // samples
         span = done, max(steps, done)
-        draw_lines(folder / "tensorboard", plan.algo, record["reference"], span, _CURVE_POINTS, _crowded(record))
+        draw_lines(
+            folder / "tensorboard",
+            plan.algo,
+            record["reference"],
+            span,
+            _CURVE_POINTS,
+            plan.objective,
+            _crowded(record),
+        )
         with _deferred_interrupt() as interrupted, closing(model.logger):
             if steps > done:
                 supervisor = _Supervisor(plan, folder, record, steps, threads, interrupted)
@@ -197,6 +210,7 @@ class _Supervisor(BaseCallback):
         super().__init__()
         self._folder, self._record, self._steps, self._interrupted = folder, record, steps, interrupted
         self._trials, self._samples = Trials(plan.validation, plan.rules, threads), plan.samples_per_step
+        self._objective = plan.objective
         self._clock_origin = time.perf_counter() - (record["curve"][-1]["seconds"] if record["curve"] else 0.0)
 
     @property
@@ -243,7 +257,7 @@ class _Supervisor(BaseCallback):
         with storage.replacing(self._folder / _CHECKPOINT) as scratch:
             self.model.save(scratch)
         storage.write_marked("training", self._folder / RECORD_FILE, self._record)
-        for tag in curve_tags(_crowded(self._record)):
+        for tag in curve_tags(self._objective, _crowded(self._record)):
             self.logger.record(tag, rate)
         self.logger.dump(self.model.num_timesteps)
         self._bar.set_postfix(validation=f"{rate:.3f}", refresh=False)

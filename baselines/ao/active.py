@@ -45,6 +45,7 @@ def recover_precoders(
 
 def update_precoders(
     service: Service,
+    common_stream: bool,
     channels: np.ndarray,
     precoders: np.ndarray,
     solver: Solver,
@@ -56,10 +57,16 @@ def update_precoders(
     basis = np.linalg.qr(channels.conj().T)[0]
     reduced, start = channels @ basis, precoders @ basis.conj()
     start, incumbent = _without_faint_streams(start, settle(service, reduced, start), service, reduced)
-    common_stream, one_group = options.access == "rsma", np.zeros(basis.shape[1], np.int64)
-    matrices = active_matrices(reduced, service.csi_error, common_stream)
+    matrices, one_group = active_matrices(reduced, service.csi_error, common_stream), np.zeros(basis.shape[1], np.int64)
     iterates = successive_approximation(
-        matrices, start, service, one_group, solver, options.sca_tolerance, options.max_active_steps
+        matrices,
+        np.ones(len(matrices)),
+        start,
+        service,
+        one_group,
+        solver,
+        options.sca_tolerance,
+        options.max_active_steps,
     )
     for blocks in reversed(iterates):
         if not common_stream:

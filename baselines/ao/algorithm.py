@@ -21,12 +21,12 @@ class _Run:
     def __init__(self, instance: Instance, link: Link, start: Design, solver: Solver, options: AOOptions) -> None:
         self.instance, self.link, self.solver, self.options = instance, link, solver.for_new_run(), options
         self.rng = np.random.default_rng(options.seed)
-        self.design, self.shortfall, self.sum_rate = start, np.inf, 0.0
+        self.design, self.shortfall, self.objective = start, np.inf, 0.0
         surface = np.array([start.reflection, start.transmission])
         self.point = Point(start.positions.copy(), surface, start.precoders / np.sqrt(instance.scenario.max_power_w))
         self.last_round_failed = False
         self._accepts(self.point, start)
-        self.sum_rates, self.shortfalls = [self.sum_rate], [self.shortfall]
+        self.history, self.shortfalls = [self.objective], [self.shortfall]
 
     def _accepts(self, point: Point, design: Design) -> bool:
         score = evaluate(self.instance, design)
@@ -34,17 +34,19 @@ class _Run:
         if shortfall <= _ROUNDING:
             shortfall = 0.0
         legal = len(score.violations) == len(score.short_users)
-        if better := legal and (-shortfall, score.sum_rate) >= self.standing():
-            self.point, self.design, self.shortfall, self.sum_rate = point, design, shortfall, score.sum_rate
+        if better := legal and (-shortfall, score.objective) >= self.standing():
+            self.point, self.design, self.shortfall, self.objective = point, design, shortfall, score.objective
         return better
 
     def standing(self) -> tuple[float, float]:
-        return -self.shortfall, self.sum_rate
+        return -self.shortfall, self.objective
 
     def round(self, movable: bool) -> None:
         link, solver, options = self.link, self.solver, self.options
         channels, failures = channels_at(link, self.point), solver.counts["solver_failures"]
-        precoders = update_precoders(link.service, channels, self.point.precoders, solver, options, self.rng)
+        precoders = update_precoders(
+            link.service, link.common_stream, channels, self.point.precoders, solver, options, self.rng
+        )
         stages = [self.point._replace(precoders=precoders)]
         stages.append(update_surface(link, stages[-1], solver, options, self.rng))
         if movable:
@@ -53,20 +55,21 @@ class _Run:
             if self._accepts(point, with_best_shares(self.instance, link, point)):
                 break
         self.last_round_failed = solver.counts["solver_failures"] > failures
-        self.sum_rates.append(self.sum_rate)
+        self.history.append(self.objective)
         self.shortfalls.append(self.shortfall)
 
     def converged(self) -> bool:
         """Whether the last round made too little progress: on the shortfall if any is left, else on the rate."""
-        if len(self.sum_rates) < 2:
+        if len(self.history) < 2:
             return False
         if self.shortfall:
             return self.shortfalls[-2] - self.shortfall <= self.options.tolerance
         was_feasible = self.shortfalls[-2] == 0
-        return was_feasible and self.sum_rate - self.sum_rates[-2] <= self.options.tolerance
+        unit = 1.0 if self.link.service.variant is None else self.link.service.variant.unit
+        return was_feasible and self.objective - self.history[-2] <= unit * self.options.tolerance
 
     def advance(self, rounds: int, movable: bool) -> None:
-        while len(self.sum_rates) <= min(rounds, self.options.max_rounds) and not self.converged():
+        while len(self.history) <= min(rounds, self.options.max_rounds) and not self.converged():
             self.round(movable)
 
 
@@ -75,10 +78,9 @@ def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: b
 
     The tracker's start is already tuned, so it would win the screening even where another start ends higher.
     """
-    link, common_stream = link_of(instance), options.access == "rsma"
-    starts = [tracker_design(instance, common_stream)]
+    link, starts = link_of(instance), [tracker_design(instance)]
     if options.start == "screened":
-        points = starting_points(link, instance.start_positions.copy(), common_stream)
+        points = starting_points(link, instance.start_positions.copy())
         starts += [with_best_shares(instance, link, point) for point in points]
     runs = [_Run(instance, link, start, solver, options) for start in starts]
     tracked, *own = runs
@@ -95,6 +97,6 @@ def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: b
         reason = "solver_failure"
     else:
         reason = "infeasible" if run.shortfall else "converged"
-    diagnostics = {**solver.counts, "rounds": len(run.sum_rates) - 1, "shortfalls": run.shortfalls}
-    diagnostics["rounds_of_all_starts"] = sum(len(each.sum_rates) - 1 for each in runs)
-    return Outcome(run.design, run.sum_rates, reason, diagnostics)
+    diagnostics = {**solver.counts, "rounds": len(run.history) - 1, "shortfalls": run.shortfalls}
+    diagnostics["rounds_of_all_starts"] = sum(len(each.history) - 1 for each in runs)
+    return Outcome(run.design, run.history, reason, diagnostics)

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from mestars_env.errors import check_names, checked_count, checked_number, checked_switch
-
-ACCESS_SCHEMES = ("rsma", "sdma")
+from mestars_env.errors import InputError, check_names, checked_count, checked_number, checked_switch
+from mestars_env.scenario import ACCESS_SCHEMES
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,4 +34,6 @@ class AOOptions:
         object.__setattr__(self, "seed", checked_count("seed", self.seed, low=0))
         checked_switch("carry_phases", self.carry_phases)
         check_names("start", [self.start], ("screened", "tracker"))
+        if self.access == "noma":
+            raise InputError("AO has no access='noma'. Use joint or joint-fixed")
         check_names("access", [self.access], ACCESS_SCHEMES)

@@ -1,4 +1,8 @@
-"""The passive block: reflection and transmission coefficients by semidefinite relaxation and SCA."""
+"""The passive block: reflection and transmission coefficients by semidefinite relaxation and SCA.
+
+With a direct link, a side's vector is its coefficients followed by a one, which multiplies the direct row. Each side
+keeps that one in an entry of its own, so that the program's limit of one on each diagonal entry holds for it alone.
+"""
 
 import numpy as np
 
@@ -7,6 +11,7 @@ from baselines.ao.relaxation import rank_one_candidates, successive_approximatio
 from baselines.convex.programs import Solver
 from mestars_env.tracker.link import Link, Point, channels_through, hops_at
 from mestars_env.tracker.rates import settle
+from mestars_env.tracker.surface import round_surface
 from mestars_env.tracker.tracking import finish
 
 
@@ -14,26 +19,52 @@ def _used_sides(link: Link) -> list[int]:
     return sorted(set(link.service.sides.tolist()))
 
 
-def passive_matrices(link: Link, point: Point) -> np.ndarray:
-    """(4K, sides with users, N_S, N_S): F = Dᴴ H S Hᴴ D on the side of each term's user."""
+def _direct_rows(link: Link) -> np.ndarray | None:
+    variant = link.service.variant
+    return variant.direct if variant is not None and variant.direct.any() else None
+
+
+def passive_terms(link: Link, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    """(4K, sides with users, n, n) matrices F = Dᴴ H S Hᴴ D on the side of each term's user, and (4K,) constants.
+
+    The direct link's own power counts among the constants. Then no term depends on the diagonal entry of the one, so
+    "at most one" is as good as "exactly one", and the relaxation cannot shrink a direct link that does harm.
+    """
     inbound, _, outbound = hops_at(link, point.positions)
-    sides, users, elements = _used_sides(link), *outbound.shape
-    weights = weighting_matrices(point.precoders, link.service.csi_error)
-    matrices = np.zeros((4 * users, len(sides), elements, elements), complex)
+    sides, direct, (users, elements) = _used_sides(link), _direct_rows(link), outbound.shape
+    weights, constants = weighting_matrices(point.precoders, link.service.csi_error), np.ones(4 * users)
+    size = elements if direct is None else elements + len(sides)
+    matrices = np.zeros((4 * users, len(sides), size, size), complex)
     for u, (side, cascade) in enumerate(zip(link.service.sides.tolist(), outbound[:, :, None] * inbound, strict=True)):
-        matrices[u::users, sides.index(side)] = cascade @ weights[u::users] @ cascade.conj().T
-    return matrices
+        block = sides.index(side)
+        if direct is not None:
+            cascade = np.vstack([cascade, np.outer(np.eye(len(sides))[block], direct[u])])
+        own = matrices[u::users, block]
+        own[:] = cascade @ weights[u::users] @ cascade.conj().T
+        if direct is not None:
+            constants[u::users] += own[:, elements + block, elements + block].real
+            own[:, elements + block, elements + block] = 0
+    return matrices, constants
 
 
 def recover_surface(
     blocks: np.ndarray, link: Link, point: Point, draws: int, rng: np.random.Generator
 ) -> tuple[Point, float]:
-    """The best rank-one candidate, with each element scaled back to ρ² + τ² ≤ 1, and its merit."""
-    hops, sides = hops_at(link, point.positions), _used_sides(link)
+    """The best rank-one candidate and its merit. Each element is scaled back to ρ² + τ² ≤ 1, or made legal."""
+    hops, sides, elements = hops_at(link, point.positions), _used_sides(link), len(point.positions)
+    own, variant = np.arange(len(sides)), link.service.variant
+    if has_direct := blocks.shape[1] > elements:
+        blocks[own, elements + own, elements + own] = 1
     best, best_merit = point, -np.inf
     for vectors in rank_one_candidates(blocks, draws, rng):
+        if has_direct:
+            vectors = vectors[:, :elements] * np.exp(-1j * np.angle(vectors[own, elements + own]))[:, None]
         surface, precoders = np.zeros_like(point.surface), point.precoders.copy()
         surface[sides] = vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1.0)
+        if variant is not None:
+            if not has_direct:  # an eigenvector's phase is arbitrary, but rounding depends on it
+                surface *= np.exp(1j * np.angle(np.sum(point.surface * surface.conj(), axis=1, keepdims=True)))
+            round_surface(variant, surface)
         merit = settle(link.service, channels_through(hops, link.service, surface), precoders)
         if merit > best_merit:
             best, best_merit = Point(point.positions, surface, precoders), merit
@@ -42,12 +73,13 @@ def recover_surface(
 
 def update_surface(link: Link, point: Point, solver: Solver, options: AOOptions, rng: np.random.Generator) -> Point:
     """A better point, or the given one if recovery finds none."""
-    incumbent = finish(link, point)
-    vectors, group_per_element = point.surface[_used_sides(link)], np.arange(len(point.positions))
+    incumbent, vectors = finish(link, point), point.surface[_used_sides(link)]
+    if _direct_rows(link) is not None:
+        vectors = np.hstack([vectors, np.eye(len(vectors))])
+    group_per_entry, limits = np.arange(vectors.shape[1]), (options.sca_tolerance, options.max_passive_steps)
     iterates = successive_approximation(
-        passive_matrices(link, point), vectors, link.service, group_per_element, solver,
-        options.sca_tolerance, options.max_passive_steps,
-    )  # fmt: skip
+        *passive_terms(link, point), vectors, link.service, group_per_entry, solver, *limits
+    )
     for blocks in reversed(iterates):
         candidate, merit = recover_surface(blocks, link, point, options.randomizations, rng)
         if merit >= incumbent:

@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.ao.element import ORDERS, VALUE, XX, XY, YY, ElementModel, X, add_element, aim_carry, power_terms
 from baselines.ao.options import AOOptions
-from baselines.ao.relaxation import subproblem_floors
+from baselines.ao.relaxation import subproblem_objective
 from baselines.convex.cutting_plane import solve_displacement
 from baselines.convex.fast import CERTIFIED_GAP, FastSolver
 from baselines.convex.programs import PositionProgram, Solver
@@ -37,13 +37,12 @@ class Sweep(NamedTuple):
 
 
 def new_sweep(link: Link, point: Point, carry_phases: bool) -> Sweep:
-    floors, others = link.service.floors, len(point.positions) - 1
-    terms = 4 * len(floors)
+    terms, others = 4 * len(link.service.floors), len(point.positions) - 1
     program = PositionProgram(
         gradients=np.zeros((terms, 2)),
         curvatures=np.zeros(terms),
         rates=np.zeros(terms // 2),
-        floors=subproblem_floors(floors),
+        objective=subproblem_objective(link.service),
         lower=np.zeros(2),
         upper=np.zeros(2),
         normals=np.zeros((others, 2)),

@@ -5,15 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from baselines.convex.programs import CovarianceProgram, Solver, penalised_sum_rate, term_rates, traces
-from mestars_env.tracker.link import Service
+from baselines.convex.programs import CovarianceProgram, Solver, penalised_objective, term_rates, traces
+from mestars_env.problem.objective import Objective
+from mestars_env.tracker.link import Service, objective_of
 
 FLOOR_MARGIN = 1e-6  # asked of the subproblems, so that a solver's tolerance cannot break a floor
 _RANK_ONE_SHARE = 0.9999
 
 
-def subproblem_floors(floors: np.ndarray) -> np.ndarray:
-    return np.where(floors > 0, floors + FLOOR_MARGIN, 0.0)
+def subproblem_objective(service: Service) -> Objective:
+    floors = service.floors
+    return objective_of(service)._replace(floors=np.where(floors > 0, floors + FLOOR_MARGIN, 0.0))
 
 
 @functools.lru_cache(maxsize=256)
@@ -41,16 +43,19 @@ def weighting_matrices(precoders: np.ndarray, csi_error: float) -> np.ndarray:
     return matrices.reshape(-1, antennas, antennas)
 
 
-def linearised(matrices: np.ndarray, terms: np.ndarray, floors: np.ndarray, groups: np.ndarray) -> CovarianceProgram:
-    """The convex subproblem around the point whose power terms, Tr(matrices X) + 1, are `terms`."""
+def linearised(
+    matrices: np.ndarray, constants: np.ndarray, terms: np.ndarray, objective: Objective, groups: np.ndarray
+) -> CovarianceProgram:
+    """The convex subproblem around the point whose power terms, Tr(matrices X) + constants, are `terms`."""
     terms = np.maximum(terms, 1e-6)
     scales = 1 / terms
     scaled = (np.ascontiguousarray(matrices).view(float) * scales[:, None, None, None]).view(complex)
-    return CovarianceProgram(scaled, scales, term_rates(terms), floors, groups)
+    return CovarianceProgram(scaled, scales * constants, term_rates(terms), objective, groups)
 
 
 def successive_approximation(
     matrices: np.ndarray,
+    constants: np.ndarray,
     vectors: np.ndarray,
     service: Service,
     groups: np.ndarray,
@@ -59,15 +64,15 @@ def successive_approximation(
     max_steps: int,
 ) -> list[np.ndarray]:
     """The iterates of SCA on the relaxed problem, from the rank-one blocks of `vectors`. Each improves on the last."""
-    floors = subproblem_floors(service.floors)
-    terms = traces(matrices, vectors[:, :, None] * vectors[:, None].conj()) + 1
-    value, iterates = penalised_sum_rate(term_rates(terms), floors), []
+    objective = subproblem_objective(service)
+    terms = traces(matrices, vectors[:, :, None] * vectors[:, None].conj()) + constants
+    value, iterates = penalised_objective(term_rates(terms), objective), []
     for _ in range(max_steps):
-        blocks = solver.covariances(linearised(matrices, terms, floors, groups))
+        blocks = solver.covariances(linearised(matrices, constants, terms, objective, groups))
         if blocks is None:
             break
-        terms = traces(matrices, blocks) + 1
-        if not (gain := penalised_sum_rate(term_rates(terms), floors) - value) > 0:
+        terms = traces(matrices, blocks) + constants
+        if not (gain := penalised_objective(term_rates(terms), objective) - value) > 0:
             break
         value += gain
         iterates.append(blocks)

@@ -10,6 +10,7 @@ from mestars_env.env.rules import rules_for
 from mestars_env.env.tracked import TrackedEpisodes
 from mestars_env.tracker.link import Link, Point, channels_at, channels_through, hops_at
 from mestars_env.tracker.precoding import aim_precoders
+from mestars_env.tracker.surface import round_surface
 from mestars_env.tracker.tracking import finish, stream_sets
 
 _ALIGNMENT_STEPS = 30
@@ -36,13 +37,14 @@ def aligned_surface(link: Link, positions: np.ndarray, private: np.ndarray) -> n
         ridge = np.diag(1 + (link.service.csi_error + 1e-9) * gram.diagonal().real)
         slopes = np.linalg.solve(gram + ridge, channels)
         pulls = outbound * (slopes.conj() @ inbound.T)
+    round_surface(link.service.variant, surface)
     return surface
 
 
-def starting_points(link: Link, positions: np.ndarray, common_stream: bool) -> list[Point]:
+def starting_points(link: Link, positions: np.ndarray) -> list[Point]:
     """One point for each set of private streams."""
     points, surface_for = [], functools.cache(lambda private: aligned_surface(link, positions, np.array(private)))
-    for streams in sorted(set(map(tuple, stream_sets(link, common_stream).tolist()))):
+    for streams in sorted(set(map(tuple, stream_sets(link).tolist()))):
         point = Point(positions, surface_for(streams[1:]), np.zeros((1, 1), complex))
         point = point._replace(precoders=aim_precoders(channels_at(link, point), np.array(streams), _COMMON_POWER))
         finish(link, point)
@@ -50,12 +52,10 @@ def starting_points(link: Link, positions: np.ndarray, common_stream: bool) -> l
     return points
 
 
-def tracker_design(instance: Instance, common_stream: bool) -> Design:
-    """What `stay` ends with, or would if the tracker had no common stream."""
+def tracker_design(instance: Instance) -> Design:
+    """What `stay` ends with."""
     rules = rules_for(static_kind(instance).id)
-    episodes = TrackedEpisodes([instance.scenario], rules, common_stream=common_stream, observed=False).start(
-        [instance]
-    )
+    episodes = TrackedEpisodes([instance.scenario], rules, observed=False).start([instance])
     for _ in range(rules.episode_steps):
         episodes.queue_steps(np.zeros(episodes.action_space.shape), batched=False)
         episodes.run()

@@ -56,10 +56,27 @@ def _centroid(polygon: np.ndarray, corners: int) -> complex:
 
 
 @compiled_in_place
-def _value_and_slope(
-    point: complex, gradients: np.ndarray, curvatures: np.ndarray, rates: np.ndarray, floors: np.ndarray
-) -> tuple[float, complex]:
-    """The objective and a supergradient. Outside a logarithm's domain: -inf, and the way back in."""
+def _level(lifted: np.ndarray, spare: float, d_spare: complex) -> tuple[float, complex]:
+    """The level to which `spare` raises the lowest of the rates in row 0, with their slopes in row 1, and its slope."""
+    level, d_level = np.inf, 0j
+    for u in range(lifted.shape[1]):
+        total, d_total, count = spare, d_spare, 0
+        for v in range(lifted.shape[1]):
+            if lifted[0, v].real <= lifted[0, u].real:
+                total, d_total, count = total + lifted[0, v].real, d_total + lifted[1, v], count + 1
+        if total / count < level:
+            level, d_level = total / count, scaled(1 / count, d_total)
+    return level, d_level
+
+
+@compiled_in_place
+def _value_and_slope(point: complex, program: PositionProgram, lifted: np.ndarray) -> tuple[float, complex]:
+    """The objective and a supergradient. Outside a logarithm's domain: -inf, and the way back in.
+
+    `lifted` is (2, K) scratch for each private rate, lifted to its floor, and its slope.
+    """
+    gradients, curvatures, rates = program.gradients, program.curvatures, program.rates
+    floors, weights, max_min = program.objective
     users, radius_squared = floors.shape[0], _along(point, point)
     common, private, need = np.inf, 0.0, 0.0
     d_common, d_private, d_need = 0j, 0j, 0j
@@ -73,27 +90,34 @@ def _value_and_slope(
         slope = scaled(_BITS / a, a_slope - scaled(curvatures[i], point))
         slope -= scaled(_BITS, b_slope + scaled(curvatures[j], point))
         if i >= users:
-            private, d_private = private + rate, d_private + slope
-            if rate < floors[i - users]:
-                need, d_need = need + floors[i - users] - rate, d_need - slope
+            u, private, d_private = i - users, private + rate, d_private + slope
+            if rate < floors[u]:
+                need, d_need = need + floors[u] - rate, d_need - slope
+                rate, slope = floors[u], 0j
+            lifted[0, u], lifted[1, u] = complex(rate, 0.0), slope
+            private, d_private = private - (1 - weights[u]) * rate, d_private - scaled(1 - weights[u], slope)
         elif rate < common:
             common, d_common = rate, slope
     price = SLACK_PRICE if need > common else 0.0
-    return common + private - price * (need - common), d_common + d_private - price * (d_need - d_common)
+    value, d_value = common + private, d_common + d_private
+    if max_min:
+        level, d_level = _level(lifted, 0.0, 0j) if price else _level(lifted, common - need, d_common - d_need)
+        value, d_value = users * level, scaled(float(users), d_level)
+    return value - price * (need - common), d_value - price * (d_need - d_common)
 
 
 @compiled
 def solve_displacement(program: PositionProgram) -> tuple[complex, float]:
     """The best displacement, as x + jy, and a bound on how far its value lies under the optimum."""
-    gradients, curvatures, rates, floors, lower, upper, normals, clearances = program
-    polygon, corners = blank(2, 64 + normals.shape[0]), 4
+    _, _, _, objective, lower, upper, normals, clearances = program
+    polygon, corners, lifted = blank(2, 64 + normals.shape[0]), 4, blank(2, objective.floors.shape[0])
     for i in range(corners):
         polygon[0, i] = complex(upper[0] if 0 < i < 3 else lower[0], upper[1] if i > 1 else lower[1])
     for m in range(normals.shape[0]):
         corners = _cut(polygon, corners, complex(normals[m, 0], normals[m, 1]), clearances[m])
     point, best_point, best, bound = complex(0.0, 0.0), 0j, -np.inf, np.inf  # staying put is always allowed
     for _ in range(_MAX_CUTS):
-        value, slope = _value_and_slope(point, gradients, curvatures, rates, floors)
+        value, slope = _value_and_slope(point, program, lifted)
         if value > best:
             best_point, best = point, value
         if value > -np.inf:

@@ -12,25 +12,41 @@ from baselines.convex.memory import clarabel_bytes
 from baselines.convex.programs import SLACK_PRICE, CovarianceProgram, PositionProgram, Solver
 from mestars_env.host import clock
 from mestars_env.host.machine import usable_bytes
+from mestars_env.problem.objective import Objective
 
 CERTIFIED_GAP = 2e-5  # bit/s/Hz
 
 
+def _rate_prices(objective: Objective, prices: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Feasible prices near the solver's: the weight on each common and private rate, and the price of each floor.
+
+    `prices` are those of the 2K rate constraints, and `own` those of the constraints on the scalar variables.
+    """
+    users = len(objective.floors)
+    common, private = prices[:users], prices[users:]
+    common_sum = sum(common.tolist())
+    if objective.max_min:
+        floor, level = own[-2 * users : -users], own[-users:] * (users / own[-users:].sum())
+        total = min(max(common_sum, (floor + level).max()), SLACK_PRICE)
+        floor, base = np.minimum(floor, total - level), level
+    else:
+        total = min(max(common_sum, 1.0), 1 + SLACK_PRICE)
+        floor, base = np.minimum(private, total - objective.weights), objective.weights
+    return np.concatenate([common * (total / common_sum), base + floor]), floor
+
+
 def upper_bound(program: CovarianceProgram, prices: np.ndarray) -> float:
     """The Lagrange dual function. The prices are first made feasible, so the bound holds whatever they are."""
-    users, groups, (terms, count, size, _) = len(program.floors), program.groups, program.matrices.shape
-    prices = np.maximum(prices, 1e-300)
-    log_prices, common, budget = prices[: 2 * users], prices[2 * users : 3 * users], prices[terms : -users - 2]
-    common_sum = sum(common.tolist())
-    total = min(max(common_sum, 1.0), 1 + SLACK_PRICE)
-    floor = np.minimum(prices[3 * users : terms], total - 1)
-    weights = np.concatenate([common * (total / common_sum), 1 + floor])
+    groups, floors, (terms, count, size, _) = program.groups, program.objective.floors, program.matrices.shape
+    prices, functionals = np.maximum(prices, 1e-300), terms + int(groups[-1]) + 1
+    log_prices, budget = prices[: terms // 2], prices[terms:functionals]
+    weights, floor = _rate_prices(program.objective, prices[terms // 2 : terms], prices[functionals:])
     signed = np.concatenate([log_prices, -weights])
     excess = (signed @ program.matrices.reshape(terms, -1).view(float)).view(complex).reshape(count, -1)
     excess[:, :: size + 1] -= budget[groups]
     deficit = max(0.0, *np.linalg.eigvalsh(excess.reshape(count, size, size))[:, -1].tolist())
     nats = weights @ np.log(weights / log_prices) + signed @ program.offsets + sum(budget.tolist())
-    return float((nats + deficit * len(budget)) / math.log(2) + weights @ program.rates - floor @ program.floors)
+    return float((nats + deficit * len(budget)) / math.log(2) + weights @ program.rates - floor @ floors)
 
 
 class FastSolver:
@@ -44,7 +60,7 @@ class FastSolver:
     def covariances(self, program: CovarianceProgram) -> np.ndarray | None:
         """Start on the path of the last program of this shape. If that fails, start afresh."""
         self.counts["solves"] += 1
-        shape = program.matrices.shape, program.groups.tobytes()
+        shape = program.matrices.shape, program.groups.tobytes(), program.objective.max_min
         starts = [self._waypoints.pop(shape), None] if shape in self._waypoints else [None]
         for start in starts:
             blocks, prices, waypoint = solve_covariances(program, start)

@@ -12,6 +12,9 @@ total slack s and each user's need n_u. Each scalar constraint has a gap ≥ 0 a
     1 - Σ diagonal       one per group
     R + s - Σ n, s, n    K + 2
 
+For max-min, z also holds each user's rate y_u and their level t. Then y_u takes the floor's place above, and 2K more
+constraints follow: y_u - floor and y_u - t.
+
 Price × gap is driven to zero, except for a_i, where it equals the weight on that rate.
 """
 
@@ -45,18 +48,31 @@ class _Data(NamedTuple):
     signs: np.ndarray  # (4K, blocks): that sign, or 0 where the matrix is zero
     groups: np.ndarray
     constants: np.ndarray  # the constant part of each constraint
-    coupling: np.ndarray  # (constraints, K + 2): the coefficients of z
+    coupling: np.ndarray  # (constraints, z): the coefficients of z
+    gains: np.ndarray  # (z,): those in the objective
+    weights: np.ndarray  # (2K,): those of the common and the private rates in the objective
+    functionals: int  # how many constraints involve the blocks
 
 
 @functools.lru_cache(maxsize=16)
-def _layout(users: int, budgets: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each term's sign, and the coupling."""
+def _layout(
+    weights: tuple[float, ...], max_min: bool, budgets: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each term's sign, and the coupling, gains and weights of `_Data`."""
+    users = len(weights)
     each, last = np.arange(users), 4 * users + budgets
     coupling = np.zeros((last + users + 2, users + 2))
     coupling[last, :2] = coupling[last + 1, 1] = 1.0
     coupling[2 * users + each, 0] = coupling[last, 2:] = -1.0
     coupling[3 * users + each, 2 + each] = coupling[last + 2 + each, 2 + each] = 1.0
-    return np.repeat([[1.0], [-1.0]], 2 * users, axis=0), coupling
+    gains, rate_weights = np.array([1, -SLACK_PRICE, *np.subtract(weights, 1)]), np.pad(weights, (users, 0))
+    if max_min:
+        first, rates = len(coupling), users + 2 + each
+        coupling = np.pad(coupling, ((0, 2 * users), (0, users + 1)))
+        coupling[first + each, rates] = coupling[first + users + each, rates] = 1.0
+        coupling[3 * users + each, rates] = coupling[first + users + each, -1] = -1.0
+        gains, rate_weights = np.array([0, -SLACK_PRICE, *np.zeros(2 * users), users]), np.zeros(2 * users)
+    return np.repeat([[1.0], [-1.0]], 2 * users, axis=0), coupling, gains, rate_weights
 
 
 def solve_covariances(program: CovarianceProgram, waypoint: Iterate | None) -> tuple[np.ndarray, np.ndarray, Iterate]:
@@ -64,14 +80,15 @@ def solve_covariances(program: CovarianceProgram, waypoint: Iterate | None) -> t
 
     The caller must certify the answer.
     """
-    matrices, offsets, rates, floors, groups = program
+    matrices, offsets, rates, (floors, weights, max_min), groups = program
     (terms, count, size, _), users, budgets = matrices.shape, len(floors), int(groups.max()) + 1
-    signs, coupling = _layout(users, budgets)
-    constants = np.concatenate([offsets, np.ones(budgets), np.zeros(users + 2)])
+    signs, coupling, *objective = _layout(tuple(weights.tolist()), max_min, budgets)
+    constants = np.concatenate([offsets, np.ones(budgets), np.zeros(len(coupling) - terms - budgets)])
     constants[2 * users : terms] = _LN2 * rates + 1 - offsets[2 * users :]
-    constants[3 * users : terms] -= _LN2 * floors
+    constants[slice(-2 * users, -users) if max_min else slice(3 * users, terms)] -= _LN2 * floors
     rows = np.ascontiguousarray(matrices).reshape(terms * count, -1)
-    data = _Data(rows, signs * rows.view(float).any(axis=1).reshape(terms, count), groups, constants, coupling)
+    signs = signs * rows.view(float).any(axis=1).reshape(terms, count)
+    data = _Data(rows, signs, groups, constants, coupling, objective[0], objective[1], terms + budgets)
     start = waypoint or Iterate(np.zeros((count, size * size), complex), np.zeros((3, len(constants))))
     iterate, saved = (Iterate(start.primal.copy(), start.numbers.copy()) for _ in range(2))
     _follow_path(data, iterate, saved, np.empty(sum(coupling.shape), np.int64), waypoint is not None)
@@ -97,14 +114,14 @@ def _functionals(data: _Data, blocks: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _dual_blocks(data: _Data, prices: np.ndarray, private_weight: float) -> np.ndarray:
-    """S = -Σ price_i F_i: minus the adjoint of `_functionals`. The private rates are in the objective too."""
+def _dual_blocks(data: _Data, prices: np.ndarray, with_objective: bool) -> np.ndarray:
+    """S = -Σ price_i F_i: minus the adjoint of `_functionals`. Rates may be in the objective too."""
     (terms, count), size = data.signs.shape, data.groups.shape[0]
     blocks = blank(count, size * size)
     for k in range(count):
         for i in range(terms):
             if data.signs[i, k] != 0:
-                weight = prices[i] + (private_weight if 4 * i >= 3 * terms else 0.0)
+                weight = prices[i] + (data.weights[i - terms // 2] if with_objective and 2 * i >= terms else 0.0)
                 add_row(blocks, k, -data.signs[i, k] * weight, data.matrices, i * count + k)
         for d in range(size):
             blocks[k, d * size + d] += prices[terms + data.groups[d]]
@@ -186,19 +203,18 @@ def _at_least(value: float, low: float) -> float:
 def _start(data: _Data, iterate: Iterate, inverse: np.ndarray, warm: bool) -> np.ndarray:
     """Raise the budgets' prices until the dual blocks are feasible, which they then stay. Returns those blocks."""
     gaps, prices, terms = iterate.numbers[0], iterate.numbers[1], data.signs.shape[0]
-    constraints = gaps.shape[0]
-    functionals = constraints - data.coupling.shape[1]
+    constraints, functionals = gaps.shape[0], data.functionals
     if not warm:
         for i in range(constraints):
             gaps[i] = prices[i] = 1.0
         prices[functionals + 1] = SLACK_PRICE - 1
     rise, definite = 1e-3 if warm else 1.0, False
     while not definite and prices[terms] < 1e200 and rise < 1e200:
-        definite = _invert(_dual_blocks(data, prices, 1.0), inverse)
+        definite = _invert(_dual_blocks(data, prices, True), inverse)
         for i in range(terms, functionals):
             prices[i] *= 1 + rise
         rise *= 2.0 if warm else 1.0
-    dual = _dual_blocks(data, prices, 1.0)
+    dual = _dual_blocks(data, prices, True)
     if not warm:
         _invert(dual, inverse)
         values, spent = _functionals(data, inverse), 0.0
@@ -218,20 +234,20 @@ def _linearise(data: _Data, iterate: Iterate, system: np.ndarray, residual: np.n
     constraints, users = gaps.shape[0], data.signs.shape[0] // 4
     values, logs, error = _functionals(data, iterate.primal), 2 * users, 0.0
     clear(system)
-    for v in range(users + 2):
-        residual[constraints + v] = 1.0 if v == 0 else -SLACK_PRICE if v == 1 else 0.0
+    for v in range(data.gains.shape[0]):
+        residual[constraints + v] = data.gains[v]
     for i in range(constraints):
         residual[i] = values[i] + data.constants[i] - gaps[i]
         if logs <= i < 2 * logs:
             residual[i] += math.log(gaps[i - logs])
-        for v in range(users + 2):
+        for v in range(data.gains.shape[0]):
             residual[i] += data.coupling[i, v] * scalars[v]
             residual[constraints + v] += data.coupling[i, v] * prices[i]
             system[i, constraints + v] = system[constraints + v, i] = data.coupling[i, v]
         system[i, i] = gaps[i] / prices[i]
         error += abs(residual[i]) * (prices[i] + 1)
     for i in range(logs):
-        weight = _rate_weight(prices, i, users)
+        weight = _rate_weight(data, prices, i)
         miss = prices[i] * gaps[i] - weight
         error += miss * miss / (weight + 1e-3)
         system[i, logs + i] = system[logs + i, i] = -1 / prices[i]
@@ -240,8 +256,8 @@ def _linearise(data: _Data, iterate: Iterate, system: np.ndarray, residual: np.n
 
 
 @compiled_in_place
-def _rate_weight(prices: np.ndarray, i: int, users: int) -> float:
-    return prices[2 * users + i] + (1.0 if i >= users else 0.0)
+def _rate_weight(data: _Data, prices: np.ndarray, i: int) -> float:
+    return prices[data.weights.shape[0] + i] + data.weights[i]
 
 
 @compiled
@@ -282,7 +298,7 @@ def _follow_path(data: _Data, iterate: Iterate, waypoint: Iterate, swaps: np.nda
                 _subtract_product(pull, damping, d_primal, d_dual, inverse)
             drift = _functionals(data, pull)
             for i in range(constraints):
-                wanted = _rate_weight(prices, i, users) if i < logs else target - damping * d_gaps[i] * change[i]
+                wanted = _rate_weight(data, prices, i) if i < logs else target - damping * d_gaps[i] * change[i]
                 d_gaps[i] = wanted / prices[i] - gaps[i]
             for i in range(unknowns):
                 change[i] = -residual[i] + (d_gaps[i] - drift[i] if i < constraints else 0.0)
@@ -291,7 +307,7 @@ def _follow_path(data: _Data, iterate: Iterate, waypoint: Iterate, swaps: np.nda
             lu_solve(system, swaps, change)
             for i in range(constraints):
                 d_gaps[i] += ((change[logs + i] if i < logs else 0.0) - gaps[i] * change[i]) / prices[i]
-            d_dual, d_primal = _dual_blocks(data, change, 0.0), pull
+            d_dual, d_primal = _dual_blocks(data, change, False), pull
             _subtract_product(d_primal, 1.0, primal, d_dual, inverse)
             step = _positive_step(gaps, d_gaps, _positive_step(prices, change, 1.03))
             step = definite_step(primal, d_primal, definite_step(dual, d_dual, step, 3), 3)
@@ -308,6 +324,6 @@ def _follow_path(data: _Data, iterate: Iterate, waypoint: Iterate, swaps: np.nda
             gaps[i] += step * d_gaps[i]
             prices[i] += step * change[i]
         for i in range(logs):  # a product that lags far under its weight sends that price to zero and jams the steps
-            gaps[i] = _at_least(gaps[i], 0.5 * _rate_weight(prices, i, users) / prices[i])
-        for v in range(users + 2):
+            gaps[i] = _at_least(gaps[i], 0.5 * _rate_weight(data, prices, i) / prices[i])
+        for v in range(data.gains.shape[0]):
             scalars[v] += step * change[constraints + v]

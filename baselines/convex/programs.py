@@ -1,16 +1,20 @@
 """The paper's three convex subproblems as data.
 
-All three maximise Σ c_u + Σ R̃ᵖ_u under Σ c ≤ R̃⁰_u and c_u + R̃ᵖ_u ≥ floor_u, with R̃ = log₂ A less the
-tangent of log₂ B. Missing a constraint is allowed at a price, so no subproblem is ever infeasible.
+All three maximise Σ w_u (c_u + R̃ᵖ_u), or K times the least c_u + R̃ᵖ_u, under Σ c ≤ R̃⁰_u and c_u + R̃ᵖ_u ≥ floor_u,
+with R̃ = log₂ A less the tangent of log₂ B. The largest weight is one.
+Missing a constraint is allowed at a price, so no subproblem is ever infeasible.
 
 Power terms come in the order A⁰, Aᵖ, B⁰, Bᵖ, each for K users, and each divided by its current value.
 So R̃ = rates + log₂ a - (b - 1) / ln 2, where a and b are one at the current point.
 """
 
+import itertools
 import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
+
+from mestars_env.problem.objective import Objective
 
 SLACK_PRICE = 100.0  # per bit/s/Hz missed
 
@@ -25,7 +29,7 @@ class CovarianceProgram(NamedTuple):
     matrices: np.ndarray  # (4K, blocks, n, n), Hermitian
     offsets: np.ndarray  # (4K,)
     rates: np.ndarray  # (2K,): the current common, then private rates
-    floors: np.ndarray  # (K,)
+    objective: Objective
     groups: np.ndarray  # (n,)
 
     def within_budget(self, blocks: np.ndarray) -> np.ndarray:
@@ -33,7 +37,7 @@ class CovarianceProgram(NamedTuple):
         return blocks / max(np.bincount(self.groups, np.einsum("kii->i", blocks).real).max(), 1.0)
 
     def value(self, blocks: np.ndarray) -> float:
-        return surrogate_value(traces(self.matrices, blocks) + self.offsets, self.rates, self.floors)
+        return surrogate_value(traces(self.matrices, blocks) + self.offsets, self.rates, self.objective)
 
 
 class PositionProgram(NamedTuple):
@@ -46,7 +50,7 @@ class PositionProgram(NamedTuple):
     gradients: np.ndarray  # (4K, 2)
     curvatures: np.ndarray  # (4K,)
     rates: np.ndarray  # (2K,)
-    floors: np.ndarray  # (K,)
+    objective: Objective
     lower: np.ndarray  # (2,)
     upper: np.ndarray  # (2,)
     normals: np.ndarray  # (N_S - 1, 2)
@@ -58,7 +62,7 @@ class PositionProgram(NamedTuple):
         return 1 + self.gradients @ step + bend
 
     def value(self, step: np.ndarray) -> float:
-        return surrogate_value(self.terms(step), self.rates, self.floors)
+        return surrogate_value(self.terms(step), self.rates, self.objective)
 
 
 class Solver(Protocol):
@@ -84,14 +88,20 @@ def term_rates(terms: np.ndarray) -> np.ndarray:
     return np.log2(np.maximum(terms[:half], 1e-300) / terms[half:])
 
 
-def penalised_sum_rate(rates: np.ndarray, floors: np.ndarray) -> float:
+def penalised_objective(rates: np.ndarray, objective: Objective) -> float:
     """The objective with the best shares and slacks put in."""
-    listed = rates.tolist()  # on so few numbers, Python is faster than NumPy
+    listed, floors = rates.tolist(), objective.floors.tolist()  # on so few numbers, Python is faster than NumPy
     common, private = min(listed[: len(floors)]), listed[len(floors) :]
-    need = sum(floor - rate for floor, rate in zip(floors.tolist(), private, strict=True) if floor > rate)
-    return common + sum(private) - SLACK_PRICE * max(need - common, 0)
+    lifted = list(map(max, floors, private))
+    need = sum(high - rate for high, rate in zip(lifted, private, strict=True))
+    if objective.max_min:
+        totals = itertools.accumulate(sorted(lifted))
+        value = len(floors) * min((max(common - need, 0) + total) / count for count, total in enumerate(totals, 1))
+    else:
+        value = common + sum(private) - float((1 - objective.weights) @ lifted)
+    return value - SLACK_PRICE * max(need - common, 0)
 
 
-def surrogate_value(terms: np.ndarray, rates: np.ndarray, floors: np.ndarray) -> float:
+def surrogate_value(terms: np.ndarray, rates: np.ndarray, objective: Objective) -> float:
     a, b = terms.reshape(2, -1)
-    return penalised_sum_rate(rates + np.log2(np.maximum(a, 1e-300)) - (b - 1) / math.log(2), floors)
+    return penalised_objective(rates + np.log2(np.maximum(a, 1e-300)) - (b - 1) / math.log(2), objective)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from baselines.convex.conic import ConicForm
 from baselines.convex.programs import SLACK_PRICE, CovarianceProgram, PositionProgram
+from mestars_env.problem.objective import Objective
 
 _LN2 = np.log(2)
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
@@ -20,14 +21,17 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
 class _RateProblem:
     """The part that all subproblems share, given a concave `a` and a convex `b`."""
 
-    def __init__(self, a: cp.Expression, b: cp.Expression, constraints: list[Any]) -> None:
+    def __init__(self, a: cp.Expression, b: cp.Expression, constraints: list[Any], goal: Objective) -> None:
         users = a.shape[0] // 2
         self.rates, self.floors = cp.Parameter(2 * users), cp.Parameter(users)
         bounds = cp.Variable(2 * users)
         common, private = bounds[:users], bounds[users:]
         shares, slack = cp.Variable(users, nonneg=True), cp.Variable(users, nonneg=True)
         overdraft = cp.Variable(nonneg=True)
-        objective = cp.sum(shares) + cp.sum(private) - SLACK_PRICE * cp.sum(slack) - (SLACK_PRICE + 1) * overdraft
+        if goal.max_min:
+            objective = users * cp.min(shares + private + slack) - SLACK_PRICE * (cp.sum(slack) + overdraft)
+        else:  # what is borrowed counts as common rate, which the price undoes
+            objective = goal.weights @ (shares + private + slack) - (SLACK_PRICE + 1) * (cp.sum(slack) + overdraft)
         rate_constraints = [
             bounds <= self.rates + (cp.log(a) - (b - 1)) / _LN2,
             cp.sum(shares) <= common + overdraft,
@@ -38,7 +42,7 @@ class _RateProblem:
 
     def values(self, program: Any) -> dict[int, np.ndarray]:
         """Each parameter's value, by id."""
-        return {self.rates.id: program.rates, self.floors.id: program.floors}
+        return {self.rates.id: program.rates, self.floors.id: program.objective.floors}
 
     def solve(self, program: CovarianceProgram | PositionProgram, counts: dict[str, int]) -> Any:
         """Clarabel's solution, or None."""
@@ -61,7 +65,7 @@ class _RateProblem:
 
 
 class _CovarianceProblem(_RateProblem):
-    def __init__(self, used: np.ndarray, groups: np.ndarray) -> None:
+    def __init__(self, used: np.ndarray, groups: np.ndarray, goal: Objective) -> None:
         """`used[i, block]` says whether term i involves that block."""
         size = len(groups)
         self.used = used
@@ -82,7 +86,7 @@ class _CovarianceProblem(_RateProblem):
             terms = terms + np.eye(len(used))[:, rows] @ (weights @ (self.to_entries @ triangle))
         cones = [cp.reshape(pick[places.ravel()] @ each, places.shape, order="C") >> 0 for each in self.triangles]
         budgets = sum(to_spending @ triangle for triangle in self.triangles) <= 1
-        super().__init__(terms[: len(used) // 2], terms[len(used) // 2 :], [*cones, budgets])
+        super().__init__(terms[: len(used) // 2], terms[len(used) // 2 :], [*cones, budgets], goal)
 
     def values(self, program: CovarianceProgram) -> dict[int, np.ndarray]:
         values = super().values(program) | {self.offsets.id: program.offsets}
@@ -100,14 +104,17 @@ class _CovarianceProblem(_RateProblem):
 
 
 class _PositionProblem(_RateProblem):
-    def __init__(self, terms: int, neighbours: int) -> None:
+    def __init__(self, terms: int, neighbours: int, goal: Objective) -> None:
         self.step = cp.Variable(2)
         self.gradients, self.curvatures = cp.Parameter((terms, 2)), cp.Parameter(terms, nonneg=True)
         self.normals, self.clearances = cp.Parameter((neighbours + 4, 2)), cp.Parameter(neighbours + 4)
         linear, bend = 1 + self.gradients @ self.step, self.curvatures * cp.sum_squares(self.step) / 2
         half = terms // 2
         super().__init__(
-            linear[:half] - bend[:half], linear[half:] + bend[half:], [self.normals @ self.step >= self.clearances]
+            linear[:half] - bend[:half],
+            linear[half:] + bend[half:],
+            [self.normals @ self.step >= self.clearances],
+            goal,
         )
 
     def values(self, program: PositionProgram) -> dict[int, np.ndarray]:
@@ -117,6 +124,11 @@ class _PositionProblem(_RateProblem):
             self.normals.id: np.vstack([program.normals, np.eye(2), -np.eye(2)]),
             self.clearances.id: np.concatenate([program.clearances, program.lower, -program.upper]),
         }
+
+
+def _key(goal: Objective) -> tuple[object, ...]:
+    """What is built into a problem. The floors are parameters."""
+    return goal.max_min, goal.weights.tobytes()
 
 
 class ReferenceSolver:
@@ -130,17 +142,18 @@ class ReferenceSolver:
     def covariances(self, program: CovarianceProgram) -> np.ndarray | None:
         used = np.count_nonzero(program.matrices, axis=(2, 3)) > 0
         used[0] |= ~used.any(axis=0)
-        key = (used.shape, used.tobytes(), program.groups.tobytes())
+        key = (used.shape, used.tobytes(), program.groups.tobytes(), _key(program.objective))
         if key not in self._problems:
-            self._problems[key] = _CovarianceProblem(used, program.groups)
+            self._problems[key] = _CovarianceProblem(used, program.groups, program.objective)
         problem = self._problems[key]
         solution = problem.solve(program, self.counts)
         return None if solution is None else program.within_budget(problem.read(solution, len(program.groups)))
 
     def displacement(self, program: PositionProgram) -> np.ndarray | None:
-        key = (len(program.curvatures), len(program.normals))
+        sizes = len(program.curvatures), len(program.normals)
+        key = (sizes, _key(program.objective))
         if key not in self._problems:
-            self._problems[key] = _PositionProblem(*key)
+            self._problems[key] = _PositionProblem(*sizes, program.objective)
         problem = self._problems[key]
         solution = problem.solve(program, self.counts)
         return None if solution is None else problem.form.value(solution, problem.step)

@@ -38,11 +38,11 @@ def _carried(field: list[Tuned], origin: Link, link: Link) -> list[Tuned]:
     return [glide(link, one, _GLIDE_EVALUATIONS) for one in tuned]
 
 
-def _finished(link: Link, leader: Tuned, fallback: np.ndarray, common_stream: bool) -> Point:
+def _finished(link: Link, leader: Tuned, fallback: np.ndarray) -> Point:
     legal = legalised(link, leader.state, _LEGAL_EVALUATIONS)
     found = [] if legal is None else [polish(link, legal)]
     if not found or found[0].merit < 0:
-        found.append(solve_layout(link, fallback if legal is None else legal.positions, common_stream))
+        found.append(solve_layout(link, fallback if legal is None else legal.positions))
     return best(found).point
 
 
@@ -66,6 +66,6 @@ def move_freely(instance: Instance, rules: Rules, options: JointOptions) -> list
         field = [leaders[slot], *_carried([leaders[slot + 1]], links[slot + 1], links[slot])]
         leaders[slot] = hop_freely(free_jumps(links[slot], rng), field, hops, _GLIDE_EVALUATIONS)[0]
     return [
-        with_best_shares(now, link, _finished(link, leader, instance.start_positions, options.common_stream))
+        with_best_shares(now, link, _finished(link, leader, instance.start_positions))
         for now, link, leader in zip(instants, links, leaders, strict=True)
     ]

@@ -51,17 +51,15 @@ def _targets(ahead: Instance, solved: Outcome, price: float) -> np.ndarray:
     here, design = ahead.start_positions, solved.design
     assert isinstance(design, Design)
     places = design.positions[linear_sum_assignment(length(here[:, None] - design.positions)[..., 0] ** 2)[1]]
-    old, new = design_worths(ahead, design, np.vstack([here, places])).reshape(2, -1, 1)
+    old, new = design_worths(ahead, design, np.vstack([here, places])).max(axis=0).reshape(2, -1, 1)
     return np.where(new - old > price * new.mean() * length(places - here), places, here)
 
 
-def replan(
-    instance: Instance, rules: Rules, solve: Callable[[Instance], Outcome], plan: Replanning, common_stream: bool
-) -> Result:
+def replan(instance: Instance, rules: Rules, solve: Callable[[Instance], Outcome], plan: Replanning) -> Result:
     """Between solves the tracker tunes precoders and surface, as it does for every policy."""
     rules = rules.with_observation_of(MOBILE_ID)  # the same dynamics, and sliding needs only the surroundings
     began, features = clock.now(), rules.kind.features
-    episodes = TrackedEpisodes([instance.scenario], rules, common_stream=common_stream).start([instance])
+    episodes = TrackedEpisodes([instance.scenario], rules).start([instance])
     first_solve = clock.now() - began
     designs, targets = [], instance.start_positions
     for slot in range(rules.episode_steps):

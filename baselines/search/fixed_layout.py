@@ -12,6 +12,7 @@ from mestars_env.tracker.gradients import Smoothing, Workspace, differentiate, n
 from mestars_env.tracker.link import Hops, Link, Point, Service, copy_point, hops_at
 from mestars_env.tracker.precoding import carry
 from mestars_env.tracker.rates import settle
+from mestars_env.tracker.rounding import make_legal
 from mestars_env.tracker.tracking import STATE_SMOOTHING, Starts, Tracker, first_solve, first_starts, new_tracker
 
 _POLISH_SMOOTHINGS = tuple(Smoothing(softness) for softness in (0.03, 0.01, 0.003, 0.001))
@@ -26,6 +27,7 @@ class Tuned(NamedTuple):
     state: Point
     prices: np.ndarray  # (K, N_B): its sensitivity to each user's channel
     pulls: np.ndarray  # (2, N_S): its gradient in the surface. A column's length is that element's worth
+    smoothing: Smoothing
 
 
 class Finished(NamedTuple):
@@ -33,6 +35,7 @@ class Finished(NamedTuple):
 
     merit: float
     point: Point
+    link: Link  # with NOMA, it holds the decoding order
 
 
 @compiled
@@ -47,7 +50,7 @@ def _tune(
     evaluations: int,
     smoothing: Smoothing,
 ) -> tuple[float, float, Workspace]:
-    """Race any `starts`, carry the state over from `old` if asked, ascend, and settle a copy in `tracker.design`.
+    """Race any `starts`, carry the state over from `old` if asked, ascend, round, and settle a copy as the design.
 
     Returns the state's smooth rate, the design's merit, and the state's gradients.
     """
@@ -58,6 +61,7 @@ def _tune(
         carry(service, old, hops, state)
     if evaluations:
         ascend(service, hops, state, evaluations, smoothing, None)
+        make_legal(service, service.variant, hops, state, smoothing)
     value = differentiate(service, hops, state, smoothing, work)
     overwrite(design.surface, state.surface)
     overwrite(design.precoders, state.precoders)
@@ -72,7 +76,7 @@ def _run(
     value, merit, work = _tune(
         link.service, hops, tracker, starts, effort, old or hops, old is not None, evaluations, smoothing
     )
-    return Tuned(value, tracker.state, work.prices, work.d_surface), Finished(merit, tracker.design)
+    return Tuned(value, tracker.state, work.prices, work.d_surface, smoothing), Finished(merit, tracker.design, link)
 
 
 def race(link: Link, positions: np.ndarray, starts: Starts, effort: int = 1) -> Tuned:
@@ -80,9 +84,11 @@ def race(link: Link, positions: np.ndarray, starts: Starts, effort: int = 1) -> 
     return _run(link, new_tracker(link, positions.copy()).state, starts, effort, None, 0, STATE_SMOOTHING)[0]
 
 
-def tune(link: Link, state: Point, evaluations: int, old: Hops | None = None) -> Tuned:
+def tune(
+    link: Link, state: Point, evaluations: int, old: Hops | None = None, smoothing: Smoothing = STATE_SMOOTHING
+) -> Tuned:
     """Ascend from `state`. If it was tuned for the hops `old`, it is first adapted to the present ones."""
-    return _run(link, state, _NO_STARTS, 0, old, evaluations, STATE_SMOOTHING)[0]
+    return _run(link, state, _NO_STARTS, 0, old, evaluations, smoothing)[0]
 
 
 def polish(link: Link, state: Point) -> Finished:
@@ -99,6 +105,6 @@ def best(found: Iterable[Finished]) -> Finished:
     return max(found, key=lambda one: one.merit)
 
 
-def solve_layout(link: Link, positions: np.ndarray, common_stream: bool) -> Finished:
+def solve_layout(link: Link, positions: np.ndarray) -> Finished:
     """The environment's first solve at `positions`, polished."""
-    return polish(link, race(link, positions, first_starts(link, common_stream)).state)
+    return polish(link, race(link, positions, first_starts(link)).state)

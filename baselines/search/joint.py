@@ -2,23 +2,35 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import count, islice
+from itertools import accumulate, count, islice
 from typing import Literal
 
 import numpy as np
 
-from baselines.ao.options import ACCESS_SCHEMES
-from baselines.outcome import Outcome, with_best_shares
+from baselines.outcome import Outcome, design_for
+from baselines.search.discrete import (
+    has_discrete_choices,
+    has_modes,
+    has_phase_bits,
+    kick,
+    onto_phase_grid,
+    sharpened,
+    without_phase_bits,
+)
 from baselines.search.fixed_layout import Finished, Tuned, best, polish, race, solve_layout, tune
 from baselines.search.layout_search import SQUEEZE, Jumps, glide, half_of, knock_out, legalised
+from baselines.search.noma import best_orders
 from baselines.search.places import survey
 from mestars_env import Instance, evaluate
 from mestars_env.errors import check_names, checked_count, checked_number
+from mestars_env.scenario import ACCESS_SCHEMES
 from mestars_env.tracker.link import Link, link_of
 from mestars_env.tracker.tracking import Starts, make_starts, stream_sets
 
 SMALLEST_BUDGET = 0.01
 _STARTS, _SCOUTS, _JUMPS, _HOPS = 24, 64, 260, 45  # `budget` multiplies these
+_DISCRETE_RACES, _KICKS, _ROUNDINGS = 3, 300, 24  # and these, which only discrete surfaces need
+_ORDER_STARTS, _ORDER_FINALISTS = 3, 3
 _RACE_EFFORT = 2
 _SCOUT_JUMPS = 3
 _ERROR_SHARES = (0.3, 0.1, 1.0)  # of δ, for scouts in turn: a stream that dies at first may pay once elements move
@@ -31,34 +43,49 @@ class JointOptions:
     """`budget` multiplies the numbers of starts, jumps and hops."""
 
     budget: float = 1.0
-    access: Literal["rsma", "sdma"] = "rsma"
+    access: Literal["rsma", "sdma", "noma"] = "rsma"
     seed: int = 0
 
     def __post_init__(self) -> None:
         checked_number("budget", self.budget, SMALLEST_BUDGET, 1000)
-        check_names("access", [self.access], ACCESS_SCHEMES)
+        check_names("access", [self.access], (*ACCESS_SCHEMES, "noma"))
         object.__setattr__(self, "seed", checked_count("seed", self.seed, low=0))
-
-    @property
-    def common_stream(self) -> bool:
-        return self.access == "rsma"
 
     def scaled(self, number: int) -> int:
         return max(round(number * self.budget), 1)
 
 
 def solve_fixed(link: Link, positions: np.ndarray, options: JointOptions) -> list[Finished]:
-    """The environment's first solve, and the winner of a race for each set of streams."""
-    sets, bits = len(stream_sets(link, options.common_stream)), np.random.PCG64(options.seed)
-    starts = make_starts(link, max(options.scaled(_STARTS), sets), bits, options.common_stream)
-    groups = (Starts(*(array[first::sets].copy() for array in starts)) for first in range(sets))
-    winners = [polish(link, race(link, positions, group, _RACE_EFFORT).state) for group in groups]
-    return [solve_layout(link, positions, options.common_stream), *winners]
+    """The environment's first solve, and the winner of a race for each set of streams.
+
+    Where modes or phases are discrete, there are more races, and basin hopping on those choices follows.
+    """
+    sets, bits = len(stream_sets(link)), np.random.PCG64(options.seed)
+    races = sets * (options.scaled(_DISCRETE_RACES) if has_discrete_choices(link) else 1)
+    starts = make_starts(link, races // sets * max(options.scaled(_STARTS), sets), bits)
+    groups = (Starts(*(array[first::races].copy() for array in starts)) for first in range(races))
+    winners = [race(link, positions, group, _RACE_EFFORT) for group in groups]
+    if has_discrete_choices(link):
+        rng = np.random.Generator(bits)
+        winners = knock_out(
+            sharpened(link, winners), lambda one: kick(link, one, rng), options.scaled(_KICKS), _SURVIVORS
+        )
+    return [solve_layout(link, positions), *(polish(link, one.state) for one in winners)]
 
 
-def _scouts(jumps: Jumps, positions: np.ndarray, common_stream: bool) -> Iterator[Tuned]:
+def solve_noma(link: Link, positions: np.ndarray, options: JointOptions) -> list[Finished]:
+    """`solve_fixed` for the decoding orders that do best in a short race."""
+
+    def value(ordered: Link) -> float:
+        return race(ordered, positions, make_starts(ordered, _ORDER_STARTS, np.random.PCG64(options.seed))).value
+
+    finalists = best_orders(link, value, _ORDER_FINALISTS)
+    return [found for ordered in finalists for found in solve_fixed(ordered, positions, options)]
+
+
+def _scouts(jumps: Jumps, positions: np.ndarray) -> Iterator[Tuned]:
     """Fresh solves, each followed by a few large jumps. They take the sets of streams in turn."""
-    link, sets = jumps.link, stream_sets(jumps.link, common_stream)
+    link, sets = jumps.link, stream_sets(jumps.link)
     bits = np.random.PCG64(jumps.rng.integers(2**63))
     for turn in count():
         lap, streams = divmod(turn, len(sets))
@@ -72,8 +99,8 @@ def _scouts(jumps: Jumps, positions: np.ndarray, common_stream: bool) -> Iterato
 
 def search_places(jumps: Jumps, positions: np.ndarray, options: JointOptions, effort: int = 1) -> list[Tuned]:
     """The best few layouts that jumps alone reach from `positions`."""
-    wanted = max(options.scaled(_SCOUTS), len(stream_sets(jumps.link, options.common_stream)))
-    field = list(islice(_scouts(jumps, positions, options.common_stream), wanted))
+    wanted = max(options.scaled(_SCOUTS), len(stream_sets(jumps.link)))
+    field = list(islice(_scouts(jumps, positions), wanted))
     return knock_out(field, jumps.hop, options.scaled(effort * _JUMPS), _SURVIVORS)
 
 
@@ -87,23 +114,45 @@ def hop_freely(jumps: Jumps, field: list[Tuned], hops: int, evaluations: int) ->
 
 
 def search_region(jumps: Jumps, positions: np.ndarray, options: JointOptions) -> list[Tuned]:
-    field = [glide(jumps.link, one, _FIRST_GLIDE_EVALUATIONS) for one in search_places(jumps, positions, options)]
+    """With phase bits, the search first does without them, since a small move can supply any phase."""
+    link = jumps.link
+    if has_phase_bits(link):
+        relaxed = search_region(replace(jumps, link=without_phase_bits(link)), positions, options)
+        field = [onto_phase_grid(link, one, jumps.rng) for one in relaxed for _ in range(options.scaled(_ROUNDINGS))]
+    else:
+        field = [glide(link, one, _FIRST_GLIDE_EVALUATIONS) for one in search_places(jumps, positions, options)]
+    if has_modes(link):  # a jump keeps an element's mode, and so the number of elements on each side
+
+        def switch(tuned: Tuned) -> Tuned:
+            return glide(link, jumps.hop(kick(link, tuned, jumps.rng)), _HOP_EVALUATIONS)
+
+        field = knock_out(
+            [glide(link, one, _HOP_EVALUATIONS) for one in sharpened(link, field)],
+            switch,
+            options.scaled(_HOPS),
+            _SURVIVORS,
+        )
     return hop_freely(jumps, field, options.scaled(_HOPS), _HOP_EVALUATIONS)
 
 
-def outcome_of(instance: Instance, link: Link, found: list[Finished]) -> Outcome:
+def outcome_of(instance: Instance, found: list[Finished]) -> Outcome:
     """The best of `found`. The history is the best so far."""
-    designs = [with_best_shares(instance, link, best(found[: last + 1]).point) for last in range(len(found))]
-    return Outcome(designs[-1], [evaluate(instance, design).sum_rate for design in designs], "budget")
+    designs = [
+        design_for(instance, leader.link, leader.point) for leader in accumulate(found, lambda *pair: best(pair))
+    ]
+    return Outcome(designs[-1], [evaluate(instance, design).objective for design in designs], "budget")
 
 
 def optimise_jointly(instance: Instance, options: JointOptions, movable: bool) -> Outcome:
-    link = link_of(instance)
-    found = solve_fixed(link, instance.start_positions, options)
+    noma = options.access == "noma"
+    solve = solve_noma if noma else solve_fixed
+    found = solve(link_of(instance, general=noma), instance.start_positions, options)
     if movable:
+        link = best(found).link
         jumps = free_jumps(link, np.random.default_rng(options.seed))
         for finalist in search_region(jumps, instance.start_positions, options):
             if (legal := legalised(link, finalist.state, _LEGAL_EVALUATIONS)) is not None:
                 found.append(polish(link, legal))
-        found.append(solve_layout(link, best(found).point.positions, options.common_stream))
-    return outcome_of(instance, link, found)
+        positions = best(found).point.positions
+        found.append(best(solve_noma(link, positions, options)) if noma else solve_layout(link, positions))
+    return outcome_of(instance, found)

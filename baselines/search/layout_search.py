@@ -12,7 +12,7 @@ from mestars_env.tracker.ascent import Motion, ascend
 from mestars_env.tracker.gradients import Smoothing
 from mestars_env.tracker.link import Link, Point, blank_hops, copy_point, hops_at
 from mestars_env.tracker.precoding import carry_rates
-from mestars_env.tracker.tracking import STATE_SMOOTHING
+from mestars_env.tracker.worth import squared_worths
 
 SQUEEZE = 0.9  # share of the spacing that a jump must respect if an ascent follows and makes room
 _JUMP_EVALUATIONS = 60
@@ -38,14 +38,14 @@ class Jumps:
     def jump(self, tuned: Tuned, movers: np.ndarray, whim: float = 0.0) -> Tuned:
         """Send `movers` to the free places where they add most to first order, and tune again."""
         state = copy_point(tuned.state)
-        worths = self._squared_worths(tuned.prices, movers)
+        worths = self._squared_worths(tuned, movers)
         if whim:
             worths *= 1 + whim * self.rng.random(worths.shape[1], np.float32)
         chosen = choose(self.places.points, worths, state.positions, movers, self.spacing)
         if chosen is None:
             return tuned
         state.positions[movers] = self.places.points[chosen]
-        return tune(self.link, state, _JUMP_EVALUATIONS, hops_at(self.link, tuned.state.positions))
+        return tune(self.link, state, _JUMP_EVALUATIONS, hops_at(self.link, tuned.state.positions), tuned.smoothing)
 
     def hop(self, tuned: Tuned) -> Tuned:
         """A jump of at most half of the elements, which are either the least useful ones or any."""
@@ -54,14 +54,14 @@ class Jumps:
         order = np.argsort(worths) if rng.random() < _WEAKEST_FIRST else rng.permutation(len(worths))
         return self.jump(tuned, rng.permutation(order[:count]), _WHIM * rng.random())
 
-    def _squared_worths(self, prices: np.ndarray, movers: np.ndarray) -> np.ndarray:
-        """(movers, P), or (1, P) if all agree: Σ_sides |Σ_users outbound_u(q) prices_u·inbound_n(q)|²."""
-        link, places = self.link, self.places
+    def _squared_worths(self, tuned: Tuned, movers: np.ndarray) -> np.ndarray:
+        """(movers, P), or (1, P) if all agree. Each side pulls with Σ_users outbound_u(q) prices_u·inbound_n(q)."""
+        link, places, prices = self.link, self.places, tuned.prices
         members = (link.service.sides == np.arange(2)[:, None, None]).astype(np.complex64)
         pulls = members @ (places.outbound * (prices.astype(np.complex64) @ places.inbound))
         if link.waves.bound.any():
             pulls = pulls + (members * (link.waves.bound[movers] @ prices.T)).astype(np.complex64) @ places.outbound
-        return (pulls.real**2 + pulls.imag**2).sum(axis=0)
+        return squared_worths(link.service.variant, pulls, tuned.state.surface[0, movers] != 0)
 
 
 def half_of(positions: np.ndarray) -> int:
@@ -70,10 +70,12 @@ def half_of(positions: np.ndarray) -> int:
 
 
 def _ascend_moving(link: Link, point: Point, evaluations: int, smoothing: Smoothing, crowding: float) -> float:
-    """Ascent with positions, in variables where each side's phases already follow a move."""
+    """Ascent with positions, in variables where each side's phases already follow a move, unless they are held."""
     waves = link.waves
     powers = np.sum(np.abs(waves.rows) ** 2, axis=1)
     follow = carry_rates(link, powers @ waves.incident / (powers.sum() + np.mean(np.abs(waves.bound) ** 2) + 1e-300))
+    if link.service.variant is not None and link.service.variant.phases:
+        follow[:] = 0
     point.surface[:] *= np.exp(-1j * follow @ point.positions.T)
     turned = link._replace(waves=waves._replace(departing=waves.departing + follow[link.service.sides, None]))
     value = ascend(link.service, blank_hops(link), point, evaluations, smoothing, Motion(turned, crowding))
@@ -84,8 +86,8 @@ def _ascend_moving(link: Link, point: Point, evaluations: int, smoothing: Smooth
 def glide(link: Link, tuned: Tuned, evaluations: int) -> Tuned:
     """Ascend on all variables. The layout may end slightly crowded, and the value includes a penalty for that."""
     point = copy_point(tuned.state)
-    value = _ascend_moving(link, point, evaluations, STATE_SMOOTHING, CROWDING / len(point.positions))
-    return tune(link, point, 0)._replace(value=value)
+    value = _ascend_moving(link, point, evaluations, tuned.smoothing, CROWDING / len(point.positions))
+    return tune(link, point, 0, smoothing=tuned.smoothing)._replace(value=value)
 
 
 def legalised(link: Link, state: Point, evaluations: int) -> Point | None:

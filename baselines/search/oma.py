@@ -1,7 +1,8 @@
 """Orthogonal access by time division: one slot per user, with the whole surface and power set for that user.
 
-With every element in phase, user u's slot has the amplitude A_u = Σ_n |outbound[u, n]| |inbound[n]·v_u|
-and the rate log₂(1 + (1 - δ) A_u²). What is left to find is the unit precoders v_u and the one layout.
+User u's slot has the amplitude A_u = |direct[u]·v_u + Σ_n conj(θ_un) outbound[u, n] inbound[n]·v_u| and the rate
+log₂(1 + (1 - δ) A_u²). The best θ_un bring all parts as nearly into phase as the surface allows. What is left to find
+is the unit precoders v_u and the one layout.
 """
 
 from typing import NamedTuple
@@ -15,8 +16,10 @@ from baselines.search.layout_search import CROWDING, SQUEEZE
 from baselines.search.places import Places, choose, survey
 from mestars_env import Instance, TimeDivisionDesign, evaluate
 from mestars_env.layout import pair_distances
+from mestars_env.problem.objective import Objective
 from mestars_env.tracker.ascent import CLEARANCE
-from mestars_env.tracker.link import Link, hops_at, link_of
+from mestars_env.tracker.link import Link, hops_at, link_of, objective_of
+from mestars_env.tracker.surface import HALVES
 
 _STARTS, _HOPS = 12, 32  # `budget` multiplies both
 _START_JUMPS = 4
@@ -24,50 +27,91 @@ _ALIGNMENT_STEPS, _FINAL_ALIGNMENT_STEPS = 4, 50
 _GLIDE_ITERATIONS, _LEGAL_ITERATIONS = 25, 100
 _LEGAL_STIFFENINGS = (1e1, 1e2, 1e3, 1e5)
 _WHIM_DECADES = (-2.0, 2.0)  # a hop's whim ranges from breaking ties to ignoring most places
+_TURNS = np.arange(-8, 8) / 16  # of a phase step: common turns to try before rounding
 _TINY = 1e-100
 
 
 class _Frame(NamedTuple):
-    value: float  # the sum rate. Negative: the share of the frame that the floors lack
+    value: float  # the solver's objective. Negative: the share of the frame that the floors lack
     positions: np.ndarray
     precoders: np.ndarray  # (K, N_B)
+    coefficients: np.ndarray  # (K, N_S): θ on the user's own side, or zero for an element that cannot serve it
+    rates: np.ndarray  # (K,): in each user's own slot
     prices: np.ndarray  # (K,): the value's slope in each A_u
 
 
-def time_shares(slot_rates: np.ndarray, floors: np.ndarray) -> np.ndarray:
-    """Meet the floors, fastest user first in case time runs out, and give the rest to the fastest user."""
+def _level(slot_rates: np.ndarray, floors: np.ndarray) -> float:
+    """The t with Σ max(t, floor_u) / R_u = 1."""
+    lifted = floors[:, None] >= floors  # row k: the users who are at t, if user k's floor is the highest under it
+    return float(np.min((1 - ~lifted @ (floors / slot_rates)) / (lifted @ (1 / slot_rates))))
+
+
+def time_shares(slot_rates: np.ndarray, objective: Objective) -> np.ndarray:
+    """Meet the floors, fastest user first in case time runs out. The rest levels the rates, or earns the most."""
+    floors, weights, max_min = objective
+    if max_min and np.sum(floors / slot_rates) < 1:
+        return np.maximum(_level(slot_rates, floors), floors) / slot_rates
     shares, left = np.zeros(len(floors)), 1.0
     for user in np.argsort(-slot_rates):
-        shares[user] = min(floors[user] / max(slot_rates[user], 1e-300), left)
+        shares[user] = min(floors[user] / slot_rates[user], left)
         left -= shares[user]
-    shares[slot_rates.argmax()] += left
+    shares[np.argmax(weights * slot_rates)] += left
     return shares
 
 
-def _slot_rates(link: Link, amplitudes: np.ndarray) -> np.ndarray:
-    return np.log1p((1 - link.service.csi_error) * amplitudes**2) / np.log(2) + _TINY
-
-
-def _frame(link: Link, positions: np.ndarray, precoders: np.ndarray, amplitudes: np.ndarray) -> _Frame:
-    """The floors leave the share 1 - Σ floor_u / R_u, which goes to the fastest user."""
-    floors, kept, rates = link.service.floors, 1 - link.service.csi_error, _slot_rates(link, amplitudes)
+def _value_and_slopes(rates: np.ndarray, objective: Objective) -> tuple[float, np.ndarray]:
+    """With the best `time_shares`. The floors leave the share 1 - Σ floor_u / R_u."""
+    floors, weights, max_min = objective
     spare, slopes = 1 - np.sum(floors / rates), floors / rates**2
-    value = spare
-    if spare >= 0:
-        value, slopes = floors.sum() + spare * rates.max(), slopes * rates.max()
-        slopes[rates.argmax()] += spare
-    return _Frame(value, positions, precoders, slopes * 2 * kept * amplitudes / (1 + kept * amplitudes**2) / np.log(2))
+    if spare < 0:
+        return spare, slopes
+    if max_min:
+        level = max(_level(rates, floors), floors.min())
+        return len(rates) * level, len(rates) * np.maximum(level, floors) / rates**2 / np.sum((floors <= level) / rates)
+    favourite = np.argmax(weights * rates)
+    earning = weights[favourite] * rates[favourite]
+    slopes = slopes * earning
+    slopes[favourite] += spare * weights[favourite]
+    return weights @ floors + spare * earning, slopes
+
+
+def _serving(link: Link) -> np.ndarray:
+    """(K, N_S): whether an element can send to a user's side."""
+    variant, elements = link.service.variant, len(link.waves.bound)
+    if variant is not None and variant.surface == HALVES:
+        return link.service.sides[:, None] == (np.arange(elements) >= elements // 2)
+    return np.ones((len(link.service.sides), elements), bool)
+
+
+def _in_phase(link: Link, parts: np.ndarray, precoders: np.ndarray) -> np.ndarray:
+    """Legal unit coefficients that add the (K, N_S) `parts` to each other and to the direct link."""
+    variant = link.service.variant
+    if variant is None:
+        return np.exp(1j * np.angle(parts))
+    direct = np.sum(variant.direct * precoders, axis=1, keepdims=True)
+    angles = np.angle(parts) - np.angle(direct)
+    if not variant.phases:
+        return np.exp(1j * angles)
+    step = 2 * np.pi / variant.phases
+    candidates = np.exp(1j * step * np.round(angles / step + _TURNS[:, None, None]))
+    amplitudes = np.abs(direct[:, 0] + np.sum(candidates.conj() * parts, axis=2))
+    return candidates[amplitudes.argmax(axis=0), np.arange(len(parts))]
 
 
 def _aligned(link: Link, positions: np.ndarray, precoders: np.ndarray, steps: int) -> _Frame:
     """Alternate between phases that suit the precoders and precoders that match the channel."""
-    inbound, _, outbound = hops_at(link, positions)
-    sizes = np.abs(outbound)
+    (inbound, _, outbound), service, serving = hops_at(link, positions), link.service, _serving(link)
+    outbound, direct = serving * outbound, 0.0 if service.variant is None else service.variant.direct
     for _ in range(steps):
-        channels = (sizes * np.exp(-1j * np.angle(precoders @ inbound.T))) @ inbound + _TINY
+        coefficients = _in_phase(link, outbound * (precoders @ inbound.T), precoders)
+        channels = (outbound * coefficients.conj()) @ inbound + direct + _TINY
         amplitudes = np.linalg.norm(channels, axis=1)
         precoders = channels.conj() / amplitudes[:, None]
-    return _frame(link, positions, precoders, amplitudes)
+    snrs = (1 - service.csi_error) * amplitudes**2
+    rates = np.log1p(snrs) / np.log(2) + _TINY
+    value, slopes = _value_and_slopes(rates, objective_of(service))
+    prices = slopes * 2 * snrs / (amplitudes * (1 + snrs) * np.log(2))
+    return _Frame(value, positions, precoders, serving * coefficients, rates, prices)
 
 
 def _jump(
@@ -75,9 +119,11 @@ def _jump(
 ) -> _Frame:
     """Send `movers` to the free places where what they add to first order, times each place's `luck`, is most."""
     positions = frame.positions.copy()
-    bound = link.waves.bound[movers] if link.waves.bound.any() else link.waves.bound[:1]
-    worths = np.zeros((len(bound), len(places.points)))
-    for price, precoder, outbound in zip(frame.prices, frame.precoders, places.outbound, strict=True):
+    serving = _serving(link)
+    differing = movers if link.waves.bound.any() or not serving.all() else movers[:1]
+    bound, worths = link.waves.bound[differing], np.zeros((len(differing), len(places.points)))
+    prices = frame.prices[:, None, None] * serving[:, differing, None]
+    for price, precoder, outbound in zip(prices, frame.precoders, places.outbound, strict=True):
         worths += price * np.abs(outbound) * np.abs(precoder @ places.inbound + (bound @ precoder)[:, None])
     worths *= luck / (worths.max() + _TINY)
     chosen = choose(places.points, worths, positions, movers, spacing)
@@ -87,15 +133,14 @@ def _jump(
 
 
 def _position_gradient(link: Link, frame: _Frame) -> np.ndarray:
-    """(N_S, 2): Σ_u price_u ∂(|outbound[u, n]| |inbound[n]·v_u|), with ∂|z| = Re(conj(z) ∂z) / |z|."""
+    """(N_S, 2): Σ_u price_u Re(conj(θ_un) ∂(outbound[u, n] inbound[n]·v_u)), since each user's sum is real."""
     waves, positions = link.waves, frame.positions
     arrivals = np.exp(1j * (positions @ waves.incident.T)) * (frame.precoders @ waves.rows.T)[:, None]
     departures = np.exp(-1j * (positions @ waves.departing.transpose(0, 2, 1))) * waves.amplitudes[:, None]
     inbound = arrivals.sum(axis=2, keepdims=True) + (frame.precoders @ waves.bound.T)[..., None]
     outbound = departures.sum(axis=2, keepdims=True)
-    ratio = (np.abs(outbound) + _TINY) / (np.abs(inbound) + _TINY)
-    slopes = (outbound.conj() * departures).imag @ waves.departing / ratio
-    slopes -= (inbound.conj() * arrivals).imag @ waves.incident * ratio
+    held = frame.coefficients.conj()[..., None]
+    slopes = (held * inbound * departures).imag @ waves.departing - (held * outbound * arrivals).imag @ waves.incident
     return np.tensordot(frame.prices, slopes, 1)
 
 
@@ -144,10 +189,10 @@ def _search(link: Link, starts: list[_Frame], options: JointOptions, rng: np.ran
 
 def _matched(link: Link, positions: np.ndarray, guesses: np.ndarray) -> _Frame:
     """At a fixed layout the users do not interact, so each takes its best of the (count, K, N_B) `guesses`."""
-    inbound, _, outbound = hops_at(link, positions)
-    found = np.array([_aligned(link, positions, guess, _FINAL_ALIGNMENT_STEPS).precoders for guess in guesses])
-    winners = np.sum(np.abs(outbound * (found @ inbound.T)), axis=2).argmax(axis=0)
-    return _aligned(link, positions, found[winners, np.arange(len(outbound))], _FINAL_ALIGNMENT_STEPS)
+    found = [_aligned(link, positions, guess, _FINAL_ALIGNMENT_STEPS) for guess in guesses]
+    winners = np.argmax([frame.rates for frame in found], axis=0)
+    precoders = np.array([found[winner].precoders[user] for user, winner in enumerate(winners)])
+    return _aligned(link, positions, precoders, _FINAL_ALIGNMENT_STEPS)
 
 
 def divide_time(instance: Instance, options: JointOptions, movable: bool) -> Outcome:
@@ -159,14 +204,13 @@ def divide_time(instance: Instance, options: JointOptions, movable: bool) -> Out
         starts = [frame, *(_aligned(link, positions, guess, 1) for guess in guesses[1:])]
         moved = _best(_search(link, starts, options, rng))
         frame = _best([frame, _matched(link, moved.positions, np.vstack([[moved.precoders], guesses]))])
-    inbound, _, outbound = hops_at(link, frame.positions)
-    contributions = outbound * (frame.precoders @ inbound.T)
-    coefficients = np.exp(1j * np.angle(contributions))
+    # An element that cannot serve a slot's user still sends all to its own side.
+    own, other, reflects = frame.coefficients, 1.0 * ~_serving(link), (link.service.sides == 0)[:, None]
     design = TimeDivisionDesign(
         positions=frame.positions,
-        reflection=coefficients * (link.service.sides == 0)[:, None],
-        transmission=coefficients * (link.service.sides == 1)[:, None],
+        reflection=np.where(reflects, own, other),
+        transmission=np.where(reflects, other, own),
         precoders=np.sqrt(scenario.max_power_w) * frame.precoders,
-        time_shares=time_shares(_slot_rates(link, np.abs(contributions).sum(axis=1)), link.service.floors),
+        time_shares=time_shares(frame.rates, objective_of(link.service)),
     )
-    return Outcome(design, [evaluate(instance, design).sum_rate], "budget")
+    return Outcome(design, [evaluate(instance, design).objective], "budget")

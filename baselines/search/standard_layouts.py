@@ -53,17 +53,16 @@ def array_layout(scenario: Scenario, options: JointOptions) -> np.ndarray:
 
 
 def centred_array(instance: Instance, options: JointOptions, movable: bool) -> Outcome:
-    link = link_of(instance)
-    return outcome_of(instance, link, solve_fixed(link, array_layout(instance.scenario, options), options))
+    return outcome_of(instance, solve_fixed(link_of(instance), array_layout(instance.scenario, options), options))
 
 
 def best_random_layout(instance: Instance, options: RandomOptions, movable: bool) -> Outcome:
     """The start layout counts as the first. Every other gets a quick solve, and the best few a full one."""
     link, scenario, bits = link_of(instance), instance.scenario.replace(layout="random"), np.random.PCG64(options.seed)
     layouts = (start_layout(scenario, bits) for _ in range(options.layouts - 1))
-    screened = sorted((solve_layout(link, one, options.common_stream) for one in layouts), key=lambda one: -one.merit)
+    screened = sorted((solve_layout(link, one) for one in layouts), key=lambda one: -one.merit)
     finalists = [instance.start_positions, *(one.point.positions for one in screened[:_RANDOM_FINALISTS])]
-    return outcome_of(instance, link, [best(solve_fixed(link, layout, options)) for layout in finalists])
+    return outcome_of(instance, [best(solve_fixed(link, layout, options)) for layout in finalists])
 
 
 def grid_points(scenario: Scenario, options: GridOptions) -> tuple[np.ndarray, np.ndarray]:
@@ -89,4 +88,4 @@ def select_on_grid(instance: Instance, options: GridOptions, movable: bool) -> O
     jumps = Jumps(link, tabulate(link, points), max(link.spacing, options.pitch) - _ROUNDING, rng)
     start = rng.permutation(apart)[: instance.scenario.n_elements]
     found = [polish(link, one.state) for one in search_places(jumps, start, options, _GRID_EFFORT)]
-    return outcome_of(instance, link, [*found, *solve_fixed(link, best(found).point.positions, options)])
+    return outcome_of(instance, [*found, *solve_fixed(link, best(found).point.positions, options)])

@@ -61,7 +61,7 @@ def score(options: Namespace) -> Report:
         selection = selection_from(options, {})
         instances = selection.instances(options.channels)
         tasks = handed_in_tasks(options.designs, label, instances, reading)
-        settings = benchmark_settings([], selection.rules, instances, "benchmark")
+        settings = benchmark_settings([], selection, instances, "benchmark")
         out = choose_folder(options.out, "score", settings, [])
         with start_run(out, settings, [], options.command_line, on_paths=selection.rules.kind.on_paths) as run:
             report = enter(run, tasks, compute, options.replace)

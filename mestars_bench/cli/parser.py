@@ -102,7 +102,7 @@ def _add_channel_file(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="NLoS draws, rays or paths in .npz, .npy, .mat or HDF5, or the example canyon",
     )
-    add("--variable", metavar="NAME", help="the variable with the NLoS draws, such as Z, NLOS.H or 'A{2}'")
+    add("--variable", metavar="NAME", help="the NLoS draws, such as Z, NLOS.H or 'A{2}'; or matrices, as in G,Hr,Hd")
     add("--imag-variable", metavar="NAME", help="their imaginary part, if it is kept apart")
     add("--axes", metavar="ORDER", help="their stored order, such as element,antenna,sample or sample,user,path/path")
     add("--conjugate", action=argparse.BooleanOptionalAction, help="whether they are stored conjugated")

@@ -25,6 +25,7 @@ from mestars_env import ENV_ID, InputError, Instance, Scenario
 from mestars_env.env.rules import rules_for
 from mestars_env.files.scenario_fields import field_values
 from mestars_env.files.storage import read_marked
+from mestars_env.problem.objective import objective_name
 
 _DEFAULTS: dict[str, Any] = {
     "algo": "ppo",
@@ -150,7 +151,7 @@ def train(options: Namespace) -> Report:
     rates = {f"agent (best, at step {best['step']})": best["sum_rate"], **record["reference"]}
     count, held_out = len(record["settings"]["validation"]), request.get("held_out", True)
     where = f"{count} validation channels" if held_out else "the training channels: not held out"
-    header = ["method", f"bit/s/Hz on {where}"]
+    header = ["method", f"{objective_name(selection.scenario)} in bit/s/Hz on {where}"]
     table = as_text([Table(header, [[name, f"{rate:.3f}"] for name, rate in rates.items()])])
     text = (
         f"{table}\n\nSaved {folder / AGENT_FILE}\nOpen TensorBoard with: {tensorboard_command(folder / 'tensorboard')}"
@@ -158,6 +159,7 @@ def train(options: Namespace) -> Report:
     summary = {
         "folder": str(folder),
         "held_out": held_out,
+        "objective": objective_name(selection.scenario),
         "agent": str(folder / AGENT_FILE),
         **{key: record[key] for key in ("best", "reference", "curve")},
     }

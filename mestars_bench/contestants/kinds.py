@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import importlib
+import itertools
 import marshal
 import math
 import uuid
@@ -23,6 +24,7 @@ from mestars_env.env.arguments import ChannelSource
 from mestars_env.env.kinds import KINDS
 from mestars_env.env.rollout import episode_seconds, rollout, scheduled_result
 from mestars_env.env.rules import Rules
+from mestars_env.evaluation import with_shares
 from mestars_env.files.marks import channel_mark
 from mestars_env.host import clock
 
@@ -152,9 +154,10 @@ def _run_function(function: Callable[..., Any], is_policy: bool, instance: Insta
         designs = answer.schedule if isinstance(answer, Result) else answer
         if not isinstance(designs, list | tuple):
             raise InputError("where users move, an optimiser must return a list with a Design for each slot")
-        return scheduled_result(instance, designs, rules, seconds)
+        slots = (instance.at(slot * rules.slot_seconds) for slot in itertools.count(1))
+        return scheduled_result(instance, list(map(with_shares, slots, designs)), rules, seconds)
     design, history = (answer.design, answer.history) if isinstance(answer, Result) else (answer, [])
-    return Result(design, evaluate(instance, design), [float(rate) for rate in history], seconds)
+    return Result(with_shares(instance, design), evaluate(instance, design), [float(rate) for rate in history], seconds)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mestars_bench.report.curves import ranked, score_matrix, shown_name, unreachable
-from mestars_bench.runs.folder import Row
+from mestars_bench.report.curves import ranked, score_matrix, score_name, shown_name, unreachable
+from mestars_bench.runs.folder import Row, objective_in
 from mestars_bench.statistics import interval, mean_of_known
+from mestars_env.problem.objective import SUM_RATE_NAME
 
 _SMALLEST_LEAD = 0.0005  # bit/s/Hz. Anything less prints as zero.
 _NAMED_TIES = 3
@@ -56,7 +57,11 @@ def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
     else:
         standing = "is ahead on this one channel, at" if math.isnan(gaps[rest[0]].low) else "leads with"
     rate = f"{np.mean([row.score for row in groups[best]]):.3f} bit/s/Hz"
-    sentence = f"{best} {standing} a net rate of {rate}" if over_time else f"{best} {standing} {rate}"
+    measure = score_name(objective_in(rows), over_time)
+    article = "an" if measure == "objective" else "a"
+    sentence = (
+        f"{best} {standing} {rate}" if measure == SUM_RATE_NAME else f"{best} {standing} {article} {measure} of {rate}"
+    )
     rivals = [name for name in dict.fromkeys([*rest[:1], reference]) if name != best]
     margins = []
     for name in rivals:

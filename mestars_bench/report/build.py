@@ -20,6 +20,7 @@ from mestars_bench.statistics import Estimate
 from mestars_env.env.picture import picture_of
 from mestars_env.files.design_set import write_design
 from mestars_env.files.storage import format_mark, write_bytes
+from mestars_env.problem.objective import SUM_RATE_NAME, objective_name
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
             study[key]["field"]: value_labels(study[key]["values"])[cell[key]] for key in ("series", "x") if study[key]
         }
         columns |= {"study": cell["study"], "point": " ".join(f"{name}={value}" for name, value in point.items())}
+    if (name := objective_name(record.instance.scenario)) != SUM_RATE_NAME:
+        columns |= {"objective": row.objective, "objective_name": name}
     return columns
 
 
@@ -90,14 +93,15 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         for index, user in enumerate(scenario.users)
     ]
     verdict = "feasible" if evaluation.feasible else "INFEASIBLE"
+    rate = f"{evaluation.objective:.4f} bit/s/Hz"
+    if (name := objective_name(scenario)) != SUM_RATE_NAME:
+        rate = f"a {name} of {rate}"
     blocks: list[Block] = []
     if row.episode is not None:
         slots, missed = len(record.schedule), int(row.episode.missed.sum())
         blocks.append(f"Net rate {row.score:.4f} bit/s/Hz over {slots} slots, {missed} under a floor. The last slot:")
     blocks += [
-        Heading(
-            f"{method}: {evaluation.sum_rate:.4f} bit/s/Hz, {verdict}, in {record.seconds:.3g} s ({record.stop_reason})"
-        ),
+        Heading(f"{method}: {rate}, {verdict}, in {record.seconds:.3g} s ({record.stop_reason})"),
         Table(["user", "side", "common share", "private", "total", "floor"], users),
         *evaluation.violations,
         Picture(run.path / "design.png", "The design"),
@@ -148,6 +152,8 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
     cautions = list(run.manifest.get("not_held_out", ()))
     if run.manifest["settings"]["kind"] != "benchmark":
         cautions += run.manifest.get("not_blind", ())
+    if any(row.record.instance.matrices is not None for row in rows):
+        cautions.append("These channels are given matrices, bound to the elements, so moving gains nothing on them.")
     if _failures_outrank(rows):
         cautions.append(
             "In this run a failed episode counts as zero, above some legal ones. Run it anew to rank by it."

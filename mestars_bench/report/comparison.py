@@ -9,11 +9,12 @@ import numpy as np
 
 from mestars_bench.report.answer import answer
 from mestars_bench.report.comparison_figures import comparison_figures
-from mestars_bench.report.curves import score_matrix, unreachable
+from mestars_bench.report.curves import score_matrix, score_name, unreachable
 from mestars_bench.report.document import Block, Heading, Table
-from mestars_bench.runs.folder import Row, RunFolder, on_distinct_channels, rows_by
+from mestars_bench.runs.folder import Row, RunFolder, objective_in, on_distinct_channels, rows_by
 from mestars_bench.statistics import interval, mean_of_known, percent, win_rate
 from mestars_env.env.rules import Rules, rules_for
+from mestars_env.problem.objective import SUM_RATE_NAME
 
 
 def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
@@ -61,16 +62,21 @@ def _over_time(rows: Sequence[Row]) -> dict[str, Any]:
 
 
 def _standing(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> dict[str, Any]:
-    scores = score_matrix(rows)
+    scores = sum_rates = score_matrix(rows)
+    feasible = score_matrix(rows, lambda row: row.feasible) > 0
+    if objective_in(rows) != SUM_RATE_NAME:
+        sum_rates = score_matrix(rows, lambda row: row.sum_rate if row.feasible else 0.0)
     return {
         "method": rows[0].cell["group"],
-        "sum_rate": interval(scores),
+        "score": interval(scores),
+        "sum_rate": interval(sum_rates),
         "seed_means": scores.mean(axis=1).tolist(),
         "solves": len(rows),
         "feasible": sum(row.feasible for row in rows),
         "failed": sum(row.evaluation is None for row in rows),
         "first_fault": next((_fault(row) for row in rows if not row.feasible), None),
-        "sum_rate_when_feasible": mean_of_known([row.score for row in rows if row.feasible]),
+        "score_when_feasible": mean_of_known([row.score for row in rows if row.feasible]),
+        "sum_rate_when_feasible": mean_of_known(sum_rates[feasible].tolist()),
         "resolved_sum_rate": mean_of_known([row.resolved_score for row in rows]),
         "distance_travelled": mean_of_known([row.distance_travelled for row in rows]),
         "seconds": mean_of_known([row.record.seconds for row in rows]),
@@ -83,8 +89,8 @@ def _shown(value: float, form: str) -> str:
     return "-" if math.isnan(value) else format(value, form)
 
 
-def _main_table(standings: Sequence[dict[str, Any]], reference: str, rules: Rules) -> Table:
-    lines = []
+def _main_table(standings: Sequence[dict[str, Any]], reference: str, rules: Rules, objective: str) -> Table:
+    lines, measure = [], score_name(objective, rules.kind.over_time)
     for entry in standings:
         versus = next((one for one in entry["versus"] if one["opponent"] == reference), None)
         name, seeds = entry["method"], len(entry["seed_means"])
@@ -94,14 +100,14 @@ def _main_table(standings: Sequence[dict[str, Any]], reference: str, rules: Rule
             name += " (unreachable)"
         difference = versus["difference"].text("+") if versus else "-"
         against = {f"minus {reference}": difference, "wins": percent(versus["win_rate"]) if versus else "-"}
-        score, travel = entry["sum_rate"].text(), _shown(entry["distance_travelled"], ".2f")
+        score, travel = entry["score"].text(), _shown(entry["distance_travelled"], ".2f")
         if rules.kind.over_time:
             missed = percent(entry["missed_share"]) if "missed_share" in entry else "-"
-            line = {"method": name, "net rate": score, **against, "slots under a floor": missed, "travel": travel}
+            line = {"method": name, measure: score, **against, "slots under a floor": missed, "travel": travel}
             per_slot = 1e3 * entry.get("seconds_per_slot", math.nan)
             line[f"ms per {1e3 * rules.slot_seconds:g} ms slot"] = _shown(per_slot, ".3g")
         else:
-            line = {"method": name, "sum rate": score, "feasible": f"{entry['feasible']}/{entry['solves']}", **against}
+            line = {"method": name, measure: score, "feasible": f"{entry['feasible']}/{entry['solves']}", **against}
             line["re-solved"] = f"{entry['resolved_sum_rate']:.3f}"
             line |= {"travel": travel, "seconds": _shown(entry["seconds"], ".3g")}
         lines.append(line | ({"knows": entry["knows"]} if rules.kind.on_paths else {}))
@@ -123,7 +129,7 @@ def _agent_table(entry: dict[str, Any], rules: Rules) -> Table:
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
-def _method_notes(run: RunFolder, standings: Sequence[dict[str, Any]], rules: Rules) -> list[str]:
+def _method_notes(run: RunFolder, standings: Sequence[dict[str, Any]], rules: Rules, objective: str) -> list[str]:
     failure = run.manifest["cells"][0].get("failure_score", 0)
     moves = f"{rules.episode_steps} moves of up to {rules.max_step_wavelengths:g} wavelengths per axis"
     if not rules.kind.over_time:
@@ -133,7 +139,7 @@ def _method_notes(run: RunFolder, standings: Sequence[dict[str, Any]], rules: Ru
         ]
     else:
         notes = [
-            f"The net rate, in bit/s/Hz with paired 95% intervals, is the mean over slots of the sum rate, less "
+            f"The net rate, in bit/s/Hz with paired 95% intervals, is the mean over slots of the {objective}, less "
             f"{rules.shortfall_penalty:g} per bit/s/Hz under the floors and {rules.move_cost:g} per wavelength moved. "
             f"An illegal or failed episode counts as {failure:.3g}. Travel is in wavelengths per element. "
             f"Elements make {moves}. Compute time is not charged: a method that needs longer than a slot is scored "
@@ -157,7 +163,7 @@ def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[dict[str,
     for entry in standings:
         name, means = entry["method"], entry["seed_means"]
         if missed := entry["solves"] - entry["feasible"]:
-            rest = f" The rest average {entry['sum_rate_when_feasible']:.3f}." if entry["feasible"] else ""
+            rest = f" The rest average {entry['score_when_feasible']:.3f}." if entry["feasible"] else ""
             counts = f"{missed - entry['failed']} infeasible and {entry['failed']} failed"
             cautions.append(f"{name}: {counts}.{rest}{floor_note(groups[name])} {entry['first_fault']}")
         if len(means) > 1:
@@ -192,21 +198,21 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
     groups, channels = rows_by(rows, "group"), len(rows_by(rows, "channel"))
     repeats = f"{asked - channels} of the {asked} channels are identical to an earlier one, and are left out here."
     reference = run.manifest.get("reference") or next(iter(groups))
-    agents, rules = run.policies, run.rules
+    agents, rules, objective = run.policies, run.rules, objective_in(rows)
     standings = [
         _standing(own, list(groups.values()) if name in agents else [groups[reference]]) for name, own in groups.items()
     ]
     knowledge = {one["group"]: one.get("knows") for one in run.manifest["settings"]["methods"]}
     for entry in standings:
         entry["knows"] = knowledge.get(entry["method"]) or "-"
-    standings.sort(key=lambda entry: -entry["sum_rate"].mean)
+    standings.sort(key=lambda entry: -entry["score"].mean)
     sentence = answer(rows, reference, rules.kind.over_time)
     blocks: list[Block] = [
         sentence,
         Heading(f"Benchmark on {channels} channels of {rules.env}"),
-        _main_table(standings, reference, rules),
+        _main_table(standings, reference, rules, objective),
         *([repeats] if channels < asked else []),
-        *_method_notes(run, standings, rules),
+        *_method_notes(run, standings, rules, objective),
         *(_agent_table(entry, rules) for entry in standings if entry["method"] in agents and entry["versus"]),
         *_cautions(run, rows, standings, agents),
         *comparison_figures(run, rows, standings, rules),
@@ -214,6 +220,7 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
     return blocks, {
         "answer": sentence,
         "env": rules.env,
+        "objective": objective,
         "reference": reference,
         "tuning": run.manifest.get("tuning", []),
         "methods": standings,

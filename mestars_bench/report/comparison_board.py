@@ -15,9 +15,9 @@ from mestars_bench.report.curves import (
     unreachable,
 )
 from mestars_bench.report.scenes import scene_of
-from mestars_bench.runs.folder import Row, RunFolder, rows_by
+from mestars_bench.runs.folder import Row, RunFolder, objective_in, rows_by
 from mestars_env.env.picture import picture_of
-from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps
+from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps, naming
 
 
 def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
@@ -36,12 +36,12 @@ def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
     elif not opens_on_training:
         length = max(2, *(len(row.record.history) for row in rows))
         for name, own in groups.items():
-            tag = first_tag(board.place(name), f"{FIRST_GROUP}/test_rate_by_round")
+            tag = naming(objective_in(own), first_tag(board.place(name), f"{FIRST_GROUP}/test_rate_by_round"))
             board.curve(name, tag, enumerate(score_by_round(own, length)))
     for label, own in rows_by(rows, "method").items():
         _log_method(board, run, label, own)
     for number, chart in enumerate(charts):
-        tag = CURVE_TAG + (f"_{number + 1}" if number else "")
+        tag = naming(chart.objective, CURVE_TAG) + (f"_{number + 1}" if number else "")
         for label in chart.records:
             board.curve(label, tag, chart.points(label))
         for name, rate in chart.lines.items():
@@ -66,21 +66,22 @@ def _open_with_training(board: Board, chart: TrainingChart, rows: Sequence[Row])
     lines = {_line_name(name, chart, rows): _level(rate, chart) for name, rate in chart.lines.items()}
     first, *others = chart.pooled(rows).items()
     for name, points in (first, *lines.items(), *others):
-        board.curve(name, first_tag(board.place(name)), points)
+        board.curve(name, naming(chart.objective, first_tag(board.place(name))), points)
 
 
 def _log_slots(board: Board, groups: Mapping[str, Sequence[Row]], slots: int) -> None:
     for name, own in groups.items():
         net, gross = rates_by_slot(own, slots)
-        board.curve(name, first_tag(board.place(name), f"{FIRST_GROUP}/net_rate_by_slot"), enumerate(net, 1))
-        board.curve(name, "over_time/net_rate", enumerate(net, 1))
-        board.curve(name, "over_time/sum_rate", enumerate(gross, 1))
+        opening = first_tag(board.place(name), f"{FIRST_GROUP}/net_rate_by_slot")
+        for tag, rates in ((opening, net), ("over_time/net_rate", net), ("over_time/sum_rate", gross)):
+            board.curve(name, naming(objective_in(own), tag), enumerate(rates, 1))
 
 
 def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row]) -> None:
     settings, name = run.manifest["settings"], _run_name(label, own)
+    objective, measure = objective_in(own), "test/net_rate" if any(row.episode for row in own) else "test/sum_rate"
     if histories := [row.record.history for row in own if row.feasible and row.record.history and not row.episode]:
-        board.curve(name, "convergence/sum_rate", enumerate(padded_mean(histories)))
+        board.curve(name, naming(objective, "convergence/sum_rate"), enumerate(padded_mean(histories)))
     if own[0].record.design is not None:
         board.image(name, f"layout/channel_{own[0].cell['channel']}", picture_of(scene_of(own[0])))
     scenario = {field: value for field, value in settings["scenario"].items() if field != "users"}
@@ -91,5 +92,5 @@ def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row]) ->
     board.hyperparameters(
         name,
         {"method": label, **chosen, **trained.get("hyperparameters", {}), **options, **scenario},
-        {"test/net_rate" if any(row.episode for row in own) else "test/sum_rate": score, "test/seconds": seconds},
+        {naming(objective, measure): score, "test/seconds": seconds},
     )

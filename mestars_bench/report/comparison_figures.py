@@ -18,7 +18,7 @@ from mestars_bench.report.curves import (
     unreachable,
 )
 from mestars_bench.report.document import Block, Picture
-from mestars_bench.report.figures import COLOURS, LINES, MARKERS, NET_RATE, RATE, saved_figure
+from mestars_bench.report.figures import COLOURS, LINES, MARKERS, rate_label, saved_figure
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.runs.folder import Row, RunFolder
 from mestars_env.env.picture import draw_layout, layout_key
@@ -60,7 +60,7 @@ def _training(path: Path, chart: TrainingChart, rows: Sequence[Row], rate: str) 
         _legend(figure, handles)
 
 
-def _convergence(path: Path, groups: _Groups) -> None:
+def _convergence(path: Path, groups: _Groups, rate: str) -> None:
     curves = {name: score_by_round(own, 2) for name, own in groups.items()}
     last = max(map(len, curves.values())) - 1
     with saved_figure(path, *_SIZE) as figure:
@@ -78,11 +78,11 @@ def _convergence(path: Path, groups: _Groups) -> None:
         ends = [curve[-1] for curve in curves.values()]  # a start far below would flatten the gaps
         low, high = max(min(map(min, curves.values())), min(ends) - 1.0), max(map(max, curves.values()))
         axes.set_ylim(low - (margin := 0.05 * (high - low) + 0.01), high + margin)
-        axes.set(xlabel="Round of an optimiser, or move of a policy", ylabel=RATE)
+        axes.set(xlabel="Round of an optimiser, or move of a policy", ylabel=rate)
         _legend(figure, handles)
 
 
-def _over_time(path: Path, groups: _Groups, rules: Rules) -> None:
+def _over_time(path: Path, groups: _Groups, rules: Rules, rate: str) -> None:
     slots = rules.episode_steps
     times = rules.slot_seconds * np.arange(1, slots + 1)
     with saved_figure(path, *_SIZE) as figure:
@@ -91,30 +91,32 @@ def _over_time(path: Path, groups: _Groups, rules: Rules) -> None:
             handles += axes.plot(
                 times, rates_by_slot(own, slots)[0], markevery=max(slots // 8, 1), **_style(groups, name)
             )
-        axes.set(xlabel="Time (s)", ylabel=NET_RATE, xlim=(0, None))
+        axes.set(xlabel="Time (s)", ylabel=rate, xlim=(0, None))
         _legend(figure, handles)
 
 
-def _against_compute(path: Path, groups: _Groups, standings: Sequence[Mapping[str, Any]], rules: Rules) -> None:
+def _against_compute(
+    path: Path, groups: _Groups, standings: Sequence[Mapping[str, Any]], rules: Rules, rate: str
+) -> None:
     over_time = rules.kind.over_time
     with saved_figure(path, *_SIZE) as figure:
         axes = figure.subplots()
         handles: list[Any] = []
         for entry in standings:
             x = 1e3 * entry["seconds_per_slot"] if over_time else entry["seconds"]
-            mean, low, high = entry["sum_rate"]
+            mean, low, high = entry["score"]
             style = _style(groups, entry["method"], markersize=5, linestyle="")
             if entry["feasible"] == entry["solves"]:
                 bars = np.maximum(np.nan_to_num([[mean - low], [high - mean]]), 0)
                 handles.append(axes.errorbar(x, mean, bars, capsize=2, **style))
             else:  # its mean score mixes in zeros, which are no rates
                 style["label"] += f" (the {entry['feasible']} feasible of {entry['solves']})"
-                handles += axes.plot(x, entry["sum_rate_when_feasible"], markerfacecolor="white", **style)
-        axes.set(xscale="log", xlabel="Compute time per channel (s)", ylabel=RATE)
+                handles += axes.plot(x, entry["score_when_feasible"], markerfacecolor="white", **style)
+        axes.set(xscale="log", xlabel="Compute time per channel (s)", ylabel=rate)
         if over_time:
             slot = 1e3 * rules.slot_seconds
             handles.append(axes.axvline(slot, color="#555555", linestyle="--", label=f"one slot, {slot:g} ms"))
-            axes.set(xlabel="Compute time per slot (ms)", ylabel=NET_RATE)
+            axes.set(xlabel="Compute time per slot (ms)")
         left, right = axes.get_xlim()
         if right < 100 * left:
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -139,20 +141,21 @@ def comparison_figures(
     run: RunFolder, rows: Sequence[Row], standings: Sequence[Mapping[str, Any]], rules: Rules
 ) -> Iterator[Block]:
     folder, groups, over_time = run.path / "figures", ranked(rows), rules.kind.over_time
+    rate = rate_label(rows, over_time)
     for number, chart in enumerate(one for one in training_charts(run.manifest) if one.on_this_task):
         path = folder / f"training{f'-{number + 1}' if number else ''}.png"
-        _training(path, chart, rows, NET_RATE if over_time else RATE)
+        _training(path, chart, rows, rate)
         count = len(next(iter(chart.records.values()))["settings"]["validation"])
         yield Picture(path, f"Training: the mean on {count} validation channels, which are not the table's.")
     if over_time:
-        _over_time(path := folder / "rate-over-time.png", groups, rules)
+        _over_time(path := folder / "rate-over-time.png", groups, rules, rate)
         yield Picture(path, "Net rate against time: the mean over channels and training seeds.")
     elif any(len(row.record.history) > 1 for row in rows if row.feasible):
-        _convergence(path := folder / "convergence.png", groups)
+        _convergence(path := folder / "convergence.png", groups, rate)
         yield Picture(path, "Convergence: the mean over channels. A marker shows where a method stops.")
     time = "seconds_per_slot" if over_time else "seconds"
     if timed := [entry for entry in standings if entry["feasible"] and entry[time] > 0]:
-        _against_compute(path := folder / "rate-against-time.png", groups, timed, rules)
+        _against_compute(path := folder / "rate-against-time.png", groups, timed, rules, rate)
         yield Picture(path, "Rate against compute time, with each method's own 95% interval.")
     if shown := {name: own[0] for name, own in groups.items() if own[0].record.design is not None}:
         _layouts(path := folder / "layouts.png", groups, shown)

@@ -9,6 +9,13 @@ import numpy as np
 from mestars_bench.runs.folder import Row, rows_by
 from mestars_env import Scenario
 from mestars_env.env.rules import rules_for
+from mestars_env.problem.objective import SUM_RATE_NAME, objective_name
+
+
+def score_name(objective: str, over_time: bool) -> str:
+    if not over_time:
+        return objective
+    return "net rate" if objective == SUM_RATE_NAME else f"net {objective}"
 
 
 def unreachable(rows: Sequence[Row]) -> bool:
@@ -41,9 +48,9 @@ def score_by_round(rows: Sequence[Row], length: int = 0) -> np.ndarray:
 
 
 def rates_by_slot(rows: Sequence[Row], slots: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean net rate and sum rate in each slot. As in the table, an illegal or failed episode has its score."""
+    """The mean net rate and objective in each slot. As in the table, an illegal or failed episode has its score."""
     each = [
-        (row.episode.rewards, row.episode.sum_rates)
+        (row.episode.rewards, row.episode.objectives)
         if row.episode and row.feasible
         else (np.full(slots, row.score), np.zeros(slots))
         for row in rows
@@ -58,6 +65,7 @@ class TrainingChart:
 
     records: dict[str, Any]
     on_this_task: bool
+    objective: str
 
     @property
     def lines(self) -> dict[str, float]:
@@ -97,5 +105,7 @@ def training_charts(manifest: Mapping[str, Any]) -> list[TrainingChart]:
             scenario = request.get("scenario") or about["settings"]["scenarios"][0]
             task = _task(scenario, request.get("rules", {}), request.get("channel_file_digest"))
             key = (task, *about["settings"]["validation"])
-            charts.setdefault(key, TrainingChart({}, task == here)).records[label] = about
+            charts.setdefault(key, TrainingChart({}, task == here, objective_name(Scenario(**scenario)))).records[
+                label
+            ] = about
     return sorted(charts.values(), key=lambda chart: not chart.on_this_task)

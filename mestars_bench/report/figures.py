@@ -13,10 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
+from mestars_bench.report.curves import score_name
+from mestars_bench.runs.folder import Row, objective_in
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import Study, is_numeric
 
-RATE, NET_RATE = "Robust sum rate (bit/s/Hz)", "Net rate (bit/s/Hz)"
 _LINEAR_GAIN = 1.0  # bit/s/Hz
 _STYLE: Any = {
     "font.size": 8,
@@ -44,6 +45,9 @@ _FIELDS = {  # axis label, legend entry
     "outbound_paths": ("Scattered paths to each user", "{} outbound paths"),
     "n_paths": ("Scattered paths on each hop", "{} paths"),
     "user_speed_mps": ("User speed (m/s)", "{} m/s"),
+    "phase_bits": ("Phase bits", "phase bits: {}"),
+    "surface": ("Surface", "{}"),
+    "direct_gain_db": ("Direct link (dB)", "direct link: {} dB"),
     "move_cost": ("Move cost (bit/s/Hz per wavelength)", "move cost {}"),
 }
 _SCHEMES = {"": "ME-STARS", "-fixed": "FP-STARS", "-carry": "ME-STARS, carried phases"}
@@ -63,10 +67,19 @@ def saved_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
         figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
 
 
+def rate_label(rows: Sequence[Row], over_time: bool) -> str:
+    name = score_name(objective_in(rows), over_time)
+    return f"{name.capitalize()} (bit/s/Hz)" if over_time else f"Robust {name} (bit/s/Hz)"
+
+
+def _value_label(value: Any, number: int) -> str:
+    if isinstance(value, list | dict):
+        return f"set {number}"
+    return f"{value:g}" if isinstance(value, int | float) else value or "none"
+
+
 def value_labels(values: Sequence[Any]) -> list[str]:
-    if is_numeric(values):
-        return [f"{value:g}" for value in values]
-    return [value if isinstance(value, str) else f"set {number}" for number, value in enumerate(values, 1)]
+    return [_value_label(value, number) for number, value in enumerate(values, 1)]
 
 
 def x_name(results: StudyResults) -> str:
@@ -126,7 +139,9 @@ def _draw_column(column: Mapping[str, Axes], results: StudyResults, groups: Sequ
 def _label_x(axes: Axes, results: StudyResults) -> None:
     study, name = results.study, x_name(results)
     axes.set_xlabel(_FIELDS.get(name, [name])[0] if study.x else name.capitalize())
-    if not study.x:
+    if study.x and study.x["field"] == "surface":
+        axes.set_xticks(range(len(study.x["values"])), [value.replace("-", "\n") for value in study.x["values"]])
+    elif not study.x:
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     elif is_numeric(xs := study.x["values"]):
         if study.x["field"] == "csi_error" and len(xs) > 2:  # most of the loss comes with the first per cent
@@ -164,7 +179,7 @@ def study_figure(path: Path, results: StudyResults) -> None:
     """A column for each panel of methods: their rates, their gains over fixed positions, and the feasible share."""
     study, panels = results.study, results.panels
     net = results.over_time
-    kinds = {"rate": (NET_RATE if net else RATE, 2.4)}  # axis label, height in inches
+    kinds = {"rate": (rate_label(results.rows, net), 2.4)}  # axis label, height in inches
     if results.baseline and len(results.groups) > 1:
         kinds["gain"] = (f"{'Net gain' if net else 'Gain'} over {results.baseline}\n(bit/s/Hz)", 1.6)
     if any((results.curves(group)[1] < 1).any() for group in results.groups):

@@ -19,5 +19,5 @@ def scene_of(row: Row) -> Scene:
     times, trail = slot_times(row), np.array([design.positions for design in record.schedule])
     if record.diagnostics.get("free_moves"):  # its elements jump, and leave no trail
         trail = trail[-1:]
-    rates = np.column_stack([times, row.episode.sum_rates, row.episode.rewards])
+    rates = np.column_stack([times, row.episode.objectives, row.episode.rewards])
     return Scene(row.final, record.design, trail, rates, times[-1])

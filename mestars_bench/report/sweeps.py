@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from mestars_bench.report.comparison import floor_note
+from mestars_bench.report.curves import score_name
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
 from mestars_bench.report.figures import study_figure, value_labels, x_name, x_values
-from mestars_bench.runs.folder import Row, RunFolder
+from mestars_bench.runs.folder import Row, RunFolder, objective_in
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.verdicts import RULES, combined, judge
 from mestars_env.files.storage import file_name
+from mestars_env.problem.objective import SUM_RATE_NAME
 
 _AGAINST_MOVING = ("user_speed_mps", "move_cost")
 _READING = (
@@ -21,10 +23,10 @@ _READING = (
     "an infeasible or failed solve as zero. The figures never do: a rate is the mean over the channels that are "
     "feasible (for every seed), and a gain is the mean over those where both methods are. These tend to be the easier "
     "channels, so such points are hollow, and a panel shows the feasible share. In each figure's CSV, sum_rate is "
-    "the score, and rate_when_feasible is what is drawn."
+    "the score, or is named after another objective, and rate_when_feasible is what is drawn."
 )
 _NET_READING = (
-    "Where users move, each rate and gain is a net rate: the mean over slots of the sum rate, less the penalty for "
+    "Where users move, each rate and gain is a net rate: the mean over slots of the objective, less the penalty for "
     "missed floors and the cost of moves. There, only an episode with an illegal design or move is infeasible, and it "
     "counts not as zero but as the worst legal episode: no rate, and the longest step in every slot."
 )
@@ -32,11 +34,11 @@ _NET_READING = (
 
 def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
     study, data = results.study, []
-    series = study.grid()[0]
+    series, score = study.grid()[0], objective_in(results.rows).replace(" ", "_")
     for group in results.groups:
         (scores, feasible), gains = results.curves(group), results.gains(group)
         columns = {
-            ("sum_rate", "low", "high"): scores.with_failures().estimates(),
+            (score, "low", "high"): scores.with_failures().estimates(),
             ("feasible_share",): feasible[..., None],
             ("rate_when_feasible", "rate_low", "rate_high"): scores.estimates(),
         }
@@ -68,7 +70,8 @@ def _overall(results: StudyResults) -> Table:
         if baseline:
             rows[-1].append((scores - results.scores(baseline)).estimate().text("+") if group != baseline else "-")
     gain = [f"gain over {baseline}, both feasible"] if baseline else []
-    score = "net rate" if results.over_time else "score"
+    score = score_name(objective_in(results.rows), results.over_time)
+    score = "score" if score == SUM_RATE_NAME else score
     return Table(["method", f"mean {score}", "feasible", f"{score} minus {first}", *gain], rows)
 
 

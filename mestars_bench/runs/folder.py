@@ -21,6 +21,7 @@ from mestars_env import Evaluation, InputError, Instance, evaluate
 from mestars_env.env.rules import Rules, rules_for
 from mestars_env.env.schedule import ScheduleScore, evaluate_schedule, failure_score
 from mestars_env.files import storage
+from mestars_env.problem.objective import shared_objective_name
 
 MANIFEST = "run.json"
 _OUTPUTS = (
@@ -104,11 +105,17 @@ class Row:
         return self.evaluation.sum_rate if self.evaluation else math.nan
 
     @property
+    def objective(self) -> float:
+        if self.episode is not None:
+            return float(self.episode.objectives.mean())
+        return self.evaluation.objective if self.evaluation else math.nan
+
+    @property
     def score(self) -> float:
         """The rule for all averages: an infeasible or failed solve gets the least that a legal one could."""
         if not self.feasible:
             return self.cell.get("failure_score", 0.0)
-        return self.episode.net_rate if self.episode else self.sum_rate
+        return self.episode.net_rate if self.episode else self.objective
 
     @property
     def seconds_per_slot(self) -> float:
@@ -120,7 +127,7 @@ class Row:
     def resolved_score(self) -> float:
         resolved = self.record.resolved
         evaluation = None if resolved is None else evaluate(self.record.instance, resolved)
-        return evaluation.sum_rate if evaluation is not None and evaluation.feasible else 0.0
+        return evaluation.objective if evaluation is not None and evaluation.feasible else 0.0
 
     @property
     def displacement(self) -> float:
@@ -219,6 +226,11 @@ def on_distinct_channels(rows: Sequence[Row]) -> list[Row]:
     return [
         row for row in rows if first.setdefault(row.cell["instance_digest"], row.cell["channel"]) == row.cell["channel"]
     ]
+
+
+def objective_in(rows: Iterable[Row]) -> str:
+    """The name of what these rows are scored by."""
+    return shared_objective_name(row.record.instance.scenario for row in rows)
 
 
 def rows_by(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:

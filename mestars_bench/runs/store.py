@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mestars_env import Design, InputError, Instance, Paths, Scenario, TimeDivisionDesign
-from mestars_env.design import AnyDesign
+from mestars_env import InputError, Instance, NomaDesign, Paths, Scenario
+from mestars_env.design import AnyDesign, arrays_of, design_from
 from mestars_env.files.storage import NewerFormatError, read_marked, write_marked
+from mestars_env.instance import Matrices, goes_beyond_paper
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +44,11 @@ def _decode(value: Any) -> np.ndarray:
 
 
 def _encode_design(design: AnyDesign | None) -> dict[str, Any] | None:
-    return None if design is None else {name: _encode(array) for name, array in vars(design).items()}
+    return None if design is None else {name: _encode(array) for name, array in arrays_of(design).items()}
 
 
 def _decode_design(fields: dict[str, Any] | None) -> AnyDesign | None:
-    return None if fields is None else _design_of({name: _decode(value) for name, value in fields.items()})
-
-
-def _design_of(arrays: dict[str, Any]) -> AnyDesign:
-    return (TimeDivisionDesign if "time_shares" in arrays else Design)(**arrays)
+    return None if fields is None else design_from({name: _decode(value) for name, value in fields.items()})
 
 
 def _pack_schedule(designs: Sequence[AnyDesign]) -> dict[str, Any]:
@@ -70,21 +67,32 @@ def _unpack_schedule(packed: dict[str, Any]) -> tuple[AnyDesign, ...]:
     arrays = [
         np.frombuffer(base64.b64decode(one["data"]), one["type"]).reshape(one["shape"]) for one in packed.values()
     ]
-    return tuple(_design_of(dict(zip(packed, slot, strict=True))) for slot in zip(*arrays, strict=True))
+    return tuple(design_from(dict(zip(packed, slot, strict=True))) for slot in zip(*arrays, strict=True))
 
 
 def _encode_instance(instance: Instance) -> dict[str, Any]:
-    channel: dict[str, Any] = {} if instance.nlos is None else {"nlos": _encode(instance.nlos)}
+    stored: dict[str, Any] = {"scenario": instance.scenario.to_dict()}
+    for name in ("nlos", "direct", "start_positions"):
+        if (array := getattr(instance, name)) is not None:
+            stored[name] = _encode(array)
     if instance.paths is not None:
-        channel["paths"] = {name: _encode(array) for name, array in vars(instance.paths).items()}
-    return {"scenario": instance.scenario.to_dict(), **channel, "start_positions": _encode(instance.start_positions)}
+        stored["paths"] = {name: _encode(array) for name, array in vars(instance.paths).items()}
+    if instance.matrices is not None:
+        stored["matrices"] = [_encode(array) for array in instance.matrices]
+    return stored
 
 
 def _decode_instance(stored: dict[str, Any]) -> Instance:
-    scenario, positions = Scenario(**stored["scenario"]), _decode(stored["start_positions"])
-    if "paths" not in stored:
-        return Instance(scenario, _decode(stored["nlos"]), positions)
-    return Instance.from_paths(scenario, Paths(**{name: _decode(v) for name, v in stored["paths"].items()}), positions)
+    nlos, direct = (_decode(stored[name]) if name in stored else None for name in ("nlos", "direct"))
+    paths = Paths(**{name: _decode(value) for name, value in stored["paths"].items()}) if "paths" in stored else None
+    matrices = Matrices(*map(_decode, stored["matrices"])) if "matrices" in stored else None
+    return Instance(Scenario(**stored["scenario"]), nlos, _decode(stored["start_positions"]), paths, direct, matrices)
+
+
+def _format_of(record: Record) -> str:
+    if goes_beyond_paper(record.instance) or isinstance(record.design, NomaDesign):
+        return "variant-solve"
+    return "solve" if record.instance.paths is None else "path-solve"
 
 
 class Store:
@@ -100,12 +108,12 @@ class Store:
             "seconds": None if math.isnan(record.seconds) else record.seconds,
         }
         self.folder.mkdir(parents=True, exist_ok=True)
-        write_marked("solve" if record.instance.paths is None else "path-solve", self.folder / f"{key}.json", content)
+        write_marked(_format_of(record), self.folder / f"{key}.json", content)
 
     def get(self, key: str, digest: str) -> Record | None:
         """The record for the instance with this digest. A damaged one counts as absent, and so is solved again."""
         try:
-            content = read_marked(("solve", "path-solve"), self.folder / f"{key}.json")
+            content = read_marked(("solve", "path-solve", "variant-solve"), self.folder / f"{key}.json")
             content = {"schedule": {}, "rules": {}, **content}
             instance = _decode_instance(content["instance"])
             values: dict[str, Any] = {entry.name: content[entry.name] for entry in dataclasses.fields(Record)} | {

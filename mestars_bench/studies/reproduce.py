@@ -22,6 +22,7 @@ from mestars_bench.studies.study import Study, paper_studies
 from mestars_env import ENV_ID, MOBILE_ID, InputError, Scenario
 from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names
+from mestars_env.files.matrix_set import MatrixSet
 from mestars_env.files.path_set import RANDOM_PATH_FIELDS, PathSet
 from mestars_env.instance import Split
 
@@ -88,6 +89,8 @@ class Base:
     def _check_varies(self, study: Study, points: Sequence[Selection]) -> None:
         channels = points[0].own_channels
         fixed = ["n_elements", "n_antennas"]
+        if isinstance(channels, MatrixSet):
+            fixed += ["n_users", *RANDOM_PATH_FIELDS]
         if isinstance(channels, PathSet):
             fixed = [
                 "n_users",

@@ -57,6 +57,7 @@ def set_up(env: str | None, scenario: Scenario | None, settings: Mapping[str, An
     if env is None:
         scenario = (scenario or Scenario()).replace(**fields)
         kind = kind_for(scenario)
+        kind.check_scenario(scenario)
     else:
         kind = kind_named(env)
         scenario = kind.adopt(scenario).replace(**fields)

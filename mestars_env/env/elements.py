@@ -46,7 +46,8 @@ def views(features: Features, observations: np.ndarray) -> np.ndarray:
 
 def standings(episodes: TrackedEpisodes) -> np.ndarray:
     """(episodes, N_S): N_S times the amount by which an element's worth exceeds the mean, in bit/s/Hz."""
-    worths = episodes.slots.worths
+    variants = episodes.slots.link.service.variant
+    worths = episodes.slots.worths * (1.0 if variants is None else np.reshape(variants.unit, (-1, 1)))
     return worths.shape[1] * (worths - worths.mean(axis=1, keepdims=True))
 
 

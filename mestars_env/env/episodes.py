@@ -24,7 +24,7 @@ from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
 
 MAX_ENVS = 4096
-SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE = range(4)  # the columns of `Episodes.totals`
+OBJECTIVE, SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE, TOTALS = range(6)  # the columns of `Episodes.totals`
 Number = TypeVar("Number", float, np.ndarray)
 
 
@@ -41,7 +41,7 @@ class Episodes(ABC):
     # The state of all episodes, which the first start allocates.
     steps: np.ndarray  # (episodes,)
     positions: np.ndarray  # (episodes, N_S, 2)
-    totals: np.ndarray  # (episodes, 4): those of the current design
+    totals: np.ndarray  # (episodes, `TOTALS`): those of the current design
 
     def __init__(
         self,
@@ -155,7 +155,7 @@ class Episodes(ABC):
     @property
     def rewards(self) -> np.ndarray:
         penalty, price = self._penalties(self.totals[:, SHORTFALL], self.totals[:, DISTANCE])
-        return self.totals[:, SUM_RATE] - penalty - price
+        return self.totals[:, OBJECTIVE] - penalty - price
 
     def seconds(self, slot: int) -> float:
         """The time at which the current design is scored."""
@@ -163,10 +163,10 @@ class Episodes(ABC):
 
     def outcome(self, slot: int) -> tuple[float, bool, dict[str, Any]]:
         """The reward, whether the episode is over, and the info."""
-        sum_rate, _, shortfall, distance = self.totals[slot].tolist()
+        objective, sum_rate, _, shortfall, distance = self.totals[slot].tolist()
         feasible, over = shortfall <= TOLERANCE, self.steps.item(slot) >= self.last_step
         penalty, price = self._penalties(shortfall, distance)
-        reward = sum_rate - penalty - price
+        reward = objective - penalty - price
         info = {"sum_rate": sum_rate, "feasible": feasible, "shortfall": max(0.0, shortfall), "reward": reward}
         if self.kind.over_time:
             info |= {"shortfall_penalty": penalty, "distance_moved": distance, "move_penalty": price}

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.env.episodes import COMMON_RATE, DISTANCE, SHORTFALL, SUM_RATE
+from mestars_env.env.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, SUM_RATE
 from mestars_env.env.motion import move
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry, fetch_and_increment
 from mestars_env.jit.matrices import copied, overwrite
 from mestars_env.tracker.gradients import Workspace, differentiate
 from mestars_env.tracker.link import Hops, Link, fill_hops, phasor
-from mestars_env.tracker.objective import headroom, sum_rate
+from mestars_env.tracker.objective import headroom, scenario_objective, sum_rate
 from mestars_env.tracker.rates import exact_rates
 from mestars_env.tracker.surface import worth
 from mestars_env.tracker.tracking import STATE_SMOOTHING, Starts, Tracker, first_solve, rates_at, track
@@ -48,9 +48,9 @@ class Slot(NamedTuple):
     tracker: Tracker
     work: Workspace  # the gradients at the tracker's state
     moves: np.ndarray  # (N_S, 2) in wavelengths: the last step, as carried out
-    worths: np.ndarray  # (N_S,) in bit/s/Hz
+    worths: np.ndarray  # (N_S,) in the solver's objective
     private_rates: np.ndarray  # (2, K): the design's, then the state's
-    totals: np.ndarray  # (2, 4): the same
+    totals: np.ndarray  # (2, `TOTALS`): the same
 
 
 @compiled_in_place
@@ -81,9 +81,10 @@ def _report(slot: Slot, row: int, rates: tuple[float, np.ndarray], distance: flo
     common, private = rates
     for u in range(private.shape[0]):
         slot.private_rates[row, u] = private[u]
-    totals = slot.totals[row]
+    totals, service = slot.totals[row], slot.link.service
     totals[SUM_RATE], totals[COMMON_RATE], totals[DISTANCE] = sum_rate(common, private), common, distance
-    totals[SHORTFALL] = -headroom(common, private, slot.link.service)
+    totals[SHORTFALL] = -headroom(common, private, service)
+    totals[OBJECTIVE] = scenario_objective(common, private, service, service.variant)
 
 
 @compiled
@@ -99,8 +100,9 @@ def _advance_one(slot: Slot, settings: Settings) -> None:
     else:
         track(service, old, hops, tracker, distance, distance == 0 and not drifting, settings.effort)
     differentiate(service, hops, tracker.state, STATE_SMOOTHING, slot.work)
-    for n in range(slot.worths.shape[0]):
-        slot.worths[n] = worth(slot.work.d_surface[0, n], slot.work.d_surface[1, n])
+    elements, pulls = slot.worths.shape[0], slot.work.d_surface
+    for n in range(elements):
+        slot.worths[n] = worth(service.variant, n < elements // 2, pulls[0, n], pulls[1, n])
     _report(slot, 0, rates_at(service, hops, tracker.design), distance)
     _report(slot, 1, exact_rates(service, slot.work.channels, tracker.state.precoders), distance)
 

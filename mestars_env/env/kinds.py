@@ -6,7 +6,7 @@ from mestars_env.env import features
 from mestars_env.env.features import Features
 from mestars_env.errors import InputError, unknown_name
 from mestars_env.instance import Instance
-from mestars_env.scenario import Scenario
+from mestars_env.scenario import Scenario, draws_direct
 
 ENV_ID = "MEStarsRSMA-v0"
 MULTIPATH_ID, MOBILE_ID, BLIND_ID = "MEStarsMultipath-v0", "MEStarsMobile-v0", "MEStarsBlind-v0"
@@ -45,8 +45,17 @@ class Kind:
             cause = f"channel_model is {scenario.channel_model!r}"
             cause += f" and user_speed_mps is {scenario.user_speed_mps:g}" if scenario.user_speed_mps else ""
             raise InputError(f"{self.id} cannot run a scenario whose {cause}. Use {kind_for(scenario).id}")
+        if self.over_time and draws_direct(scenario):
+            raise self._no_direct_link("direct_gain_db")
+
+    def _no_direct_link(self, source: str) -> InputError:
+        return InputError(
+            f"{self.id} has no model of how a direct link fades as users move, so it cannot take {source}"
+        )
 
     def check_instance(self, instance: Instance) -> None:
+        if self.over_time and instance.direct is not None:
+            raise self._no_direct_link("an instance with direct rows")
         if instance.paths is not None and not self.on_paths:
             raise InputError(f"{self.id} has the paper's channel model, but the instance has paths. Use {MULTIPATH_ID}")
         if instance.paths is None and self.on_paths:

@@ -19,6 +19,7 @@ from matplotlib.patches import Circle, Patch, Rectangle, Wedge
 from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
 from mestars_env.evaluation import Evaluation, evaluate
 from mestars_env.instance import Instance
+from mestars_env.problem.objective import objective_name
 
 _SIZE_INCHES, _DPI = (9.6, 4.8), 100
 _REFLECT, _TRANSMIT, _COMMON, _PRIVATE, _TRAIL = "#e69f00", "#0072b2", "#bbbbbb", "#009e73", "#333333"
@@ -34,7 +35,7 @@ class Scene(NamedTuple):
     instance: Instance  # at the design's time
     design: AnyDesign
     trail: np.ndarray | None = None  # (steps, N_S, 2). Without it, a line joins each element to its start
-    rates: np.ndarray | None = None  # (steps, 3): seconds, sum rate, reward
+    rates: np.ndarray | None = None  # (steps, 3): seconds, objective, reward
     duration: float = 0.0
 
 
@@ -44,7 +45,7 @@ def _worth_map(instance: Instance, design: Design) -> np.ndarray:
 
     axis = np.linspace(-0.5, 0.5, _MAP_PIXELS) * instance.scenario.region_wavelengths
     grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-    values = design_worths(instance, design, np.vstack([grid, design.positions]))
+    values = design_worths(instance, design, np.vstack([grid, design.positions])).max(axis=0)
     return (values[: len(grid)] / (values[len(grid) :].mean() + 1e-12)).reshape(_MAP_PIXELS, _MAP_PIXELS)
 
 
@@ -105,21 +106,22 @@ def _draw_rates(axes: Axes, instance: Instance, score: Evaluation) -> None:
     axes.hlines(instance.scenario.rate_floors, places - 0.47, places + 0.47, "black", "dashed", label="floor")
     if len(users) <= 8:
         sides = [user.side if len(users) <= 4 else user.side[0].upper() for user in users]
-        labels = [f"{index}: {sides[index]}\n{user.distance_m:g} m" for index, user in enumerate(users)]
+        labels = [f"{index}: {sides[index]}\n{user.distance_m:.4g} m" for index, user in enumerate(users)]
         axes.set_xticks(places, labels, fontsize=9)
     top = 2 * np.ceil(max(score.user_rates.max(), instance.scenario.rate_floors.max(), 0.1) * 0.55)
     axes.set(ylabel="worst-case rate (bit/s/Hz)", ylim=(0, top))
-    axes.set_title(f"Sum rate {score.sum_rate:.2f} bit/s/Hz" + ("" if score.feasible else ", infeasible"))
+    name = objective_name(instance.scenario).capitalize()
+    axes.set_title(f"{name} {score.objective:.2f} bit/s/Hz" + ("" if score.feasible else ", infeasible"))
     axes.legend(**_BELOW)
 
 
-def _draw_history(axes: Axes, rates: np.ndarray, duration: float) -> None:
-    seconds, sum_rates, rewards = rates.T
-    axes.plot(seconds, sum_rates, color="black", linewidth=1.2, label="sum rate")
+def _draw_history(axes: Axes, rates: np.ndarray, duration: float, objective: str) -> None:
+    seconds, values, rewards = rates.T
+    axes.plot(seconds, values, color="black", linewidth=1.2, label=objective)
     axes.plot(seconds, rewards, color=_TRANSMIT, linewidth=1, linestyle="dashed", label="net rate")
-    axes.plot(seconds[-1], sum_rates[-1], "o", color="black", markersize=4)
-    lowest = max(rewards.min(), sum_rates.min() - 2)  # a missed floor's penalty would flatten the rest
-    limits = (np.floor(min(lowest, sum_rates[0] - 0.5)), np.ceil(max(sum_rates.max(), sum_rates[0] + 2)))
+    axes.plot(seconds[-1], values[-1], "o", color="black", markersize=4)
+    lowest = max(rewards.min(), values.min() - 2)  # a missed floor's penalty would flatten the rest
+    limits = (np.floor(min(lowest, values[0] - 0.5)), np.ceil(max(values.max(), values[0] + 2)))
     axes.set(xlim=(0, max(duration, seconds[-1], 1e-9)), ylim=limits, xlabel="time (s)", ylabel="bit/s/Hz")
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, ncols=2, frameon=False, fontsize=9)
 
@@ -131,7 +133,9 @@ def _draw(figure: Figure, scene: Scene) -> None:
     if scene.rates is None:
         _draw_rates(figure.add_axes((0.6, 0.18, 0.38, 0.74)), instance, score)
         return
-    _draw_history(figure.add_axes((0.6, 0.11, 0.38, 0.31)), scene.rates, scene.duration)
+    _draw_history(
+        figure.add_axes((0.6, 0.11, 0.38, 0.31)), scene.rates, scene.duration, objective_name(instance.scenario)
+    )
     _draw_rates(users := figure.add_axes((0.6, 0.6, 0.38, 0.32)), instance, score)
     users.set(ylabel="bit/s/Hz", ylim=(0, 1.15 * users.get_ylim()[1]))  # room for the legend
     users.legend(loc="upper center", ncols=3, frameon=False, fontsize=9, borderaxespad=0.1, columnspacing=1)

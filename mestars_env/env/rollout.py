@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mestars_env.design import AnyDesign
-from mestars_env.env.episodes import DISTANCE, SUM_RATE, Episodes, episodes_for
+from mestars_env.env.episodes import DISTANCE, OBJECTIVE, Episodes, episodes_for
 from mestars_env.env.kinds import static_kind
 from mestars_env.env.rules import Rules, rules_for
 from mestars_env.env.schedule import evaluate_schedule
@@ -42,7 +42,7 @@ def scheduled_result(
 ) -> Result:
     score = evaluate_schedule(instance, designs, rules, diagnostics.get("free_moves", False))
     last = evaluate(instance.at(rules.episode_steps * rules.slot_seconds), designs[-1])
-    history = score.sum_rates.tolist()
+    history = score.objectives.tolist()
     return Result(designs[-1], last, history, seconds, "finished", diagnostics, tuple(designs), score.net_rate)
 
 
@@ -55,11 +55,11 @@ def rollout(instance: Instance, policy: Policy, rules: Rules | None = None, *, o
     began = clock.now()
     episodes = _started([instance], rules)
     first_solve = clock.now() - began
-    history, designs, path_length = [episodes.totals.item(0, SUM_RATE)], [], 0.0
+    history, designs, path_length = [episodes.totals.item(0, OBJECTIVE)], [], 0.0
     for _ in range(rules.episode_steps):
         episodes.queue_steps(policy(episodes.observations[0].copy()), batched=False)
         episodes.run()
-        history.append(episodes.totals.item(0, SUM_RATE))
+        history.append(episodes.totals.item(0, OBJECTIVE))
         path_length += episodes.totals.item(0, DISTANCE)
         if rules.kind.over_time:
             designs.append(episodes.design(0))
@@ -86,7 +86,7 @@ class Trials:
             net_rates = np.divide(total, self.rules.episode_steps)
             return net_rates, net_rates
         scores = [evaluate(instance, episodes.design(slot)) for slot, instance in enumerate(self._instances)]
-        return np.array([score.sum_rate if score.feasible else 0.0 for score in scores]), episodes.rewards
+        return np.array([score.objective if score.feasible else 0.0 for score in scores]), episodes.rewards
 
     def close(self) -> None:
         self._start.helpers.close()

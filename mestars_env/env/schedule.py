@@ -18,6 +18,7 @@ class ScheduleScore:
     """Each array has an entry per slot. A missed floor costs the penalty; any other violation voids the episode."""
 
     sum_rates: np.ndarray
+    objectives: np.ndarray
     rewards: np.ndarray
     missed: np.ndarray  # whether a user is under its floor
     distances: np.ndarray  # the mean over elements, in wavelengths
@@ -36,7 +37,7 @@ def failure_score(scenario: Scenario, rules: Rules) -> float:
 def evaluate_schedule(
     instance: Instance, designs: Sequence[AnyDesign], rules: Rules, free_moves: bool = False
 ) -> ScheduleScore:
-    """Design k = 1, 2, … is scored at time k · slot_seconds: sum rate - shortfall penalty - move_cost · distance.
+    """Design k = 1, 2, … is scored at time k · slot_seconds: objective - shortfall penalty - move_cost · distance.
 
     With `free_moves`, the speed limit and the cost are waived, which no real surface can claim.
     """
@@ -56,10 +57,10 @@ def evaluate_schedule(
             f"speed: an element moves {steps.max():.7g} wavelengths along an axis in slot {steps.argmax() + 1}, "
             f"over the limit of {rules.max_step_wavelengths:g}"
         )
-    sum_rates = np.array([score.sum_rate for score in scores])
+    sum_rates, objectives = np.array([(score.sum_rate, score.objective) for score in scores]).T
     shortfalls = np.maximum(instance.scenario.rate_floors - [score.user_rates for score in scores], 0).sum(axis=1)
     missed, distances = shortfalls > TOLERANCE, np.linalg.norm(moves, axis=2).mean(axis=1)
     move_cost = 0.0 if free_moves else rules.move_cost
-    rewards = sum_rates - rules.shortfall_penalty * shortfalls * missed - move_cost * distances
+    rewards = objectives - rules.shortfall_penalty * shortfalls * missed - move_cost * distances
     net_rate = failure_score(instance.scenario, rules) if violations else float(rewards.mean())
-    return ScheduleScore(sum_rates, rewards, missed, distances, tuple(violations), net_rate)
+    return ScheduleScore(sum_rates, objectives, rewards, missed, distances, tuple(violations), net_rate)

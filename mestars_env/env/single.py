@@ -10,6 +10,7 @@ import numpy as np
 from mestars_env.design import Design
 from mestars_env.env.arguments import limited, refuse_fixed
 from mestars_env.env.base import GivenScenario, OnEpisodes
+from mestars_env.env.episodes import OBJECTIVE
 from mestars_env.env.kinds import ENV_ID
 from mestars_env.env.outer import wrappers_resetting
 from mestars_env.instance import Instance
@@ -39,8 +40,9 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
     A flat float32 Box: a block per element, then a global block. `observation_layout` names the entries.
 
     ## Reward
-    The robust sum rate of `design`, in bit/s/Hz. If rate floors are missed, `shortfall_penalty` times
-    the total shortfall is taken off. `info` holds `sum_rate`, `feasible`, `shortfall` and `reward`,
+    The scenario's objective for `design`, in bit/s/Hz: by default the robust sum rate. If rate floors are missed,
+    `shortfall_penalty` times the total shortfall is taken off.
+    `info` holds `sum_rate`, `feasible`, `shortfall` and `reward`,
     also at reset, and on the last step the `design` and its `instance`.
 
     Where users move, step k is scored at time k · `slot_seconds`, and `move_cost` times the mean distance that
@@ -129,7 +131,7 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
         reward, truncated, info = self._episodes.outcome(0)
         if self.render_mode is not None:
             self._trail.append(self.positions)
-            self._rates.append((self._episodes.seconds(0), info["sum_rate"], reward))
+            self._rates.append((self._episodes.seconds(0), self._episodes.totals.item(0, OBJECTIVE), reward))
             if self.render_mode == "human":
                 self.render()
         return self._episodes.observations[0].copy(), reward, False, truncated, info

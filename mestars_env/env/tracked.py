@@ -13,16 +13,16 @@ from mestars_env.channel import plane_waves
 from mestars_env.design import Design
 from mestars_env.env import kernel
 from mestars_env.env.batches import copy_entry, stacked, with_entry
-from mestars_env.env.episodes import COMMON_RATE, DISTANCE, SHORTFALL, Episodes
+from mestars_env.env.episodes import COMMON_RATE, DISTANCE, SHORTFALL, TOTALS, Episodes
 from mestars_env.env.features import BOUND
 from mestars_env.env.rules import Rules
 from mestars_env.evaluation import TOLERANCE
 from mestars_env.host.threads import Job
 from mestars_env.instance import Instance
-from mestars_env.problem.objective import best_shares
+from mestars_env.problem.objective import Objective
 from mestars_env.scenario import Scenario
 from mestars_env.tracker.gradients import new_workspace
-from mestars_env.tracker.link import Link, Point, blank_hops, design_of, link_of
+from mestars_env.tracker.link import Link, Point, blank_hops, design_of, is_plain, link_of, with_variant
 from mestars_env.tracker.tracking import Starts, first_starts, new_tracker
 
 RESTART_SLOTS = 16  # between the tracker's restarts where users move. A restart costs about as many steps
@@ -45,23 +45,22 @@ def _blank_slot(link: Link, drift: kernel.Drift, starts: Starts) -> kernel.Slot:
         moves=positions,
         worths=np.zeros(elements),
         private_rates=np.zeros((2, users)),
-        totals=np.zeros((2, 4)),
+        totals=np.zeros((2, TOTALS)),
     )
 
 
 class TrackedEpisodes(Episodes):
-    """Without `common_stream` the tracker serves the users by SDMA. Without `observed`, observations stay zero."""
+    """Without `observed`, observations stay zero."""
 
     slots: kernel.Slot
 
-    def __init__(
-        self, scenarios: Sequence[Scenario], rules: Rules, *rest: Any, common_stream: bool = True, observed: bool = True
-    ) -> None:
+    def __init__(self, scenarios: Sequence[Scenario], rules: Rules, *rest: Any, observed: bool = True) -> None:
         features, elements = rules.kind.features, scenarios[0].n_elements
         self.action_space = Box(-1.0, 1.0, (2 * elements,), np.float32)
         self.observation_space = Box(-BOUND, BOUND, (features.size(elements),), np.float32)
         self.observation_layout = features.layout(elements)
-        self._common_stream, self._observed = common_stream, observed
+        self._observed = observed
+        self._for_kernels: kernel.Slot | None = None
         super().__init__(scenarios, rules, *rest)
 
     steps = property(lambda self: self.slots.steps[:, 0])
@@ -73,9 +72,9 @@ class TrackedEpisodes(Episodes):
         return importlib.import_module(self.kind.observation)
 
     def _queue_start(self, slot: int, instance: Instance) -> None:
-        link = link_of(instance)
+        link = link_of(instance, general=True)
         turns = 2 * np.pi * self.rules.slot_seconds * plane_waves(instance).outbound_doppler_hz
-        drift, starts = kernel.Drift(link.waves.amplitudes, turns), first_starts(link, self._common_stream)
+        drift, starts = kernel.Drift(link.waves.amplitudes, turns), first_starts(link)
         senses = self._observer.new_senses(link, self.kind.features)
         if not self._instances:
             count = len(self.scenarios)
@@ -86,7 +85,7 @@ class TrackedEpisodes(Episodes):
             drift=with_entry(slots.drift, slot, drift),
             starts=with_entry(slots.starts, slot, starts),
         )
-        self._senses = with_entry(self._senses, slot, senses)
+        self._senses, self._for_kernels = with_entry(self._senses, slot, senses), None
         self.positions[slot], slots.moves[slot] = instance.start_positions, 0
         slots.command[slot], slots.steps[slot] = kernel.START, 0
 
@@ -94,8 +93,16 @@ class TrackedEpisodes(Episodes):
         self.slots.action[:] = actions
         self.slots.command.fill(kernel.STEP)
 
+    def _kernel_slots(self) -> kernel.Slot:
+        """The same arrays, but without variants if all episodes have the paper's problem."""
+        if self._for_kernels is None:
+            link, variants = self.slots.link, self.slots.link.service.variant
+            plain = variants is None or is_plain(variants)
+            self._for_kernels = self.slots._replace(link=with_variant(link, None)) if plain else self.slots
+        return self._for_kernels
+
     def begin(self) -> Job:
-        rules, observe = self.rules, self._observer.observe
+        rules, observe, slots = self.rules, self._observer.observe, self._kernel_slots()
         settings = kernel.Settings(
             episode_steps=rules.episode_steps,
             max_step=rules.max_step_wavelengths,
@@ -106,12 +113,12 @@ class TrackedEpisodes(Episodes):
 
         def work(next_slot: np.ndarray) -> None:
             claimed = np.empty(len(self.scenarios), np.int64)
-            claimed = claimed[: kernel.advance(self.slots, settings, next_slot, claimed)]
+            claimed = claimed[: kernel.advance(slots, settings, next_slot, claimed)]
             if rules.tracker_restarts:
                 for slot in filter(self._restart_is_due, claimed.tolist()):
                     self._restart_tracker(slot)
             if self._observed:
-                observe(self.slots, self._senses, settings, claimed, self.observations)
+                observe(slots, self._senses, settings, claimed, self.observations)
 
         return Job(work, self.helpers)
 
@@ -122,7 +129,7 @@ class TrackedEpisodes(Episodes):
     def _restart_tracker(self, slot: int) -> None:
         """Solve as a reset at this layout and time would, and go on from there if that is better."""
         here = dataclasses.replace(self.instance(slot).at(self.seconds(slot)), start_positions=self.positions[slot])
-        fresh = TrackedEpisodes([here.scenario], self.rules, common_stream=self._common_stream, observed=False)
+        fresh = TrackedEpisodes([here.scenario], self.rules, observed=False)
         fresh.start([here]).slots.totals[0, :, DISTANCE] = self.totals[slot, DISTANCE]
         if fresh._standing(0) > self._standing(slot):
             for name in ("tracker", "work", "worths", "private_rates", "totals"):
@@ -133,6 +140,6 @@ class TrackedEpisodes(Episodes):
 
     def design(self, slot: int) -> Design:
         scenario, slots = self.instance(slot).scenario, self.slots
-        tuned, floors = slots.tracker.design, slots.link.service.floors[slot]
-        shares = best_shares(self.totals[slot, COMMON_RATE], slots.private_rates[slot, 0], floors)
+        tuned = slots.tracker.design
+        shares = Objective.of(scenario).best_shares(self.totals[slot, COMMON_RATE], slots.private_rates[slot, 0])
         return design_of(scenario, Point(self.positions[slot], tuned.surface[slot], tuned.precoders[slot]), shares)

@@ -142,10 +142,11 @@ class ArrayFile:
     def lines(self, name: str) -> list[str]:
         return [str(line).strip() for line in self._load(name, "char").ravel()]
 
-    def has_mark(self, kind: str) -> bool:
-        """Whether this project wrote the file. A newer format version is refused."""
+    def has_mark(self, *kinds: str) -> bool:
+        """Whether this project wrote the file, in one of these formats. A newer version is refused."""
         mark = self.plain.get("format")
-        if mark is None or mark.kind != "char" or self.lines("format") != [f"mestars-{kind}"]:
+        written = self.lines("format") if mark is not None and mark.kind == "char" else None
+        if (kind := next((kind for kind in kinds if written == [f"mestars-{kind}"]), None)) is None:
             return False
         version = self.numbers("format_version")
         check_version(kind, version.item() if version.size == 1 else version, self.path)

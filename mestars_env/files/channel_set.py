@@ -1,4 +1,4 @@
-"""The one way in to every kind of channel file: NLoS draws, rays, and exports of either channel model."""
+"""The one way in to every kind of channel file: NLoS draws, rays, matrices, and exports."""
 
 import os
 from collections.abc import Sequence
@@ -10,13 +10,14 @@ from mestars_env.files import export
 from mestars_env.files.arrays import ArrayFile, write_arrays
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.layouts import layout_options
+from mestars_env.files.matrix_set import MatrixSet, matrix_names, read_matrix_set
 from mestars_env.files.nlos_set import NlosSet, read_nlos_set
 from mestars_env.files.path_set import PathSet, read_path_set
 from mestars_env.files.ray_file import ray_groups, refuse_raw_deepmimo
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario, field_names
 
-ChannelSet = NlosSet | PathSet
+ChannelSet = NlosSet | PathSet | MatrixSet
 _SCENES = Path(__file__).resolve().parents[1] / "scenes"  # NAME.npz holds the rays, and NAME.toml their scenario
 
 
@@ -33,7 +34,7 @@ def holds_paths(path: str | os.PathLike[str]) -> bool:
 
 def _holds_paths(file: ArrayFile) -> bool:
     refuse_raw_deepmimo(file)
-    return file.has_mark("paths") or (not file.has_mark("channels") and bool(ray_groups(file)))
+    return file.has_mark(*export.OF_PATHS) or (not export.is_export(file) and bool(ray_groups(file)))
 
 
 def exported_scenario(path: str | os.PathLike[str]) -> Scenario | None:
@@ -55,6 +56,8 @@ def read_channels(path: str | os.PathLike[str], scenario: Scenario, /, **given: 
         raise InputError(f"--{idle[0].replace('_', '-')} has no effect with --positions-variable none")
     file = ArrayFile(resolve_channel_file(path))
     options = ChannelOptions(**(export.reading_options(file) | given))
+    if names := matrix_names(file, options.variable):
+        return read_matrix_set(file, names, scenario, options)
     return (read_path_set if _holds_paths(file) else read_nlos_set)(file, scenario, options)
 
 

@@ -8,10 +8,20 @@ import math
 
 import numpy as np
 
+from mestars_env.problem.objective import SUM_RATE_NAME
+
 CURVE_TAG = "held_out/validation_sum_rate"
 FIRST_GROUP = "at_a_glance"
 FIRST_TAG = f"{FIRST_GROUP}/agent_vs_baselines"
 COLOURS = 7
+
+
+def naming(objective: str, tag: str) -> str:
+    """A tag as it stands for the sum rate, made to name another objective."""
+    if objective == SUM_RATE_NAME:
+        return tag
+    word = objective.replace(" ", "_")
+    return tag.replace("sum_rate", word) if "sum_rate" in tag else f"{tag}_in_{word}"
 
 
 def first_tag(place: int, tag: str = FIRST_TAG) -> str:

@@ -1,6 +1,5 @@
 """Designs in array files: those that other programs hand in, and those that `mestars solve` saves."""
 
-import dataclasses
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
+from mestars_env.design import AnyDesign, arrays_of, design_from
 from mestars_env.errors import InputError, check_names
-from mestars_env.evaluation import evaluate
+from mestars_env.evaluation import with_shares
 from mestars_env.files.arrays import ArrayFile, write_arrays
 from mestars_env.files.axes import arranged, complex_numbers, in_wavelengths
 from mestars_env.files.storage import format_mark
 from mestars_env.instance import Instance
-from mestars_env.problem.objective import best_shares
 from mestars_env.scenario import Scenario
 
 _COMPLEX = ("reflection", "transmission", "precoders")
@@ -36,26 +34,30 @@ class DesignOptions:
 
 
 def write_design(path: Path, instance: Instance, design: AnyDesign) -> None:
-    write_arrays(path, {**format_mark("designs"), "instance_digest": instance.digest, **vars(design)})
+    write_arrays(path, {**format_mark("designs"), "instance_digest": instance.digest, **arrays_of(design)})
 
 
-def _field_sizes(scenario: Scenario, time_division: bool) -> dict[str, dict[str, int]]:
+def _field_sizes(scenario: Scenario, per_user: str) -> dict[str, dict[str, int]]:
+    """`per_user` is the field that tells the kinds of design apart."""
     element, user = {"element": scenario.n_elements}, {"user": scenario.n_users}
     antenna = {"antenna": scenario.n_antennas}
-    surface = user | element if time_division else element
+    surface = user | element if per_user == "time_shares" else element
     return {
         "positions": element | {"xy": 2},
         "reflection": surface,
         "transmission": surface,
-        "precoders": (user if time_division else {"stream": scenario.n_users + 1}) | antenna,
-        "time_shares" if time_division else "common_shares": user,
+        "precoders": ({"stream": scenario.n_users + 1} if per_user == "common_shares" else user) | antenna,
+        per_user: user,
         "seconds": {},
     }
 
 
 def _read_fields(file: ArrayFile, scenario: Scenario, samples: int, options: DesignOptions) -> dict[str, np.ndarray]:
-    time_division = options.variables.get("time_shares", "time_shares") in file.variables
-    shapes = {name: {"sample": samples} | sizes for name, sizes in _field_sizes(scenario, time_division).items()}
+    present = (
+        name for name in ("time_shares", "decoding_order") if options.variables.get(name, name) in file.variables
+    )
+    sizes = _field_sizes(scenario, next(present, "common_shares"))
+    shapes = {name: {"sample": samples} | own for name, own in sizes.items()}
     check_names("design field", [*options.variables, *options.axes, *options.conjugate], shapes)
     stored = {}
     for name in shapes:
@@ -76,12 +78,6 @@ def _read_fields(file: ArrayFile, scenario: Scenario, samples: int, options: Des
     return fields
 
 
-def _with_best_shares(instance: Instance, design: Design) -> Design:
-    score = evaluate(instance, design)
-    shares = best_shares(score.common_rates.min(), score.private_rates, instance.scenario.rate_floors)
-    return dataclasses.replace(design, common_shares=shares)
-
-
 def read_designs(
     path: str | os.PathLike[str], instances: Sequence[Instance], options: DesignOptions
 ) -> list[tuple[AnyDesign | None, float | None]]:
@@ -100,14 +96,8 @@ def read_designs(
                 f"{path}: {broken[0]} holds NaN or infinite values for channel {index}. "
                 "If your solver failed there, give --nan-as-failed to score it as zero"
             )
-        design: AnyDesign | None
-        if broken:
-            design = None
-        elif "time_shares" in values:
-            design = TimeDivisionDesign(**values)
-        elif "common_shares" in values:
-            design = Design(**values)
-        else:
-            design = _with_best_shares(instance, Design(**values, common_shares=np.zeros(scenario.n_users)))
+        if "decoding_order" in values and values["decoding_order"].min() == 1:  # as MATLAB counts
+            values["decoding_order"] = values["decoding_order"] - 1
+        design = None if broken else with_shares(instance, design_from(values))
         entries.append((design, reported if 0 < reported < np.inf else None))
     return entries

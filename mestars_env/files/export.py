@@ -1,4 +1,4 @@
-"""The two formats that instances are exported in: "channels" for the paper's model, and "paths" for path lists."""
+"""The formats that instances are exported in: one each for the paper's model, path lists and given matrices."""
 
 import json
 from collections.abc import Sequence
@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from mestars_env import channel
-from mestars_env.errors import InputError, checked_count
+from mestars_env.errors import InputError, checked_array, checked_count
 from mestars_env.files.arrays import ArrayFile
 from mestars_env.files.axes import arranged
+from mestars_env.files.extras import Extras
 from mestars_env.files.storage import format_mark
-from mestars_env.instance import Instance
+from mestars_env.instance import Instance, Matrices, goes_beyond_paper
 from mestars_env.paths import Paths
 from mestars_env.propagation import line_of_sight, path_gain
-from mestars_env.scenario import MAX_PATHS, Scenario
+from mestars_env.scenario import MAX_PATHS, Scenario, draws_users
+from mestars_env.users import PLACE, moved_to, places_of
 
+OF_DRAWS, OF_PATHS = ("channels", "variant-channels"), ("paths", "variant-paths")
 _LIMITS = (
     "max_power_w",
     "noise_w",
@@ -35,24 +38,59 @@ _PATH_AXES = {
 }
 
 
-def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[str, Any]:
-    if len({(instance.scenario, instance.paths is None) for instance in instances}) != 1:
+def _common_scenario(instances: Sequence[Instance]) -> Scenario:
+    """Where the users' places differ between the instances, it has the ranges that they span."""
+    scenarios = {instance.scenario for instance in instances}
+    if len({scenario.n_users for scenario in scenarios}) == 1:
+        places = np.array([places_of(scenario.users) for scenario in scenarios])
+        spans = np.stack([places.min(axis=0), places.max(axis=0)], axis=-1)
+        scenarios = {scenario.replace(users=moved_to(scenario.users, spans)) for scenario in scenarios}
+    if (
+        len(scenarios) != 1
+        or len({(one.paths is None, one.nlos is None, one.direct is None) for one in instances}) != 1
+    ):
         raise InputError("an export needs one or more instances, all with the same scenario and kind of channel")
-    scenario, paths = instances[0].scenario, [one.paths for one in instances if one.paths is not None]
-    per_sample: dict[str, list[Any]] = _padded(paths) if paths else {"nlos": [one.nlos for one in instances]}
+    return scenarios.pop()
+
+
+def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[str, Any]:
+    scenario, first = _common_scenario(instances), instances[0]
+    per_sample: dict[str, list[Any]]
+    constants: dict[str, Any] = {"n_antennas": float(scenario.n_antennas)}
+    if first.paths is not None:
+        kind, per_sample = "paths", _padded([one.paths for one in instances if one.paths is not None])
+    elif first.matrices is not None:
+        kind, per_sample = (
+            "matrices",
+            {name: [getattr(one.matrices, name) for one in instances] for name in Matrices._fields},
+        )
+    else:
+        kind, per_sample = "channels", {"nlos": [one.nlos for one in instances]}
+        constants = _papers_constants(first.scenario)
+    if first.direct is not None:
+        per_sample["direct"] = [one.direct for one in instances]
+    if draws_users(scenario):
+        per_sample["user_places"] = [places_of(one.scenario.users) for one in instances]
+        for name in {"user_gains", "user_waves"} & set(constants):
+            per_sample[name] = [_papers_constants(one.scenario)[name] for one in instances]
+            del constants[name]
+    if goes_beyond_paper(first) or draws_users(scenario):
+        kind = kind if kind == "matrices" else f"variant-{kind}"
+        constants |= {name: getattr(scenario, name) for name in ("objective", "weights", "access", "surface")}
+        constants["phase_bits"] = float(scenario.phase_bits or 0)
     per_sample |= {
         "start_positions": [instance.start_positions for instance in instances],
         "bs_channel": [channel.bs_channel(instance, instance.start_positions) for instance in instances],
         "user_channels": [channel.user_channels(instance, instance.start_positions) for instance in instances],
     }
     return {
-        **format_mark("paths" if paths else "channels"),
+        **format_mark(kind),
         **{name: np.stack(values, axis=-1 if samples_last else 0) for name, values in per_sample.items()},
         "sample_axis": "last" if samples_last else "first",
         "instance_digest": np.array([instance.digest for instance in instances]),
         "scenario": json.dumps(scenario.to_dict()),
         "user_reflects": np.array([float(user.side == "reflect") for user in scenario.users]),
-        **({"n_antennas": float(scenario.n_antennas)} if paths else _papers_constants(scenario)),
+        **constants,
         **{name: getattr(scenario, name) for name in _LIMITS},
     }
 
@@ -63,7 +101,9 @@ def _papers_constants(scenario: Scenario) -> dict[str, Any]:
         "bs_gain": path_gain(scenario, scenario.bs_distance_m),
         "bs_steering": np.exp(1j * np.pi * np.arange(scenario.n_antennas) * sight.bs_directions[0]),
         "incident_wave": 2 * np.pi * sight.inbound_directions[0],
-        "user_gains": np.array([path_gain(scenario, user.distance_m) for user in scenario.users]),
+        "user_gains": np.array(
+            [path_gain(scenario, distance) for distance in places_of(scenario.users)[:, 0].tolist()]
+        ),
         "user_waves": 2 * np.pi * sight.outbound_directions[:, 0],
         "rician_factor": scenario.rician_factor,
     }
@@ -82,8 +122,12 @@ def _padded(samples: Sequence[Paths]) -> dict[str, list[Any]]:
     return padded
 
 
+def is_export(file: ArrayFile) -> bool:
+    return file.has_mark(*OF_DRAWS, *OF_PATHS, "matrices")
+
+
 def stored_scenario(file: ArrayFile) -> Scenario | None:
-    if not (file.has_mark("channels") or file.has_mark("paths")):
+    if not is_export(file):
         return None
     try:
         return Scenario().replace(**json.loads("".join(file.lines("scenario"))))
@@ -97,14 +141,34 @@ def _with_samples(file: ArrayFile, *axes: str) -> tuple[str, ...]:
 
 def reading_options(file: ArrayFile) -> dict[str, Any]:
     """The channel options that describe an export, and none for any other file."""
-    if not (file.has_mark("channels") or file.has_mark("paths")):
+    if not is_export(file):
         return {}
-    draws = {"variable": "nlos", "axes": _with_samples(file, "element", "antenna")}
-    return (draws if file.has_mark("channels") else {}) | {
+    options: dict[str, Any] = {}
+    if file.has_mark(*OF_DRAWS):
+        options = {"variable": "nlos", "axes": _with_samples(file, "element", "antenna")}
+    elif file.has_mark("matrices"):
+        options = {"axes": _with_samples(file, "user", "element", "antenna")}
+    return options | {
         "positions_variable": "start_positions",
         "position_axes": _with_samples(file, "element", "xy"),
         "position_unit": "wavelength",
     }
+
+
+def stored_extras(file: ArrayFile, scenario: Scenario, samples: int) -> Extras:
+    if (stored := stored_scenario(file)) is None:
+        return Extras()
+
+    def read(name: str, dtype: type, **sizes: int) -> np.ndarray | None:
+        if name not in file.plain:
+            return None
+        array = arranged(file, name, file.numbers(name), {"sample": samples, **sizes}, _with_samples(file, *sizes), "")[
+            0
+        ]
+        return checked_array(f"{file.path}: {name}", array, dtype, array.shape)
+
+    direct = read("direct", complex, user=scenario.n_users, antenna=scenario.n_antennas)
+    return Extras(direct, read("user_places", float, user=stored.n_users, place=len(PLACE)), stored)
 
 
 def stored_paths(file: ArrayFile, users: int) -> list[Paths]:

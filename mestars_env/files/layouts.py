@@ -61,8 +61,8 @@ class Samples:
             return index % len(self), draw_layout(scenario, seed, index, split)
         if index >= len(self):
             raise InputError(
-                f"there is no channel {index} in a file of {len(self)} with start layouts. "
-                "To repeat them with drawn layouts, give --positions-variable none"
+                f"there is no channel {index} in a file of {len(self)} with start layouts or matrices. "
+                "To repeat NLoS draws or paths with drawn layouts, give --positions-variable none"
             )
         return index, self.start_positions[index]
 

@@ -4,16 +4,19 @@ import hashlib
 
 import numpy as np
 
-from mestars_env.instance import Instance
+from mestars_env.instance import Instance, Matrices
 from mestars_env.paths import Paths
 
 
-def mark_of(channel: np.ndarray | Paths) -> str:
+def mark_of(channel: np.ndarray | Paths | Matrices) -> str:
     """A digest of the propagation alone, which outlasts another scenario, layout, scale or precision.
 
     Of NLoS draws it takes a corner, which smaller surfaces and arrays share. Inbound phases depend on the array.
     """
-    parts = [np.abs(channel.inbound_gains), channel.outbound_gains] if isinstance(channel, Paths) else [channel[:2, :2]]
+    if isinstance(channel, Paths):
+        parts = [np.abs(channel.inbound_gains), channel.outbound_gains]
+    else:
+        parts = list(channel) if isinstance(channel, Matrices) else [channel[:2, :2]]
     digest = hashlib.sha256()
     for part in parts:
         digest.update((np.round(part / (np.abs(part).max() or 1), 4) + 0j).astype("<c16").tobytes())
@@ -21,6 +24,6 @@ def mark_of(channel: np.ndarray | Paths) -> str:
 
 
 def channel_mark(instance: Instance) -> str:
-    channel = instance.nlos if instance.paths is None else instance.paths
+    channel = instance.paths or instance.matrices or instance.nlos
     assert channel is not None
     return mark_of(channel)

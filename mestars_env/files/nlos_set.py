@@ -9,10 +9,11 @@ from typing import ClassVar
 import numpy as np
 
 from mestars_env.errors import InputError, checked_array
-from mestars_env.files import fading
+from mestars_env.files import export, fading
 from mestars_env.files.arrays import ArrayFile
 from mestars_env.files.axes import arranged, complex_numbers, imaginary_partner
 from mestars_env.files.channel_options import ChannelOptions
+from mestars_env.files.extras import Extras
 from mestars_env.files.layouts import Samples, positions_name, read_positions
 from mestars_env.files.marks import mark_of
 from mestars_env.files.search import find_nlos, fitting, warn_of_others
@@ -26,6 +27,7 @@ _LOG = logging.getLogger(__name__)
 class NlosSet(Samples):
     nlos: np.ndarray  # (samples, N_S, N_B)
     start_positions: np.ndarray | None
+    extras: Extras
     on_paths: ClassVar[bool] = False
 
     def __len__(self) -> int:
@@ -36,7 +38,8 @@ class NlosSet(Samples):
 
     def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
         row, layout = self._row_and_layout(index, scenario, seed, split)
-        return Instance(scenario, self.nlos[row], layout)
+        scenario = self.extras.scenario_of(row, scenario, stream := (seed, index, split))
+        return Instance(scenario, self.nlos[row], layout, direct=self.extras.direct_of(row, scenario, stream))
 
 
 def read_nlos_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> NlosSet:
@@ -62,7 +65,9 @@ def read_nlos_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) 
         warn_of_others(file, name, others, "NLoS draws", "--variable")
     positions = None if layouts is None else read_positions(layout_file, layouts, scenario, options, len(nlos))
     kept = slice(options.max_samples)
-    return NlosSet(nlos[kept], None if positions is None else positions[kept])
+    return NlosSet(
+        nlos[kept], None if positions is None else positions[kept], export.stored_extras(file, scenario, len(nlos))
+    )
 
 
 def _read_nlos(file: ArrayFile, name: str, sizes: dict[str, int], options: ChannelOptions) -> np.ndarray:

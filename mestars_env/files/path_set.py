@@ -14,6 +14,7 @@ from mestars_env.files import export
 from mestars_env.files.arrays import ArrayFile
 from mestars_env.files.axes import imaginary_partner
 from mestars_env.files.channel_options import ChannelOptions
+from mestars_env.files.extras import Extras
 from mestars_env.files.layouts import Samples, positions_name, read_positions
 from mestars_env.files.marks import mark_of
 from mestars_env.files.ray_file import chosen_groups, ray_groups, ray_names, read_rays
@@ -45,6 +46,7 @@ class PathSet(Samples):
     start_positions: np.ndarray | None
     sides: list[str]
     has_doppler: bool
+    extras: Extras
     on_paths: ClassVar[bool] = True
 
     def __len__(self) -> int:
@@ -56,13 +58,14 @@ class PathSet(Samples):
     def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
         row, layout = self._row_and_layout(index, scenario, seed, split)
         _check_sides("", self.sides, scenario)
+        scenario = self.extras.scenario_of(row, scenario, None)
         paths = from_array_centre(self.samples[row], scenario.n_antennas) if self.centred else self.samples[row]
         if scenario.user_speed_mps and not self.has_doppler:
             as_many = scenario.replace(inbound_paths=0, outbound_paths=paths.outbound_gains.shape[1] - 1)
             drawn = Instance.draw(as_many, seed, index=index, split=split).paths
             assert drawn is not None
             paths = dataclasses.replace(paths, outbound_doppler_hz=drawn.outbound_doppler_hz)
-        return Instance.from_paths(scenario, paths, layout)
+        return Instance.from_paths(scenario, paths, layout, self.extras.direct_of(row, scenario, (seed, index, split)))
 
 
 def _sides(scenario: Scenario) -> list[str]:
@@ -91,16 +94,15 @@ def read_path_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) 
     else:
         lists, positions = _read_traced(file, scenario, options)
     warn_of_floors(source, scenario, lists[kept])
-    _warn_of_replaced(source, scenario, stored or Scenario())
+    warn_of_replaced(f"{source}its paths replace the random ones", scenario, stored or Scenario())
 
     has_doppler = any(paths.outbound_doppler_hz.any() for paths in lists) or bool(stored and stored.user_speed_mps)
     if has_doppler:
         _LOG.info("%sits own Doppler shifts are used, not those of user_speed_mps=%g", source, scenario.user_speed_mps)
     elif scenario.user_speed_mps:
         _LOG.info("%sno Doppler shifts, so they are drawn for user_speed_mps=%g", source, scenario.user_speed_mps)
-    return PathSet(
-        lists[kept], not stored, None if positions is None else positions[kept], _sides(scenario), has_doppler
-    )
+    layouts, extras = None if positions is None else positions[kept], export.stored_extras(file, scenario, len(lists))
+    return PathSet(lists[kept], not stored, layouts, _sides(scenario), has_doppler, extras)
 
 
 def _read_traced(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> tuple[list[Paths], np.ndarray | None]:
@@ -138,13 +140,11 @@ def _read_layouts(
     return None if name is None else read_positions(file, name, scenario, options, sum(counts.values()))
 
 
-def _warn_of_replaced(source: str, scenario: Scenario, stored: Scenario) -> None:
+def warn_of_replaced(cause: str, scenario: Scenario, stored: Scenario) -> None:
     changed = [
         name
         for name in RANDOM_PATH_FIELDS
         if getattr(scenario, name) not in (getattr(Scenario, name), getattr(stored, name))
     ]
     if changed:
-        warnings.warn(
-            f"{source}its paths replace the random ones, so there is no effect from {', '.join(changed)}", stacklevel=2
-        )
+        warnings.warn(f"{cause}, so there is no effect from {', '.join(changed)}", stacklevel=2)

@@ -30,6 +30,11 @@ FORMAT_VERSIONS = {
     "path-solve": 1,
     "path-run": 2,
     "paths": 1,
+    "matrices": 1,
+    # With settings beyond the paper's problem, which an earlier release would leave out.
+    "variant-channels": 1,
+    "variant-paths": 1,
+    "variant-solve": 1,
 }
 _LOCK_NAME = ".lock"
 _RESERVED_ON_WINDOWS = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)

@@ -108,14 +108,8 @@ class Kernel:
         functools.update_wrapper(self, function)
         self._function, self._allocates = function, allocates
         self._translations: dict[tuple[Any, ...], Any] = {}
-        self._loaded = False
 
     def __call__(self, *arguments: Any) -> Any:
-        if not self._loaded:
-            check_compiler()
-            with clock.paused(), _collector_paused(), kernel_cache.alone(self.entry):
-                self.entry.compile(tuple(map(self.entry.typeof_pyval, arguments)))
-            self._loaded = True
         return self.entry(*arguments)
 
     def __reduce__(self) -> str:
@@ -124,8 +118,16 @@ class Kernel:
     @functools.cached_property
     def entry(self) -> Any:
         """The dispatcher for calls from Python."""
+        check_compiler()
         dispatcher = numba.njit(pipeline_class=_EntryCompiler, **_ENTRY_OPTIONS)(self._function)
         kernel_cache.attach(dispatcher)
+        compile_for = dispatcher._compile_for_args
+
+        def compile_once(*arguments: Any) -> Any:
+            with clock.paused(), _collector_paused(), kernel_cache.alone(dispatcher):
+                return compile_for(*arguments)
+
+        dispatcher._compile_for_args = compile_once  # Numba calls it for each new set of types
         return dispatcher
 
     @functools.cached_property

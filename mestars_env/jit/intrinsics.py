@@ -68,6 +68,8 @@ def entry(typing_context: object, batch: Any, index: Any) -> Any:
     def kind_of(field: Any) -> Any:
         if hasattr(field, "instance_class"):
             return types.BaseTuple.from_types([kind_of(part) for part in field], field.instance_class)
+        if field == types.none:
+            return field
         return field.dtype if field.ndim == 1 else field.copy(ndim=field.ndim - 1)
 
     def generate(
@@ -77,6 +79,8 @@ def entry(typing_context: object, batch: Any, index: Any) -> Any:
             if hasattr(field, "instance_class"):
                 parts = [value_of(part, builder.extract_value(value, place)) for place, part in enumerate(field)]
                 return context.make_tuple(builder, kind_of(field), parts)
+            if field == types.none:
+                return value
             return context.get_function(operator.getitem, kind_of(field)(field, intp))(builder, (value, arguments[1]))
 
         return value_of(batch, arguments[0])

@@ -24,3 +24,15 @@ def robust_rates(
     common_sinr = least[:, 0] / (most[:, 1:].sum(axis=1) + noise)
     private_sinr = np.diag(least[:, 1:]) / ((most[:, 1:] * others).sum(axis=1) + noise)
     return np.log2(1 + common_sinr), np.log2(1 + private_sinr)
+
+
+def noma_rates(
+    channels: np.ndarray, precoders: np.ndarray, order: np.ndarray, csi_error: float, noise: np.ndarray | float
+) -> np.ndarray:
+    """(K,) for precoders (K, N_B): the least rate at which a stream's own user, or any later one, can decode it."""
+    least, most = power_bounds(channels, precoders, csi_error)
+    rates = np.zeros(len(channels))
+    for place, user in enumerate(order):
+        sinrs = least[:, user] / (most[:, order[place + 1 :]].sum(axis=1) + noise)
+        rates[user] = np.log2(1 + sinrs[order[place:]].min())
+    return rates

@@ -1,7 +1,7 @@
 """L-BFGS ascent on the smooth rate, over precoders, surface and optionally positions.
 
 Constraints are built into the variables: the precoders are a point on the unit sphere, and so is each
-element's pair of coefficients. Only region and spacing need a penalty.
+element's pair of coefficients (see `tracker.surface`). Only region and spacing need a penalty.
 
 All vectors are rows of one complex matrix, in the order reflection, transmission, positions, precoders.
 A stream that is switched off stays so, and is left out.
@@ -27,7 +27,7 @@ from mestars_env.jit.matrices import (
 )
 from mestars_env.tracker.gradients import Smoothing, Workspace, differentiate, new_workspace, position_gradient
 from mestars_env.tracker.link import Hops, Link, Point, Service, fill_hops
-from mestars_env.tracker.surface import pack_surface_gradient, unpack_surface
+from mestars_env.tracker.surface import freedom_of, pack_surface_gradient, unpack_surface
 
 _MEMORY = 10
 _LONGEST_STEP = 0.3
@@ -108,7 +108,7 @@ def _pack(point: Point, moving: bool) -> tuple[np.ndarray, np.ndarray]:
 
 @compiled_in_place
 def _unpack(z: np.ndarray, scales: np.ndarray, point: Point) -> float:
-    """v = scale · z / norm and θ_n = z_n / ‖z_n‖. Returns 1 / norm, and leaves each 1 / ‖z_n‖ in the scales."""
+    """The precoders, v = scale · z / norm. Returns 1 / norm."""
     precoders = point.precoders
     streams, antennas = precoders.shape
     power, part = 0.0, z[int(scales[0, streams + 1]) :]
@@ -123,13 +123,12 @@ def _unpack(z: np.ndarray, scales: np.ndarray, point: Point) -> float:
     for j in range(streams):
         if scales[0, j]:
             scale_row(precoders, j, inverse_norm, precoders, j)
-    unpack_surface(z, point.surface, scales[1])
     return inverse_norm
 
 
 @compiled_in_place
 def _pack_gradient(d_z: np.ndarray, scales: np.ndarray, inverse_norm: float, point: Point, work: Workspace) -> None:
-    """The chain rule through `_unpack`: each gradient loses its part along the sphere's radius."""
+    """The chain rule through `_unpack`: the gradient loses its part along the sphere's radius."""
     precoders, d_precoders = point.precoders, work.d_precoders
     streams, antennas = precoders.shape
     radial, part = 0.0, d_z[int(scales[0, streams + 1]) :]
@@ -142,7 +141,6 @@ def _pack_gradient(d_z: np.ndarray, scales: np.ndarray, inverse_norm: float, poi
             for b in range(antennas):
                 part[b] = scaled(factor, d_precoders[j, b] - scaled(radial, precoders[j, b]))
             part = part[antennas:]
-    pack_surface_gradient(d_z, point.surface, work.d_surface, scales[1])
 
 
 @compiled_in_place
@@ -175,14 +173,17 @@ def _try(
     motion: Motion | None,
     vectors: np.ndarray,
     scales: np.ndarray,
+    freedom: np.ndarray | None,
     work: Workspace,
 ) -> float:
     """Unpack the trial row into `point`, fill the trial's gradient, and return its value."""
     inverse_norm = _unpack(vectors[_TRIAL], scales, point)
+    unpack_surface(vectors[_TRIAL], point.surface, scales[1], freedom)
     if motion is not None:
         _move_to(vectors[_TRIAL], scales, motion, hops, point)
     value = differentiate(service, hops, point, smoothing, work)
     _pack_gradient(vectors[_TRIAL_GRADIENT], scales, inverse_norm, point, work)
+    pack_surface_gradient(vectors[_TRIAL], vectors[_TRIAL_GRADIENT], point.surface, work.d_surface, scales[1], freedom)
     if motion is not None:
         value -= _pack_motion(vectors[_TRIAL_GRADIENT], scales, motion, hops, point, work)
     return value
@@ -223,6 +224,7 @@ def ascend(
 
     With `motion`, the positions and `hops` change too, and the layout may end slightly illegal.
     """
+    freedom = freedom_of(service.variant, point.surface)
     vectors, scales = _pack(point, motion is not None)
     work, factors = new_workspace(hops), blank_real(_MEMORY, 2)
     value, step, slope, stored = -math.inf, 0.0, 0.0, 0
@@ -231,7 +233,7 @@ def ascend(
         if evaluation == evaluations or (evaluation > 0 and not step * slope > _NEGLIGIBLE_RISE):
             break
         add_row(vectors, _TRIAL, step, vectors, _DIRECTION)
-        trial_value = _try(service, hops, point, smoothing, motion, vectors, scales, work)
+        trial_value = _try(service, hops, point, smoothing, motion, vectors, scales, freedom, work)
         if not trial_value >= value + _SUFFICIENT_RISE * step * slope:
             parabola = 0.5 * step * slope / (value + step * slope - trial_value)
             step *= parabola if parabola > 0.1 else 0.1
@@ -251,6 +253,7 @@ def ascend(
         length = math.sqrt(row_energy(vectors, _DIRECTION))
         step = _LONGEST_STEP / length if length > _LONGEST_STEP else 1.0
     _unpack(vectors[_BEST], scales, point)
+    unpack_surface(vectors[_BEST], point.surface, scales[1], freedom)
     if motion is not None:
         _move_to(vectors[_BEST], scales, motion, hops, point)
     return value

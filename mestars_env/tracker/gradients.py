@@ -21,7 +21,7 @@ from mestars_env.jit.matrices import (
     row_product,
     scaled,
 )
-from mestars_env.tracker.link import Hops, Point, Service, Waves, cascade, phasor
+from mestars_env.tracker.link import Hops, Point, Service, Variant, Waves, cascade, phasor
 from mestars_env.tracker.objective import smooth_objective
 from mestars_env.tracker.rates import power_bounds
 
@@ -94,27 +94,55 @@ def _fill_sinrs(work: Workspace, precoders: np.ndarray, csi_error: float) -> Non
 
 
 @compiled_in_place
+def _softmin(rates: np.ndarray, softness: float) -> float:
+    """A smooth minimum. Each rate is replaced by its share in it."""
+    lowest, total = math.inf, 0.0
+    for u in range(rates.shape[0]):
+        lowest = rates[u] if rates[u] < lowest else lowest
+    for u in range(rates.shape[0]):
+        exponent = (lowest - rates[u]) / softness
+        rates[u] = math.exp(exponent if exponent > -60 else -60.0)
+        total += rates[u]
+    for u in range(rates.shape[0]):
+        rates[u] /= total
+    return lowest - softness * math.log(total)
+
+
+@compiled_in_place
 def _smooth_rates(table: np.ndarray, softness: float) -> float:
     """The softmin of the users' common rates. Each user's share in it, and its private rate, go into `table`."""
-    shares, users, lowest, total = table[_COMMON_SHARE], table.shape[1] - 1, math.inf, 0.0
-    for u in range(users):
+    shares = table[_COMMON_SHARE, : table.shape[1] - 1]
+    for u in range(shares.shape[0]):
         shares[u], table[_PRIVATE_RATE, u] = _leaky_rate(table[_COMMON_SINR, u]), _leaky_rate(table[_PRIVATE_SINR, u])
-        lowest = shares[u] if shares[u] < lowest else lowest
-    for u in range(users):
-        exponent = (lowest - shares[u]) / softness
-        shares[u] = math.exp(exponent if exponent > -60 else -60.0)
-        total += shares[u]
-    for u in range(users):
-        shares[u] /= total
-    return lowest - softness * math.log(total) if table[_POWER, 0] > 0 else 0.0
+    common = _softmin(shares, softness)
+    return common if table[_POWER, 0] > 0 else 0.0
+
+
+@compiled_in_place
+def _price_stream(work: Workspace, csi_error: float, u: int, j: int, as_signal: float, as_noise: float) -> float:
+    """Take the slopes in stream j's least and most power at user u back to its precoder. Returns that in ‖g_u‖²."""
+    d_amplitude = work.amplitudes[u, j] = scaled(as_noise + as_signal, work.amplitudes[u, j])
+    add_conjugate_row(work.d_precoders, j, d_amplitude, work.channels, u)
+    d_margin = (as_noise - as_signal) * csi_error
+    work.table[_D_POWER, j] += d_margin * work.table[_STRENGTH, u]
+    return d_margin * work.table[_POWER, j]
+
+
+@compiled_in_place
+def _price_channel(work: Workspace, precoders: np.ndarray, u: int, d_strength: float) -> None:
+    """After `_price_stream` for each of the streams."""
+    for b in range(0, precoders.shape[1], WIDTH):
+        entries = add_product(zeros(), d_strength, conjugate(load(work.channels, u, b)))
+        for j in range(precoders.shape[0]):
+            if work.table[_POWER, j] != 0:
+                entries = add_product(entries, work.amplitudes[u, j].conjugate(), load(precoders, j, b))
+        store(work.prices, u, b, entries)
 
 
 @compiled_in_place
 def _fill_prices(work: Workspace, precoders: np.ndarray, csi_error: float, common_slope: float) -> None:
     """The chain rule from the rates back to the channels and the precoders."""
-    channels, prices, d_precoders, table = work.channels, work.prices, work.d_precoders, work.table
-    users = channels.shape[0]
-    clear(d_precoders)
+    table, users = work.table, work.channels.shape[0]
     for u in range(users):
         common_sinr, private_sinr = table[_COMMON_SINR, u], table[_PRIVATE_SINR, u]
         d_common = common_slope * table[_COMMON_SHARE, u] * 2 * _BITS
@@ -131,30 +159,73 @@ def _fill_prices(work: Workspace, precoders: np.ndarray, csi_error: float, commo
                 as_signal, as_noise = d_private, -d_common * common_sinr
             else:
                 as_signal, as_noise = 0.0, -d_common * common_sinr - d_private * private_sinr
-            d_amplitude = work.amplitudes[u, j] = scaled(as_noise + as_signal, work.amplitudes[u, j])
-            add_conjugate_row(d_precoders, j, d_amplitude, channels, u)
-            d_margin = (as_noise - as_signal) * csi_error
-            d_strength += d_margin * table[_POWER, j]
-            table[_D_POWER, j] += d_margin * table[_STRENGTH, u]
-        for b in range(0, channels.shape[1], WIDTH):
-            entries = add_product(zeros(), d_strength, conjugate(load(channels, u, b)))
-            for j in range(users + 1):
-                if table[_POWER, j] != 0:
-                    entries = add_product(entries, work.amplitudes[u, j].conjugate(), load(precoders, j, b))
-            store(prices, u, b, entries)
-    for j in range(users + 1):
-        add_row(d_precoders, j, table[_D_POWER, j], precoders, j)
+            d_strength += _price_stream(work, csi_error, u, j, as_signal, as_noise)
+        _price_channel(work, precoders, u, d_strength)
+
+
+@compiled_in_place
+def _bounds_at(work: Workspace, csi_error: float, u: int, j: int) -> tuple[float, float]:
+    return power_bounds(work.amplitudes[u, j], csi_error, work.table[_STRENGTH, u], work.table[_POWER, j])
+
+
+@compiled
+def _price_noma(
+    service: Service, variant: Variant, work: Workspace, precoders: np.ndarray, csi_error: float, softness: float
+) -> float:
+    """`_price_rates` where user k's rate is the softmin over the users u who decode its stream."""
+    table, places, users = work.table, variant.places, work.channels.shape[0]
+    sinrs, noises, shares = blank_real(users, users), blank_real(users, users), blank_real(users, users)  # [k, u]
+    for k in range(users):
+        for u in range(users):
+            noises[k, u] = 1.0
+            for later in range(users):
+                if places[later] > places[k] and table[_POWER, later + 1] != 0:
+                    noises[k, u] += _bounds_at(work, csi_error, u, later + 1)[1]
+            sinrs[k, u] = _bounds_at(work, csi_error, u, k + 1)[0] / noises[k, u] if table[_POWER, k + 1] != 0 else 0.0
+            shares[k, u] = _leaky_rate(sinrs[k, u]) if places[u] >= places[k] else math.inf
+        rate = _softmin(shares[k], softness)
+        table[_PRIVATE_RATE, k] = rate if table[_POWER, k + 1] != 0 else 0.0
+    slopes = table[_PRIVATE_SLOPE]
+    value = smooth_objective(0.0, table[_PRIVATE_RATE], service.floors, variant, softness, slopes)[0]
+    for u in range(users):
+        for k in range(users):
+            shares[k, u] *= slopes[k] * 2 * _BITS / ((1 + sinrs[k, u] if sinrs[k, u] > 0 else 1.0) * noises[k, u])
+        d_strength = 0.0
+        for k in range(users):
+            as_noise = 0.0
+            for earlier in range(users):
+                as_noise -= shares[earlier, u] * sinrs[earlier, u] if places[earlier] < places[k] else 0.0
+            if table[_POWER, k + 1] != 0:
+                d_strength += _price_stream(work, csi_error, u, k + 1, shares[k, u], as_noise)
+        _price_channel(work, precoders, u, d_strength)
+    return value
+
+
+@compiled_in_place
+def _price_rates(
+    service: Service, variant: Variant | None, work: Workspace, precoders: np.ndarray, smoothing: Smoothing
+) -> float:
+    """The smooth objective for the channels in `work`, with its gradients in them and in the precoders."""
+    table, softness, csi_error = work.table, smoothing.softness, service.csi_error * smoothing.error_share
+    _fill_sinrs(work, precoders, csi_error)
+    if variant is not None:  # noqa: SIM102
+        if variant.noma:
+            return _price_noma(service, variant, work, precoders, csi_error, softness)
+    common, private = _smooth_rates(table, softness), table[_PRIVATE_RATE]
+    value, common_slope = smooth_objective(common, private, service.floors, variant, softness, table[_PRIVATE_SLOPE])
+    _fill_prices(work, precoders, csi_error, common_slope)
+    return value
 
 
 @compiled_in_place
 def differentiate(service: Service, hops: Hops, point: Point, smoothing: Smoothing, work: Workspace) -> float:
     """The smooth rate at `point`, with its gradients in `work`. A stream whose precoder is zero stays switched off."""
-    csi_error, pulls, d_surface = service.csi_error * smoothing.error_share, work.pulls, work.d_surface
+    pulls, d_surface = work.pulls, work.d_surface
     cascade(hops, service, point.surface, pulls, work.channels)
-    _fill_sinrs(work, point.precoders, csi_error)
-    common, private = _smooth_rates(work.table, smoothing.softness), work.table[_PRIVATE_RATE]
-    value, common_slope = smooth_objective(common, private, service, smoothing.softness, work.table[_PRIVATE_SLOPE])
-    _fill_prices(work, point.precoders, csi_error, common_slope)
+    clear(work.d_precoders)
+    value = _price_rates(service, service.variant, work, point.precoders, smoothing)
+    for j in range(point.precoders.shape[0]):
+        add_row(work.d_precoders, j, work.table[_D_POWER, j], point.precoders, j)
     multiply(pulls, work.prices, hops.by_antenna)
     clear(d_surface)
     for u in range(pulls.shape[0]):

@@ -9,16 +9,18 @@ from mestars_env.design import Design
 from mestars_env.instance import Instance
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.lanes import WIDTH, add_product, conjugate, load, store, zeros
-from mestars_env.jit.matrices import blank, copied, multiply
+from mestars_env.jit.matrices import add_row, blank, copied, multiply
+from mestars_env.problem.objective import Objective
 from mestars_env.propagation import path_gain
-from mestars_env.scenario import SIDES, Scenario
+from mestars_env.scenario import SURFACES, Scenario
+from mestars_env.users import SIDES
 
 
 class Waves(NamedTuple):
     """The two hops for element n at q:
 
     inbound[n]     = Σ_l exp(j incident[l]·q) rows[l] + bound[n]
-    outbound[u, n] = Σ_m amplitudes[u, m] exp(-j departing[u, m]·q)
+    outbound[u, n] = Σ_m amplitudes[u, m] exp(-j departing[u, m]·q) + bound_outbound[u, n]
     """
 
     bound: np.ndarray  # (N_S, N_B)
@@ -26,24 +28,44 @@ class Waves(NamedTuple):
     incident: np.ndarray  # (L, 2), radians per wavelength
     amplitudes: np.ndarray  # (K, M)
     departing: np.ndarray  # (K, M, 2)
+    bound_outbound: np.ndarray  # (K, N_S)
+
+
+class Variant(NamedTuple):
+    """What goes beyond the paper's problem.
+
+    For that problem kernels get None instead. The compiler drops whatever follows `if variant is None: return`, so the
+    paper's problem pays for none of it. That works only where `variant` is itself an argument.
+    """
+
+    weights: np.ndarray  # (K,), the largest is one
+    max_min: bool
+    unit: float  # the scenario's objective over the solver's, which is scaled to be like a sum rate
+    direct: np.ndarray  # (K, N_B)
+    surface: int  # an index into `SURFACES`
+    phases: int  # how many are legal, or 0 for all
+    noma: bool
+    places: np.ndarray  # (K,): with NOMA, each user's place in the decoding order
 
 
 class Service(NamedTuple):
     """What the rates depend on besides the channel."""
 
-    gains: np.ndarray  # (K,): the typical size of outbound[u]. That of inbound is one
+    gains: np.ndarray  # (K,): the typical size of what one element brings to user u, with its part of the direct link
     sides: np.ndarray  # (K,), 0 reflects and 1 transmits
     floors: np.ndarray  # (K,)
     csi_error: float
+    variant: Variant | None = None
 
 
 class Link(NamedTuple):
-    """User u's channel is Σ_n conj(θ[side_u, n]) outbound[u, n] inbound[n]."""
+    """User u's channel is its direct row plus Σ_n conj(θ[side_u, n]) outbound[u, n] inbound[n]."""
 
     waves: Waves
     service: Service
     half_width: float
     spacing: float
+    common_stream: bool  # whether it may be on
 
 
 class Hops(NamedTuple):
@@ -62,25 +84,62 @@ class Point(NamedTuple):
     precoders: np.ndarray  # (K+1, N_B), total power at most one
 
 
-def link_of(instance: Instance) -> Link:
+def variant_of(objective: Objective, direct: np.ndarray, surface: int = 0, phases: int = 0) -> Variant:
+    users, heaviest = len(objective.weights), float(objective.weights.max())
+    unit = 1 / users if objective.max_min else heaviest
+    return Variant(
+        objective.weights / heaviest, objective.max_min, unit, direct, surface, phases, False, np.arange(users)
+    )
+
+
+def is_plain(variant: Variant) -> bool:
+    """Whether it is the paper's problem, or for a batch of variants, whether each is."""
+    unweighted = (variant.weights == 1).all() and np.all(variant.unit == 1)
+    return bool(
+        unweighted and not variant.direct.any() and not np.any([variant.max_min, variant.surface, variant.phases])
+    )
+
+
+def with_variant(link: Link, variant: Variant | None) -> Link:
+    return link._replace(service=link.service._replace(variant=variant))
+
+
+def objective_of(service: Service) -> Objective:
+    """With the solver's weights."""
+    if service.variant is None:
+        return Objective(service.floors, np.ones(len(service.floors)), False)
+    return Objective(service.floors, service.variant.weights, service.variant.max_min)
+
+
+def link_of(instance: Instance, general: bool = False) -> Link:
+    """With `general`, the paper's problem has a `Variant` too."""
     scenario, paths = instance.scenario, channel.plane_waves(instance)
-    if instance.paths is None:
+    if instance.nlos is not None:
         inbound_size = path_gain(scenario, scenario.bs_distance_m) ** 0.5
         outbound_sizes = np.abs(paths.outbound_gains[:, 0])
     else:  # measured where the elements are, so that nothing about other places reaches a blind controller
         inbound_size = _size(channel.bs_channel(instance, instance.start_positions).ravel())
         outbound_sizes = _size(channel.user_channels(instance, instance.start_positions))
+    direct = channel.direct_rows(instance) * np.sqrt(scenario.max_power_w / scenario.noise_w)[:, None]
     to_snr = inbound_size * np.sqrt(scenario.max_power_w / scenario.noise_w)
     waves = Waves(
-        bound=channel.bound_part(instance) / inbound_size,
+        bound=channel.bound_inbound(instance) / inbound_size,
         rows=channel.antenna_rows(paths, scenario.n_antennas) / inbound_size,
         incident=2 * np.pi * paths.inbound_directions,
         amplitudes=to_snr[:, None] * paths.outbound_gains.conj(),
         departing=2 * np.pi * paths.outbound_directions,
+        bound_outbound=to_snr[:, None] * channel.bound_outbound(instance).conj(),
     )
     sides = np.array([SIDES.index(user.side) for user in scenario.users], np.int64)
-    service = Service(to_snr * outbound_sizes, sides, scenario.rate_floors, scenario.csi_error)
-    return Link(waves, service, scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths)
+    gains = to_snr * outbound_sizes
+    if instance.direct is not None:
+        gains = np.hypot(gains, _size(direct) / scenario.n_elements)
+    phases = 2**scenario.phase_bits if scenario.phase_bits else 0
+    variant = variant_of(Objective.of(scenario), direct, SURFACES.index(scenario.surface), phases)
+    needed = general or not is_plain(variant)
+    service = Service(gains, sides, scenario.rate_floors, scenario.csi_error, variant if needed else None)
+    limits = scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths
+    return Link(waves, service, *limits, common_stream=scenario.access == "rsma")
 
 
 def _size(entries: np.ndarray) -> np.ndarray:
@@ -112,7 +171,8 @@ def hops_at(link: Link, positions: np.ndarray) -> Hops:
 
 def channels_through(hops: Hops, service: Service, surface: np.ndarray) -> np.ndarray:
     """`cascade` for Python, (K, N_B): user u receives channels[u] @ v."""
-    return (hops.outbound * surface[service.sides].conj()) @ hops.inbound
+    channels = (hops.outbound * surface[service.sides].conj()) @ hops.inbound
+    return channels if service.variant is None else channels + service.variant.direct
 
 
 def channels_at(link: Link, point: Point) -> np.ndarray:
@@ -133,7 +193,7 @@ def phasor(angle: float) -> complex:
 @compiled_in_place
 def fill_hops(waves: Waves, positions: np.ndarray, hops: Hops) -> None:
     """Evaluate the equations of `Waves`. Paths that only pad a list are skipped."""
-    bound, rows, incident, amplitudes, departing = waves
+    bound, rows, incident, amplitudes, departing, bound_outbound = waves
     inbound, by_antenna, outbound = hops
     for n in range(positions.shape[0]):
         x, y = positions[n, 0], positions[n, 1]
@@ -147,7 +207,7 @@ def fill_hops(waves: Waves, positions: np.ndarray, hops: Hops) -> None:
         for b in range(rows.shape[1]):
             by_antenna[b, n] = inbound[n, b]
         for u in range(amplitudes.shape[0]):
-            field = 0j
+            field = bound_outbound[u, n]
             for path in range(amplitudes.shape[1]):
                 if amplitudes[u, path] != 0:
                     field += amplitudes[u, path] * phasor(-departing[u, path, 0] * x - departing[u, path, 1] * y)
@@ -155,14 +215,23 @@ def fill_hops(waves: Waves, positions: np.ndarray, hops: Hops) -> None:
 
 
 @compiled_in_place
+def _add_direct(variant: Variant | None, channels: np.ndarray) -> None:
+    if variant is None:
+        return
+    for u in range(channels.shape[0]):
+        add_row(channels, u, 1.0, variant.direct, u)
+
+
+@compiled_in_place
 def cascade(hops: Hops, service: Service, surface: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """out[u] = Σ_n conj(θ[side_u, n]) outbound[u, n] inbound[n]. `weights` is (K, N_S) scratch."""
+    """out[u] = direct[u] + Σ_n conj(θ[side_u, n]) outbound[u, n] inbound[n]. `weights` is (K, N_S) scratch."""
     outbound = hops.outbound
     for u in range(outbound.shape[0]):
         side = service.sides[u]
         for n in range(0, outbound.shape[1], WIDTH):
             store(weights, u, n, add_product(zeros(), conjugate(load(surface, side, n)), load(outbound, u, n)))
     multiply(out, weights, hops.inbound)
+    _add_direct(service.variant, out)
 
 
 @compiled

@@ -8,6 +8,7 @@ from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import (
     add_conjugate_row,
     blank,
+    clear,
     copied,
     energy,
     row_energy,
@@ -17,9 +18,11 @@ from mestars_env.jit.matrices import (
     scaled,
     unit,
 )
-from mestars_env.tracker.link import Hops, Link, Point, Service, channels_of
+from mestars_env.tracker.link import Hops, Link, Point, Service, Variant, channels_of
+from mestars_env.tracker.surface import COUPLED, round_surface
 
 _AIM_RIDGE, _CARRY_RIDGE = 0.1, 0.02
+_NOMA_STEP = 0.55  # in amplitude, from one stream to the next
 
 
 @compiled_in_place
@@ -76,11 +79,35 @@ def aim_precoders(channels: np.ndarray, streams: np.ndarray, common_power: float
 
 
 @compiled
+def stack_for_noma(service: Service, variant: Variant | None, hops: Hops, point: Point) -> None:
+    """With NOMA, aim each stream at all who decode it, and give each later one a fraction of the power."""
+    if variant is None:
+        return
+    if not variant.noma:
+        return
+    rows, precoders, places = channels_of(hops, service, point.surface), point.precoders, variant.places
+    _normalise_rows(rows)
+    clear(precoders)
+    for k in range(rows.shape[0]):
+        for u in range(rows.shape[0]):
+            if places[u] >= places[k]:
+                add_conjugate_row(precoders, k + 1, unit(row_product(rows, u, precoders, k + 1)), rows, u)
+        scale_row(
+            precoders,
+            k + 1,
+            _NOMA_STEP ** float(places[k]) / math.sqrt(row_energy(precoders, k + 1) + 1e-300),
+            precoders,
+            k + 1,
+        )
+
+
+@compiled
 def carry(service: Service, old: Hops, new: Hops, point: Point) -> None:
     """Adapt `point` in place to the `new` hops, keeping what each user receives as nearly as possible.
 
     Each element's phase turns, per side, by arg Σ_users Σ_streams conj(old contribution) · new contribution.
-    The precoders then make up for the change that is left in the channels' directions.
+    The nearest legal coefficients are taken, and the precoders then make up for the change that is left in the
+    channels' directions.
     """
     surface, precoders, sides = point.surface, point.precoders, service.sides
     users, elements = old.outbound.shape
@@ -96,6 +123,7 @@ def carry(service: Service, old: Hops, new: Hops, point: Point) -> None:
                     weight = 1 / (service.gains[u] * service.gains[u])
                     turn += scaled(weight, old.outbound[u, n].conjugate() * new.outbound[u, n])
             surface[side, n] *= unit(overlap * turn)
+    round_surface(service.variant, surface)
 
     rows, targets = channels_of(new, service, surface), blank(users, users + 1)
     _normalise_rows(old_rows)
@@ -112,4 +140,6 @@ def carry_rates(link: Link, incident: np.ndarray) -> np.ndarray:
     powers = np.abs(link.waves.amplitudes[..., None]) ** 2
     departing = (powers * link.waves.departing).sum(axis=1) / powers.sum(axis=1)
     members = link.service.sides == np.arange(2)[:, None]
+    if link.service.variant is not None and link.service.variant.surface == COUPLED:
+        members[:] = True  # both sides turn together
     return incident - members @ departing / np.maximum(members.sum(axis=1), 1)[:, None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import blank_real, energy, row_energy, row_product, scale_row
-from mestars_env.tracker.link import Service
+from mestars_env.tracker.link import Service, Variant
 from mestars_env.tracker.objective import headroom, merit, sum_rate
 
 _BITS = 1 / math.log(2)
@@ -22,10 +22,31 @@ def power_bounds(amplitude: complex, csi_error: float, strength: float, power: f
     return nominal - margin, nominal + margin
 
 
+@compiled_in_place
+def _noma_sinr(channels: np.ndarray, precoders: np.ndarray, csi_error: float, places: np.ndarray, owner: int) -> float:
+    """The least SINR of `owner`'s stream among the users who must decode it."""
+    lowest = math.inf
+    for u in range(channels.shape[0]):
+        signal, noise, strength = 0.0, 1.0, row_energy(channels, u)
+        for k in range(channels.shape[0]):
+            amplitude, power = row_product(channels, u, precoders, k + 1), row_energy(precoders, k + 1)
+            least, most = power_bounds(amplitude, csi_error, strength, power)
+            signal = least if k == owner else signal
+            noise += most if places[k] > places[owner] else 0.0
+        if places[u] >= places[owner] and not signal / noise >= lowest:
+            lowest = signal / noise
+    return lowest
+
+
 @compiled
-def _power_terms(channels: np.ndarray, precoders: np.ndarray, csi_error: float) -> np.ndarray:
+def _power_terms(channels: np.ndarray, precoders: np.ndarray, csi_error: float, variant: Variant | None) -> np.ndarray:
     """Each user's `power_bounds`, with a row for each role, and a row for `_rates` to fill."""
     terms = blank_real(_PRIVATE_RATE + 1, channels.shape[0])
+    if variant is not None:  # noqa: SIM102
+        if variant.noma:  # with no common stream there is nothing to rescale, so the ratios are enough
+            for u in range(channels.shape[0]):
+                terms[_OWN_SIGNAL, u] = _noma_sinr(channels, precoders, csi_error, variant.places, u)
+            return terms
     for j in range(precoders.shape[0]):
         power = row_energy(precoders, j)
         for u in range(channels.shape[0]):
@@ -59,7 +80,7 @@ def _rates(terms: np.ndarray, common_scale: float, private_scale: float) -> floa
 @compiled
 def exact_rates(service: Service, channels: np.ndarray, precoders: np.ndarray) -> tuple[float, np.ndarray]:
     """The common rate that every user can decode, and the (K,) private rates."""
-    terms = _power_terms(channels, precoders, service.csi_error)
+    terms = _power_terms(channels, precoders, service.csi_error, service.variant)
     return _rates(terms, 1.0, 1.0), terms[_PRIVATE_RATE]
 
 
@@ -118,7 +139,8 @@ def settle(service: Service, channels: np.ndarray, precoders: np.ndarray) -> flo
             if (common if j == 0 else private[j - 1]) < 1e-9:
                 scale_row(precoders, j, 0.0, precoders, j)
     _scale_streams(precoders, 1.0)
-    terms, common_power = _power_terms(channels, precoders, service.csi_error), row_energy(precoders, 0)
+    terms = _power_terms(channels, precoders, service.csi_error, service.variant)
+    common_power = row_energy(precoders, 0)
     best, best_tilt = merit(_rates(terms, 1.0, 1.0), terms[_PRIVATE_RATE], service), 0.0
     for direction in (-1.0, 1.0):
         tilt = _tilt_to_floors(terms, common_power, service, direction)

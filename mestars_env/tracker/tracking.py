@@ -11,9 +11,11 @@ from mestars_env.jit.matrices import blank, blank_real, overwrite
 from mestars_env.layout import uniform
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import Smoothing
-from mestars_env.tracker.link import Hops, Link, Point, Service, channels_at, channels_of, rival_of
-from mestars_env.tracker.precoding import aim_precoders, carry
+from mestars_env.tracker.link import Hops, Link, Point, Service, Variant, channels_at, channels_of, rival_of
+from mestars_env.tracker.precoding import aim_precoders, carry, stack_for_noma
 from mestars_env.tracker.rates import exact_rates, settle
+from mestars_env.tracker.rounding import make_legal, switch_elements
+from mestars_env.tracker.surface import is_discrete
 
 STATE_SMOOTHING = Smoothing(softness=0.05)
 _DESIGN_SMOOTHING = Smoothing(softness=0.01)
@@ -42,26 +44,37 @@ class Tracker(NamedTuple):
     streams: np.ndarray  # (2, K+1): the streams to keep alive, and scratch for a rival's
 
 
-def stream_sets(link: Link, common_stream: bool) -> np.ndarray:
-    """(sets, K+1): private streams for the m strongest users. Mid-sized sets, with the most optima, repeat."""
-    return _stream_sets(*_situation(link), common_stream).copy()
+def stream_sets(link: Link) -> np.ndarray:
+    """(sets, K+1): private streams for the m strongest users. Mid-sized sets, with the most optima, repeat.
+
+    With weights, sets for the m users of highest weighted rate come first.
+    """
+    service, (elements, antennas) = link.service, link.waves.bound.shape
+    variant, users = service.variant, len(service.gains)
+    if variant is not None and variant.noma:
+        return np.arange(users + 1)[None] > 0
+    needy = service.floors > 0 if variant is None or not variant.max_min else np.ones(users, bool)
+    rankings = [_ranks(service.gains)]
+    if variant is not None and variant.weights.min() < 1:
+        rankings.insert(0, _ranks(variant.weights * np.log1p(antennas * (elements * service.gains) ** 2)))
+    situation = tuple(needy.tolist()), antennas, link.common_stream
+    return np.vstack([_stream_sets(ranks, *situation) for ranks in dict.fromkeys(rankings)])
 
 
-def _situation(link: Link) -> tuple[tuple[int, ...], tuple[bool, ...], int]:
-    """Each user's rank by strength, whether it has a floor, and the number of antennas."""
-    ranks = np.argsort(np.argsort(-link.service.gains, kind="stable"))
-    return tuple(ranks.tolist()), tuple((link.service.floors > 0).tolist()), link.waves.rows.shape[1]
+def _ranks(strengths: np.ndarray) -> tuple[int, ...]:
+    return tuple(np.argsort(np.argsort(-strengths, kind="stable")).tolist())
 
 
 @functools.lru_cache(maxsize=256)
-def _stream_sets(ranks: tuple[int, ...], floored: tuple[bool, ...], antennas: int, common_stream: bool) -> np.ndarray:
+def _stream_sets(ranks: tuple[int, ...], needy: tuple[bool, ...], antennas: int, common_stream: bool) -> np.ndarray:
+    """Without a common stream, the `needy` users always have a private one."""
     users = len(ranks)
     spread = np.linspace(1, min(users, antennas), 4).round().astype(int).tolist()
     sizes = sorted({1, min(2, users), *spread, users})
     sizes = [*sizes, sizes[len(sizes) // 2], *sizes[1:]]
     streams = np.array([[common_stream, *(rank < size for rank in ranks)] for size in sizes])
     if not common_stream:
-        streams[:, 1:] |= floored
+        streams[:, 1:] |= needy
     elif 1 < users <= antennas:  # with good channel knowledge, no common stream can be best
         streams = np.vstack([streams, np.arange(users + 1) > 0])
     return streams
@@ -77,20 +90,20 @@ def _first_surfaces(elements: int, sides: frozenset[int]) -> np.ndarray:
     return _random_surfaces(np.random.PCG64(0), _FIRST_STARTS, elements, sides)
 
 
-def _with_streams(link: Link, surfaces: np.ndarray, common_stream: bool) -> Starts:
-    sets = stream_sets(link, common_stream)
+def _with_streams(link: Link, surfaces: np.ndarray) -> Starts:
+    sets = stream_sets(link)
     return Starts(sets[np.arange(len(surfaces)) % len(sets)], surfaces)
 
 
-def make_starts(link: Link, count: int, bits: np.random.PCG64, common_stream: bool = True) -> Starts:
+def make_starts(link: Link, count: int, bits: np.random.PCG64) -> Starts:
     """Random surfaces, taking the `stream_sets` in turn."""
     surfaces = _random_surfaces(bits, count, len(link.waves.bound), frozenset(link.service.sides.tolist()))
-    return _with_streams(link, surfaces, common_stream)
+    return _with_streams(link, surfaces)
 
 
-def first_starts(link: Link, common_stream: bool = True) -> Starts:
+def first_starts(link: Link) -> Starts:
     surfaces = _first_surfaces(len(link.waves.bound), frozenset(link.service.sides.tolist()))
-    return _with_streams(link, surfaces.copy(), common_stream)
+    return _with_streams(link, surfaces.copy())
 
 
 def new_tracker(link: Link, positions: np.ndarray) -> Tracker:
@@ -120,6 +133,7 @@ def rates_at(service: Service, hops: Hops, point: Point) -> tuple[float, np.ndar
 def _aim_afresh(service: Service, hops: Hops, point: Point, streams: np.ndarray, effort: int) -> float:
     """Aim fresh precoders, and bring the CSI error in gradually."""
     overwrite(point.precoders, aim_precoders(channels_of(hops, service, point.surface), streams, _COMMON_POWER))
+    stack_for_noma(service, service.variant, hops, point)
     value = 0.0
     for smoothing in _FRESH_SMOOTHINGS:
         value = ascend(service, hops, point, _FRESH_BUDGET * effort, smoothing, None)
@@ -138,6 +152,7 @@ def _challenge(
 ) -> float:
     """Tune `rival` with these budgets, and let it take over if it beats `value`. Returns the better merit."""
     ascend(service, hops, rival, soft, STATE_SMOOTHING, None)
+    make_legal(service, service.variant, hops, rival, STATE_SMOOTHING)
     design = rival_of(rival)
     ascend(service, hops, design, sharp, _DESIGN_SMOOTHING, None)
     rival_value = _finish(service, hops, design)
@@ -190,6 +205,18 @@ def _try_streams(
     return _challenge(service, hops, tracker, value, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
 
 
+@compiled
+def _try_switches(
+    service: Service, variant: Variant | None, hops: Hops, tracker: Tracker, value: float, effort: int
+) -> float:
+    if variant is None:
+        return value
+    rival = rival_of(tracker.state)
+    if is_discrete(variant) and switch_elements(service, variant, hops, rival, STATE_SMOOTHING):
+        return _challenge(service, hops, tracker, value, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
+    return value
+
+
 @compiled_in_place
 def _stream_to_give_up(gains: np.ndarray, private: np.ndarray) -> int:
     """The farthest user's, if there are several private streams and one is weak. Otherwise 0."""
@@ -209,6 +236,7 @@ def track(service: Service, old: Hops, hops: Hops, tracker: Tracker, move: float
     Ascent cannot switch a stream on, and seldom switches one off, so rivals try both. One has freshly aimed
     precoders, while a stream to keep is lost or a floor is missed. The other has one stream fewer, and runs
     only after a small move: after a large one it would win merely because fewer streams are easier to track.
+    Nor can ascent change a mode or a discrete phase, so a third rival does.
     If the channel stood `still`, no rate is lost.
     """
     previous, kept, live = rival_of(tracker.design), tracker.streams[0], tracker.streams[1]
@@ -216,6 +244,7 @@ def track(service: Service, old: Hops, hops: Hops, tracker: Tracker, move: float
     value = _challenge(
         service, hops, tracker, -math.inf, tracker.state, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort
     )
+    value = _try_switches(service, service.variant, hops, tracker, value, effort)
     private, troubled = _mark_live(service, hops, tracker.design, live), value < 0
     for j in range(kept.shape[0]):
         troubled |= kept[j] and not live[j]

@@ -1,4 +1,7 @@
-"""The worth of a place: what an element there adds to the smooth rate to first order, with its best coefficients."""
+"""The worth of a place: what an element there adds to the smooth rate to first order, with its best coefficients.
+
+Phase bits are left out here, since a move by a fraction of a wavelength supplies any phase.
+"""
 
 import numpy as np
 
@@ -6,25 +9,42 @@ from mestars_env.design import Design
 from mestars_env.instance import Instance
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import differentiate, new_workspace
-from mestars_env.tracker.link import Link, Point, hops_at, link_of
+from mestars_env.tracker.link import Link, Point, Variant, hops_at, link_of
+from mestars_env.tracker.surface import COUPLED, ENERGY_SPLITTING
 from mestars_env.tracker.tracking import STATE_SMOOTHING
 
 _RELAXING_BUDGET = 40
 
 
+def squared_worths(variant: Variant | None, pulls: np.ndarray, reflects: np.ndarray) -> np.ndarray:
+    """For (2, elements or 1, places) `pulls`. Where elements have modes, each keeps its own, which `reflects` gives."""
+    energies = pulls.real**2 + pulls.imag**2
+    if variant is None or variant.surface == ENERGY_SPLITTING:
+        return energies.sum(axis=0)
+    if variant.surface == COUPLED:
+        return (np.abs(pulls[0] + pulls[1]) + np.abs(pulls[0] - pulls[1])) ** 2 / 4
+    return np.where(reflects[:, None], energies[0], energies[1])
+
+
 def worths(link: Link, point: Point, places: np.ndarray) -> np.ndarray:
-    """(places,) on a path list: √Σ_sides |Σ_users outbound_u(q) prices_u·inbound(q)|², at the prices of `point`."""
+    """(N_S or 1, places) on a path list, at the prices of `point`. Elements differ only in their modes.
+
+    Each side pulls with Σ_users outbound_u(q) prices_u·inbound(q).
+    """
     hops = hops_at(link, point.positions)
     differentiate(link.service, hops, point, STATE_SMOOTHING, work := new_workspace(hops))
-    waves = link.waves._replace(bound=np.zeros((len(places), hops.inbound.shape[1]), complex))
+    users, antennas = work.prices.shape
+    unbound = np.zeros((len(places), antennas), complex), np.zeros((users, len(places)), complex)
+    waves = link.waves._replace(bound=unbound[0], bound_outbound=unbound[1])
     there = hops_at(link._replace(waves=waves), places)
-    pulls = there.outbound * (work.prices @ there.by_antenna)
-    return np.linalg.norm((link.service.sides == np.arange(2)[:, None]) @ pulls, axis=0)
+    pulls = (link.service.sides == np.arange(2)[:, None]) @ (there.outbound * (work.prices @ there.by_antenna))
+    return np.sqrt(squared_worths(link.service.variant, pulls[:, None], point.surface[0] != 0))
 
 
 def design_worths(instance: Instance, design: Design, places: np.ndarray) -> np.ndarray:
     """A design sits on its floors, so it is first relaxed to the soft optimum, where the prices are true."""
-    link, surface = link_of(instance), np.array([design.reflection, design.transmission]) + 1e-9
+    link, surface = link_of(instance), np.array([design.reflection, design.transmission])
+    surface[0, ~surface.any(axis=0)] = 1e-9  # an element that absorbs everything has no direction
     point = Point(design.positions.copy(), surface, design.precoders / np.linalg.norm(design.precoders))
     ascend(link.service, hops_at(link, point.positions), point, _RELAXING_BUDGET, STATE_SMOOTHING, None)
     return worths(link, point, places)

@@ -1,7 +1,7 @@
 """The observation of a path list: the worth of the places on rings around each element, and how it is changing.
 
-The worth of a place q is √Σ_sides |Σ_users outbound_u(q) prices_u·inbound(q)|². Each wave factors as
-exp(jν·(q + r)) = exp(jν·q) exp(jν·r), so all places of all elements take two matrix products per user.
+At a place q, each side pulls with Σ_users outbound_u(q) prices_u·inbound(q), which gives its `worth`. Each wave
+factors as exp(jν·(q + r)) = exp(jν·q) exp(jν·r), so all places of all elements take two matrix products per user.
 """
 
 import math
@@ -18,7 +18,7 @@ from mestars_env.jit.lanes import WIDTH, add_product, load, store
 from mestars_env.jit.matrices import blank, blank_real, multiply
 from mestars_env.tracker.gradients import path_prices, position_gradient
 from mestars_env.tracker.link import Link, phasor
-from mestars_env.tracker.surface import aligned_surface, worth
+from mestars_env.tracker.surface import shown_coefficient, worth
 
 _GRADIENT, _FIRST_MAP = FIELD.scalars.index("gradient_x"), len(FIELD.scalars)
 CHANGE_SLOTS = 4  # the change over one slot is multiplied by this, to give it about the size of the worth
@@ -78,13 +78,15 @@ def _pulls_on_rings(slot: Slot, rings: Rings) -> np.ndarray:
 @compiled_in_place
 def _describe_rings(slot: Slot, rings: Rings, pulls: np.ndarray, blocks: np.ndarray) -> None:
     elements, count, scale = blocks.shape[0], rings.places.shape[1], 1 / typical_worth(slot.worths)
+    variant = slot.link.service.variant
     for n in range(elements):
+        first = n < elements // 2
         describe_clearance(slot.link, slot.tracker.state.positions, rings.places, n, blocks[n, _FIRST_MAP:])
         worths, change = blocks[n, _FIRST_MAP + count :], blocks[n, _FIRST_MAP + 2 * count :]
         for r in range(count):
-            worths[r] = scale * worth(pulls[n, r], pulls[elements + n, r]) - 1
+            worths[r] = scale * worth(variant, first, pulls[n, r], pulls[elements + n, r]) - 1
         for r in range(change.shape[0]):
-            before = scale * worth(pulls[2 * elements + n, r], pulls[3 * elements + n, r]) - 1
+            before = scale * worth(variant, first, pulls[2 * elements + n, r], pulls[3 * elements + n, r]) - 1
             change[r] = CHANGE_SLOTS * (worths[r] - before)
 
 
@@ -97,7 +99,11 @@ def observe(slots: Slot, senses: Rings, settings: Settings, claimed: np.ndarray,
         describe_own(slot, settings, blocks)
         _describe_rings(slot, rings, _pulls_on_rings(slot, rings), blocks)
         if settings.show_gradient:
-            surface, typical = aligned_surface(slot.work.d_surface), typical_worth(slot.worths)
+            surface, typical = blank(2, positions.shape[0]), typical_worth(slot.worths)
+            in_use, pulls = slot.tracker.state.surface, slot.work.d_surface
+            for n in range(surface.shape[1]):
+                for side in range(2):
+                    surface[side, n] = shown_coefficient(link.service.variant, in_use, pulls, side, n)
             gradient = position_gradient(
                 link.waves, link.service.sides, slot.hops, positions, surface, slot.work.prices
             )

@@ -13,8 +13,9 @@ from mestars_env.env.kernel import Settings, Slot
 from mestars_env.env.observations.shared import describe_surroundings, typical_worth, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
-from mestars_env.jit.matrices import blank_real, energy, row_product, scaled
+from mestars_env.jit.matrices import blank_real, energy, row_product
 from mestars_env.tracker.link import Link, phasor
+from mestars_env.tracker.surface import shown_coefficient
 
 _WIDTH = len(PHASES.element)
 _GRADIENT, _SCATTER, _SIDES, _SHARE, _LEVERAGE, _SURROUNDINGS = map(
@@ -38,19 +39,19 @@ def _add_beat(block: np.ndarray, at: int, beat: complex, wave_x: float, wave_y: 
 
 @compiled_in_place
 def _add_waves(slot: Slot, n: int, block: np.ndarray) -> None:
-    """Element n's beats, and its gradient with the coefficients that the tracker is heading for."""
+    """Element n's beats, and its gradient at the `shown_coefficient`s."""
     waves, sides, pulls = slot.link.waves, slot.link.service.sides, slot.work.pulls
-    positions = slot.tracker.state.positions
+    positions, surface, _ = slot.tracker.state
     incident, departing = waves.incident[0], waves.departing
     arrival = phasor(incident[0] * positions[n, 0] + incident[1] * positions[n, 1])
     for side in range(2):
-        whole, direct = slot.work.d_surface[side, n], 0j
-        aligned = scaled(1 / (slot.worths[n] + 1e-150), whole.conjugate())
+        whole, sighted = slot.work.d_surface[side, n], 0j
+        aligned = shown_coefficient(slot.link.service.variant, surface, slot.work.d_surface, side, n).conjugate()
         for u in range(sides.shape[0]):
             if sides[u] != side:
                 continue
             los = row_product(slot.work.prices, u, waves.rows, 0) * arrival * slot.hops.outbound[u, n]
-            direct += los
+            sighted += los
             for axis in range(2):
                 block[_GRADIENT + axis] += departing[u, 0, axis] * (aligned * pulls[u, n]).imag
                 block[_GRADIENT + axis] -= incident[axis] * (aligned * los).imag
@@ -58,7 +59,7 @@ def _add_waves(slot: Slot, n: int, block: np.ndarray) -> None:
                 if sides[v] == side:
                     wave_x, wave_y = departing[v, 0, 0] - departing[u, 0, 0], departing[v, 0, 1] - departing[u, 0, 1]
                     _add_beat(block, _SIDES + 4 * side, pulls[u, n] * pulls[v, n].conjugate(), wave_x, wave_y)
-        _add_beat(block, _SCATTER, direct * (whole - direct).conjugate(), incident[0], incident[1])
+        _add_beat(block, _SCATTER, sighted * (whole - sighted).conjugate(), incident[0], incident[1])
 
 
 @compiled_in_place

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from mestars_env.env.episodes import COMMON_RATE, SHORTFALL, SUM_RATE
+from mestars_env.env.episodes import COMMON_RATE, SHORTFALL
 from mestars_env.env.features import BOUND, HORIZON, OWN, SENSED, SURROUNDINGS
 from mestars_env.env.kernel import Settings, Slot
 from mestars_env.env.motion import clipped
 from mestars_env.jit.compiled import compiled_in_place
 from mestars_env.jit.matrices import energy, row_energy
 from mestars_env.tracker.link import Link
+from mestars_env.tracker.objective import objective
 
 _PUSH, _NEAREST, _WALL, _LAST_MOVE = map(SURROUNDINGS.index, ("push_x", "nearest_x", "wall_x", "last_move_x"))
 _SURROUNDINGS, _SHARE, OWN_WORTH = map(OWN.index, ("push_x", "reflect_share", "worth"))
@@ -93,7 +94,7 @@ def write_observation(slot: Slot, settings: Settings, blocks: np.ndarray, out: n
     steps_left = settings.episode_steps - slot.steps[0]
     values = (
         1 - slot.steps[0] / settings.episode_steps,
-        totals[SUM_RATE] / 10,
+        objective(totals[COMMON_RATE], slot.private_rates[1], service, service.variant) / 10,
         totals[COMMON_RATE] / 5,
         -totals[SHORTFALL],
         row_energy(slot.tracker.state.precoders, 0),

@@ -1,0 +1,43 @@
+"""What a sample may have besides its two hops: a direct link, and its users' places."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mestars_env.errors import InputError
+from mestars_env.instance import Split, drawn_direct, with_users_drawn
+from mestars_env.scenario import Scenario, direct_gains_db, draws_direct, draws_users
+from mestars_env.users import moved_to, place_ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Extras:
+    """What the file does not hold is drawn, if the scenario asks for it."""
+
+    direct: np.ndarray | None = None  # (samples, K, N_B)
+    places: np.ndarray | None = None  # (samples, K, 3)
+    stored: Scenario | None = None  # an export's
+
+    def scenario_of(self, row: int, scenario: Scenario, stream: tuple[int, int, Split] | None) -> Scenario:
+        """With its users at fixed places. `stream` is None if the file's channels would not follow drawn ones."""
+        if not draws_users(scenario):
+            return scenario
+        low, high = np.moveaxis(place_ranges(scenario.users), 2, 0)
+        places = self.places
+        if places is not None and places.shape[1:] == low.shape and np.all((low <= places) & (places <= high)):
+            return scenario.replace(users=moved_to(scenario.users, places[row]))
+        if stream is None:
+            raise InputError(
+                "the file fixes the users' channels, so ranges for distance_m, azimuth_deg or elevation_deg would have "
+                "no effect. Give numbers"
+            )
+        return with_users_drawn(scenario, *stream)
+
+    def direct_of(self, row: int, scenario: Scenario, stream: tuple[int, int, Split]) -> np.ndarray | None:
+        if self.direct is None:
+            return drawn_direct(scenario, *stream)
+        if draws_direct(scenario) and (
+            self.stored is None or direct_gains_db(scenario) != direct_gains_db(self.stored)
+        ):
+            raise InputError("the file has its own direct link, so direct_gain_db would have no effect. Leave it out")
+        return self.direct[row]

@@ -1,0 +1,81 @@
+"""From a point that ignores modes and phase bits to a good legal one."""
+
+import math
+
+import numpy as np
+
+from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.matrices import blank_real, energy, row_energy, scaled
+from mestars_env.tracker.ascent import ascend
+from mestars_env.tracker.gradients import Smoothing, differentiate, new_workspace
+from mestars_env.tracker.link import Hops, Point, Service, Variant, phasor
+from mestars_env.tracker.surface import COUPLED, LEGAL, breach, is_discrete, legal_pair, round_surface
+
+_ROUNDS, _ROUND_BUDGET = 8, 15  # gradient evaluations after each round
+_WORTH_A_TRY = 0.03  # the share by which other coefficients must raise an element's first-order worth
+
+
+@compiled_in_place
+def _turn_towards_grid(variant: Variant, surface: np.ndarray) -> None:
+    """Without a direct link, turning all phases of one side changes no rate. So choose the turn that rounds best."""
+    for u in range(variant.direct.shape[0]):
+        if row_energy(variant.direct, u) > 0:
+            return
+    for side in range(2):
+        resultant = 0j
+        for other in range(2):
+            for n in range(surface.shape[1] if other == side or variant.surface == COUPLED else 0):
+                angle = variant.phases * math.atan2(surface[other, n].imag, surface[other, n].real)
+                resultant += scaled(energy(surface[other, n]), phasor(angle))
+        turn = phasor(-math.atan2(resultant.imag, resultant.real) / variant.phases)
+        for other in range(2):
+            for n in range(surface.shape[1] if other == side or variant.surface == COUPLED else 0):
+                surface[other, n] *= turn
+
+
+@compiled
+def _pin_nearest(variant: Variant, surface: np.ndarray, share: float) -> int:
+    """Round that share of the illegal elements which is nearest to legal. Returns how many were illegal."""
+    breaches, illegal = blank_real(1, surface.shape[1])[0], 0
+    for n in range(surface.shape[1]):
+        distance = breach(variant, surface, n)
+        breaches[n] = distance if distance >= LEGAL else math.inf
+        illegal += distance >= LEGAL
+    for _ in range(math.ceil(share * illegal)):
+        nearest = 0
+        for n in range(surface.shape[1]):
+            nearest = n if breaches[n] < breaches[nearest] else nearest
+        surface[0, nearest], surface[1, nearest] = legal_pair(variant, surface, nearest)
+        breaches[nearest] = math.inf
+    return illegal
+
+
+@compiled
+def make_legal(service: Service, variant: Variant | None, hops: Hops, point: Point, smoothing: Smoothing) -> None:
+    """Round a few elements at a time, the nearest to legal first, and let the others make up for it."""
+    if variant is None:
+        return
+    if not is_discrete(variant):
+        return
+    if variant.phases and _pin_nearest(variant, point.surface, 0.0) == point.surface.shape[1]:
+        _turn_towards_grid(variant, point.surface)
+    for rounds_left in range(_ROUNDS, 0, -1):
+        if not _pin_nearest(variant, point.surface, 1 / rounds_left):
+            break
+        ascend(service, hops, point, _ROUND_BUDGET * (3 if rounds_left == 1 else 1), smoothing, None)
+    round_surface(variant, point.surface)
+
+
+@compiled
+def switch_elements(service: Service, variant: Variant, hops: Hops, point: Point, smoothing: Smoothing) -> bool:
+    """Give each element another mode or phase if that gains to first order. Returns whether any changed."""
+    work, surface, changed = new_workspace(hops), point.surface, False
+    differentiate(service, hops, point, smoothing, work)
+    for n in range(surface.shape[1]):
+        pair, best, now = legal_pair(variant, work.d_surface, n), 0.0, 0.0
+        for side in range(2):
+            best += (pair[side].conjugate() * work.d_surface[side, n]).real
+            now += (surface[side, n].conjugate() * work.d_surface[side, n]).real
+        if best - now > _WORTH_A_TRY * best:
+            surface[0, n], surface[1, n], changed = pair[0], pair[1], True
+    return changed
