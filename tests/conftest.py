@@ -55,6 +55,42 @@ def reference_cases():
     return cases
 
 
+@pytest.fixture(scope="session")
+def variant_cases():
+    """name -> four (instance, stored design and objective) pairs, from a separate implementation."""
+    stored = _read_cases("variant-cases.json")
+
+    def instance(case, name):
+        scenario = Scenario().replace(**{} if name == "noma" else stored["settings"][name])
+        direct = case["direct"] if name == "direct" else None
+        return Instance(scenario, case["nlos"], case["start_positions"], direct=direct)
+
+    return {
+        name: [(instance(case, name), case["variants"][name]) for case in stored["cases"]]
+        for name in stored["settings"]
+    }
+
+
+_DRAWN_USERS = [
+    {"side": "reflect", "distance_m": [10, 15], "azimuth_deg": [-60, 60]},
+    {"side": "transmit", "distance_m": 4, "azimuth_deg": [120, 240], "elevation_deg": [-40, -20]},
+    {"side": "transmit", "distance_m": [3, 5], "azimuth_deg": 200, "min_rate": 0.8},
+]
+_COMBINATIONS = {
+    "weighted-halves": {"weights": [3, 1, 0.5, 1], "surface": "two-halves", "phase_bits": 2},
+    "fair-modes": {"objective": "max-min", "surface": "mode-switching", "phase_bits": 1, "users": _DRAWN_USERS},
+    "coupled-direct": {"surface": "coupled-phases", "phase_bits": 3, "direct_gain_db": -105, "weights": [1, 2, 1, 1]},
+    "fair-sdma": {"objective": "max-min", "access": "sdma", "surface": "coupled-phases", "direct_gain_db": -100},
+    "weighted-sdma": {"weights": [1, 1, 9], "access": "sdma", "surface": "mode-switching", "users": _DRAWN_USERS},
+}
+
+
+@pytest.fixture(params=_COMBINATIONS)
+def combination(request):
+    """Small scenario fields that use every setting beyond the paper at least twice."""
+    return {"n_elements": 7, "n_antennas": 4, "region_wavelengths": 3, "min_rate": 0.2, **_COMBINATIONS[request.param]}
+
+
 @pytest.fixture
 def mestars(capsys):
     """Runs the command in this process, and checks its exit code."""

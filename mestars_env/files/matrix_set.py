@@ -81,14 +81,17 @@ def _axes_of(role: str, order: Sequence[str]) -> list[str]:
     return [axis for axis in order if axis in ("sample", *_AXES[role])]
 
 
-def _fitting_order(file: ArrayFile, arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int]) -> tuple[str, ...]:
-    """The documented order, with the samples first or last."""
+def _in_fitting_order(
+    file: ArrayFile, arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int]
+) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
+    """The arrays with all their axes, and the order that fits: the documented one, with the samples first or last."""
     samples = max(arrays["bs_to_surface"].size // (sizes["element"] * sizes["antenna"]), 1)
 
     def shapes(order: Sequence[str]) -> list[tuple[int, ...]]:
-        return [long_axes(tuple(sizes.get(axis, samples) for axis in _axes_of(role, order))) for role in arrays]
+        return [tuple(sizes.get(axis, samples) for axis in _axes_of(role, order)) for role in arrays]
 
-    fitting = [order for order in _ORDERS if shapes(order) == [long_axes(array.shape) for array in arrays.values()]]
+    stored = [long_axes(array.shape) for array in arrays.values()]
+    fitting = [order for order in _ORDERS if list(map(long_axes, shapes(order))) == stored]
     if len(fitting) > 1 and samples > 1:
         raise file.problem(f"the samples could be first or last. Give --axes {' or '.join(map(','.join, _ORDERS))}")
     if not fitting:
@@ -97,7 +100,7 @@ def _fitting_order(file: ArrayFile, arrays: Mapping[str, np.ndarray], sizes: Map
             f"the scenario needs {wanted}, each with the same samples first or last. Set n_elements, n_antennas and "
             "the users to match, or give the stored order with --axes"
         )
-    return fitting[0]
+    return dict(zip(arrays, map(np.reshape, arrays.values(), shapes(fitting[0])), strict=True)), fitting[0]
 
 
 def read_matrix_set(
@@ -116,7 +119,10 @@ def read_matrix_set(
         raise file.problem("matrices have no paths, so they fit only MEStarsRSMA-v0 and the channel_model 'paper'")
     sizes = {"user": scenario.n_users, "element": scenario.n_elements, "antenna": scenario.n_antennas}
     arrays = {role: complex_numbers(file, name) for role, name in names.items()}
-    order = _fitting_order(file, arrays, sizes) if options.axes is None else _stated_order(options.axes)
+    if options.axes is None:
+        arrays, order = _in_fitting_order(file, arrays, sizes)
+    else:
+        order = _stated_order(options.axes)
     for role, name in names.items():
         if arrays[role].any() and not np.iscomplexobj(arrays[role]):
             warnings.warn(f"{file.path}: {name} is real. Name a separate imaginary part {name}_im", stacklevel=2)

@@ -9,7 +9,7 @@ import baselines
 from baselines.ao.active import active_matrices, recover_precoders, update_precoders
 from baselines.ao.element import ORDERS, ElementModel, add_element, aim_carry, power_terms
 from baselines.ao.options import AOOptions
-from baselines.ao.passive import passive_matrices, recover_surface
+from baselines.ao.passive import passive_terms, recover_surface
 from baselines.ao.position import fill_program, new_sweep, update_positions
 from baselines.ao.relaxation import linearised, rank_one_candidates, weighting_matrices
 from baselines.ao.start import starting_points, tracker_design
@@ -19,7 +19,7 @@ from baselines.convex.programs import term_rates, traces
 from baselines.convex.reference import ReferenceSolver, _CovarianceProblem, _PositionProblem
 from baselines.outcome import with_best_shares
 from mestars_env import InputError, Instance, Scenario, evaluate
-from mestars_env.tracker.link import channels_at, link_of
+from mestars_env.tracker.link import channels_at, link_of, objective_of
 
 TINY = Instance.draw(Scenario(n_elements=4, n_antennas=2, min_rate=0.3))
 MODELS = ["paper", "multipath"]
@@ -33,7 +33,7 @@ def small(model, index=0, **fields):
 def started(seed=0, start=0, model="paper", **fields):
     instance = Instance.draw(Scenario.from_file(model).replace(**fields), seed, split="validation")
     link = link_of(instance)
-    return instance, link, starting_points(link, instance.start_positions.copy(), True)[start]
+    return instance, link, starting_points(link, instance.start_positions.copy())[start]
 
 
 def two_users(floor):
@@ -58,12 +58,24 @@ def programs(link, point):
     active = active_matrices(channels_at(link, point), service.csi_error, True)
     yield (
         "covariances",
-        linearised(active, traces(active, lifted(point.precoders)) + 1, service.floors, np.zeros(antennas, np.int64)),
+        linearised(
+            active,
+            np.ones(len(active)),
+            traces(active, lifted(point.precoders)) + 1,
+            objective_of(service),
+            np.zeros(antennas, np.int64),
+        ),
     )
-    passive = passive_matrices(link, point)
+    passive = passive_terms(link, point)[0]
     yield (
         "covariances",
-        linearised(passive, traces(passive, lifted(point.surface)) + 1, service.floors, np.arange(elements)),
+        linearised(
+            passive,
+            np.ones(len(passive)),
+            traces(passive, lifted(point.surface)) + 1,
+            objective_of(service),
+            np.arange(elements),
+        ),
     )
     sweep = new_sweep(link, point, False)
     fill_program(sweep, 0)
@@ -74,11 +86,11 @@ def programs(link, point):
 def test_every_blocks_power_terms_give_the_evaluated_rates(reference_cases, csi_error):
     instance = reference_cases[csi_error][0][0]
     link = link_of(instance)
-    for point in starting_points(link, instance.start_positions.copy(), True):
+    for point in starting_points(link, instance.start_positions.copy()):
         score = evaluate(instance, with_best_shares(instance, link, point))
         for terms in (
             traces(active_matrices(channels_at(link, point), csi_error, True), lifted(point.precoders)) + 1,
-            traces(passive_matrices(link, point), lifted(point.surface)) + 1,
+            traces(passive_terms(link, point)[0], lifted(point.surface)) + 1,
             power_terms(lifted_element(link, point, 3), 3, 0.0, 0.0, 1)[0],
         ):
             np.testing.assert_allclose(term_rates(terms), [*score.common_rates, *score.private_rates], atol=1e-8)
@@ -190,7 +202,7 @@ def test_the_active_block_leaves_no_stream_faintly_on(solver):
     arguments = (solver(), AOOptions(), np.random.default_rng(0))
     precoders = point.precoders
     for _ in range(3):
-        precoders = update_precoders(link.service, channels_at(link, point), precoders, *arguments)
+        precoders = update_precoders(link.service, True, channels_at(link, point), precoders, *arguments)
         powers = np.sum(np.abs(precoders) ** 2, axis=1)
         assert powers[powers > 0].min() > 1e-6
     assert not powers.all()
@@ -252,7 +264,7 @@ def test_clarabel_and_the_fast_solvers_follow_one_path(model):
 def test_ao_never_ends_below_staying(model, csi_error):
     instance = small(model, csi_error=csi_error, min_rate=0.3)
     stay = baselines.solve(instance, "stay")
-    assert stay.evaluation.feasible and tracker_design(instance, True) == stay.design
+    assert stay.evaluation.feasible and tracker_design(instance) == stay.design
     for method in ("ao-fast", "ao-fast-fixed"):
         score = baselines.solve(instance, method, max_rounds=3).evaluation
         assert score.feasible and score.sum_rate >= stay.evaluation.sum_rate

@@ -142,6 +142,7 @@ def test_solve_says_if_a_method_is_not_blind(mestars, method, sighted):
 
 def other_than(name, value):
     others = {"access": "sdma", "start": "tracker", "layout": "grid", "side": "transmit"}
+    others |= {"objective": "max-min", "surface": "two-halves", "phase_bits": 2}
     if isinstance(value, bool):
         return not value
     if isinstance(value, int):
