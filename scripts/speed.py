@@ -37,6 +37,16 @@ from mestars_env.tracker.link import link_of, objective_of
 
 Rows = Iterator[tuple[str, str, str]]  # measure, target, result
 ROOT, RELEASED = Path(__file__).parents[1], "dadfc07"
+VARIANTS: tuple[dict[str, Any], ...] = (
+    {"weights": [2, 4, 1, 1]},
+    {"objective": "max-min"},
+    {"direct_gain_db": -100},
+    {"surface": "coupled-phases"},
+    {"surface": "mode-switching"},
+    {"phase_bits": 1},
+    {"phase_bits": 3},
+    {"objective": "max-min", "surface": "coupled-phases", "phase_bits": 3, "direct_gain_db": -100},
+)
 FIRST_RESET = f"""
 import time, gymnasium, mestars_env
 started = time.perf_counter()
@@ -241,6 +251,21 @@ def environment() -> Rows:
         yield "mobile-env (`mobile-small-central-v0`) and ours, steps/s", "", f"{theirs:.0f}, {ours:.0f}"
 
 
+def variants() -> Rows:
+    def step_seconds(env: str, size: float, settings: dict[str, Any]) -> float:
+        made = gym.make(env, episode_steps=16, **settings)
+        return run_single(gym.wrappers.TransformAction(made, lambda action: size * action, None), 160)[0]
+
+    def ratio(env: str, size: float, settings: dict[str, Any]) -> float:
+        ours, papers = median_of_turns(lambda: (step_seconds(env, size, settings), step_seconds(env, size, {})), 3)
+        return ours / papers
+
+    for settings in VARIANTS:
+        ratios = [ratio(env, size, settings) for env in ENV_IDS[:2] for size in (1, 0.1, 0)]
+        named = ", ".join(f"`{name}={value}`" for name, value in settings.items())
+        yield f"A step with {named}, against the paper's problem", "≤ 3×", f"{min(ratios):.1f}× to {max(ratios):.1f}×"
+
+
 def training() -> Rows:
     import torch
 
@@ -296,7 +321,7 @@ def memory() -> Rows:
     yield "Memory after 50,000 against 5,000 blind steps", "no growth", f"{late:.1f} MB, {early:.1f} MB"
 
 
-MEASURES = (start, demo, ao, passive, scaling, batches, environment, slot, training, jobs, memory)
+MEASURES = (start, demo, ao, passive, scaling, batches, environment, variants, slot, training, jobs, memory)
 
 if __name__ == "__main__":
     measures = {measure.__name__: measure for measure in MEASURES}

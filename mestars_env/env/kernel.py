@@ -98,7 +98,7 @@ def _advance_one(slot: Slot, settings: Settings) -> None:
     if slot.command[0] == START:
         first_solve(service, hops, tracker, slot.starts, settings.effort)
     else:
-        track(service, old, hops, tracker, distance, distance == 0 and not drifting, settings.effort)
+        track(service, old, hops, tracker, slot.steps[0], distance, distance == 0 and not drifting, settings.effort)
     differentiate(service, hops, tracker.state, STATE_SMOOTHING, slot.work)
     elements, pulls = slot.worths.shape[0], slot.work.d_surface
     for n in range(elements):

@@ -26,6 +26,7 @@ _COMMON_POWER = 0.5
 _FIRST_STARTS = 14
 _LIVE_RATE = 0.05  # bit/s/Hz under which a stream counts as lost
 _WEAK_RATE = 3.5  # bit/s/Hz; with a private stream under this, fewer streams may do better
+_REVIEW_STEPS = 4
 _SMALL_MOVE = 0.08  # wavelengths per element
 
 
@@ -229,8 +230,21 @@ def _stream_to_give_up(gains: np.ndarray, private: np.ndarray) -> int:
     return stream if live > 1 and weak else 0
 
 
+@compiled_in_place
+def _is_review_step(variant: Variant | None, step: int) -> bool:
+    """Whether optional rivals run. Other objectives keep weak streams on, which would call for one in every step."""
+    if variant is None:
+        return True
+    reweighted = variant.max_min
+    for u in range(variant.weights.shape[0]):
+        reweighted |= variant.weights[u] < 1
+    return not reweighted or step % _REVIEW_STEPS == 0
+
+
 @compiled
-def track(service: Service, old: Hops, hops: Hops, tracker: Tracker, move: float, still: bool, effort: int) -> float:
+def track(
+    service: Service, old: Hops, hops: Hops, tracker: Tracker, step: int, move: float, still: bool, effort: int
+) -> float:
     """Follow the channel from `old` to `hops` after a mean `move`, in place, and return the new `merit`.
 
     Ascent cannot switch a stream on, and seldom switches one off, so rivals try both. One has freshly aimed
@@ -244,14 +258,16 @@ def track(service: Service, old: Hops, hops: Hops, tracker: Tracker, move: float
     value = _challenge(
         service, hops, tracker, -math.inf, tracker.state, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort
     )
-    value = _try_switches(service, service.variant, hops, tracker, value, effort)
+    reviewing = _is_review_step(service.variant, step)
+    if reviewing or move >= _SMALL_MOVE:
+        value = _try_switches(service, service.variant, hops, tracker, value, effort)
     private, troubled = _mark_live(service, hops, tracker.design, live), value < 0
     for j in range(kept.shape[0]):
-        troubled |= kept[j] and not live[j]
+        troubled |= reviewing and kept[j] and not live[j]
     if troubled:
         value = _try_streams(service, hops, tracker, value, kept, effort)
         private = _mark_live(service, hops, tracker.design, live)
-    spare = _stream_to_give_up(service.gains, private) if live[0] and move < _SMALL_MOVE else 0
+    spare = _stream_to_give_up(service.gains, private) if reviewing and live[0] and move < _SMALL_MOVE else 0
     if spare:
         live[spare] = False
         value = _try_streams(service, hops, tracker, value, live, effort)
