@@ -18,6 +18,7 @@ import torch
 from agents.networks import Network, StockNetwork, build_network
 from mestars_env import ENV_ID, InputError, Instance, Result, Scenario
 from mestars_env.env.elements import ElementActions, views
+from mestars_env.env.full_control.layout import Sizes, lengths
 from mestars_env.env.kinds import KINDS
 from mestars_env.env.rollout import rollout
 from mestars_env.env.rules import rules_for
@@ -55,6 +56,7 @@ class Agent(ABC):
     about: dict[str, Any]
     env: str = ENV_ID
     n_elements: int | None = None  # the one size it fits, or None for any
+    _lengths: tuple[int, int] | None = None  # with full control, those of the one observation and action that it fits
     observe_gradient: bool = True
     _channels_met: frozenset[str] = frozenset()  # the marks or digests of channels that it trained or was chosen on
 
@@ -95,6 +97,11 @@ class Agent(ABC):
         return pickled_by_value(self)
 
     def check_fits(self, scenario: Scenario) -> None:
+        if self._lengths not in (None, needed := lengths(Sizes.of(scenario))):
+            raise InputError(
+                f"the agent's network is sized for observations and actions of {self._lengths} entries, but this "
+                f"scenario's elements, users and antennas give {needed}"
+            )
         if self.n_elements not in (None, scenario.n_elements):
             raise InputError(
                 f"the agent's network is sized for n_elements={self.n_elements}, but the scenario has "
@@ -112,7 +119,11 @@ class Agent(ABC):
         """Keep one-off costs out of the measured time. A user's own agent may count its steps, so it gets no extra."""
 
     def _check_size(self, observation: np.ndarray) -> None:
-        count = KINDS[self.env].features.elements_in(observation.shape[-1])
+        if KINDS[self.env].tracked:
+            count = KINDS[self.env].features.elements_in(observation.shape[-1])
+        else:
+            sizes = Sizes.shown_in(np.atleast_2d(observation)[0])
+            count = sizes.elements if sizes and self._lengths in (None, lengths(sizes)) else None
         if count is None or self.n_elements not in (None, count):
             sized = f" with n_elements={self.n_elements}" if self.n_elements else ""
             raise InputError(f"an observation of shape {observation.shape} does not come from {self.env}{sized}")
@@ -149,7 +160,10 @@ class NetworkAgent(TorchAgent):
             [*about.get("channel_marks", "").split(), *about.get("settings", {}).get("validation", ())]
         )
         if isinstance(network, StockNetwork) and per_element is None:
-            self.n_elements = KINDS[env].features.elements_in(network[0].in_features)  # type: ignore[arg-type]
+            if KINDS[env].tracked:
+                self.n_elements = KINDS[env].features.elements_in(network.sizes[0])
+            else:
+                self._lengths = network.sizes[0], network.sizes[-1]
 
     def act(self, observation: np.ndarray) -> np.ndarray:
         observation, features = np.asarray(observation), KINDS[self.env].features

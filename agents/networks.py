@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from agents.place_network import PlaceNetwork
-from mestars_env import ENV_ID
+from agents.unrolled.network import UnrolledNetwork
+from mestars_env import ENV_ID, InputError
 from mestars_env.env.kinds import kind_named
 from mestars_env.env.sliding import slide
 
@@ -47,6 +48,8 @@ class ElementNetwork(nn.Module):
         env: str = ENV_ID,
     ) -> None:
         super().__init__()
+        if not kind_named(env).tracked:
+            raise InputError(f"an element-shared policy does not fit {env}, whose action is not one move per element")
         self.spec = {"kind": "shared", "outputs": outputs, "width": width, "rounds": rounds, "slides": slides}
         self.spec |= {} if env == ENV_ID else {"env": env}
         self.slides, self.features = slides, kind_named(env).features
@@ -86,11 +89,16 @@ class StockNetwork(nn.Sequential):
         make_activation = {"Tanh": nn.Tanh, "ReLU": nn.ReLU}[activation]
         layers = [part for pair in itertools.pairwise(sizes) for part in (nn.Linear(*pair), make_activation())]
         super().__init__(*layers[:-1])
-        self.spec = {"kind": "mlp", "sizes": sizes, "activation": activation}
+        self.sizes, self.spec = sizes, {"kind": "mlp", "sizes": sizes, "activation": activation}
 
 
-Network = ElementNetwork | StockNetwork | PlaceNetwork
-_KINDS: dict[str, Any] = {"shared": ElementNetwork, "mlp": StockNetwork, "places": PlaceNetwork}
+Network = ElementNetwork | StockNetwork | PlaceNetwork | UnrolledNetwork
+_KINDS: dict[str, Any] = {
+    "shared": ElementNetwork,
+    "mlp": StockNetwork,
+    "places": PlaceNetwork,
+    "unrolled": UnrolledNetwork,
+}
 
 
 def build_network(spec: dict[str, Any]) -> Network:

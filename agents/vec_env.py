@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from mestars_env import InputError, Scenario
 from mestars_env.env.arguments import parse_arguments, refuse_fixed
-from mestars_env.env.elements import ElementActions, credits, standings, view_space, views
+from mestars_env.env.elements import ElementActions, credits, element_episodes, standings, view_space, views
 from mestars_env.env.episodes import MAX_ENVS, Episodes, episodes_for
 from mestars_env.env.labels import set_label
 from mestars_env.env.tracked import TrackedEpisodes
@@ -156,7 +156,7 @@ class MEStarsVecEnv(_Batch):
     ) -> None:
         self._set_up(checked_count("num_envs", num_envs, high=MAX_ENVS), scenario, threads, env, options)
         episodes = self._episodes
-        self.observation_layout = episodes.observation_layout
+        self.observation_layout, self.action_layout = episodes.observation_layout, episodes.action_layout
         super().__init__(len(episodes.scenarios), episodes.observation_space, episodes.action_space)
 
     def reset(self) -> np.ndarray:
@@ -204,7 +204,10 @@ class ElementVecEnv(_Batch):
         **options: Any,
     ) -> None:
         self._set_up(checked_count("episodes", episodes, high=MAX_ENVS), scenario, threads, env, options)
-        self._features, self._rows = self._episodes.kind.features, self._episodes.scenarios[0].n_elements
+        self._features, self._rows = (
+            element_episodes(self._episodes).kind.features,
+            self._episodes.scenarios[0].n_elements,
+        )
         self._actions, self._returns, self._opened = ElementActions(dead_zone, slides), 0.0, time.time()
         set_label(self._episodes.label, self._actions)
         self.observation_layout = self._features.layout(1)

@@ -8,9 +8,10 @@ from mestars_bench.hidden_packages import hidden_packages_explained
 if TYPE_CHECKING:
     from mestars_bench.callback import BaselineCallback
     from mestars_bench.comparison import compare
+    from mestars_bench.sweeping import sweep
 
-__all__ = ["BaselineCallback", "compare"]
-_MODULES = {"BaselineCallback": "callback", "compare": "comparison"}
+__all__ = ["BaselineCallback", "compare", "sweep"]
+_MODULES = {"BaselineCallback": "callback", "compare": "comparison", "sweep": "sweeping"}
 
 
 def __getattr__(name: str) -> Any:

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 from torch.utils.tensorboard import SummaryWriter
@@ -14,7 +15,8 @@ from torch.utils.tensorboard import SummaryWriter
 from agents.sb3.agent import from_model
 from agents.sb3.live import set_up_of
 from agents.training.curves import curve_tags, draw_lines
-from mestars_bench.contestants.parsing import method_entries
+from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.parsing import agent_entries, method_entries
 from mestars_bench.report.shell import tensorboard_command
 from mestars_bench.runs.reference_lines import ReferenceLines, default_lines
 from mestars_bench.runs.runner import Compute
@@ -23,6 +25,7 @@ from mestars_bench.selection import Selection
 from mestars_env import InputError
 from mestars_env.env.episodes import MAX_ENVS
 from mestars_env.env.rollout import Trials
+from mestars_env.env.wrapped import Wrap
 from mestars_env.errors import checked_count
 from mestars_env.files.charts import CURVE_TAG, naming
 from mestars_env.files.marks import channel_mark
@@ -35,14 +38,22 @@ _AGENT_RUN = "agent"
 class BaselineCallback(BaseCallback):
     """Every `every` timesteps, scores the model on `channels` validation channels, in one chart with `methods`.
 
-    The scenario, rules, normalisation and frame stacking come from the model's environment. The methods are written
+    The scenario, rules, normalisation and frame stacking come from the model's environment. `wrap` is as for `compare`.
+    The methods are written
     as for `compare`, solved once on `jobs` cores, and cached. The chart goes to the model's `tensorboard_log`, or
     without one to a new folder under `runs/`. Afterwards `curve` holds (timestep, score) pairs, `reference` each
     method's score, and `folder` the logs.
     """
 
     def __init__(
-        self, methods: Any = None, channels: int = 16, every: int = 5_000, *, jobs: int | None = None, verbose: int = 0
+        self,
+        methods: Any = None,
+        channels: int = 16,
+        every: int = 5_000,
+        *,
+        jobs: int | None = None,
+        wrap: Wrap | None = None,
+        verbose: int = 0,
     ) -> None:
         super().__init__(verbose)
         self._methods = None if methods is None else method_entries(methods)
@@ -50,6 +61,7 @@ class BaselineCallback(BaseCallback):
             raise InputError(f"the method {_AGENT_RUN} has the name of the model's own curve. Give it another label")
         self._channels, self._every = checked_count("channels", channels, high=MAX_ENVS), checked_count("every", every)
         self._compute = Compute(usable_cores() if jobs is None else checked_count("jobs", jobs))
+        self._wrap = wrap
         self.curve: list[tuple[int, float]] = []
         self.reference: dict[str, float] = {}
         self.folder: Path | None = None
@@ -68,8 +80,10 @@ class BaselineCallback(BaseCallback):
         file = None if source.channel_file is None else Path(source.channel_file)
         selection = Selection(scenario, rules, 0, file, source.channel_options or {})
         instances = selection.held_out(self._channels)
-        agent = from_model(self.model, "the model")  # refuses an unknown wrapper before the wait
-        if source.split == "validation" or agent._channels_met.intersection(map(channel_mark, instances)):
+        self._instances, self._rules = instances, rules
+        entry = self._entry()
+        entry.check(scenario)  # refuses a wrapper that cannot be played before the wait
+        if source.split == "validation" or entry.channels_met().intersection(map(channel_mark, instances)):
             warnings.warn("the curve's channels are not held out. Train with split='train'", stacklevel=2)
         if len(instances) < self._channels:
             warnings.warn(f"the file's validation part has only {len(instances)} channels", stacklevel=2)
@@ -79,6 +93,19 @@ class BaselineCallback(BaseCallback):
         self._trials, self._objective = Trials(instances, rules, self._compute.jobs), objective_name(scenario)
         self._open_log()
         self._score()
+
+    def _entry(self) -> Contestant:
+        """The model as it is now."""
+        (entry,) = agent_entries({"the model": self.model}, wraps=self._wrap)
+        return entry.under(self._rules)
+
+    def _scores(self) -> np.ndarray:
+        if self._wrap is None:
+            return self._trials.run(from_model(self.model, "the model").act)[0]
+        results = map(self._entry().solve, self._instances)
+        if self._rules.kind.over_time:
+            return np.array([result.net_rate for result in results])
+        return np.array([result.evaluation.objective * result.evaluation.feasible for result in results])
 
     def _open_log(self) -> None:
         writers = [one.writer for one in self.logger.output_formats if isinstance(one, TensorBoardOutputFormat)]
@@ -96,8 +123,7 @@ class BaselineCallback(BaseCallback):
         draw_lines(self.folder, _AGENT_RUN, self.reference, span, points, self._objective, opening=True)
 
     def _score(self) -> None:
-        scores, _ = self._trials.run(from_model(self.model, "the model").act)
-        step, score = self.model.num_timesteps, float(scores.mean())
+        step, score = self.model.num_timesteps, float(self._scores().mean())
         self.curve.append((step, score))
         for tag in curve_tags(self._objective, opening=True):
             self._writer.add_scalar(tag, score, step)

@@ -10,14 +10,16 @@ from typing import Any
 
 from baselines.methods import controls_for
 from mestars_bench.benchmark import run_benchmark
-from mestars_bench.contestants.kinds import Contestant, LiveAgent
-from mestars_bench.contestants.parsing import agent_entries, method_entries
+from mestars_bench.contestants.kinds import Contestant, Live
+from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import html_body
+from mestars_bench.runs.folder import rows_by
 from mestars_bench.runs.runner import Compute
-from mestars_bench.selection import Selection, select
-from mestars_env import ENV_ID, InputError, Scenario
+from mestars_bench.selection import Selection, select, select_given
+from mestars_env import ENV_ID, InputError, Instance, Scenario
+from mestars_env.env.arguments import ChannelSource
 from mestars_env.env.kinds import Kind, kind_named
 from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
@@ -27,8 +29,8 @@ from mestars_env.instance import Split
 from mestars_env.scenario import field_names, setting_names
 
 
-@dataclass(frozen=True)
-class Comparison:
+@dataclass(frozen=True, repr=False)
+class Results:
     """Prints as the table, and a notebook shows it with its figures."""
 
     report: Report
@@ -55,6 +57,22 @@ class Comparison:
         return html_body(self.report.blocks)
 
 
+class Comparison(Results):
+    @property
+    def instances(self) -> list[Instance]:
+        """The test instances, in the order of `designs`."""
+        return list({row.cell["channel"]: row.record.instance for row in self.report.solves}.values())
+
+    @property
+    def designs(self) -> dict[str, list[Any]]:
+        """For each `method` of `rows`, its design for each instance, or None where it failed.
+
+        Where users move, an entry is the tuple of all slots' designs. A design may be infeasible: `rows` tells.
+        """
+        by_method = rows_by(self.report.solves, "method")
+        return {name: [row.record.schedule or row.record.design for row in own] for name, own in by_method.items()}
+
+
 def default_methods(kind: Kind, scenario: Scenario) -> list[str]:
     if kind.over_time:
         return ["ao-fast", "joint", "joint-free", *controls_for(kind)]
@@ -77,11 +95,18 @@ def select_for(
     channel_file: str | os.PathLike[str] | None,
     channel_options: Mapping[str, Any],
     split: Split | None,
+    instances: Sequence[Instance] | None = None,
 ) -> Selection:
     """`select`. What the user leaves open follows the first agent, and for a live model its scenario and rules too."""
     if env is None:
         env = next((found for one in agents if (found := one.own_env())), None)
-    live = {one.label: one.trained_in for one in agents if isinstance(one, LiveAgent) and one.trained_in}
+    live = live_set_ups(agents)
+    if instances is not None:
+        given = {"scenario": scenario, "seed": seed, "channel_file": channel_file, "split": split, **channel_options}
+        if fixed := [*filter(given.get, given), *(name for name in settings if name not in RULE_NAMES)]:
+            raise InputError(f"instances already fix the scenario and the channels, so {fixed[0]} cannot be given too")
+        trained = next((shared_rules(rules) for _, rules, _ in live.values()), {})
+        return select_given(instances, env, {**trained, **settings})
     if not live:
         return select(env, scenario, settings, seed, channel_file, channel_options, split=split)
     first, (trained_on, rules, source) = next(iter(live.items()))
@@ -91,16 +116,20 @@ def select_for(
             "or scenario= to draw them"
         )
     default = trained_on if env is not None and kind_named(env).scenario == rules.kind.scenario else None
-    shared = {**_shared(rules), **settings}
+    shared = {**shared_rules(rules), **settings}
     selection = select(env, scenario, shared, seed, channel_file, channel_options, default, split)
     for label, (_, own, _) in live.items():
-        changed = {name for name, _ in _shared(own).items() ^ _shared(selection.rules).items()}
+        changed = {name for name, _ in shared_rules(own).items() ^ shared_rules(selection.rules).items()}
         if differing := " and ".join(sorted(changed - set(settings))):
             warnings.warn(f"{label} was trained with another {differing} than {first}, whose rules hold", stacklevel=4)
     return selection
 
 
-def _shared(rules: Rules) -> dict[str, Any]:
+def live_set_ups(agents: Sequence[Contestant]) -> dict[str, tuple[Scenario, Rules, ChannelSource]]:
+    return {one.label: one.trained_in for one in agents if isinstance(one, Live) and one.trained_in}
+
+
+def shared_rules(rules: Rules) -> dict[str, Any]:
     """Hiding the gradient is one agent's own affair."""
     return {name: value for name, value in rules.changes().items() if name != "observe_gradient"}
 
@@ -120,6 +149,8 @@ def compare(
     reference: str | None = None,
     channel_file: str | os.PathLike[str] | None = None,
     channel_options: Mapping[str, Any] | None = None,
+    instances: Sequence[Instance] | None = None,
+    wrap: Wraps = None,
     vecnormalize: str | os.PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -136,6 +167,10 @@ def compare(
     channels: how many; by default 30, or all in `channel_file`.
     split: "train", "validation" or "test": that stream of drawn channels (by default the last), or that part of
         `channel_file` (by default all of it).
+    instances: your own test instances, in place of a scenario or a channel file.
+    wrap: a function or class from an environment to a wrapped one, as in your training; or a dict of them by label.
+        SB3 models and functions among the agents then run behind it. The score is still that of `evaluate`, for the
+        unwrapped environment's design on the benchmark's instance.
     settings: scenario fields, rules such as `episode_steps`, and channel options by name. `set` takes the first two.
     command: what the report says to run again.
 
@@ -146,9 +181,9 @@ def compare(
     if twice := [name for name in settings if name in {**(set or {}), **(channel_options or {})}]:
         raise InputError(f"{twice[0]} is given twice")
     channel_options = {**(channel_options or {}), **{name: settings.pop(name) for name in reading if name in settings}}
-    policies = agent_entries(() if agents is None else agents, vecnormalize)
+    policies = agent_entries(() if agents is None else agents, vecnormalize, wrap)
     settings = {**(set or {}), **settings}
-    selection = select_for(policies, env, scenario, settings, seed, channel_file, channel_options, split)
+    selection = select_for(policies, env, scenario, settings, seed, channel_file, channel_options, split, instances)
     kind = selection.rules.kind
     if methods is None and not policies:
         policies = agent_entries([shipped_seeds(kind, selection.scenario)])
@@ -160,5 +195,5 @@ def compare(
         raise InputError("nothing to compare: give methods or agents")
     compute = Compute(usable_cores() if jobs is None else checked_count("jobs", jobs), scheduler, not no_cache)
     folder = None if out is None else Path(out)
-    instances = selection.instances(channels)
-    return Comparison(run_benchmark(contestants, selection, instances, folder, compute, command, reference=reference))
+    chosen = selection.instances(channels)
+    return Comparison(run_benchmark(contestants, selection, chosen, folder, compute, command, reference=reference))

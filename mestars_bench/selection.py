@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from mestars_env import ENV_ID, MULTIPATH_ID, InputError, Instance, Paths, Scenario
+from mestars_env import ENV_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Paths, Scenario
 from mestars_env.env.arguments import as_scenario, for_file, set_up
+from mestars_env.env.kinds import static_kind
 from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import check_names, checked_count
 from mestars_env.files.arrays import MAX_ENTRIES
@@ -23,7 +24,7 @@ from mestars_env.files.channel_set import (
     read_channels,
     resolve_channel_file,
 )
-from mestars_env.instance import SPLITS, Split
+from mestars_env.instance import SPLITS, Split, common_scenario
 from mestars_env.scenario import MULTIPATH_FIELDS
 
 DEFAULT_CHANNELS = 30
@@ -60,6 +61,7 @@ class Selection:
     channel_file: Path | None = None
     channel_options: Mapping[str, Any] = field(default_factory=dict)
     split: Split | None = None  # by default the test stream, or all of a file
+    given: tuple[Instance, ...] = ()  # a user's own test instances
 
     @functools.cached_property
     def own_channels(self) -> ChannelSet:
@@ -76,7 +78,9 @@ class Selection:
         return self.own_channels.rows(self.split)
 
     def instances(self, count: int | None = None, first: int = 0) -> list[Instance]:
-        """Instances up to number `count`, which by default is 30 or all in the file's part."""
+        """Instances up to number `count`, which by default is 30 or all in the file's part, or all that are given."""
+        if self.given:
+            return list(self.given[first : checked_count("channels", count or len(self.given), 1, len(self.given))])
         if count is None:
             count = DEFAULT_CHANNELS if self.channel_file is None else len(self.file_rows)
         count, stream = checked_count("channels", count, 1, MAX_CHANNELS + 1), self.split or "test"
@@ -100,15 +104,15 @@ class Selection:
     def validation(self) -> list[Instance]:
         """Channels for tuning. Beside a file's test part, they are those that an agent may use too. Others are drawn.
 
-        For a file of paths, the drawn ones have their mean powers and Doppler spread scaled to the file's.
+        For a user's own paths, the drawn ones have their mean powers and Doppler spread scaled to those.
         """
         if self.channel_file is not None and self.split == "test":
             rows = [*self.own_channels.rows("validation"), *self.own_channels.rows("train")]
             return self._validating(rows, VALIDATION_CHANNELS)
         drawn = [Instance.draw(self.scenario, index=index, split="validation") for index in range(VALIDATION_CHANNELS)]
-        if self.channel_file is None or not self.own_channels.on_paths:
+        model = self.given[:100] or (self.instances(min(len(self.file_rows), 100)) if self.channel_file else [])
+        if not model or model[0].paths is None:
             return drawn
-        model = self.instances(min(len(self.file_rows), 100))
         moving = self.scenario.replace(channel_model="multipath", user_speed_mps=1.0)
         paths: list[Any] = [Instance.draw(moving, index=index, split="validation").paths for index in range(len(drawn))]
         ours, theirs = _sizes(paths), _sizes([instance.paths for instance in model])
@@ -141,6 +145,18 @@ def _sizes(lists: Sequence[Paths | None]) -> dict[str, np.ndarray]:
         spread = np.average(paths.outbound_doppler_hz**2, axis=1, weights=powers, keepdims=True)
         totals["outbound_doppler_hz"].append(spread)
     return {name: np.sqrt(np.mean(values, axis=0)) for name, values in totals.items()}
+
+
+def select_given(instances: object, env: str | None, rules: Mapping[str, Any]) -> Selection:
+    """A user's own instances, which must share their scenario, apart from the users' places."""
+    if not isinstance(instances, Sequence) or not instances or not all(isinstance(one, Instance) for one in instances):
+        raise InputError("instances must be a list of one or more Instance objects")
+    scenario, first = common_scenario(instances, "a comparison"), instances[0]
+    if env is None:
+        env = MOBILE_ID if scenario.user_speed_mps else static_kind(first).id
+    chosen = rules_for(env, **rules)
+    chosen.kind.check_instance(first)
+    return Selection(scenario, chosen, given=tuple(instances))
 
 
 def select(

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from mestars_env.design import Design, NomaDesign, TimeDivisionDesign
-from mestars_env.env.kinds import BLIND_ID, ENV_ID, KINDS, MOBILE_ID, MULTIPATH_ID  # noqa: F401
+from mestars_env.env.kinds import BLIND_ID, ENV_ID, FULL_CONTROL_ID, KINDS, MOBILE_ID, MULTIPATH_ID  # noqa: F401
 from mestars_env.errors import InputError
 from mestars_env.evaluation import Evaluation, Result, evaluate
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
+from mestars_env.problem.system_model import SystemModel
 from mestars_env.scenario import Scenario
 from mestars_env.users import User
 
@@ -27,15 +28,16 @@ __all__ = [
     "Paths",
     "Result",
     "Scenario",
+    "SystemModel",
     "TimeDivisionDesign",
     "User",
     "evaluate",
     "parallel_env",
 ]
 
-ENV_IDS = tuple(KINDS)
+ENV_IDS = tuple(kind.id for kind in KINDS.values() if kind.tracked)  # those whose action is one move per element
 
-for _id in ENV_IDS:
+for _id in KINDS:
     gymnasium.register(
         _id,
         entry_point="mestars_env.env.single:MEStarsEnv",

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -14,6 +15,7 @@ from mestars_env.layout import geometry_faults, start_layout
 from mestars_env.paths import Paths
 from mestars_env.propagation import draw_direct, draw_gaussians, draw_paths, draw_users
 from mestars_env.scenario import Scenario, draws_direct, draws_users, is_variant
+from mestars_env.users import moved_to, places_of
 
 Split = Literal["test", "validation", "train"]
 SPLITS = ("test", "validation", "train")
@@ -157,6 +159,19 @@ class Instance:
 
 def goes_beyond_paper(instance: Instance) -> bool:
     return is_variant(instance.scenario) or instance.direct is not None or instance.matrices is not None
+
+
+def common_scenario(instances: Sequence[Instance], purpose: str) -> Scenario:
+    """Where the users' places differ between the instances, it has the ranges that they span."""
+    scenarios = {instance.scenario for instance in instances}
+    if len({scenario.n_users for scenario in scenarios}) == 1:
+        places = np.array([places_of(scenario.users) for scenario in scenarios])
+        spans = np.stack([places.min(axis=0), places.max(axis=0)], axis=-1)
+        scenarios = {scenario.replace(users=moved_to(scenario.users, spans)) for scenario in scenarios}
+    kinds = {(one.paths is None, one.nlos is None, one.direct is None) for one in instances}
+    if len(scenarios) != 1 or len(kinds) != 1:
+        raise InputError(f"{purpose} needs one or more instances, all with the same scenario and kind of channel")
+    return scenarios.pop()
 
 
 def _checked_scenario(scenario: object) -> Scenario:

@@ -16,7 +16,6 @@ from mestars_env.users import (
     DECIBEL,
     DISTANCE,
     PAPERS_USERS,
-    PLACE,
     RATE,
     User,
     as_user,
@@ -258,7 +257,7 @@ def _weighted(users: Sequence[User], weights: Any) -> list[User]:
 
 def draws_users(scenario: Scenario) -> bool:
     """Whether a user has a range for a place, so that each instance has a scenario of its own."""
-    return any(isinstance(getattr(user, name), tuple) for user in scenario.users for name in PLACE)
+    return any(tuple in map(type, (user.distance_m, user.azimuth_deg, user.elevation_deg)) for user in scenario.users)
 
 
 def direct_gains_db(scenario: Scenario) -> list[float | None]:

@@ -32,7 +32,7 @@ from baselines.ao.relaxation import linearised
 from baselines.ao.start import starting_points
 from baselines.convex.fast import FastSolver
 from baselines.convex.programs import CovarianceProgram, traces
-from mestars_env import ENV_ID, ENV_IDS, MOBILE_ID, Instance, Scenario
+from mestars_env import ENV_ID, ENV_IDS, FULL_CONTROL_ID, MOBILE_ID, Instance, Scenario
 from mestars_env.tracker.link import link_of, objective_of
 
 Rows = Iterator[tuple[str, str, str]]  # measure, target, result
@@ -53,11 +53,21 @@ started = time.perf_counter()
 gymnasium.make("{ENV_ID}").reset(seed=0)
 print(time.perf_counter() - started)
 """
+FIRST_STEP = f"""
+import time
+started = time.perf_counter()
+import gymnasium, mestars_env
+env = gymnasium.make("{FULL_CONTROL_ID}")
+env.reset(seed=0)
+env.step(env.action_space.sample())
+print(time.perf_counter() - started)
+"""
 BATCHES = """
 import sys, time, gymnasium, numpy, mestars_env
 batch = gymnasium.make_vec(sys.argv[1], 32, threads=2)
 batch.reset(seed=0)
-actions, steps = numpy.random.default_rng(0).uniform(-1, 1, (int(sys.argv[2]), 32, 32)).astype("float32"), 0
+shape, steps = (int(sys.argv[2]), *batch.action_space.shape), 0
+actions = numpy.random.default_rng(0).uniform(-1, 1, shape).astype("float32")
 started = time.perf_counter()
 for action in actions:  # a call that resets earns nothing, and is not counted as steps
     steps += numpy.count_nonzero(batch.step(action)[1])
@@ -126,6 +136,17 @@ def batches() -> Rows:
     for env, rate in zip((ENV_ID, MOBILE_ID), new, strict=True):
         measure = f"Batched steps/s of `{env}`, against the first release's `{ENV_ID}`"
         yield measure, "≥ 1.5×", f"{rate / old:.2f}× ({rate:.0f}, {old:.0f})"
+
+
+def full_control() -> Rows:
+    first = float(python(False, "empty", "-c", FIRST_STEP).stdout)
+    yield f"From `import` to the first step of `{FULL_CONTROL_ID}`, with nothing compiled", "< 2 s", f"{first:.2f} s"
+    sides = ((FULL_CONTROL_ID, "850"), (ENV_ID, "170"))
+    full, tracked = median_of_turns(
+        lambda: tuple(float(python(False, "reset", "-c", BATCHES, *one).stdout) for one in sides)
+    )
+    result = f"{full / tracked:.1f}× ({full:.0f}, {tracked:.0f})"
+    yield f"Batched steps/s of `{FULL_CONTROL_ID}`, against `{ENV_ID}`", "≥ 5×", result
 
 
 def slot() -> Rows:
@@ -321,7 +342,21 @@ def memory() -> Rows:
     yield "Memory after 50,000 against 5,000 blind steps", "no growth", f"{late:.1f} MB, {early:.1f} MB"
 
 
-MEASURES = (start, demo, ao, passive, scaling, batches, environment, variants, slot, training, jobs, memory)
+MEASURES = (
+    start,
+    demo,
+    ao,
+    passive,
+    scaling,
+    batches,
+    environment,
+    variants,
+    full_control,
+    slot,
+    training,
+    jobs,
+    memory,
+)
 
 if __name__ == "__main__":
     measures = {measure.__name__: measure for measure in MEASURES}

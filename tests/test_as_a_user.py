@@ -31,6 +31,12 @@ CHECKS = {  # for each example of a page: a test of what it prints and of its va
         lambda out, _: numbers(out)[0] == pytest.approx(numbers(out)[1]) and numbers(out)[0] > 15,
         lambda out, v: len(v.rewards) == 8 and 7 < numbers(out)[1] < 12,
     ],
+    "own-ideas.md": [
+        lambda out, _: 12 < numbers(out)[0] < 13 and numbers(out)[1] > 0,
+        lambda out, _: abs(means(out)["mine"] - means(out)["stay"]) < 0.3 and "its own observation" in out,
+        lambda _, v: len(v.found.rows) == 12 and v.found.rows[2]["score"] > v.found.rows[0]["score"] > 10,
+    ],
+    "variants.md": [lambda out, v: v.score.feasible and 2.6 < v.score.objective == v.score.user_rates.min() < 4],
     "training.md": [
         lambda out, _: 12 < numbers(out)[0] < 15,
         lambda out, _: 13.5 < numbers(out)[0] < numbers(out)[1] < 15,
@@ -88,6 +94,8 @@ def test_the_example_scripts_run(mestars):
     mine = f"joint-fixed,mine={scripts / 'own_optimiser.py'}:best_random_layout"
     scores = means(mestars("benchmark --channels 1 --methods", mine).out)
     assert scores["mine"] > scores["joint-fixed"] > 12
+    scores = means(output(sys.executable, scripts / "energy_efficiency.py", "300", "1"))
+    assert scores["adam"] > 1.5 * scores["joint"] > 4.5
     assert "16 frames" in output(sys.executable, scripts / "record_episode.py", "multipath", "episode.mp4")
     studied = mestars("reproduce --channels 1 --scenario small --json", scripts / "own_study.toml").out
     verdict = next(one for one in json.loads(studied)["verdicts"] if one["claim"] == "RSMA above SDMA")

@@ -43,6 +43,7 @@ class SB3Agent(TorchAgent):
             self.n_elements = None
         bounds = policy.action_space
         assert isinstance(bounds, Box)
+        self._lengths = None if KINDS[self.env].tracked else (interface.size, bounds.shape[0])
         self._centre, self._reach = (bounds.high + bounds.low) / 2, (bounds.high - bounds.low) / 2
         self._any_size: Agent | None = None
         unwrapped = not steps and np.all(self._centre == 0) and np.all(self._reach == 1)
@@ -76,9 +77,10 @@ class SB3Agent(TorchAgent):
         self, observation: np.ndarray, state: State | None, starts: np.ndarray
     ) -> tuple[np.ndarray, State | None]:
         if observation.shape[-1] != self._size:
+            sized = f" for n_elements={self.n_elements}" if self.n_elements else ""
             raise InputError(
-                f"the agent takes the bare environment's observations, of {self._size} entries for "
-                f"n_elements={self.n_elements}, and stacks or normalises them itself. It got shape {observation.shape}"
+                f"the agent takes the bare environment's observations, of {self._size} entries{sized}, "
+                f"and stacks or normalises them itself. It got shape {observation.shape}"
             )
         seen, earlier, stacks = np.atleast_2d(observation), list(state or ()), []
         if earlier and earlier[0].shape[-2] != len(seen):

@@ -26,12 +26,12 @@ from mestars_env import InputError
 
 
 def open_model(model: bytes, statistics: bytes | None, statistics_named: bool, source: str) -> SB3Agent:
-    attributes, policy = _load_policy(model, source)
+    attributes, policy = load_policy(model, source)
     history = History(attributes)
     interface = recognise(policy.observation_space, policy.action_space, history.unnormalised(), source)
     if not statistics_named and history.normalised() is False:
         statistics = None  # found beside it, but they belong to another model, or to its rewards alone
-    wrapper = None if statistics is None else _load_statistics(statistics, source)
+    wrapper = None if statistics is None else load_statistics(statistics, source)
     return SB3Agent(policy, history.steps(interface, wrapper, source), interface)
 
 
@@ -72,7 +72,7 @@ def importing_from(folder: Path) -> Iterator[None]:
         sys.path.remove(str(folder))
 
 
-def _load_policy(model: bytes, source: str) -> tuple[dict[str, Any], BasePolicy]:
+def load_policy(model: bytes, source: str) -> tuple[dict[str, Any], BasePolicy]:
     if not zipfile.is_zipfile(io.BytesIO(model)):
         raise InputError(f"{source} is truncated, or is not a zip file")
     # SB3 only warns about what it cannot unpickle, and leaves it out. Much of that is needed only to train.
@@ -92,7 +92,7 @@ def _load_policy(model: bytes, source: str) -> tuple[dict[str, Any], BasePolicy]
             raise InputError(f"{source} cannot be loaded as a Stable-Baselines3 model: {cause}") from None
 
 
-def _load_statistics(content: bytes, source: str) -> VecNormalize:
+def load_statistics(content: bytes, source: str) -> VecNormalize:
     try:
         statistics = pickle.loads(content)
     except Exception as error:  # unpickling can raise anything

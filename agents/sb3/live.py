@@ -38,11 +38,22 @@ def set_up_of(env: VecEnv | None) -> tuple[Scenario, Rules, ChannelSource] | Non
     return tuple(env.get_attr(name, 0)[0] for name in ("scenario", "rules", "source"))
 
 
-def live_steps(env: VecEnv, name: str) -> list[Step]:
-    """The steps from the bare environment's observation to `env`'s."""
+def _wrapper_names(printed: str) -> list[str]:
+    """An environment prints as <Outer<Inner<Env<id>>>>, or with <Env instance> at the centre."""
+    return re.findall(r"<(\w+)(?=<\w+[< ])", printed)
+
+
+def changing_wrappers(printed: str) -> set[str]:
+    """The wrappers in a printed environment that may change its observations or actions."""
+    harmless = {kind.__name__ for kind in (*_NEED_NO_STEP, *_descendants(gymnasium.RewardWrapper))}
+    return set(_wrapper_names(printed)) - harmless
+
+
+def live_steps(env: VecEnv, name: str, inside_copies: bool = True) -> list[Step]:
+    """The steps to `env`'s observation, from the bare environment's, or else from that of a copy with its wrappers."""
     if not isinstance(env, VecEnvWrapper):
-        return _steps_inside_copies(env, name)
-    steps, kind = live_steps(env.venv, name), _known_kind(type(env), name)
+        return _steps_inside_copies(env, name) if inside_copies else []
+    steps, kind = live_steps(env.venv, name, inside_copies), _known_kind(type(env), name)
     if isinstance(env, vec_env.VecNormalize) and env.norm_obs:
         steps.append(Normalisation.of(env))
     elif isinstance(env, vec_env.VecFrameStack):
@@ -75,8 +86,7 @@ def _wrapper_classes(env: DummyVecEnv | SubprocVecEnv, name: str) -> list[list[t
     if isinstance(env, DummyVecEnv):
         return [[type(layer) for layer in layers(one)] for one in env.envs]
     # A subprocess dies if asked for a wrapper that it cannot pickle, so only their names are fetched.
-    # They are printed as <Outer<Inner<Env<id>>>>, or with <Env instance> at the centre.
-    chains = [re.findall(r"<(\w+)(?=<\w+[< ])", text) for text in env.env_method("__str__")]
+    chains = list(map(_wrapper_names, env.env_method("__str__")))
     classes, loaded = {}, set(_descendants(gymnasium.Wrapper))
     for label in {label for chain in chains for label in chain}:
         kinds = {_known_kind(kind, name) for kind in loaded if kind.__name__ == label}
@@ -105,5 +115,5 @@ def _refusal(name: str, wrapper: str) -> InputError:
     return InputError(
         f"{name} trains behind {wrapper}, whose effect on observations or actions cannot be reproduced. "
         "VecNormalize, frame stacks, RescaleAction and subclasses of gymnasium.RewardWrapper can. "
-        "Otherwise enter a callable policy that applies the same change"
+        "Give any other Gymnasium wrapper as wrap=, or enter a callable policy that applies the same change"
     )

@@ -6,6 +6,8 @@ from typing import Literal
 import numpy as np
 from stable_baselines3.common.vec_env import VecNormalize
 
+from mestars_env import InputError
+
 
 @dataclass(frozen=True)
 class Normalisation:
@@ -18,7 +20,8 @@ class Normalisation:
     @classmethod
     def of(cls, wrapper: VecNormalize) -> "Normalisation":
         moments = wrapper.obs_rms
-        assert not isinstance(moments, dict)
+        if isinstance(moments, dict):
+            raise InputError("VecNormalize on Dict observations is not supported. Flatten them in your wrapper")
         return cls(moments.mean.flatten(), np.sqrt(moments.var + wrapper.epsilon).flatten(), wrapper.clip_obs)
 
     def apply(self, observations: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from mestars_env import InputError
+from mestars_env import FULL_CONTROL_ID, InputError
+from mestars_env.env.full_control.layout import lengths, sizes_with_actions_of
 from mestars_env.env.kinds import KINDS
 from mestars_env.env.labels import label_of
 
@@ -14,7 +15,7 @@ from mestars_env.env.labels import label_of
 @dataclass(frozen=True)
 class Interface:
     env: str
-    n_elements: int
+    n_elements: int | None  # None with full control, where the lengths count instead
     size: int  # of one observation, before any stacking
     observe_gradient: bool
 
@@ -28,12 +29,23 @@ def recognise(observations: Space, actions: Space, sample: np.ndarray | None, so
         raise InputError(f"{refusal}: its observations are {observations}")
     elements, total = actions.shape[0] // 2, math.prod(observations.shape)
     stated = label_of(actions, observations).env  # without it, only the sizes can tell
-    sizes = {kind.features.size(elements): kind for kind in KINDS.values() if stated in (None, kind.id)}
-    fitting = [size for size in sizes if total % size == 0 and observations.shape[1:] in ((), (size,))]
+
+    def fits(size: int) -> bool:
+        return total % size == 0 and observations.shape[1:] in ((), (size,))
+
+    sizes = {
+        kind.features.size(elements): kind for kind in KINDS.values() if kind.tracked and stated in (None, kind.id)
+    }
+    fitting = list(filter(fits, sizes))
+    if not fitting and stated in (None, FULL_CONTROL_ID):
+        fitting = [size for one in sizes_with_actions_of(actions.shape[0]) if fits(size := lengths(one)[0])]
+        if fitting:
+            return Interface(FULL_CONTROL_ID, None, max(fitting), observe_gradient=True)
     if not fitting:
+        usual = f", where {elements} elements give {' or '.join(map(str, sizes))}" if sizes else ""
         raise InputError(
-            f"{refusal}, or a wrapper changed its observations: they have {total} entries, where {elements} "
-            f"elements give {' or '.join(map(str, sizes))}"
+            f"{refusal}, or a wrapper changed its observations: they have {total} entries{usual}. "
+            "Give such a wrapper to compare or BaselineCallback as wrap="
         )
     size = max(fitting)
     kind = sizes[size]

@@ -19,7 +19,7 @@ from mestars_env.env.kinds import KINDS
 from mestars_env.errors import InputError, check_names, checked_number
 
 ALGORITHMS: dict[str, type[PPO | SAC | TD3]] = {"ppo": PPO, "sac": SAC, "td3": TD3}
-POLICIES = ("shared", "mlp", "element")
+POLICIES = ("shared", "mlp", "element", "unrolled")
 _SHARED = {"ppo": SharedPPOPolicy, "sac": SharedSACPolicy, "td3": SharedTD3Policy}
 _POLICY_KEYS = ("width", "rounds", "slides", "mixed", "tempering", "log_std_init", "net_arch")
 _PLACE_KEYS = ("width", "mixed", "tempering")  # without places to score, an element has the stock policy
@@ -27,19 +27,30 @@ _ENV_KEYS = ("n_envs", "reward_scale", "dead_zone")
 _RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "tensorboard_log", "use_sde", "_init_setup_model"}
 
 
+def _check_fit(algo: str, policy: str, env: str) -> None:
+    if (algo == "backprop") != (policy == "unrolled"):
+        raise InputError(
+            f"the policy 'unrolled' and the algorithm 'backprop' go only together, got {policy} and {algo}"
+        )
+    fitting = ("shared", "mlp", "element") if KINDS[env].tracked else ("unrolled", "mlp")
+    if policy not in fitting:
+        raise InputError(f"the policy {policy!r} does not fit {env}. Choose from: {', '.join(fitting)}")
+
+
 def hyperparameters(algo: str, policy: str, overrides: Mapping[str, Any], env: str = ENV_ID) -> dict[str, Any]:
-    check_names("algorithm", [algo], ALGORITHMS)
+    check_names("algorithm", [algo], [*ALGORITHMS, "backprop"])
     check_names("policy", [policy], POLICIES)
+    _check_fit(algo, policy, env)
     table = tomllib.loads(Path(__file__).with_name("hyperparameters.toml").read_text("utf-8"))[algo]
     defaults = {name: value for name, value in table.items() if name not in POLICIES} | table[policy]
     defaults = {name: value for name, value in defaults.items() if name not in KINDS} | defaults.get(env, {})
     if policy == "element" and not KINDS[env].features.maps:
         defaults = {name: value for name, value in defaults.items() if name not in _PLACE_KEYS}
     stock = policy == "mlp" or (policy == "element" and "mixed" not in defaults)
-    accepted = set(inspect.signature(ALGORITHMS[algo]).parameters) - _RESERVED
+    accepted = set(inspect.signature(ALGORITHMS[algo]).parameters) - _RESERVED if algo in ALGORITHMS else set()
     check_names("hyperparameter", overrides, sorted({*defaults, *accepted, *(["net_arch"] if stock else [])}))
     for name, value in overrides.items():
-        if name in defaults and name not in ("slides", "ent_coef"):  # SAC's may be "auto"
+        if name in defaults and name not in ("slides", "moves", "net_arch", "ent_coef"):  # SAC's may be "auto"
             checked_number(name, value, low=-20 if name == "log_std_init" else 0)
     return defaults | dict(overrides)
 

@@ -40,7 +40,7 @@ class ControlMethod(Method):
         return with_options(self.control, {**_tuned_defaults().get(rules.env, {}).get(self.name, {}), **options})
 
     def runs_in(self, kind: Kind) -> bool:
-        return self.reads is None or self.reads in kind.features.element
+        return kind.tracked and (self.reads is None or self.reads in kind.features.element)
 
     def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
         return [self._control({}, rules)], self.control.unusable(rules.kind.features)

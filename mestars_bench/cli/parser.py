@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 
-from mestars_env import ENV_IDS, __version__
+from mestars_env import __version__
 from mestars_env.env.kinds import KINDS
 from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M
 from mestars_env.instance import SPLITS
@@ -55,7 +55,7 @@ def _add_scenario(
 ) -> None:
     add = parser.add_argument
     if env:
-        add("--env", metavar="ID", help=f"{', '.join(ENV_IDS)} (default: follows from the scenario)")
+        add("--env", metavar="ID", help=f"{', '.join(KINDS)} (default: follows from the scenario)")
     add("--scenario", metavar="FILE", help="TOML or JSON file, or the example paper, small, dense, multipath or mobile")
     add(
         "--set",
@@ -119,12 +119,13 @@ def _add_train(commands: _Commands) -> None:
     _add_scenario(train)
     _add_compute(train, cluster=True)
     add = train.add_argument
-    add("--algo", choices=["ppo", "sac", "td3"], help="default: ppo")
+    add("--algo", choices=["ppo", "sac", "td3", "backprop"], help="default: ppo, or with full control backprop")
     add(
         "--policy",
-        choices=["shared", "element", "mlp"],
+        choices=["shared", "element", "mlp", "unrolled"],
         help="shared: one network over all elements (default for the paper's model); "
-        "element: each is rewarded for its own worth (default on path lists); mlp: SB3's stock one",
+        "element: each is rewarded for its own worth (default on path lists); mlp: SB3's stock one; "
+        "unrolled: rounds of beamforming, trained by backprop (default with full control)",
     )
     add("--steps", type=_whole(1, 10**12), metavar="N", help="environment steps in total (default: 100000)")
     add("--hyper", action="append", metavar="NAME=VALUE", help="change a hyperparameter (repeatable)")

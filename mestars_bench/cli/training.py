@@ -11,7 +11,8 @@ import numpy as np
 
 from agents.loading import AGENT_FILE
 from agents.training import run as training
-from agents.training.run import RECORD_FILE
+from agents.training.plan import Plan
+from agents.training.supervisor import RECORD_FILE
 from mestars_bench.cli.inputs import channel_options_from, compute_from, settings_from
 from mestars_bench.contestants.parsing import method_entries, parse_assignments, split_list
 from mestars_bench.report.build import Report
@@ -62,6 +63,9 @@ def new_request(selection: Selection, given: Mapping[str, Any]) -> dict[str, Any
         "policy": "element" if kind.on_paths else "shared",
         "reference": ",".join(default_lines(kind)),
     }
+    if not kind.tracked:
+        request["algo"] = given.get("algo", "ppo" if given.get("policy") == "mlp" else "backprop")
+        request["policy"] = "unrolled" if request["algo"] == "backprop" else "mlp"
     request |= {**given, "scenario": selection.scenario.to_dict(), "rules": selection.rules.to_dict()}
     if selection.channel_file is not None:
         request |= {"channel_file": str(selection.channel_file), "channel_options": selection.channel_options}
@@ -92,12 +96,12 @@ def _division(request: Mapping[str, Any], selection: Selection) -> tuple[list[In
     return validation, source
 
 
-def plan_of(request: Mapping[str, Any], selection: Selection) -> training.Plan:
+def plan_of(request: Mapping[str, Any], selection: Selection) -> Plan:
     validation, source = _division(request, selection)
     if len(validation) < request["validation_channels"]:
         print(f"note: the file's validation part has only {len(validation)} channels", file=sys.stderr)
     env_options = {"observe_gradient": not request["hide_gradient"], **selection.rules.to_dict(), **source}
-    return training.Plan(
+    return Plan(
         scenarios=_varied(selection.scenario, request["vary"]),
         validation=validation,
         algo=request["algo"],

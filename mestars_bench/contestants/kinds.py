@@ -124,7 +124,7 @@ class BuiltIn(Contestant):
             return identity
         ladders = self.declared.ladders(self.rules)
         search = {"channels": self.tuned_on, "start": {name: options.pop(name) for name in ladders}, "ladders": ladders}
-        return identity | {"tuning": _digest(repr(search).encode())}
+        return identity | {"tuning": content_digest(repr(search).encode())}
 
     def channels_met(self) -> frozenset[str]:
         return frozenset(map(channel_mark, self.validation))
@@ -204,7 +204,10 @@ class SavedAgent(AgentEntry):
         return {name: value for name, value in vars(self).items() if name != "agent"}
 
     def own_identity(self) -> dict[str, Any]:
-        return {"kind": "agent", "digest": _digest(self.files.model + (self.files.statistics or b"") + self.files.code)}
+        return {
+            "kind": "agent",
+            "digest": content_digest(self.files.model + (self.files.statistics or b"") + self.files.code),
+        }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -214,12 +217,11 @@ class Live(Contestant):
     entry: Any
     digest: str
     travels: bool = True
+    trained_in: tuple[Scenario, Rules, ChannelSource] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class LiveAgent(Live, AgentEntry):
-    trained_in: tuple[Scenario, Rules, ChannelSource] | None = None
-
     @property
     def agent(self) -> "Agent":
         return self.entry
@@ -239,10 +241,14 @@ class LiveFunction(Live):
         return _run_function(self.entry, self.is_policy, instance, self.rules)
 
 
+def is_sb3_model(entry: object) -> bool:
+    return hasattr(entry, "get_env") and hasattr(entry, "policy")
+
+
 def live_entry(entry: Any, label: str, group: str, is_policy: bool) -> Live:
     """A function, or as a policy also an agent or an SB3 model, of which a snapshot is taken."""
     trained_in = None
-    if is_policy and hasattr(entry, "get_env") and hasattr(entry, "policy"):
+    if is_policy and is_sb3_model(entry):
         from agents.sb3.agent import from_model
         from agents.sb3.live import set_up_of
 
@@ -253,10 +259,10 @@ def live_entry(entry: Any, label: str, group: str, is_policy: bool) -> Live:
         raise InputError(f"{label} must be {wanted} or a name, got {type(entry).__name__}")
     try:
         code = marshal.dumps(entry.__code__) if hasattr(entry, "__code__") else b""
-        digest = _digest(entry.fingerprint() if is_agent else cloudpickle.dumps(entry) + code)
+        digest = content_digest(entry.fingerprint() if is_agent else cloudpickle.dumps(entry) + code)
         travels = _loads_elsewhere(entry)
     except Exception:  # pickling runs the user's code
-        digest, travels = _digest(uuid.uuid4().bytes), False
+        digest, travels = content_digest(uuid.uuid4().bytes), False
     if is_agent:
         return LiveAgent(label=label, group=group, entry=entry, digest=digest, travels=travels, trained_in=trained_in)
     return LiveFunction(label=label, group=group, entry=entry, digest=digest, travels=travels, is_policy=is_policy)
@@ -298,7 +304,7 @@ class UserFunction(Contestant):
         own = next((one.content for one in self.sources if one.module == self.module), self.source)
         helpers = b"".join(one.path.encode() + one.content for one in self.sources if one.module != self.module)
         kind = "policy" if self.is_policy else "optimiser"
-        return {"kind": kind, "callable": f"{self.module}:{self.name}", "digest": _digest(own + helpers)}
+        return {"kind": kind, "callable": f"{self.module}:{self.name}", "digest": content_digest(own + helpers)}
 
     def solve(self, instance: Instance) -> Result:
         return _run_function(self.function(), self.is_policy, instance, self.rules)
@@ -324,5 +330,5 @@ class HandedIn(Contestant):
         return Result(self.design, evaluate(instance, self.design), [], self.seconds or float("nan"))
 
 
-def _digest(content: bytes) -> str:
+def content_digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]

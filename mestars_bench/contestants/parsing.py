@@ -11,11 +11,14 @@ from typing import Any
 from baselines import methods
 from mestars_bench.contestants.kinds import BuiltIn, Contestant, SavedAgent, UserFunction, live_entry
 from mestars_bench.contestants.user_code import gather
+from mestars_bench.contestants.wrapped import WrappedEntry, wrapped_entry
 from mestars_env import InputError
+from mestars_env.env.wrapped import Wrap
 from mestars_env.errors import check_names
 from mestars_env.files.text import clean_table, parse_value
 
 Statistics = str | os.PathLike[str] | None
+Wraps = Wrap | Mapping[str, Wrap] | None  # for all agents that can have one, or by label
 _CALLABLE = re.compile(r"(.+):([A-Za-z_][\w.]*)")
 
 
@@ -61,36 +64,46 @@ def parse_method(text: str) -> Contestant:
     return BuiltIn(label=label, group=label, method=method, options=parse_assignments(options, "a method's option"))
 
 
-def parse_agent(text: str, vecnormalize: Statistics = None) -> list[Contestant]:
+def parse_agent(text: str, vecnormalize: Statistics = None, wraps: Wraps = None) -> list[Contestant]:
     """`[LABEL=]AGENT[,AGENT...]`, where several agents are training seeds of one."""
     label, _, listed = ("", "", text) if Path(text).exists() or "=" not in text else text.partition("=")
     specs = [listed] if Path(listed).exists() else [spec.strip() for spec in listed.split(",")]
-    return _seeds(label.strip() or specs[0], specs, vecnormalize)
+    return _seeds(label.strip() or specs[0], specs, vecnormalize, wraps)
 
 
-def _seeds(group: str, seeds: Sequence[object], vecnormalize: Statistics) -> list[Contestant]:
+def _seeds(group: str, seeds: Sequence[object], vecnormalize: Statistics, wraps: Wraps) -> list[Contestant]:
+    wrap = wraps.get(group) if isinstance(wraps, Mapping) else wraps
     if not seeds:
         raise InputError(f"the agent {group} has no training seeds")
     contestants: list[Contestant] = []
     for number, seed in enumerate(seeds, 1):
-        contestant = _agent(seed, group if len(seeds) == 1 else f"{group} #{number}", group, vecnormalize)
+        contestant = _agent(seed, group if len(seeds) == 1 else f"{group} #{number}", group, vecnormalize, wrap)
         if any(contestant.identity() == other.identity() for other in contestants):
             raise InputError(f"{seed} repeats another seed of the agent {group}")
         contestants.append(contestant)
     return contestants
 
 
-def _agent(entry: object, label: str, group: str, vecnormalize: Statistics) -> Contestant:
+def _agent(entry: object, label: str, group: str, vecnormalize: Statistics, wrap: Wrap | None) -> Contestant:
+    """Our own agents read the bare environment, so `wrap` is for SB3 models and functions."""
     if not isinstance(entry, str | os.PathLike):
-        return live_entry(entry, label, group, is_policy=True)
+        if wrap is None or hasattr(entry, "check_fits"):
+            return live_entry(entry, label, group, is_policy=True)
+        return wrapped_entry(entry, wrap, label, group)
     if function := _user_function(str(entry), label, group, is_policy=True):
-        return function
+        return function if wrap is None else wrapped_entry(function.function(), wrap, label, group)
     from agents.loading import find
 
     files = find(entry)
-    if vecnormalize is not None and files.source.lower().endswith(".zip"):
-        files = find(entry, vecnormalize)
-    return SavedAgent(label=label, group=group, files=files)
+    if not files.source.lower().endswith(".zip"):
+        return SavedAgent(label=label, group=group, files=files)
+    files = files if vecnormalize is None else find(entry, vecnormalize)
+    if wrap is None:
+        return SavedAgent(label=label, group=group, files=files)
+    from agents.sb3.wrapped import WrappedPolicy
+
+    policy = WrappedPolicy.of_file(files.model, files.statistics, files.source)
+    return dataclasses.replace(wrapped_entry(policy, wrap, label, group), saved=True)
 
 
 def _labelled(entries: object) -> list[tuple[str | None, Any]]:
@@ -112,17 +125,25 @@ def method_entries(entries: object) -> list[Contestant]:
     return contestants
 
 
-def agent_entries(entries: object, vecnormalize: Statistics = None) -> list[Contestant]:
+def agent_entries(entries: object, vecnormalize: Statistics = None, wraps: Wraps = None) -> list[Contestant]:
     contestants: list[Contestant] = []
     for label, entry in _labelled(entries):
         if label is None and isinstance(entry, str):
-            contestants += parse_agent(entry, vecnormalize)
+            contestants += parse_agent(entry, vecnormalize, wraps)
         else:
             seeds = entry if isinstance(entry, list | tuple) else [entry]
-            contestants += _seeds(label or _name(seeds[0] if seeds else entry), seeds, vecnormalize)
-    if vecnormalize and not any(isinstance(one, SavedAgent) and one.files.statistics_named for one in contestants):
+            contestants += _seeds(label or _name(seeds[0] if seeds else entry), seeds, vecnormalize, wraps)
+    wrapped = [one.group for one in contestants if isinstance(one, WrappedEntry)]
+    if wraps is not None and not wrapped:
+        raise InputError("wrap is for SB3 models and functions, and none of the agents is one that it applies to")
+    check_names("wrapped agent", wraps if isinstance(wraps, Mapping) else (), wrapped)
+    if vecnormalize and not any(map(_uses_named_statistics, contestants)):
         raise InputError(f"no agent is an SB3 .zip, so none can use the statistics in {vecnormalize}")
     return contestants
+
+
+def _uses_named_statistics(one: Contestant) -> bool:
+    return (isinstance(one, SavedAgent) and one.files.statistics_named) or (isinstance(one, WrappedEntry) and one.saved)
 
 
 def check_labels(contestants: Sequence[Contestant]) -> None:

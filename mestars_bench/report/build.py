@@ -12,8 +12,8 @@ from matplotlib.image import imsave
 
 from mestars_bench.report.comparison import summarise_benchmark
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
-from mestars_bench.report.figures import value_labels
 from mestars_bench.report.scenes import scene_of
+from mestars_bench.report.study_figures import value_labels
 from mestars_bench.report.sweeps import summarise_studies
 from mestars_bench.runs.folder import Row, RunFolder, on_distinct_channels
 from mestars_bench.statistics import Estimate
@@ -31,6 +31,8 @@ class Report:
     failures: int = 0
     rows: list[dict[str, Any]] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
+    solves: Sequence[Row] = ()
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
 
 def _plain(value: Any) -> Any:
@@ -68,6 +70,8 @@ def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
             study[key]["field"]: value_labels(study[key]["values"])[cell[key]] for key in ("series", "x") if study[key]
         }
         columns |= {"study": cell["study"], "point": " ".join(f"{name}={value}" for name, value in point.items())}
+        for key in filter(study.get, ("series", "x")):
+            columns.setdefault(study[key]["field"], study[key]["values"][cell[key]])
     if (name := objective_name(record.instance.scenario)) != SUM_RATE_NAME:
         columns |= {"objective": row.objective, "objective_name": name}
     return columns
@@ -152,6 +156,12 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
     cautions = list(run.manifest.get("not_held_out", ()))
     if run.manifest["settings"]["kind"] != "benchmark":
         cautions += run.manifest.get("not_blind", ())
+    settings = run.manifest["settings"]
+    entered = settings.get("methods") or [one for study in settings.get("studies", ()) for one in study["methods"]]
+    for name in dict.fromkeys(one["group"] for one in entered if one.get("wrapped")):
+        cautions.append(
+            f"{name} has its own observation, from its wrappers, and may know more than the other policies."
+        )
     if any(row.record.instance.matrices is not None for row in rows):
         cautions.append("These channels are given matrices, bound to the elements, so moving gains nothing on them.")
     if _failures_outrank(rows):
@@ -190,4 +200,4 @@ def build_report(run: RunFolder) -> Report:
             if kind == "benchmark":
                 log_comparison(board, run, on_distinct_channels(rows))
             board.document(blocks + _provenance(run))
-    return Report(run.path, as_text(blocks), summary, failures, results, blocks)
+    return Report(run.path, as_text(blocks), summary, failures, results, blocks, rows, settings)

@@ -13,6 +13,7 @@ from mestars_bench.report.curves import score_matrix, score_name, unreachable
 from mestars_bench.report.document import Block, Heading, Table
 from mestars_bench.runs.folder import Row, RunFolder, objective_in, on_distinct_channels, rows_by
 from mestars_bench.statistics import interval, mean_of_known, percent, win_rate
+from mestars_env.env.kinds import ENV_ID, KINDS
 from mestars_env.env.rules import Rules, rules_for
 from mestars_env.problem.objective import SUM_RATE_NAME
 
@@ -90,6 +91,9 @@ def _shown(value: float, form: str) -> str:
 
 
 def _main_table(standings: Sequence[dict[str, Any]], reference: str, rules: Rules, objective: str) -> Table:
+    # In the paper's environment all policies know the same, unless one brings another observation.
+    usual = {"-", "nothing", "the whole channel", KINDS[ENV_ID].policies_know}
+    show_knowledge = rules.kind.on_paths or any(entry["knows"] not in usual for entry in standings)
     lines, measure = [], score_name(objective, rules.kind.over_time)
     for entry in standings:
         versus = next((one for one in entry["versus"] if one["opponent"] == reference), None)
@@ -110,7 +114,7 @@ def _main_table(standings: Sequence[dict[str, Any]], reference: str, rules: Rule
             line = {"method": name, measure: score, "feasible": f"{entry['feasible']}/{entry['solves']}", **against}
             line["re-solved"] = f"{entry['resolved_sum_rate']:.3f}"
             line |= {"travel": travel, "seconds": _shown(entry["seconds"], ".3g")}
-        lines.append(line | ({"knows": entry["knows"]} if rules.kind.on_paths else {}))
+        lines.append(line | ({"knows": entry["knows"]} if show_knowledge else {}))
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
@@ -188,7 +192,8 @@ def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[dict[str,
 
 def _other_rules(trained: dict[str, Any], here: Rules) -> list[str]:
     """Each of an agent's rules that does not hold here, as `--set` takes it. Hiding the gradient is its own affair."""
-    own, holding = vars(rules_for(**trained)), vars(here)
+    own = vars(rules_for(**trained))
+    holding = vars(here.with_observation_of(own["env"]))
     differing = [name for name in own if name not in ("env", "observe_gradient") and own[name] != holding[name]]
     return [f"{name}={json.dumps(own[name])}" for name in differing]
 

@@ -78,7 +78,8 @@ def _convergence(path: Path, groups: _Groups, rate: str) -> None:
         ends = [curve[-1] for curve in curves.values()]  # a start far below would flatten the gaps
         low, high = max(min(map(min, curves.values())), min(ends) - 1.0), max(map(max, curves.values()))
         axes.set_ylim(low - (margin := 0.05 * (high - low) + 0.01), high + margin)
-        axes.set(xlabel="Round of an optimiser, or move of a policy", ylabel=rate)
+        scale = " (logarithmic above 10)" if axes.get_xscale() == "symlog" else ""
+        axes.set(xlabel=f"Round of an optimiser, or move of a policy{scale}", ylabel=rate)
         _legend(figure, handles)
 
 
@@ -112,11 +113,11 @@ def _against_compute(
             else:  # its mean score mixes in zeros, which are no rates
                 style["label"] += f" (the {entry['feasible']} feasible of {entry['solves']})"
                 handles += axes.plot(x, entry["score_when_feasible"], markerfacecolor="white", **style)
-        axes.set(xscale="log", xlabel="Compute time per channel (s)", ylabel=rate)
+        axes.set(xscale="log", xlabel="Compute time per channel (s, logarithmic)", ylabel=rate)
         if over_time:
             slot = 1e3 * rules.slot_seconds
             handles.append(axes.axvline(slot, color="#555555", linestyle="--", label=f"one slot, {slot:g} ms"))
-            axes.set(xlabel="Compute time per slot (ms)")
+            axes.set(xlabel="Compute time per slot (ms, logarithmic)")
         left, right = axes.get_xlim()
         if right < 100 * left:
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

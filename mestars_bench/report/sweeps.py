@@ -9,7 +9,8 @@ import numpy as np
 from mestars_bench.report.comparison import floor_note
 from mestars_bench.report.curves import score_name
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
-from mestars_bench.report.figures import study_figure, value_labels, x_name, x_values
+from mestars_bench.report.figures import save_figure
+from mestars_bench.report.study_figures import gain_figure, rate_figure, value_labels, x_name, x_values
 from mestars_bench.runs.folder import Row, RunFolder, objective_in
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
@@ -22,8 +23,8 @@ _READING = (
     "Rates are in bit/s/Hz, and bands and brackets are 95% intervals over channels and training seeds. A score counts "
     "an infeasible or failed solve as zero. The figures never do: a rate is the mean over the channels that are "
     "feasible (for every seed), and a gain is the mean over those where both methods are. These tend to be the easier "
-    "channels, so such points are hollow, and a panel shows the feasible share. In each figure's CSV, sum_rate is "
-    "the score, or is named after another objective, and rate_when_feasible is what is drawn."
+    "channels, so such points are hollow, and a second figure shows the feasible share. In each figure's CSV, "
+    "the column named after the objective is the score, and rate_when_feasible is what is drawn."
 )
 _NET_READING = (
     "Where users move, each rate and gain is a net rate: the mean over slots of the objective, less the penalty for "
@@ -148,11 +149,15 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
         results = StudyResults(described, rows)
         study = results.study
         path = run.path / "figures" / f"{file_name(study.name, beside=())}.png"  # no two names fold together
-        study_figure(path, results)
+        save_figure(rate_figure(results), path)
+        pictures = [Picture(path, study.title)]
+        if (gains := gain_figure(results)) is not None:
+            pictures.append(Picture(path.with_suffix(".gains.png"), "Gains and feasibility"))
+            save_figure(gains, pictures[-1].path)
         write_csv(path.with_suffix(".csv"), _figure_data(results))
         judged = [judge(results, claim) for claim in study.claims]
         verdicts += [{"study": study.name, **vars(verdict)} for verdict in judged]
-        blocks += [Heading(study.title), Picture(path, study.title), *_where_moving_pays(results)]
+        blocks += [Heading(study.title), *pictures, *_where_moving_pays(results)]
         blocks += [_overall(results), *_infeasibility(results), *_repeats(results)]
         if judged:
             table = [[one.claim, one.verdict, one.effect.text("+"), one.detail] for one in judged]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -52,7 +53,7 @@ class Base:
     """What the command gives every study. The fields are the arguments of `select`."""
 
     env: str | None
-    scenario: str | None
+    scenario: Scenario | str | os.PathLike[str] | None
     settings: Mapping[str, Any]
     seed: int
     channel_file: Path | None
@@ -106,15 +107,22 @@ class Base:
 
 
 def run_studies(
-    studies: Sequence[Study], base: Base, channels: int, out: Path | None, compute: Compute, command: str
+    studies: Sequence[Study],
+    base: Base,
+    channels: int,
+    out: Path | None,
+    compute: Compute,
+    command: str,
+    entered: Sequence[Contestant] = (),
 ) -> Report:
+    """Contestants that are already `entered` take the place of those that the studies name."""
     if len({study.name.lower() for study in studies}) < len(studies):
         raise InputError("two studies have the same name. Give each study once, and rename a file that clashes")
     method, agent = functools.cache(parse_method), functools.cache(parse_agent)
     described, entries, sighted = [], [], []
     selections: dict[tuple[Scenario, Rules], Selection] = {}
     for study in studies:
-        main = [method(text) for text in study.methods]
+        main = list(entered or map(method, study.methods))
         extra: list[Contestant] = [
             *map(method, study.extra_methods),
             *(one for text in study.agents for one in agent(text)),
@@ -132,7 +140,9 @@ def run_studies(
         panels = [
             list(dict.fromkeys(one.group for one in part)) for part in (everyone[: len(main)], everyone[len(main) :])
         ]
-        stored = {name: value for name, value in vars(study).items() if name != "env" or value}
+        stored = {
+            name: value for name, value in vars(study).items() if name not in ("env", "panel_per_series") or value
+        }
         described.append(
             {"study": stored, "panels": list(filter(None, panels)), "methods": [one.describe() for one in everyone]}
         )

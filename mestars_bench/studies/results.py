@@ -26,8 +26,8 @@ def _by_slot(row: Row, length: int) -> np.ndarray:
 
 class StudyResults:
     def __init__(self, described: Mapping[str, Any], rows: Sequence[Row]) -> None:
-        self.study, self.panels = Study(**described["study"]), described["panels"]
-        self.groups: list[str] = [group for panel in self.panels for group in panel]
+        self.study = Study(**described["study"])
+        self.groups: list[str] = [group for part in described["panels"] for group in part]
         self.rows = [row for row in rows if row.cell["study"] == self.study.name]
         self._channels = {
             channel: place for place, channel in enumerate(sorted({row.cell["channel"] for row in self.rows}))

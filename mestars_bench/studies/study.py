@@ -9,7 +9,7 @@ from typing import Any
 from mestars_env import InputError
 from mestars_env.env.kinds import kind_named
 from mestars_env.env.rules import RULE_NAMES
-from mestars_env.errors import check_names, unknown_name
+from mestars_env.errors import check_names, checked_switch, unknown_name
 from mestars_env.files.scenario_fields import field_values
 from mestars_env.files.text import clean_key, read_table
 from mestars_env.scenario import field_names, setting_names
@@ -42,6 +42,7 @@ class Study:
     agents: Sequence[str] = ()
     scenario: Mapping[str, Any] = field(default_factory=dict)
     claims: Sequence[Mapping[str, str]] = ()
+    panel_per_series: bool = False
 
     @property
     def fields(self) -> list[str]:
@@ -75,12 +76,12 @@ def load_study(name_or_path: str) -> Study:
         raise unknown_name("study", name_or_path, shipped)
     table = read_table(path, "study")
     try:
-        return _parse(name_or_path if name_or_path in shipped else path.stem, table)
+        return parse_study(name_or_path if name_or_path in shipped else path.stem, table)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _parse(name: str, table: dict[str, Any]) -> Study:
+def parse_study(name: str, table: dict[str, Any]) -> Study:
     check_names("study key", table, field_names(Study)[1:])
     for key in ("methods", "extra_methods", "agents"):
         if not _is_list_of(table.get(key, []), str):
@@ -96,6 +97,8 @@ def _parse(name: str, table: dict[str, Any]) -> Study:
     study = Study(**table)
     if len(set(study.fields)) < len(study.fields):
         raise InputError("x and series must vary different fields")
+    if checked_switch("panel_per_series", study.panel_per_series) and not study.series:
+        raise InputError("panel_per_series needs a series")
     if not study.methods:
         raise InputError("methods must name at least one method")
     if len(study.grid()[0]) * len(study.grid()[1]) > _MAX_POINTS:

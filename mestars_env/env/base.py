@@ -48,7 +48,8 @@ class OnEpisodes:
             check_names("render_mode", [render_mode], self.metadata["render_modes"])
         chosen, rules, source, delivery = parse_arguments(env, scenario, options)
         self._episodes = episodes_for([chosen] * count, rules, source, delivery, threads)
-        self.render_mode, self.observation_layout = render_mode, self._episodes.observation_layout
+        self.observation_layout, self.action_layout = self._episodes.observation_layout, self._episodes.action_layout
+        self.render_mode = render_mode
 
     @property
     def scenario(self) -> Scenario:

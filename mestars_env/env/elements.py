@@ -3,10 +3,11 @@
 import numpy as np
 from gymnasium.spaces import Box
 
+from mestars_env.env.episodes import Episodes
 from mestars_env.env.features import BOUND, Features
 from mestars_env.env.sliding import slide
 from mestars_env.env.tracked import TrackedEpisodes
-from mestars_env.errors import checked_number, checked_switch
+from mestars_env.errors import InputError, checked_number, checked_switch
 
 
 class ElementActions(Box):
@@ -30,6 +31,12 @@ class ElementActions(Box):
         if self.slides:
             moves = slide(moves, features, blocks, overall) * (size > self.dead_zone)
         return moves.reshape(*observations.shape[:-1], -1)
+
+
+def element_episodes(episodes: Episodes) -> TrackedEpisodes:
+    if not isinstance(episodes, TrackedEpisodes):
+        raise InputError(f"in {episodes.kind.id} one action sets the whole design, so elements cannot act on their own")
+    return episodes
 
 
 def view_space(features: Features) -> Box:

@@ -37,6 +37,7 @@ class Episodes(ABC):
 
     action_space: Box
     observation_space: Box
+    action_layout: dict[str, slice]
     observation_layout: dict[str, slice]
     # The state of all episodes, which the first start allocates.
     steps: np.ndarray  # (episodes,)
@@ -50,6 +51,7 @@ class Episodes(ABC):
         source: ChannelSource | None = None,
         delivery: Delivery | None = None,
         threads: int | None = 1,
+        most_threads: int = MAX_ENVS,
     ) -> None:
         self.scenarios, self.rules, self.kind = list(scenarios), rules, rules.kind
         self.source, self.delivery = source or ChannelSource(), delivery or Delivery()
@@ -58,7 +60,7 @@ class Episodes(ABC):
         self.observations = np.zeros((len(scenarios), *self.observation_space.shape), np.float32)
         self._instances: dict[int, Instance] = {}
         threads = usable_cores() if threads is None else checked_count("threads", threads)
-        self.helpers = Helpers(min(len(scenarios), threads) - 1)
+        self.helpers = Helpers(min(len(scenarios), threads, most_threads) - 1)
         self._own_channels, marks = None, frozenset[str]()
         if self.source.channel_file is not None:
             options = self.source.channel_options or {}

@@ -10,6 +10,7 @@ from mestars_env.scenario import Scenario, draws_direct
 
 ENV_ID = "MEStarsRSMA-v0"
 MULTIPATH_ID, MOBILE_ID, BLIND_ID = "MEStarsMultipath-v0", "MEStarsMobile-v0", "MEStarsBlind-v0"
+FULL_CONTROL_ID = "MEStarsFullControl-v0"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,8 +21,9 @@ class Kind:
     scenario: str  # the example that is its default
     agent: str  # the shipped one
     features: Features  # the observation's entries. A control runs wherever it finds those that it reads
-    observation: str  # the module that fills them
+    observation: str = ""  # the module that fills them
     dynamics: str = "mestars_env.env.tracked:TrackedEpisodes"  # the `Episodes` that carry out its actions
+    tracked: bool = True  # actions only move the elements, and observations have a block for each
     on_paths: bool = True
     over_time: bool = False  # users move, moves cost, and every slot counts instead of the last alone
     blind: bool = False  # its policies know less than the other methods in its tables
@@ -102,6 +104,16 @@ KINDS = {
             over_time=True,
             episode_steps=64,
             policies_know="worth where elements are and were",
+        ),
+        Kind(
+            id=FULL_CONTROL_ID,
+            scenario="paper",
+            agent="full-control",
+            features=Features((), ()),
+            dynamics="mestars_env.env.full_control.episodes:FullControlEpisodes",
+            tracked=False,
+            on_paths=False,
+            policies_know="raw CSI at the layout; no tracker",
         ),
     )
 }

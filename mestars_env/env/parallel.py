@@ -9,10 +9,9 @@ from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
-from mestars_env.env.elements import ElementActions, credits, standings, view_space, views
+from mestars_env.env.elements import ElementActions, credits, element_episodes, standings, view_space, views
 from mestars_env.env.labels import set_label
 from mestars_env.env.single import MEStarsEnv
-from mestars_env.env.tracked import TrackedEpisodes
 from mestars_env.errors import InputError, check_names, checked_array
 from mestars_env.scenario import Scenario
 
@@ -31,8 +30,7 @@ class MEStarsParallelEnv(ParallelEnv):
     ) -> None:
         check_names("reward", [reward], ("own", "team"))
         self.whole, self._own_reward = MEStarsEnv(scenario, env=env, **options), reward == "own"
-        assert isinstance(self.whole._episodes, TrackedEpisodes)
-        self._episodes, self._features = self.whole._episodes, self.whole.rules.kind.features
+        self._episodes, self._features = element_episodes(self.whole._episodes), self.whole.rules.kind.features
         self.possible_agents = [f"element_{n}" for n in range(self.whole.scenario.n_elements)]
         self.agents: list[str] = []
         self.observation_spaces = {name: view_space(self._features) for name in self.possible_agents}

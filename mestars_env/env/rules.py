@@ -9,6 +9,7 @@ from mestars_env.errors import InputError, check_keywords, checked_count, checke
 from mestars_env.scenario import field_names
 
 _OVER_TIME = {"slot_seconds": 0.01, "move_cost": 2.0}
+_OF_THE_TRACKER = {"tracker_effort": 1, "tracker_restarts": False}
 _LIMITS = {
     "max_step_wavelengths": (1e-6, 1e6),
     "shortfall_penalty": (0.0, 1e6),
@@ -44,9 +45,11 @@ class Rules:
         return kind_named(self.env)
 
     def with_observation_of(self, env: str) -> "Rules":
-        """The same episodes, as `env` shows them."""
-        hidden = not self.observe_gradient and kind_named(env).features.has_gradient
-        return dataclasses.replace(self, env=env, observe_gradient=not hidden)
+        """The same episodes, as `env` shows them, and without the tracker's rules if it has none."""
+        kind = kind_named(env)
+        hidden = not self.observe_gradient and kind.features.has_gradient
+        unused: dict[str, Any] = {} if kind.tracked else _OF_THE_TRACKER
+        return dataclasses.replace(self, env=env, observe_gradient=not hidden, **unused)
 
     def changes(self) -> dict[str, Any]:
         """What differs from the environment's defaults."""
@@ -66,6 +69,8 @@ def rules_for(env: str = ENV_ID, **given: Any) -> Rules:
     check_keywords("environment argument", given, RULE_NAMES)
     if not kind.over_time and (misplaced := [name for name in given if name in _OVER_TIME]):
         raise InputError(f"{kind.id} is static, so it has no {misplaced[0]}. Use MEStarsMobile-v0")
+    if not kind.tracked and (misplaced := [name for name in given if name in _OF_THE_TRACKER]):
+        raise InputError(f"{kind.id} has no tracker, so it has no {misplaced[0]}")
     if not kind.features.has_gradient and given.get("observe_gradient") is False:
         raise InputError(f"{kind.id} has no gradient to hide")
     defaults: dict[str, Any] = {"episode_steps": kind.episode_steps, **(_OVER_TIME if kind.over_time else {})}

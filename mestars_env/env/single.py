@@ -1,4 +1,4 @@
-"""The single environment behind all four ids."""
+"""The single environment behind every id."""
 
 import dataclasses
 from collections import deque
@@ -31,6 +31,10 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
     | `MEStarsMultipath-v0` | path lists | the worth of the places around each element |
     | `MEStarsMobile-v0` | path lists, users move | the same, and how it is changing |
     | `MEStarsBlind-v0` | the same | only what was measured where elements are and were |
+    | `MEStarsFullControl-v0` | the paper's | the raw channel, the last design and its rates |
+
+    The last has no tracker: its action also sets the surface and the precoders, and `action_layout` names the parts.
+    docs/full-control.md describes its action and observation, and the rest below holds for it too.
 
     ## Action
     float32 (2 N_S,) in [-1, 1]: a (dx, dy) per element, times `max_step_wavelengths`. Larger values are

@@ -58,7 +58,7 @@ class TrackedEpisodes(Episodes):
         features, elements = rules.kind.features, scenarios[0].n_elements
         self.action_space = Box(-1.0, 1.0, (2 * elements,), np.float32)
         self.observation_space = Box(-BOUND, BOUND, (features.size(elements),), np.float32)
-        self.observation_layout = features.layout(elements)
+        self.observation_layout, self.action_layout = features.layout(elements), {"move": slice(0, 2 * elements)}
         self._observed = observed
         self._for_kernels: kernel.Slot | None = None
         super().__init__(scenarios, rules, *rest)

@@ -12,11 +12,11 @@ from mestars_env.files.arrays import ArrayFile
 from mestars_env.files.axes import arranged
 from mestars_env.files.extras import Extras
 from mestars_env.files.storage import format_mark
-from mestars_env.instance import Instance, Matrices, goes_beyond_paper
+from mestars_env.instance import Instance, Matrices, common_scenario, goes_beyond_paper
 from mestars_env.paths import Paths
 from mestars_env.propagation import line_of_sight, path_gain
 from mestars_env.scenario import MAX_PATHS, Scenario, draws_users
-from mestars_env.users import PLACE, moved_to, places_of
+from mestars_env.users import PLACE, places_of
 
 OF_DRAWS, OF_PATHS = ("channels", "variant-channels"), ("paths", "variant-paths")
 _LIMITS = (
@@ -38,23 +38,8 @@ _PATH_AXES = {
 }
 
 
-def _common_scenario(instances: Sequence[Instance]) -> Scenario:
-    """Where the users' places differ between the instances, it has the ranges that they span."""
-    scenarios = {instance.scenario for instance in instances}
-    if len({scenario.n_users for scenario in scenarios}) == 1:
-        places = np.array([places_of(scenario.users) for scenario in scenarios])
-        spans = np.stack([places.min(axis=0), places.max(axis=0)], axis=-1)
-        scenarios = {scenario.replace(users=moved_to(scenario.users, spans)) for scenario in scenarios}
-    if (
-        len(scenarios) != 1
-        or len({(one.paths is None, one.nlos is None, one.direct is None) for one in instances}) != 1
-    ):
-        raise InputError("an export needs one or more instances, all with the same scenario and kind of channel")
-    return scenarios.pop()
-
-
 def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[str, Any]:
-    scenario, first = _common_scenario(instances), instances[0]
+    scenario, first = common_scenario(instances, "an export"), instances[0]
     per_sample: dict[str, list[Any]]
     constants: dict[str, Any] = {"n_antennas": float(scenario.n_antennas)}
     if first.paths is not None:

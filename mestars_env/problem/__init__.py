@@ -1,1 +1,1 @@
-"""The optimisation problem as the exact evaluator states it: its rates, its objective and its legal surfaces."""
+"""The optimisation problem in plain arrays: its rates, objective and legal surfaces, and a differentiable model."""

@@ -180,9 +180,9 @@ def test_fast_optima_match_clarabels(elements, antennas, csi_error, power):
 def test_clarabel_gets_the_data_that_cvxpy_would_give_it():
     for solve, program in programs(*started(start=-1, model="multipath", n_elements=4, n_antennas=4)[1:]):
         if solve == "covariances":
-            built = _CovarianceProblem(np.ones(program.matrices.shape[:2], bool), program.groups)
+            built = _CovarianceProblem(np.ones(program.matrices.shape[:2], bool), program.groups, program.objective)
         else:
-            built = _PositionProblem(len(program.curvatures), len(program.normals))
+            built = _PositionProblem(len(program.curvatures), len(program.normals), program.objective)
         values = built.values(program)
         matrix, offsets = built.form.data(values)
         for parameter in built.problem.parameters():

@@ -13,6 +13,7 @@ import baselines
 from baselines.search.oma import time_shares
 from mestars_env import MOBILE_ID, InputError, Instance, Scenario, User, evaluate
 from mestars_env.channel import bs_channel, user_channels
+from mestars_env.problem.objective import Objective
 from mestars_env.propagation import path_gain
 
 QUICK = {
@@ -158,7 +159,7 @@ def test_oma_finds_the_best_place_for_all_users_together():
 def test_time_shares_solve_their_linear_program(rates):
     rates = np.array(rates)
     best = linprog(-rates, np.ones((1, len(rates))), [1], bounds=[(1 / rate, None) for rate in rates])
-    assert time_shares(rates, np.ones(len(rates))) @ rates == pytest.approx(-best.fun, abs=1e-5)
+    assert time_shares(rates, Objective(*np.ones((2, len(rates))), False)) @ rates == pytest.approx(-best.fun, abs=1e-5)
 
 
 def test_time_division_cannot_claim_more_than_the_frame():

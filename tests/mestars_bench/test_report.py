@@ -47,7 +47,11 @@ def rows_of(**scores):
             cell={"group": name, "method": name},
             score=score,
             feasible=score > 0,
-            record=SimpleNamespace(seconds=2.0 if name == "ao" else 0.02, diagnostics={"free_moves": name == "free"}),
+            record=SimpleNamespace(
+                instance=SimpleNamespace(scenario=Scenario()),
+                seconds=2.0 if name == "ao" else 0.02,
+                diagnostics={"free_moves": name == "free"},
+            ),
         )
         for name, own in scores.items()
         for score in own

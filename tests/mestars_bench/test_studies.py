@@ -59,7 +59,11 @@ def synthetic(curves, field="f", history=(), name="study", claims=()):
                     episode=None,
                     violations=short,
                     evaluation=SimpleNamespace(sum_rate=score, short_users=short, violations=short),
-                    record=SimpleNamespace(history=list(history), diagnostics={"shortfalls": np.equal(history, 1)}),
+                    record=SimpleNamespace(
+                        instance=SimpleNamespace(scenario=Scenario()),
+                        history=list(history),
+                        diagnostics={"shortfalls": np.equal(history, 1)},
+                    ),
                 )
             )
     x = None if len(history) else {"field": field, "values": list(range(curve.shape[1]))}
@@ -148,7 +152,7 @@ def test_a_repeated_claim_counts_once_and_zeros_are_not_drawn(monkeypatch):
     assert [one["verdict"] for one in summary["claims"]] == ["fails"]
     assert "Distinct claims: 1." in text[:40] and "In 25 the only cause is min_rate" in text
 
-    rate, gain, feasible = (axes.lines[0].get_ydata() for axes in figures[0].axes)
+    rate, gain, feasible = (axes.lines[0].get_ydata() for axes in (*figures[0].axes, *figures[2].axes))
     np.testing.assert_allclose([rate, gain, feasible], [[np.nan, 11, 12], [np.nan, 1, 2], [0, 50, 100]], atol=0.02)
     assert len(figures[-1].axes) == 1
     none, half = list(csv.DictReader(Path("figures/one.csv").read_text().splitlines()))[:2]

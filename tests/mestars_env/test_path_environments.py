@@ -80,7 +80,7 @@ def test_the_rings_show_the_true_worth_and_its_change():
         pulls = outbound * (work.prices @ waves.rows.T @ np.exp(1j * (waves.incident @ places.T)))
         return np.hypot(abs(pulls[:2].sum(axis=0)), abs(pulls[2:].sum(axis=0)))
 
-    np.testing.assert_allclose(worths(link, state, env.places), field(0.01, env.places))
+    np.testing.assert_allclose(worths(link, state, env.places)[0], field(0.01, env.places))
 
     typical = field(0.01, env.positions).mean()
     for place in (0, 5, 40, 64):

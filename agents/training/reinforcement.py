@@ -1,0 +1,98 @@
+"""Training with Stable-Baselines3."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecEnv, VecMonitor
+
+from agents.agent import NetworkAgent
+from agents.policies import deterministic_actor
+from agents.training.models import ALGORITHMS, build_model
+from agents.training.plan import Plan
+from agents.training.supervisor import Supervisor
+from agents.vec_env import ElementVecEnv, MEStarsVecEnv
+from agents.wrappers import BalancedRewards, VecRewardDifference
+from mestars_env import InputError
+from mestars_env.env.elements import ElementActions
+from mestars_env.env.labels import label_of
+from mestars_env.files import storage
+
+CHECKPOINT, REPLAY = "checkpoint.zip", "replay.pkl"
+
+
+def _training_env(plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> VecEnv:
+    arguments, options = (tuning["n_envs"], list(plan.scenarios), threads), {"env": plan.rules.env, **plan.env_options}
+    if plan.policy == "element":
+        elements = ElementVecEnv(*arguments, dead_zone=tuning["dead_zone"], slides=tuning["slides"], **options)
+        return BalancedRewards(elements, tuning["reward_scale"])
+    batch = MEStarsVecEnv(*arguments, **options)
+    if plan.rules.kind.over_time or not plan.rules.kind.tracked:  # each reward is that of the step's own action
+        return BalancedRewards(VecMonitor(batch), tuning["reward_scale"], centred=True)
+    return BalancedRewards(VecRewardDifference(batch), tuning["reward_scale"])
+
+
+def _restore(algo: str, folder: Path, env: VecEnv) -> BaseAlgorithm:
+    try:
+        model = ALGORITHMS[algo].load(folder / CHECKPOINT, env, device="cpu")
+    except ValueError as error:
+        raise InputError(f"{folder / CHECKPOINT} is damaged: {error}") from None
+    if isinstance(model, OffPolicyAlgorithm) and (folder / REPLAY).exists():
+        model.load_replay_buffer(folder / REPLAY)
+    return model
+
+
+class Reinforcement:
+    def __init__(self, plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> None:
+        self._plan, self._env = plan, _training_env(plan, tuning, threads)
+        self._model = build_model(plan.algo, plan.policy, tuning, self._env, plan.seed)
+        self.channel_marks = label_of(self._env.action_space).channel_marks
+
+    @property
+    def step(self) -> int:
+        return self._model.num_timesteps // self._plan.samples_per_step
+
+    def resume(self, folder: Path) -> None:
+        if (folder / CHECKPOINT).exists():
+            self._model = _restore(self._plan.algo, folder, self._env)
+
+    def learn(self, supervisor: Supervisor) -> None:
+        model, plan = self._model, self._plan
+        # SB3 seeds copy i with seed + i, so runs with neighbouring seeds would share their channels.
+        self._env.seed(
+            int(np.random.SeedSequence([plan.seed, model.num_timesteps]).generate_state(1, np.uint64)[0] >> 2)
+        )
+        model.set_logger(supervisor.logger)
+        samples = (supervisor.steps - self.step) * plan.samples_per_step
+        model.learn(samples, _Reporting(self, supervisor), reset_num_timesteps=False)
+        self.checkpoint(supervisor)
+        if isinstance(model, OffPolicyAlgorithm):
+            with storage.replacing(supervisor.folder / REPLAY) as scratch:
+                model.save_replay_buffer(scratch)
+
+    def checkpoint(self, supervisor: Supervisor) -> None:
+        rules, actions = self._plan.rules, self._model.action_space
+        per_element = actions if isinstance(actions, ElementActions) else None
+        network, squash = deterministic_actor(self._model.policy)
+        agent = NetworkAgent(network, squash, rules.observe_gradient, supervisor.record, rules.env, per_element)
+        supervisor.checkpoint(self.step, agent, CHECKPOINT, self._model.save)
+
+    def close(self) -> None:
+        self._env.close()
+
+
+class _Reporting(BaseCallback):
+    def __init__(self, learner: Reinforcement, supervisor: Supervisor) -> None:
+        super().__init__()
+        self._learner, self._supervisor = learner, supervisor
+
+    def _on_rollout_start(self) -> None:
+        if self._supervisor.is_due(self._learner.step):
+            self._learner.checkpoint(self._supervisor)
+
+    def _on_step(self) -> bool:
+        return self._supervisor.goes_on(self._learner.step)

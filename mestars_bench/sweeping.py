@@ -1,0 +1,102 @@
+"""A study as a function: methods and agents against one or two settings."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mestars_bench.comparison import Results, select_for
+from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
+from mestars_bench.hidden_packages import hidden_packages_explained
+from mestars_bench.report.study_figures import gain_figure, rate_figure
+from mestars_bench.runs.runner import Compute
+from mestars_bench.studies.reproduce import Base, run_studies
+from mestars_bench.studies.results import StudyResults
+from mestars_bench.studies.study import parse_study
+from mestars_env import InputError, Scenario
+from mestars_env.env.rules import RULE_NAMES
+from mestars_env.errors import check_names, checked_count
+from mestars_env.host.machine import usable_cores
+from mestars_env.instance import Split
+from mestars_env.scenario import setting_names
+
+
+class Sweep(Results):
+    """Each of `rows` is one solve, with the swept settings under their own names."""
+
+    @property
+    def _results(self) -> StudyResults:
+        return StudyResults(self.report.settings["studies"][0], self.report.solves)
+
+    def figure(self) -> Figure:
+        """The objective against the first setting: one panel, one column wide. It is yours to change and save."""
+        return rate_figure(self._results)
+
+    def gain_figure(self) -> Figure | None:
+        """The gains over a method that does not move, and the feasible share. None if there is neither to show."""
+        return gain_figure(self._results)
+
+
+def _axis(name: str, values: Any) -> dict[str, Any]:
+    if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        raise InputError(f"give a list of values for {name}, got {values!r}")
+    plain = [value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values]
+    return {"field": name, "values": [list(value) if isinstance(value, tuple) else value for value in plain]}
+
+
+@hidden_packages_explained()
+def sweep(
+    values: Mapping[str, Iterable[Any]],
+    methods: Any = ("ao-fast", "ao-fast-fixed"),
+    agents: Any = None,
+    channels: int | None = None,
+    *,
+    env: str | None = None,
+    scenario: Scenario | str | os.PathLike[str] | None = None,
+    seed: int = 0,
+    split: Split | None = None,
+    channel_file: str | os.PathLike[str] | None = None,
+    channel_options: Mapping[str, Any] | None = None,
+    wrap: Wraps = None,
+    vecnormalize: str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    no_cache: bool = False,
+    **settings: Any,
+) -> Sweep:
+    """Run `compare` at each value of a setting, on the same channels throughout, and fill a run folder.
+
+    values: such as `{"max_power_dbm": [25, 30, 35]}`, for any scenario field or rule. The first goes along the x axis.
+        A second gives each method one curve for each of its values.
+    channels: how many at each point; by default 20, or all in a shorter `channel_file`.
+    settings: scenario fields and rules that hold at every point.
+
+    The other arguments are those of `compare`. Controls are tuned at every point, and agents run as they are.
+    """
+    if not isinstance(values, Mapping) or not 1 <= len(values) <= 2:
+        raise InputError('sweep takes one or two settings with their values, such as {"max_power_dbm": [25, 30, 35]}')
+    check_names("argument of sweep", settings, [*setting_names(), *RULE_NAMES])
+    if twice := [name for name in values if name in settings]:
+        raise InputError(f"{twice[0]} is swept, so it cannot also be given one value")
+    axes = dict(zip(("x", "series"), map(_axis, values, values.values()), strict=False))
+    study = parse_study("sweep", {"title": f"Sweep over {' and '.join(values)}", **axes})
+    policies = agent_entries(() if agents is None else agents, vecnormalize, wrap)
+    contestants = [*method_entries(methods or ()), *policies]
+    if not contestants:
+        raise InputError("nothing to compare: give methods or agents")
+    study = dataclasses.replace(study, methods=[one.label for one in contestants])
+
+    file, options = None if channel_file is None else Path(channel_file), dict(channel_options or {})
+    if policies:  # what is left open follows the first agent
+        first = select_for(policies, env, scenario, settings, seed, file, options, split)
+        env, scenario, settings = first.rules.env, first.scenario, first.rules.changes()
+    base = Base(env, scenario, settings, seed, file, options, split)
+    count = base.default_channels(20) if channels is None else checked_count("channels", channels)
+    compute = Compute(usable_cores() if jobs is None else checked_count("jobs", jobs), scheduler, not no_cache)
+    command, folder = "mestars_bench.sweep(...), with the same arguments", None if out is None else Path(out)
+    return Sweep(run_studies([study], base, count, folder, compute, command, contestants))

@@ -1,0 +1,236 @@
+"""Users' own wrappers and instances in the benchmark, sweeps, and agents with full control."""
+
+import json
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3 import A2C, PPO, SAC, TD3
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+
+import agents
+import baselines
+from mestars_bench import BaselineCallback, compare, sweep
+from mestars_env import ENV_ID, FULL_CONTROL_ID, MOBILE_ID, InputError, Instance, Scenario, channel, evaluate
+
+TINY = Scenario(n_elements=3, n_antennas=2, min_rate=0.0)
+SIZES = "--set n_elements=3 --set n_antennas=2 --set min_rate=0"
+SHORT = {"n_steps": 16, "batch_size": 16, "n_epochs": 1, "seed": 0}
+
+
+class RawCsi(gym.ObservationWrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (12,))
+
+    def observation(self, _):
+        return np.float32(
+            1e3 * channel.bs_channel(self.unwrapped.instance, self.unwrapped.positions).view(float).ravel()
+        )
+
+
+def played(model, env, instance):
+    observation, over = env.reset(options={"instance": instance})[0], False
+    while not over:
+        observation, reward, _, over, _ = env.step(model.predict(observation, deterministic=True)[0])
+    return reward
+
+
+def test_a_model_behind_its_own_wrapper_is_scored_and_marked():
+    env = RawCsi(gym.make(ENV_ID, scenario=TINY, episode_steps=4))
+    model = PPO("MlpPolicy", env, learning_rate=0.05, **SHORT)
+    with pytest.raises(InputError, match="wrap="):
+        compare(["stay"], {"mine": model}, 1)
+    model.learn(32, callback=(curve := BaselineCallback(["stay"], channels=2, jobs=1, wrap=RawCsi)))
+    validation = [Instance.draw(TINY, index=index, split="validation") for index in range(2)]
+    assert curve.curve[-1][1] == pytest.approx(np.mean([played(model, env, one) for one in validation]))
+    model.save("mine.zip")
+    found = compare(["stay"], {"mine": model, "saved": "mine.zip", "ours": "default"}, 2, wrap=RawCsi, jobs=1)
+    wanted = [played(model, env, instance) for instance in found.instances]
+    for name in ("mine", "saved"):
+        assert [row["score"] for row in found.rows if row["method"] == name] == pytest.approx(wanted)
+    assert [
+        evaluate(*pair).objective for pair in zip(found.instances, found.designs["mine"], strict=True)
+    ] == pytest.approx(wanted)
+    knows = {one["method"]: one["knows"] for one in found.summary["methods"]}
+    assert knows["mine"] == knows["saved"] == "its own observation" != knows["ours"]
+    assert "  its own observation" in repr(found) and repr(found).startswith("mine has its own observation")
+
+
+def test_wrappers_outside_the_users_own_are_repeated():
+    env = VecFrameStack(VecNormalize(DummyVecEnv([lambda: RawCsi(gym.make(ENV_ID, scenario=TINY))])), 2)
+    model = PPO("MlpPolicy", env, learning_rate=0.05, **SHORT).learn(32)
+    found = compare([], {"mine": model}, 1, wrap=RawCsi)
+    env.venv.training = False
+    env.unwrapped.set_options({"instance": found.instances[0]})
+    observation = env.reset()
+    for _ in range(16):
+        observation, _, _, (info,) = env.step(model.predict(observation, deterministic=True)[0])
+    assert found.rows[0]["score"] == pytest.approx(info["reward"])
+
+
+class Repeat(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action["move"])
+        return self.env.step(action["move"])
+
+
+def test_where_users_move_every_inner_step_is_scored():
+    def wrap(env):
+        (env := Repeat(env)).action_space = gym.spaces.Dict(move=env.action_space)
+        return env
+
+    entries = {"twice": lambda _: {"move": np.full(6, 0.2)}, "plain": lambda _: np.full(6, 0.2)}
+    found = compare([], entries, 1, env=MOBILE_ID, scenario=TINY, episode_steps=4, wrap={"twice": wrap}, jobs=1)
+    assert found.rows[0]["score"] == found.rows[1]["score"] and len(found.designs["twice"][0]) == 4
+
+
+class DropsOptions(gym.Wrapper):
+    def reset(self, *, seed=None, options=None):
+        return self.env.reset(seed=seed)
+
+
+class Overtime(gym.Wrapper):
+    def step(self, action):
+        return [self.env.step(action) for _ in range(3)][-1]
+
+
+class TriesAgain(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        self.unwrapped.reset(options={"instance": self.unwrapped.instance})
+        return self.env.step(action)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "message"),
+    [
+        (DropsOptions, "swaps the benchmark's instance"),
+        (lambda _: gym.make(ENV_ID, scenario=TINY), "not another one"),
+        (TriesAgain, "second try"),
+        (lambda env: gym.wrappers.TimeLimit(env, 99), "changes the episode's length"),
+        (Overtime, "more than the episode's 16 steps"),
+        ({"other": RawCsi}, "none of the agents"),
+        ("RawCsi", "must be a function or class"),
+    ],
+)
+def test_a_wrapper_that_breaks_the_rules_is_refused_before_any_work(wrap, message):
+    with pytest.raises(InputError, match=message):
+        compare(["stay"], {"mine": lambda _: np.zeros(6)}, 1, scenario=TINY, wrap=wrap, out="run")
+    assert not Path("run").exists()
+
+
+def test_a_wrap_that_differs_from_the_training_is_noticed():
+    model = PPO("MlpPolicy", gym.make(ENV_ID, scenario=TINY), **SHORT)
+    with pytest.raises(InputError, match="was trained on the observations"):
+        compare([], {"mine": model}, 1, wrap=RawCsi)
+    with pytest.warns(UserWarning, match="trains behind no wrapper, but wrap gives TransformObservation"):
+        compare([], {"mine": model}, 1, wrap=lambda env: gym.wrappers.TransformObservation(env, np.negative, None))
+
+
+@pytest.mark.parametrize("model", ["paper", "multipath"])
+def test_own_instances_are_the_benchmarks(model):
+    drawn = [Instance.draw(TINY.replace(channel_model=model), 7, index=index) for index in range(3)]
+    instances = [Instance.from_paths(TINY, one.paths) if one.paths else one for one in drawn]
+    found = compare(["joint-fixed", "gradient/first_step=1"], instances=instances, episode_steps=2, jobs=1)
+    assert found.instances == instances and found.summary["channels"] == 3
+    assert found.rows[4]["score"] == baselines.solve(instances[2], "joint-fixed").evaluation.objective
+    for extra in ({"scenario": TINY}, {"csi_error": 0}, {"seed": 1}):
+        with pytest.raises(InputError, match="instances already fix"):
+            compare(["stay"], instances=instances, **extra)
+    with pytest.raises(InputError, match="same scenario"):
+        compare(["stay"], instances=[*instances, Instance.draw(Scenario())])
+
+
+def test_a_sweep_draws_agent_and_methods_in_one_panel():
+    model = PPO("MlpPolicy", RawCsi(gym.make(ENV_ID, scenario=TINY)), **SHORT)
+    found = sweep(
+        {"max_power_dbm": np.array([25, 35])}, ["ao-fast", "oma", "stay"], {"mine": model}, 2, wrap=RawCsi, jobs=1
+    )
+    assert len(found.rows) == 16 and {row["max_power_dbm"] for row in found.rows} == {25, 35}
+    figure = found.figure()
+    (axes,), names = figure.axes, ["AO, movable", "OMA, movable", "No movement", "mine"]
+    assert [line.get_label() for line in axes.lines] == [text.get_text() for text in figure.legends[0].texts] == names
+    for feature in ("color", "marker", "linestyle"):
+        assert len({getattr(line, f"get_{feature}")() for line in axes.lines}) == 4
+    assert figure.get_figwidth() == 3.5 and (axes.get_xscale(), axes.get_yscale()) == ("linear", "linear")
+    at_25 = [
+        baselines.solve(Instance.draw(TINY.replace(max_power_dbm=25), index=i), "oma").evaluation.objective
+        for i in range(2)
+    ]
+    assert axes.lines[1].get_ydata()[0] == pytest.approx(np.mean(at_25))
+    assert [one.get_yscale() for one in found.gain_figure().axes] == ["linear"]
+    assert {path.name for path in found.folder.glob("figures/*.pdf")} == {"sweep.pdf", "sweep.gains.pdf"}
+    assert "its own observation" in repr(found)
+
+
+@pytest.mark.parametrize(
+    ("values", "extra", "message"),
+    [
+        ({"power": [1]}, {}, "unknown scenario field 'power'"),
+        ({"csi_error": 0.1}, {}, "a list of values"),
+        ({}, {}, "one or two settings"),
+        ({"csi_error": [0, 0.1]}, {"csi_error": 0}, "is swept"),
+        ({"csi_error": [0, 2]}, {}, r"csi_error must be in \[0, 1\)"),
+    ],
+)
+def test_a_bad_sweep_is_refused(values, extra, message):
+    with pytest.raises(InputError, match=message):
+        sweep(values, ["stay"], **extra)
+
+
+@pytest.mark.parametrize("algorithm", [PPO, A2C, SAC, TD3])
+def test_any_algorithm_with_full_control_shares_a_table_with_the_optimisers(algorithm):
+    env = gym.make(FULL_CONTROL_ID, scenario=TINY, episode_steps=3)
+    model = algorithm("MlpPolicy", env, **SHORT if algorithm is PPO else {"seed": 0})
+    model.learn(20, callback=(curve := BaselineCallback(["stay"], channels=1, jobs=1))).save("mine.zip")
+    found = compare(["stay", "joint-fixed"], {"live": model, "saved": "mine.zip"}, 1, jobs=1)
+    stay, joint, live, saved = (row["score"] for row in found.rows)
+    assert live == saved == pytest.approx(played(model, env, found.instances[0]), abs=1e-5) and live < stay <= joint
+    assert curve.curve[-1][1] < curve.reference["stay"] and "no tracker" in repr(found)
+    with pytest.raises(InputError, match="sized for observations and actions"):
+        compare([], {"saved": "mine.zip"}, 1, scenario=TINY.replace(n_users=2))
+
+
+def test_backprop_learns_resumes_and_serves_other_sizes(mestars):
+    line = (
+        f"train --env {FULL_CONTROL_ID} {SIZES} --vary n_users=2,4 --validation-channels 4 --hyper n_envs=8 --out run"
+    )
+    mestars(f"{line} --steps 200 --reference stay")
+    record = json.loads(mestars("train --resume --out run --steps 600 --json").out)
+    assert record["curve"][-1]["step"] == 600 and record["best"]["sum_rate"] > record["curve"][0]["sum_rate"] + 1
+    assert not list(Path("run").glob("*.zip")) and list(Path("run/tensorboard/backprop").iterdir())
+    assert agents.load("run").solve(Instance.draw(TINY.replace(n_elements=5, n_users=3))).evaluation.sum_rate > 3
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac", "td3"])
+def test_the_command_trains_stock_agents_with_full_control(mestars, algo):
+    options = f"--algo {algo} --hyper n_envs=2 --steps 64 --validation-channels 1 --reference none --out run"
+    best = json.loads(mestars(f"train --env {FULL_CONTROL_ID} {SIZES} {options} --json").out)["best"]
+    score = agents.load("run").solve(Instance.draw(TINY, split="validation")).evaluation
+    assert score.objective == pytest.approx(best["sum_rate"], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [("--algo backprop", "go only together"), (f"--env {FULL_CONTROL_ID} --algo ppo --policy shared", "does not fit")],
+)
+def test_policies_that_do_not_fit_are_refused(mestars, options, message):
+    assert message in mestars(f"train {options}", code=2).err
+
+
+def test_the_shipped_agents_for_one_bit_and_full_control_keep_their_lead():
+    def mean(name, scenario, **rules):
+        results = [
+            agents.load(name[1:]).solve(one, **rules) if name[0] == "@" else baselines.solve(one, name)
+            for one in (Instance.draw(scenario, index=index, split="validation") for index in range(4))
+        ]
+        assert all(result.evaluation.feasible for result in results)
+        return np.mean([result.evaluation.objective for result in results])
+
+    assert mean("@one-bit", Scenario(phase_bits=1)) > mean("stay", Scenario(phase_bits=1)) + 1
+    assert mean("@full-control", Scenario(), episode_steps=1) > 0.985 * mean("joint-fixed", Scenario())
+    assert mean("@full-control", Scenario()) > mean("ao-fast", Scenario())
+    for other in (Scenario(n_elements=24), Scenario().replace(n_users=3)):
+        assert mean("@full-control", other) > mean("joint-fixed", other)
