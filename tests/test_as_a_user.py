@@ -31,6 +31,7 @@ CHECKS = {  # for each example of a page: a test of what it prints and of its va
         lambda out, _: numbers(out)[0] == pytest.approx(numbers(out)[1]) and numbers(out)[0] > 15,
         lambda out, v: len(v.rewards) == 8 and 7 < numbers(out)[1] < 12,
     ],
+    "full-control.md": [lambda _, v: v.info["feasible"] and 12.5 < v.reward < 13.3],
     "own-ideas.md": [
         lambda out, _: 12 < numbers(out)[0] < 13 and numbers(out)[1] > 0,
         lambda out, _: abs(means(out)["mine"] - means(out)["stay"]) < 0.3 and "its own observation" in out,

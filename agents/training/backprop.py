@@ -25,6 +25,7 @@ from mestars_env.errors import checked_count, checked_switch
 from mestars_env.problem.system_model import cascade
 
 CHECKPOINT = "checkpoint.safetensors"
+_RESTRAINT = 1e-3  # without it the knobs drift until a softmax saturates, and training cannot recover
 _WARM_UP = 30  # updates over which the learning rate rises
 
 
@@ -48,7 +49,7 @@ class _Practice:
         The power is split for the true channel, so that a move is not blamed for a floor that it misses narrowly.
         """
         situation = Situation.shown_in(torch.from_numpy(self.episodes.observations.copy()))
-        steps, _, surface, precoders = network.design(situation)
+        steps, _, surface, precoders, knobs = network.propose(situation)
         limits = situation.half_width[..., None], situation.spacing[..., None]
         positions = legal_moves(xp, situation.positions, steps, *limits)
         with torch.no_grad():
@@ -65,7 +66,7 @@ class _Practice:
         self.episodes.run()
         if self.episodes.steps[0] >= self.episodes.last_step:
             self._restart()
-        return (value + price * headroom).mean()
+        return (value + price * headroom).mean() - _RESTRAINT * knobs.square().mean()
 
 
 def _column(values: Sequence[float | np.ndarray]) -> Tensor:

@@ -18,6 +18,16 @@ _NULLING, _IN_COMMON_BEAM, _POWER, _COMMON_POWER, _FOR_COMMON, _FOR_OWN, _LEAK, 
 _SURFACE_STEPS = 2  # in each round
 
 
+class Proposal(NamedTuple):
+    """A design before the last shift of power."""
+
+    steps: Tensor  # (N_S, 2) in wavelengths
+    ahead: Situation  # as it is expected after them
+    surface: Tensor
+    precoders: Tensor
+    knobs: Tensor
+
+
 class _State(NamedTuple):
     surface: Tensor  # (2, N_S)
     beams: Tensor  # (K+1, N_B), each of unit length
@@ -109,11 +119,12 @@ class UnrolledNetwork(nn.Module):
             situation.max_min,
             situation.sdma,
         )
-        inputs = [torch.stack(torch.broadcast_tensors(*features), -1), state.knobs / 4, state.memory]
+        inputs = [torch.stack(torch.broadcast_tensors(*features), -1), (state.knobs / 4).tanh(), state.memory]
         own = nn.functional.silu(self.read(torch.cat(inputs, -1)))
         beside = (situation.reflects[..., None] == situation.reflects[:, None]).float()
         pooled = own.mean(1, keepdim=True), own.amax(1, keepdim=True), beside @ own / beside.sum(-1, keepdim=True)
         memory = state.memory + nn.functional.silu(self.pool(torch.cat(torch.broadcast_tensors(own, *pooled), -1)))
+        memory = nn.functional.layer_norm(memory, memory.shape[-1:])
         return state._replace(knobs=state.knobs + self.heads[turn](memory), memory=memory)
 
     def _round(self, turn: int, situation: Situation, state: _State) -> _State:
@@ -158,8 +169,7 @@ class UnrolledNetwork(nn.Module):
         turns = _unit((_pulls(ahead, prices) * _pulls(situation, prices).conj())[..., None] + 1e-9)[..., 0]
         return steps, ahead, state._replace(surface=state.surface * turns)
 
-    def design(self, situation: Situation) -> tuple[Tensor, Situation, Tensor, Tensor]:
-        """The steps, the situation expected after them, and the surface and precoders before the shift of power."""
+    def propose(self, situation: Situation) -> Proposal:
         state, rounds = self._start(situation), len(self.heads) - 2
         for turn in range(rounds):
             state = self._round(turn, situation, state)
@@ -167,10 +177,10 @@ class UnrolledNetwork(nn.Module):
         state = self._round(rounds, ahead, state)
         channels = ahead.channels(surface := ahead.legal(state.surface))
         state = _aimed(ahead, self._adjusted(rounds + 1, ahead, state, channels), channels)
-        return steps, ahead, surface, state.precoders
+        return Proposal(steps, ahead, surface, state.precoders, state.knobs)
 
     def forward(self, observations: Tensor) -> Tensor:
-        steps, ahead, surface, precoders = self.design(Situation.shown_in(observations))
+        steps, ahead, surface, precoders, _ = self.propose(Situation.shown_in(observations))
         precoders = precoders * split_power(ahead, ahead.channels(surface), precoders)[0]
         return as_action(steps / ahead.max_step[..., None], surface, precoders)
 

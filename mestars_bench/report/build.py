@@ -73,7 +73,7 @@ def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
         for key in filter(study.get, ("series", "x")):
             columns.setdefault(study[key]["field"], study[key]["values"][cell[key]])
     if (name := objective_name(record.instance.scenario)) != SUM_RATE_NAME:
-        columns |= {"objective": row.objective, "objective_name": name}
+        columns |= {"objective_value": row.objective, "objective_name": name}
     return columns
 
 

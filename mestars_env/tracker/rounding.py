@@ -9,9 +9,10 @@ from mestars_env.jit.matrices import blank_real, energy, row_energy, scaled
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import Smoothing, differentiate, new_workspace
 from mestars_env.tracker.link import Hops, Point, Service, Variant, phasor
-from mestars_env.tracker.surface import COUPLED, LEGAL, breach, is_discrete, legal_pair, round_surface
+from mestars_env.tracker.surface import COUPLED, LEGAL, MODES, breach, is_discrete, legal_pair, round_surface
 
 _ROUNDS, _ROUND_BUDGET = 8, 15  # gradient evaluations after each round
+_OTHER_MODE = 0.2  # in amplitude
 _WORTH_A_TRY = 0.03  # the share by which other coefficients must raise an element's first-order worth
 
 
@@ -66,12 +67,42 @@ def make_legal(service: Service, variant: Variant | None, hops: Hops, point: Poi
     round_surface(variant, point.surface)
 
 
+@compiled_in_place
+def free_modes(variant: Variant | None, surface: np.ndarray) -> None:
+    """Give each element a little of its other mode, so that the next ascent and rounding choose all modes anew."""
+    if variant is None:
+        return
+    for n in range(surface.shape[1] if variant.surface == MODES else 0):
+        surface[0 if surface[0, n] == 0 else 1, n] = scaled(_OTHER_MODE, phasor(float(n)))
+
+
+@compiled_in_place
+def _switch_one_mode(variant: Variant, surface: np.ndarray, pulls: np.ndarray) -> None:
+    """Afterwards, `pulls` is zero on each element's other side."""
+    keenest, highest = 0, -math.inf
+    for n in range(surface.shape[1]):
+        own = 0 if surface[0, n] != 0 else 1
+        draw = math.sqrt(energy(pulls[1 - own, n])) - math.sqrt(energy(pulls[own, n]))
+        if draw > highest:
+            keenest, highest = n, draw
+    for n in range(surface.shape[1]):
+        pulls[0 if (surface[0, n] != 0) == (n == keenest) else 1, n] = 0j
+    surface[0, keenest], surface[1, keenest] = legal_pair(variant, pulls, keenest)
+
+
 @compiled
 def switch_elements(service: Service, variant: Variant, hops: Hops, point: Point, smoothing: Smoothing) -> bool:
-    """Give each element another mode or phase if that gains to first order. Returns whether any changed."""
+    """Give each element another phase if that gains to first order. Returns whether anything changed.
+
+    A change of mode is too large for first order to judge. So one is always tried: the element that is most drawn to
+    its other side takes it.
+    """
     work, surface, changed = new_workspace(hops), point.surface, False
     differentiate(service, hops, point, smoothing, work)
-    for n in range(surface.shape[1]):
+    if variant.surface == MODES:
+        _switch_one_mode(variant, surface, work.d_surface)
+        changed = True
+    for n in range(surface.shape[1] if variant.phases else 0):
         pair, best, now = legal_pair(variant, work.d_surface, n), 0.0, 0.0
         for side in range(2):
             best += (pair[side].conjugate() * work.d_surface[side, n]).real

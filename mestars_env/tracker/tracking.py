@@ -14,7 +14,7 @@ from mestars_env.tracker.gradients import Smoothing
 from mestars_env.tracker.link import Hops, Link, Point, Service, Variant, channels_at, channels_of, rival_of
 from mestars_env.tracker.precoding import aim_precoders, carry, stack_for_noma
 from mestars_env.tracker.rates import exact_rates, settle
-from mestars_env.tracker.rounding import make_legal, switch_elements
+from mestars_env.tracker.rounding import free_modes, make_legal, switch_elements
 from mestars_env.tracker.surface import is_discrete
 
 STATE_SMOOTHING = Smoothing(softness=0.05)
@@ -202,6 +202,8 @@ def _try_streams(
     service: Service, hops: Hops, tracker: Tracker, value: float, streams: np.ndarray, effort: int
 ) -> float:
     rival = rival_of(tracker.state)
+    if value < 0:
+        free_modes(service.variant, rival.surface)
     _aim_afresh(service, hops, rival, streams, effort)
     return _challenge(service, hops, tracker, value, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
 

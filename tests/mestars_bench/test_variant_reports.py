@@ -32,7 +32,7 @@ def test_a_run_scores_and_names_the_objective(combination, mestars):
     name = "minimum rate" if scenario.objective == "max-min" else "weighted sum rate"
     stay = baselines.solve(Instance.draw(scenario, index=1), "stay").evaluation
     for row in found.rows[3:5]:
-        assert (row["score"], row["objective"], row["sum_rate"]) == pytest.approx(
+        assert (row["score"], row["objective_value"], row["sum_rate"]) == pytest.approx(
             (*[stay.objective] * 2, stay.sum_rate)
         )
     assert found.summary["objective"] == name and f"a {name} of" in found.summary["answer"]

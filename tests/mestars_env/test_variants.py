@@ -254,3 +254,10 @@ def test_the_observed_gradient_is_that_at_the_legal_coefficients():
     measured = np.array([value(n, 1e-6) - value(n, -1e-6) for n in range(16)]) / 2e-6
     shown = np.sinh(observation[env.observation_layout["gradient_x"]]) * env._episodes.slots.worths.mean()
     np.testing.assert_allclose(shown, measured, rtol=1e-3, atol=1e-5)
+
+
+def test_as_users_move_the_tracker_switches_modes_to_keep_the_floors():
+    env = gym.make(MOBILE_ID, surface="mode-switching")
+    for seed in range(3):
+        env.reset(seed=seed)
+        assert np.mean([env.step(np.zeros(32))[4]["feasible"] for _ in range(64)]) > 0.95
