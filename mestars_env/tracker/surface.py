@@ -30,11 +30,16 @@ def is_limited(variant: Variant) -> bool:
 
 
 @compiled_in_place
-def _nearest_phase(value: complex, phases: int) -> complex:
+def _legal_phasor(angle: float, phases: int) -> complex:
     if phases == 0:
-        return unit(value)
+        return unit(phasor(angle))
     step = 2 * math.pi / phases
-    return phasor(step * math.floor(math.atan2(value.imag, value.real) / step + 0.5))
+    return phasor(step * math.floor(angle / step + 0.5))
+
+
+@compiled_in_place
+def _nearest_phase(value: complex, phases: int) -> complex:
+    return _legal_phasor(math.atan2(value.imag, value.real), phases) if phases else unit(value)
 
 
 @compiled_in_place
@@ -44,7 +49,7 @@ def nearest_legal(
     """The legal pair θ with the largest Re(conj(θ_r) reflect + conj(θ_t) transmit)."""
     if variant.surface == COUPLED:
         axis = reflect * reflect - transmit * transmit
-        reflect_phase = _nearest_phase(phasor(math.atan2(axis.imag, axis.real) / 2), variant.phases)
+        reflect_phase = _legal_phasor(math.atan2(axis.imag, axis.real) / 2, variant.phases)
         transmit_phase = 1j * reflect_phase
     else:
         reflect_phase, transmit_phase = (
