@@ -39,10 +39,9 @@ class BaselineCallback(BaseCallback):
     """Every `every` timesteps, scores the model on `channels` validation channels, in one chart with `methods`.
 
     The scenario, rules, normalisation and frame stacking come from the model's environment. `wrap` is as for `compare`.
-    The methods are written
-    as for `compare`, solved once on `jobs` cores, and cached. The chart goes to the model's `tensorboard_log`, or
-    without one to a new folder under `runs/`. Afterwards `curve` holds (timestep, score) pairs, `reference` each
-    method's score, and `folder` the logs.
+    The methods are written as for `compare`, solved once on `jobs` cores, and cached. The chart goes to the model's
+    `tensorboard_log`, or without one to a new folder under `runs/`. Afterwards `curve` holds (timestep, score) pairs,
+    `reference` each method's score, and `folder` the logs.
     """
 
     def __init__(

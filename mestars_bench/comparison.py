@@ -19,7 +19,6 @@ from mestars_bench.runs.folder import rows_by
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Selection, select, select_given
 from mestars_env import ENV_ID, InputError, Instance, Scenario
-from mestars_env.env.arguments import ChannelSource
 from mestars_env.env.kinds import Kind, kind_named
 from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
@@ -100,12 +99,12 @@ def select_for(
     """`select`. What the user leaves open follows the first agent, and for a live model its scenario and rules too."""
     if env is None:
         env = next((found for one in agents if (found := one.own_env())), None)
-    live = live_set_ups(agents)
+    live = {one.label: one.trained_in for one in agents if isinstance(one, Live) and one.trained_in}
     if instances is not None:
         given = {"scenario": scenario, "seed": seed, "channel_file": channel_file, "split": split, **channel_options}
         if fixed := [*filter(given.get, given), *(name for name in settings if name not in RULE_NAMES)]:
             raise InputError(f"instances already fix the scenario and the channels, so {fixed[0]} cannot be given too")
-        trained = next((shared_rules(rules) for _, rules, _ in live.values()), {})
+        trained = next((_shared_rules(rules) for _, rules, _ in live.values()), {})
         return select_given(instances, env, {**trained, **settings})
     if not live:
         return select(env, scenario, settings, seed, channel_file, channel_options, split=split)
@@ -116,20 +115,16 @@ def select_for(
             "or scenario= to draw them"
         )
     default = trained_on if env is not None and kind_named(env).scenario == rules.kind.scenario else None
-    shared = {**shared_rules(rules), **settings}
+    shared = {**_shared_rules(rules), **settings}
     selection = select(env, scenario, shared, seed, channel_file, channel_options, default, split)
     for label, (_, own, _) in live.items():
-        changed = {name for name, _ in shared_rules(own).items() ^ shared_rules(selection.rules).items()}
+        changed = {name for name, _ in _shared_rules(own).items() ^ _shared_rules(selection.rules).items()}
         if differing := " and ".join(sorted(changed - set(settings))):
             warnings.warn(f"{label} was trained with another {differing} than {first}, whose rules hold", stacklevel=4)
     return selection
 
 
-def live_set_ups(agents: Sequence[Contestant]) -> dict[str, tuple[Scenario, Rules, ChannelSource]]:
-    return {one.label: one.trained_in for one in agents if isinstance(one, Live) and one.trained_in}
-
-
-def shared_rules(rules: Rules) -> dict[str, Any]:
+def _shared_rules(rules: Rules) -> dict[str, Any]:
     """Hiding the gradient is one agent's own affair."""
     return {name: value for name, value in rules.changes().items() if name != "observe_gradient"}
 

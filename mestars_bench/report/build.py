@@ -153,10 +153,9 @@ def _failures_outrank(rows: Sequence[Row]) -> bool:
 
 def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
     """What must be read before any number. A benchmark's table shows what each method knows."""
-    cautions = list(run.manifest.get("not_held_out", ()))
-    if run.manifest["settings"]["kind"] != "benchmark":
+    settings, cautions = run.manifest["settings"], list(run.manifest.get("not_held_out", ()))
+    if settings["kind"] != "benchmark":
         cautions += run.manifest.get("not_blind", ())
-    settings = run.manifest["settings"]
     entered = settings.get("methods") or [one for study in settings.get("studies", ()) for one in study["methods"]]
     for name in dict.fromkeys(one["group"] for one in entered if one.get("wrapped")):
         cautions.append(

@@ -35,6 +35,7 @@ def _sizes(scenario: Scenario) -> str:
 class Episodes(ABC):
     """One episode per scenario. Queue commands with `queue_start` and `queue_steps`, then `run` them."""
 
+    most_threads = MAX_ENVS  # that its dynamics can use
     action_space: Box
     observation_space: Box
     action_layout: dict[str, slice]
@@ -51,7 +52,6 @@ class Episodes(ABC):
         source: ChannelSource | None = None,
         delivery: Delivery | None = None,
         threads: int | None = 1,
-        most_threads: int = MAX_ENVS,
     ) -> None:
         self.scenarios, self.rules, self.kind = list(scenarios), rules, rules.kind
         self.source, self.delivery = source or ChannelSource(), delivery or Delivery()
@@ -60,7 +60,7 @@ class Episodes(ABC):
         self.observations = np.zeros((len(scenarios), *self.observation_space.shape), np.float32)
         self._instances: dict[int, Instance] = {}
         threads = usable_cores() if threads is None else checked_count("threads", threads)
-        self.helpers = Helpers(min(len(scenarios), threads, most_threads) - 1)
+        self.helpers = Helpers(min(len(scenarios), threads, self.most_threads) - 1)
         self._own_channels, marks = None, frozenset[str]()
         if self.source.channel_file is not None:
             options = self.source.channel_options or {}

@@ -11,9 +11,11 @@ from mestars_env.errors import InputError, checked_array, checked_count
 from mestars_env.files.arrays import ArrayFile
 from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M, arranged, in_wavelengths
 from mestars_env.files.channel_options import ChannelOptions
+from mestars_env.files.marks import mark_of
 from mestars_env.files.search import find_positions
-from mestars_env.instance import SPLITS, Split, draw_layout
+from mestars_env.instance import SPLITS, Matrices, Split, draw_layout
 from mestars_env.layout import geometry_faults
+from mestars_env.paths import Paths
 from mestars_env.scenario import Scenario
 
 _LOG = logging.getLogger(__name__)
@@ -22,18 +24,18 @@ _LOG = logging.getLogger(__name__)
 class Samples:
     """What all channel sets share. Without start layouts, indices past the end go round the samples again."""
 
+    samples: Sequence[Paths] | Sequence[Matrices] | np.ndarray
     start_positions: np.ndarray | None  # (samples, N_S, 2), or None to draw them
 
     def __len__(self) -> int:
-        raise NotImplementedError
+        return len(self.samples)
 
     @property
     def repeatable(self) -> bool:
         return self.start_positions is None
 
     def marks(self, rows: Iterable[int]) -> frozenset[str]:
-        """See `mestars_env.files.marks`."""
-        raise NotImplementedError
+        return frozenset(mark_of(self.samples[row]) for row in rows)
 
     @property
     def divisible(self) -> bool:

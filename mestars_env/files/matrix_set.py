@@ -3,7 +3,7 @@
 import logging
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,7 +16,6 @@ from mestars_env.files.axes import arranged, complex_numbers, long_axes
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.extras import Extras
 from mestars_env.files.layouts import Samples, read_positions
-from mestars_env.files.marks import mark_of
 from mestars_env.files.path_set import warn_of_replaced
 from mestars_env.instance import Instance, Matrices, Split, draw_layout
 from mestars_env.scenario import Scenario
@@ -38,12 +37,6 @@ class MatrixSet(Samples):
     start_positions: np.ndarray
     extras: Extras
     on_paths: ClassVar[bool] = False
-
-    def __len__(self) -> int:
-        return len(self.samples)
-
-    def marks(self, rows: Iterable[int]) -> frozenset[str]:
-        return frozenset(mark_of(self.samples[row]) for row in rows)
 
     def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
         row, layout = self._row_and_layout(index, scenario, seed, split)

@@ -2,7 +2,6 @@
 
 import logging
 import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -15,7 +14,6 @@ from mestars_env.files.axes import arranged, complex_numbers, imaginary_partner
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.extras import Extras
 from mestars_env.files.layouts import Samples, positions_name, read_positions
-from mestars_env.files.marks import mark_of
 from mestars_env.files.search import find_nlos, fitting, warn_of_others
 from mestars_env.instance import Instance, Split
 from mestars_env.scenario import Scenario
@@ -25,16 +23,14 @@ _LOG = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class NlosSet(Samples):
-    nlos: np.ndarray  # (samples, N_S, N_B)
+    samples: np.ndarray  # (samples, N_S, N_B)
     start_positions: np.ndarray | None
     extras: Extras
     on_paths: ClassVar[bool] = False
 
-    def __len__(self) -> int:
-        return len(self.nlos)
-
-    def marks(self, rows: Iterable[int]) -> frozenset[str]:
-        return frozenset(mark_of(self.nlos[row]) for row in rows)
+    @property
+    def nlos(self) -> np.ndarray:
+        return self.samples
 
     def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
         row, layout = self._row_and_layout(index, scenario, seed, split)

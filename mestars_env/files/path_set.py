@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,7 +16,6 @@ from mestars_env.files.axes import imaginary_partner
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.extras import Extras
 from mestars_env.files.layouts import Samples, positions_name, read_positions
-from mestars_env.files.marks import mark_of
 from mestars_env.files.ray_file import chosen_groups, ray_groups, ray_names, read_rays
 from mestars_env.files.rays import on_the_surface, warn_of_dropped
 from mestars_env.instance import Instance, Split
@@ -48,12 +47,6 @@ class PathSet(Samples):
     has_doppler: bool
     extras: Extras
     on_paths: ClassVar[bool] = True
-
-    def __len__(self) -> int:
-        return len(self.samples)
-
-    def marks(self, rows: Iterable[int]) -> frozenset[str]:
-        return frozenset(mark_of(self.samples[row]) for row in rows)
 
     def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
         row, layout = self._row_and_layout(index, scenario, seed, split)

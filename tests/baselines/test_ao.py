@@ -55,28 +55,16 @@ def lifted_element(link, point, element, carry_phases=False):
 def programs(link, point):
     """One subproblem of each block, with the solver's method for it."""
     service, (elements, antennas) = link.service, link.waves.bound.shape
-    active = active_matrices(channels_at(link, point), service.csi_error, True)
-    yield (
-        "covariances",
-        linearised(
-            active,
-            np.ones(len(active)),
-            traces(active, lifted(point.precoders)) + 1,
-            objective_of(service),
+    for matrices, vectors, groups in (
+        (
+            active_matrices(channels_at(link, point), service.csi_error, True),
+            point.precoders,
             np.zeros(antennas, np.int64),
         ),
-    )
-    passive = passive_terms(link, point)[0]
-    yield (
-        "covariances",
-        linearised(
-            passive,
-            np.ones(len(passive)),
-            traces(passive, lifted(point.surface)) + 1,
-            objective_of(service),
-            np.arange(elements),
-        ),
-    )
+        (passive_terms(link, point)[0], point.surface, np.arange(elements)),
+    ):
+        terms = traces(matrices, lifted(vectors)) + 1
+        yield "covariances", linearised(matrices, np.ones(len(matrices)), terms, objective_of(service), groups)
     sweep = new_sweep(link, point, False)
     fill_program(sweep, 0)
     yield "displacement", sweep.program

@@ -8,7 +8,6 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from mestars_env.design import Design
-from mestars_env.env.arguments import ChannelSource, Delivery
 from mestars_env.env.batches import stacked, with_entry
 from mestars_env.env.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, SUM_RATE, TOTALS, Episodes
 from mestars_env.env.features import BOUND, HORIZON
@@ -40,8 +39,8 @@ class Limits(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def limits_of(scenario: Scenario) -> Limits:
-    lengths = scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths
-    return Limits(Objective.of(scenario), *(np.full((1, 1), length) for length in lengths))
+    half_width, spacing = scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths
+    return Limits(Objective.of(scenario), np.full((1, 1), half_width), np.full((1, 1), spacing))
 
 
 @functools.lru_cache(maxsize=64)
@@ -93,22 +92,16 @@ def _totals(common: np.ndarray, private: np.ndarray, objective: Objective, out: 
 class FullControlEpisodes(Episodes):
     """A step is a few array operations on the whole batch, so it takes one thread."""
 
+    most_threads = 1
     constants: Constants
     limits: Limits
 
-    def __init__(
-        self,
-        scenarios: Sequence[Scenario],
-        rules: Rules,
-        source: ChannelSource | None = None,
-        delivery: Delivery | None = None,
-        threads: int | None = 1,
-    ) -> None:
+    def __init__(self, scenarios: Sequence[Scenario], rules: Rules, *rest: Any) -> None:
         sizes, count = Sizes.of(scenarios[0]), len(scenarios)
         self.observation_space = Box(-BOUND, BOUND, (lengths(sizes)[0],), np.float32)
         self.action_space = Box(-1.0, 1.0, (lengths(sizes)[1],), np.float32)
         self.observation_layout, self.action_layout = slices(observation_shapes(sizes)), slices(action_shapes(sizes))
-        super().__init__(scenarios, rules, source, delivery, threads, most_threads=1)
+        super().__init__(scenarios, rules, *rest)
         self.steps, self.totals = np.zeros(count, np.int64), np.zeros((count, TOTALS))
         self.positions, self._actions = np.zeros((count, sizes.elements, 2)), np.zeros((count, lengths(sizes)[1]))
         self._surface = np.zeros((count, 2, sizes.elements), complex)
