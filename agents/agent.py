@@ -51,7 +51,23 @@ def one_torch_thread() -> Iterator[None]:
 
 
 class Agent(ABC):
-    """A deterministic policy for the environment `env`. `about` says how it was trained, where that is known."""
+    """A trained, deterministic policy, as `load` returns it. For one of your own, subclass it and define `act`.
+
+    Attributes:
+        env: The id of the environment that it is for.
+        about: How it was trained, where that is known.
+
+    Example:
+        >>> import numpy as np
+        >>> import agents
+        >>> from mestars_env import Instance, Scenario
+        >>> class Still(agents.Agent):
+        ...     about = {}
+        ...     def act(self, observation):
+        ...         return np.zeros(32)
+        >>> round(Still().solve(Instance.draw(Scenario())).evaluation.sum_rate, 1)
+        12.4
+    """
 
     about: dict[str, Any]
     env: str = ENV_ID
@@ -62,7 +78,7 @@ class Agent(ABC):
 
     @abstractmethod
     def act(self, observation: np.ndarray) -> np.ndarray:
-        """The action for one observation, or for a batch of them."""
+        """The action for an `observation` of the bare environment, or one row of actions for each row of a batch."""
 
     def reset(self) -> None:  # noqa: B027
         """Make `act` forget the episode so far. Only an agent with a memory needs this."""
@@ -74,7 +90,14 @@ class Agent(ABC):
         episode_start: np.ndarray | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, State | None]:
-        """The action and the next state, as an SB3 model gives them. `episode_start` marks the rows that start anew."""
+        """The action and the next state, as an SB3 model gives them.
+
+        Args:
+            observation: One observation, or a batch with one in each row.
+            state: What the last call returned. Only an agent with a memory uses it.
+            episode_start: For each row, whether its episode starts anew.
+            deterministic: Must be True.
+        """
         if not deterministic:
             raise InputError("an agent is deterministic. To sample actions, use the SB3 model itself")
         observation = np.asarray(observation)
@@ -97,6 +120,7 @@ class Agent(ABC):
         return pickled_by_value(self)
 
     def check_fits(self, scenario: Scenario) -> None:
+        """Raise `InputError` if the agent's network is sized for another `scenario`."""
         if self._lengths not in (None, needed := lengths(Sizes.of(scenario))):
             raise InputError(
                 f"the agent's network is sized for observations and actions of {self._lengths} entries, but this "
@@ -109,7 +133,12 @@ class Agent(ABC):
             )
 
     def solve(self, instance: Instance, **rules: Any) -> Result:
-        """Run and score one episode on `instance`. `rules` change the environment's, such as `episode_steps`."""
+        """Run and score one episode.
+
+        Args:
+            instance: The problem.
+            **rules: Changes to the environment's rules, such as `episode_steps`.
+        """
         self.check_fits(instance.scenario)
         self._warm_up(instance)
         self.reset()

@@ -61,8 +61,20 @@ def find(name_or_path: str | os.PathLike[str], vecnormalize: str | os.PathLike[s
 
 
 def load(name_or_path: str | os.PathLike[str], vecnormalize: str | os.PathLike[str] | None = None) -> Agent:
-    """A shipped agent by name, a training folder, a `.safetensors` agent, or an SB3 `.zip`.
+    """Load a trained agent.
 
-    A `.zip` and its `vecnormalize` statistics hold pickles: load only those you trust.
+    A `.zip` and its statistics hold pickles, so loading them runs their code. Load only those that you trust.
+
+    Args:
+        name_or_path: A shipped agent ("default", "one-bit", "multipath", "mobile", "blind" or "full-control", each
+            also with "-seed1" or "-seed2"), a training folder, a `.safetensors` agent, or an SB3 `.zip`.
+        vecnormalize: The file with a `.zip`'s `VecNormalize` statistics. By default it is looked for beside the model.
+
+    Example:
+        >>> import agents
+        >>> from mestars_env import Instance, Scenario
+        >>> result = agents.load("default").solve(Instance.draw(Scenario()))
+        >>> round(result.evaluation.sum_rate, 1)
+        13.1
     """
     return find(name_or_path, vecnormalize).open()

@@ -79,9 +79,23 @@ class _Shaped(BasePolicy):
 
 
 class SharedPPOPolicy(_Shaped, ActorCriticPolicy):
-    """For PPO and A2C. All action entries share one standard deviation.
+    """A policy for PPO and A2C in which all elements share one network, so it serves any number of them.
 
-    With `slides`, the mean action slides along neighbours and walls, as the `gradient-slide` control does.
+    Give the class to the algorithm, and the options below as its `policy_kwargs`. All action entries share one
+    standard deviation.
+
+    Args:
+        width: The units in each hidden layer (64).
+        rounds: The rounds in which each element hears from its neighbours (1).
+        slides: Whether the mean action slides along neighbours and walls, as the `gradient-slide` control does.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> import agents
+        >>> env = agents.MEStarsVecEnv(2)
+        >>> model = PPO(agents.SharedPPOPolicy, env, policy_kwargs={"width": 32, "slides": True})
+        >>> model.predict(env.reset())[0].shape
+        (2, 32)
     """
 
     def __init__(self, *args: Any, slides: bool = False, **kwargs: Any) -> None:
@@ -147,7 +161,22 @@ class _PlaceMixture(Distribution):
 
 
 class ElementPPOPolicy(ActorCriticPolicy):
-    """For PPO and A2C on an `ElementVecEnv` whose observation has places. It takes `PlaceNetwork`'s options."""
+    """A policy for PPO and A2C on an `ElementVecEnv` on path lists. It scores the observed places and heads for one.
+
+    Its weights do not depend on a place's direction. Give the options below as the algorithm's `policy_kwargs`.
+
+    Args:
+        width: The hidden units of the network that weighs the places.
+        mixed: The number of hidden maps, each of which mixes all places.
+        tempering: Under 1, the deterministic action spreads more over nearby places, to find a peak between two.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> import agents
+        >>> env = agents.ElementVecEnv(1, env="MEStarsMultipath-v0")
+        >>> PPO(agents.ElementPPOPolicy, env).predict(env.reset())[0].shape
+        (16, 2)
+    """
 
     def __init__(self, *args: Any, width: int = 48, mixed: int = 3, tempering: float = 1.0, **kwargs: Any) -> None:
         self.shape: dict[str, Any] = {"width": width, "mixed": mixed, "tempering": tempering}
@@ -178,7 +207,20 @@ def _finish_building(policy: ActorCriticPolicy, lr_schedule: Schedule) -> None:
 
 
 class SharedSACPolicy(_Shaped, SACPolicy):
-    """For SAC. All action entries share one standard deviation."""
+    """`SharedPPOPolicy` for SAC. All action entries share one standard deviation.
+
+    Args:
+        width: The units in each hidden layer (64).
+        rounds: The rounds in which each element hears from its neighbours (1).
+
+    Example:
+        >>> from stable_baselines3 import SAC
+        >>> import agents
+        >>> env = agents.MEStarsVecEnv(2)
+        >>> model = SAC(agents.SharedSACPolicy, env, buffer_size=1000, policy_kwargs={"rounds": 0})
+        >>> model.predict(env.reset())[0].shape
+        (2, 32)
+    """
 
     def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> SACActor:
         actor = super().make_actor(features_extractor)
@@ -191,7 +233,20 @@ class SharedSACPolicy(_Shaped, SACPolicy):
 
 
 class SharedTD3Policy(_Shaped, TD3Policy):
-    """For TD3 and DDPG."""
+    """`SharedPPOPolicy` for TD3 and DDPG.
+
+    Args:
+        width: The units in each hidden layer (64).
+        rounds: The rounds in which each element hears from its neighbours (1).
+
+    Example:
+        >>> from stable_baselines3 import TD3
+        >>> import agents
+        >>> env = agents.MEStarsVecEnv(2)
+        >>> model = TD3(agents.SharedTD3Policy, env, buffer_size=1000, policy_kwargs={"rounds": 0})
+        >>> model.predict(env.reset())[0].shape
+        (2, 32)
+    """
 
     def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> TD3Actor:
         actor = super().make_actor(features_extractor)

@@ -139,10 +139,22 @@ class _Batch(VecEnv):
 
 
 class MEStarsVecEnv(_Batch):
-    """The episodes of `DummyVecEnv` over one of the environments, from one threaded kernel.
+    """A batch of environments as an SB3 `VecEnv`. It gives the episodes of `DummyVecEnv`, faster, but no pictures.
 
-    `env` is its id, which by default follows from the scenario. `scenario` may be a list of equally sized
-    scenarios, which the copies take in turn. Other arguments are those of `gym.make`, except that it does not render.
+    Observations and actions have one row for each copy.
+
+    Args:
+        num_envs: The number of copies.
+        scenario: A `Scenario`, the name of a file or an example, or a list of equally sized scenarios, which the
+            copies take in turn.
+        threads: How many threads step the copies. By default, one for each core.
+        env: The environment's id. By default it follows from the scenario.
+        **options: Other arguments of `gym.make`.
+
+    Example:
+        >>> import agents
+        >>> agents.MEStarsVecEnv(4, n_elements=8).reset().shape
+        (4, 217)
     """
 
     def __init__(
@@ -180,14 +192,28 @@ class MEStarsVecEnv(_Batch):
 
 
 class ElementVecEnv(_Batch):
-    """`episodes` surfaces in which each element is one copy, rewarded for its own worth less its own move's cost.
+    """An SB3 `VecEnv` in which each element is one copy, rewarded for its own worth less its own move's cost.
 
     A copy sees its element's block and the global one, and gives its (dx, dy), so any SB3 policy trained here
-    serves any number of elements. An action shorter than `dead_zone` is a rest, and with `slides` a blocked move
-    slides. Other arguments are those of `MEStarsVecEnv`.
+    serves any number of elements.
 
     The time left is observed and nothing counts after the last slot, so episodes end as terminal. The first element's
     last `info` is the surface's, with its score as the `episode` that SB3 logs as `rollout/ep_rew_mean`.
+
+    Args:
+        episodes: The number of surfaces. There are N_S copies for each.
+        scenario: As for `MEStarsVecEnv`.
+        threads: How many threads step the surfaces. By default, one for each core.
+        env: The environment's id. By default it follows from the scenario.
+        dead_zone: An action shorter than this share of the maximum step is a rest.
+        slides: Whether a blocked move slides along the obstacle.
+        **options: Other arguments of `gym.make`.
+
+    Example:
+        >>> import agents
+        >>> env = agents.ElementVecEnv(2, env="MEStarsMobile-v0")
+        >>> env.num_envs, env.action_space.shape
+        (32, (2,))
     """
 
     _episodes: TrackedEpisodes

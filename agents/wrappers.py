@@ -53,7 +53,24 @@ def _difference(reward: Any, baseline: Any, rules: Rules | None) -> tuple[Any, A
 
 
 class RewardDifference(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
-    """Pays `scale` times what each step adds to the score."""
+    """Pay each step what it adds to the episode's score, which is easier to learn from than the whole rate.
+
+    An episode's rewards then add up to its score less the reward at reset, so its last step is terminal.
+
+    Args:
+        env: A mestars environment. Wrappers inside may change the reward only as a `gymnasium.RewardWrapper` with no
+            memory.
+        scale: A factor on the differences, which are in bit/s/Hz.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import agents
+        >>> env = agents.RewardDifference(gym.make("MEStarsRSMA-v0"), scale=5.0)
+        >>> _, before = env.reset(seed=0)
+        >>> _, paid, _, _, after = env.step(env.action_space.sample())
+        >>> paid == 5.0 * (after["reward"] - before["reward"])
+        True
+    """
 
     def __init__(self, env: gymnasium.Env, scale: float = 1.0) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, scale=scale)
@@ -74,7 +91,20 @@ class RewardDifference(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs)
 
 
 class VecRewardDifference(VecEnvWrapper):
-    """`RewardDifference` for an SB3 `VecEnv`. It reports episodes for SB3's log, unless a monitor does."""
+    """`RewardDifference` for an SB3 `VecEnv`. It reports episodes for SB3's log, unless a monitor does.
+
+    Args:
+        venv: A batch of mestars environments. Put `VecNormalize` outside this wrapper.
+        scale: A factor on the differences, which are in bit/s/Hz.
+
+    Example:
+        >>> import numpy as np
+        >>> import agents
+        >>> env = agents.VecRewardDifference(agents.MEStarsVecEnv(2))
+        >>> _ = env.reset()
+        >>> bool(env.step(np.zeros((2, 32)))[1].max() < 1)  # the rates themselves are near 12.5
+        True
+    """
 
     def __init__(self, venv: VecEnv, scale: float = 1.0) -> None:
         super().__init__(venv)

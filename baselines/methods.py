@@ -23,11 +23,25 @@ def controls_for(kind: Kind) -> list[str]:
 
 
 def solve(instance: Instance, method: str = "ao", *, env: str | None = None, **options: Any) -> Result:
-    """Solve `instance` on one thread. docs/algorithm.md lists the methods and their options.
+    """Solve one instance with a built-in method, on one thread.
 
-    Without `env`, the channel stands still at time zero, unless the method exists only where users move.
-    `options` may also hold that environment's rules, such as `episode_steps`.
-    If no feasible design is found, the result holds the least-violating one, and `evaluation.feasible` is False.
+    Args:
+        instance: The problem.
+        method: A name such as "ao", "ao-fast", "joint" or "stay". The manual's page on the methods lists them.
+        env: The id of the environment whose task to solve. Without it, the channel stands still at time zero, unless
+            the method exists only where users move.
+        **options: The method's options, such as `max_rounds`, and that environment's rules, such as `episode_steps`.
+
+    Returns:
+        The design with its evaluation. If no feasible design is found, it is the one that misses the floors by the
+        least, and `evaluation.feasible` is False.
+
+    Example:
+        >>> import baselines
+        >>> from mestars_env import Instance, Scenario
+        >>> result = baselines.solve(Instance.draw(Scenario()), "joint")
+        >>> round(result.evaluation.sum_rate, 1), result.evaluation.feasible
+        (13.1, True)
     """
     if not isinstance(instance, Instance):
         raise InputError(f"expected an Instance, such as Instance.draw(scenario), got {type(instance).__name__}")

@@ -22,10 +22,16 @@ _OPTIONS = AOOptions(sca_tolerance=1e-6, max_active_steps=150)
 
 @dataclass(frozen=True, eq=False)
 class PrecoderResult:
-    """Rates are worst-case, in bit/s/Hz, and `objective` is the value of what was maximised.
+    """What `optimize_precoders` returns. Rates are worst-case, in bit/s/Hz.
 
-    `precoders` is (K+1, N_B), with the common stream in row 0. With NOMA it is (K, N_B), and `decoding_order` lists
-    the users, the first decoded first.
+    Args:
+        precoders: (K+1, N_B) complex, with the common stream in row 0. With NOMA, (K, N_B).
+        sum_rate: The sum of the users' rates, without weights.
+        user_rates: (K,) each user's common share plus its private rate.
+        common_shares: (K,) each user's part of the common rate.
+        short_users: The indices of the users under the rate floor.
+        objective: The value of what was maximised.
+        decoding_order: With NOMA, (K,) the users' indices, the first decoded first.
     """
 
     precoders: np.ndarray
@@ -42,6 +48,7 @@ class PrecoderResult:
 
     @property
     def feasible(self) -> bool:
+        """Whether every user reaches the rate floor."""
         return not self.short_users
 
 
@@ -56,13 +63,28 @@ def optimize_precoders(
     weights: ArrayLike | None = None,
     objective: Literal["sum-rate", "max-min"] = "sum-rate",
 ) -> PrecoderResult:
-    """The best precoders that SDR and SCA find from several starts, or for NOMA, ascent over the decoding orders.
+    """Find precoders for channels from anywhere, with no surface.
 
-    channels: (K, N_B) complex. User k receives `channels[k] @ v` from a precoder v.
-    power, noise: the total transmit power and each user's noise power, in any one unit.
-    csi_error: δ, as in `Scenario`. min_rate: every user's floor, in bit/s/Hz.
-    access: "rsma", "sdma" or "noma".
-    weights: (K,) positive, by default ones. objective: "sum-rate" for Σ w_k R_k, or "max-min" for the least R_k.
+    It runs AO's precoder block from several starts, or for NOMA, an ascent for each decoding order.
+
+    Args:
+        channels: (K, N_B) complex. User k receives `channels[k] @ v` from a precoder v.
+        power: The total transmit power, in any unit.
+        noise: Each user's noise power, in the same unit.
+        csi_error: δ, as in `Scenario`.
+        min_rate: Every user's rate floor, in bit/s/Hz.
+        access: "rsma", "sdma" or "noma".
+        weights: (K,) positive; by default ones.
+        objective: "sum-rate" for Σ w_k R_k, or "max-min" for the least R_k.
+
+    Returns:
+        The best precoders found, with their rates.
+
+    Example:
+        >>> import baselines
+        >>> found = baselines.optimize_precoders([[1, 0], [0, 1]], power=6.0, access="sdma")
+        >>> found.user_rates.round(1)  # each gets half of the power, so log₂(1 + 3)
+        array([2., 2.])
     """
     given = checked_array("channels", channels, complex, (None, None))
     users, antennas = given.shape

@@ -51,8 +51,9 @@ def run_benchmark(
     *,
     kind: str = "benchmark",
     reference: str | None = None,
+    descriptions: Mapping[str, str] | None = None,
 ) -> Report:
-    """With `kind="solve"`, the report describes one design instead of comparing methods."""
+    """With `kind="solve"`, the report describes one design. With `descriptions` of the methods, it is the demo's."""
     check_labels(contestants)
     check_names("reference", [reference] if reference else [], dict.fromkeys(one.group for one in contestants))
     contestants = [prepared(one, selection) for one in contestants]
@@ -68,6 +69,7 @@ def run_benchmark(
         run.manifest["not_held_out"] = not_held_out([task for task, _ in tasks])
         run.manifest["not_blind"] = not_blind(contestants, selection.rules.kind)
         run.manifest["channel_file_digest"] = selection.file_digest
+        run.manifest["descriptions"] = descriptions
         run.save_manifest()
         run.solve([task for task, _ in tasks], compute)
         return build_report(run)

@@ -36,12 +36,32 @@ _AGENT_RUN = "agent"
 
 
 class BaselineCallback(BaseCallback):
-    """Every `every` timesteps, scores the model on `channels` validation channels, in one chart with `methods`.
+    """An SB3 callback that draws the model's score in TensorBoard, among level lines for other methods.
 
-    The scenario, rules, normalisation and frame stacking come from the model's environment. `wrap` is as for `compare`.
-    The methods are written as for `compare`, solved once on `jobs` cores, and cached. The chart goes to the model's
-    `tensorboard_log`, or without one to a new folder under `runs/`. Afterwards `curve` holds (timestep, score) pairs,
-    `reference` each method's score, and `folder` the logs.
+    The scenario, rules, normalisation and frame stacking come from the model's environment. The chart goes to the
+    model's `tensorboard_log`, or without one to a new folder under `runs/`. The training itself is not changed.
+
+    Args:
+        methods: Written as for `compare`. They are tuned and solved once, and cached. By default, AO and two others.
+        channels: The number of validation channels on which all are scored.
+        every: The timesteps between two points of the curve.
+        jobs: The cores to use. By default, all.
+        wrap: Your own wrappers, as for `compare`.
+        verbose: With 1, each point is also printed.
+
+    Attributes:
+        curve: The (timestep, score) pairs so far, with scores in bit/s/Hz.
+        reference: Each method's score.
+        folder: Where the logs are.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from stable_baselines3 import PPO
+        >>> from mestars_bench import BaselineCallback
+        >>> callback = BaselineCallback(["stay"], channels=2, every=32, jobs=1)
+        >>> _ = PPO("MlpPolicy", gym.make("MEStarsRSMA-v0"), n_steps=64).learn(64, callback)
+        >>> [step for step, score in callback.curve], round(callback.reference["stay"], 1)
+        ([0, 32, 64], 12.5)
     """
 
     def __init__(

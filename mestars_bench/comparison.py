@@ -30,7 +30,7 @@ from mestars_env.scenario import field_names, setting_names
 
 @dataclass(frozen=True, repr=False)
 class Results:
-    """Prints as the table, and a notebook shows it with its figures."""
+    """`print` gives the tables as text. As the last line of a notebook's cell, it shows them with the figures."""
 
     report: Report
 
@@ -46,17 +46,21 @@ class Results:
 
     @property
     def folder(self) -> Path:
+        """The run folder, which holds report.html."""
         return self.report.folder
 
     def __repr__(self) -> str:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # which may lack a label's letters
-        return self.report.text.encode(encoding, "backslashreplace").decode(encoding)
+        text = f"{self.report.text}\n\nThe figures are in {self.folder / 'report.html'}"
+        return text.encode(encoding, "backslashreplace").decode(encoding)
 
     def _repr_html_(self) -> str:
         return html_body(self.report.blocks)
 
 
 class Comparison(Results):
+    """What `compare` returns. `print` gives its tables, and as the last line of a notebook's cell it adds figures."""
+
     @property
     def instances(self) -> list[Instance]:
         """The test instances, in the order of `designs`."""
@@ -155,21 +159,44 @@ def compare(
 ) -> Comparison:
     """Run methods and agents on identical test channels, and fill a run folder as `mestars benchmark` does.
 
-    methods: names such as "ao-fast" or "joint/budget=2", and functions from an instance to a design; a list, or a
-        dict by label. By default AO, `joint`, the environment's controls and, without `agents`, its shipped agent.
-    agents: SB3 models, `Agent`s, functions from an observation to an action, names and paths; a list, or a dict by
-        label in which a list pools training seeds.
-    channels: how many; by default 30, or all in `channel_file`.
-    split: "train", "validation" or "test": that stream of drawn channels (by default the last), or that part of
-        `channel_file` (by default all of it).
-    instances: your own test instances, in place of a scenario or a channel file.
-    wrap: a function or class from an environment to a wrapped one, as in your training; or a dict of them by label.
-        SB3 models and functions among the agents then run behind it. The score is still that of `evaluate`, for the
-        unwrapped environment's design on the benchmark's instance.
-    settings: scenario fields, rules such as `episode_steps`, and channel options by name. `set` takes the first two.
-    command: what the report says to run again.
+    What you leave open follows the first agent: its environment, and for a live SB3 model its scenario and rules too.
+    Rules hold for every policy, the controls included.
 
-    The other arguments are the command's options. Rules hold for every policy, the controls included.
+    Args:
+        methods: Names such as "ao-fast" or "joint/budget=2", and functions from an instance to a design; a list, or a
+            dict by label. By default AO, `joint`, the environment's controls and, without `agents`, its shipped agent.
+        agents: SB3 models, `Agent` objects, functions from an observation to an action, names and paths; a list, or a
+            dict by label in which a list pools training seeds.
+        channels: How many. By default 30, or all in `channel_file`.
+        env: The environment's id.
+        scenario: A `Scenario`, or the name of a file or an example.
+        set: Scenario fields and rules, as a dict.
+        seed: It chooses the stream of channels.
+        split: "train", "validation" or "test": that stream of drawn channels (by default the last), or that part of
+            `channel_file` (by default all of it).
+        out: The run folder. By default it is under `runs/`, and named after the settings.
+        reference: The label of the method that differences are taken to. By default, AO.
+        channel_file: A file with your own channels.
+        channel_options: How to read that file, such as `{"variable": "Z"}`.
+        instances: Your own test instances, in place of a scenario or a channel file.
+        wrap: A function or class from an environment to a wrapped one, as in your training; or a dict of them by label.
+            SB3 models and functions among the agents then run behind it. The score is still that of `evaluate`, for the
+            unwrapped environment's design on the benchmark's instance.
+        vecnormalize: The file with the normalisation statistics of an SB3 `.zip`.
+        jobs: The cores to use. By default, all.
+        scheduler: The address of a Dask scheduler to run on instead.
+        no_cache: Neither read nor fill the cache of results, so that all times are measured now.
+        command: What the report says to run again.
+        **settings: Scenario fields, rules such as `episode_steps`, and channel options, by name.
+
+    Returns:
+        The tables, rows and designs. Rates are in bit/s/Hz.
+
+    Example:
+        >>> from mestars_bench import compare
+        >>> comparison = compare(["stay"], {"shipped": "default"}, channels=2, jobs=1)
+        >>> [(one["method"], round(one["score"]["mean"], 1)) for one in comparison.summary["methods"]]
+        [('shipped', 13.1), ('stay', 12.6)]
     """
     reading = field_names(ChannelOptions)
     check_names("argument of compare", settings, [*setting_names(), *RULE_NAMES, *reading])

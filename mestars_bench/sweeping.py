@@ -26,7 +26,7 @@ from mestars_env.scenario import setting_names
 
 
 class Sweep(Results):
-    """Each of `rows` is one solve, with the swept settings under their own names."""
+    """What `sweep` returns. Each of `rows` is one solve, with the swept settings under their own names."""
 
     @property
     def _results(self) -> StudyResults:
@@ -71,12 +71,25 @@ def sweep(
 ) -> Sweep:
     """Run `compare` at each value of a setting, on the same channels throughout, and fill a run folder.
 
-    values: such as `{"max_power_dbm": [25, 30, 35]}`, for any scenario field or rule. The first goes along the x axis.
-        A second gives each method one curve for each of its values.
-    channels: how many at each point; by default 20, or all in a shorter `channel_file`.
-    settings: scenario fields and rules that hold at every point.
+    Controls are tuned at every point, and agents run as they are. The arguments `methods`, `agents`, `env`, `scenario`,
+    `seed`, `split`, `channel_file`, `channel_options`, `wrap`, `vecnormalize`, `out`, `jobs`, `scheduler` and
+    `no_cache` are those of `compare`.
 
-    The other arguments are those of `compare`. Controls are tuned at every point, and agents run as they are.
+    Args:
+        values: Such as `{"max_power_dbm": [25, 30, 35]}`, for any scenario field or rule. The first goes along the
+            x axis. A second gives each method one curve for each of its values.
+        channels: How many at each point. By default 20, or all in a shorter `channel_file`.
+        **settings: Scenario fields and rules that hold at every point.
+
+    Returns:
+        The tables, rows and figures. Rates are in bit/s/Hz.
+
+    Example:
+        >>> from mestars_bench import sweep
+        >>> found = sweep({"max_power_dbm": [30, 35]}, ["stay"], channels=1, jobs=1)
+        >>> [(row["max_power_dbm"], round(row["score"], 1)) for row in found.rows]
+        [(30, 9.6), (35, 12.4)]
+        >>> found.figure().savefig("power.pdf")
     """
     if not isinstance(values, Mapping) or not 1 <= len(values) <= 2:
         raise InputError('sweep takes one or two settings with their values, such as {"max_power_dbm": [25, 30, 35]}')

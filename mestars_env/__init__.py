@@ -49,7 +49,24 @@ for _id in KINDS:
 def parallel_env(
     env: str = MOBILE_ID, scenario: Scenario | str | os.PathLike[str] | None = None, reward: str = "own", **options: Any
 ) -> "ParallelEnv":
-    """The environment `env` as a PettingZoo `ParallelEnv`, with an agent for each element."""
+    """Make a PettingZoo `ParallelEnv` in which each element is an agent. It needs the extra `pettingzoo`.
+
+    Agent `element_n` sees its own block of the observation and the global one. Its action is its own (dx, dy), of
+    shape (2,) and in [-1, 1]. `state()` is the whole observation.
+
+    Args:
+        env: The id of any environment but that with full control.
+        scenario: A `Scenario`, or the name of a file or an example. By default, the environment's own.
+        reward: "own" pays each element its own credit, and "team" pays all of them the environment's reward.
+        **options: Other arguments of `gym.make`.
+
+    Example:
+        >>> import mestars_env
+        >>> env = mestars_env.parallel_env("MEStarsRSMA-v0", n_elements=2)
+        >>> observations, infos = env.reset(seed=0)
+        >>> {name: view.shape for name, view in observations.items()}
+        {'element_0': (35,), 'element_1': (35,)}
+    """
     try:
         import pettingzoo  # noqa: F401
     except ImportError:

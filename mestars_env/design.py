@@ -42,12 +42,23 @@ class _ByValue:
 
 @dataclass(frozen=True, eq=False)
 class Design(_ByValue):
-    """A rate-splitting design.
+    """A value for every variable of the rate-splitting problem. Methods hand in designs, and `evaluate` scores them.
 
-    positions: (N_S, 2) in wavelengths, with the origin at the region's centre.
-    reflection, transmission: (N_S,) complex, the diagonals of Ξ, so that g = hᴴ Ξᴴ H.
-    precoders: (K+1, N_B) complex, in √W. Row 0 is the common stream.
-    common_shares: (K,) in bit/s/Hz. Without them, `evaluate` takes the best ones for the objective.
+    Args:
+        positions: (N_S, 2) in wavelengths, with the origin at the region's centre.
+        reflection: (N_S,) complex: the diagonal of Ξ for users on the reflecting side, where g = hᴴ Ξᴴ H.
+        transmission: (N_S,) complex: the same for users behind the surface.
+        precoders: (K+1, N_B) complex, in √W. Row 0 is the common stream, and row u + 1 is user u's private stream.
+        common_shares: (K,) each user's part of the common rate, in bit/s/Hz. Without them, `evaluate` takes the best
+            ones for the objective.
+
+    Example:
+        >>> import numpy as np
+        >>> from mestars_env import Design, Instance, Scenario, evaluate
+        >>> instance, half = Instance.draw(Scenario(min_rate=0)), np.full(16, 0.5**0.5)
+        >>> design = Design(instance.start_positions, half, half, np.full((5, 8), 0.25))
+        >>> evaluate(instance, design).feasible
+        True
     """
 
     positions: np.ndarray
@@ -64,12 +75,22 @@ class Design(_ByValue):
 
 @dataclass(frozen=True, eq=False)
 class NomaDesign(_ByValue):
-    """A design with successive interference cancellation, and no common stream.
+    """A design for non-orthogonal access (NOMA): users cancel each other's streams, and there is no common stream.
 
-    positions, reflection, transmission: as in `Design`.
-    precoders: (K, N_B) complex, in √W. Row u is user u's stream.
-    decoding_order: (K,) the users' indices, the first decoded first. The stream at place k is decoded by the users at
-        places k and later, with the later streams as interference. Its rate is the least of theirs.
+    Args:
+        positions: (N_S, 2) in wavelengths.
+        reflection: (N_S,) complex, as in `Design`.
+        transmission: (N_S,) complex, as in `Design`.
+        precoders: (K, N_B) complex, in √W. Row u is user u's stream.
+        decoding_order: (K,) the users' indices, the first decoded first. The stream at place k is decoded by the users
+            at places k and later, with the later streams as interference. Its rate is the least of theirs.
+
+    Example:
+        >>> import baselines
+        >>> from mestars_env import Instance, Scenario
+        >>> instance = Instance.draw(Scenario().replace(n_users=2))
+        >>> baselines.solve(instance, "joint-fixed", access="noma").design.decoding_order  # the far user first
+        array([0, 1])
     """
 
     positions: np.ndarray
@@ -87,12 +108,21 @@ class NomaDesign(_ByValue):
 
 @dataclass(frozen=True, eq=False)
 class TimeDivisionDesign(_ByValue):
-    """An orthogonal design with one time slot per user and one layout for all slots.
+    """A design for orthogonal access (OMA), with one time slot for each user and one layout for all slots.
 
-    positions: (N_S, 2) in wavelengths.
-    reflection, transmission: (K, N_S) complex, one row per slot.
-    precoders: (K, N_B) complex, in √W. The power limit holds in each slot.
-    time_shares: (K,) fractions of the frame.
+    Args:
+        positions: (N_S, 2) in wavelengths.
+        reflection: (K, N_S) complex, one row for each slot.
+        transmission: (K, N_S) complex, one row for each slot.
+        precoders: (K, N_B) complex, in √W. The power limit holds in each slot.
+        time_shares: (K,) each slot's fraction of the time.
+
+    Example:
+        >>> import baselines
+        >>> from mestars_env import Instance, Scenario
+        >>> design = baselines.solve(Instance.draw(Scenario()), "oma-fixed").design
+        >>> design.time_shares.round(1)
+        array([0.1, 0.2, 0.1, 0.6])
     """
 
     positions: np.ndarray

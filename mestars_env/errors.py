@@ -11,7 +11,14 @@ from numpy.typing import DTypeLike
 
 
 class InputError(ValueError):
-    """Something the caller supplied cannot be used. The message names the cause."""
+    """Something that you supplied cannot be used. The message names the cause.
+
+    Example:
+        >>> from mestars_env import Scenario
+        >>> Scenario(csi_error=2)
+        Traceback (most recent call last):
+        mestars_env.errors.InputError: csi_error must be in [0, 1), got 2.0
+    """
 
 
 class UnknownArgumentError(InputError, TypeError):

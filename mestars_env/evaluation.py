@@ -18,13 +18,23 @@ from mestars_env.scenario import Scenario
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """Worst-case rates in bit/s/Hz, and the constraints that the design breaks.
+    """What `evaluate` finds: worst-case rates in bit/s/Hz, and the constraints that the design breaks.
 
-    objective: the value of the scenario's objective, which is the reward and the score. By default, the sum rate.
-    common_rates: (K,) the rate at which each user can decode the common stream.
-    user_rates: (K,) each user's common share plus its private rate.
-    violations: one message per broken constraint, each starting with the constraint's name.
-    short_users: the indices of the users under their rate floor.
+    Args:
+        sum_rate: The sum of the users' rates, without weights.
+        user_rates: (K,) each user's common share plus its private rate.
+        common_rates: (K,) the rate at which each user can decode the common stream.
+        private_rates: (K,) the rate of each user's own stream.
+        violations: One message for each broken constraint, which starts with the constraint's name.
+        short_users: The indices of the users under their rate floor.
+        objective: The value of the scenario's objective, which is the reward and the score. By default, the sum rate.
+
+    Example:
+        >>> import baselines
+        >>> from mestars_env import Instance, Scenario
+        >>> score = baselines.solve(Instance.draw(Scenario()), "joint-fixed").evaluation
+        >>> score.feasible, score.private_rates.round(1)
+        (True, array([0. , 0. , 0. , 9.4]))
     """
 
     sum_rate: float
@@ -45,17 +55,30 @@ class Evaluation:
 
     @property
     def feasible(self) -> bool:
+        """Whether the design breaks no constraint."""
         return not self.violations
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """What an optimiser or agent returns.
+    """What an optimiser or an agent returns.
 
-    history: the objective at the start and after each outer iteration or step.
-    diagnostics: plain values that depend on the method, such as counts of solver failures.
-    schedule, net_rate: where users move, each slot's design and their mean reward. `design` and `evaluation`
-        are then the last slot's, and `history` has one value per slot.
+    Args:
+        design: The final design. Where users move, it is the last slot's.
+        evaluation: What `evaluate` says of that design.
+        history: The objective in bit/s/Hz at the start and after each round or step. Where users move, in each slot.
+        seconds: The compute time, without compilation.
+        stop_reason: Why the method stopped, such as "converged" or "max_rounds".
+        diagnostics: Plain values that depend on the method, such as counts of solver failures.
+        schedule: Where users move, each slot's design.
+        net_rate: Where users move, the mean reward over the slots, in bit/s/Hz.
+
+    Example:
+        >>> import baselines
+        >>> from mestars_env import Instance, Scenario
+        >>> result = baselines.solve(Instance.draw(Scenario()), "gradient-slide")
+        >>> len(result.history), round(result.history[0], 1), round(result.history[-1], 1)
+        (17, 12.4, 13.1)
     """
 
     design: AnyDesign
@@ -69,10 +92,27 @@ class Result:
 
 
 def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
-    """Score `design` on `instance` and check every constraint, each to within 1e-6.
+    """Score a design, and check every constraint to within 1e-6. Every published number comes from here.
 
     Common shares or time shares that add up to more than is available are reported, and scaled down
     in the rates, so that claiming more never raises the score.
+
+    Args:
+        instance: The problem.
+        design: A `Design`, `NomaDesign` or `TimeDivisionDesign` with the instance's sizes.
+
+    Returns:
+        The rates, and the broken constraints. Their names are region, spacing, power, energy, surface, phase_bits,
+        access, common_rate, common_shares and min_rate, and for time division, time and time_shares.
+
+    Example:
+        >>> import dataclasses
+        >>> import baselines
+        >>> from mestars_env import Instance, Scenario, evaluate
+        >>> instance = Instance.draw(Scenario())
+        >>> design = baselines.solve(instance, "stay").design
+        >>> evaluate(instance, dataclasses.replace(design, precoders=2 * design.precoders)).violations
+        ('power: 12.64911 W exceeds the limit of 3.162278 W',)
     """
     scenario = instance.scenario
     _check_shapes(scenario, design)

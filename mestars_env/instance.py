@@ -31,10 +31,26 @@ class Matrices(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """The channel is one of `nlos` (the paper's Z, (N_S, N_B) with unit variance), `paths` and `matrices`.
+    """One problem to solve: a scenario, one draw of its channel, and the layout at which the elements start.
 
-    `start_positions` is (N_S, 2), in wavelengths. `direct` is None, or the (K, N_B) rows from the base station straight
-    to the users, so that g_u = direct[u] + h_uᴴ Ξ_uᴴ H.
+    You will usually make one with `draw`, `from_paths` or `from_channels`. It has exactly one of `nlos`, `paths` and
+    `matrices`, and the other two are None.
+
+    Args:
+        scenario: The system. Its users must stand at fixed places.
+        nlos: (N_S, N_B) complex with unit variance: Z, the scattered part of the paper's channel.
+        start_positions: (N_S, 2) in wavelengths, from the region's centre.
+        paths: The channel as a path list.
+        direct: (K, N_B) complex rows from the base station straight to the users, with the path loss in them, or None.
+        matrices: Both hops as given to `from_channels`.
+
+    Example:
+        >>> from mestars_env import Instance, Scenario
+        >>> instance = Instance.draw(Scenario(), seed=0)
+        >>> instance.nlos.shape, instance.start_positions.shape
+        ((16, 8), (16, 2))
+        >>> instance == Instance.draw(Scenario(), seed=0, split="train")
+        False
     """
 
     scenario: Scenario
@@ -92,11 +108,16 @@ class Instance:
 
     @classmethod
     def draw(cls, scenario: Scenario, seed: int = 0, *, index: int = 0, split: Split = "test") -> "Instance":
-        """Channel `index` of the stream (`split`, `seed`), the same on every machine.
+        """Draw a random instance, which is the same on every machine.
 
-        The three splits never share a stream. Entry (n, b) of Z, and each path, does not depend on the
-        scenario, so instances of different sizes with the same seed and index share their draws.
-        Where users have ranges, the instance's scenario holds the places that were drawn.
+        Entry (n, b) of Z, and each path, does not depend on the scenario, so instances of different sizes with the
+        same seed and index share their draws.
+
+        Args:
+            scenario: The system. Where users have ranges, the instance's scenario holds the places that were drawn.
+            seed: It chooses a stream of instances.
+            index: The place in that stream. Channel i of a benchmark has index i.
+            split: "test", "validation" or "train". The three never share a stream.
         """
         scenario = with_users_drawn(_checked_scenario(scenario), seed, index, split)
         layout, direct = draw_layout(scenario, seed, index, split), drawn_direct(scenario, seed, index, split)
@@ -113,7 +134,14 @@ class Instance:
         start_positions: np.ndarray | None = None,
         direct: np.ndarray | None = None,
     ) -> "Instance":
-        """The scenario gives sides, sizes, power, noise, floors and δ. The default layout is that of seed 0."""
+        """Make an instance from a path list of your own.
+
+        Args:
+            scenario: It gives the sides, sizes, power, noise, floors and δ.
+            paths: The plane waves of both hops.
+            start_positions: (N_S, 2) in wavelengths. By default, the layout of seed 0.
+            direct: (K, N_B) complex rows of a direct link, or None.
+        """
         if paths is None:
             raise InputError("paths must be a Paths, got None")
         layout = draw_layout(scenario, 0, 0, "test") if start_positions is None else start_positions
@@ -123,12 +151,16 @@ class Instance:
     def from_channels(
         cls, scenario: Scenario, bs_to_surface: ArrayLike, surface_to_users: ArrayLike, direct: np.ndarray | None = None
     ) -> "Instance":
-        """Your own matrices, with all path loss in them: g_u = direct[u] + h_uᴴ Ξ_uᴴ H.
+        """Make an instance from your own matrices, with all path loss in them: g_u = direct[u] + h_uᴴ Ξ_uᴴ H.
 
-        bs_to_surface: H, (N_S, N_B). surface_to_users: h, (K, N_S). direct: (K, N_B), or None.
+        They are bound to the elements' indices, so moving gains nothing.
 
-        They are bound to the elements' indices, so moving gains nothing. The scenario gives the sides, power, noise,
-        floors, δ, objective and surface. Its distances, angles and path loss play no part.
+        Args:
+            scenario: It gives the sides, power, noise, floors, δ, objective and surface. Its distances, angles and path
+                loss play no part.
+            bs_to_surface: H, (N_S, N_B) complex.
+            surface_to_users: h, (K, N_S) complex.
+            direct: (K, N_B) complex, or None.
         """
         layout = draw_layout(_checked_scenario(scenario), 0, 0, "test")
         return cls(scenario, None, layout, None, direct, Matrices(bs_to_surface, surface_to_users))  # type: ignore[arg-type]

@@ -17,17 +17,29 @@ _DIRECTIONS = ("inbound_directions", "bs_directions", "outbound_directions")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Paths:
-    """With element n at q_n in wavelengths, antenna b = 0, 1, … and time t in seconds:
+    """A path list: each hop as a sum of plane waves, so that the channel changes with position and time.
+
+    With element n at q_n in wavelengths, antenna b = 0, 1, … and time t in seconds::
 
         H[n, b] = Σ_l α_l exp(j2π d_l·q_n) exp(-jπ b s_l)
         h_u[n]  = Σ_m β_um exp(j2π e_um·q_n) exp(j2π f_um t)
 
-    inbound_gains: α, (L,) complex amplitudes with the path loss included.
-    inbound_directions: d, (L, 2) direction cosines along the surface's x and y.
-    bs_directions: s, (L,) direction cosines along the base station's array.
-    outbound_gains: β, (K, M). Zeros pad users with fewer paths.
-    outbound_directions: e, (K, M, 2).
-    outbound_doppler_hz: f, (K, M). Zero if omitted.
+    Args:
+        inbound_gains: α, (L,) complex amplitudes with the path loss included.
+        inbound_directions: d, (L, 2) direction cosines along the surface's x and y.
+        bs_directions: s, (L,) direction cosines along the base station's array.
+        outbound_gains: β, (K, M) complex amplitudes. Zeros pad users with fewer paths.
+        outbound_directions: e, (K, M, 2) direction cosines, as for d.
+        outbound_doppler_hz: f, (K, M). Zero if omitted.
+
+    Example:
+        >>> from mestars_env import Instance, Paths, Scenario
+        >>> paths = Paths(
+        ...     inbound_gains=[4e-4], inbound_directions=[[0.5, 0]], bs_directions=[0.8],
+        ...     outbound_gains=[[1e-2, 5e-3j]], outbound_directions=[[[0, -0.5], [0.7, 0]]],
+        ... )
+        >>> Instance.from_paths(Scenario().replace(n_users=1), paths).paths.outbound_doppler_hz
+        array([[0., 0.]])
     """
 
     inbound_gains: np.ndarray
@@ -58,15 +70,18 @@ class Paths:
 
     @classmethod
     def from_rays(cls, scenario: Scenario, **rays: Any) -> "Paths":
-        """A ray tracer's output, in world coordinates and radians, for the scenario's sides and number of antennas.
-
-        (L,): inbound_gain, inbound_departure_zenith, inbound_departure_azimuth, inbound_arrival_zenith and
-            inbound_arrival_azimuth. An arrival direction points back along the ray.
-        (K, M): outbound_gain, outbound_departure_zenith, outbound_departure_azimuth; optionally outbound_doppler_hz.
-        Unit 3-vectors: surface_x, surface_y and bs_axis. x × y points to the base station's side.
+        """Convert a ray tracer's output, which is in world coordinates and radians.
 
         Gains are complex amplitudes between the arrays' centres. Rays on the wrong side of the surface are dropped,
         and a warning gives their share of the power.
+
+        Args:
+            scenario: It gives the users' sides and the number of antennas.
+            **rays: Each (L,): inbound_gain, inbound_departure_zenith, inbound_departure_azimuth,
+                inbound_arrival_zenith and inbound_arrival_azimuth. An arrival direction points back along the ray.
+                Each (K, M): outbound_gain, outbound_departure_zenith, outbound_departure_azimuth, and optionally
+                outbound_doppler_hz. Unit 3-vectors: surface_x, surface_y and bs_axis. x × y points to the base
+                station's side.
         """
         fields, dropped = on_the_surface(scenario, rays)
         centred = cls(**fields)

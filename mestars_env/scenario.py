@@ -65,21 +65,51 @@ def _is_unset(value: object) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """Everything about the system except the random draw. Rates are in bit/s/Hz.
+    """Everything about the system except the random draw. The defaults are the paper's set-up.
 
-    `csi_error` is the paper's δ. `users` takes `User` objects or dicts of their fields.
-    `layout` says how start positions are drawn. With `channel_model="multipath"`, each hop has its line of
-    sight plus `inbound_paths` or `outbound_paths` scattered paths, and users move at `user_speed_mps`.
+    A scenario cannot be changed; `replace` makes a changed copy. Give all arguments by name.
 
-    These fields change the paper's problem, and combine freely:
+    Args:
+        n_antennas: N_B, the base station's antennas, in a line half a wavelength apart.
+        n_elements: N_S, the surface's elements.
+        region_wavelengths: The side of the square in which the elements move.
+        min_spacing_wavelengths: The least distance between two elements.
+        csi_error: δ, from 0 to below 1: the size of the channel error, relative to the channel's power.
+        max_power_dbm: The base station's total transmit power.
+        noise_dbm: The noise power at each user.
+        min_rate: Each user's rate floor, in bit/s/Hz.
+        users: The K users, as `User` objects or dicts of their fields.
+        carrier_ghz: It sets the wavelength, which scales Doppler shifts and converts positions given in metres.
+            It does not change the path loss.
+        bs_distance_m: From the base station to the surface.
+        departure_deg: The angle at which the line of sight leaves the base station.
+        arrival_azimuth_deg: The azimuth at which it reaches the surface.
+        arrival_elevation_deg: The elevation at which it reaches the surface.
+        rician_factor: Line-of-sight over scattered power on the way to the surface; linear, not dB.
+        reference_gain_db: The path gain at 1 m.
+        path_loss_exponent: The path gain falls with this power of the distance.
+        layout: How the start positions are drawn: "random" or "grid".
+        channel_model: "paper", or "multipath" for a sum of plane waves on each hop. The next four need "multipath".
+        inbound_paths: The scattered paths to the surface, beside the line of sight.
+        outbound_paths: The scattered paths to each user.
+        user_rician_factor: As `rician_factor`, on the way to each user.
+        user_speed_mps: The speed of every user.
+        objective: "sum-rate" is Σ w_u R_u with the users' weights, and "max-min" is min R_u. The floors hold in both.
+        access: "rsma", or "sdma", which forbids the common stream.
+        surface: "energy-splitting" has ρ² + τ² ≤ 1. "coupled-phases" has ρ² + τ² = 1 and phases that differ by ±π/2.
+            With "mode-switching" each element only reflects or only transmits, and with "two-halves" the first
+            ⌊N_S/2⌋ reflect and the others transmit.
+        phase_bits: b, from 1 to 8, makes every phase a multiple of 2π / 2^b. With None, phases are continuous.
+        direct_gain_db: The mean power per antenna of a Rayleigh link from the base station straight to each user.
+            With None, there is no such link.
 
-    objective: "sum-rate" is Σ w_u R_u with the users' weights, and "max-min" is min R_u. The floors hold in both.
-    access: "rsma", or "sdma", which forbids the common stream.
-    surface: "energy-splitting" has ρ² + τ² ≤ 1. "coupled-phases" has ρ² + τ² = 1 and phases that differ by ±π/2.
-        With "mode-switching" each element only reflects or only transmits, and with "two-halves" the first
-        ⌊N_S/2⌋ reflect and the others transmit.
-    phase_bits: b, from 1 to 8, makes every phase a multiple of 2π / 2^b.
-    direct_gain_db: the mean power per antenna of a Rayleigh link from the base station straight to each user.
+    Example:
+        >>> from mestars_env import Scenario
+        >>> scenario = Scenario(n_elements=32, phase_bits=2).replace(max_power_dbm=30)
+        >>> scenario.n_users, scenario.max_power_w
+        (4, 1.0)
+        >>> Scenario.from_file("mobile").user_speed_mps
+        0.1
     """
 
     n_antennas: int = 8
@@ -174,7 +204,11 @@ class Scenario:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Scenario":
-        """Read a TOML or JSON file, or an example by name, such as "multipath". Omitted fields keep their defaults."""
+        """Read a scenario. Fields that it omits keep their defaults.
+
+        Args:
+            path: A TOML or JSON file, or the name of an example, such as "multipath".
+        """
         fields = read_fields(path)
         try:
             return cls().replace(**fields)
@@ -182,9 +216,11 @@ class Scenario:
             raise InputError(f"{path}: {error}") from None
 
     def replace(self, /, **changes: Any) -> "Scenario":
-        """A copy with some fields changed.
+        """Make a copy with some fields changed.
 
-        `n_users` places that many users, `n_paths` sets both hops, and `weights` lists each user's weight.
+        Args:
+            **changes: Any fields, and three shorthands: `n_users` places that many users, `n_paths` sets the paths of
+                both hops, and `weights` lists each user's weight.
         """
         check_names("scenario field", changes, setting_names())
         if "n_users" in changes:
@@ -219,6 +255,7 @@ class Scenario:
 
     @property
     def n_users(self) -> int:
+        """K, the number of users."""
         return len(self.users)
 
     @property
@@ -228,17 +265,18 @@ class Scenario:
 
     @property
     def max_power_w(self) -> float:
+        """The total transmit power in watts."""
         return float(10 ** (self.max_power_dbm / 10 - 3))
 
     @property
     def noise_w(self) -> np.ndarray:
-        """(K,) noise power at each user."""
+        """(K,) noise power at each user, in watts."""
         dbm = np.array([self.noise_dbm if user.noise_dbm is None else user.noise_dbm for user in self.users])
         return 10 ** (dbm / 10 - 3)
 
     @property
     def rate_floors(self) -> np.ndarray:
-        """(K,) minimum rate of each user."""
+        """(K,) minimum rate of each user, in bit/s/Hz."""
         return np.array([self.min_rate if user.min_rate is None else user.min_rate for user in self.users])
 
     @property

@@ -28,11 +28,25 @@ def _checked_coordinate(name: str, value: Any) -> Coordinate:
 
 @dataclass(frozen=True)
 class User:
-    """A single-antenna user, placed relative to the surface.
+    """A user with one antenna, placed relative to the surface.
 
-    `distance_m`, `azimuth_deg` and `elevation_deg` are numbers, or ranges `[low, high]` from which each instance
-    draws uniformly. `min_rate`, `noise_dbm` and `direct_gain_db` override the scenario's values for this user.
-    `weight` multiplies its rate in the objective.
+    Each of the three coordinates is a number, or a range `[low, high]` from which each instance draws uniformly.
+
+    Args:
+        side: "reflect" on the base station's side of the surface, or "transmit" behind it.
+        distance_m: From the surface.
+        azimuth_deg: The horizontal angle from the surface's normal.
+        elevation_deg: The angle above the horizontal.
+        min_rate: Its rate floor in bit/s/Hz, in place of the scenario's.
+        noise_dbm: Its noise power, in place of the scenario's.
+        weight: A positive factor on its rate in the objective.
+        direct_gain_db: The mean power per antenna of its direct link, in place of the scenario's.
+
+    Example:
+        >>> from mestars_env import Scenario, User
+        >>> users = [User("reflect", 20, [-60, 60]), User("transmit", 4, 180, min_rate=2)]
+        >>> Scenario(users=users).rate_floors
+        array([1., 2.])
     """
 
     side: Literal["reflect", "transmit"]

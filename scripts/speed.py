@@ -1,6 +1,4 @@
-"""Measure every speed target in one run, and print the table of docs/performance.md. Run it on an idle machine.
-
-Some ratios are against the first release, which is taken from this checkout's git history.
+"""Measure speed and memory, and print the table of docs/performance.md. Run it on an idle machine.
 
 Usage: python scripts/speed.py [MEASURE ...]
 """
@@ -13,7 +11,6 @@ import os
 import resource
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -35,8 +32,7 @@ from baselines.convex.programs import CovarianceProgram, traces
 from mestars_env import ENV_ID, ENV_IDS, FULL_CONTROL_ID, MOBILE_ID, Instance, Scenario
 from mestars_env.tracker.link import link_of, objective_of
 
-Rows = Iterator[tuple[str, str, str]]  # measure, target, result
-ROOT, RELEASED = Path(__file__).parents[1], "dadfc07"
+Rows = Iterator[tuple[str, str]]  # measure, result
 VARIANTS: tuple[dict[str, Any], ...] = (
     {"weights": [2, 4, 1, 1]},
     {"objective": "max-min"},
@@ -47,17 +43,11 @@ VARIANTS: tuple[dict[str, Any], ...] = (
     {"phase_bits": 3},
     {"objective": "max-min", "surface": "coupled-phases", "phase_bits": 3, "direct_gain_db": -100},
 )
-FIRST_RESET = f"""
-import time, gymnasium, mestars_env
-started = time.perf_counter()
-gymnasium.make("{ENV_ID}").reset(seed=0)
-print(time.perf_counter() - started)
-"""
-FIRST_STEP = f"""
-import time
+FIRST_STEP = """
+import sys, time
 started = time.perf_counter()
 import gymnasium, mestars_env
-env = gymnasium.make("{FULL_CONTROL_ID}")
+env = gymnasium.make(sys.argv[1])
 env.reset(seed=0)
 env.step(env.action_space.sample())
 print(time.perf_counter() - started)
@@ -95,58 +85,30 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
-@functools.cache
-def scratch() -> tempfile.TemporaryDirectory[str]:
-    folder = tempfile.TemporaryDirectory()
-    subprocess.run(["git", "-C", ROOT, "archive", "-o", Path(folder.name, "released.tar"), RELEASED], check=True)
-    with tarfile.open(Path(folder.name, "released.tar")) as archive:
-        archive.extractall(Path(folder.name, "released"), filter="data")
-    return folder
-
-
-def python(released: bool, cache: str, *arguments: str) -> subprocess.CompletedProcess[str]:
-    """Run either side. Its compiled code goes into the folder named `cache`, which is empty at first."""
-    folder = Path(scratch().name)
-    own = {"PYTHONPATH": str(folder / "released" if released else ROOT), "NUMBA_CACHE_DIR": str(folder / cache)}
-    command = [sys.executable, *arguments]
-    return subprocess.run(command, cwd=folder, env=os.environ | own, check=True, capture_output=True, text=True)
+def python(*arguments: str, cold: bool = False) -> str:
+    """Run Python in an empty folder. If `cold`, it finds no compiled code."""
+    with tempfile.TemporaryDirectory() as folder:
+        env = os.environ | ({"NUMBA_CACHE_DIR": str(Path(folder, "compiled"))} if cold else {})
+        command = [sys.executable, *arguments]
+        return subprocess.run(command, cwd=folder, env=env, check=True, capture_output=True, text=True).stdout
 
 
 def start() -> Rows:
-    before, now = (python(side, "reset", "-c", FIRST_RESET) for side in (True, False))
-    old, new, lines = float(before.stdout), float(now.stdout), len(now.stderr.splitlines())
-    result = f"{new / old:.2f}× ({new:.0f} s, {old:.0f} s), {lines} line on stderr"
-    yield "First `env.reset()`, against the first release", "≤ 0.35×", result
+    for env in (ENV_ID, FULL_CONTROL_ID):
+        seconds = float(python("-c", FIRST_STEP, env, cold=True))
+        yield f"From `import` to the first step of `{env}`, with nothing compiled", f"{seconds:.2g} s"
 
 
 def demo() -> Rows:
-    old, new = (timed(functools.partial(python, side, "demo", "-m", "mestars_bench", "demo")) for side in (True, False))
-    yield (
-        "`mestars demo` with its first compile, against the first release",
-        "≤ 0.5×",
-        f"{new / old:.2f}× ({new:.0f} s, {old:.0f} s)",
-    )
+    seconds = timed(lambda: python("-m", "mestars_bench", "demo", cold=True))
+    yield "`mestars demo`, with nothing compiled", f"{seconds:.0f} s"
 
 
 def batches() -> Rows:
-    sides = ((True, ENV_ID, "85"), (False, ENV_ID, "170"), (False, MOBILE_ID, "195"))  # whole episodes
-    old, *new = median_of_turns(
-        lambda: tuple(float(python(side, "reset", "-c", BATCHES, *rest).stdout) for side, *rest in sides), turns=3
-    )
-    for env, rate in zip((ENV_ID, MOBILE_ID), new, strict=True):
-        measure = f"Batched steps/s of `{env}`, against the first release's `{ENV_ID}`"
-        yield measure, "≥ 1.5×", f"{rate / old:.2f}× ({rate:.0f}, {old:.0f})"
-
-
-def full_control() -> Rows:
-    first = float(python(False, "empty", "-c", FIRST_STEP).stdout)
-    yield f"From `import` to the first step of `{FULL_CONTROL_ID}`, with nothing compiled", "< 2 s", f"{first:.2f} s"
-    sides = ((FULL_CONTROL_ID, "850"), (ENV_ID, "170"))
-    full, tracked = median_of_turns(
-        lambda: tuple(float(python(False, "reset", "-c", BATCHES, *one).stdout) for one in sides)
-    )
-    result = f"{full / tracked:.1f}× ({full:.0f}, {tracked:.0f})"
-    yield f"Batched steps/s of `{FULL_CONTROL_ID}`, against `{ENV_ID}`", "≥ 5×", result
+    calls = {ENV_ID: "170", MOBILE_ID: "195", FULL_CONTROL_ID: "850"}  # whole episodes
+    rates = median_of_turns(lambda: tuple(float(python("-c", BATCHES, *one)) for one in calls.items()), turns=3)
+    for env, rate in zip(calls, rates, strict=True):
+        yield f"Steps per second of a batch of `{env}`", f"{rate:,.0f}"
 
 
 def slot() -> Rows:
@@ -161,7 +123,7 @@ def slot() -> Rows:
         results = list(map(agents.load(name).solve, instances))
         each = np.mean([(one.seconds - one.diagnostics["first_solve_seconds"]) / len(one.schedule) for one in results])
         result = f"1/{solve / each:.0f} ({each * 1e3:.2f} ms, {solve:.2f} s)"
-        yield f"The `{name}` agent and the tracker per slot, against one `ao-fast` solve", "< 1/100", result
+        yield f"The `{name}` agent and the tracker per slot, against one `ao-fast` solve", result
 
 
 def benchmark(methods: str, channels: int, jobs: int) -> tuple[float, list[dict[str, str]]]:
@@ -178,8 +140,8 @@ def ao() -> Rows:
         np.mean([(float(row["seconds"]), float(row["score"])) for row in rows if row["method"] == method], axis=0)
         for method in ("ao", "ao-fast")
     )
-    yield "`ao-fast` against `ao`, speed", "≥ 100×", f"{slow / fast:.0f}× ({fast:.2f} s, {slow:.1f} s)"
-    yield "`ao-fast` against `ao`, mean rate", "within 0.01", f"{fast_rate - slow_rate:+.4f} bit/s/Hz"
+    yield "`ao-fast` against `ao`, speed", f"{slow / fast:.0f}× ({fast:.2f} s, {slow:.1f} s)"
+    yield "`ao-fast` against `ao`, mean rate", f"{fast_rate - slow_rate:+.4f} bit/s/Hz"
 
 
 def passive_program(elements: int) -> CovarianceProgram:
@@ -209,8 +171,8 @@ def passive() -> Rows:
         fast = np.median([timed(lambda: solver.covariances(program)) for _ in range(20)])
     slow, memory = in_fresh_process(clarabel_solve, 32)
     detail = f"{fast * 1e3:.1f} ms, {slow:.1f} s; {solver.counts['fallbacks']} fallbacks"
-    yield "One passive subproblem at 32 elements, against Clarabel", "≥ 200×", f"{slow / fast:.0f}× ({detail})"
-    yield "Clarabel's memory for that subproblem", "", f"{memory:.2f} GB"
+    yield "One passive subproblem at 32 elements, against Clarabel", f"{slow / fast:.0f}× ({detail})"
+    yield "Clarabel's memory for that subproblem", f"{memory:.2f} GB"
 
 
 def round_seconds(elements: int) -> tuple[float, float]:
@@ -223,7 +185,7 @@ def round_seconds(elements: int) -> tuple[float, float]:
 def scaling() -> Rows:
     (small, _), (large, memory) = (in_fresh_process(round_seconds, elements) for elements in (16, 64))
     result = f"{large / small:.1f}× ({large * 1e3:.0f} ms, {small * 1e3:.0f} ms), {memory:.2f} GB"
-    yield "`ao-fast`, time per round, 64 against 16 elements", "≤ 64×, < 1 GB", result
+    yield "`ao-fast`, time per round, 64 against 16 elements", result
 
 
 def run_single(env: Any, steps: int) -> tuple[float, float]:
@@ -249,13 +211,11 @@ def environment() -> Rows:
         base, large = step_seconds(env), step_seconds(env, 64, n_elements=160, region_wavelengths=16)
         yield (
             f"A step of `{env}` at 160 against 16 elements",
-            "≤ 15×",
             f"{large / base:.1f}× (at 16: {base * 1e6:.0f} µs)",
         )
     few, more, most = (step_seconds(MOBILE_ID, 64, n_paths=paths - 1) for paths in (5, 50, 500))
     yield (
         "A mobile step at 50 against 5 paths, and at 500 against 50",
-        "≤ 15×",
         f"{more / few:.1f}×, {most / more:.1f}×",
     )
     instance = Instance.draw(Scenario.from_file("mobile"))
@@ -265,11 +225,11 @@ def environment() -> Rows:
         ),
         3,
     )
-    yield "An episode of `lookahead` with 640 against 64 slots", "≤ 15×", f"{long / short:.1f}×"
+    yield "An episode of `lookahead` with 640 against 64 slots", f"{long / short:.1f}×"
 
     if importlib.util.find_spec("mobile_env"):
         theirs, ours = (run_single(gym.make(env), 1000)[1] for env in ("mobile_env:mobile-small-central-v0", ENV_ID))
-        yield "mobile-env (`mobile-small-central-v0`) and ours, steps/s", "", f"{theirs:.0f}, {ours:.0f}"
+        yield "mobile-env (`mobile-small-central-v0`) and ours, steps/s", f"{theirs:.0f}, {ours:.0f}"
 
 
 def variants() -> Rows:
@@ -284,7 +244,7 @@ def variants() -> Rows:
     for settings in VARIANTS:
         ratios = [ratio(env, size, settings) for env in ENV_IDS[:2] for size in (1, 0.1, 0)]
         named = ", ".join(f"`{name}={value}`" for name, value in settings.items())
-        yield f"A step with {named}, against the paper's problem", "≤ 3×", f"{min(ratios):.1f}× to {max(ratios):.1f}×"
+        yield f"A step with {named}, against the paper's problem", f"{min(ratios):.1f}× to {max(ratios):.1f}×"
 
 
 def training() -> Rows:
@@ -315,18 +275,17 @@ def training() -> Rows:
         return steps_per_second(MEStarsVecEnv, policy), steps_per_second(Idle, policy)
 
     torch.set_num_threads(1)
-    for policy, target in (("shared", "≥ 0.6×"), ("mlp", "")):
+    for policy in ("shared", "mlp"):
         ours, idle = median_of_turns(functools.partial(both, policy))
         yield (
             f"PPO ({policy} policy) against a do-nothing environment, steps/s",
-            target,
             f"{ours / idle:.2f}× ({ours:.0f}, {idle:.0f})",
         )
 
 
 def jobs() -> Rows:
     one, two = (benchmark("ao-fast,joint", channels=40, jobs=count)[0] for count in (1, 2))
-    yield "Benchmark with `--jobs 2` against `--jobs 1`", "≥ 1.7×", f"{one / two:.2f}× ({two:.0f} s, {one:.0f} s)"
+    yield "Benchmark with `--jobs 2` against `--jobs 1`", f"{one / two:.2f}× ({two:.0f} s, {one:.0f} s)"
 
 
 def resident_megabytes_after(*counts: int) -> list[float]:
@@ -339,7 +298,7 @@ def resident_megabytes_after(*counts: int) -> list[float]:
 
 def memory() -> Rows:
     early, late = in_fresh_process(resident_megabytes_after, 5_000, 45_000)
-    yield "Memory after 50,000 against 5,000 blind steps", "no growth", f"{late:.1f} MB, {early:.1f} MB"
+    yield "Memory after 50,000 against 5,000 blind steps", f"{late:.1f} MB, {early:.1f} MB"
 
 
 MEASURES = (
@@ -351,7 +310,6 @@ MEASURES = (
     batches,
     environment,
     variants,
-    full_control,
     slot,
     training,
     jobs,
@@ -364,7 +322,7 @@ if __name__ == "__main__":
         sys.exit(f"unknown measure {unknown.pop()!r}. Choose from: {', '.join(measures)}")
     for method in ("stay", "joint", "ao-fast"):  # fills the cache of compiled code
         baselines.solve(Instance.draw(Scenario(n_elements=2)), method)
-    print("| Measure | Target | Measured |\n|---|---|---|")
+    print("| Measure | Result |\n|---|---|")
     for name in sys.argv[1:] or measures:
         for row in measures[name]():
             print(f"| {' | '.join(row)} |", flush=True)

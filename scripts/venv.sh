@@ -1,4 +1,4 @@
-# Sourced by `run` and `check`: makes .venv, and installs whatever is missing at the tested versions.
+# Sourced by the other scripts: makes .venv, and installs whatever is missing at the tested versions.
 root=$(cd "$(dirname "$0")/.." && pwd)
 bin="$root/.venv/bin"
 
@@ -45,4 +45,9 @@ install_project() {
         install_libraries "$1"
         echo "$wanted" >"$stamp"
     fi
+}
+
+# A broken link, or any other warning, fails the build.
+build_site() {
+    "$bin/python" -m sphinx --quiet --fail-on-warning --fresh-env "$root/docs" "$root/build/site"
 }

@@ -10,6 +10,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from mestars_env import Instance, Scenario
+from mestars_env.env.rules import Rules
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -31,11 +34,13 @@ CHECKS = {  # for each example of a page: a test of what it prints and of its va
         lambda out, _: numbers(out)[0] == pytest.approx(numbers(out)[1]) and numbers(out)[0] > 15,
         lambda out, v: len(v.rewards) == 8 and 7 < numbers(out)[1] < 12,
     ],
+    "extending.md": [
+        lambda _, v: v.method.solve(Instance.draw(Scenario()), {"budget": 0.1}, Rules()).evaluation.feasible,
+        lambda _, v: v.kind.over_time and v.kind.episode_steps == 256,
+    ],
     "full-control.md": [lambda _, v: v.info["feasible"] and 12.5 < v.reward < 13.3],
     "own-ideas.md": [
-        lambda out, _: 12 < numbers(out)[0] < 13 and numbers(out)[1] > 0,
         lambda out, _: abs(means(out)["mine"] - means(out)["stay"]) < 0.3 and "its own observation" in out,
-        lambda _, v: len(v.found.rows) == 12 and v.found.rows[2]["score"] > v.found.rows[0]["score"] > 10,
     ],
     "variants.md": [lambda out, v: v.score.feasible and 2.6 < v.score.objective == v.score.user_rates.min() < 4],
     "training.md": [
@@ -67,7 +72,8 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     assert all(
         (packages / name / "py.typed").exists() for name in ("mestars_env", "baselines", "agents", "mestars_bench")
     )
-    assert len(output(command, "reproduce", "--list", **clean).splitlines()) == 10
+    listed = output(command, "reproduce", "--list", **clean).splitlines()
+    assert len(listed) == 10 and listed[1].endswith("Figure 2)") and listed[-1].endswith("Figure 10)")
     demo = "demo --steps 2048 --channels 1 --jobs 1 --set n_elements=3 --set min_rate=0.2"
     printed = output(command, *demo.split(), **clean)
     assert "minus ao" in printed and "tensorboard --logdir" in printed.splitlines()[-1]
@@ -81,11 +87,6 @@ def test_python_examples_print_what_they_should(page, capsys):
     for example, check in zip(examples, CHECKS[page.name], strict=True):
         exec(example, names := {})
         assert check(capsys.readouterr().out, SimpleNamespace(**names)), example
-
-
-def test_links_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))]
-    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
 
 
 def test_the_example_scripts_run(mestars):

@@ -14,7 +14,7 @@ from mestars_bench.report.document import Table, as_text
 from mestars_bench.report.shell import tensorboard_command
 from mestars_bench.runs.folder import open_run
 from mestars_bench.studies.reproduce import Base, on_clarabel, run_studies, thinned
-from mestars_bench.studies.study import load_study, paper_studies, shipped_studies
+from mestars_bench.studies.study import heading_of, load_study, paper_studies, shipped_studies
 from mestars_env import InputError
 
 
@@ -64,7 +64,8 @@ def reproduce(options: Namespace) -> Report:
         others = [name for name in shipped_studies() if name not in paper_studies()]
         print(f"Beyond the paper, by name: {', '.join(others)}", file=sys.stderr)
         titles = {study.name: study.title for study in studies}
-        return Report(Path(), as_text([Table(["study", "figure"], list(titles.items()))]), titles)
+        table = Table(["study", "figure"], [[study.name, heading_of(study)] for study in studies])
+        return Report(Path(), as_text([table]), titles)
     settings = settings_from(options)
     for study in studies:
         if overridden := ", ".join(name for name in settings if name in (*study.fields, *study.scenario)):

@@ -10,10 +10,11 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from mestars_bench.benchmark import run_benchmark
-from mestars_bench.cli.comparing import with_pointers
 from mestars_bench.cli.inputs import compute_from, selection_from
 from mestars_bench.contestants.parsing import agent_entries, method_entries
 from mestars_bench.report.build import Report
+from mestars_bench.report.document import Table, as_text
+from mestars_bench.report.shell import tensorboard_command
 from mestars_bench.runs.folder import first_unfinished
 from mestars_bench.runs.runner import Compute, cache_of
 from mestars_bench.runs.tasks import Task
@@ -21,9 +22,18 @@ from mestars_bench.runs.tuning import prepared
 from mestars_bench.runs.workers import run_locally
 from mestars_env import InputError, Scenario
 
-_OPTIMISERS = ("joint", "ao-fast-fixed", "ao")
-_CONTROLS = ("stay", "gradient", "gradient-slide")
-_LINES = "ao-fast,ao-fast-fixed,stay"
+_DESCRIPTIONS = {  # no more than TensorBoard has colours
+    "agent": "the PPO agent that was just trained",
+    "shipped": "the agent that comes with mestars",
+    "ao": "the paper's algorithm, on Clarabel",
+    "ao-fast": "the same algorithm, on our faster solvers",
+    "joint": "our strongest optimiser",
+    "gradient-slide": "no learning: elements follow the gradient",
+    "stay": "the elements do not move",
+}
+_OPTIMISERS = ("joint", "ao-fast", "ao")
+_CONTROLS = ("stay", "gradient-slide")
+_LINES = "ao-fast,stay"
 # A smaller network with a shorter horizon than the default learns more from so few steps.
 _QUICK_LEARNER = ["rounds=0", "gamma=0.7", "gae_lambda=0.5", "n_steps=16", "batch_size=128", "learning_rate=4e-3"]
 _CHANNELS, _VALIDATION_CHANNELS = 6, 12
@@ -67,7 +77,19 @@ def demo(options: Namespace) -> Report:
             request = new_request(selection, given | {"validation_channels": min(2 * channels, _VALIDATION_CHANNELS)})
             resume, alone = (folder / "train" / RECORD_FILE).exists(), dataclasses.replace(compute, jobs=1)
             run_request(request, selection, folder / "train", resume, alone, options.command_line)
-        print("2/2: the agents and the baselines on held-out test channels.", file=sys.stderr)
+        print("2/2: comparing all methods on channels that the agent has not seen.", file=sys.stderr)
         agents = agent_entries({"agent": folder / "train", "shipped": selection.rules.kind.agent})
         contestants = [*optimisers[::-1], *method_entries(_CONTROLS), *agents]
-        return with_pointers(run_benchmark(contestants, selection, instances, folder, compute, options.command_line))
+        report = run_benchmark(
+            contestants, selection, instances, folder, compute, options.command_line, descriptions=_DESCRIPTIONS
+        )
+    return dataclasses.replace(report, text=f"{report.text}\n\n{_where_next(folder)}")
+
+
+def _where_next(folder: Path) -> str:
+    places = [
+        ["this report, with figures", str(folder / "report.html")],
+        ["your first agent, step by step", "docs/tutorials/first-agent.ipynb"],
+        ["the training curve beside AO", tensorboard_command(folder / "tensorboard")],
+    ]
+    return as_text([Table(["Where to look next:", ""], places)])

@@ -18,7 +18,7 @@ def _listed(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     number, unit = (1e3 * seconds, "ms") if seconds < 1 else (seconds, "s")
     return f"{float(f'{number:.3g}'):g} {unit}"
 
@@ -29,7 +29,7 @@ def _cost(groups: Mapping[str, Sequence[Row]], over_time: bool) -> str:
         name: mean_of_known(row.seconds_per_slot if over_time else row.record.seconds for row in own)
         for name, own in groups.items()
     }
-    shown = {name: _duration(seconds) for name, seconds in times.items() if math.isfinite(seconds)}
+    shown = {name: duration(seconds) for name, seconds in times.items() if math.isfinite(seconds)}
     if (own := shown.pop(next(iter(groups)), None)) is None:
         return "its compute time is unknown"
     against = f", against {_listed([f'{time} for {name}' for name, time in shown.items()])}" if shown else ""

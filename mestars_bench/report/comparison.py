@@ -11,6 +11,7 @@ from mestars_bench.report.answer import answer
 from mestars_bench.report.comparison_figures import comparison_figures
 from mestars_bench.report.curves import score_matrix, score_name, unreachable
 from mestars_bench.report.document import Block, Heading, Table
+from mestars_bench.report.introduction import introduction
 from mestars_bench.runs.folder import Row, RunFolder, objective_in, on_distinct_channels, rows_by
 from mestars_bench.statistics import interval, mean_of_known, percent, win_rate
 from mestars_env.env.kinds import ENV_ID, KINDS
@@ -212,17 +213,19 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
         entry["knows"] = knowledge.get(entry["method"]) or "-"
     standings.sort(key=lambda entry: -entry["score"].mean)
     sentence = answer(rows, reference, rules.kind.over_time)
-    blocks: list[Block] = [
-        sentence,
-        Heading(f"Benchmark on {channels} channels of {rules.env}"),
-        _main_table(standings, reference, rules, objective),
-        *([repeats] if channels < asked else []),
-        *_method_notes(run, standings, rules, objective),
-        *(_agent_table(entry, rules) for entry in standings if entry["method"] in agents and entry["versus"]),
-        *_cautions(run, rows, standings, agents),
-        *comparison_figures(run, rows, standings, rules),
-    ]
-    return blocks, {
+    if descriptions := run.manifest.get("descriptions"):
+        blocks = introduction(standings, descriptions, rows[0].record.instance.scenario, channels, objective)
+    else:
+        blocks = [
+            sentence,
+            Heading(f"Benchmark on {channels} channels of {rules.env}"),
+            _main_table(standings, reference, rules, objective),
+            *([repeats] if channels < asked else []),
+            *_method_notes(run, standings, rules, objective),
+            *(_agent_table(entry, rules) for entry in standings if entry["method"] in agents and entry["versus"]),
+            *_cautions(run, rows, standings, agents),
+        ]
+    return [*blocks, *comparison_figures(run, rows, standings, rules)], {
         "answer": sentence,
         "env": rules.env,
         "objective": objective,

@@ -23,6 +23,8 @@ from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_ste
 def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
     """The opening charts are written first, so that their runs get different colours."""
     charts, rules = training_charts(run.manifest), run.rules
+    if run.manifest.get("descriptions"):  # other tasks' lines would take the demo's runs beyond the colours
+        charts = [chart for chart in charts if chart.on_this_task]
     opens_on_training = bool(charts) and charts[0].on_this_task
     if opens_on_training:
         _open_with_training(board, charts[0], rows)

@@ -18,7 +18,7 @@ from mestars_bench.report.curves import (
     unreachable,
 )
 from mestars_bench.report.document import Block, Picture
-from mestars_bench.report.figures import COLOURS, LINES, MARKERS, rate_label, saved_figure
+from mestars_bench.report.figures import LINES, MARKERS, colour, rate_label, saved_figure
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.runs.folder import Row, RunFolder
 from mestars_env.env.picture import draw_layout, layout_key
@@ -34,9 +34,9 @@ def _style(groups: _Groups, name: str, **changes: Any) -> dict[str, Any]:
         return {"color": "#888888", "marker": "x", "linestyle": ":", "label": f"{name} (unreachable)"} | changes
     place = list(groups).index(name)
     return {
-        "color": COLOURS[place % len(COLOURS)],
+        "color": colour(place),
         "marker": MARKERS[place % len(MARKERS)],
-        "linestyle": LINES[place // len(COLOURS) % len(LINES)],
+        "linestyle": LINES[place // len(MARKERS) % len(LINES)],
         "label": name,
         **changes,
     }

@@ -1,11 +1,13 @@
 """The style of all figures, which are meant for print."""
 
+import colorsys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from mestars_bench.report.curves import score_name
@@ -24,7 +26,7 @@ _STYLE: Any = {
     "pdf.fonttype": 42,
     "text.parse_math": False,  # a label with $ in it stays text
 }
-COLOURS = (
+_COLOURS = (
     "#000000",
     "#0072b2",
     "#e69f00",
@@ -40,6 +42,13 @@ COLOURS = (
 )
 MARKERS = "os^DvP*X<>hp"
 LINES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+
+
+def colour(place: int) -> str:
+    """No two places share one. Beyond the palette, hues follow in steps of the golden angle."""
+    if place < len(_COLOURS):
+        return _COLOURS[place]
+    return to_hex(colorsys.hsv_to_rgb(0.382 * place % 1, 0.85, 0.95 - 0.2 * (place % 3)))
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from mestars_bench.report.curves import shown_name
-from mestars_bench.report.figures import COLOURS, LINES, MARKERS, new_figure, rate_label
+from mestars_bench.report.figures import LINES, MARKERS, colour, new_figure, rate_label
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import is_numeric
 
@@ -48,11 +48,11 @@ _NAMES = {solver + ending: name for solver in ("ao", "ao-fast") for ending, name
     "grid": "Selection on a grid",
     "stay": "No movement",
     "random": "Random moves",
-    "gradient": "Gradient rule",
-    "gradient-slide": "Gradient rule, sliding",
-    "lookahead": "Look-ahead rule",
-    "probe": "Probing rule",
-    "probe-map": "Probing rule, with map",
+    "gradient": "Gradient following",
+    "gradient-slide": "Gradient, sliding",
+    "lookahead": "Look-ahead",
+    "probe": "Probing",
+    "probe-map": "Probing, with map",
     "agent": "Trained agent",
 }
 
@@ -102,8 +102,8 @@ def _style(results: StudyResults, group: str, series: int | None) -> dict[str, A
     place, study = results.groups.index(group), results.study
     line = (series or 0) if study.series and not study.panel_per_series else place
     return {
-        "color": COLOURS[place % len(COLOURS)],
-        "marker": MARKERS[(place + place // len(COLOURS)) % len(MARKERS)],
+        "color": colour(place),
+        "marker": MARKERS[(place + place // len(MARKERS)) % len(MARKERS)],
         "linestyle": LINES[line % len(LINES)],
     }
 

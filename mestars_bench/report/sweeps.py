@@ -14,7 +14,8 @@ from mestars_bench.report.study_figures import gain_figure, rate_figure, value_l
 from mestars_bench.runs.folder import Row, RunFolder, objective_in
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
-from mestars_bench.studies.verdicts import RULES, combined, judge
+from mestars_bench.studies.study import heading_of
+from mestars_bench.studies.verdicts import RULES, Verdict, combined, judge
 from mestars_env.files.storage import file_name
 from mestars_env.problem.objective import SUM_RATE_NAME
 
@@ -119,6 +120,10 @@ def _where_moving_pays(results: StudyResults) -> Iterator[str]:
         return
 
 
+def _with_reason(verdict: Verdict) -> str:
+    return f"{verdict.verdict}: {verdict.reason}" if verdict.reason else verdict.verdict
+
+
 def _distinct(verdicts: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     repeats: dict[str, dict[str, str]] = {}
     for one in verdicts:
@@ -157,11 +162,11 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
         write_csv(path.with_suffix(".csv"), _figure_data(results))
         judged = [judge(results, claim) for claim in study.claims]
         verdicts += [{"study": study.name, **vars(verdict)} for verdict in judged]
-        blocks += [Heading(study.title), *pictures, *_where_moving_pays(results)]
+        blocks += [Heading(heading_of(study)), *pictures, *_where_moving_pays(results)]
         blocks += [_overall(results), *_infeasibility(results), *_repeats(results)]
         if judged:
-            table = [[one.claim, one.verdict, one.effect.text("+"), one.detail] for one in judged]
-            blocks.append(Table(["claim", "verdict", "effect", "detail"], table))
+            table = [[one.claim, _with_reason(one), one.effect.text("+"), one.detail] for one in judged]
+            blocks.append(Table(["claim", "verdict", "mean effect", "detail"], table))
     claims, channels = _distinct(verdicts), len({row.cell["channel"] for row in rows})
     method: list[Block] = [Heading("Method"), f"{channels} channels per point. {_READING}"]
     if any(row.episode or "failure_score" in row.cell for row in rows):

@@ -69,6 +69,14 @@ def shipped_studies() -> dict[str, Path]:
     return paper_studies() | {path.stem: path for path in sorted(_BEYOND.glob("*.toml"))}
 
 
+def heading_of(study: Study) -> str:
+    """Its title, with the number of the paper's figure if it is one. The paper's results start at Figure 2."""
+    for number, name in enumerate(paper_studies(), 2):
+        if name == study.name and load_study(name).title == study.title:
+            return f"{study.title} (the paper's Figure {number})"
+    return study.title
+
+
 def load_study(name_or_path: str) -> Study:
     shipped = shipped_studies()
     path = shipped.get(name_or_path, Path(name_or_path))

@@ -34,6 +34,7 @@ class Verdict:
     verdict: str
     effect: Estimate
     detail: str
+    reason: str = ""  # why it does not hold, which the effect alone may not show
 
 
 def combined(verdicts: Collection[str]) -> str:
@@ -54,24 +55,33 @@ def _directed(claim: str, parts: Paired, *, steps: bool, falls: bool = False, fa
     count = len(parts.points())
     each = np.array([view.points().estimates(comparisons=count) for view in views])
     against = np.count_nonzero((each[..., 2] < 0).any(axis=0))
-    if against or any(effect.high < 0 for effect in effects):
-        verdict = "fails"
+    unit = "steps" if steps else "points"
+    if against:
+        verdict, reason = "fails", f"the opposite is true at {against} of {count} {unit}"
+    elif effects[0].high < 0:
+        verdict, reason = "fails", "the opposite is true on average"
+    elif effects[-1].high < 0:
+        verdict, reason = "fails", "the opposite is true once infeasible solves count"
+    elif not effects[0].low > 0:
+        verdict, reason = "undecided", "the effect could be chance"
+    elif not effects[-1].mean > 0:
+        verdict, reason = "undecided", "the effect is gone once infeasible solves count"
     else:
-        verdict = "holds" if effects[0].low > 0 and effects[-1].mean > 0 else "undecided"
-    agree = np.count_nonzero(each[0, :, 0] > 0)
-    detail = f"{agree} of {count} {'steps' if steps else 'points'} agree"
-    detail += f", {against} significantly against" if against else ""
-    return Verdict(claim, verdict, (parts.total() if steps else parts).estimate(), detail + _left_out(parts))
+        verdict, reason = "holds", ""
+    detail = f"{np.count_nonzero(each[0, :, 0] > 0)} of {count} {unit} agree{_left_out(parts)}"
+    return Verdict(claim, verdict, (parts.total() if steps else parts).estimate(), detail, reason)
 
 
-def _negligible(claim: str, change: Paired, margin: float, detail: str) -> Verdict:
+def _negligible(claim: str, change: Paired, what: str, margin: float, detail: str) -> Verdict:
     effect, with_failures = change.estimate(), change.with_failures().estimate()
     if any(one.low > margin or one.high < -margin for one in (effect, with_failures)):
-        verdict = "fails"
+        verdict, reason = "fails", f"{what} exceeds the margin"
+    elif -margin < effect.low and effect.high < margin and abs(with_failures.mean) < margin:
+        verdict, reason = "holds", ""
     else:
-        inside = -margin < effect.low and effect.high < margin and abs(with_failures.mean) < margin
-        verdict = "holds" if inside else "undecided"
-    return Verdict(claim, verdict, effect, detail + _left_out(change) if change.feasible.any() else "no feasible pair")
+        verdict, reason = "undecided", f"{what} may exceed the margin"
+    detail = detail + _left_out(change) if change.feasible.any() else "no feasible pair"
+    return Verdict(claim, verdict, effect, detail, reason)
 
 
 def _converges(results: StudyResults, method: str) -> Verdict:
@@ -88,7 +98,8 @@ def _converges(results: StudyResults, method: str) -> Verdict:
     gain = end.change_from(Paired((start,), end.feasible, end.distinct)).estimate().mean
     margin = max(_SMALLEST_MARGIN, _NEGLIGIBLE_SHARE * gain)
     detail = f"whole gain {gain:.3f}, margin {margin:.3f}, median {rounds:g} rounds"
-    return _negligible(claim, end.change_from(history[:, :, _FAST_ROUNDS]), margin, detail)
+    late_gain = end.change_from(history[:, :, _FAST_ROUNDS])
+    return _negligible(claim, late_gain, f"the gain after round {_FAST_ROUNDS}", margin, detail)
 
 
 def judge(results: StudyResults, claim: Mapping[str, str]) -> Verdict:
@@ -104,9 +115,8 @@ def judge(results: StudyResults, claim: Mapping[str, str]) -> Verdict:
     along = results.along(field, values)
     if kind == "flat":
         margin = _NEGLIGIBLE_SHARE * abs(values.estimate().mean)
-        return _negligible(
-            f"{method} is flat in {field}", along[-1].change_from(along[0]), margin, f"margin {margin:.3f}"
-        )
+        change = along[-1].change_from(along[0])
+        return _negligible(f"{method} is flat in {field}", change, "the change", margin, f"margin {margin:.3f}")
     steps = along[1:].change_from(along[:-1])
     if kind == "gain_rises":
         text = f"the gain of {method} over {claim['other']} rises with {field}"

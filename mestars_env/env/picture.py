@@ -26,7 +26,7 @@ _REFLECT, _TRANSMIT, _COMMON, _PRIVATE, _TRAIL = "#e69f00", "#0072b2", "#bbbbbb"
 _BELOW: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "ncols": 3, "frameon": False, "fontsize": 9}
 
 
-_MAP_PIXELS, _MAP_RANGE = 120, (0.0, 1.6)
+_MAP_PIXELS, _MAP_RANGE = 120, (-1.0, 0.6)
 _GREENS = LinearSegmentedColormap.from_list("worth", ["#ffffff", "#e3f2c1", "#8fce8a", "#2b8a4e"])  # trails show on it
 _TRAIL_SLOTS = 8  # where users move, a longer trail would hide the map
 
@@ -40,13 +40,13 @@ class Scene(NamedTuple):
 
 
 def _worth_map(instance: Instance, design: Design) -> np.ndarray:
-    """(y, x) worth over the region, against that of the mean element."""
+    """(y, x) worth over the region, as observations show it: 0 is the mean element's, and 0.2 a fifth more."""
     from mestars_env.tracker.worth import design_worths
 
     axis = np.linspace(-0.5, 0.5, _MAP_PIXELS) * instance.scenario.region_wavelengths
     grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     values = design_worths(instance, design, np.vstack([grid, design.positions])).max(axis=0)
-    return (values[: len(grid)] / (values[len(grid) :].mean() + 1e-12)).reshape(_MAP_PIXELS, _MAP_PIXELS)
+    return (values[: len(grid)] / (values[len(grid) :].mean() + 1e-12) - 1).reshape(_MAP_PIXELS, _MAP_PIXELS)
 
 
 def _draw_map(axes: Axes, instance: Instance, design: Design) -> None:
@@ -95,7 +95,7 @@ def _label_layout(axes: Axes) -> None:
     for shown in axes.images:
         bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0.0, 0.035, 1.0)), extend="max")
         bar.ax.tick_params(labelsize=8)
-        bar.set_label("worth of a place (mean element: 1)", fontsize=8)
+        bar.set_label("worth of a place (mean element: 0)", fontsize=8)
 
 
 def _draw_rates(axes: Axes, instance: Instance, score: Evaluation) -> None:

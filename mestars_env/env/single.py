@@ -23,53 +23,39 @@ _STOCK = ("gymnasium.", "stable_baselines3.")
 
 
 class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
-    """Move the elements of a STARS; a tracker re-tunes precoders, surface and shares after each move.
+    """The Gymnasium environment behind every id. Make it with `gym.make`.
 
-    | Id | Channel | The policy sees |
-    |---|---|---|
-    | `MEStarsRSMA-v0` | the paper's | phases and the gradient at each element |
-    | `MEStarsMultipath-v0` | path lists | the worth of the places around each element |
-    | `MEStarsMobile-v0` | path lists, users move | the same, and how it is changing |
-    | `MEStarsBlind-v0` | the same | only what was measured where elements are and were |
-    | `MEStarsFullControl-v0` | the paper's | the raw channel, the last design and its rates |
+    An action moves the elements. A solver inside, the tracker, then tunes the precoders, the surface and the shares.
+    `MEStarsFullControl-v0` has no tracker: its action sets those too, and `action_layout` names the parts.
 
-    The last has no tracker: its action also sets the surface and the precoders, and `action_layout` names the parts.
-    docs/full-control.md describes its action and observation, and the rest below holds for it too.
+    **Action.** float32 (2 N_S,) in [-1, 1]: a (dx, dy) for each element, times `max_step_wavelengths`. Larger values
+    are clipped. A move that would break the region or the spacing is shortened.
 
-    ## Action
-    float32 (2 N_S,) in [-1, 1]: a (dx, dy) per element, times `max_step_wavelengths`. Larger values are
-    clipped. A move that would break the region or the spacing is shortened.
+    **Observation.** A flat float32 vector: a block for each element, then a global block. `observation_layout` names
+    the entries.
 
-    ## Observation
-    A flat float32 Box: a block per element, then a global block. `observation_layout` names the entries.
+    **Reward.** The scenario's objective for `design`, in bit/s/Hz: by default the robust sum rate. Missed rate floors
+    are charged for, and where users move, so is the distance that the elements travel.
 
-    ## Reward
-    The scenario's objective for `design`, in bit/s/Hz: by default the robust sum rate. If rate floors are missed,
-    `shortfall_penalty` times the total shortfall is taken off.
-    `info` holds `sum_rate`, `feasible`, `shortfall` and `reward`,
-    also at reset, and on the last step the `design` and its `instance`.
-
-    Where users move, step k is scored at time k · `slot_seconds`, and `move_cost` times the mean distance that
-    the elements moved is taken off too. `info` adds `shortfall_penalty`, `distance_moved`, `move_penalty`
-    and `seconds`.
-
-    ## Episode
-    One `Instance`: `reset(options={"instance": ...})`, else a random one. It is truncated after
+    **Episode.** One `Instance`: that of `reset(options={"instance": ...})`, or else a random one. It is truncated after
     `episode_steps` moves and never terminates.
 
-    ## Arguments
-    - `scenario`: a `Scenario` or the path of a scenario file. Any field can also be given by name, such as
-      `user_speed_mps`. Assigning the attribute applies from the next reset.
-    - `episode_steps` (16, or 64 where users move), `max_step_wavelengths` (0.25), `shortfall_penalty` (10).
-    - `slot_seconds` (0.01) and `move_cost` (2 bit/s/Hz per wavelength), where users move.
-    - `tracker_effort` (1): multiplies the tracker's budget.
-    - `tracker_restarts` (False): the tracker also solves afresh and keeps the better design, on the last step and,
-      where users move, every 16 slots.
-    - `plain_info` (False): leaves `design` and `instance` out of `info`, which then always has the same numbers.
-    - `observe_gradient` (True): if False, the gradient entries are zero.
-    - `split`: the stream that random instances come from ("train"), or the part of a channel file (all of it).
-    - `channel_file`, `channel_options`: draw episodes from your own channels instead.
-    - `render_mode`: "rgb_array" or "human".
+    **Version history.** v0 is the first version of each id. A change to dynamics, observation or reward gets a new one.
+
+    Args:
+        scenario: A `Scenario`, a dict of its fields, or the name of a file or an example.
+        render_mode: None, "rgb_array" or "human".
+        env: The id, which `gym.make` fills in.
+        **options: Any scenario field, and the episode's settings, such as `episode_steps`. The manual's page on the
+            environments lists them.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("mestars_env:MEStarsRSMA-v0", n_elements=8)
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(env.action_space.sample())
+        >>> observation.shape, env.action_space.shape, sorted(info)
+        ((217,), (16,), ['feasible', 'reward', 'shortfall', 'sum_rate'])
     """
 
     metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
@@ -90,14 +76,17 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
 
     @property
     def instance(self) -> Instance:
+        """The episode's problem, at time zero."""
         return self._episodes.instance(0)
 
     @property
     def design(self) -> Design:
+        """The design that earned the last reward."""
         return self._episodes.design(0)
 
     @property
     def positions(self) -> np.ndarray:
+        """(N_S, 2): where the elements are now, in wavelengths."""
         self._episodes.instance(0)  # asks for a reset first
         return self._episodes.positions[0].copy()
 

@@ -114,10 +114,24 @@ class SystemModel:
     """The channels and worst-case rates of one instance or a list, with gradients in every variable.
 
     Answers are of the kind, precision and device of the arrays that you pass: NumPy, torch or JAX. NumPy arrays may
-    be mixed with either. For a list, every array has a batch axis in front of the shapes below. Further axes may come
-    before that, such as one for several starts.
+    be mixed with either. The model checks no constraint. For a number to publish, give the design to `evaluate`.
 
-    The model checks no constraint. For a number to publish, give the design to `evaluate`.
+    Args:
+        instances: One instance, or a list with equal N_S, K and N_B. For a list, every array has a batch axis in front
+            of the shapes below. Further axes may come before that, such as one for several starts.
+
+    Example:
+        >>> import torch
+        >>> import baselines
+        >>> from mestars_env import Instance, Scenario, SystemModel
+        >>> instance = Instance.draw(Scenario())
+        >>> model, design = SystemModel(instance), baselines.solve(instance, "stay").design
+        >>> positions = torch.tensor(design.positions, requires_grad=True)
+        >>> common, private = model.rates(positions, design.reflection, design.transmission, design.precoders)
+        >>> sum_rate = common.min() + private.sum()
+        >>> sum_rate.backward()
+        >>> round(sum_rate.item(), 1), positions.grad.shape
+        (12.4, torch.Size([16, 2]))
     """
 
     def __init__(self, instances: Instance | Sequence[Instance]) -> None:
@@ -141,20 +155,30 @@ class SystemModel:
         self._constants = Constants(*map(_stacked, zip(*each, strict=True))) if batch else each[0]
 
     def channels(self, positions: Array) -> tuple[Array, Array, Array]:
-        """H (N_S, N_B), h (K, N_S) and the direct rows (K, N_B), for `positions` (N_S, 2) in wavelengths.
+        """The two hops and the direct link. User u's channel is direct[u] + h_uᴴ Ξ_uᴴ H.
 
-        User u's channel is direct[u] + h_uᴴ Ξ_uᴴ H. Without a direct link, its rows are zero.
+        Args:
+            positions: (N_S, 2) in wavelengths.
+
+        Returns:
+            H (N_S, N_B), h (K, N_S) and the direct rows (K, N_B), which are zero without a direct link. All are complex
+            amplitudes, with the path loss in them.
         """
         xp, constants, (positions,) = self._converted(positions=positions)
         return *hops(xp, constants, positions), constants.direct
 
     def rates(self, positions: Array, reflection: Array, transmission: Array, precoders: Array) -> tuple[Array, Array]:
-        """`Evaluation.common_rates` and `.private_rates`, each (K,) in bit/s/Hz, for the fields of a `Design`.
+        """The worst-case rates for the fields of a `Design`.
 
-        positions: (N_S, 2) in wavelengths. reflection, transmission: (N_S,) complex.
-        precoders: (K+1, N_B) complex in √W, with the common stream first.
+        Args:
+            positions: (N_S, 2) in wavelengths.
+            reflection: (N_S,) complex.
+            transmission: (N_S,) complex.
+            precoders: (K+1, N_B) complex in √W, with the common stream first.
 
-        The common stream carries the least of the common rates, so the sum rate is that plus all private rates.
+        Returns:
+            The common and the private rates, each (K,) in bit/s/Hz. The common stream carries the least of the common
+            rates, so the sum rate is that plus all private rates.
         """
         given = {"positions": positions, "reflection": reflection, "transmission": transmission, "precoders": precoders}
         xp, constants, (positions, reflection, transmission, precoders) = self._converted(**given)

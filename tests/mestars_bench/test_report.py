@@ -1,3 +1,4 @@
+import html
 import json
 import shutil
 import subprocess
@@ -15,6 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import mestars_bench
 from mestars_bench.report.answer import answer
 from mestars_bench.report.comparison import floor_note
+from mestars_bench.report.figures import colour
 from mestars_env import ENV_ID, MOBILE_ID, Scenario
 from mestars_env.files.charts import line_steps
 
@@ -145,6 +147,24 @@ def test_the_callback_opens_with_the_agent_among_its_lines():
     first = next(iter(found.values()))
     assert set(first) == {"agent", "stay"} and colours["agent"] != colours["stay"]
     assert first == found["held_out/validation_sum_rate"] and first["agent"][-1] == pytest.approx(callback.curve[-1][1])
+
+
+def test_the_demo_explains_one_table_and_gives_each_method_a_colour(mestars):
+    printed = mestars("demo --steps 512 --channels 2 --jobs 1 --set n_elements=2 --set min_rate=0.1").out
+    text, page = " ".join(printed.split()), Path("runs/demo/report.html").read_text("utf-8")
+    assert printed.count("minus ao") == 1 and len(printed.splitlines()) < 25
+    assert "than ao, and" in text and "than ao-fast" in text and "smaller than the paper's 16 and 8" in text
+    assert "tensorboard --logdir" in printed.splitlines()[-1]
+    for said in (printed.split("\n\n")[0], "our strongest optimiser", "the elements do not move"):
+        assert html.escape(" ".join(said.split())) in page
+    found, colours = charts("runs/demo/tensorboard")
+    methods = {name for runs in found.values() for name in runs}
+    assert len(methods) == len({colours[name] for name in methods}) == 7
+    assert mestars("report runs/demo").out.split("\n\n")[:3] == printed.split("\n\n")[:3]
+
+
+def test_no_two_methods_share_a_colour_in_a_figure():
+    assert len({colour(place) for place in range(100)}) == 100
 
 
 def test_a_report_does_not_load_torch(data):

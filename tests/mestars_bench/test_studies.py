@@ -116,7 +116,14 @@ def test_verdict_rules(kind, curve, other, verdict):
     shape = np.shape(curve)
     other = np.broadcast_to(other, shape[max(len(shape) - 2, 0)])
     results = StudyResults(*synthetic({"a": curve, "b": other}))
-    assert judge(results, {"kind": kind, "method": "a", "other": "b", "field": "f"}).verdict == verdict
+    judged = judge(results, {"kind": kind, "method": "a", "other": "b", "field": "f"})
+    assert judged.verdict == verdict and bool(judged.reason) == (verdict != "holds")
+
+
+def test_a_claim_that_fails_despite_a_positive_mean_says_why():
+    results = StudyResults(*synthetic({"a": [15, 15, 9], "b": [10, 10, 10]}))
+    judged = judge(results, {"kind": "above", "method": "a", "other": "b"})
+    assert judged.effect.low > 0 and judged.reason == "the opposite is true at 1 of 3 points"
 
 
 def test_an_effect_leaves_out_zeros():

@@ -186,3 +186,16 @@ def test_pettingzoos_elements_play_the_same_episode_and_pay_for_their_own_moves(
     np.testing.assert_array_equal(observations["element_0"][:20], observation[:20])
     assert infos["element_3"]["reward"] == reward
     assert np.mean(list(rewards.values())) == pytest.approx(-info["move_penalty"])
+
+
+def test_the_picture_shows_worth_as_the_observation_does():
+    """The mean element has 0 in both."""
+    from scipy.interpolate import RegularGridInterpolator
+
+    from mestars_env.env.picture import _worth_map
+
+    env = gym.make("MEStarsMultipath-v0").unwrapped
+    observed = env.reset(seed=0)[0][env.observation_layout["worth"]]
+    drawn = _worth_map(env.instance, env.design)
+    axis = np.linspace(-2.5, 2.5, len(drawn))
+    np.testing.assert_allclose(RegularGridInterpolator((axis, axis), drawn.T)(env.positions), observed, atol=0.05)
