@@ -109,7 +109,8 @@ class BaselineCallback(BaseCallback):
         methods = method_entries(default_lines(rules.kind)) if self._methods is None else self._methods
         with tempfile.TemporaryDirectory() as scratch:
             self.reference = ReferenceLines(methods, selection, instances)(Store(Path(scratch)), self._compute)
-        self._trials, self._objective = Trials(instances, rules, self._compute.jobs), objective_name(scenario)
+        self._trials = Trials(instances, rules, self._compute.jobs) if self._wrap is None else None
+        self._objective = objective_name(scenario)
         self._open_log()
         self._score()
 
@@ -119,7 +120,7 @@ class BaselineCallback(BaseCallback):
         return entry.under(self._rules)
 
     def _scores(self) -> np.ndarray:
-        if self._wrap is None:
+        if self._trials is not None:
             return self._trials.run(from_model(self.model, "the model").act)[0]
         results = map(self._entry().solve, self._instances)
         if self._rules.kind.over_time:
@@ -161,5 +162,6 @@ class BaselineCallback(BaseCallback):
         if self.curve[-1][0] == self.model.num_timesteps:  # that point came before the last update
             self.curve.pop()
         self._score()
-        self._trials.close()
+        if self._trials is not None:
+            self._trials.close()
         self._writer.close()

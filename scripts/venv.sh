@@ -14,7 +14,7 @@ find_python() {
 }
 
 pip_install() {
-    (cd "$root" && "$bin/python" -m pip install --quiet "$@")
+    (cd "$root" && "$bin/python" -m pip install --quiet ${pip_options:-} "$@")
 }
 
 # The tested versions, or where one of them has no wheel, any that pyproject.toml allows.

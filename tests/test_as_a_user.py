@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import runpy
 import subprocess
 import sys
 import sysconfig
@@ -14,6 +15,7 @@ from mestars_env import Instance, Scenario
 from mestars_env.env.rules import Rules
 
 ROOT = Path(__file__).parents[1]
+PACKAGES = ("mestars_env", "baselines", "agents", "mestars_bench")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -67,16 +69,15 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     clean = {"env": {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}}
     command = python.with_name("mestars")
 
-    code = "import agents; print(agents.__file__, agents.load('default').about['settings']['algo'])"
-    assert output(python, "-c", code, **clean).split() == [str(packages / "agents" / "__init__.py"), "ppo"]
-    assert all(
-        (packages / name / "py.typed").exists() for name in ("mestars_env", "baselines", "agents", "mestars_bench")
-    )
+    code = "import mestars_env; print(mestars_env.__file__)"
+    assert output(python, "-c", code, **clean).strip() == str(packages / "mestars_env" / "__init__.py")
+    assert all((packages / name / "py.typed").exists() for name in PACKAGES)
     listed = output(command, "reproduce", "--list", **clean).splitlines()
     assert len(listed) == 10 and listed[1].endswith("Figure 2)") and listed[-1].endswith("Figure 10)")
-    demo = "demo --steps 2048 --channels 1 --jobs 1 --set n_elements=3 --set min_rate=0.2"
-    printed = output(command, *demo.split(), **clean)
-    assert "minus ao" in printed and "tensorboard --logdir" in printed.splitlines()[-1]
+    # Full control compiles nothing. For all that is not run here, the installed files must be the checkout's.
+    assert json.loads(output(command, "solve", "--agent", "full-control", "--json", **clean))["sum_rate"] > 12.5
+    sources = [path for name in PACKAGES for path in (ROOT / name).rglob("*.*") if "__pycache__" not in path.parts]
+    assert len(sources) > 200 and [path for path in sources if not (packages / path.relative_to(ROOT)).exists()] == []
 
 
 @pytest.mark.parametrize(
@@ -89,16 +90,22 @@ def test_python_examples_print_what_they_should(page, capsys):
         assert check(capsys.readouterr().out, SimpleNamespace(**names)), example
 
 
-def test_the_example_scripts_run(mestars):
+def test_the_example_scripts_run(mestars, monkeypatch, capsys):
     scripts = ROOT / "scripts"
-    scores = means(output(sys.executable, scripts / "own_agent.py", "512", "1"))
+
+    def script(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(scripts / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    scores = means(script("own_agent.py", "512", "1"))
     assert scores["gradient"] > scores["ao-fast"] > scores["stay"] > 12 and scores["mine"] > 12
     mine = f"joint-fixed,mine={scripts / 'own_optimiser.py'}:best_random_layout"
     scores = means(mestars("benchmark --channels 1 --methods", mine).out)
     assert scores["mine"] > scores["joint-fixed"] > 12
-    scores = means(output(sys.executable, scripts / "energy_efficiency.py", "300", "1"))
+    scores = means(script("energy_efficiency.py", "300", "1"))
     assert scores["adam"] > 1.5 * scores["joint"] > 4.5
-    assert "16 frames" in output(sys.executable, scripts / "record_episode.py", "multipath", "episode.mp4")
+    assert "16 frames" in script("record_episode.py", "multipath", "episode.mp4")
     studied = mestars("reproduce --channels 1 --scenario small --json", scripts / "own_study.toml").out
     verdict = next(one for one in json.loads(studied)["verdicts"] if one["claim"] == "RSMA above SDMA")
     assert verdict["effect"]["mean"] > 0.2

@@ -9,7 +9,6 @@ from types import SimpleNamespace
 import gymnasium as gym
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from stable_baselines3 import PPO
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -21,15 +20,6 @@ from mestars_env import ENV_ID, MOBILE_ID, Scenario
 from mestars_env.files.charts import line_steps
 
 SMALL = Scenario.from_file("small")
-
-
-@pytest.fixture(autouse=True)
-def _few_pictures(monkeypatch):
-    monkeypatch.setattr("mestars_bench.report.comparison_board.picture_of", lambda _: np.zeros((1, 1, 3)))
-    save = Figure.savefig
-    monkeypatch.setattr(
-        Figure, "savefig", lambda figure, path, **_: path.suffix == ".png" and save(figure, path, dpi=9)
-    )
 
 
 def charts(folder):
@@ -121,6 +111,7 @@ def test_only_a_curve_on_the_same_task_opens_tensorboard(mestars):
     assert "&#x27;side" not in page
 
 
+@pytest.mark.renders
 def test_where_users_move_the_curves_average_to_the_table():
     moving = Scenario.from_file("mobile").replace(n_elements=4, n_antennas=4)
     comparison = mestars_bench.compare(
@@ -149,6 +140,7 @@ def test_the_callback_opens_with_the_agent_among_its_lines():
     assert first == found["held_out/validation_sum_rate"] and first["agent"][-1] == pytest.approx(callback.curve[-1][1])
 
 
+@pytest.mark.renders
 def test_the_demo_explains_one_table_and_gives_each_method_a_colour(mestars):
     printed = mestars("demo --steps 512 --channels 2 --jobs 1 --set n_elements=2 --set min_rate=0.1").out
     text, page = " ".join(printed.split()), Path("runs/demo/report.html").read_text("utf-8")

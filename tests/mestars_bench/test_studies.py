@@ -189,6 +189,7 @@ def test_a_released_study_keeps_its_numbers(mestars, data):
     np.testing.assert_allclose(now, released, atol=1e-6)
 
 
+@pytest.mark.renders
 def test_own_studies_share_solves_and_yield_figures_data_and_verdicts(mestars, results):
     common = 'series = { field = "csi_error", values = [0.0, 0.1] }\nmethods = ["AO=ao-fast/max_rounds=2"]\n'
     Path("rounds.toml").write_text(common + 'claims = [{ kind = "converges", method = "AO" }]')
