@@ -9,6 +9,7 @@ html_theme, html_show_copyright = "furo", False
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+smartquotes = False  # quoted values are meant to be copied
 nb_execution_mode = "off"  # the notebooks hold their results, and the tests run them
 
 default_role = "code"
