@@ -10,7 +10,8 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-for path in sys.argv[1:] or sorted(Path(__file__).parents[1].glob("docs/tutorials/*.ipynb")):
+tutorials = sorted(Path(__file__).parents[1].glob("docs/tutorials/*.ipynb"))
+for path in [*map(Path, sys.argv[1:])] or tutorials:
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
         NotebookClient(notebook, timeout=None, record_timing=False, coalesce_streams=True).execute(cwd=folder)
