@@ -1,4 +1,5 @@
 import csv
+import gc
 import json
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,6 +15,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 DATA = Path(__file__).parent / "data"
+
+
+def pytest_collection_finish():
+    """The garbage collector need not scan the objects of torch, Numba and cvxpy again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture
+def one_worker(monkeypatch):
+    """For examples that take every core. Each worker spends seconds on importing torch."""
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
 
 
 @pytest.fixture(autouse=True)

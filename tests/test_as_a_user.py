@@ -83,14 +83,14 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda page: page.name
 )
-def test_python_examples_print_what_they_should(page, capsys):
+def test_python_examples_print_what_they_should(page, capsys, one_worker):
     examples = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     for example, check in zip(examples, CHECKS[page.name], strict=True):
         exec(example, names := {})
         assert check(capsys.readouterr().out, SimpleNamespace(**names)), example
 
 
-def test_the_example_scripts_run(mestars, monkeypatch, capsys):
+def test_the_example_scripts_run(mestars, monkeypatch, capsys, one_worker):
     scripts = ROOT / "scripts"
 
     def script(name, *arguments):

@@ -47,7 +47,7 @@ def shown(notebook):
 
 
 @pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
-def test_a_tutorial_runs_and_shows_the_figures_that_it_stores(path, tmp_path):
+def test_a_tutorial_runs_and_shows_the_figures_that_it_stores(path, tmp_path, one_worker):
     notebook, (parameters, checks) = nbformat.read(path, as_version=4), CASES[path.stem]
     stored = shown(notebook)
     next(cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())).source += f"\n{parameters}"
