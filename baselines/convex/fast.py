@@ -1,4 +1,15 @@
-"""The tuned solvers. An answer is used only if its duality gap certifies it; otherwise Clarabel is asked."""
+"""The tuned solvers. An answer is used only if its duality gap certifies it; otherwise Clarabel is asked.
+
+They are:
+
+- Active and passive blocks: an interior-point method on Hermitian blocks, whose Newton system has a row per
+  constraint, not per matrix entry. It starts part of the way along the last subproblem's path, which nearly halves
+  its time, and starts afresh if that fails.
+- Positions: a cutting-plane method on the element's two coordinates, with the shares in closed form. It runs inside
+  the position block's kernel, so a pass over all elements is one call from Python.
+
+The position block is compiled, and its work is linear in the number of paths.
+"""
 
 import cmath
 import functools

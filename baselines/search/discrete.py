@@ -1,4 +1,9 @@
-"""What a search needs besides ascent when modes or phases are discrete."""
+"""What a search needs besides ascent when modes or phases are discrete.
+
+`joint-fixed` takes three times the starts, then 300 tries at forcing one or two elements into another mode or phase.
+`joint` first searches with continuous phases. It then tries 24 rotations of all phases together, rounds each, and
+moves the elements with the rounded phases held.
+"""
 
 import numpy as np
 

@@ -1,4 +1,27 @@
-"""The joint solver: many starts, a search over layouts by jumps, and ascent on all variables at once."""
+"""The joint solver: many starts, a search over layouts by jumps, and ascent on all variables at once.
+
+A *jump* lifts some elements and gives each in turn the free place of highest worth, which is what an element there
+adds to the rate to first order. `joint` has four stages:
+
+1. It solves the start layout from 24 starts, spread over the sets of private streams. `joint-fixed` stops here.
+2. Another 64 starts each make three large jumps, among places an eighth of a wavelength apart (at most 64 along an
+  axis).
+3. They compete over about 260 more jumps, each kept only if the re-tuned rate rises. The worse half drops out at each
+  stage.
+4. The best six make about 45 *refined jumps*, each followed by ascent on positions, surface and precoders together.
+  Two are made exactly legal and polished.
+
+The related methods reuse these stages:
+
+- `array`: Stage 1 at the array. An array that does not fit the region is refused.
+- `best-random`: The start layout is the first. The others get a quick solve, and the best five get stage 1.
+- `grid`: Stages 2 and 3 on the grid's points with three times the jumps, then stage 1. A grid with too few places is
+  refused.
+- `joint-free`: Stages 2 to 4 in the first slot, and at half the budget every 16 slots and in the last. In between,
+  the best layouts are carried forwards and then backwards, with five refined jumps a slot each way.
+- `joint-fixed`, where users move: Stage 1 afresh in every slot.
+- `oma`: Stages 2 to 4 on the time-division objective, so the shared layout weighs every user's turn.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""The search over NOMA's decoding orders."""
+"""The search over NOMA's decoding orders.
+
+With up to four users every order is tried. With more, the search starts with the weakest user first, and swaps
+neighbours while that gains. The three best orders are solved in full, and the elements move under the best of them.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator

@@ -1,4 +1,16 @@
-"""Solving on a Dask cluster. Tasks carry their instance, agent and code, and records come back: no files are shared."""
+"""Solving on a Dask cluster. Tasks carry their instance, agent and code, and records come back: no files are shared.
+
+- Versions. A worker needs the same Python minor version, mestars, solver version, NumPy, SciPy, Numba, CVXPY and
+  Clarabel. For agents and your own functions, Gymnasium, Stable-Baselines3 and torch must match too. Every task is
+  checked, so this covers workers that join late. A mismatch stops the run with exit code 2 and names the worker;
+  nothing of that worker's is stored, and the same command goes on once it is updated or stopped.
+- Your code. A `module:callable` travels as it was when the run began, with every module and package that its `import`
+  statements reach in the working folder, or beside a `file.py`. Data files do not travel. Other modules must be on
+  the workers. A result is refused if the worker's copy differs from yours, for the function's own package and for any
+  module outside `site-packages`.
+- Crashes. Each of Dask's threads solves in a child process that serves one run, so a crash fails only its own solve.
+  Dask's `--memory-limit` does not count those processes: choose `--nworkers` to fit the node's memory.
+"""
 
 import hashlib
 import pickle

@@ -1,6 +1,25 @@
 """Whether draws look like unit-variance scattering, and making them so. Draws are (samples, N_S, N_B).
 
 Each test uses an upper bound on the chance that i.i.d. Gaussian draws look as extreme, so it holds at every size.
+
+`--normalise` divides all draws by one factor, their root mean square, so differences in power between draws remain.
+`--remove-los` subtracts the first of these estimates that leaves no sign of a line of sight, or else the last. It
+then scales the rest back to the earlier power, which undoes the Rician weight.
+
+- The mean of the S draws. It needs S ≥ 5, and takes this share of the scattering with it: 1/S.
+- The best single matrix, with a gain and phase for each draw. It needs S ≥ 5, and takes this share of the scattering
+  with it: about 1/S + 1/(N_S N_B).
+- The strongest rank-one part of each draw. It needs two or more antennas and elements, and takes this share of the
+  scattering with it: about (N_S + N_B − 1)/(N_S N_B): 18% for 16 × 8.
+
+The last estimate lowers each draw's rank by one, and takes more than that share if the line of sight is weak. Results
+then differ from those on true NLoS draws. A pure line of sight is refused.
+
+The warning looks for a mean, for too much power in one singular value (of each draw, or of the draws stacked), and
+with one antenna or element for nearly equal magnitudes. It examines up to 256 draws for all but the mean. Independent
+Gaussian draws of any size set off this warning or the one on variance less than once in 100,000 files. In a single
+draw it finds a Rician factor of about 1 at 16 × 8, 10 at 6 × 4 and 100 at 16 × 1; a weaker line of sight can go
+unseen. Strongly correlated scattering looks like one, and `--remove-los` would take its main direction away.
 """
 
 import math

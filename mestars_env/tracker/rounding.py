@@ -1,4 +1,9 @@
-"""From a point that ignores modes and phase bits to a good legal one."""
+"""From a point that ignores modes and phase bits to a good legal one.
+
+Modes and bits are rounded a few elements at a time, the nearest to legal first, while the rest make up for it. After
+a move the tracker rounds the carried phases, and tries those other phases that gain to first order, and one element's
+other mode. If a floor is missed, it chooses all modes anew.
+"""
 
 import math
 

@@ -1,4 +1,17 @@
-"""The first solve at a layout, and re-tuning after each change. Both are deterministic, on a fixed budget."""
+"""The first solve at a layout, and re-tuning after each change. Both are deterministic, on a fixed budget.
+
+- At reset it tries 14 starting points with different sets of private streams, and brings the CSI error in gradually.
+- After a move it turns each element's phases to follow the move, and corrects the precoders for the change that is
+  left. It then spends 40 gradient evaluations on a strongly smoothed rate, whose optimum it keeps for the next step,
+  and 20 more on a less smoothed one.
+- To finish it shifts power between the common and the private streams until the floors are met exactly, and computes
+  the shares in closed form.
+- If a stream that was live at reset is lost, or a floor is missed, it also tunes freshly aimed precoders, and keeps
+  the better design. So large moves do not kill private streams for good.
+- After a small move, if a private stream is weak, it also tries one stream fewer.
+
+With weights or max-min it tries other sets of streams only in every fourth step.
+"""
 
 import functools
 import math

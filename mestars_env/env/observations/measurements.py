@@ -2,6 +2,8 @@
 
 All elements sample one field, so each is also shown what the pooled log suggests for the places around it, by
 Gaussian-process regression on the most relevant entries: estimate = kᵀ C⁻¹ w and doubt = √(1 - kᵀ C⁻¹ k).
+
+It uses the 20 nearest of the last 24 logged measurements per element.
 """
 
 import math
