@@ -132,6 +132,9 @@ def _label_x(axes: Axes, results: StudyResults) -> None:
         )
     elif len(xs) <= 6 and np.all(np.diff(xs) > 0.1 * np.ptp(xs)):
         axes.set_xticks(xs, value_labels(xs))
+    else:
+        whole = all(isinstance(x, int) for x in xs)  # there are no 2.5 paths
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
 
 
 def _legend_entries(results: StudyResults, groups: Sequence[str], hollow: bool) -> dict[str, Line2D]:
