@@ -59,7 +59,7 @@ class Results:
 
 
 class Comparison(Results):
-    """What `compare` returns. `print` gives its tables, and as the last line of a notebook's cell it adds figures."""
+    """What `compare` returns: its report, which `print` or a notebook shows, and the designs behind it."""
 
     @property
     def instances(self) -> list[Instance]:

@@ -1,4 +1,4 @@
-"""Measure speed and memory, and print the table of docs/performance.md. Run it on an idle machine.
+"""Measure speed and memory, for docs/performance.md. Run it on an idle machine.
 
 Usage: python scripts/speed.py [MEASURE ...]
 """
@@ -129,8 +129,7 @@ def slot() -> Rows:
 def benchmark(methods: str, channels: int, jobs: int) -> tuple[float, list[dict[str, str]]]:
     with tempfile.TemporaryDirectory() as folder:
         options = f"--methods {methods} --channels {channels} --jobs {jobs} --no-cache --out".split()
-        command = [sys.executable, "-m", "mestars_bench", "benchmark", *options, folder]
-        seconds = timed(lambda: subprocess.run(command, check=True, capture_output=True))
+        seconds = timed(lambda: python("-m", "mestars_bench", "benchmark", *options, folder))
         return seconds, list(csv.DictReader(Path(folder, "results.csv").read_text("utf-8").splitlines()))
 
 

@@ -10,10 +10,12 @@ import json
 import random
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from mestars_env import FULL_CONTROL_ID
+from mestars_env.host.machine import usable_cores
 
 TRIALS = 8
 STEPS = {"ppo": 100_000, "sac": 20_000, "td3": 20_000}  # these take similar times
@@ -65,7 +67,9 @@ def standing(folder: Path, algo: str, trial: dict[str, Any], given: tuple[str, .
 def search(folder: Path, algo: str, given: tuple[str, ...]) -> dict[str, Any]:
     ranges = SHARED | OWN[algo]
     trials = random_trials(ranges)
-    standings = [standing(folder / f"{algo}-{number}", algo, trial, given) for number, trial in enumerate(trials)]
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        folders = [folder / f"{algo}-{number}" for number in range(TRIALS)]
+        standings = list(pool.map(lambda place, trial: standing(place, algo, trial, given), folders, trials))
     highest = max(standings)
     best = trials[standings.index(highest)]
     for name, values in ranges.items():

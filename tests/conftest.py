@@ -40,6 +40,11 @@ def data():
     return DATA
 
 
+@pytest.fixture(scope="session")
+def package_names():
+    return "mestars_env", "baselines", "agents", "mestars_bench"
+
+
 def _read_cases(name):
     def decode(table):
         return np.array(table["re"]) + 1j * np.array(table["im"]) if set(table) == {"re", "im"} else table

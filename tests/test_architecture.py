@@ -18,15 +18,14 @@ from mestars_env.env.kinds import KINDS
 from mestars_env.env.rules import rules_for
 from mestars_env.env.schedule import evaluate_schedule
 
-PACKAGES = ("mestars_env", "baselines", "agents", "mestars_bench")
 TINY = Scenario(n_elements=2, n_antennas=2, min_rate=0.2)
 
 
-def test_no_files_import_each_other_in_a_circle_and_top_folders_stay_small():
-    graph = grimp.build_graph(*PACKAGES, cache_dir=None)
+def test_no_files_import_each_other_in_a_circle_and_top_folders_stay_small(package_names):
+    graph = grimp.build_graph(*package_names, cache_dir=None)
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
     assert len(list(TopologicalSorter(imports).static_order())) > 150  # a circle raises
-    for package in PACKAGES:
+    for package in package_names:
         assert sum(path.is_file() for path in (Path(__file__).parents[1] / package).iterdir()) <= 12
 
 

@@ -15,7 +15,6 @@ from mestars_env import Instance, Scenario
 from mestars_env.env.rules import Rules
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ("mestars_env", "baselines", "agents", "mestars_bench")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -58,7 +57,7 @@ def output(*command, **options):
     return finished.stdout
 
 
-def test_the_wheel_runs_outside_the_checkout(tmp_path):
+def test_the_wheel_runs_outside_the_checkout(tmp_path, package_names):
     """The new environment borrows this one's libraries through a path file, but not its editable mestars."""
     output(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", ROOT)
     venv.create("clean")
@@ -71,12 +70,14 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
 
     code = "import mestars_env; print(mestars_env.__file__)"
     assert output(python, "-c", code, **clean).strip() == str(packages / "mestars_env" / "__init__.py")
-    assert all((packages / name / "py.typed").exists() for name in PACKAGES)
+    assert all((packages / name / "py.typed").exists() for name in package_names)
     listed = output(command, "reproduce", "--list", **clean).splitlines()
     assert len(listed) == 10 and listed[1].endswith("Figure 2)") and listed[-1].endswith("Figure 10)")
-    # Full control compiles nothing. For all that is not run here, the installed files must be the checkout's.
+    code = "import numpy; from mestars_env.jit.matrices import copied; print(copied(numpy.eye(2) + 0j).sum())"
+    assert output(python, "-c", code, **clean).strip() == "(2+0j)"
+    # That was one small kernel, and full control compiles none. So for the rest, no file may be missing.
     assert json.loads(output(command, "solve", "--agent", "full-control", "--json", **clean))["sum_rate"] > 12.5
-    sources = [path for name in PACKAGES for path in (ROOT / name).rglob("*.*") if "__pycache__" not in path.parts]
+    sources = [path for name in package_names for path in (ROOT / name).rglob("*.*") if "__pycache__" not in path.parts]
     assert len(sources) > 200 and [path for path in sources if not (packages / path.relative_to(ROOT)).exists()] == []
 
 

@@ -5,39 +5,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from mestars_bench.report.answer import answer
 from mestars_bench.report.comparison_figures import comparison_figures
-from mestars_bench.report.curves import score_matrix, score_name, unreachable
+from mestars_bench.report.curves import score_name
 from mestars_bench.report.document import Block, Heading, Table
 from mestars_bench.report.introduction import introduction
+from mestars_bench.report.standings import Standing, against, standing_of
 from mestars_bench.runs.folder import Row, RunFolder, objective_in, on_distinct_channels, rows_by
-from mestars_bench.statistics import interval, mean_of_known, percent, win_rate
+from mestars_bench.statistics import percent
 from mestars_env.env.kinds import ENV_ID, KINDS
 from mestars_env.env.rules import Rules, rules_for
-from mestars_env.problem.objective import SUM_RATE_NAME
-
-
-def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
-    ours, theirs = score_matrix(rows), score_matrix(opponent)
-    our_time, their_time = (mean_of_known([row.record.seconds for row in side]) for side in (rows, opponent))
-    return {
-        "opponent": opponent[0].cell["group"],
-        "difference": interval(ours, theirs),
-        "win_rate": win_rate(ours, theirs),
-        "rate_ratio": float(ours.mean() / theirs.mean()) if ours.mean() >= 0 < theirs.mean() else math.nan,
-        "speed_ratio": their_time / our_time if our_time > 0 else math.nan,
-        "resolved_difference": interval(
-            *(score_matrix(side, lambda row: row.resolved_score) for side in (rows, opponent))
-        ),
-    }
-
-
-def _fault(row: Row) -> str:
-    cause = row.violations[0] if row.evaluation else row.record.error
-    hint = " If that is unexpected, check --position-unit and --conjugate." if row.cell.get("handed_in") else ""
-    return f"First, on channel {row.cell['channel']}: {cause}.{hint}"
 
 
 def floor_note(rows: Sequence[Row]) -> str:
@@ -51,75 +28,39 @@ def floor_note(rows: Sequence[Row]) -> str:
     )
 
 
-def _over_time(rows: Sequence[Row]) -> dict[str, Any]:
-    episodes = [row.episode for row in rows if row.episode]
-    if not episodes:
-        return {}
-    return {
-        "gross_sum_rate": mean_of_known([row.sum_rate for row in rows]),
-        "missed_share": float(np.mean([episode.missed for episode in episodes])),
-        "seconds_per_slot": mean_of_known([row.seconds_per_slot for row in rows]),
-        "unreachable": unreachable(rows),
-    }
-
-
-def _standing(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> dict[str, Any]:
-    scores = sum_rates = score_matrix(rows)
-    feasible = score_matrix(rows, lambda row: row.feasible) > 0
-    if objective_in(rows) != SUM_RATE_NAME:
-        sum_rates = score_matrix(rows, lambda row: row.sum_rate if row.feasible else 0.0)
-    return {
-        "method": rows[0].cell["group"],
-        "score": interval(scores),
-        "sum_rate": interval(sum_rates),
-        "seed_means": scores.mean(axis=1).tolist(),
-        "solves": len(rows),
-        "feasible": sum(row.feasible for row in rows),
-        "failed": sum(row.evaluation is None for row in rows),
-        "first_fault": next((_fault(row) for row in rows if not row.feasible), None),
-        "score_when_feasible": mean_of_known([row.score for row in rows if row.feasible]),
-        "sum_rate_when_feasible": mean_of_known(sum_rates[feasible].tolist()),
-        "resolved_sum_rate": mean_of_known([row.resolved_score for row in rows]),
-        "distance_travelled": mean_of_known([row.distance_travelled for row in rows]),
-        "seconds": mean_of_known([row.record.seconds for row in rows]),
-        **_over_time(rows),
-        "versus": [_versus(rows, opponent) for opponent in opponents if opponent is not rows],
-    }
-
-
 def _shown(value: float, form: str) -> str:
     return "-" if math.isnan(value) else format(value, form)
 
 
-def _main_table(standings: Sequence[dict[str, Any]], reference: str, rules: Rules, objective: str) -> Table:
+def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, objective: str) -> Table:
     # In the paper's environment all policies know the same, unless one brings another observation.
     usual = {"-", "nothing", "the whole channel", KINDS[ENV_ID].policies_know}
     show_knowledge = rules.kind.on_paths or any(entry["knows"] not in usual for entry in standings)
     lines, measure = [], score_name(objective, rules.kind.over_time)
     for entry in standings:
-        versus = next((one for one in entry["versus"] if one["opponent"] == reference), None)
+        versus = against(entry, reference)
         name, seeds = entry["method"], len(entry["seed_means"])
         if seeds > 1:
             name += f" ({seeds} seeds)"
         if entry.get("unreachable"):
             name += " (unreachable)"
         difference = versus["difference"].text("+") if versus else "-"
-        against = {f"minus {reference}": difference, "wins": percent(versus["win_rate"]) if versus else "-"}
+        gap = {f"minus {reference}": difference, "wins": percent(versus["win_rate"]) if versus else "-"}
         score, travel = entry["score"].text(), _shown(entry["distance_travelled"], ".2f")
         if rules.kind.over_time:
             missed = percent(entry["missed_share"]) if "missed_share" in entry else "-"
-            line = {"method": name, measure: score, **against, "slots under a floor": missed, "travel": travel}
+            line = {"method": name, measure: score, **gap, "slots under a floor": missed, "travel": travel}
             per_slot = 1e3 * entry.get("seconds_per_slot", math.nan)
             line[f"ms per {1e3 * rules.slot_seconds:g} ms slot"] = _shown(per_slot, ".3g")
         else:
-            line = {"method": name, measure: score, "feasible": f"{entry['feasible']}/{entry['solves']}", **against}
+            line = {"method": name, measure: score, "feasible": f"{entry['feasible']}/{entry['solves']}", **gap}
             line["re-solved"] = f"{entry['resolved_sum_rate']:.3f}"
             line |= {"travel": travel, "seconds": _shown(entry["seconds"], ".3g")}
         lines.append(line | ({"knows": entry["knows"]} if show_knowledge else {}))
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
-def _agent_table(entry: dict[str, Any], rules: Rules) -> Table:
+def _agent_table(entry: Standing, rules: Rules) -> Table:
     lines = []
     for versus in entry["versus"]:
         line = {
@@ -134,7 +75,7 @@ def _agent_table(entry: dict[str, Any], rules: Rules) -> Table:
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
-def _method_notes(run: RunFolder, standings: Sequence[dict[str, Any]], rules: Rules, objective: str) -> list[str]:
+def _method_notes(run: RunFolder, standings: Sequence[Standing], rules: Rules, objective: str) -> list[str]:
     failure = run.manifest["cells"][0].get("failure_score", 0)
     moves = f"{rules.episode_steps} moves of up to {rules.max_step_wavelengths:g} wavelengths per axis"
     if not rules.kind.over_time:
@@ -161,7 +102,7 @@ def _method_notes(run: RunFolder, standings: Sequence[dict[str, Any]], rules: Ru
     return notes
 
 
-def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[dict[str, Any]], agents: set[str]) -> list[str]:
+def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[Standing], agents: set[str]) -> list[str]:
     cautions, groups = [], rows_by(rows, "group")
     if len(rows_by(rows, "channel")) < 20:
         cautions.append("With fewer than 20 channels the intervals are rough: they assume normally distributed means.")
@@ -206,7 +147,8 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
     reference = run.manifest.get("reference") or next(iter(groups))
     agents, rules, objective = run.policies, run.rules, objective_in(rows)
     standings = [
-        _standing(own, list(groups.values()) if name in agents else [groups[reference]]) for name, own in groups.items()
+        standing_of(own, list(groups.values()) if name in agents else [groups[reference]])
+        for name, own in groups.items()
     ]
     knowledge = {one["group"]: one.get("knows") for one in run.manifest["settings"]["methods"]}
     for entry in standings:

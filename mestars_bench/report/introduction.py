@@ -6,17 +6,13 @@ from typing import Any
 
 from mestars_bench.report.answer import duration
 from mestars_bench.report.document import Block, Table
+from mestars_bench.report.standings import Standing, against
 from mestars_env import Scenario
 
 _SAME_RATES = 0.01  # bit/s/Hz
-Standing = Mapping[str, Any]
 
 
-def _against(entry: Standing, opponent: str) -> Standing | None:
-    return next((one for one in entry["versus"] if one["opponent"] == opponent), None)
-
-
-def _speed(versus: Standing) -> str:
+def _speed(versus: Mapping[str, Any]) -> str:
     ratio = versus["speed_ratio"]
     times = float(f"{max(ratio, 1 / ratio):.2g}")
     return f"{times:,g} times {'faster' if ratio >= 1 else 'slower'} than {versus['opponent']}"
@@ -24,7 +20,7 @@ def _speed(versus: Standing) -> str:
 
 def _answer(methods: Mapping[str, Standing], objective: str) -> str:
     agent = methods["agent"]
-    slow, fast = (_against(agent, name) or {} for name in ("ao", "ao-fast"))
+    slow, fast = (against(agent, name) for name in ("ao", "ao-fast"))
     lead = slow["difference"]
     sentences = [
         f"The agent that was just trained reaches a {objective} of {agent['score'].mean:.2f} bit/s/Hz, which is "
@@ -42,7 +38,7 @@ def _answer(methods: Mapping[str, Standing], objective: str) -> str:
 def _table(standings: Sequence[Standing], descriptions: Mapping[str, str], objective: str) -> Table:
     lines = []
     for entry in standings:
-        versus, seconds = _against(entry, "ao"), entry["seconds"]
+        versus, seconds = against(entry, "ao"), entry["seconds"]
         gap = versus["difference"].text("+") if versus else "-"
         time = duration(seconds) if math.isfinite(seconds) else "-"
         description = descriptions.get(entry["method"], "entered later")

@@ -72,7 +72,7 @@ def shipped_studies() -> dict[str, Path]:
 def heading_of(study: Study) -> str:
     """Its title, with the number of the paper's figure if it is one. The paper's results start at Figure 2."""
     for number, name in enumerate(paper_studies(), 2):
-        if name == study.name and load_study(name).title == study.title:
+        if name == study.name and load_study(name).title == study.title:  # a user's file may share the name
             return f"{study.title} (the paper's Figure {number})"
     return study.title
 

@@ -169,8 +169,7 @@ def test_a_repeated_claim_counts_once_and_zeros_are_not_drawn(monkeypatch):
 
 
 @pytest.mark.parametrize("field", ["move_cost", "user_speed_mps"])
-def test_the_report_says_where_moving_stops_paying(field, monkeypatch):
-    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+def test_the_report_says_where_moving_stops_paying(field):
     curves = {"stay": [5, 5, 5], "joint-fixed": [10, 10, 10], "a": [11, 10, 11], "b": [12, 12, 11], "c": [11, 11, 0]}
     text, _ = report_of(synthetic(curves, field))
     assert f"For a against joint-fixed, moving stops paying at {field} = 1," in text

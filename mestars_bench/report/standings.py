@@ -1,0 +1,76 @@
+"""Each method's standing in a benchmark: its entry under `methods` in summary.json."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mestars_bench.report.curves import score_matrix, unreachable
+from mestars_bench.runs.folder import Row, objective_in
+from mestars_bench.statistics import interval, mean_of_known, win_rate
+from mestars_env.problem.objective import SUM_RATE_NAME
+
+Standing = dict[str, Any]
+
+
+def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
+    ours, theirs = score_matrix(rows), score_matrix(opponent)
+    our_time, their_time = (mean_of_known([row.record.seconds for row in side]) for side in (rows, opponent))
+    return {
+        "opponent": opponent[0].cell["group"],
+        "difference": interval(ours, theirs),
+        "win_rate": win_rate(ours, theirs),
+        "rate_ratio": float(ours.mean() / theirs.mean()) if ours.mean() >= 0 < theirs.mean() else math.nan,
+        "speed_ratio": their_time / our_time if our_time > 0 else math.nan,
+        "resolved_difference": interval(
+            *(score_matrix(side, lambda row: row.resolved_score) for side in (rows, opponent))
+        ),
+    }
+
+
+def _fault(row: Row) -> str:
+    cause = row.violations[0] if row.evaluation else row.record.error
+    hint = " If that is unexpected, check --position-unit and --conjugate." if row.cell.get("handed_in") else ""
+    return f"First, on channel {row.cell['channel']}: {cause}.{hint}"
+
+
+def _over_time(rows: Sequence[Row]) -> dict[str, Any]:
+    episodes = [row.episode for row in rows if row.episode]
+    if not episodes:
+        return {}
+    return {
+        "gross_sum_rate": mean_of_known([row.sum_rate for row in rows]),
+        "missed_share": float(np.mean([episode.missed for episode in episodes])),
+        "seconds_per_slot": mean_of_known([row.seconds_per_slot for row in rows]),
+        "unreachable": unreachable(rows),
+    }
+
+
+def standing_of(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> Standing:
+    scores = sum_rates = score_matrix(rows)
+    feasible = score_matrix(rows, lambda row: row.feasible) > 0
+    if objective_in(rows) != SUM_RATE_NAME:
+        sum_rates = score_matrix(rows, lambda row: row.sum_rate if row.feasible else 0.0)
+    return {
+        "method": rows[0].cell["group"],
+        "score": interval(scores),
+        "sum_rate": interval(sum_rates),
+        "seed_means": scores.mean(axis=1).tolist(),
+        "solves": len(rows),
+        "feasible": sum(row.feasible for row in rows),
+        "failed": sum(row.evaluation is None for row in rows),
+        "first_fault": next((_fault(row) for row in rows if not row.feasible), None),
+        "score_when_feasible": mean_of_known([row.score for row in rows if row.feasible]),
+        "sum_rate_when_feasible": mean_of_known(sum_rates[feasible].tolist()),
+        "resolved_sum_rate": mean_of_known([row.resolved_score for row in rows]),
+        "distance_travelled": mean_of_known([row.distance_travelled for row in rows]),
+        "seconds": mean_of_known([row.record.seconds for row in rows]),
+        **_over_time(rows),
+        "versus": [_versus(rows, opponent) for opponent in opponents if opponent is not rows],
+    }
+
+
+def against(entry: Standing, opponent: str) -> dict[str, Any]:
+    """The paired comparison with one opponent, which is empty if the two were not compared."""
+    return next((one for one in entry["versus"] if one["opponent"] == opponent), {})
