@@ -56,7 +56,8 @@ def _add_scenario(
     add = parser.add_argument
     if env:
         add("--env", metavar="ID", help=f"{', '.join(KINDS)} (default: follows from the scenario)")
-    add("--scenario", metavar="FILE", help="TOML or JSON file, or the example paper, small, dense, multipath or mobile")
+    examples = "paper, small, dense, random-users, multipath or mobile"
+    add("--scenario", metavar="FILE", help=f"TOML or JSON file, or the example {examples}")
     add(
         "--set",
         action="append",
