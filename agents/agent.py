@@ -81,7 +81,7 @@ class Agent(ABC):
         """The action for an `observation` of the bare environment, or one row of actions for each row of a batch."""
 
     def reset(self) -> None:  # noqa: B027
-        """Make `act` forget the episode so far. Only an agent with a memory needs this."""
+        """Make `act` forget the episode so far. Call it before each episode of a stacked or recurrent model."""
 
     def predict(
         self,
@@ -91,6 +91,8 @@ class Agent(ABC):
         deterministic: bool = True,
     ) -> tuple[np.ndarray, State | None]:
         """The action and the next state, as an SB3 model gives them.
+
+        So `evaluate_policy` takes any agent, with an environment that neither stacks nor normalises observations.
 
         Args:
             observation: One observation, or a batch with one in each row.

@@ -86,8 +86,10 @@ class SharedPPOPolicy(_Shaped, ActorCriticPolicy):
 
     Args:
         width: The units in each hidden layer (64).
-        rounds: The rounds in which each element hears from its neighbours (1).
-        slides: Whether the mean action slides along neighbours and walls, as the `gradient-slide` control does.
+        rounds: The rounds in which each element gets a summary of its neighbours, with their directions, and the mean
+            of all elements (1).
+        slides: Whether the mean action slides along neighbours and walls, as the `gradient-slide` control does. That
+            needs true distances and actions, so it refuses `RescaleAction` and normalised observations.
 
     Example:
         >>> from stable_baselines3 import PPO
@@ -162,6 +164,9 @@ class _PlaceMixture(Distribution):
 
 class ElementPPOPolicy(ActorCriticPolicy):
     """A policy for PPO and A2C on an `ElementVecEnv` on path lists. It scores the observed places and heads for one.
+
+    It adds Gaussian noise to that move. It picks among places because small random moves alone do not show an element
+    that a farther peak is worth the trip. It starts from random weights, and imitates no control.
 
     Its weights do not depend on a place's direction. Give the options below as the algorithm's `policy_kwargs`.
 

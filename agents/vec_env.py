@@ -141,7 +141,8 @@ class _Batch(VecEnv):
 class MEStarsVecEnv(_Batch):
     """A batch of environments as an SB3 `VecEnv`. It gives the episodes of `DummyVecEnv`, faster, but no pictures.
 
-    Observations and actions have one row for each copy.
+    Observations and actions have one row for each copy. For SB3 to log `rollout/ep_rew_mean`, put it in
+    `VecRewardDifference` or `VecMonitor`.
 
     Args:
         num_envs: The number of copies.
@@ -205,8 +206,8 @@ class ElementVecEnv(_Batch):
         scenario: As for `MEStarsVecEnv`.
         threads: How many threads step the surfaces. By default, one for each core.
         env: The environment's id. By default it follows from the scenario.
-        dead_zone: An action shorter than this share of the maximum step is a rest.
-        slides: Whether a blocked move slides along the obstacle.
+        dead_zone: An action shorter than this share of the maximum step is a rest. It is saved with the model.
+        slides: Whether a blocked move slides along the obstacle. It is saved too.
         **options: Other arguments of `gym.make`.
 
     Example:

@@ -55,11 +55,13 @@ def _difference(reward: Any, baseline: Any, rules: Rules | None) -> tuple[Any, A
 class RewardDifference(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     """Pay each step what it adds to the episode's score, which is easier to learn from than the whole rate.
 
-    An episode's rewards then add up to its score less the reward at reset, so its last step is terminal.
+    An episode's rewards then add up to its score less the reward at reset, times `scale`. Its last step is reported
+    as `terminated`, so that SB3 expects no reward after it. Where users move, the score is the mean reward, so each
+    step pays its reward less the one at reset, divided by the number of steps.
 
     Args:
         env: A mestars environment. Wrappers inside may change the reward only as a `gymnasium.RewardWrapper` with no
-            memory.
+            memory. Any other change is refused, because its value at reset is unknown.
         scale: A factor on the differences, which are in bit/s/Hz.
 
     Example:
@@ -94,7 +96,8 @@ class VecRewardDifference(VecEnvWrapper):
     """`RewardDifference` for an SB3 `VecEnv`. It reports episodes for SB3's log, unless a monitor does.
 
     Args:
-        venv: A batch of mestars environments. Put `VecNormalize` outside this wrapper.
+        venv: A batch of mestars environments. Put `VecNormalize` outside this wrapper. With `SubprocVecEnv`, wrap each
+            environment in `RewardDifference` instead.
         scale: A factor on the differences, which are in bit/s/Hz.
 
     Example:

@@ -160,7 +160,7 @@ def compare(
     """Run methods and agents on identical test channels, and fill a run folder as `mestars benchmark` does.
 
     What you leave open follows the first agent: its environment, and for a live SB3 model its scenario and rules too.
-    Rules hold for every policy, the controls included.
+    All policies share the rules, except that an agent may hide the gradient from itself.
 
     Args:
         methods: Names such as "ao-fast" or "joint/budget=2", and functions from an instance to a design; a list, or a
@@ -178,10 +178,14 @@ def compare(
         reference: The label of the method that differences are taken to. By default, AO.
         channel_file: A file with your own channels.
         channel_options: How to read that file, such as `{"variable": "Z"}`.
-        instances: Your own test instances, in place of a scenario or a channel file.
+        instances: Your own test instances, in place of a scenario or a channel file. They must share their scenario,
+            apart from the users' places. Controls are then tuned on channels drawn from that scenario.
         wrap: A function or class from an environment to a wrapped one, as in your training; or a dict of them by label.
             SB3 models and functions among the agents then run behind it. The score is still that of `evaluate`, for the
-            unwrapped environment's design on the benchmark's instance.
+            unwrapped environment's design on the benchmark's instance. Shipped agents and other `Agent` objects run
+            without it. `VecNormalize` around the wrappers is repeated for you, and so is a live model's
+            `VecFrameStack`. A wrapper is refused if it swaps the instance, resets within an episode or changes the
+            episode's length, and its `reset` must pass `options` on.
         vecnormalize: The file with the normalisation statistics of an SB3 `.zip`.
         jobs: The cores to use. By default, all.
         scheduler: The address of a Dask scheduler to run on instead.
