@@ -80,11 +80,12 @@ def draw_layout(axes: Axes, scene: Scene) -> None:
         _draw_map(axes, instance, design)
     axes.plot(trail[..., 0], trail[..., 1], color=_TRAIL, linewidth=0.8)
     axes.plot(*trail[0].T, ".", color=_TRAIL, markersize=4)
+    # add_patch would work out the extent of each curve, which is slow, and the limits are set below.
     for centre, share in zip(design.positions.tolist(), reflected, strict=True):
-        axes.add_patch(Circle(centre, spacing / 2, fill=False, edgecolor="#777777", linewidth=0.4, zorder=2))
-        axes.add_patch(Circle(centre, radius, facecolor=_TRANSMIT, zorder=3))
+        axes.add_artist(Circle(centre, spacing / 2, fill=False, edgecolor="#777777", linewidth=0.4, zorder=2))
+        axes.add_artist(Circle(centre, radius, facecolor=_TRANSMIT, zorder=3))
         if share > 1e-3:
-            axes.add_patch(Wedge(centre, radius, 90 - 360 * min(share, 1), 90, facecolor=_REFLECT, zorder=4))
+            axes.add_artist(Wedge(centre, radius, 90 - 360 * min(share, 1), 90, facecolor=_REFLECT, zorder=4))
     limits = (-half - 2 * radius, half + 2 * radius)
     axes.set(xlim=limits, ylim=limits, aspect="equal")
 
