@@ -1,6 +1,7 @@
 import csv
 import gc
 import json
+import multiprocessing
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,6 +14,9 @@ from mestars_env import Instance, Paths, Scenario
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# SB3's subprocesses then share one import of torch.
+multiprocessing.set_forkserver_preload(["stable_baselines3"])
 
 DATA = Path(__file__).parent / "data"
 
