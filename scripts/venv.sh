@@ -37,6 +37,8 @@ install_project() {
     if ! "$bin/python" -m pip --version >/dev/null 2>&1; then
         python=$(find_python)
         "$python" -m venv --clear "$root/.venv" >&2
+        # The pip that comes with Python is much slower, but it works too.
+        pip_install --constraint constraints.txt pip >&2 || true
     fi
     stamp="$root/.venv/installed$1"
     wanted=$({ echo "$root"; cat "$root/pyproject.toml" "$root/constraints.txt"; } | cksum)
@@ -47,7 +49,7 @@ install_project() {
     fi
 }
 
-# A broken link, or any other warning, fails the build.
+# A broken link, or any other warning, fails the build. $@: a command to run it under, or nothing
 build_site() {
-    "$bin/python" -m sphinx --quiet --fail-on-warning --fresh-env "$root/docs" "$root/build/site"
+    "$@" "$bin/python" -m sphinx --quiet --fail-on-warning --fresh-env "$root/docs" "$root/build/site"
 }

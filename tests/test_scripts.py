@@ -1,4 +1,4 @@
-"""scripts/run, with a stand-in for the Python in its .venv."""
+"""scripts/run and scripts/check, with stand-ins for the programs in their .venv."""
 
 import shutil
 import subprocess
@@ -11,6 +11,19 @@ PYTHON = """#!/bin/sh
 echo "$*" >>calls
 case "$*" in *--constraint*) [ ! -s complaint ] || { cat complaint >&2; exit 1; } ;; esac
 """
+FAILING = """#!/bin/sh
+case "$(basename "$0") $2" in TOOL\\ * | *\\ TOOL) exit 1 ;; esac
+"""
+
+
+def checkout_with(programs):
+    shutil.copytree(ROOT / "scripts", "scripts")
+    Path(".venv/bin").mkdir(parents=True)
+    Path("pyproject.toml").touch()
+    Path("constraints.txt").touch()
+    for name, text in programs.items():
+        Path(".venv/bin", name).write_text(text)
+        Path(".venv/bin", name).chmod(0o755)
 
 
 @pytest.mark.parametrize(
@@ -23,15 +36,20 @@ case "$*" in *--constraint*) [ ! -s complaint ] || { cat complaint >&2; exit 1; 
     ],
 )
 def test_run_falls_back_to_the_ranges_only_where_the_pins_have_no_wheels(complaint, falls_back, runs):
-    shutil.copytree(ROOT / "scripts", "scripts")
-    Path(".venv/bin").mkdir(parents=True)
-    for name, text in {"pyproject.toml": "", "constraints.txt": "", "complaint": complaint}.items():
-        Path(name).write_text(text)
-    for name, text in {"python": PYTHON, "mestars": "#!/bin/sh\necho ran\n"}.items():
-        Path(".venv/bin", name).write_text(text)
-        Path(".venv/bin", name).chmod(0o755)
+    checkout_with({"python": PYTHON, "mestars": "#!/bin/sh\necho ran\n"})
+    Path("complaint").write_text(complaint)
     finished = subprocess.run(["scripts/run"], capture_output=True, text=True)
     installs = [line for line in Path("calls").read_text().splitlines() if " install " in line]
     assert ["--constraint" in line for line in installs] == [True] + [False] * falls_back
     assert ("Falling back to the ranges" in finished.stderr) == falls_back and complaint in finished.stderr
     assert (finished.stdout == "ran\n") == (finished.returncode == 0) == Path(".venv/installed").exists() == runs
+
+
+@pytest.mark.parametrize(
+    ("tool", "named"), [("none", ""), ("pytest", "tests"), ("mypy", "types"), ("sphinx", "site"), ("ruff", "")]
+)
+def test_check_fails_with_any_of_its_parts_even_in_the_background(tool, named):
+    checkout_with(dict.fromkeys(("python", "ruff", "lint-imports", "mypy"), FAILING.replace("TOOL", tool)))
+    finished = subprocess.run(["scripts/check"], capture_output=True, text=True)
+    assert (finished.returncode == 0) == (tool == "none")
+    assert finished.stderr.partition("These checks failed:")[2].strip() == named
