@@ -21,11 +21,6 @@ multiprocessing.set_forkserver_preload(["stable_baselines3"])
 DATA = Path(__file__).parent / "data"
 
 
-def pytest_collection_modifyitems(items):
-    """The longest tests go first. At the end, they would keep one worker busy while the other had nothing to do."""
-    items.sort(key=lambda item: item.path.name not in ("test_as_a_user.py", "test_tutorials.py"))
-
-
 def pytest_collection_finish():
     """The garbage collector need not scan the objects of torch, Numba and cvxpy again and again."""
     gc.freeze()
