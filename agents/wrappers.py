@@ -157,7 +157,8 @@ class VecRewardDifference(VecEnvWrapper):
 class BalancedRewards(VecEnvWrapper):
     """Divides each copy's rewards by their running size, so that a noisy scenario cannot drown the others.
 
-    With `centred`, their running mean is taken off first.
+    With `centred`, their running mean is taken off first. The time left is observed and nothing counts after the last
+    step, so episodes end as terminal.
     """
 
     def __init__(self, venv: VecEnv, size: float, centred: bool = False) -> None:
@@ -170,6 +171,8 @@ class BalancedRewards(VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
+        for info in infos:
+            info["TimeLimit.truncated"] = False
         self._steps += 1
         if self._centred:
             self._mean += (rewards - self._mean) / min(self._steps, 2000)

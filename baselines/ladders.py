@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 Ladders = Mapping[str, Sequence[float]]
-_NOISE = 1e-4  # bit/s/Hz under which a gain is not worth following
+_NOISE = 1e-4  # bit/s/Hz, or the share of a score under one, below which a gain is not worth following
 
 
 def climb_ladders(
@@ -20,7 +20,7 @@ def climb_ladders(
 
     def climbed(best: dict[str, float], name: str, rungs: list[float]) -> dict[str, float]:
         for value in rungs:
-            if not scored(trial := best | {name: value}) > scored(best) + _NOISE:
+            if not scored(trial := best | {name: value}) > scored(best) + _NOISE * min(abs(scored(best)), 1):
                 break
             best = trial
         return best

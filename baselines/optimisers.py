@@ -15,7 +15,7 @@ from baselines.ao.options import AOOptions
 from baselines.convex.fast import FastSolver
 from baselines.convex.memory import check_memory, solve_bytes
 from baselines.ladders import Ladders, climb_ladders
-from baselines.outcome import Outcome
+from baselines.outcome import Outcome, standing
 from baselines.over_time.each_slot import move_freely, solve_each_slot
 from baselines.over_time.replanning import Replanning, replan
 from baselines.protocol import Cost, Method, Settings, with_options
@@ -27,6 +27,8 @@ from mestars_env.env.kinds import Kind
 from mestars_env.env.rollout import scheduled_result
 from mestars_env.env.rules import Rules
 from mestars_env.host import clock
+from mestars_env.tracker.link import link_of
+from mestars_env.tracker.tracking import special_cases
 
 _JOINT, _QUICK_JOINT = JointOptions(), JointOptions(budget=0.01)
 
@@ -62,38 +64,46 @@ class Optimiser(Method):
         records = [self.options, Replanning()] if self._replanning(rules) else [self.options]
         return records, list(self.fixed_options)
 
-    def check(self, scenario: Scenario, settings: Settings, rules: Rules) -> None:
-        options = with_options(self.options, settings)
+    def check(self, scenario: Scenario, given: Settings, rules: Rules) -> None:
+        options = with_options(self.options, given)
         if options.access == "noma":
-            self._check_noma(scenario, rules)
+            self._check_noma(rules)
+        if scenario.access == "sdma" and given.get("access", "sdma") != "sdma":
+            raise InputError(f"the scenario's access is 'sdma', which rules out access={options.access!r}")
         if isinstance(options, AOOptions) and options.carry_phases and scenario.phase_bits:
             raise InputError(f"{self.name} turns the phases along with each move, which phase_bits forbids")
         self.refuses(scenario, options)
 
-    def _check_noma(self, scenario: Scenario, rules: Rules) -> None:
+    def _check_noma(self, rules: Rules) -> None:
         if not self.noma:
             raise InputError(f"{self.name} has no access='noma'. Use joint or joint-fixed")
-        if scenario.access == "sdma":
-            raise InputError("the scenario's access is 'sdma', which rules out access='noma'")
         if rules.kind.over_time:
             raise InputError(f"access='noma' does not run in {rules.env}, whose tracker has no NOMA")
 
     def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:
         options = with_options(self.options, settings)
         if options.access == "sdma":
-            instance = dataclasses.replace(instance, scenario=instance.scenario.replace(access="sdma"))
+            instance = _under_sdma(instance)
         with _warmed_up(self).limit(limits=1):
             if self._replanning(rules):
                 plan = with_options(Replanning(), settings)
-                return replan(instance, rules, lambda now: self.optimise(now, options, True), plan)
+                return replan(instance, rules, lambda now: self._best_outcome(now, options), plan)
             started = clock.now()
             if rules.kind.over_time and self.each_slot:
                 designs = self.each_slot(instance, rules, options)
                 return scheduled_result(instance, designs, rules, clock.now() - started, free_moves=self.movable)
-            found = self.optimise(instance, options, self.movable and instance.matrices is None)
+            found = self._best_outcome(instance, options)
             seconds = clock.now() - started
         evaluation = evaluate(instance, found.design)
         return Result(found.design, evaluation, found.history, seconds, found.stop_reason, found.diagnostics)
+
+    def _best_outcome(self, instance: Instance, options: AOOptions | JointOptions) -> Outcome:
+        """Where SDMA may be best, it is solved too, so that allowing a common stream never costs rate."""
+        problems, splits_rates = [instance], options.access == "rsma" and "access" not in self.fixed_options
+        if splits_rates and special_cases(link_of(instance)):
+            problems.append(_under_sdma(instance))
+        outcomes = [self.optimise(problem, options, self.movable and instance.matrices is None) for problem in problems]
+        return max(outcomes, key=lambda outcome: standing(instance.scenario, evaluate(instance, outcome.design)))
 
     def ladders(self, rules: Rules) -> Ladders:
         return Replanning.LADDERS if self._replanning(rules) else {}
@@ -112,6 +122,10 @@ class Optimiser(Method):
     def cost(self, scenario: Scenario, rules: Rules) -> Cost:
         solves = rules.episode_steps / 4 if rules.kind.over_time else 1
         return Cost(self.seconds * solves * max(scenario.n_elements / 16, 0.5) ** 2, self.memory(scenario))
+
+
+def _under_sdma(instance: Instance) -> Instance:
+    return dataclasses.replace(instance, scenario=instance.scenario.replace(access="sdma"))
 
 
 @functools.cache

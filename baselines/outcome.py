@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mestars_env import Design, Instance, NomaDesign
+from mestars_env import Design, Evaluation, Instance, NomaDesign, Scenario
 from mestars_env.design import AnyDesign
 from mestars_env.problem.objective import Objective
 from mestars_env.tracker.link import Link, Point, channels_at, design_of
@@ -22,6 +22,12 @@ class Outcome:
     diagnostics: dict[str, Any] = field(default_factory=dict)
 
 
+def standing(scenario: Scenario, score: Evaluation) -> tuple[float, float]:
+    """Sorts designs: by how little they miss the floors, and then by the objective."""
+    shortfall = np.maximum(scenario.rate_floors - score.user_rates, 0).sum() if score.short_users else 0.0
+    return -float(shortfall), score.objective
+
+
 def with_best_shares(instance: Instance, link: Link, point: Point) -> Design:
     common, private = exact_rates(link.service, channels_at(link, point), point.precoders)
     return design_of(instance.scenario, point, Objective.of(instance.scenario).best_shares(common, private))
@@ -31,5 +37,4 @@ def design_for(instance: Instance, link: Link, point: Point) -> Design | NomaDes
     design, variant = with_best_shares(instance, link, point), link.service.variant
     if variant is None or not variant.noma:
         return design
-    order = np.argsort(variant.places)
-    return NomaDesign(design.positions, design.reflection, design.transmission, design.precoders[1:], order)
+    return NomaDesign(design.positions, design.reflection, design.transmission, design.precoders[1:], variant.order)

@@ -38,8 +38,8 @@ class Method(ABC):
         """Its records of options, which check their values, and those of their fields that it cannot honour here."""
 
     @abstractmethod
-    def check(self, scenario: Scenario, settings: Settings, rules: Rules) -> None:
-        """Refuse, before any work, what it cannot serve."""
+    def check(self, scenario: Scenario, given: Settings, rules: Rules) -> None:
+        """Refuse, before any work, what it cannot serve with the options that were `given`."""
 
     @abstractmethod
     def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result: ...
@@ -75,7 +75,7 @@ class Method(ABC):
     def solve(self, instance: Instance, options: Settings, rules: Rules) -> Result:
         settings = self.settings(options, rules)
         rules.kind.check_instance(instance)
-        self.check(instance.scenario, settings, rules)
+        self.check(instance.scenario, options, rules)
         return self.run(instance, settings, rules)
 
 

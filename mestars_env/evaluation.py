@@ -155,7 +155,7 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
         private_rates=private_rates,
         violations=tuple(violations),
         short_users=tuple(short_users),
-        objective=objective.value(user_rates),
+        objective=float(objective.value(user_rates)),
     )
 
 

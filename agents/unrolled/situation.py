@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mestars_env.env.full_control.layout import DECADES, RATE_SCALE, Sizes, observation_shapes, slices
 from mestars_env.env.full_control.legal import legal_surface
+from mestars_env.problem.objective import Objective
 from mestars_env.problem.system_model import cascade, power_terms
 from mestars_env.scenario import SURFACES
 
@@ -84,14 +85,7 @@ class Situation(NamedTuple):
 
     def standing(self, common: Tensor, private: Tensor) -> tuple[Tensor, Tensor]:
         """The objective, scaled like a sum rate, and the common rate left after the floors. Rates are (..., K)."""
-        lifted = torch.maximum(private, self.floors)
-        headroom = common.amin(-1) - (lifted - private).sum(-1)
-        value = (self.weights * lifted).sum(-1) + headroom
-        if self.max_min.any():
-            counts = torch.arange(1, lifted.shape[-1] + 1)
-            levels = (headroom[..., None] + lifted.sort(-1).values.cumsum(-1)) / counts
-            value = torch.where(self.max_min[:, 0] > 0, len(counts) * levels.amin(-1), value)
-        return value, headroom
+        return Objective(self.floors, self.weights, self.max_min[:, 0] > 0).on_credit(xp, common.amin(-1), private)
 
 
 def rate(signal: Tensor, interference: Tensor) -> Tensor:

@@ -79,6 +79,7 @@ def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: b
     The tracker's start is already tuned, so it would win the screening even where another start ends higher.
     """
     link, starts = link_of(instance), [tracker_design(instance)]
+    options = options.for_rates_of(link.service.rate_scale)
     if options.start == "screened":
         points = starting_points(link, instance.start_positions.copy())
         starts += [with_best_shares(instance, link, point) for point in points]

@@ -1,10 +1,12 @@
 """The tolerances and caps of the alternating optimisation."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 from mestars_env.errors import InputError, check_names, checked_count, checked_number, checked_switch
 from mestars_env.scenario import ACCESS_SCHEMES
+
+_TOLERANCES = ("tolerance", "sca_tolerance", "position_tolerance")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +28,7 @@ class AOOptions:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name in ("tolerance", "sca_tolerance", "position_tolerance"):
+        for name in _TOLERANCES:
             checked_number(name, getattr(self, name), low=0)
         for name in ("max_rounds", "max_active_steps", "max_passive_steps", "max_position_steps", "screening_rounds"):
             object.__setattr__(self, name, checked_count(name, getattr(self, name)))
@@ -37,3 +39,8 @@ class AOOptions:
         if self.access == "noma":
             raise InputError("AO has no access='noma'. Use joint or joint-fixed")
         check_names("access", [self.access], ACCESS_SCHEMES)
+
+    def for_rates_of(self, scale: float) -> "AOOptions":
+        """Where all rates are tiny, the tolerances shrink with them, or the first round would be the last."""
+        tolerances: dict[str, Any] = {name: scale * getattr(self, name) for name in _TOLERANCES}
+        return replace(self, **tolerances)

@@ -45,7 +45,7 @@ class ControlMethod(Method):
     def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
         return [self._control({}, rules)], self.control.unusable(rules.kind.features)
 
-    def check(self, scenario: Scenario, settings: Settings, rules: Rules) -> None:
+    def check(self, scenario: Scenario, given: Settings, rules: Rules) -> None:
         if self.reads == "gradient_x" and not rules.observe_gradient:
             raise InputError(f"{self.name} has nothing to follow with observe_gradient=False")
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from baselines.convex.programs import SLACK_PRICE, PositionProgram
 from mestars_env.jit.compiled import compiled, compiled_in_place
-from mestars_env.jit.matrices import blank, scaled
+from mestars_env.jit.matrices import blank, blank_real, scaled
+from mestars_env.tracker.objective import water_level
 
 _MAX_CUTS = 150
 _TARGET_GAP = 1e-8
@@ -56,24 +57,21 @@ def _centroid(polygon: np.ndarray, corners: int) -> complex:
 
 
 @compiled_in_place
-def _level(lifted: np.ndarray, spare: float, d_spare: complex) -> tuple[float, complex]:
-    """The level to which `spare` raises the lowest of the rates in row 0, with their slopes in row 1, and its slope."""
-    level, d_level = np.inf, 0j
+def _level(lifted: np.ndarray, floors: np.ndarray, spare: float, d_spare: complex) -> tuple[float, complex]:
+    """The `water_level` of the `lifted` rates, and its slope."""
+    level, highest = water_level(spare, lifted[0], floors)
+    d_total, count = d_spare, 0
     for u in range(lifted.shape[1]):
-        total, d_total, count = spare, d_spare, 0
-        for v in range(lifted.shape[1]):
-            if lifted[0, v].real <= lifted[0, u].real:
-                total, d_total, count = total + lifted[0, v].real, d_total + lifted[1, v], count + 1
-        if total / count < level:
-            level, d_level = total / count, scaled(1 / count, d_total)
-    return level, d_level
+        if lifted[0, u] <= highest:
+            d_total, count = d_total + complex(lifted[1, u], lifted[2, u]), count + 1
+    return level, scaled(1 / count, d_total)
 
 
 @compiled_in_place
 def _value_and_slope(point: complex, program: PositionProgram, lifted: np.ndarray) -> tuple[float, complex]:
     """The objective and a supergradient. Outside a logarithm's domain: -inf, and the way back in.
 
-    `lifted` is (2, K) scratch for each private rate, lifted to its floor, and its slope.
+    `lifted` is (3, K) scratch for each private rate, lifted to its floor, and its slopes in x and y.
     """
     gradients, curvatures, rates = program.gradients, program.curvatures, program.rates
     floors, weights, max_min = program.objective
@@ -94,14 +92,15 @@ def _value_and_slope(point: complex, program: PositionProgram, lifted: np.ndarra
             if rate < floors[u]:
                 need, d_need = need + floors[u] - rate, d_need - slope
                 rate, slope = floors[u], 0j
-            lifted[0, u], lifted[1, u] = complex(rate, 0.0), slope
+            lifted[0, u], lifted[1, u], lifted[2, u] = rate, slope.real, slope.imag
             private, d_private = private - (1 - weights[u]) * rate, d_private - scaled(1 - weights[u], slope)
         elif rate < common:
             common, d_common = rate, slope
     price = SLACK_PRICE if need > common else 0.0
     value, d_value = common + private, d_common + d_private
     if max_min:
-        level, d_level = _level(lifted, 0.0, 0j) if price else _level(lifted, common - need, d_common - d_need)
+        spare, d_spare = (0.0, 0j) if price else (common - need, d_common - d_need)
+        level, d_level = _level(lifted, floors, spare, d_spare)
         value, d_value = users * level, scaled(float(users), d_level)
     return value - price * (need - common), d_value - price * (d_need - d_common)
 
@@ -110,7 +109,7 @@ def _value_and_slope(point: complex, program: PositionProgram, lifted: np.ndarra
 def solve_displacement(program: PositionProgram) -> tuple[complex, float]:
     """The best displacement, as x + jy, and a bound on how far its value lies under the optimum."""
     _, _, _, objective, lower, upper, normals, clearances = program
-    polygon, corners, lifted = blank(2, 64 + normals.shape[0]), 4, blank(2, objective.floors.shape[0])
+    polygon, corners, lifted = blank(2, 64 + normals.shape[0]), 4, blank_real(3, objective.floors.shape[0])
     for i in range(corners):
         polygon[0, i] = complex(upper[0] if 0 < i < 3 else lower[0], upper[1] if i > 1 else lower[1])
     for m in range(normals.shape[0]):

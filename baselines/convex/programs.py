@@ -8,7 +8,6 @@ Power terms come in the order A⁰, Aᵖ, B⁰, Bᵖ, each for K users, and each
 So R̃ = rates + log₂ a - (b - 1) / ln 2, where a and b are one at the current point.
 """
 
-import itertools
 import math
 from typing import NamedTuple, Protocol
 
@@ -90,16 +89,10 @@ def term_rates(terms: np.ndarray) -> np.ndarray:
 
 def penalised_objective(rates: np.ndarray, objective: Objective) -> float:
     """The objective with the best shares and slacks put in."""
-    listed, floors = rates.tolist(), objective.floors.tolist()  # on so few numbers, Python is faster than NumPy
-    common, private = min(listed[: len(floors)]), listed[len(floors) :]
-    lifted = list(map(max, floors, private))
-    need = sum(high - rate for high, rate in zip(lifted, private, strict=True))
-    if objective.max_min:
-        totals = itertools.accumulate(sorted(lifted))
-        value = len(floors) * min((max(common - need, 0) + total) / count for count, total in enumerate(totals, 1))
-    else:
-        value = common + sum(private) - float((1 - objective.weights) @ lifted)
-    return value - SLACK_PRICE * max(need - common, 0)
+    common, private = rates.reshape(2, -1)
+    borrowed = max(float(np.maximum(objective.floors - private, 0.0).sum() - common.min()), 0.0)
+    value = float(objective.on_credit(np, common.min() + borrowed, private)[0])
+    return value - (SLACK_PRICE + (not objective.max_min)) * borrowed  # a sum counted the loan as rate
 
 
 def surrogate_value(terms: np.ndarray, rates: np.ndarray, objective: Objective) -> float:

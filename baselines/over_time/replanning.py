@@ -21,6 +21,7 @@ from mestars_env.host import clock
 from mestars_env.tracker.worth import design_worths
 
 _ARRIVED = 1e-6  # wavelengths
+_SURFACES_WITH_MODES = ("mode-switching", "two-halves")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,11 +48,19 @@ class Replanning:
         checked_number("price", self.price, -1e6, 1e6)
 
 
-def _targets(ahead: Instance, solved: Outcome, price: float) -> np.ndarray:
-    here, design = ahead.start_positions, solved.design
+def _targets(ahead: Instance, solved: Outcome, in_use: Design, price: float) -> np.ndarray:
+    """Where elements have modes, each takes a place that was chosen for its own, as far as there are such places."""
+    here, design, elements = ahead.start_positions, solved.design, np.arange(len(ahead.start_positions))
     assert isinstance(design, Design)
-    places = design.positions[linear_sum_assignment(length(here[:, None] - design.positions)[..., 0] ** 2)[1]]
-    old, new = design_worths(ahead, design, np.vstack([here, places])).max(axis=0).reshape(2, -1, 1)
+    costs = length(here[:, None] - design.positions)[..., 0] ** 2
+    if ahead.scenario.surface in _SURFACES_WITH_MODES:
+        other_mode = (in_use.reflection != 0)[:, None] != (design.reflection != 0)
+        costs = costs + other_mode * (costs.sum() + 1)
+    chosen = linear_sum_assignment(costs)[1]
+    places = design.positions[chosen]
+    worths = design_worths(ahead, design, np.vstack([here, places]))
+    for_each = np.broadcast_to(worths, (len(here), 2 * len(here)))[chosen]  # in the mode of its new place
+    old, new = for_each[elements, elements, None], for_each[elements, len(here) + elements, None]
     return np.where(new - old > price * new.mean() * length(places - here), places, here)
 
 
@@ -61,16 +70,19 @@ def replan(instance: Instance, rules: Rules, solve: Callable[[Instance], Outcome
     began, features = clock.now(), rules.kind.features
     episodes = TrackedEpisodes([instance.scenario], rules).start([instance])
     first_solve = clock.now() - began
-    designs, targets = [], instance.start_positions
+    designs, targets, capped = [], instance.start_positions, False
     for slot in range(rules.episode_steps):
         here = episodes.positions[0]
         if slot % plan.every == 0:
             lead = plan.lead * min(plan.every, rules.episode_steps - slot)
             ahead = dataclasses.replace(instance.at((slot + lead) * rules.slot_seconds), start_positions=here)
-            targets = _targets(ahead, solve(ahead), plan.price)
+            solved = solve(ahead)
+            targets = _targets(ahead, solved, episodes.design(0), plan.price)
+            capped |= solved.stop_reason == "max_rounds"
         wanted = within_step((targets - here) / rules.max_step_wavelengths)
         moves = within_step(slide(wanted, features, *features.split(episodes.observations[0])))
         episodes.queue_steps(np.where(length(targets - here) > _ARRIVED, moves, 0.0).reshape(1, -1))
         episodes.run()
         designs.append(episodes.design(0))
-    return scheduled_result(instance, designs, rules, clock.now() - began, first_solve_seconds=first_solve)
+    result = scheduled_result(instance, designs, rules, clock.now() - began, first_solve_seconds=first_solve)
+    return dataclasses.replace(result, stop_reason="max_rounds") if capped else result

@@ -17,13 +17,13 @@ from mestars_env.tracker.tracking import STATE_SMOOTHING, Starts, Tracker, first
 
 _POLISH_SMOOTHINGS = tuple(Smoothing(softness) for softness in (0.03, 0.01, 0.003, 0.001))
 _POLISH_EVALUATIONS = 200
-_NO_STARTS = Starts(np.zeros((0, 1), bool), np.zeros((0, 2, 1), complex))
+_NO_STARTS = Starts(np.zeros((0, 0, 1), bool), np.zeros((0, 2, 1), complex), eased=False)
 
 
 class Tuned(NamedTuple):
     """A point near an optimum of the smooth rate."""
 
-    value: float  # the smooth rate
+    value: float  # the smooth rate, in units of `Service.rate_scale`
     state: Point
     prices: np.ndarray  # (K, N_B): its sensitivity to each user's channel
     pulls: np.ndarray  # (2, N_S): its gradient in the surface. A column's length is that element's worth
@@ -49,12 +49,13 @@ def _tune(
     carried: bool,
     evaluations: int,
     smoothing: Smoothing,
-) -> tuple[float, float, Workspace]:
+    work: Workspace,
+) -> tuple[float, float]:
     """Race any `starts`, carry the state over from `old` if asked, ascend, round, and settle a copy as the design.
 
-    Returns the state's smooth rate, the design's merit, and the state's gradients.
+    Returns the state's smooth rate and the design's merit. `work` gets the state's gradients.
     """
-    state, design, work = tracker.state, tracker.design, new_workspace(hops)
+    state, design = tracker.state, tracker.design
     if starts.streams.shape[0]:
         first_solve(service, hops, tracker, starts, effort)
     if carried:
@@ -65,7 +66,7 @@ def _tune(
     value = differentiate(service, hops, state, smoothing, work)
     overwrite(design.surface, state.surface)
     overwrite(design.precoders, state.precoders)
-    return value, settle(service, work.channels, design.precoders), work
+    return value, settle(service, work.channels, design.precoders)
 
 
 def _run(
@@ -73,10 +74,12 @@ def _run(
 ) -> tuple[Tuned, Finished]:
     hops = hops_at(link, state.positions)
     tracker = Tracker(copy_point(state), copy_point(state), np.zeros((2, len(state.precoders)), bool))
-    value, merit, work = _tune(
-        link.service, hops, tracker, starts, effort, old or hops, old is not None, evaluations, smoothing
+    work = new_workspace(hops)
+    value, merit = _tune(
+        link.service, hops, tracker, starts, effort, old or hops, old is not None, evaluations, smoothing, work
     )
-    return Tuned(value, tracker.state, work.prices, work.d_surface, smoothing), Finished(merit, tracker.design, link)
+    tuned = Tuned(value / link.service.rate_scale, tracker.state, work.prices, work.d_surface, smoothing)
+    return tuned, Finished(merit, tracker.design, link)
 
 
 def race(link: Link, positions: np.ndarray, starts: Starts, effort: int = 1) -> Tuned:

@@ -86,7 +86,10 @@ def solve_fixed(link: Link, positions: np.ndarray, options: JointOptions) -> lis
     sets, bits = len(stream_sets(link)), np.random.PCG64(options.seed)
     races = sets * (options.scaled(_DISCRETE_RACES) if has_discrete_choices(link) else 1)
     starts = make_starts(link, races // sets * max(options.scaled(_STARTS), sets), bits)
-    groups = (Starts(*(array[first::races].copy() for array in starts)) for first in range(races))
+    groups = (
+        Starts(starts.streams[:, first::races].copy(), starts.surfaces[first::races].copy(), starts.eased)
+        for first in range(races)
+    )
     winners = [race(link, positions, group, _RACE_EFFORT) for group in groups]
     if has_discrete_choices(link):
         rng = np.random.Generator(bits)
@@ -114,7 +117,7 @@ def _scouts(jumps: Jumps, positions: np.ndarray) -> Iterator[Tuned]:
         lap, streams = divmod(turn, len(sets))
         error = _ERROR_SHARES[lap % len(_ERROR_SHARES)] * link.service.csi_error
         eased = replace(jumps, link=link._replace(service=link.service._replace(csi_error=error)))
-        tuned = race(eased.link, positions, make_starts(link, 1, bits)._replace(streams=sets[[streams]]))
+        tuned = race(eased.link, positions, make_starts(link, 1, bits)._replace(streams=sets[None, [streams]]))
         for _ in range(_SCOUT_JUMPS):
             tuned = eased.jump(tuned, jumps.rng.permutation(len(positions))[: half_of(positions)])
         yield tune(link, tuned.state, _RECOVERY_EVALUATIONS)

@@ -86,8 +86,9 @@ def _ascend_moving(link: Link, point: Point, evaluations: int, smoothing: Smooth
 def glide(link: Link, tuned: Tuned, evaluations: int) -> Tuned:
     """Ascend on all variables. The layout may end slightly crowded, and the value includes a penalty for that."""
     point = copy_point(tuned.state)
-    value = _ascend_moving(link, point, evaluations, tuned.smoothing, CROWDING / len(point.positions))
-    return tune(link, point, 0, smoothing=tuned.smoothing)._replace(value=value)
+    scale = link.service.rate_scale
+    value = _ascend_moving(link, point, evaluations, tuned.smoothing, scale * CROWDING / len(point.positions))
+    return tune(link, point, 0, smoothing=tuned.smoothing)._replace(value=value / scale)
 
 
 def legalised(link: Link, state: Point, evaluations: int) -> Point | None:

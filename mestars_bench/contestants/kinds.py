@@ -136,7 +136,7 @@ class BuiltIn(Contestant):
         return self.declared.knowledge(self.rules)
 
     def check(self, scenario: Scenario) -> None:
-        self.declared.check(scenario, self.declared.settings(self.options, self.rules), self.rules)
+        self.declared.check(scenario, self.options, self.rules)
 
     def solve(self, instance: Instance) -> Result:
         assert self.tuned or self.tuned_on is None

@@ -38,9 +38,9 @@ def compiled_in_place(function: F) -> F:
     return cast(F, Kernel(function, allocates=False))
 
 
-def compiled_in_callers(function: F, allocates: bool = True) -> F:
-    """`compiled` where a kernel calls it. Python runs it as it stands, which spares a compilation."""
-    return cast(F, _Helper(function, allocates))
+def compiled_in_callers(function: F, allocates: bool = True, in_python: Callable[..., Any] | None = None) -> F:
+    """`compiled` where a kernel calls it. Python runs it as it stands, or `in_python`, which spares a compilation."""
+    return cast(F, _Helper(function, allocates, in_python or function))
 
 
 def check_compiler() -> None:
@@ -162,5 +162,9 @@ class Kernel:
 
 
 class _Helper(Kernel):
+    def __init__(self, function: Callable[..., Any], allocates: bool, in_python: Callable[..., Any]) -> None:
+        super().__init__(function, allocates)
+        self._in_python = in_python
+
     def __call__(self, *arguments: Any) -> Any:
-        return self._function(*arguments)
+        return self._in_python(*arguments)

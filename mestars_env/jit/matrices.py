@@ -48,7 +48,7 @@ def copied(matrix: np.ndarray) -> np.ndarray:
     return result
 
 
-@partial(compiled_in_callers, allocates=False)
+@partial(compiled_in_callers, allocates=False, in_python=lambda matrix: matrix.fill(0))
 def clear(matrix: np.ndarray) -> None:
     for row in range(matrix.shape[0]):
         for column in range(matrix.shape[1]):

@@ -1,44 +1,69 @@
 """What the users' rates are worth, and the common shares that make the most of them."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mestars_env.scenario import Scenario
 
 SUM_RATE_NAME = "sum rate"
+Array = Any  # of NumPy, torch or JAX
 
 
 class Objective(NamedTuple):
-    """Maximise Σ w_u R_u, or with `max_min` the least R_u, while every R_u reaches its floor."""
+    """Maximise Σ w_u R_u, or with `max_min` the least R_u, while every R_u reaches its floor.
 
-    floors: np.ndarray  # (K,)
-    weights: np.ndarray  # (K,)
-    max_min: bool
+    The fields and the rates may have batch axes in front.
+    """
+
+    floors: Array  # (K,)
+    weights: Array  # (K,)
+    max_min: Array  # a switch
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Objective":
         return cls(scenario.rate_floors, scenario.weights, scenario.objective == "max-min")
 
-    def value(self, user_rates: np.ndarray) -> float:
-        return float(user_rates.min() if self.max_min else (self.weights * user_rates).sum())
+    def value(self, user_rates: np.ndarray) -> np.ndarray:
+        return np.where(self.max_min, user_rates.min(axis=-1), (self.weights * user_rates).sum(axis=-1))
 
-    def best_shares(self, common: float, private: np.ndarray) -> np.ndarray:
+    def best_shares(self, common: float | np.ndarray, private: np.ndarray) -> np.ndarray:
         """Fill the gaps to the floors, smallest first so that few users fall short.
 
         What is left lifts the lowest rates to one level, or goes in equal parts to the heaviest users.
         """
-        gaps, shares = np.maximum(self.floors - private, 0.0), np.zeros(len(private))
-        for u in np.argsort(gaps, kind="stable").tolist():
-            shares[u] = min(gaps[u], common)
-            common -= shares[u]
-        if self.max_min:
+        gaps = np.maximum(self.floors - private, 0.0)
+        order = np.argsort(gaps, axis=-1, kind="stable")
+        claims = np.concatenate([np.asarray(common)[..., None], np.sort(gaps, axis=-1)], axis=-1)
+        left = np.maximum(np.subtract.accumulate(claims, axis=-1), 0.0)  # before each gap, and after the last
+        shares, spare = np.minimum(gaps, np.take_along_axis(left, order.argsort(axis=-1), -1)), left[..., -1:]
+        heaviest = self.weights == self.weights.max(axis=-1, keepdims=True)
+        extra = spare * heaviest / heaviest.sum(axis=-1, keepdims=True)
+        if np.any(self.max_min):
             rates = private + shares
-            level = np.min((common + np.cumsum(np.sort(rates))) / np.arange(1, len(rates) + 1))
-            return shares + np.maximum(level - rates, 0.0)
-        heaviest = self.weights == self.weights.max()
-        return shares + common * heaviest / heaviest.sum()
+            lift = np.maximum(_level(np, spare[..., 0], rates)[..., None] - rates, 0.0)
+            extra = np.where(np.asarray(self.max_min)[..., None], lift, extra)
+        return shares + extra
+
+    def on_credit(self, xp: ModuleType, common: Array, private: Array) -> tuple[Array, Array]:
+        """For solvers: the value if the common rate may be overdrawn to meet the floors, and what is left of that rate.
+
+        The largest weight must be one. The least rate is multiplied by K, to be like a sum rate.
+        """
+        lifted = xp.maximum(private, self.floors)
+        headroom = common - xp.sum(lifted - private, axis=-1)
+        value = xp.sum(self.weights * lifted, axis=-1) + headroom
+        if xp.any(max_min := xp.asarray(self.max_min)):
+            value = xp.where(max_min, lifted.shape[-1] * _level(xp, headroom, lifted), value)
+        return value, headroom
+
+
+def _level(xp: ModuleType, spare: Array, rates: Array) -> Array:
+    """The level to which `spare` lifts the lowest of the (..., K) `rates`."""
+    totals = xp.asarray(spare)[..., None] + xp.cumulative_sum(xp.sort(rates, axis=-1), axis=-1)
+    return xp.min(totals / xp.arange(1, rates.shape[-1] + 1), axis=-1)
 
 
 def objective_name(scenario: Scenario) -> str:

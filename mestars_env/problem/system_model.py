@@ -12,9 +12,8 @@ from mestars_env import channel
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
+from mestars_env.problem.objective import Array
 from mestars_env.scenario import Scenario
-
-Array = Any  # of NumPy, torch or JAX
 
 
 class Constants(NamedTuple):

@@ -28,12 +28,13 @@ from mestars_env.tracker.rates import power_bounds
 _BITS = 1 / math.log(2)
 # The rows of `Workspace.table`
 _POWER, _D_POWER, _STRENGTH, _COMMON_SINR, _COMMON_NOISE, _PRIVATE_SINR, _PRIVATE_NOISE = range(7)
-_COMMON_SHARE, _PRIVATE_RATE, _PRIVATE_SLOPE, _ROWS = range(7, 11)
+_COMMON_SHARE, _PRIVATE_RATE, _PRIVATE_SLOPE, _NOISE, _ROWS = range(7, 12)
 
 
 class Smoothing(NamedTuple):
-    softness: float  # bit/s/Hz over which minima and floors are rounded off
+    softness: float  # over which minima and floors are rounded off, in units of `Service.rate_scale`
     error_share: float = 1.0  # of the CSI error. At its full size, the error clips young streams
+    snr_ceiling: float = math.inf  # noise is added to keep each user's SNR under this. Deep nulls slow an ascent
 
 
 class Workspace(NamedTuple):
@@ -70,14 +71,14 @@ def _leaky_rate(sinr: float) -> float:
 
 @compiled_in_place
 def _fill_sinrs(work: Workspace, precoders: np.ndarray, csi_error: float) -> None:
-    """Γ = (|g v|² - η‖v‖²) / (1 + Σ_interfering (|g v|² + η‖v‖²)) with η = δ‖g‖², for each user's two streams."""
+    """Γ = (|g v|² - η‖v‖²) / (noise + Σ_interfering (|g v|² + η‖v‖²)) with η = δ‖g‖², for each user's two streams."""
     channels, table = work.channels, work.table
     users = channels.shape[0]
     for j in range(users + 1):
         table[_POWER, j], table[_D_POWER, j] = row_energy(precoders, j), 0.0
     for u in range(users):
         table[_STRENGTH, u] = row_energy(channels, u)
-        common_signal, own_signal, own_leak, others = 0.0, 0.0, 0.0, 1.0
+        common_signal, own_signal, own_leak, others = 0.0, 0.0, 0.0, table[_NOISE, u]
         for j in range(users + 1):
             if table[_POWER, j] == 0:
                 continue
@@ -173,30 +174,30 @@ def _price_noma(
     service: Service, variant: Variant, work: Workspace, precoders: np.ndarray, csi_error: float, softness: float
 ) -> float:
     """`_price_rates` where user k's rate is the softmin over the users u who decode its stream."""
-    table, places, users = work.table, variant.places, work.channels.shape[0]
+    table, order, users = work.table, variant.order, work.channels.shape[0]
     sinrs, noises, shares = blank_real(users, users), blank_real(users, users), blank_real(users, users)  # [k, u]
+    for listener in range(users):
+        u = order[listener]
+        noise = table[_NOISE, u]
+        for place in range(users - 1, -1, -1):
+            k = order[place]
+            least, most = _bounds_at(work, csi_error, u, k + 1) if table[_POWER, k + 1] != 0 else (0.0, 0.0)
+            sinrs[k, u], noises[k, u] = least / noise, noise
+            shares[k, u] = _leaky_rate(sinrs[k, u]) if listener >= place else math.inf
+            noise += most
     for k in range(users):
-        for u in range(users):
-            noises[k, u] = 1.0
-            for later in range(users):
-                if places[later] > places[k] and table[_POWER, later + 1] != 0:
-                    noises[k, u] += _bounds_at(work, csi_error, u, later + 1)[1]
-            sinrs[k, u] = _bounds_at(work, csi_error, u, k + 1)[0] / noises[k, u] if table[_POWER, k + 1] != 0 else 0.0
-            shares[k, u] = _leaky_rate(sinrs[k, u]) if places[u] >= places[k] else math.inf
         rate = _softmin(shares[k], softness)
         table[_PRIVATE_RATE, k] = rate if table[_POWER, k + 1] != 0 else 0.0
     slopes = table[_PRIVATE_SLOPE]
-    value = smooth_objective(0.0, table[_PRIVATE_RATE], service.floors, variant, softness, slopes)[0]
+    value = smooth_objective(0.0, table[_PRIVATE_RATE], service, variant, softness, slopes)[0]
     for u in range(users):
-        for k in range(users):
-            shares[k, u] *= slopes[k] * 2 * _BITS / ((1 + sinrs[k, u] if sinrs[k, u] > 0 else 1.0) * noises[k, u])
-        d_strength = 0.0
-        for k in range(users):
-            as_noise = 0.0
-            for earlier in range(users):
-                as_noise -= shares[earlier, u] * sinrs[earlier, u] if places[earlier] < places[k] else 0.0
+        d_strength, as_noise = 0.0, 0.0
+        for place in range(users):
+            k = order[place]
+            as_signal = shares[k, u] * slopes[k] * 2 * _BITS / ((1 + max(sinrs[k, u], 0.0)) * noises[k, u])
             if table[_POWER, k + 1] != 0:
-                d_strength += _price_stream(work, csi_error, u, k + 1, shares[k, u], as_noise)
+                d_strength += _price_stream(work, csi_error, u, k + 1, as_signal, as_noise)
+            as_noise -= as_signal * sinrs[k, u]
         _price_channel(work, precoders, u, d_strength)
     return value
 
@@ -206,13 +207,17 @@ def _price_rates(
     service: Service, variant: Variant | None, work: Workspace, precoders: np.ndarray, smoothing: Smoothing
 ) -> float:
     """The smooth objective for the channels in `work`, with its gradients in them and in the precoders."""
-    table, softness, csi_error = work.table, smoothing.softness, service.csi_error * smoothing.error_share
+    table, csi_error = work.table, service.csi_error * smoothing.error_share
+    softness = smoothing.softness * service.rate_scale
+    array_gain = precoders.shape[1] * work.pulls.shape[1] * work.pulls.shape[1]
+    for u in range(service.gains.shape[0]):
+        table[_NOISE, u] = 1 + array_gain * service.gains[u] * service.gains[u] / smoothing.snr_ceiling
     _fill_sinrs(work, precoders, csi_error)
     if variant is not None:  # noqa: SIM102
         if variant.noma:
             return _price_noma(service, variant, work, precoders, csi_error, softness)
     common, private = _smooth_rates(table, softness), table[_PRIVATE_RATE]
-    value, common_slope = smooth_objective(common, private, service.floors, variant, softness, table[_PRIVATE_SLOPE])
+    value, common_slope = smooth_objective(common, private, service, variant, softness, table[_PRIVATE_SLOPE])
     _fill_prices(work, precoders, csi_error, common_slope)
     return value
 

@@ -15,6 +15,9 @@ from mestars_env.propagation import path_gain
 from mestars_env.scenario import SURFACES, Scenario
 from mestars_env.users import SIDES
 
+_FLOOR_PRICE = 20.0
+_WIDEST_RESCALING = 1e9
+
 
 class Waves(NamedTuple):
     """The two hops for element n at q:
@@ -45,7 +48,7 @@ class Variant(NamedTuple):
     surface: int  # an index into `SURFACES`
     phases: int  # how many are legal, or 0 for all
     noma: bool
-    places: np.ndarray  # (K,): with NOMA, each user's place in the decoding order
+    order: np.ndarray  # (K,): with NOMA, the users, the first decoded first
 
 
 class Service(NamedTuple):
@@ -56,6 +59,8 @@ class Service(NamedTuple):
     floors: np.ndarray  # (K,)
     csi_error: float
     variant: Variant | None = None
+    rate_scale: float = 1.0  # the unit of smoothing and tolerances: less than one only where the rates are tiny
+    floor_price: float = _FLOOR_PRICE  # what the smooth objective loses per bit/s/Hz under the floors
 
 
 class Link(NamedTuple):
@@ -137,9 +142,29 @@ def link_of(instance: Instance, general: bool = False) -> Link:
     phases = 2**scenario.phase_bits if scenario.phase_bits else 0
     variant = variant_of(Objective.of(scenario), direct, SURFACES.index(scenario.surface), phases)
     needed = general or not is_plain(variant)
-    service = Service(gains, sides, scenario.rate_floors, scenario.csi_error, variant if needed else None)
+    scales = _rate_scale(scenario, gains), _floor_price(scenario, gains)
+    service = Service(gains, sides, scenario.rate_floors, scenario.csi_error, variant if needed else None, *scales)
     limits = scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths
     return Link(waves, service, *limits, common_stream=scenario.access == "rsma")
+
+
+def _snrs_alone(scenario: Scenario, gains: np.ndarray) -> np.ndarray:
+    """(K,): about what each user would have with all of the surface and the power."""
+    return scenario.n_antennas * (scenario.n_elements * gains) ** 2
+
+
+def _rate_scale(scenario: Scenario, gains: np.ndarray) -> float:
+    """The size of the smallest rate that matters: the objective's, or a floor."""
+    alone, floors = np.log2(1 + _snrs_alone(scenario, gains)), scenario.rate_floors
+    typical = alone.min() / scenario.n_users if scenario.objective == "max-min" else alone.max()
+    return max(float(min(typical, *2 * floors[floors > 0], 1.0)), 1 / _WIDEST_RESCALING)
+
+
+def _floor_price(scenario: Scenario, gains: np.ndarray) -> float:
+    """A floor must be worth meeting, however small it is, and however much a user near the noise costs the others."""
+    floors = scenario.rate_floors
+    factors = np.maximum(scenario.n_users / _snrs_alone(scenario, gains)[floors > 0], 0.5 / floors[floors > 0])
+    return _FLOOR_PRICE * min(float(factors.max(initial=1.0)), _WIDEST_RESCALING)
 
 
 def _size(entries: np.ndarray) -> np.ndarray:

@@ -7,7 +7,6 @@ import numpy as np
 from mestars_env.jit.compiled import compiled_in_place
 from mestars_env.tracker.link import Service, Variant
 
-_SHORTFALL_WEIGHT = 20.0
 _LEVEL_STEPS = 30  # of Newton's method. About four are usual
 _INFEASIBLE = 1e6  # ranks every point that misses a floor below every point that meets them all
 
@@ -42,16 +41,17 @@ def _with_gap_filled(common: float, private: np.ndarray, floors: np.ndarray, u: 
 
 
 @compiled_in_place
-def _level(spare: float, private: np.ndarray, floors: np.ndarray) -> float:
-    """The level to which `spare` lifts the lowest rates, once all have reached their floors."""
-    level = math.inf
+def water_level(spare: float, private: np.ndarray, floors: np.ndarray) -> tuple[float, float]:
+    """The level to which `spare` lifts the lowest rates once all are at their floors, and the highest that it lifts."""
+    level, highest = math.inf, 0.0
     for u in range(floors.shape[0]):
-        total, count = spare, 0
+        total, count, rate = spare, 0, max(private[u], floors[u])
         for v in range(floors.shape[0]):
-            if max(private[v], floors[v]) <= max(private[u], floors[u]):
+            if max(private[v], floors[v]) <= rate:
                 total, count = total + max(private[v], floors[v]), count + 1
-        level = min(level, total / count)
-    return level
+        if total / count < level:
+            level, highest = total / count, rate
+    return level, highest
 
 
 @compiled_in_place
@@ -66,7 +66,7 @@ def objective(common: float, private: np.ndarray, service: Service, variant: Var
     if not variant.max_min:
         return value
     spare = headroom(common, private, service)
-    return floors.shape[0] * (_level(spare, private, floors) if spare > 0 else least)
+    return floors.shape[0] * (water_level(spare, private, floors)[0] if spare > 0 else least)
 
 
 @compiled_in_place
@@ -127,13 +127,14 @@ def _smooth_level(
 
 @compiled_in_place
 def smooth_objective(
-    common: float, private: np.ndarray, floors: np.ndarray, variant: Variant | None, softness: float, slopes: np.ndarray
+    common: float, private: np.ndarray, service: Service, variant: Variant | None, softness: float, slopes: np.ndarray
 ) -> tuple[float, float]:
     """The objective less a penalty on missed floors, and its slope in R⁰. `slopes` gets those in the private rates.
 
-    With gap_u = softplus(floor_u - Rᵖ_u), the penalty is a weight times softplus(Σ gap_u - R⁰). The weighted sum rate
+    With gap_u = softplus(floor_u - Rᵖ_u), the penalty is a price times softplus(Σ gap_u - R⁰). The weighted sum rate
     is R⁰ + Σ w_u Rᵖ_u - Σ (1 - w_u) gap_u, since the heaviest user has weight one and takes what the gaps leave.
     """
+    floors = service.floors
     users, private_sum, need, any_floor = floors.shape[0], 0.0, 0.0, False
     for u in range(users):
         gap, slopes[u] = _gap(floors[u], private[u], softness)
@@ -143,7 +144,7 @@ def smooth_objective(
         if variant is not None:
             private_sum -= (1 - variant.weights[u]) * (private[u] + gap)
     shortfall, slope = _softplus(need - common, softness) if any_floor else (0.0, 0.0)
-    floor_price = _SHORTFALL_WEIGHT * slope
+    floor_price = service.floor_price * slope
     if variant is not None:  # noqa: SIM102
         if variant.max_min:
             level, level_slope = _smooth_level(common - need, private, floors, softness, slopes)
@@ -152,10 +153,10 @@ def smooth_objective(
             for u in range(users):
                 under = _gap(floors[u], private[u], softness)[1]
                 slopes[u] = users * slopes[u] * (1 - under) + common_slope * under
-            return users * level - _SHORTFALL_WEIGHT * shortfall - overdraft, common_slope
+            return users * level - service.floor_price * shortfall - overdraft, common_slope
     for u in range(users):
         under = slopes[u]
         slopes[u] = 1 + floor_price * under
         if variant is not None:
             slopes[u] -= (1 - variant.weights[u]) * (1 - under)
-    return common + private_sum - _SHORTFALL_WEIGHT * shortfall, 1 + floor_price
+    return common + private_sum - service.floor_price * shortfall, 1 + floor_price

@@ -85,20 +85,16 @@ def stack_for_noma(service: Service, variant: Variant | None, hops: Hops, point:
         return
     if not variant.noma:
         return
-    rows, precoders, places = channels_of(hops, service, point.surface), point.precoders, variant.places
+    rows, precoders, order = channels_of(hops, service, point.surface), point.precoders, variant.order
     _normalise_rows(rows)
     clear(precoders)
-    for k in range(rows.shape[0]):
-        for u in range(rows.shape[0]):
-            if places[u] >= places[k]:
-                add_conjugate_row(precoders, k + 1, unit(row_product(rows, u, precoders, k + 1)), rows, u)
-        scale_row(
-            precoders,
-            k + 1,
-            _NOMA_STEP ** float(places[k]) / math.sqrt(row_energy(precoders, k + 1) + 1e-300),
-            precoders,
-            k + 1,
-        )
+    for place in range(order.shape[0]):
+        stream = order[place] + 1
+        for listener in range(place, order.shape[0]):
+            u = order[listener]
+            add_conjugate_row(precoders, stream, unit(row_product(rows, u, precoders, stream)), rows, u)
+        amplitude = _NOMA_STEP ** float(place) / math.sqrt(row_energy(precoders, stream) + 1e-300)
+        scale_row(precoders, stream, amplitude, precoders, stream)
 
 
 @compiled

@@ -23,19 +23,20 @@ def power_bounds(amplitude: complex, csi_error: float, strength: float, power: f
 
 
 @compiled_in_place
-def _noma_sinr(channels: np.ndarray, precoders: np.ndarray, csi_error: float, places: np.ndarray, owner: int) -> float:
-    """The least SINR of `owner`'s stream among the users who must decode it."""
-    lowest = math.inf
-    for u in range(channels.shape[0]):
-        signal, noise, strength = 0.0, 1.0, row_energy(channels, u)
-        for k in range(channels.shape[0]):
+def _fill_noma_sinrs(
+    channels: np.ndarray, precoders: np.ndarray, csi_error: float, order: np.ndarray, sinrs: np.ndarray
+) -> None:
+    """The least SINR of each user's stream among the users who must decode it."""
+    for listener in range(order.shape[0]):
+        u = order[listener]
+        noise, strength = 1.0, row_energy(channels, u)
+        for place in range(order.shape[0] - 1, -1, -1):
+            k = order[place]
             amplitude, power = row_product(channels, u, precoders, k + 1), row_energy(precoders, k + 1)
             least, most = power_bounds(amplitude, csi_error, strength, power)
-            signal = least if k == owner else signal
-            noise += most if places[k] > places[owner] else 0.0
-        if places[u] >= places[owner] and not signal / noise >= lowest:
-            lowest = signal / noise
-    return lowest
+            if place == listener or (place < listener and not least / noise >= sinrs[k]):
+                sinrs[k] = least / noise
+            noise += most
 
 
 @compiled
@@ -44,8 +45,7 @@ def _power_terms(channels: np.ndarray, precoders: np.ndarray, csi_error: float, 
     terms = blank_real(_PRIVATE_RATE + 1, channels.shape[0])
     if variant is not None:  # noqa: SIM102
         if variant.noma:  # with no common stream there is nothing to rescale, so the ratios are enough
-            for u in range(channels.shape[0]):
-                terms[_OWN_SIGNAL, u] = _noma_sinr(channels, precoders, csi_error, variant.places, u)
+            _fill_noma_sinrs(channels, precoders, csi_error, variant.order, terms[_OWN_SIGNAL])
             return terms
     for j in range(precoders.shape[0]):
         power = row_energy(precoders, j)

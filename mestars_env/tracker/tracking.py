@@ -1,6 +1,8 @@
 """The first solve at a layout, and re-tuning after each change. Both are deterministic, on a fixed budget.
 
 - At reset it tries 14 starting points with different sets of private streams, and brings the CSI error in gradually.
+- With a CSI error under the paper's, several private streams pay, and null each other. It then tries each start again
+  while it brings the SNR in gradually. SDMA's starts have a race of their own, so RSMA never begins below SDMA.
 - After a move it turns each element's phases to follow the move, and corrects the precoders for the change that is
   left. It then spends 40 gradient evaluations on a strongly smoothed rate, whose optimum it keeps for the next step,
   and 20 more on a less smoothed one.
@@ -32,20 +34,33 @@ from mestars_env.tracker.surface import is_discrete
 
 STATE_SMOOTHING = Smoothing(softness=0.05)
 _DESIGN_SMOOTHING = Smoothing(softness=0.01)
-_FRESH_SMOOTHINGS = (Smoothing(softness=0.3, error_share=0.3), Smoothing(softness=0.15))
+_STAGES = (
+    Smoothing(softness=0.3, error_share=0.3),
+    Smoothing(softness=0.15),
+    Smoothing(softness=0.3, error_share=0.3, snr_ceiling=1e3),
+    Smoothing(softness=0.15, snr_ceiling=1e4),
+    Smoothing(softness=0.15, snr_ceiling=1e5),
+    Smoothing(softness=0.1),
+)
+Stages = tuple[int, int]  # a range of `_STAGES`
+_RISING_ERROR, _RISING_SNR, _HIGH_SNR = (0, 2), (2, 6), (3, 6)
 # Gradient evaluations: for a step, for each stage after a fresh aim, and for a finalist of the first solve.
 _STATE_BUDGET, _DESIGN_BUDGET, _FRESH_BUDGET, _FINALIST_BUDGET = 40, 20, 20, 60
+_SMALL_ERROR = 0.05
 _COMMON_POWER = 0.5
 _FIRST_STARTS = 14
-_LIVE_RATE = 0.05  # bit/s/Hz under which a stream counts as lost
+_LIVE_RATE = 0.05  # under which a stream counts as lost, in units of `Service.rate_scale`
 _WEAK_RATE = 3.5  # bit/s/Hz; with a private stream under this, fewer streams may do better
 _REVIEW_STEPS = 4
 _SMALL_MOVE = 0.08  # wavelengths per element
 
 
 class Starts(NamedTuple):
-    streams: np.ndarray  # (starts, K+1): which streams are on
+    """Each race has the same surfaces, and finalists of its own. One with no stream on only pads a batch."""
+
+    streams: np.ndarray  # (races, starts, K+1): which streams are on
     surfaces: np.ndarray  # (starts, 2, N_S)
+    eased: bool  # whether each race runs a second time, with the SNR brought in gradually
 
 
 class Tracker(NamedTuple):
@@ -56,6 +71,17 @@ class Tracker(NamedTuple):
     state: Point
     design: Point
     streams: np.ndarray  # (2, K+1): the streams to keep alive, and scratch for a rival's
+
+
+def _has_small_error(link: Link) -> bool:
+    return link.service.csi_error < _SMALL_ERROR
+
+
+def special_cases(link: Link) -> list[Link]:
+    """SDMA, where it may beat every design with a common stream. No ascent finds its way from one to the other."""
+    is_noma = link.service.variant is not None and link.service.variant.noma
+    contends = link.common_stream and not is_noma and _has_small_error(link)
+    return [link._replace(common_stream=False)] if contends else []
 
 
 def stream_sets(link: Link) -> np.ndarray:
@@ -104,20 +130,20 @@ def _first_surfaces(elements: int, sides: frozenset[int]) -> np.ndarray:
     return _random_surfaces(np.random.PCG64(0), _FIRST_STARTS, elements, sides)
 
 
-def _with_streams(link: Link, surfaces: np.ndarray) -> Starts:
-    sets = stream_sets(link)
-    return Starts(sets[np.arange(len(surfaces)) % len(sets)], surfaces)
+def _with_streams(links: list[Link], surfaces: np.ndarray) -> Starts:
+    streams = np.array([sets[np.arange(len(surfaces)) % len(sets)] for sets in map(stream_sets, links)])
+    return Starts(streams, surfaces, _has_small_error(links[0]))
 
 
 def make_starts(link: Link, count: int, bits: np.random.PCG64) -> Starts:
     """Random surfaces, taking the `stream_sets` in turn."""
     surfaces = _random_surfaces(bits, count, len(link.waves.bound), frozenset(link.service.sides.tolist()))
-    return _with_streams(link, surfaces)
+    return _with_streams([link], surfaces)
 
 
 def first_starts(link: Link) -> Starts:
     surfaces = _first_surfaces(len(link.waves.bound), frozenset(link.service.sides.tolist()))
-    return _with_streams(link, surfaces.copy())
+    return _with_streams([link, *special_cases(link)], surfaces.copy())
 
 
 def new_tracker(link: Link, positions: np.ndarray) -> Tracker:
@@ -144,14 +170,19 @@ def rates_at(service: Service, hops: Hops, point: Point) -> tuple[float, np.ndar
 
 
 @compiled
-def _aim_afresh(service: Service, hops: Hops, point: Point, streams: np.ndarray, effort: int) -> float:
-    """Aim fresh precoders, and bring the CSI error in gradually."""
+def _ease_in(service: Service, hops: Hops, point: Point, stages: Stages, evaluations: int) -> float:
+    """Ascend on ever truer problems, with so many `evaluations` for each."""
+    value = 0.0
+    for stage in range(stages[0], stages[1]):
+        value = ascend(service, hops, point, evaluations, _STAGES[stage], None)
+    return value
+
+
+@compiled
+def _aim_afresh(service: Service, hops: Hops, point: Point, streams: np.ndarray, stages: Stages, effort: int) -> float:
     overwrite(point.precoders, aim_precoders(channels_of(hops, service, point.surface), streams, _COMMON_POWER))
     stack_for_noma(service, service.variant, hops, point)
-    value = 0.0
-    for smoothing in _FRESH_SMOOTHINGS:
-        value = ascend(service, hops, point, _FRESH_BUDGET * effort, smoothing, None)
-    return value
+    return _ease_in(service, hops, point, stages, _FRESH_BUDGET * effort)
 
 
 @compiled_in_place
@@ -182,17 +213,18 @@ def _mark_live(service: Service, hops: Hops, point: Point, live: np.ndarray) -> 
     """Mark the streams that carry data in `live`, and return the private rates."""
     common, private = rates_at(service, hops, point)
     for j in range(live.shape[0]):
-        live[j] = (common if j == 0 else private[j - 1]) > _LIVE_RATE
+        live[j] = (common if j == 0 else private[j - 1]) > _LIVE_RATE * service.rate_scale
     return private
 
 
 @compiled
-def first_solve(service: Service, hops: Hops, tracker: Tracker, starts: Starts, effort: int) -> float:
-    """Race the starts, put the winner into `tracker`, and return its `merit`."""
-    count, (streams, antennas) = starts.streams.shape[0], tracker.state.precoders.shape
+def _race(
+    service: Service, hops: Hops, tracker: Tracker, best: float, starts: Starts, race: int, eased: bool, effort: int
+) -> float:
+    """The finalists of one race challenge the merit `best`."""
+    count, (streams, antennas) = starts.surfaces.shape[0], tracker.state.precoders.shape
     surfaces, precoders = blank(2 * count, starts.surfaces.shape[2]), blank(streams * count, antennas)
-    values, best = blank_real(1, count)[0], -math.inf
-    finalists = count // 3 if count > 3 else 1
+    values, finalists = blank_real(1, count)[0], count // 3 if count > 3 else 1
     for turn in range(count + finalists):  # one loop for the heats and the final, so that `rival` is compiled once
         k = turn
         if turn >= count:
@@ -202,10 +234,27 @@ def first_solve(service: Service, hops: Hops, tracker: Tracker, starts: Starts, 
         rival = Point(tracker.state.positions, surfaces[2 * k : 2 * k + 2], precoders[streams * k : streams * (k + 1)])
         if turn < count:
             overwrite(rival.surface, starts.surfaces[k])
-            values[k] = _aim_afresh(service, hops, rival, starts.streams[k], effort)
+            stages = _RISING_SNR if eased else _RISING_ERROR
+            values[k] = _aim_afresh(service, hops, rival, starts.streams[race, k], stages, effort)
         else:
             values[k], budget = -math.inf, _FINALIST_BUDGET * effort
+            if eased:
+                _ease_in(service, hops, rival, _HIGH_SNR, budget)
             best = _challenge(service, hops, tracker, best, rival, budget, budget // 2)
+    return best
+
+
+@compiled
+def first_solve(service: Service, hops: Hops, tracker: Tracker, starts: Starts, effort: int) -> float:
+    """Race the starts, put the winner into `tracker`, and return its `merit`."""
+    best = -math.inf
+    for race in range(starts.streams.shape[0]):
+        any_on = False
+        for j in range(starts.streams.shape[2]):
+            any_on |= starts.streams[race, 0, j]
+        for eased in (False, True):
+            if any_on and (starts.eased or not eased):
+                best = _race(service, hops, tracker, best, starts, race, eased, effort)
     _mark_live(service, hops, tracker.design, tracker.streams[0])
     return best
 
@@ -217,7 +266,7 @@ def _try_streams(
     rival = rival_of(tracker.state)
     if value < 0:
         free_modes(service.variant, rival.surface)
-    _aim_afresh(service, hops, rival, streams, effort)
+    _aim_afresh(service, hops, rival, streams, _RISING_ERROR, effort)
     return _challenge(service, hops, tracker, value, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
 
 
@@ -234,14 +283,14 @@ def _try_switches(
 
 
 @compiled_in_place
-def _stream_to_give_up(gains: np.ndarray, private: np.ndarray) -> int:
+def _stream_to_give_up(service: Service, private: np.ndarray) -> int:
     """The farthest user's, if there are several private streams and one is weak. Otherwise 0."""
     stream, gain, weak, live = 0, math.inf, False, 0
     for u in range(private.shape[0]):
-        if private[u] > _LIVE_RATE:
+        if private[u] > _LIVE_RATE * service.rate_scale:
             live, weak = live + 1, weak or private[u] < _WEAK_RATE
-            if gains[u] < gain:
-                stream, gain = u + 1, gains[u]
+            if service.gains[u] < gain:
+                stream, gain = u + 1, service.gains[u]
     return stream if live > 1 and weak else 0
 
 
@@ -282,7 +331,7 @@ def track(
     if troubled:
         value = _try_streams(service, hops, tracker, value, kept, effort)
         private = _mark_live(service, hops, tracker.design, live)
-    spare = _stream_to_give_up(service.gains, private) if reviewing and live[0] and move < _SMALL_MOVE else 0
+    spare = _stream_to_give_up(service, private) if reviewing and live[0] and move < _SMALL_MOVE else 0
     if spare:
         live[spare] = False
         value = _try_streams(service, hops, tracker, value, live, effort)

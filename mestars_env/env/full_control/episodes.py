@@ -75,18 +75,9 @@ def _scale(values: np.ndarray, axes: int | tuple[int, ...]) -> np.ndarray:
 
 
 def _totals(common: np.ndarray, private: np.ndarray, objective: Objective, out: np.ndarray) -> None:
-    """For a batch, with the shares of `Objective.best_shares`."""
-    gaps = np.maximum(objective.floors - private, 0.0)
-    order = np.argsort(gaps, axis=1, kind="stable")
-    rows, need = np.arange(len(gaps))[:, None], gaps.sum(axis=1)
-    gaps = gaps[rows, order]
-    rates = private[rows, order] + np.clip(common[:, None] - gaps.cumsum(axis=1) + gaps, 0.0, gaps)
-    spare = np.maximum(common - need, 0.0)
-    out[:, OBJECTIVE] = np.sum(objective.weights[rows, order] * rates, axis=1) + spare * objective.weights.max(axis=1)
-    if np.any(objective.max_min):
-        levels = (spare[:, None] + np.sort(rates, axis=1).cumsum(axis=1)) / np.arange(1, rates.shape[1] + 1)
-        out[:, OBJECTIVE] = np.where(objective.max_min, levels.min(axis=1), out[:, OBJECTIVE])
-    out[:, SUM_RATE], out[:, COMMON_RATE], out[:, SHORTFALL] = common + private.sum(axis=1), common, need - common
+    out[:, OBJECTIVE] = objective.value(private + objective.best_shares(common, private))
+    out[:, SUM_RATE], out[:, COMMON_RATE] = common + private.sum(axis=1), common
+    out[:, SHORTFALL] = np.maximum(objective.floors - private, 0.0).sum(axis=1) - common
 
 
 class FullControlEpisodes(Episodes):
