@@ -20,7 +20,7 @@ from mestars_env import ENV_ID, InputError, Instance, Result, Scenario
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.env.full_control.layout import Sizes, lengths
 from mestars_env.env.kinds import KINDS
-from mestars_env.env.rollout import rollout
+from mestars_env.env.rollout import Cut, last_step_of, rollout
 from mestars_env.env.rules import rules_for
 from mestars_env.files.storage import format_mark, parse_marked, write_bytes
 from mestars_env.host import clock
@@ -74,6 +74,7 @@ class Agent(ABC):
     n_elements: int | None = None  # the one size it fits, or None for any
     _lengths: tuple[int, int] | None = None  # with full control, those of the one observation and action that it fits
     observe_gradient: bool = True
+    _cut: Cut | None = None
     _channels_met: frozenset[str] = frozenset()  # the marks or digests of channels that it trained or was chosen on
 
     @abstractmethod
@@ -144,7 +145,8 @@ class Agent(ABC):
         self.check_fits(instance.scenario)
         self._warm_up(instance)
         self.reset()
-        return rollout(instance, self.act, rules_for(self.env, **rules), observe_gradient=self.observe_gradient)
+        chosen = rules_for(self.env, **rules).for_policy(self.observe_gradient)
+        return rollout(instance, self.act, chosen, last_step=last_step_of(self._cut, chosen))
 
     def _warm_up(self, instance: Instance) -> None:  # noqa: B027
         """Keep one-off costs out of the measured time. A user's own agent may count its steps, so it gets no extra."""

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from agents.agent import Agent, NetworkAgent
+from agents.sb3.agent import as_agent
 from agents.sb3.files import importing_from, local_code, open_model, statistics_beside
+from agents.sb3.model import Model
 from mestars_env.errors import InputError
 from mestars_env.files.storage import read_bytes
 
@@ -26,9 +28,14 @@ class AgentFiles:
     code: bytes = b""  # the source of the working folder's modules that a .zip refers to
     folder: Path = Path()
 
+    @property
+    def is_zip(self) -> bool:
+        return self.source.lower().endswith(".zip")
+
     def open(self) -> Agent:
-        if not self.source.lower().endswith(".zip"):
-            return NetworkAgent.from_bytes(self.model, self.source)
+        return as_agent(self.open_zip()) if self.is_zip else NetworkAgent.from_bytes(self.model, self.source)
+
+    def open_zip(self) -> Model:
         if self.code and local_code(self.model, self.folder) != self.code:
             raise InputError(f"{self.source} needs modules in {self.folder}, which have changed or are missing here")
         with importing_from(self.folder) if self.code else nullcontext():

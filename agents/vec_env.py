@@ -12,9 +12,9 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mestars_env import InputError, Scenario
-from mestars_env.env.arguments import parse_arguments, refuse_fixed
+from mestars_env.env.arguments import refuse_fixed
 from mestars_env.env.elements import ElementActions, credits, element_episodes, standings, view_space, views
-from mestars_env.env.episodes import MAX_ENVS, Episodes, episodes_for
+from mestars_env.env.episodes import MAX_ENVS, Episodes, open_episodes
 from mestars_env.env.labels import set_label
 from mestars_env.env.tracked import TrackedEpisodes
 from mestars_env.errors import checked_count
@@ -53,15 +53,7 @@ class _Batch(VecEnv):
         self, count: int, scenario: Scenarios, threads: int | None, env: str | None, options: dict[str, Any]
     ) -> None:
         given = scenario if isinstance(scenario, list | tuple) else [scenario]
-        if not 1 <= len(given) <= count:
-            raise InputError(f"{count} environments cannot cover {len(given)} scenarios")
-        parsed = [parse_arguments(env, one, options) for one in given]
-        scenarios, rules, sources, deliveries = zip(*parsed, strict=True)
-        if len(kinds := {one.env for one in rules}) > 1:
-            raise InputError(f"these scenarios belong to {' and '.join(sorted(kinds))}. Name one with env=")
-        self._episodes = episodes_for(
-            [scenarios[slot % len(given)] for slot in range(count)], rules[0], sources[0], deliveries[0], threads
-        )
+        self._episodes = open_episodes(count, env, given, options, threads)
         self._rngs = [np_random()[0] for _ in range(count)]
         self.render_mode = None
 
@@ -120,6 +112,7 @@ class _Batch(VecEnv):
             "scenario": episodes.scenarios.__getitem__,
             "rules": lambda _: episodes.rules,
             "source": lambda _: episodes.source,
+            "last_step": lambda _: episodes.last_step,
         }
         read = per_episode.get(attr_name, lambda _: getattr(self, attr_name))
         return [read(row // self._rows) for row in self._get_indices(indices)]

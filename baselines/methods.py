@@ -1,7 +1,10 @@
 """One entry to every built-in method."""
 
+import hashlib
+from pathlib import Path
 from typing import Any
 
+import mestars_env
 from baselines.controls import CONTROLS
 from baselines.optimisers import OPTIMISERS
 from baselines.protocol import Method
@@ -10,9 +13,18 @@ from mestars_env.env.kinds import KINDS, Kind, static_kind
 from mestars_env.env.rules import RULE_NAMES, rules_for
 from mestars_env.errors import check_names
 
-# Raise this with any change that alters a method's results: it invalidates cached solves.
-SOLVER_VERSION = 3
-ALL_METHODS: dict[str, Method] = {method.name: method for method in (*OPTIMISERS, *CONTROLS)}
+
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for package in (Path(mestars_env.__file__).parent, Path(__file__).parent):
+        for file in sorted([*package.rglob("*.py"), *package.rglob("*.toml")], key=Path.as_posix):
+            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:12]
+
+
+SOLVER_VERSION = _source_digest()  # so that no cached solve or run folder outlives an edit
+SHIPPED: tuple[Method, ...] = (*OPTIMISERS, *CONTROLS)
+ALL_METHODS: dict[str, Method] = {method.name: method for method in SHIPPED}
 METHODS = tuple(name for name, method in ALL_METHODS.items() if method.runs_in(KINDS[ENV_ID]))  # on the paper's model
 
 

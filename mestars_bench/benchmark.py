@@ -4,14 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mestars_bench.contestants.kinds import AgentEntry, BuiltIn, Contestant, HandedIn
-from mestars_bench.contestants.parsing import check_labels
+from mestars_bench.contestants.kinds import BuiltIn, Contestant, HandedIn
+from mestars_bench.plan import Plan, Point
 from mestars_bench.report.build import Report, build_report
-from mestars_bench.runs.fairness import not_blind, not_held_out
-from mestars_bench.runs.folder import RunFolder, cell_of, choose_folder, start_run
+from mestars_bench.runs.folder import RunFolder, cell_of
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task, fingerprint
-from mestars_bench.runs.tuning import prepared
 from mestars_bench.selection import Selection, file_digest
 from mestars_env import InputError, Instance
 from mestars_env.errors import check_names
@@ -25,14 +23,15 @@ def default_reference(contestants: Sequence[Contestant]) -> str | None:
 
 
 def benchmark_settings(
-    contestants: Sequence[Contestant], selection: Selection, instances: Sequence[Instance], kind: str
+    methods: Sequence[Mapping[str, Any]], selection: Selection, instances: Sequence[Instance], kind: str
 ) -> dict[str, Any]:
     rules = selection.rules
     return {
         "kind": kind,
         "scenario": selection.scenario.to_dict(),
         "channels": {"count": len(instances), "digest": fingerprint([instance.digest for instance in instances])},
-        "methods": [contestant.describe() for contestant in contestants],
+        "methods": methods,
+        **selection.source(),
     } | ({"rules": rules.to_dict()} if rules.to_dict() else {})
 
 
@@ -54,25 +53,20 @@ def run_benchmark(
     descriptions: Mapping[str, str] | None = None,
 ) -> Report:
     """With `kind="solve"`, the report describes one design. With `descriptions` of the methods, it is the demo's."""
-    check_labels(contestants)
+    point = Point(selection, contestants)
     check_names("reference", [reference] if reference else [], dict.fromkeys(one.group for one in contestants))
-    contestants = [prepared(one, selection) for one in contestants]
-    training = {one.label: one.agent.about for one in contestants if isinstance(one, AgentEntry)}
-    settings = benchmark_settings(contestants, selection, instances, kind)
-    resolve = kind != "solve" and not selection.rules.kind.over_time
-    tasks = [(Task(one, instance, resolve), i) for i, instance in enumerate(instances) for one in contestants]
-    cells = [cell_of(task, channel) for task, channel in tasks]
-    folder = choose_folder(out, kind, settings, contestants, afresh=kind != "solve" and not compute.use_cache)
-    with start_run(folder, settings, cells, command, on_paths=selection.rules.kind.on_paths) as run:
-        run.manifest["reference"] = reference or default_reference(contestants)
-        run.manifest["training"] = {label: _without_marks(about) for label, about in training.items() if about}
-        run.manifest["not_held_out"] = not_held_out([task for task, _ in tasks])
-        run.manifest["not_blind"] = not_blind(contestants, selection.rules.kind)
-        run.manifest["channel_file_digest"] = selection.file_digest
-        run.manifest["descriptions"] = descriptions
-        run.save_manifest()
-        run.solve([task for task, _ in tasks], compute)
-        return build_report(run)
+    plan = Plan({point: instances}, resolve=kind != "solve" and not selection.rules.kind.over_time)
+    return plan.run(
+        kind,
+        benchmark_settings(point.describe(), selection, instances, kind),
+        out,
+        compute,
+        command,
+        reference=reference or default_reference(contestants),
+        training={one.label: _without_marks(one.training()) for one in point.contestants if one.training()},
+        channel_file_digest=selection.file_digest,
+        descriptions=descriptions,
+    )
 
 
 def instances_of(run: RunFolder) -> list[Instance]:

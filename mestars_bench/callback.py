@@ -10,27 +10,28 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
-from torch.utils.tensorboard import SummaryWriter
 
-from agents.sb3.agent import from_model
+from agents.sb3.agent import as_agent
 from agents.sb3.live import set_up_of
-from agents.training.curves import curve_tags, draw_lines
+from agents.sb3.model import snapshot
+from agents.training.curves import Chart
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import agent_entries, method_entries
 from mestars_bench.report.shell import tensorboard_command
 from mestars_bench.runs.reference_lines import ReferenceLines, default_lines
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.store import Store
+from mestars_bench.runs.tuning import prepared
 from mestars_bench.selection import Selection
 from mestars_env import InputError
 from mestars_env.env.episodes import MAX_ENVS
-from mestars_env.env.rollout import Trials
-from mestars_env.env.wrapped import Wrap
+from mestars_env.env.rollout import Wrap
+from mestars_env.env.trials import Trials
 from mestars_env.errors import checked_count
 from mestars_env.files.charts import CURVE_TAG, naming
 from mestars_env.files.marks import channel_mark
-from mestars_env.host.machine import usable_cores
-from mestars_env.problem.objective import SUM_RATE_NAME, objective_name
+from mestars_env.problem.objective import decimals_for, objective_name
+from mestars_env.settings.resolution import SetUp, open_file
 
 _AGENT_RUN = "agent"
 
@@ -79,12 +80,11 @@ class BaselineCallback(BaseCallback):
         if any(one.label == _AGENT_RUN for one in self._methods or ()):
             raise InputError(f"the method {_AGENT_RUN} has the name of the model's own curve. Give it another label")
         self._channels, self._every = checked_count("channels", channels, high=MAX_ENVS), checked_count("every", every)
-        self._compute = Compute(usable_cores() if jobs is None else checked_count("jobs", jobs))
+        self._compute = Compute.asked_for(jobs)
         self._wrap = wrap
         self.curve: list[tuple[int, float]] = []
         self.reference: dict[str, float] = {}
         self.folder: Path | None = None
-        self._objective = SUM_RATE_NAME
 
     def _on_training_start(self) -> None:
         env = self.training_env
@@ -93,15 +93,14 @@ class BaselineCallback(BaseCallback):
                 "BaselineCallback cannot read a mestars scenario from the model's environment. Train on gym.make(...), "
                 "agents.MEStarsVecEnv or, in place of SuperSuit, agents.ElementVecEnv"
             )
-        scenario, rules, source = set_up
+        scenario, rules, source, cut = set_up
         if len(set(env.get_attr("scenario"))) > 1:
             warnings.warn("the copies have different scenarios; the curve uses the first one's", stacklevel=2)
-        file = None if source.channel_file is None else Path(source.channel_file)
-        selection = Selection(scenario, rules, 0, file, source.channel_options or {})
+        file = open_file(source.channel_file, source.channel_options)
+        selection = Selection(SetUp(scenario, rules, channels=file.read(scenario) if file else None), file=file)
         instances = selection.held_out(self._channels)
-        self._instances, self._rules = instances, rules
-        entry = self._entry()
-        entry.check(scenario)  # refuses a wrapper that cannot be played before the wait
+        self._instances, self._selection = instances, selection
+        entry = self._entry()  # refuses a wrapper that cannot be played before the wait
         if source.split == "validation" or entry.channels_met().intersection(map(channel_mark, instances)):
             warnings.warn("the curve's channels are not held out. Train with split='train'", stacklevel=2)
         if len(instances) < self._channels:
@@ -109,25 +108,25 @@ class BaselineCallback(BaseCallback):
         methods = method_entries(default_lines(rules.kind)) if self._methods is None else self._methods
         with tempfile.TemporaryDirectory() as scratch:
             self.reference = ReferenceLines(methods, selection, instances)(Store(Path(scratch)), self._compute)
-        self._trials = Trials(instances, rules, self._compute.jobs) if self._wrap is None else None
-        self._objective = objective_name(scenario)
-        self._open_log()
+        batched = self._wrap is None and cut is None
+        self._trials = Trials(instances, rules, self._compute.jobs) if batched else None
+        self._open_chart()
         self._score()
 
     def _entry(self) -> Contestant:
         """The model as it is now."""
         (entry,) = agent_entries({"the model": self.model}, wraps=self._wrap)
-        return entry.under(self._rules)
+        return prepared(entry, self._selection)
 
     def _scores(self) -> np.ndarray:
         if self._trials is not None:
-            return self._trials.run(from_model(self.model, "the model").act)[0]
+            return self._trials.run(as_agent(snapshot(self.model, "the model")).act)[0]
         results = map(self._entry().solve, self._instances)
-        if self._rules.kind.over_time:
+        if self._selection.rules.kind.over_time:
             return np.array([result.net_rate for result in results])
         return np.array([result.evaluation.objective * result.evaluation.feasible for result in results])
 
-    def _open_log(self) -> None:
+    def _open_chart(self) -> None:
         writers = [one.writer for one in self.logger.output_formats if isinstance(one, TensorBoardOutputFormat)]
         earlier = self.folder
         if writers:
@@ -137,21 +136,19 @@ class BaselineCallback(BaseCallback):
             self.folder = next(folder for folder in numbered if not folder.exists())
         if self.folder != earlier:
             print(f"Open TensorBoard with: {tensorboard_command(self.folder)}", file=sys.stderr)
-        self._writer = SummaryWriter(str(self.folder / _AGENT_RUN))
         span = self.model.num_timesteps, self.locals["total_timesteps"]
-        points = (span[1] - span[0]) // self._every + 2
-        draw_lines(self.folder, _AGENT_RUN, self.reference, span, points, self._objective, opening=True)
+        points, self._objective = (span[1] - span[0]) // self._every + 2, objective_name(self._selection.scenario)
+        self._chart = Chart(self.folder, _AGENT_RUN, self.reference, self._objective, span, points, opening=True)
 
     def _score(self) -> None:
         step, score = self.model.num_timesteps, float(self._scores().mean())
         self.curve.append((step, score))
-        for tag in curve_tags(self._objective, opening=True):
-            self._writer.add_scalar(tag, score, step)
-        self._writer.flush()
+        self._chart.add_point(step, score)
         self.logger.record(naming(self._objective, CURVE_TAG), score, exclude="tensorboard")
         if self.verbose:
-            lines = "".join(f", {label} {rate:.3f}" for label, rate in self.reference.items())
-            print(f"step {step}: agent {score:.3f}{lines}", file=sys.stderr)
+            rates = {"agent": score, **self.reference}
+            shown = ", ".join(f"{label} {rate:.{decimals_for(rate)}f}" for label, rate in rates.items())
+            print(f"step {step}: {shown}", file=sys.stderr)
 
     def _on_step(self) -> bool:
         if self.num_timesteps // self._every > self.curve[-1][0] // self._every:
@@ -164,4 +161,4 @@ class BaselineCallback(BaseCallback):
         self._score()
         if self._trials is not None:
             self._trials.close()
-        self._writer.close()
+        self._chart.close()

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,22 +9,20 @@ from typing import Any
 
 from baselines.methods import controls_for
 from mestars_bench.benchmark import run_benchmark
-from mestars_bench.contestants.kinds import Contestant, Live
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import html_body
 from mestars_bench.runs.folder import rows_by
 from mestars_bench.runs.runner import Compute
-from mestars_bench.selection import Selection, select, select_given
+from mestars_bench.selection import Request
 from mestars_env import ENV_ID, InputError, Instance, Scenario
-from mestars_env.env.kinds import Kind, kind_named
-from mestars_env.env.rules import RULE_NAMES, Rules
-from mestars_env.errors import check_names, checked_count
-from mestars_env.files.channel_set import ChannelOptions
-from mestars_env.host.machine import usable_cores
+from mestars_env.env.kinds import Kind
+from mestars_env.errors import check_names
+from mestars_env.files.channel_set import ChannelOptions, GivenFiles
 from mestars_env.instance import Split
-from mestars_env.scenario import field_names, setting_names
+from mestars_env.scenario import field_names
+from mestars_env.settings.resolution import SETTING_NAMES
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,50 +86,6 @@ def shipped_seeds(kind: Kind, scenario: Scenario) -> str:
     return f"agent={name},{name}-seed1,{name}-seed2"
 
 
-def select_for(
-    agents: Sequence[Contestant],
-    env: str | None,
-    scenario: Scenario | str | os.PathLike[str] | None,
-    settings: Mapping[str, Any],
-    seed: int,
-    channel_file: str | os.PathLike[str] | None,
-    channel_options: Mapping[str, Any],
-    split: Split | None,
-    instances: Sequence[Instance] | None = None,
-) -> Selection:
-    """`select`. What the user leaves open follows the first agent, and for a live model its scenario and rules too."""
-    if env is None:
-        env = next((found for one in agents if (found := one.own_env())), None)
-    live = {one.label: one.trained_in for one in agents if isinstance(one, Live) and one.trained_in}
-    if instances is not None:
-        given = {"scenario": scenario, "seed": seed, "channel_file": channel_file, "split": split, **channel_options}
-        if fixed := [*filter(given.get, given), *(name for name in settings if name not in RULE_NAMES)]:
-            raise InputError(f"instances already fix the scenario and the channels, so {fixed[0]} cannot be given too")
-        trained = next((_shared_rules(rules) for _, rules, _ in live.values()), {})
-        return select_given(instances, env, {**trained, **settings})
-    if not live:
-        return select(env, scenario, settings, seed, channel_file, channel_options, split=split)
-    first, (trained_on, rules, source) = next(iter(live.items()))
-    if source.channel_file is not None and channel_file is None and scenario is None:
-        raise InputError(
-            f"{first} trains on {source.channel_file}. Give channel_file= for its test channels, "
-            "or scenario= to draw them"
-        )
-    default = trained_on if env is not None and kind_named(env).scenario == rules.kind.scenario else None
-    shared = {**_shared_rules(rules), **settings}
-    selection = select(env, scenario, shared, seed, channel_file, channel_options, default, split)
-    for label, (_, own, _) in live.items():
-        changed = {name for name, _ in _shared_rules(own).items() ^ _shared_rules(selection.rules).items()}
-        if differing := " and ".join(sorted(changed - set(settings))):
-            warnings.warn(f"{label} was trained with another {differing} than {first}, whose rules hold", stacklevel=4)
-    return selection
-
-
-def _shared_rules(rules: Rules) -> dict[str, Any]:
-    """Hiding the gradient is one agent's own affair."""
-    return {name: value for name, value in rules.changes().items() if name != "observe_gradient"}
-
-
 @hidden_packages_explained()
 def compare(
     methods: Any = None,
@@ -146,7 +99,7 @@ def compare(
     split: Split | None = None,
     out: str | os.PathLike[str] | None = None,
     reference: str | None = None,
-    channel_file: str | os.PathLike[str] | None = None,
+    channel_file: GivenFiles | None = None,
     channel_options: Mapping[str, Any] | None = None,
     instances: Sequence[Instance] | None = None,
     wrap: Wraps = None,
@@ -165,8 +118,8 @@ def compare(
     Args:
         methods: Names such as "ao-fast" or "joint/budget=2", and functions from an instance to a design; a list, or a
             dict by label. By default AO, `joint`, the environment's controls and, without `agents`, its shipped agent.
-        agents: SB3 models, `Agent` objects, functions from an observation to an action, names and paths; a list, or a
-            dict by label in which a list pools training seeds.
+        agents: SB3 models or policies, `Agent` objects, functions from an observation to an action, names and paths;
+            a list, or a dict by label in which a list pools training seeds.
         channels: How many. By default 30, or all in `channel_file`.
         env: The environment's id.
         scenario: A `Scenario`, or the name of a file or an example.
@@ -176,16 +129,16 @@ def compare(
             `channel_file` (by default all of it).
         out: The run folder. By default it is under `runs/`, and named after the settings.
         reference: The label of the method that differences are taken to. By default, AO.
-        channel_file: A file with your own channels.
+        channel_file: A file with your own channels, or for matrices a list with one file for each hop.
         channel_options: How to read that file, such as `{"variable": "Z"}`.
         instances: Your own test instances, in place of a scenario or a channel file. They must share their scenario,
             apart from the users' places. Controls are then tuned on channels drawn from that scenario.
         wrap: A function or class from an environment to a wrapped one, as in your training; or a dict of them by label.
             SB3 models and functions among the agents then run behind it. The score is still that of `evaluate`, for the
             unwrapped environment's design on the benchmark's instance. Shipped agents and other `Agent` objects run
-            without it. `VecNormalize` around the wrappers is repeated for you, and so is a live model's
-            `VecFrameStack`. A wrapper is refused if it swaps the instance, resets within an episode or changes the
-            episode's length, and its `reset` must pass `options` on.
+            without it. `VecNormalize` and `VecFrameStack` around the wrappers are repeated for you. A wrapper is
+            refused if it swaps the instance, resets within an episode or changes the episode's length, and its `reset`
+            must pass `options` on.
         vecnormalize: The file with the normalisation statistics of an SB3 `.zip`.
         jobs: The cores to use. By default, all.
         scheduler: The address of a Dask scheduler to run on instead.
@@ -203,13 +156,13 @@ def compare(
         [('shipped', 13.1), ('stay', 12.6)]
     """
     reading = field_names(ChannelOptions)
-    check_names("argument of compare", settings, [*setting_names(), *RULE_NAMES, *reading])
+    check_names("argument of compare", settings, [*SETTING_NAMES, *reading])
     if twice := [name for name in settings if name in {**(set or {}), **(channel_options or {})}]:
         raise InputError(f"{twice[0]} is given twice")
     channel_options = {**(channel_options or {}), **{name: settings.pop(name) for name in reading if name in settings}}
     policies = agent_entries(() if agents is None else agents, vecnormalize, wrap)
-    settings = {**(set or {}), **settings}
-    selection = select_for(policies, env, scenario, settings, seed, channel_file, channel_options, split, instances)
+    request = Request(env, scenario, {**(set or {}), **settings}, seed, channel_file, channel_options, split, instances)
+    selection = request.following(policies).select()
     kind = selection.rules.kind
     if methods is None and not policies:
         policies = agent_entries([shipped_seeds(kind, selection.scenario)])
@@ -219,7 +172,6 @@ def compare(
     ]
     if not contestants:
         raise InputError("nothing to compare: give methods or agents")
-    compute = Compute(usable_cores() if jobs is None else checked_count("jobs", jobs), scheduler, not no_cache)
-    folder = None if out is None else Path(out)
+    compute, folder = Compute.asked_for(jobs, scheduler, no_cache), None if out is None else Path(out)
     chosen = selection.instances(channels)
     return Comparison(run_benchmark(contestants, selection, chosen, folder, compute, command, reference=reference))

@@ -3,29 +3,26 @@
 import dataclasses
 import functools
 import hashlib
-import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mestars_env import ENV_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Paths, Scenario
-from mestars_env.env.arguments import as_scenario, for_file, set_up
-from mestars_env.env.kinds import static_kind
+from mestars_bench.contestants.kinds import Contestant, Live
+from mestars_bench.contestants.wrapped import WrappedEntry
+from mestars_env import MOBILE_ID, InputError, Instance, Paths, Scenario
+from mestars_env.env.kinds import kind_named, static_kind
 from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import check_names, checked_count
 from mestars_env.files.arrays import MAX_ENTRIES
-from mestars_env.files.channel_set import (
-    ChannelSet,
-    exported_scenario,
-    holds_paths,
-    read_channels,
-    resolve_channel_file,
-)
+from mestars_env.files.channel_set import ChannelFile, ChannelSet, GivenFiles
 from mestars_env.instance import SPLITS, Split, common_scenario
-from mestars_env.scenario import MULTIPATH_FIELDS
+from mestars_env.settings.effects import warn_if_floors_are_cheap, warn_of_idle
+from mestars_env.settings.resolution import Defaults, SetUp, open_file, resolve
+from mestars_env.settings.stand_ins import GivenScenario
 
 DEFAULT_CHANNELS = 30
 MAX_CHANNELS = 100_000
@@ -55,23 +52,49 @@ def check_entries(scenarios: Sequence[Scenario], channels: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    scenario: Scenario
-    rules: Rules
+    set_up: SetUp
     seed: int = 0
-    channel_file: Path | None = None
-    channel_options: Mapping[str, Any] = field(default_factory=dict)
+    file: ChannelFile | None = None
     split: Split | None = None  # by default the test stream, or all of a file
     given: tuple[Instance, ...] = ()  # a user's own test instances
 
-    @functools.cached_property
+    @property
+    def scenario(self) -> Scenario:
+        return self.set_up.scenario
+
+    @property
+    def rules(self) -> Rules:
+        return self.set_up.rules
+
+    @property
     def own_channels(self) -> ChannelSet:
-        channels = read_channels(self.channel_file or "", self.scenario, **self.channel_options)
-        self.rules.kind.check_instance(channels.instance(0, self.scenario, 0))
-        return channels
+        assert self.set_up.channels is not None
+        return self.set_up.channels
 
     @property
     def file_digest(self) -> str | None:
-        return None if self.channel_file is None else file_digest(resolve_channel_file(self.channel_file))
+        return None if self.file is None else "+".join(map(file_digest, self.file.paths))
+
+    def source(self) -> dict[str, Any]:
+        """Where the channels come from, for a run's settings."""
+        if self.given:
+            return {}
+        if self.file is None:
+            return {"seed": self.seed, "split": self.split or "test"}
+        file = {"digest": self.file_digest, "options": self.file.given_options}
+        return {"seed": self.seed, "split": self.split or "all", "channel_file": file}
+
+    def check_rules_matter(self, contestants: Sequence[Contestant]) -> None:
+        """Rules are for episodes, and where users stand still only policies play one."""
+        policies, given = any(one.is_policy for one in contestants), self.set_up.given
+        if self.rules.kind.over_time and contestants:
+            warn_if_floors_are_cheap(self.scenario, self.rules, given)
+            idle = {} if policies else {"observe_gradient": "no policy takes part"}
+        elif policies:
+            idle = {"shortfall_penalty": "a design that misses a floor scores zero here"}
+        else:
+            idle = dict.fromkeys(RULE_NAMES, "no episode is played")
+        warn_of_idle(given, idle)
 
     @property
     def file_rows(self) -> range:
@@ -82,15 +105,15 @@ class Selection:
         if self.given:
             return list(self.given[first : checked_count("channels", count or len(self.given), 1, len(self.given))])
         if count is None:
-            count = DEFAULT_CHANNELS if self.channel_file is None else len(self.file_rows)
+            count = DEFAULT_CHANNELS if self.file is None else len(self.file_rows)
         count, stream = checked_count("channels", count, 1, MAX_CHANNELS + 1), self.split or "test"
-        if self.channel_file is None:
+        if self.file is None:
             check_entries([self.scenario], count - first)
             return [Instance.draw(self.scenario, self.seed, index=index, split=stream) for index in range(first, count)]
         channels, rows = self.own_channels, self.file_rows
         if count > len(rows) and not (channels.on_paths and channels.repeatable):
             part = f" in its {self.split} part" if self.split else ""
-            raise InputError(f"{self.channel_file} holds {len(rows)} channels{part}, but {count} are needed")
+            raise InputError(f"{self.file.name} holds {len(rows)} channels{part}, but {count} are needed")
         _check_total(_entries(channels.instance(rows[0], self.scenario, self.seed)), count - first)
         indices = channels.indices(rows, count)[first:]
         return [channels.instance(index, self.scenario, self.seed, stream) for index in indices]
@@ -106,11 +129,11 @@ class Selection:
 
         For a user's own paths, the drawn ones have their mean powers and Doppler spread scaled to those.
         """
-        if self.channel_file is not None and self.split == "test":
+        if self.file is not None and self.split == "test":
             rows = [*self.own_channels.rows("validation"), *self.own_channels.rows("train")]
             return self._validating(rows, VALIDATION_CHANNELS)
         drawn = [Instance.draw(self.scenario, index=index, split="validation") for index in range(VALIDATION_CHANNELS)]
-        model = self.given[:100] or (self.instances(min(len(self.file_rows), 100)) if self.channel_file else [])
+        model = self.given[:100] or (self.instances(min(len(self.file_rows), 100)) if self.file else [])
         if not model or model[0].paths is None:
             return drawn
         moving = self.scenario.replace(channel_model="multipath", user_speed_mps=1.0)
@@ -129,7 +152,7 @@ class Selection:
 
     def held_out(self, count: int) -> list[Instance]:
         """Up to `count` instances for a training curve. A file that is too short to split serves for both."""
-        if self.channel_file is None:
+        if self.file is None:
             return [Instance.draw(self.scenario, index=index, split="validation") for index in range(count)]
         channels = self.own_channels
         return self._validating(channels.rows("validation" if channels.divisible else None), count)
@@ -147,43 +170,81 @@ def _sizes(lists: Sequence[Paths | None]) -> dict[str, np.ndarray]:
     return {name: np.sqrt(np.mean(values, axis=0)) for name, values in totals.items()}
 
 
-def select_given(instances: object, env: str | None, rules: Mapping[str, Any]) -> Selection:
-    """A user's own instances, which must share their scenario, apart from the users' places."""
-    if not isinstance(instances, Sequence) or not instances or not all(isinstance(one, Instance) for one in instances):
-        raise InputError("instances must be a list of one or more Instance objects")
-    scenario, first = common_scenario(instances, "a comparison"), instances[0]
-    if env is None:
-        env = MOBILE_ID if scenario.user_speed_mps else static_kind(first).id
-    chosen = rules_for(env, **rules)
-    chosen.kind.check_instance(first)
-    return Selection(scenario, chosen, given=tuple(instances))
+def _shared_rules(rules: Rules) -> dict[str, Any]:
+    """Hiding the gradient is one agent's own affair."""
+    return {name: value for name, value in rules.changes().items() if name != "observe_gradient"}
 
 
-def select(
-    env: str | None = None,
-    scenario: Scenario | str | os.PathLike[str] | None = None,
-    settings: Mapping[str, Any] | None = None,
-    seed: int = 0,
-    channel_file: str | os.PathLike[str] | None = None,
-    channel_options: Mapping[str, Any] | None = None,
-    default: Scenario | None = None,
-    split: Split | None = None,
-) -> Selection:
-    """`scenario`, else the one stored with the channels, else `default`; then `settings`, which may name rules too."""
-    path = None if channel_file is None else Path(channel_file)
-    if channel_options and path is None:
-        raise InputError(f"--{next(iter(channel_options)).replace('_', '-')} needs a --channel-file")
-    check_names("split", [] if split is None else [split], SPLITS)
-    channels = checked_count("seed", seed, 0), path, dict(channel_options or {}), split
-    base = as_scenario(scenario) or (path and exported_scenario(path)) or default
-    on_paths, settings = path is not None and holds_paths(path), settings or {}
-    if on_paths and base is not None and base.channel_model == "paper" and not set(settings) & set(MULTIPATH_FIELDS):
-        # The instances bring their own paths, and their digests depend on the scenario as it was given.
-        chosen = base.replace(**{name: value for name, value in settings.items() if name not in RULE_NAMES})
-        rules = rules_for(env or MULTIPATH_ID, **{name: settings[name] for name in RULE_NAMES if name in settings})
-        if not rules.kind.over_time:
-            return Selection(chosen, rules, *channels)
-    if on_paths and env != ENV_ID and (env is None or scenario is None):
-        base = for_file(env, base)
-    chosen, rules = set_up(env, base, settings)
-    return Selection(chosen, rules, *channels)
+@dataclass(frozen=True)
+class Request:
+    """What a command or a function was told about the problem. `settings` name scenario fields and rules."""
+
+    env: str | None = None
+    scenario: GivenScenario = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    channel_file: GivenFiles | None = None
+    channel_options: Mapping[str, Any] | None = None
+    split: Split | None = None
+    instances: Sequence[Instance] | None = None
+    defaults: Defaults = field(default_factory=Defaults)
+
+    @functools.cached_property
+    def file(self) -> ChannelFile | None:
+        return open_file(self.channel_file, self.channel_options)
+
+    def following(self, agents: Sequence[Contestant]) -> "Request":
+        """What the user leaves open follows the first agent, and for a live model its scenario and rules too."""
+        env = self.env or next((found for one in agents if (found := one.own_env())), None)
+        for one in agents if env is None else ():
+            if isinstance(one, WrappedEntry) and one.model is not None:
+                warnings.warn(
+                    f"{one.label} does not show which environment it trained in, as its wrappers replace both "
+                    "spaces. Give env=, and its rules, such as observe_gradient",
+                    stacklevel=4,
+                )
+        live = {one.label: one.trained_in for one in agents if isinstance(one, Live) and one.trained_in}
+        if not live:
+            return dataclasses.replace(self, env=env)
+        first, (scenario, rules, source, _) = next(iter(live.items()))
+        if source.channel_file is not None and self.channel_file is self.scenario is self.instances is None:
+            raise InputError(
+                f"{first} trains on {source.channel_file}. Give channel_file= for its test channels, "
+                "or scenario= to draw them"
+            )
+        for label, own in live.items():
+            changed = {name for name, _ in _shared_rules(own.rules).items() ^ _shared_rules(rules).items()}
+            if differing := " and ".join(sorted(changed - set(self.settings))):
+                message = f"{label} was trained with another {differing} than {first}, whose rules hold"
+                warnings.warn(message, stacklevel=4)
+        fits = env is not None and kind_named(env).scenario == rules.kind.scenario
+        return dataclasses.replace(self, env=env, defaults=Defaults(scenario if fits else None, _shared_rules(rules)))
+
+    def select(
+        self, env: str | None = None, more: Mapping[str, Any] | None = None, varied: Collection[str] = ()
+    ) -> Selection:
+        """A study may bring its own `env` and `more` settings, of which some are `varied`."""
+        if self.instances is not None:
+            return self._select_given(self.instances)
+        check_names("split", [] if self.split is None else [self.split], SPLITS)
+        seed, settings = checked_count("seed", self.seed, 0), {**self.settings, **(more or {})}
+        set_up = resolve(env or self.env, self.scenario, settings, self.file, self.defaults, varied)
+        set_up.check()
+        channels, scenario = set_up.channels, set_up.scenario
+        if seed and channels is not None and channels.instance(0, scenario, seed) == channels.instance(0, scenario, 0):
+            warn_of_idle(["seed"], {"seed": "the file leaves nothing to draw"})
+        return Selection(set_up, seed, self.file, self.split)
+
+    def _select_given(self, instances: object) -> Selection:
+        """A user's own instances, which must share their scenario, apart from the users' places."""
+        given = {name: getattr(self, name) for name in ("scenario", "seed", "channel_file", "split")}
+        given |= self.channel_options or {}
+        if fixed := [*filter(given.get, given), *(name for name in self.settings if name not in RULE_NAMES)]:
+            raise InputError(f"instances already fix the scenario and the channels, so {fixed[0]} cannot be given too")
+        if not (isinstance(instances, Sequence) and instances and all(isinstance(one, Instance) for one in instances)):
+            raise InputError("instances must be a list of one or more Instance objects")
+        scenario, first = common_scenario(instances, "a comparison"), instances[0]
+        env = self.env or (MOBILE_ID if scenario.user_speed_mps else static_kind(first).id)
+        rules = rules_for(env, **{**self.defaults.rules, **self.settings})
+        rules.kind.check_instance(first)
+        return Selection(SetUp(scenario, rules, frozenset(self.settings)), given=tuple(instances))

@@ -19,11 +19,11 @@ class Estimate(NamedTuple):
     low: float
     high: float
 
-    def text(self, sign: str = "") -> str:
+    def text(self, sign: str = "", decimals: int = 3) -> str:
         if math.isnan(self.mean):
             return "-"
-        interval = "" if math.isnan(self.low) else f" [{self.low:{sign}.3f}, {self.high:{sign}.3f}]"
-        return f"{self.mean:{sign}.3f}{interval}"
+        mean, low, high = (f"{value:{sign}.{decimals}f}" for value in self)
+        return mean if math.isnan(self.low) else f"{mean} [{low}, {high}]"
 
 
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)

@@ -9,20 +9,22 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mestars_bench.comparison import Results, select_for
+from mestars_bench.comparison import Results
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.study_figures import gain_figure, rate_figure
 from mestars_bench.runs.runner import Compute
-from mestars_bench.studies.reproduce import Base, run_studies
+from mestars_bench.selection import Request
+from mestars_bench.studies.reproduce import run_studies
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import parse_study
 from mestars_env import InputError, Scenario
-from mestars_env.env.rules import RULE_NAMES
-from mestars_env.errors import check_names, checked_count
-from mestars_env.host.machine import usable_cores
+from mestars_env.errors import check_names
+from mestars_env.files.channel_set import GivenFiles
 from mestars_env.instance import Split
-from mestars_env.scenario import setting_names
+from mestars_env.settings.resolution import SETTING_NAMES
+
+_CHANNELS = 20
 
 
 class Sweep(Results):
@@ -59,7 +61,7 @@ def sweep(
     scenario: Scenario | str | os.PathLike[str] | None = None,
     seed: int = 0,
     split: Split | None = None,
-    channel_file: str | os.PathLike[str] | None = None,
+    channel_file: GivenFiles | None = None,
     channel_options: Mapping[str, Any] | None = None,
     wrap: Wraps = None,
     vecnormalize: str | os.PathLike[str] | None = None,
@@ -93,7 +95,7 @@ def sweep(
     """
     if not isinstance(values, Mapping) or not 1 <= len(values) <= 2:
         raise InputError('sweep takes one or two settings with their values, such as {"max_power_dbm": [25, 30, 35]}')
-    check_names("argument of sweep", settings, [*setting_names(), *RULE_NAMES])
+    check_names("argument of sweep", settings, SETTING_NAMES)
     if twice := [name for name in values if name in settings]:
         raise InputError(f"{twice[0]} is swept, so it cannot also be given one value")
     axes = dict(zip(("x", "series"), map(_axis, values, values.values()), strict=False))
@@ -104,12 +106,7 @@ def sweep(
         raise InputError("nothing to compare: give methods or agents")
     study = dataclasses.replace(study, methods=[one.label for one in contestants])
 
-    file, options = None if channel_file is None else Path(channel_file), dict(channel_options or {})
-    if policies:  # what is left open follows the first agent
-        first = select_for(policies, env, scenario, settings, seed, file, options, split)
-        env, scenario, settings = first.rules.env, first.scenario, first.rules.changes()
-    base = Base(env, scenario, settings, seed, file, options, split)
-    count = base.default_channels(20) if channels is None else checked_count("channels", channels)
-    compute = Compute(usable_cores() if jobs is None else checked_count("jobs", jobs), scheduler, not no_cache)
+    request = Request(env, scenario, settings, seed, channel_file, channel_options, split).following(policies)
     command, folder = "mestars_bench.sweep(...), with the same arguments", None if out is None else Path(out)
-    return Sweep(run_studies([study], base, count, folder, compute, command, contestants))
+    compute = Compute.asked_for(jobs, scheduler, no_cache)
+    return Sweep(run_studies([study], request, channels, _CHANNELS, folder, compute, command, contestants))

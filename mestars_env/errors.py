@@ -3,9 +3,10 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
+import array_api_compat
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -41,12 +42,11 @@ def check_names(kind: str, names: Iterable[object], known: Iterable[str]) -> Non
             raise unknown_name(kind, name, allowed)
 
 
-def check_keywords(kind: str, names: Iterable[str], known: Iterable[str]) -> None:
-    allowed = list(known)
+def check_keywords(kind: str, names: Iterable[str], known: Collection[str]) -> None:
     for name in names:
-        if name not in allowed:
+        if name not in known:
             raise UnknownArgumentError(
-                f"got an unexpected keyword argument {name!r}: {unknown_name(kind, name, allowed)}"
+                f"got an unexpected keyword argument {name!r}: {unknown_name(kind, name, known)}"
             )
 
 
@@ -76,14 +76,20 @@ def checked_count(name: str, value: Any, low: int = 1, high: int = 2**63 - 1) ->
     return int(value)
 
 
+def as_numbers(name: str, value: Any) -> np.ndarray:
+    try:
+        # NumPy refuses a torch tensor that has a gradient, is conjugated or lies on a GPU.
+        array = value.numpy(force=True) if array_api_compat.is_torch_array(value) else np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{name} must be an array of numbers, got {array.dtype} values")
+    return array
+
+
 def checked_array(name: str, value: Any, dtype: DTypeLike, shape: tuple[int | None, ...]) -> np.ndarray:
     """A finite, read-only copy of `value`. `None` in `shape` admits any length."""
-    try:
-        given = np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
-    if given.dtype.kind not in "iufc":
-        raise InputError(f"{name} must be an array of numbers, got {given.dtype} values")
+    given = as_numbers(name, value)
     if given.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, given.shape, strict=True)):
         raise InputError(f"{name} must have shape {str(shape).replace('None', 'any')}, got {given.shape}")
     if not np.isfinite(given).all():

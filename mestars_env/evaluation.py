@@ -115,7 +115,7 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
         ('power: 12.64911 W exceeds the limit of 3.162278 W',)
     """
     scenario = instance.scenario
-    _check_shapes(scenario, design)
+    check_shapes(scenario, design)
     channels = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
     objective, violations = Objective.of(scenario), geometry_faults(scenario, design.positions)
     powers, common_rates = np.sum(np.abs(design.precoders) ** 2, axis=1), np.zeros(scenario.n_users)
@@ -177,7 +177,7 @@ def _granted(constraint: str, name: str, shares: np.ndarray, available: float, v
     return shares * (available / shares.sum()) if shares.sum() > available else shares
 
 
-def _check_shapes(scenario: Scenario, design: object) -> None:
+def check_shapes(scenario: Scenario, design: object) -> None:
     users, elements, antennas = scenario.n_users, scenario.n_elements, scenario.n_antennas
     shapes: dict[str, tuple[int, ...]]
     if isinstance(design, Design):

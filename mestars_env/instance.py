@@ -15,6 +15,7 @@ from mestars_env.layout import geometry_faults, start_layout
 from mestars_env.paths import Paths
 from mestars_env.propagation import draw_direct, draw_gaussians, draw_paths, draw_users
 from mestars_env.scenario import Scenario, draws_direct, draws_users, is_variant
+from mestars_env.settings.stand_ins import GivenScenario, as_scenario, for_matrices
 from mestars_env.users import moved_to, places_of
 
 Split = Literal["test", "validation", "train"]
@@ -149,21 +150,26 @@ class Instance:
 
     @classmethod
     def from_channels(
-        cls, scenario: Scenario, bs_to_surface: ArrayLike, surface_to_users: ArrayLike, direct: np.ndarray | None = None
+        cls,
+        scenario: GivenScenario,
+        bs_to_surface: ArrayLike,
+        surface_to_users: ArrayLike,
+        direct: np.ndarray | None = None,
     ) -> "Instance":
         """Make an instance from your own matrices, with all path loss in them: g_u = direct[u] + h_uᴴ Ξ_uᴴ H.
 
         They are bound to the elements' indices, so moving gains nothing.
 
         Args:
-            scenario: It gives the sides, power, noise, floors, δ, objective and surface. Its distances, angles and path
-                loss play no part.
+            scenario: It gives the sides, power, noise, floors, δ, objective and surface. Its region, distances, angles
+                and path loss play no part. So a dict of its fields, or a file, need give only each user's side.
             bs_to_surface: H, (N_S, N_B) complex.
             surface_to_users: h, (K, N_S) complex.
             direct: (K, N_B) complex, or None.
         """
-        layout = draw_layout(_checked_scenario(scenario), 0, 0, "test")
-        return cls(scenario, None, layout, None, direct, Matrices(bs_to_surface, surface_to_users))  # type: ignore[arg-type]
+        chosen = for_matrices(_checked_scenario(as_scenario(scenario, for_matrices)), {})
+        layout = draw_layout(chosen, 0, 0, "test")
+        return cls(chosen, None, layout, None, direct, Matrices(bs_to_surface, surface_to_users))  # type: ignore[arg-type]
 
     def at(self, seconds: float) -> "Instance":
         """The instance `seconds` later. Only paths with a Doppler shift change."""

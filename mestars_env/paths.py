@@ -86,7 +86,7 @@ class Paths:
         fields, dropped = on_the_surface(scenario, rays)
         centred = cls(**fields)
         warn_of_dropped("", [dropped])
-        warn_of_floors("", scenario, [centred])
+        warn_of_floors("", scenario, [rate_bounds(scenario, centred)])
         return from_array_centre(centred, scenario.n_antennas)
 
     def _freeze(self, name: str, dtype: type, shape: tuple[int | None, ...]) -> np.ndarray:
@@ -111,8 +111,9 @@ def rate_bounds(scenario: Scenario, paths: Paths) -> np.ndarray:
     return np.log2(1 + scenario.max_power_w * scenario.n_antennas * amplitudes**2 / scenario.noise_w)
 
 
-def warn_of_floors(source: str, scenario: Scenario, samples: Sequence[Paths]) -> None:
-    bounds = np.array([rate_bounds(scenario, paths) for paths in samples])
+def warn_of_floors(source: str, scenario: Scenario, samples: Sequence[np.ndarray]) -> None:
+    """Each of the `samples` is (K,): rates that no design can exceed."""
+    bounds = np.array(samples)
     if not (short := bounds < scenario.rate_floors).any():
         return
     sample, user = np.argwhere(short)[0]

@@ -5,11 +5,18 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from mestars_env.errors import InputError, check_names, checked_count, checked_number
+from mestars_env.errors import (
+    InputError,
+    UnknownArgumentError,
+    check_keywords,
+    check_names,
+    checked_count,
+    checked_number,
+)
 from mestars_env.files.scenario_fields import read_fields
 from mestars_env.users import (
     ANGLE,
@@ -28,6 +35,7 @@ MAX_ELEMENTS = 2048
 MAX_USERS = 64
 MAX_PATHS = 4096  # on each hop
 MAX_PHASE_BITS = 8
+MAX_REGION = 1e4  # wavelengths
 OBJECTIVES = ("sum-rate", "max-min")
 ACCESS_SCHEMES = ("rsma", "sdma")
 SURFACES = ("energy-splitting", "coupled-phases", "mode-switching", "two-halves")
@@ -36,7 +44,7 @@ _VARIANT_FIELDS = ("objective", "access", "surface", "phase_bits", "direct_gain_
 SHORTHANDS = ("n_users", "n_paths", "weights")  # `replace` turns each into fields
 
 _RANGES = {
-    "region_wavelengths": (1e-3, 1e4),
+    "region_wavelengths": (1e-3, MAX_REGION),
     "min_spacing_wavelengths": (0.0, 1e4),
     "max_power_dbm": DECIBEL,
     "noise_dbm": DECIBEL,
@@ -140,6 +148,16 @@ class Scenario:
     surface: Literal["energy-splitting", "coupled-phases", "mode-switching", "two-halves"] = "energy-splitting"
     phase_bits: int | None = None
     direct_gain_db: float | None = None
+
+    def __new__(cls, *_: Any, **fields: Any) -> Self:
+        if shorthands := [name for name in fields if name in SHORTHANDS]:
+            name = shorthands[0]
+            raise UnknownArgumentError(
+                f"{name} is a shorthand, and no field. Write Scenario(...).replace({name}={fields[name]!r})"
+            )
+        if cls is Scenario:  # a subclass may take other arguments
+            check_keywords("scenario field", fields, cls.__dataclass_fields__)
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for name, limit in (("n_antennas", MAX_ANTENNAS), ("n_elements", MAX_ELEMENTS)):

@@ -13,7 +13,7 @@ from mestars_env.errors import InputError, check_names, checked_number
 SIDES = ("reflect", "transmit")
 ANGLE, DECIBEL, DISTANCE, RATE = (-720.0, 720.0), (-200.0, 200.0), (1e-3, 1e8), (0.0, 1e4)
 PLACE = {"distance_m": DISTANCE, "azimuth_deg": ANGLE, "elevation_deg": ANGLE}
-_OVERRIDES = {"min_rate": RATE, "noise_dbm": DECIBEL, "direct_gain_db": DECIBEL}
+OVERRIDES = {"min_rate": RATE, "noise_dbm": DECIBEL, "direct_gain_db": DECIBEL}
 Coordinate = float | tuple[float, float]
 
 
@@ -62,12 +62,17 @@ class User:
         check_names("side", [self.side], SIDES)
         for name in PLACE:
             object.__setattr__(self, name, _checked_coordinate(name, getattr(self, name)))
-        for name, limits in _OVERRIDES.items():
+        for name, limits in OVERRIDES.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, checked_number(name, getattr(self, name), *limits))
         if not checked_number("weight", self.weight) > 0:
             raise InputError(f"weight must be positive, got {self.weight}")
         object.__setattr__(self, "weight", checked_number("weight", self.weight, 1e-12, 1e12))
+
+
+def of_users(name: str) -> str:
+    """How messages name a user's field."""
+    return f"the users' {name}"
 
 
 def user_fields(user: User) -> dict[str, Any]:

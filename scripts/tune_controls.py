@@ -4,14 +4,14 @@ Usage: python scripts/tune_controls.py > defaults.toml, then move that file to b
 """
 
 from baselines import methods
-from mestars_bench.selection import select
+from mestars_bench.selection import Request
 from mestars_env.env.kinds import KINDS
 
 print("# From scripts/tune_controls.py. Benchmarks tune again from here, on the scenario in use.")
 for kind in KINDS.values():
     if kind.on_paths:  # on the paper's model, the defaults are those of the classes
         print(f"\n[{kind.id}]")
-        selection = select(kind.id)
+        selection = Request(kind.id).select()
         for method in (methods.ALL_METHODS[name] for name in methods.controls_for(kind)):
             if method.ladders(selection.rules):
                 settings = method.tune(selection.validation, {}, selection.rules)

@@ -2,12 +2,18 @@
 root=$(cd "$(dirname "$0")/.." && pwd)
 bin="$root/.venv/bin"
 
+is_recent() {
+    "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null
+}
+
 find_python() {
-    for candidate in ${PYTHON:-} python3 python3.13 python3.12 python3.11 python; do
-        if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
-            echo "$candidate"
-            return
-        fi
+    if [ -n "${PYTHON:-}" ]; then
+        is_recent "$PYTHON" && echo "$PYTHON" && return
+        echo "PYTHON is $PYTHON, which does not run Python 3.11 or newer." >&2
+        return 1
+    fi
+    for version in 3 3.13 3.12 3.11 3.14 3.15 3.16 3.17 ""; do
+        is_recent "python$version" && echo "python$version" && return
     done
     echo "mestars needs Python 3.11 or newer. Install it, or set PYTHON to its path." >&2
     return 1
@@ -32,14 +38,27 @@ install_libraries() {
     pip_install --prefer-binary --editable ".$1" >&2
 }
 
+# A .venv that is there may be the user's own, so nothing in it is erased. One from uv has no pip.
+prepare_venv() {
+    if [ -z "$(ls -A "$root/.venv" 2>/dev/null)" ]; then
+        python=$(find_python)
+        "$python" -m venv --without-pip "$root/.venv" >&2
+    elif ! is_recent "$bin/python"; then
+        echo "$root/.venv has no working Python 3.11 or newer. Move or delete that folder, and run this again." >&2
+        return 1
+    fi
+    "$bin/python" -m pip --version >/dev/null 2>&1 && return
+    if ! "$bin/python" -m ensurepip --default-pip >/dev/null; then
+        echo "pip could not be added to $root/.venv. On Debian and Ubuntu, install python3-venv and run this again." >&2
+        return 1
+    fi
+    # The pip that comes with Python is much slower, but it works too.
+    pip_install --constraint constraints.txt pip >&2 || true
+}
+
 # $1: the extras in brackets, or nothing
 install_project() {
-    if ! "$bin/python" -m pip --version >/dev/null 2>&1; then
-        python=$(find_python)
-        "$python" -m venv --clear "$root/.venv" >&2
-        # The pip that comes with Python is much slower, but it works too.
-        pip_install --constraint constraints.txt pip >&2 || true
-    fi
+    prepare_venv
     stamp="$root/.venv/installed$1"
     wanted=$({ echo "$root"; cat "$root/pyproject.toml" "$root/constraints.txt"; } | cksum)
     if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then

@@ -19,20 +19,17 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
-from agents.sb3.agent import SB3Agent, build_policy
 from agents.sb3.history import History
-from agents.sb3.spaces import recognise
+from agents.sb3.model import Model, build_policy
 from mestars_env import InputError
 
 
-def open_model(model: bytes, statistics: bytes | None, statistics_named: bool, source: str) -> SB3Agent:
-    attributes, policy = load_policy(model, source)
+def open_model(model: bytes, statistics: bytes | None, statistics_named: bool, source: str) -> Model:
+    attributes, policy = _load_policy(model, source)
     history = History(attributes)
-    interface = recognise(policy.observation_space, policy.action_space, history.unnormalised(), source)
     if not statistics_named and history.normalised() is False:
         statistics = None  # found beside it, but they belong to another model, or to its rewards alone
-    wrapper = None if statistics is None else load_statistics(statistics, source)
-    return SB3Agent(policy, history.steps(interface, wrapper, source), interface)
+    return Model(source, policy, history, None if statistics is None else _load_statistics(statistics, source))
 
 
 def statistics_beside(model: Path) -> Path | None:
@@ -72,7 +69,7 @@ def importing_from(folder: Path) -> Iterator[None]:
         sys.path.remove(str(folder))
 
 
-def load_policy(model: bytes, source: str) -> tuple[dict[str, Any], BasePolicy]:
+def _load_policy(model: bytes, source: str) -> tuple[dict[str, Any], BasePolicy]:
     if not zipfile.is_zipfile(io.BytesIO(model)):
         raise InputError(f"{source} is truncated, or is not a zip file")
     # SB3 only warns about what it cannot unpickle, and leaves it out. Much of that is needed only to train.
@@ -92,7 +89,7 @@ def load_policy(model: bytes, source: str) -> tuple[dict[str, Any], BasePolicy]:
             raise InputError(f"{source} cannot be loaded as a Stable-Baselines3 model: {cause}") from None
 
 
-def load_statistics(content: bytes, source: str) -> VecNormalize:
+def _load_statistics(content: bytes, source: str) -> VecNormalize:
     try:
         statistics = pickle.loads(content)
     except Exception as error:  # unpickling can raise anything

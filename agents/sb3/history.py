@@ -1,15 +1,14 @@
 """SB3 does not save a model's wrappers. It saves its spaces and last observations, which show what they did."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box, Space, flatdim
 from stable_baselines3.common.vec_env import VecNormalize
 
-from agents.sb3.preprocessing import FrameStack, Normalisation, Step
-from agents.sb3.spaces import Interface
+from agents.sb3.preprocessing import FrameStack, Step, normalisation_of
 from mestars_env import InputError
 from mestars_env.env.features import BOUND
 
@@ -22,56 +21,52 @@ class History:
 
     def __init__(self, attributes: Mapping[str, Any]) -> None:
         self._space = attributes["observation_space"]
-        self.seen, self.raw = (_rows(attributes.get(name)) for name in ("_last_obs", "_last_original_obs"))
-        self.had_vecnormalize = self.raw is not None and "replay_buffer_class" not in attributes
+        self._last = attributes.get("_last_obs"), attributes.get("_last_original_obs")
+        self.seen, self.raw = map(_rows, self._last)
+        self.had_vecnormalize = self._last[1] is not None and "replay_buffer_class" not in attributes
 
     def normalised(self) -> bool | None:
         """Whether the policy's inputs were normalised, or None if nothing shows it."""
-        if self.seen is None:
+        seen, raw = self._last
+        if seen is None:
             return None
-        if self.raw is None:
+        if raw is None:
             return False
-        # Entries that describe the scenario never change. Normalising alters each, unless it is zero or clipped.
-        newest = self.seen[:, -self.raw.shape[1] :]
-        informative = (newest != 0) & (np.abs(newest) != BOUND)
-        return not (informative & (newest == self.raw[:, None])).any()
+        pairs = [(seen[key], raw[key]) for key in seen] if isinstance(seen, dict) else [(seen, raw)]
+        return any(_differs_throughout(*map(_rows, pair)) for pair in pairs)
 
     def unnormalised(self) -> np.ndarray | None:
         return self.seen if self.raw is None or self.normalised() is False else self.raw
 
-    def steps(self, interface: Interface, statistics: VecNormalize | None, source: object) -> list[Step]:
-        """The steps from the bare environment's observation to the policy's input."""
-        if not (np.all(self._space.high == BOUND) and np.all(self._space.low == -BOUND)):
-            raise InputError(
-                f"{source} was trained behind a wrapper that changes the observation. "
-                "Enter it as a module:callable policy that applies the same change"
-            )
+    def steps(self, frame: Space, statistics: VecNormalize | None, source: object, wrapped: bool) -> list[Step]:
+        """The steps from one observation in the space `frame` to the policy's input."""
         normalised = self.normalised()
         if statistics is None and (self.had_vecnormalize if normalised is None else normalised):
             raise InputError(
                 f"{source} was trained on normalised observations. Save the VecNormalize statistics beside it "
-                "as vecnormalize.pkl, or name their file with --vecnormalize"
+                "as vecnormalize.pkl, or name their file with --vecnormalize (vecnormalize=)"
             )
+        if wrapped and normalised:  # a user's observation may have no constant entry, so the statistics know better
+            normalised = None
         if statistics is not None and normalised is not None and normalised != statistics.norm_obs:
             raise InputError(
                 f"the statistics are another model's: they have norm_obs={statistics.norm_obs}, but {source} was "
                 f"trained on observations that were {'' if normalised else 'not '}normalised"
             )
-        stack = self._stack(interface.size, source)
+        size = flatdim(frame)
+        stack = self._stack(size, source) if isinstance(self._space, Box) else []
         if statistics is None or not statistics.norm_obs:
             return stack
-        shape = statistics.observation_space.shape
-        covered = math.prod(shape or ())
-        if shape not in (self._space.shape, (interface.size,)) or (
-            self.raw is not None and self.raw.shape[1] != covered
-        ):
+        covered, kinds = flatdim(statistics.observation_space), map(type, (statistics.observation_space, self._space))
+        fits = covered in (size, flatdim(self._space)) and len(set(kinds)) == 1
+        if not fits or (self.raw is not None and self.raw.shape[1] != covered):
             raise InputError(f"the normalisation statistics for {source} are not a VecNormalize of its observations")
-        normalisation = Normalisation.of(statistics)
-        return [normalisation, *stack] if covered == interface.size else [*stack, normalisation]
+        normalisation = normalisation_of(statistics)
+        return [normalisation, *stack] if covered == size else [*stack, normalisation]
 
     def _stack(self, size: int, source: object) -> list[Step]:
-        depth = math.prod(self._space.shape) // size
-        if depth == 1:
+        depth = flatdim(self._space) // size
+        if depth <= 1:
             return []
         for rows in (self.raw, self.seen):
             if rows is not None and rows.shape[1] > size:
@@ -87,6 +82,13 @@ class History:
             stacklevel=2,
         )
         return [FrameStack(depth, "zero" if flat else "reset")]
+
+
+def _differs_throughout(seen: Any, raw: Any) -> bool:
+    """Entries that describe the scenario never change. Normalising alters each, unless it is zero or clipped."""
+    newest = seen[:, -raw.shape[1] :]
+    informative = (newest != 0) & (np.abs(newest) != BOUND)
+    return not (informative & (newest == raw[:, None])).any()
 
 
 def _rows(observations: object) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import gymnasium
 from gymnasium import wrappers
@@ -9,10 +10,11 @@ from stable_baselines3.common import vec_env
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper
 
-from agents.sb3.preprocessing import FrameStack, Normalisation, Step
+from agents.sb3.preprocessing import FrameStack, Step, normalisation_of
 from agents.wrappers import BalancedRewards, RewardDifference, VecRewardDifference, layers
 from mestars_env import InputError, Scenario
-from mestars_env.env.arguments import ChannelSource
+from mestars_env.env.arguments import ChannelSource, limited
+from mestars_env.env.rollout import Cut
 from mestars_env.env.rules import Rules
 
 _NEED_NO_STEP = (
@@ -31,11 +33,21 @@ def is_readable(env: VecEnv) -> bool:
     return isinstance(env.unwrapped, VecEnv)
 
 
-def set_up_of(env: VecEnv | None) -> tuple[Scenario, Rules, ChannelSource] | None:
-    """Those of the first copy, if it is one of our environments and can be asked."""
+class TrainedIn(NamedTuple):
+    scenario: Scenario
+    rules: Rules
+    source: ChannelSource
+    cut: Cut | None
+
+
+def set_up_of(env: VecEnv | None) -> TrainedIn | None:
+    """That of the first copy, if it is one of our environments and can be asked."""
     if env is None or not is_readable(env) or not env.has_attr("rules"):
         return None
-    return tuple(env.get_attr(name, 0)[0] for name in ("scenario", "rules", "source"))
+    scenario, rules, source, last = (env.get_attr(name, 0)[0] for name in ("scenario", "rules", "source", "last_step"))
+    if env.has_attr("_max_episode_steps"):  # an environment learns of Gymnasium's time limit only at its first reset
+        rules = limited(rules, last := env.get_attr("_max_episode_steps", 0)[0], length_given=False)
+    return TrainedIn(scenario, rules, source, Cut(last, rules.episode_steps) if last < rules.episode_steps else None)
 
 
 def _wrapper_names(printed: str) -> list[str]:
@@ -55,7 +67,7 @@ def live_steps(env: VecEnv, name: str, inside_copies: bool = True) -> list[Step]
         return _steps_inside_copies(env, name) if inside_copies else []
     steps, kind = live_steps(env.venv, name, inside_copies), _known_kind(type(env), name)
     if isinstance(env, vec_env.VecNormalize) and env.norm_obs:
-        steps.append(Normalisation.of(env))
+        steps.append(normalisation_of(env))
     elif isinstance(env, vec_env.VecFrameStack):
         if len(env.observation_space.shape or ()) != 1:
             raise _refusal(name, f"{kind.__name__} around another frame stack")

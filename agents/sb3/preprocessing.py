@@ -1,12 +1,19 @@
-"""What training wrappers did to observations, as steps on (batch, size) arrays that hold no episode's state."""
+"""What training wrappers did to observations, as steps that hold no episode's state.
 
+Observations are (batch, size) arrays, or dicts of them.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from gymnasium.spaces import Dict
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecNormalize
 
-from mestars_env import InputError
+from agents.agent import State
 
 
 @dataclass(frozen=True)
@@ -17,15 +24,27 @@ class Normalisation:
     deviation: np.ndarray
     limit: float
 
-    @classmethod
-    def of(cls, wrapper: VecNormalize) -> "Normalisation":
-        moments = wrapper.obs_rms
-        if isinstance(moments, dict):
-            raise InputError("VecNormalize on Dict observations is not supported. Flatten them in your wrapper")
-        return cls(moments.mean.flatten(), np.sqrt(moments.var + wrapper.epsilon).flatten(), wrapper.clip_obs)
-
     def apply(self, observations: np.ndarray) -> np.ndarray:
         return np.clip((observations - self.mean) / self.deviation, -self.limit, self.limit).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class KeyedNormalisation:
+    """The same for some entries of a `Dict` observation."""
+
+    parts: dict[str, Normalisation]
+
+    def apply(self, observations: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return observations | {key: part.apply(observations[key]) for key, part in self.parts.items()}
+
+
+def normalisation_of(wrapper: VecNormalize) -> Normalisation | KeyedNormalisation:
+    def frozen(moments: RunningMeanStd) -> Normalisation:
+        return Normalisation(moments.mean.flatten(), np.sqrt(moments.var + wrapper.epsilon).flatten(), wrapper.clip_obs)
+
+    if isinstance(wrapper.obs_rms, dict):
+        return KeyedNormalisation({key: frozen(moments) for key, moments in wrapper.obs_rms.items()})
+    return frozen(wrapper.obs_rms)
 
 
 @dataclass(frozen=True)
@@ -42,4 +61,22 @@ class FrameStack:
         return np.concatenate([earlier, observations], axis=1)
 
 
-Step = Normalisation | FrameStack
+Step = Normalisation | KeyedNormalisation | FrameStack
+
+
+def predict(
+    policy: BasePolicy, steps: Sequence[Step], seen: Any, state: State | None, starts: np.ndarray
+) -> tuple[np.ndarray, State | None]:
+    """The policy's actions behind `steps`. The state holds each frame stack's contents, then a recurrent memory."""
+    earlier, stacks, space = list(state or ()), [], policy.observation_space
+    for step in steps:
+        if isinstance(step, FrameStack):
+            stacks.append(seen := step.push(seen, earlier.pop(0) if earlier else None, starts))
+        else:
+            seen = step.apply(seen)
+    if isinstance(space, Dict):
+        seen = {key: rows.reshape(len(rows), *space[key].shape or ()) for key, rows in seen.items()}
+    else:
+        seen = seen.reshape(len(seen), *space.shape or ())
+    actions, memory = policy.predict(seen, tuple(earlier) or None, starts, deterministic=True)
+    return actions, (*stacks, *(memory or ())) or None

@@ -1,6 +1,5 @@
 """Training the unrolled network by backpropagation through `SystemModel`, on the states of its own episodes."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,16 +16,17 @@ from agents.training.supervisor import Supervisor
 from agents.unrolled.network import UnrolledNetwork, as_action
 from agents.unrolled.situation import Situation, split_power
 from mestars_env import InputError, Scenario, SystemModel
-from mestars_env.env.arguments import parse_arguments
-from mestars_env.env.episodes import MAX_ENVS, Episodes, episodes_for
+from mestars_env.env.episodes import MAX_ENVS, Episodes, open_episodes
 from mestars_env.env.full_control.layout import Sizes
 from mestars_env.env.full_control.legal import legal_moves
 from mestars_env.errors import checked_count, checked_switch
+from mestars_env.host.machine import usable_bytes
 from mestars_env.problem.system_model import cascade
 
 CHECKPOINT = "checkpoint.safetensors"
 _RESTRAINT = 1e-3  # without it the knobs drift until a softmax saturates, and training cannot recover
 _WARM_UP = 30  # updates over which the learning rate rises
+_BYTES_PER_PAIR = 250  # of elements in one episode, which the gradient of the spacing keeps; measured
 
 
 class _Practice:
@@ -73,26 +73,34 @@ def _column(values: Sequence[float | np.ndarray]) -> Tensor:
     return torch.tensor(np.array(values), dtype=torch.float32)[..., None]
 
 
+def _check_memory(count: int, sizes: Sizes) -> None:
+    if (needed := _BYTES_PER_PAIR * count * sizes.elements**2) > 0.8 * usable_bytes():
+        raise InputError(
+            f"backprop would need about {needed / 1e9:.0f} GB for {count} environments of {sizes.elements} elements, "
+            f"and this process may use {usable_bytes() / 1e9:.0f} GB. Lower n_envs with --hyper, or train on fewer "
+            "elements: the agent serves any number"
+        )
+
+
 class Backprop:
     """Each update is one step of a batch. Scenarios of different sizes get batches of their own, which take turns.
 
     A `still_share` of the updates go to one-step episodes, so that layouts that nothing has improved are served well.
     """
 
+    checkpoint_file = CHECKPOINT
+
     def __init__(self, plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> None:
         self._plan, self._tuning, self.step = plan, tuning, 0
         count, by_size = checked_count("n_envs", tuning["n_envs"], high=MAX_ENVS), dict[Sizes, list[Scenario]]()
         for scenario in plan.scenarios:
             by_size.setdefault(Sizes.of(scenario), []).append(scenario)
-        if (most := max(map(len, by_size.values()))) > count:
-            raise InputError(f"{count} environments cannot cover {most} scenarios")
         options = {name: value for name, value in plan.env_options.items() if name != "env"}
         self._batches: dict[tuple[Sizes, bool], Episodes] = {}
         for sizes, scenarios in by_size.items():
-            _, rules, source, _ = parse_arguments(plan.rules.env, scenarios[0], options)
-            copies = [scenarios[slot % len(scenarios)] for slot in range(count)]
-            self._batches[sizes, False] = episodes_for(copies, rules, source)
-            self._batches[sizes, True] = episodes_for(copies, dataclasses.replace(rules, episode_steps=1), source)
+            _check_memory(count, sizes)
+            for still, own_options in ((False, options), (True, options | {"episode_steps": 1})):
+                self._batches[sizes, still] = open_episodes(count, plan.rules.env, scenarios, own_options, threads=1)
         self.channel_marks = next(iter(self._batches.values())).label.channel_marks
         width, rounds = (checked_count(name, tuning[name], high=4096) for name in ("width", "rounds"))
         with torch.random.fork_rng(devices=[]):
@@ -102,13 +110,12 @@ class Backprop:
 
     def resume(self, folder: Path) -> None:
         """Adam's moments start afresh, under a new warm-up."""
-        if (folder / CHECKPOINT).exists():
-            try:
-                weights = safetensors.torch.load((folder / CHECKPOINT).read_bytes())
-                self.step = int(weights.pop("step"))
-                self._network.load_state_dict(weights)
-            except (safetensors.SafetensorError, KeyError, RuntimeError) as error:
-                raise InputError(f"{folder / CHECKPOINT} is damaged: {error}") from None
+        try:
+            weights = safetensors.torch.load((folder / CHECKPOINT).read_bytes())
+            self.step = int(weights.pop("step"))
+            self._network.load_state_dict(weights)
+        except (safetensors.SafetensorError, KeyError, RuntimeError) as error:
+            raise InputError(f"{folder / CHECKPOINT} is damaged: {error}") from None
 
     def learn(self, supervisor: Supervisor) -> None:
         rng, tuning, updates = np.random.default_rng([self._plan.seed, self.step]), self._tuning, 0

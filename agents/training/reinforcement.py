@@ -47,6 +47,8 @@ def _restore(algo: str, folder: Path, env: VecEnv) -> BaseAlgorithm:
 
 
 class Reinforcement:
+    checkpoint_file = CHECKPOINT
+
     def __init__(self, plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> None:
         self._plan, self._env = plan, _training_env(plan, tuning, threads)
         self._model = build_model(plan.algo, plan.policy, tuning, self._env, plan.seed)
@@ -57,8 +59,7 @@ class Reinforcement:
         return self._model.num_timesteps // self._plan.samples_per_step
 
     def resume(self, folder: Path) -> None:
-        if (folder / CHECKPOINT).exists():
-            self._model = _restore(self._plan.algo, folder, self._env)
+        self._model = _restore(self._plan.algo, folder, self._env)
 
     def learn(self, supervisor: Supervisor) -> None:
         model, plan = self._model, self._plan

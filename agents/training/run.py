@@ -41,13 +41,19 @@ def train(
     learner = kind(plan, settings["hyperparameters"], threads)
     with closing(learner), storage.claimed(folder, RECORD_FILE, _OUTPUTS), one_torch_thread():
         record = _open_record(folder, settings, resume)
+        if (folder / learner.checkpoint_file).exists():
+            learner.resume(folder)
+        elif record["curve"]:
+            raise InputError(
+                f"{folder} has lost its {learner.checkpoint_file}, so its training cannot go on. "
+                f"{AGENT_FILE} is kept as it is. Restore the checkpoint, or train anew in another --out"
+            )
         record["commands"].append(command)
         record["request"] = request
         marks = {*record.get("channel_marks", "").split(), *learner.channel_marks}
         record["channel_marks"] = " ".join(sorted(marks.union(map(channel_mark, plan.validation))))
         record["reference"] |= reference()
         storage.write_marked("training", folder / RECORD_FILE, record)
-        learner.resume(folder)
         supervisor = Supervisor(plan, folder, record, learner.step, steps, threads)
         with _deferred_interrupt(supervisor.interrupted), closing(supervisor):
             if steps > learner.step:

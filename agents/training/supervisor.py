@@ -6,30 +6,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from tqdm import tqdm
 
 from agents.agent import NetworkAgent
 from agents.loading import AGENT_FILE
-from agents.training.curves import curve_tags, draw_lines
+from agents.training.curves import Chart
 from agents.training.plan import Plan
-from mestars_env.env.rollout import Trials
+from mestars_env.env.trials import Trials
 from mestars_env.files import storage
-from mestars_env.files.charts import COLOURS
+from mestars_env.problem.objective import decimals_for
 
 RECORD_FILE = "training.json"
 _CURVE_POINTS = 40  # about the most that one run validates
-
-
-class _StepLogger(Logger):
-    """Puts every curve on an axis of environment steps."""
-
-    def __init__(self, folder: Path, samples_per_step: int) -> None:
-        super().__init__(str(folder), [TensorBoardOutputFormat(str(folder))])
-        self._samples_per_step = samples_per_step
-
-    def dump(self, step: int = 0) -> None:
-        super().dump(step // self._samples_per_step)
 
 
 class Supervisor:
@@ -39,13 +27,12 @@ class Supervisor:
         self, plan: Plan, folder: Path, record: dict[str, Any], done: int, steps: int, threads: int | None
     ) -> None:
         self.folder, self.record, self.steps, self.interrupted = folder, record, steps, threading.Event()
-        self._plan, self._trials = plan, Trials(plan.validation, plan.rules, threads)
+        self._trials = Trials(plan.validation, plan.rules, threads)
         self._clock_origin = time.perf_counter() - (record["curve"][-1]["seconds"] if record["curve"] else 0.0)
-        # The held-out chart already sorts first here, so another need only open the page if a colour would repeat.
-        self._crowded, logs = len(record["reference"]) >= COLOURS, folder / "tensorboard"
-        self.logger = _StepLogger(logs / plan.algo, plan.samples_per_step)
-        span = done, max(steps, done)
-        draw_lines(logs, plan.algo, record["reference"], span, _CURVE_POINTS, plan.objective, self._crowded)
+        lines, span = (record["reference"], plan.objective), (done, max(steps, done))
+        self.logger = Chart(
+            folder / "tensorboard", plan.algo, *lines, span, _CURVE_POINTS, samples_per_step=plan.samples_per_step
+        )
         self._bar = tqdm(total=steps, initial=done, desc="training", unit="step", mininterval=1, disable=done >= steps)
 
     def goes_on(self, step: int) -> bool:
@@ -70,10 +57,8 @@ class Supervisor:
         with storage.replacing(self.folder / file) as scratch:
             save(scratch)
         storage.write_marked("training", self.folder / RECORD_FILE, self.record)
-        for tag in curve_tags(self._plan.objective, self._crowded):
-            self.logger.record(tag, rate)
-        self.logger.dump(step * self._plan.samples_per_step)
-        self._bar.set_postfix(validation=f"{rate:.3f}", refresh=False)
+        self.logger.add_point(step, rate)
+        self._bar.set_postfix(validation=f"{rate:.{decimals_for(rate)}f}", refresh=False)
 
     def finish(self) -> None:
         """Give the best agent the whole record."""

@@ -18,9 +18,11 @@ from baselines.ladders import Ladders, climb_ladders
 from baselines.protocol import Cost, Method, Settings, with_options
 from mestars_env import InputError, Instance, Result, Scenario
 from mestars_env.env.kinds import Kind
-from mestars_env.env.rollout import Trials, episode_seconds, rollout
+from mestars_env.env.rollout import episode_seconds, rollout
 from mestars_env.env.rules import Rules
+from mestars_env.env.trials import Trials
 
+TRACKER_KNOWS = "CSI at the layout, for the tracker alone"
 _SWEEPS = 4
 _ONLY_OVER_TIME = ("rest", "payback")  # they save on moves, so they are not tuned where moves are free
 
@@ -68,7 +70,7 @@ class ControlMethod(Method):
             return climb_ladders(score, starts, self.ladders(rules), _SWEEPS)
 
     def knowledge(self, rules: Rules) -> str:
-        return rules.kind.policies_know if self.reads else "nothing"
+        return rules.policies_know if self.reads else TRACKER_KNOWS
 
     def cost(self, scenario: Scenario, rules: Rules) -> Cost:
         return Cost(episode_seconds(scenario, rules))

@@ -19,7 +19,7 @@ _JUMP_EVALUATIONS = 60
 _WEAKEST_FIRST = 0.5  # share of the hops
 _WHIM = 0.3  # the most by which chance changes a place's squared worth, as a share
 CROWDING = 48.0  # over N_S, as is one element's worth. Soft enough that elements can squeeze past each other
-_LEGAL_CROWDINGS = (1e2, 1e3, 1e4, 1e6)
+_LEGAL_CROWDINGS = (1e2, 1e3, 1e4, 1e6, 1e8, 1e10, 1e12)  # the last few outweigh a high price on missed floors
 _LEGAL_SMOOTHING = Smoothing(softness=0.02)
 _SAME_VALUE_DIGITS = 2
 _LIVE_POWER = 1e-3  # share of the power under which a stream counts as off

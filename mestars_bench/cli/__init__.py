@@ -1,9 +1,11 @@
 """The `mestars` command. Results go to stdout and progress to stderr; bad input exits with 2."""
 
+import functools
 import importlib
 import io
 import json
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -26,7 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     module, _, function = options.handler.partition(":")
     try:
         with warnings.catch_warnings(), hidden_packages_explained():
-            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
+            say_once = functools.cache(lambda message: print(f"warning: {message}", file=sys.stderr))
+            warnings.showwarning = lambda message, *_: say_once(str(message))
             report = getattr(importlib.import_module(f"{__name__}.{module}"), function)(options)
     except InputError as error:
         print(f"mestars: error: {error}", file=sys.stderr)
@@ -37,7 +40,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print(f"\nmestars: interrupted. Finished work is saved. {_how_to_go_on(options.command)}", file=sys.stderr)
         return 130
-    print(json.dumps(report.summary, indent=1) if options.json else report.text)
+    try:
+        print(json.dumps(report.summary, indent=1) if options.json else report.text, flush=True)
+    except BrokenPipeError:  # the reader has seen enough, as with `| head`. Python would flush again at its exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 1 if report.failures else 0
 
 

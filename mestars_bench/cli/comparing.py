@@ -6,14 +6,14 @@ from argparse import Namespace
 from pathlib import Path
 
 from mestars_bench.benchmark import run_benchmark
-from mestars_bench.cli.inputs import channel_options_from, compute_from, settings_from
-from mestars_bench.comparison import compare, select_for
+from mestars_bench.cli.inputs import channel_options_from, compute_from, request_from, settings_from
+from mestars_bench.comparison import compare
 from mestars_bench.contestants.parsing import agent_entries, parse_method
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.report.document import Table, as_text
 from mestars_bench.report.shell import tensorboard_command
 from mestars_bench.runs.folder import open_run
-from mestars_bench.studies.reproduce import Base, on_clarabel, run_studies, thinned
+from mestars_bench.studies.reproduce import on_clarabel, run_studies, thinned
 from mestars_bench.studies.study import heading_of, load_study, paper_studies, shipped_studies
 from mestars_env import InputError
 
@@ -33,8 +33,7 @@ def solve(options: Namespace) -> Report:
     agents = agent_entries([options.agent] if options.agent else [], options.vecnormalize)
     if len(agents) > 1:
         raise InputError("solve takes one agent. Use mestars benchmark to compare several")
-    choice = options.env, options.scenario, settings_from(options), options.seed or 0
-    selection = select_for(agents, *choice, options.channel_file, channel_options_from(options), options.split)
+    selection = request_from(options, channel_options_from(options)).following(agents).select()
     who, instances = agents or [parse_method(options.method)], selection.instances(options.channel + 1, options.channel)
     compute = dataclasses.replace(compute_from(options), use_cache=False)
     return with_pointers(
@@ -59,6 +58,8 @@ def benchmark(options: Namespace) -> Report:
 
 
 def reproduce(options: Namespace) -> Report:
+    if isinstance(word := options.conjugate, str) and (word in shipped_studies() or Path(word).is_file()):
+        options.studies, options.conjugate = [word, *options.studies], True  # it followed a bare --conjugate
     studies = [load_study(name) for name in options.studies or paper_studies()]
     if options.list:
         others = [name for name in shipped_studies() if name not in paper_studies()]
@@ -74,10 +75,10 @@ def reproduce(options: Namespace) -> Report:
         studies = [thinned(study) for study in studies]
     if options.method == "ao":
         studies = [on_clarabel(study) for study in studies]
-    file = options.channel_file, channel_options_from(options)
-    base = Base(options.env, options.scenario, settings, options.seed or 0, *file, options.split)
-    channels = options.channels or base.default_channels(3 if options.quick else 10)
-    return with_pointers(run_studies(studies, base, channels, options.out, compute_from(options), options.command_line))
+    request, usual = request_from(options, channel_options_from(options)), 3 if options.quick else 10
+    return with_pointers(
+        run_studies(studies, request, options.channels, usual, options.out, compute_from(options), options.command_line)
+    )
 
 
 def report(options: Namespace) -> Report:

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from mestars_bench.benchmark import run_benchmark
-from mestars_bench.cli.inputs import compute_from, selection_from
+from mestars_bench.cli.inputs import compute_from, request_from
 from mestars_bench.contestants.parsing import agent_entries, method_entries
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import Table, as_text
@@ -21,6 +21,7 @@ from mestars_bench.runs.tasks import Task
 from mestars_bench.runs.tuning import prepared
 from mestars_bench.runs.workers import run_locally
 from mestars_env import InputError, Scenario
+from mestars_env.settings.resolution import Defaults
 
 _DESCRIPTIONS = {  # no more than TensorBoard has colours
     "agent": "the PPO agent that was just trained",
@@ -59,7 +60,7 @@ def _solving_meanwhile(tasks: Sequence[Task], compute: Compute) -> Iterator[None
 
 
 def demo(options: Namespace) -> Report:
-    selection = selection_from(options, {}, Scenario.from_file("small"))
+    selection = dataclasses.replace(request_from(options, {}), defaults=Defaults(Scenario.from_file("small"))).select()
     if selection.rules.kind.on_paths:
         raise InputError(
             f"the demo shows the paper's model. For {selection.rules.env}, use mestars train and benchmark"

@@ -2,16 +2,19 @@
 
 import dataclasses
 from argparse import Namespace
+from typing import Any
 
 from mestars_bench.benchmark import benchmark_settings, enter, handed_in_tasks, instances_of
 from mestars_bench.cli.comparing import with_pointers
-from mestars_bench.cli.inputs import channel_options_from, compute_from, selection_from
+from mestars_bench.cli.inputs import channel_options_from, compute_from, request_from
 from mestars_bench.contestants.parsing import parse_assignments, split_list
 from mestars_bench.report.build import Report
 from mestars_bench.runs.folder import choose_folder, open_run, start_run
+from mestars_bench.selection import Selection
 from mestars_env import InputError
 from mestars_env.files.channel_set import write_channels
 from mestars_env.files.design_set import DesignOptions
+from mestars_env.files.matrix_search import AXES as HOPS
 
 
 def _check_run_stands_alone(options: Namespace) -> None:
@@ -23,13 +26,19 @@ def _check_run_stands_alone(options: Namespace) -> None:
         raise InputError(f"--run already fixes the channels, so {flags} cannot be given with it")
 
 
+def _selection(options: Namespace, channel_options: dict[str, Any]) -> Selection:
+    selection = request_from(options, channel_options).select()
+    selection.check_rules_matter([])
+    return selection
+
+
 def export(options: Namespace) -> Report:
     if options.out is None:
         raise InputError("give the file to write: --out channels.mat or --out channels.npz")
     if options.out.exists() and not options.force:
         raise InputError(f"{options.out} exists. Choose another name, or add --force to replace it")
     if options.run is None:
-        instances = selection_from(options, channel_options_from(options)).instances(options.channels)
+        instances = _selection(options, channel_options_from(options)).instances(options.channels)
     else:
         _check_run_stands_alone(options)
         with open_run(options.run) as run:
@@ -40,10 +49,12 @@ def export(options: Namespace) -> Report:
 
 
 def score(options: Namespace) -> Report:
+    conjugated = [name for text in options.conjugate for name in split_list(text)]
+    hops = [name for name in conjugated if name in HOPS and options.run is None]
     reading = DesignOptions(
         variables={name: str(value) for name, value in parse_assignments(options.variable, "--variable").items()},
         axes={name: str(value) for name, value in parse_assignments(options.axes, "--axes").items()},
-        conjugate=[name for text in options.conjugate for name in split_list(text)],
+        conjugate=[name for name in conjugated if name not in hops],
         position_unit=options.position_unit or "wavelength",
         position_origin=options.position_origin,
         nan_as_failed=options.nan_as_failed,
@@ -58,7 +69,7 @@ def score(options: Namespace) -> Report:
                 run, handed_in_tasks(options.designs, label, instances_of(run), reading), compute, options.replace
             )
     else:
-        selection = selection_from(options, {})
+        selection = _selection(options, {"conjugate": hops} if hops else {})
         instances = selection.instances(options.channels)
         tasks = handed_in_tasks(options.designs, label, instances, reading)
         settings = benchmark_settings([], selection, instances, "benchmark")

@@ -101,12 +101,20 @@ def _add_channel_file(parser: argparse.ArgumentParser) -> None:
         "--channel-file",
         type=Path,
         metavar="FILE",
-        help="NLoS draws, rays or paths in .npz, .npy, .mat or HDF5, or the example canyon",
+        help="NLoS draws, rays, paths or matrices in .npz, .npy, .mat or HDF5, or the example canyon. "
+        "Matrices may have one file for each hop, with commas between them",
     )
     add("--variable", metavar="NAME", help="the NLoS draws, such as Z, NLOS.H or 'A{2}'; or matrices, as in G,Hr,Hd")
     add("--imag-variable", metavar="NAME", help="their imaginary part, if it is kept apart")
     add("--axes", metavar="ORDER", help="their stored order, such as element,antenna,sample or sample,user,path/path")
-    add("--conjugate", action=argparse.BooleanOptionalAction, help="whether they are stored conjugated")
+    add(
+        "--conjugate",
+        nargs="?",
+        const=True,
+        metavar="NAMES",
+        help="they are stored conjugated. Of matrices, name those that are, as in --conjugate direct",
+    )
+    add("--no-conjugate", dest="conjugate", action="store_const", const=False, help="confirm that none is")
     add("--normalise", "--normalize", action="store_true", help="scale them to unit variance")
     add("--remove-los", action="store_true", help="subtract a line of sight that they include")
     add("--positions-file", metavar="FILE", help="another file that holds the start layouts")

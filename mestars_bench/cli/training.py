@@ -21,12 +21,12 @@ from mestars_bench.report.shell import tensorboard_command
 from mestars_bench.runs.reference_lines import ReferenceLines, default_lines
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.store import Store
-from mestars_bench.selection import Selection, select
+from mestars_bench.selection import Request, Selection
 from mestars_env import ENV_ID, InputError, Instance, Scenario
 from mestars_env.env.rules import rules_for
 from mestars_env.files.scenario_fields import field_values
 from mestars_env.files.storage import read_marked
-from mestars_env.problem.objective import objective_name
+from mestars_env.problem.objective import decimals_for, objective_name
 
 _DEFAULTS: dict[str, Any] = {
     "algo": "ppo",
@@ -67,8 +67,8 @@ def new_request(selection: Selection, given: Mapping[str, Any]) -> dict[str, Any
         request["algo"] = given.get("algo", "ppo" if given.get("policy") == "mlp" else "backprop")
         request["policy"] = "unrolled" if request["algo"] == "backprop" else "mlp"
     request |= {**given, "scenario": selection.scenario.to_dict(), "rules": selection.rules.to_dict()}
-    if selection.channel_file is not None:
-        request |= {"channel_file": str(selection.channel_file), "channel_options": selection.channel_options}
+    if selection.file is not None:
+        request |= {"channel_file": selection.file.name, "channel_options": selection.file.given_options}
         request["channel_file_digest"] = selection.file_digest
         if "channel_file" not in given:  # a resumed run keeps the division that it began with
             divisible = selection.own_channels.divisible
@@ -78,9 +78,10 @@ def new_request(selection: Selection, given: Mapping[str, Any]) -> dict[str, Any
 
 def _division(request: Mapping[str, Any], selection: Selection) -> tuple[list[Instance], dict[str, Any]]:
     """The validation channels, and the environment's options for the training channels."""
-    count, options = request["validation_channels"], dict(selection.channel_options)
-    if selection.channel_file is None:
+    count = request["validation_channels"]
+    if selection.file is None:
         return selection.held_out(count), {}
+    options = dict(selection.file.given_options)
     source, channels = {"channel_file": request["channel_file"], "channel_options": options}, selection.own_channels
     if "split" in request:
         return selection.held_out(count), source | {"split": request["split"]}
@@ -134,7 +135,8 @@ def _selection(options: Namespace, stored: Mapping[str, Any]) -> Selection:
         file, reading = stored.get("channel_file"), stored.get("channel_options", {})
     env = options.env or (rules.env if stored else None)
     scenario = options.scenario or (Scenario(**stored["scenario"]) if "scenario" in stored else None)
-    return select(env, scenario, rules.changes() | settings_from(options), 0, file, reading)
+    request = Request(env, scenario, rules.changes() | settings_from(options), 0, file, reading)
+    return request.select(varied=parse_assignments(options.vary or [], "--vary"))
 
 
 def train(options: Namespace) -> Report:
@@ -156,7 +158,8 @@ def train(options: Namespace) -> Report:
     count, held_out = len(record["settings"]["validation"]), request.get("held_out", True)
     where = f"{count} validation channels" if held_out else "the training channels: not held out"
     header = ["method", f"{objective_name(selection.scenario)} in bit/s/Hz on {where}"]
-    table = as_text([Table(header, [[name, f"{rate:.3f}"] for name, rate in rates.items()])])
+    decimals = decimals_for(max(rates.values()))
+    table = as_text([Table(header, [[name, f"{rate:.{decimals}f}"] for name, rate in rates.items()])])
     text = (
         f"{table}\n\nSaved {folder / AGENT_FILE}\nOpen TensorBoard with: {tensorboard_command(folder / 'tensorboard')}"
     )

@@ -20,7 +20,6 @@ from baselines.protocol import Cost, Method
 from mestars_bench.contestants.user_code import SourceFile, make_importable
 from mestars_env import InputError, Instance, Result, Scenario, evaluate
 from mestars_env.design import AnyDesign
-from mestars_env.env.arguments import ChannelSource
 from mestars_env.env.kinds import KINDS
 from mestars_env.env.rollout import episode_seconds, rollout, scheduled_result
 from mestars_env.env.rules import Rules
@@ -31,6 +30,7 @@ from mestars_env.host import clock
 if TYPE_CHECKING:
     from agents import Agent
     from agents.loading import AgentFiles
+    from agents.sb3.live import TrainedIn
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +42,7 @@ class Contestant(ABC):
     rules: Rules = field(default_factory=Rules)
     travels = True  # False for one that cannot be pickled: it is solved in the calling process
     is_policy = False
+    is_shipped = False  # whether all its code is ours, so that the solver's version covers it
 
     @abstractmethod
     def own_identity(self) -> dict[str, Any]: ...
@@ -63,14 +64,22 @@ class Contestant(ABC):
         own = KINDS[self.own_env() or rules.env]
         if own.scenario != rules.kind.scenario:
             raise InputError(f"{self.label} was trained on {own.id}, so it cannot run in {rules.env}")
-        return dataclasses.replace(self, rules=rules.with_observation_of(own.id))
+        return dataclasses.replace(self, rules=rules.with_observation_of(own.id).for_policy(self.sees_gradient()))
+
+    def sees_gradient(self) -> bool:
+        return True
+
+    def training(self) -> Mapping[str, Any]:
+        """What is known of how it was trained."""
+        return {}
 
     def channels_met(self) -> frozenset[str]:
         """The marks or digests of the channels that it was trained or tuned on, as far as that is known."""
         return frozenset()
 
-    def check(self, scenario: Scenario) -> None:  # noqa: B027
-        """Refuse, before any work starts, a scenario that it cannot serve."""
+    def checked(self, scenario: Scenario) -> Self:
+        """Ready for this scenario. One that it cannot serve is refused, before any work starts."""
+        return self
 
     def cost(self, scenario: Scenario) -> Cost:
         """A user's code may take any time, or crash, so it always gets a worker."""
@@ -78,7 +87,7 @@ class Contestant(ABC):
 
     def knowledge(self) -> str:
         if self.is_policy:
-            return self.rules.kind.policies_know
+            return self.rules.policies_know
         return "the whole channel, and its future" if self.rules.kind.over_time else "the whole channel"
 
     def describe(self) -> dict[str, Any]:
@@ -103,6 +112,15 @@ class BuiltIn(Contestant):
     def is_policy(self) -> bool:  # type: ignore[override]
         return self.declared.is_policy
 
+    @property
+    def is_shipped(self) -> bool:  # type: ignore[override]
+        return any(self.declared is method for method in methods.SHIPPED)
+
+    @property
+    def travels(self) -> bool:  # type: ignore[override]
+        """A worker knows no method that a program has put into the table."""
+        return self.is_shipped
+
     def under(self, rules: Rules) -> Self:
         """Some environments differ only in the observation. A method is solved and cached in the first that it fits."""
         alike = [
@@ -120,6 +138,8 @@ class BuiltIn(Contestant):
             "options": options,
             "solver_version": methods.SOLVER_VERSION,
         }
+        if not self.is_shipped:
+            identity["digest"] = code_digest(*vars(self.declared).values())
         if self.tuned_on is None:
             return identity
         ladders = self.declared.ladders(self.rules)
@@ -135,8 +155,9 @@ class BuiltIn(Contestant):
     def knowledge(self) -> str:
         return self.declared.knowledge(self.rules)
 
-    def check(self, scenario: Scenario) -> None:
+    def checked(self, scenario: Scenario) -> Self:
         self.declared.check(scenario, self.options, self.rules)
+        return self
 
     def solve(self, instance: Instance) -> Result:
         assert self.tuned or self.tuned_on is None
@@ -145,7 +166,6 @@ class BuiltIn(Contestant):
 
 def _run_function(function: Callable[..., Any], is_policy: bool, instance: Instance, rules: Rules) -> Result:
     if is_policy:
-        getattr(function, "reset", lambda: None)()
         return rollout(instance, function, rules)
     started = clock.now()
     answer = function(instance)
@@ -157,7 +177,8 @@ def _run_function(function: Callable[..., Any], is_policy: bool, instance: Insta
         slots = (instance.at(slot * rules.slot_seconds) for slot in itertools.count(1))
         return scheduled_result(instance, list(map(with_shares, slots, designs)), rules, seconds)
     design, history = (answer.design, answer.history) if isinstance(answer, Result) else (answer, [])
-    return Result(with_shares(instance, design), evaluate(instance, design), [float(rate) for rate in history], seconds)
+    design, claims = with_shares(instance, design), [float(rate) for rate in history]
+    return Result(design, evaluate(instance, design), claims, seconds, diagnostics={"own_history": bool(claims)})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,11 +195,18 @@ class AgentEntry(Contestant):
     def channels_met(self) -> frozenset[str]:
         return self.agent._channels_met
 
-    def check(self, scenario: Scenario) -> None:
+    def sees_gradient(self) -> bool:
+        return self.agent.observe_gradient
+
+    def training(self) -> Mapping[str, Any]:
+        return getattr(self.agent, "about", {})
+
+    def checked(self, scenario: Scenario) -> Self:
         try:
             self.agent.check_fits(scenario)
         except InputError as error:
             raise InputError(f"agent {self.label}: {error}") from None
+        return self
 
     def cost(self, scenario: Scenario) -> Cost:
         is_ours = type(self.agent).__module__.startswith("agents.")
@@ -217,7 +245,7 @@ class Live(Contestant):
     entry: Any
     digest: str
     travels: bool = True
-    trained_in: tuple[Scenario, Rules, ChannelSource] | None = None
+    trained_in: "TrainedIn | None" = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -242,24 +270,25 @@ class LiveFunction(Live):
 
 
 def is_sb3_model(entry: object) -> bool:
-    return hasattr(entry, "get_env") and hasattr(entry, "policy")
+    """A model or its policy, told without importing torch."""
+    return hasattr(entry, "predict") and hasattr(entry, "observation_space") and not hasattr(entry, "check_fits")
 
 
 def live_entry(entry: Any, label: str, group: str, is_policy: bool) -> Live:
     """A function, or as a policy also an agent or an SB3 model, of which a snapshot is taken."""
     trained_in = None
     if is_policy and is_sb3_model(entry):
-        from agents.sb3.agent import from_model
-        from agents.sb3.live import set_up_of
+        from agents.sb3.agent import as_agent
+        from agents.sb3.model import snapshot
 
-        trained_in, entry = set_up_of(entry.get_env()), from_model(entry, label)
+        model = snapshot(entry, label)
+        trained_in, entry = model.trained_in, as_agent(model)
     is_agent = is_policy and hasattr(entry, "check_fits")
     if not (is_agent or callable(entry)):
         wanted = "an SB3 model, an Agent, a function" if is_policy else "a function from an Instance to a Design"
         raise InputError(f"{label} must be {wanted} or a name, got {type(entry).__name__}")
     try:
-        code = marshal.dumps(entry.__code__) if hasattr(entry, "__code__") else b""
-        digest = content_digest(entry.fingerprint() if is_agent else cloudpickle.dumps(entry) + code)
+        digest = content_digest(entry.fingerprint()) if is_agent else code_digest(entry)
         travels = _loads_elsewhere(entry)
     except Exception:  # pickling runs the user's code
         digest, travels = content_digest(uuid.uuid4().bytes), False
@@ -328,6 +357,12 @@ class HandedIn(Contestant):
         if self.design is None:
             raise InputError("the file holds no design for this channel")
         return Result(self.design, evaluate(instance, self.design), [], self.seconds or float("nan"))
+
+
+def code_digest(*parts: Any) -> str:
+    """A function that a module defines is pickled by name, so its instructions are added."""
+    codes = (marshal.dumps(part.__code__) if hasattr(part, "__code__") else b"" for part in parts)
+    return content_digest(b"".join(cloudpickle.dumps(part) + code for part, code in zip(parts, codes, strict=True)))
 
 
 def content_digest(content: bytes) -> str:

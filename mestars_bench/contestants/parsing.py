@@ -11,9 +11,9 @@ from typing import Any
 from baselines import methods
 from mestars_bench.contestants.kinds import BuiltIn, Contestant, SavedAgent, UserFunction, live_entry
 from mestars_bench.contestants.user_code import gather
-from mestars_bench.contestants.wrapped import WrappedEntry, wrapped_entry
+from mestars_bench.contestants.wrapped import WrappedEntry, wrapped_entry, wrapped_model
 from mestars_env import InputError
-from mestars_env.env.wrapped import Wrap
+from mestars_env.env.rollout import Wrap
 from mestars_env.errors import check_names
 from mestars_env.files.text import clean_table, parse_value
 
@@ -95,15 +95,11 @@ def _agent(entry: object, label: str, group: str, vecnormalize: Statistics, wrap
     from agents.loading import find
 
     files = find(entry)
-    if not files.source.lower().endswith(".zip"):
-        return SavedAgent(label=label, group=group, files=files)
-    files = files if vecnormalize is None else find(entry, vecnormalize)
-    if wrap is None:
-        return SavedAgent(label=label, group=group, files=files)
-    from agents.sb3.wrapped import WrappedPolicy
-
-    policy = WrappedPolicy.of_file(files.model, files.statistics, files.source)
-    return dataclasses.replace(wrapped_entry(policy, wrap, label, group), saved=True)
+    if files.is_zip and vecnormalize is not None:
+        files = find(entry, vecnormalize)
+    if files.is_zip and wrap is not None:
+        return wrapped_model(files.open_zip(), wrap, label, group, saved=True)
+    return SavedAgent(label=label, group=group, files=files)
 
 
 def _labelled(entries: object) -> list[tuple[str | None, Any]]:

@@ -1,79 +1,125 @@
 """Agents that run behind their users' own wrappers."""
 
+import dataclasses
 import uuid
 import warnings
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
 
 import cloudpickle
+import gymnasium
 
 from mestars_bench.contestants.kinds import Live, content_digest, is_sb3_model
 from mestars_env import InputError, Instance, Result, Scenario
-from mestars_env.env.wrapped import Wrap, check_wrap, wrapped_env, wrapped_rollout
+from mestars_env.env.labels import Label
+from mestars_env.env.rollout import Wrap, last_step_of, rollout, try_wrap
 
-OWN_OBSERVATION = "its own observation"
+if TYPE_CHECKING:
+    from agents.sb3.model import Model
+
+OWN_OBSERVATION, OWN_ACTION = "its own observation", "its own action"
 
 
 @dataclass(frozen=True, kw_only=True)
 class WrappedEntry(Live):
-    """`entry` maps the wrapped environment's observation to its action. It runs in the calling process."""
+    """`entry` maps the wrapped environment's observation to its action. It runs in the calling process.
+
+    For an SB3 `model`, it is made once the wrappers have been tried.
+    """
 
     wrap: Wrap
-    env: str | None = None  # the one that it trained in, if that is known
-    marks: frozenset[str] = frozenset()
+    model: "Model | None" = None
+    known: Label = field(default_factory=lambda: Label(None, frozenset(), {}))  # of its training
+    observe_gradient: bool = True
     saved: bool = False  # whether it came from a .zip
+    changed: tuple[str, ...] = ()  # by the wrappers: "observation", "action" or both
+    travels: bool = False
     is_policy = True
 
     def own_identity(self) -> dict[str, Any]:
         return {"kind": "agent", "digest": self.digest, "wrapped": True}
 
     def own_env(self) -> str | None:
-        return self.env
+        return self.known.env
+
+    def sees_gradient(self) -> bool:
+        return self.observe_gradient
+
+    def training(self) -> Mapping[str, Any]:
+        return {"request": self.known.request} if self.known.request and not self.trained_in else {}
 
     def channels_met(self) -> frozenset[str]:
-        return self.marks
+        return self.known.channel_marks
 
     def knowledge(self) -> str:
-        return OWN_OBSERVATION
+        seen = OWN_OBSERVATION if "observation" in self.changed else self.rules.policies_know
+        return f"{seen}; {OWN_ACTION}" if "action" in self.changed else seen
 
-    def check(self, scenario: Scenario) -> None:
-        instance = Instance.draw(self.rules.kind.adopt(scenario), split="validation")
-        env = wrapped_env(instance, self.rules, self.wrap)
-        if "<NormalizeObservation<" in str(env):
-            warnings.warn(
-                f"{self.label}: wrap's NormalizeObservation starts each episode with no statistics. Use VecNormalize",
-                stacklevel=2,
-            )
-        if hasattr(self.entry, "check_fits"):
-            self.entry.check_fits(env, self.label)
+    @property
+    def _last_step(self) -> int | None:
+        return last_step_of(self.trained_in.cut if self.trained_in else None, self.rules)
+
+    def checked(self, scenario: Scenario) -> Self:
+        instance, policy = Instance.draw(self.rules.kind.adopt(scenario), split="validation"), self.entry
         try:
-            check_wrap(instance, self.rules, self.wrap)
+            env, changed = try_wrap(instance, self.rules, self.wrap, self._last_step)
+            if self.model is not None:
+                from agents.sb3.wrapped import WrappedPolicy
+
+                policy = WrappedPolicy(self.model, env)
         except InputError as error:
             raise InputError(f"agent {self.label}: {error}") from None
+        except Exception as error:  # the wrappers are the user's code
+            raise InputError(
+                f"agent {self.label}: wrap fails on {self.rules.env} with {type(error).__name__}: {error}. "
+                "If it is for another environment, name that with env="
+            ) from error
+        while isinstance(env, gymnasium.Wrapper):
+            if isinstance(env, gymnasium.wrappers.NormalizeObservation):
+                problem = "wrap's NormalizeObservation starts each episode with no statistics"
+                warnings.warn(f"{self.label}: {problem}. Use VecNormalize", stacklevel=2)
+            env = env.env
+        return dataclasses.replace(self, entry=policy, changed=tuple(changed))
 
     def solve(self, instance: Instance) -> Result:
-        return wrapped_rollout(instance, self.entry, self.rules, self.wrap)
+        return rollout(instance, self.entry, self.rules, self.wrap, self._last_step)
+
+
+def _digest(wrap: Wrap, content: Callable[[], bytes]) -> str:
+    """`content` gives the policy's bytes."""
+    if not callable(wrap):
+        raise InputError(f"wrap must be a function or class from an environment to a wrapped one, got {wrap!r}")
+    with suppress(Exception):  # pickling runs the user's code
+        return content_digest(content() + cloudpickle.dumps(wrap))
+    return content_digest(uuid.uuid4().bytes)
+
+
+def wrapped_model(model: "Model", wrap: Wrap, label: str, group: str, saved: bool = False) -> WrappedEntry:
+    from agents.sb3.wrapped import fingerprint, saw_gradient
+
+    return WrappedEntry(
+        label=label,
+        group=group,
+        entry=None,
+        digest=_digest(wrap, lambda: fingerprint(model)),
+        trained_in=model.trained_in,
+        wrap=wrap,
+        model=model,
+        known=model.label,
+        observe_gradient=saw_gradient(model),
+        saved=saved,
+    )
 
 
 def wrapped_entry(entry: Any, wrap: Wrap, label: str, group: str) -> WrappedEntry:
-    """For a live SB3 model, a `WrappedPolicy` or a function."""
-    if not callable(wrap):
-        raise InputError(f"wrap must be a function or class from an environment to a wrapped one, got {wrap!r}")
-    known: dict[str, Any] = {}
+    """For a live SB3 model or a function."""
     if is_sb3_model(entry):
-        from agents.sb3.live import set_up_of
-        from agents.sb3.wrapped import WrappedPolicy
+        from agents.sb3.model import snapshot
 
-        known["trained_in"], entry = set_up_of(entry.get_env()), WrappedPolicy.of_model(entry, label)
+        return wrapped_model(snapshot(entry, label), wrap, label, group)
     if not callable(entry):
         raise InputError(f"{label} must be an SB3 model or a function, got {type(entry).__name__}")
-    if is_ours := type(entry).__module__.startswith("agents."):
-        known |= {"env": entry.label.env, "marks": entry.label.channel_marks}
-    if known.get("trained_in"):
-        known["env"] = known["trained_in"][1].env
-    content = uuid.uuid4().bytes
-    with suppress(Exception):  # pickling runs the user's code
-        content = (entry.fingerprint() if is_ours else cloudpickle.dumps(entry)) + cloudpickle.dumps(wrap)
-    digest = content_digest(content)
-    return WrappedEntry(label=label, group=group, entry=entry, wrap=wrap, digest=digest, travels=False, **known)
+    digest = _digest(wrap, lambda: cloudpickle.dumps(entry))
+    return WrappedEntry(label=label, group=group, entry=entry, wrap=wrap, digest=digest)

@@ -6,11 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mestars_bench.report.curves import ranked, score_matrix, score_name, shown_name, unreachable
-from mestars_bench.runs.folder import Row, objective_in
+from mestars_bench.runs.folder import Row, decimals_in, objective_in
 from mestars_bench.statistics import interval, mean_of_known
 from mestars_env.problem.objective import SUM_RATE_NAME
 
-_SMALLEST_LEAD = 0.0005  # bit/s/Hz. Anything less prints as zero.
 _NAMED_TIES = 3
 
 
@@ -38,7 +37,7 @@ def _cost(groups: Mapping[str, Sequence[Row]], over_time: bool) -> str:
 
 def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
     """A method leads only if its paired interval against every other lies above zero."""
-    groups = ranked(rows)
+    groups, decimals = ranked(rows), decimals_in(rows)
     entrants = [name for name, own in groups.items() if not unreachable(own)]
     if not entrants:
         return f"Nothing leads, as no surface can reach {_listed(list(groups))}."
@@ -48,7 +47,7 @@ def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
     gaps = {
         name: interval(score_matrix(groups[best]), score_matrix(own)) for name, own in groups.items() if name != best
     }
-    tied = [name for name in rest if gaps[name].low <= 0 or gaps[name].mean < _SMALLEST_LEAD]
+    tied = [name for name in rest if gaps[name].low <= 0 or round(gaps[name].mean, decimals) <= 0]
     if not rest:
         standing = "scores"
     elif tied:
@@ -56,7 +55,7 @@ def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
         standing = f"is tied for the lead with {_listed([*tied[:_NAMED_TIES], *more])}, at"
     else:
         standing = "is ahead on this one channel, at" if math.isnan(gaps[rest[0]].low) else "leads with"
-    rate = f"{np.mean([row.score for row in groups[best]]):.3f} bit/s/Hz"
+    rate = f"{np.mean([row.score for row in groups[best]]):.{decimals}f} bit/s/Hz"
     measure = score_name(objective_in(rows), over_time)
     article = "an" if measure == "objective" else "a"
     sentence = (
@@ -66,7 +65,7 @@ def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
     margins = []
     for name in rivals:
         rival = f"the reference {name}" if name == reference else name
-        margins.append(f"{gaps[name].text('+')} over {shown_name(rival, groups[name])}")
+        margins.append(f"{gaps[name].text('+', decimals)} over {shown_name(rival, groups[name])}")
     if margins:
         sentence += f": {_listed(margins)}"
     return f"{sentence}; {_cost({name: groups[name] for name in (best, *rivals)}, over_time)}."

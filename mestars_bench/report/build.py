@@ -10,13 +10,14 @@ from typing import Any
 
 from matplotlib.image import imsave
 
+from mestars_bench.contestants.wrapped import OWN_ACTION, OWN_OBSERVATION
 from mestars_bench.report.comparison import summarise_benchmark
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
 from mestars_bench.report.scenes import scene_of
-from mestars_bench.report.study_figures import value_labels
 from mestars_bench.report.sweeps import summarise_studies
-from mestars_bench.runs.folder import Row, RunFolder, on_distinct_channels
+from mestars_bench.runs.folder import Row, RunFolder, decimals_in, on_distinct_channels
 from mestars_bench.statistics import Estimate
+from mestars_bench.studies.study import value_labels
 from mestars_env.env.picture import picture_of
 from mestars_env.files.design_set import write_design
 from mestars_env.files.storage import format_mark, write_bytes
@@ -85,7 +86,7 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         return [f"{method} failed: {record.error}"], summary
     write_design(run.path / "design.npz", row.final, record.design)
     imsave(run.path / "design.png", picture_of(scene_of(row)))
-    scenario = record.instance.scenario
+    scenario, decimals = record.instance.scenario, decimals_in(rows)
     columns = (
         evaluation.user_rates - evaluation.private_rates,
         evaluation.private_rates,
@@ -93,17 +94,18 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         scenario.rate_floors,
     )
     users = [
-        [str(index), user.side, *(f"{column[index]:.3f}" for column in columns)]
+        [str(index), user.side, *(f"{column[index]:.{decimals}f}" for column in columns)]
         for index, user in enumerate(scenario.users)
     ]
     verdict = "feasible" if evaluation.feasible else "INFEASIBLE"
-    rate = f"{evaluation.objective:.4f} bit/s/Hz"
+    rate = f"{evaluation.objective:.{decimals + 1}f} bit/s/Hz"
     if (name := objective_name(scenario)) != SUM_RATE_NAME:
         rate = f"a {name} of {rate}"
     blocks: list[Block] = []
     if row.episode is not None:
         slots, missed = len(record.schedule), int(row.episode.missed.sum())
-        blocks.append(f"Net rate {row.score:.4f} bit/s/Hz over {slots} slots, {missed} under a floor. The last slot:")
+        net = f"{row.score:.{decimals + 1}f} bit/s/Hz"
+        blocks.append(f"Net rate {net} over {slots} slots, {missed} under a floor. The last slot:")
     blocks += [
         Heading(f"{method}: {rate}, {verdict}, in {record.seconds:.3g} s ({record.stop_reason})"),
         Table(["user", "side", "common share", "private", "total", "floor"], users),
@@ -128,6 +130,7 @@ def _provenance(run: RunFolder) -> list[Block]:
     manifest = run.manifest
     settings = {
         "command": manifest["command"],
+        **{name: manifest["settings"][name] for name in ("seed", "split") if name in manifest["settings"]},
         **manifest["settings"].get("rules", {}),
         **manifest["settings"]["scenario"],
         **manifest["versions"],
@@ -157,9 +160,15 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
     if settings["kind"] != "benchmark":
         cautions += run.manifest.get("not_blind", ())
     entered = settings.get("methods") or [one for study in settings.get("studies", ()) for one in study["methods"]]
-    for name in dict.fromkeys(one["group"] for one in entered if one.get("wrapped")):
+    for name, knows in {one["group"]: one.get("knows", "") for one in entered}.items():
+        if own := [part for part in (OWN_OBSERVATION, OWN_ACTION) if part in knows]:
+            cautions.append(
+                f"{name} has {' and '.join(own)}, from its wrappers, and may know more than the other policies."
+            )
+    for name in dict.fromkeys(row.cell["group"] for row in rows if row.claims_history):
         cautions.append(
-            f"{name} has its own observation, from its wrappers, and may know more than the other policies."
+            f"{name} reports its own history. Only its final design is checked, so a curve shows no more than that "
+            "design's score, and a history that ends elsewhere is left out."
         )
     if any(row.record.instance.matrices is not None for row in rows):
         cautions.append("These channels are given matrices, bound to the elements, so moving gains nothing on them.")

@@ -1,20 +1,21 @@
 """The report of a benchmark."""
 
-import json
 import math
 from collections.abc import Sequence
 from typing import Any
 
+from baselines.controls import TRACKER_KNOWS
 from mestars_bench.report.answer import answer
 from mestars_bench.report.comparison_figures import comparison_figures
 from mestars_bench.report.curves import score_name
 from mestars_bench.report.document import Block, Heading, Table
 from mestars_bench.report.introduction import introduction
-from mestars_bench.report.standings import Standing, against, standing_of
-from mestars_bench.runs.folder import Row, RunFolder, objective_in, on_distinct_channels, rows_by
+from mestars_bench.report.standings import Standing, against, cap_note, standing_of
+from mestars_bench.report.trained_otherwise import trained_otherwise
+from mestars_bench.runs.folder import Row, RunFolder, decimals_in, objective_in, on_distinct_channels, rows_by
 from mestars_bench.statistics import percent
 from mestars_env.env.kinds import ENV_ID, KINDS
-from mestars_env.env.rules import Rules, rules_for
+from mestars_env.env.rules import Rules
 
 
 def floor_note(rows: Sequence[Row]) -> str:
@@ -32,9 +33,9 @@ def _shown(value: float, form: str) -> str:
     return "-" if math.isnan(value) else format(value, form)
 
 
-def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, objective: str) -> Table:
+def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, objective: str, decimals: int) -> Table:
     # In the paper's environment all policies know the same, unless one brings another observation.
-    usual = {"-", "nothing", "the whole channel", KINDS[ENV_ID].policies_know}
+    usual = {"-", "nothing", TRACKER_KNOWS, "the whole channel", KINDS[ENV_ID].policies_know}
     show_knowledge = rules.kind.on_paths or any(entry["knows"] not in usual for entry in standings)
     lines, measure = [], score_name(objective, rules.kind.over_time)
     for entry in standings:
@@ -44,9 +45,9 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, obj
             name += f" ({seeds} seeds)"
         if entry.get("unreachable"):
             name += " (unreachable)"
-        difference = versus["difference"].text("+") if versus else "-"
+        difference = versus["difference"].text("+", decimals) if versus else "-"
         gap = {f"minus {reference}": difference, "wins": percent(versus["win_rate"]) if versus else "-"}
-        score, travel = entry["score"].text(), _shown(entry["distance_travelled"], ".2f")
+        score, travel = entry["score"].text(decimals=decimals), _shown(entry["distance_travelled"], ".2f")
         if rules.kind.over_time:
             missed = percent(entry["missed_share"]) if "missed_share" in entry else "-"
             line = {"method": name, measure: score, **gap, "slots under a floor": missed, "travel": travel}
@@ -54,23 +55,25 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, obj
             line[f"ms per {1e3 * rules.slot_seconds:g} ms slot"] = _shown(per_slot, ".3g")
         else:
             line = {"method": name, measure: score, "feasible": f"{entry['feasible']}/{entry['solves']}", **gap}
-            line["re-solved"] = f"{entry['resolved_sum_rate']:.3f}"
+            line["re-solved"] = f"{entry['resolved_sum_rate']:.{decimals}f}"
             line |= {"travel": travel, "seconds": _shown(entry["seconds"], ".3g")}
+        if any(one["capped"] for one in standings):
+            line["at cap"] = f"{entry['capped']}/{entry['solves']}" if entry["capped"] else "-"
         lines.append(line | ({"knows": entry["knows"]} if show_knowledge else {}))
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
-def _agent_table(entry: Standing, rules: Rules) -> Table:
+def _agent_table(entry: Standing, rules: Rules, decimals: int) -> Table:
     lines = []
     for versus in entry["versus"]:
         line = {
             f"{entry['method']} against": versus["opponent"],
-            "difference": versus["difference"].text("+"),
+            "difference": versus["difference"].text("+", decimals),
             "wins": percent(versus["win_rate"]),
             "rate ratio": _shown(versus["rate_ratio"], ".2%"),
         }
         if not rules.kind.over_time:
-            line["difference, re-solved"] = versus["resolved_difference"].text("+")
+            line["difference, re-solved"] = versus["resolved_difference"].text("+", decimals)
         lines.append(line | {"times faster": _shown(versus["speed_ratio"], ",.1f")})
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
@@ -103,41 +106,26 @@ def _method_notes(run: RunFolder, standings: Sequence[Standing], rules: Rules, o
 
 
 def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[Standing], agents: set[str]) -> list[str]:
-    cautions, groups = [], rows_by(rows, "group")
+    cautions, groups, decimals = [], rows_by(rows, "group"), decimals_in(rows)
     if len(rows_by(rows, "channel")) < 20:
         cautions.append("With fewer than 20 channels the intervals are rough: they assume normally distributed means.")
     for entry in standings:
         name, means = entry["method"], entry["seed_means"]
         if missed := entry["solves"] - entry["feasible"]:
-            rest = f" The rest average {entry['score_when_feasible']:.3f}." if entry["feasible"] else ""
+            rest = f" The rest average {entry['score_when_feasible']:.{decimals}f}." if entry["feasible"] else ""
             counts = f"{missed - entry['failed']} infeasible and {entry['failed']} failed"
             cautions.append(f"{name}: {counts}.{rest}{floor_note(groups[name])} {entry['first_fault']}")
+        if entry["capped"]:
+            cautions.append(cap_note(name, entry["capped"], entry["solves"]))
         if len(means) > 1:
-            cautions.append(f"{name}: its training seeds average {', '.join(f'{mean:.3f}' for mean in means)}.")
+            cautions.append(
+                f"{name}: its training seeds average {', '.join(f'{mean:.{decimals}f}' for mean in means)}."
+            )
         if name in agents and len(means) < 3:
             cautions.append(
                 f"{name}: report a learned agent over at least three training seeds, with --agent LABEL=A,B,C."
             )
-    for label, about in run.manifest.get("training", {}).items():
-        request = about.get("request") or {}
-        if request and (other := _other_rules(request.get("rules", {}), run.rules)):
-            flags = " ".join(f"--set {setting}" for setting in other)
-            cautions.append(
-                f"{label} was trained with {' and '.join(other)}. To compare under its rules, give {flags}."
-            )
-        # An agent of release 0.2 lists no training channels, so only their file can be recognised.
-        trained_on = "channel_marks" not in about and request.get("channel_file_digest")
-        if trained_on and trained_on == run.manifest.get("channel_file_digest"):
-            cautions.append(f"{label} was trained on this channel file, so its score is not held out.")
-    return cautions
-
-
-def _other_rules(trained: dict[str, Any], here: Rules) -> list[str]:
-    """Each of an agent's rules that does not hold here, as `--set` takes it. Hiding the gradient is its own affair."""
-    own = vars(rules_for(**trained))
-    holding = vars(here.with_observation_of(own["env"]))
-    differing = [name for name in own if name not in ("env", "observe_gradient") and own[name] != holding[name]]
-    return [f"{name}={json.dumps(own[name])}" for name in differing]
+    return [*cautions, *trained_otherwise(run)]
 
 
 def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str, Any]]:
@@ -145,7 +133,7 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
     groups, channels = rows_by(rows, "group"), len(rows_by(rows, "channel"))
     repeats = f"{asked - channels} of the {asked} channels are identical to an earlier one, and are left out here."
     reference = run.manifest.get("reference") or next(iter(groups))
-    agents, rules, objective = run.policies, run.rules, objective_in(rows)
+    agents, rules, objective, decimals = run.policies, run.rules, objective_in(rows), decimals_in(rows)
     standings = [
         standing_of(own, list(groups.values()) if name in agents else [groups[reference]])
         for name, own in groups.items()
@@ -161,10 +149,10 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
         blocks = [
             sentence,
             Heading(f"Benchmark on {channels} channels of {rules.env}"),
-            _main_table(standings, reference, rules, objective),
+            _main_table(standings, reference, rules, objective, decimals),
             *([repeats] if channels < asked else []),
             *_method_notes(run, standings, rules, objective),
-            *(_agent_table(entry, rules) for entry in standings if entry["method"] in agents and entry["versus"]),
+            *(_agent_table(one, rules, decimals) for one in standings if one["method"] in agents and one["versus"]),
             *_cautions(run, rows, standings, agents),
         ]
     return [*blocks, *comparison_figures(run, rows, standings, rules)], {

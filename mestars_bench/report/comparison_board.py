@@ -36,7 +36,7 @@ def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
     if rules.kind.over_time:
         _log_slots(board, groups, rules.episode_steps)
     elif not opens_on_training:
-        length = max(2, *(len(row.record.history) for row in rows))
+        length = max(2, *(len(row.history) for row in rows))
         for name, own in groups.items():
             tag = naming(objective_in(own), first_tag(board.place(name), f"{FIRST_GROUP}/test_rate_by_round"))
             board.curve(name, tag, enumerate(score_by_round(own, length)))
@@ -82,7 +82,7 @@ def _log_slots(board: Board, groups: Mapping[str, Sequence[Row]], slots: int) ->
 def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row]) -> None:
     settings, name = run.manifest["settings"], _run_name(label, own)
     objective, measure = objective_in(own), "test/net_rate" if any(row.episode for row in own) else "test/sum_rate"
-    if histories := [row.record.history for row in own if row.feasible and row.record.history and not row.episode]:
+    if histories := [row.history for row in own if row.feasible and row.history and not row.episode]:
         board.curve(name, naming(objective, "convergence/sum_rate"), enumerate(padded_mean(histories)))
     if own[0].record.design is not None:
         board.image(name, f"layout/channel_{own[0].cell['channel']}", picture_of(scene_of(own[0])))

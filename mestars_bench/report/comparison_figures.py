@@ -20,9 +20,10 @@ from mestars_bench.report.curves import (
 from mestars_bench.report.document import Block, Picture
 from mestars_bench.report.figures import LINES, MARKERS, colour, rate_label, saved_figure
 from mestars_bench.report.scenes import scene_of
-from mestars_bench.runs.folder import Row, RunFolder
+from mestars_bench.runs.folder import Row, RunFolder, decimals_in
 from mestars_env.env.picture import draw_layout, layout_key
 from mestars_env.env.rules import Rules
+from mestars_env.problem.objective import decimals_for
 
 _SIZE = (6.4, 3.0)  # inches
 _LAYOUT_COLUMNS = 4
@@ -77,7 +78,8 @@ def _convergence(path: Path, groups: _Groups, rate: str) -> None:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         ends = [curve[-1] for curve in curves.values()]  # a start far below would flatten the gaps
         low, high = max(min(map(min, curves.values())), min(ends) - 1.0), max(map(max, curves.values()))
-        axes.set_ylim(low - (margin := 0.05 * (high - low) + 0.01), high + margin)
+        margin = 0.05 * (high - low) + 10.0 ** -decimals_for(high, 2)
+        axes.set_ylim(low - margin, high + margin)
         scale = " (logarithmic above 10)" if axes.get_xscale() == "symlog" else ""
         axes.set(xlabel=f"Round of an optimiser, or move of a policy{scale}", ylabel=rate)
         _legend(figure, handles)
@@ -132,7 +134,7 @@ def _layouts(path: Path, groups: _Groups, shown: Mapping[str, Row]) -> None:
     with saved_figure(path, max(1.9 * columns, 3.8), 2.35 * lines + 0.35) as figure:
         for place, (name, row) in enumerate(shown.items(), 1):
             draw_layout(axes := figure.add_subplot(lines, columns, place), scene_of(row))
-            score = f"{row.score:.2f} bit/s/Hz" if row.feasible else "infeasible"
+            score = f"{row.score:.{decimals_in(shown.values(), 2)}f} bit/s/Hz" if row.feasible else "infeasible"
             axes.set_title(f"{_style(groups, name)['label']}\n{score}", fontsize=8)
             axes.set_axis_off()
         figure.legend(handles=layout_key(), loc="outside lower center", ncols=3)
@@ -151,7 +153,7 @@ def comparison_figures(
     if over_time:
         _over_time(path := folder / "rate-over-time.png", groups, rules, rate)
         yield Picture(path, "Net rate against time: the mean over channels and training seeds.")
-    elif any(len(row.record.history) > 1 for row in rows if row.feasible):
+    elif any(len(row.history) > 1 for row in rows if row.feasible):
         _convergence(path := folder / "convergence.png", groups, rate)
         yield Picture(path, "Convergence: the mean over channels. A marker shows where a method stops.")
     time = "seconds_per_slot" if over_time else "seconds"

@@ -44,7 +44,7 @@ def padded_mean(histories: Sequence[Sequence[float]], length: int = 0) -> np.nda
 
 def score_by_round(rows: Sequence[Row], length: int = 0) -> np.ndarray:
     """Ends at the table's score: an infeasible solve is zero throughout, and one without a history is level."""
-    return padded_mean([[*(row.record.history[:-1] if row.feasible else ()), row.score] for row in rows], length)
+    return padded_mean([[*(row.history[:-1] if row.feasible else ()), row.score] for row in rows], length)
 
 
 def rates_by_slot(rows: Sequence[Row], slots: int) -> tuple[np.ndarray, np.ndarray]:

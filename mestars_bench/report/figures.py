@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
@@ -23,9 +24,9 @@ _STYLE: Any = {
     "legend.handlelength": 2.6,
     "lines.linewidth": 1.1,
     "lines.markersize": 4,
-    "pdf.fonttype": 42,
     "text.parse_math": False,  # a label with $ in it stays text
 }
+_TRUE_TYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # IEEE refuses the default, Type 3
 _COLOURS = (
     "#000000",
     "#0072b2",
@@ -51,11 +52,20 @@ def colour(place: int) -> str:
     return to_hex(colorsys.hsv_to_rgb(0.382 * place % 1, 0.85, 0.95 - 0.2 * (place % 3)))
 
 
+class _PrintFigure(Figure):
+    """It embeds TrueType fonts whoever saves it."""
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        # A document of several pages embeds its fonts when it closes, by the settings that hold then.
+        with matplotlib.rc_context({} if isinstance(fname, PdfPages) else _TRUE_TYPE):
+            super().savefig(fname, **options)
+
+
 @contextmanager
 def new_figure(width: float, height: float) -> Iterator[Figure]:
     """In inches. Draw inside the block, where the style holds."""
     with matplotlib.rc_context(_STYLE):
-        yield Figure((width, height), layout="constrained")
+        yield _PrintFigure((width, height), layout="constrained")
 
 
 def save_figure(figure: Figure, path: Path) -> None:

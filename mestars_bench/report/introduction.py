@@ -6,10 +6,9 @@ from typing import Any
 
 from mestars_bench.report.answer import duration
 from mestars_bench.report.document import Block, Table
-from mestars_bench.report.standings import Standing, against
+from mestars_bench.report.standings import Standing, against, cap_note
 from mestars_env import Scenario
-
-_SAME_RATES = 0.01  # bit/s/Hz
+from mestars_env.problem.objective import decimals_for
 
 
 def _speed(versus: Mapping[str, Any]) -> str:
@@ -21,28 +20,29 @@ def _speed(versus: Mapping[str, Any]) -> str:
 def _answer(methods: Mapping[str, Standing], objective: str) -> str:
     agent = methods["agent"]
     slow, fast = (against(agent, name) for name in ("ao", "ao-fast"))
-    lead = slow["difference"]
+    lead, decimals = slow["difference"], decimals_for(methods["ao"]["score"].mean, 2)
     sentences = [
-        f"The agent that was just trained reaches a {objective} of {agent['score'].mean:.2f} bit/s/Hz, which is "
-        f"{abs(lead.mean):.2f} {'above' if lead.mean >= 0 else 'below'} the paper's alternating optimisation (AO)."
+        f"The agent that was just trained reaches a {objective} of {agent['score'].mean:.{decimals}f} bit/s/Hz, "
+        f"which is {abs(lead.mean):.{decimals}f} {'above' if lead.mean >= 0 else 'below'} "
+        "the paper's alternating optimisation (AO)."
     ]
     if not (lead.low > 0 or lead.high < 0):
         sentences.append("That gap could be chance.")
     if math.isfinite(slow["speed_ratio"] * fast["speed_ratio"]):
-        alike = abs(methods["ao"]["score"].mean - methods["ao-fast"]["score"].mean) < _SAME_RATES
+        alike = abs(methods["ao"]["score"].mean - methods["ao-fast"]["score"].mean) < 10.0**-decimals
         rest = ", which gives the same rates" if alike else ""
         sentences.append(f"Once trained, it is {_speed(slow)}, and {_speed(fast)}{rest}.")
     return " ".join(sentences)
 
 
 def _table(standings: Sequence[Standing], descriptions: Mapping[str, str], objective: str) -> Table:
-    lines = []
+    lines, decimals = [], decimals_for(standings[0]["score"].mean)
     for entry in standings:
         versus, seconds = against(entry, "ao"), entry["seconds"]
-        gap = versus["difference"].text("+") if versus else "-"
+        gap = versus["difference"].text("+", decimals) if versus else "-"
         time = duration(seconds) if math.isfinite(seconds) else "-"
         description = descriptions.get(entry["method"], "entered later")
-        lines.append([entry["method"], f"{entry['score'].mean:.3f}", gap, time, description])
+        lines.append([entry["method"], f"{entry['score'].mean:.{decimals}f}", gap, time, description])
     return Table(["method", objective, "minus ao", "time", "what it is"], lines)
 
 
@@ -74,4 +74,5 @@ def introduction(
         _table(standings, descriptions, objective),
         _setting(scenario, channels),
         *misses,
+        *(cap_note(entry["method"], entry["capped"], entry["solves"]) for entry in standings if entry["capped"]),
     ]

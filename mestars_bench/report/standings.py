@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from mestars_bench.report.curves import score_matrix, unreachable
-from mestars_bench.runs.folder import Row, objective_in
+from mestars_bench.runs.folder import Row
 from mestars_bench.statistics import interval, mean_of_known, win_rate
-from mestars_env.problem.objective import SUM_RATE_NAME
 
 Standing = dict[str, Any]
 
@@ -47,11 +46,14 @@ def _over_time(rows: Sequence[Row]) -> dict[str, Any]:
     }
 
 
+def _scored_sum_rate(row: Row) -> float:
+    """The score with the plain sum rate in place of the objective. So where users move, it is net."""
+    return row.score + (row.sum_rate - row.objective if row.feasible else 0.0)
+
+
 def standing_of(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> Standing:
-    scores = sum_rates = score_matrix(rows)
+    scores, sum_rates = score_matrix(rows), score_matrix(rows, _scored_sum_rate)
     feasible = score_matrix(rows, lambda row: row.feasible) > 0
-    if objective_in(rows) != SUM_RATE_NAME:
-        sum_rates = score_matrix(rows, lambda row: row.sum_rate if row.feasible else 0.0)
     return {
         "method": rows[0].cell["group"],
         "score": interval(scores),
@@ -60,6 +62,7 @@ def standing_of(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> Stan
         "solves": len(rows),
         "feasible": sum(row.feasible for row in rows),
         "failed": sum(row.evaluation is None for row in rows),
+        "capped": sum(row.capped for row in rows),
         "first_fault": next((_fault(row) for row in rows if not row.feasible), None),
         "score_when_feasible": mean_of_known([row.score for row in rows if row.feasible]),
         "sum_rate_when_feasible": mean_of_known(sum_rates[feasible].tolist()),
@@ -69,6 +72,10 @@ def standing_of(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> Stan
         **_over_time(rows),
         "versus": [_versus(rows, opponent) for opponent in opponents if opponent is not rows],
     }
+
+
+def cap_note(method: str, capped: int, solves: int) -> str:
+    return f"{method} stopped at its cap on rounds in {capped} of {solves} solves, where more rounds may score higher."
 
 
 def against(entry: Standing, opponent: str) -> dict[str, Any]:

@@ -14,11 +14,12 @@ from matplotlib.ticker import MaxNLocator
 from mestars_bench.report.curves import shown_name
 from mestars_bench.report.figures import LINES, MARKERS, colour, new_figure, rate_label
 from mestars_bench.studies.results import StudyResults
-from mestars_bench.studies.study import is_numeric
+from mestars_bench.studies.study import is_numeric, value_labels
 
 _COLUMN, _FURTHER_PANEL, _LEGEND_LINE = 3.5, 1.8, 0.17  # inches
 _SHORT_NAME = 24  # characters, up to which two names fit side by side
 _GREY = "#555555"
+_HOLLOW = "feasible channels only"
 _FIELDS = {  # axis label, legend entry
     "n_elements": ("Number of elements", "{} elements"),
     "n_antennas": ("Number of antennas", "{} antennas"),
@@ -55,16 +56,6 @@ _NAMES = {solver + ending: name for solver in ("ao", "ao-fast") for ending, name
     "probe-map": "Probing, with map",
     "agent": "Trained agent",
 }
-
-
-def _value_label(value: Any, number: int) -> str:
-    if isinstance(value, list | dict):
-        return f"set {number}"
-    return f"{value:g}" if isinstance(value, int | float) else value or "none"
-
-
-def value_labels(values: Sequence[Any]) -> list[str]:
-    return [_value_label(value, number) for number, value in enumerate(values, 1)]
 
 
 def x_name(results: StudyResults) -> str:
@@ -117,8 +108,9 @@ def _draw(panels: Sequence[Axes], results: StudyResults, group: str, estimates: 
         axes.plot(xs, mean, label=name, markevery=(marked & full).tolist(), **style)
         # The band of a few remaining channels can be wide enough to hide the plot.
         axes.fill_between(xs, low, high, where=full, color=style["color"], alpha=0.12, linewidth=0)
-        if (hollow := marked & ~full).any():
-            axes.plot(xs[hollow], mean[hollow], style["marker"], color=style["color"], markerfacecolor="white")
+        if (hollow := marked & ~full & np.isfinite(mean)).any():
+            look = {"color": style["color"], "markerfacecolor": "white", "gid": _HOLLOW}
+            axes.plot(xs[hollow], mean[hollow], style["marker"], **look)
 
 
 def _label_x(axes: Axes, results: StudyResults) -> None:
@@ -137,16 +129,12 @@ def _label_x(axes: Axes, results: StudyResults) -> None:
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
 
 
-def _legend_entries(results: StudyResults, groups: Sequence[str], hollow: bool) -> dict[str, Line2D]:
+def _legend_entries(results: StudyResults, groups: Sequence[str]) -> dict[str, Line2D]:
     names = _readable_names(results)
     entries = {names[group]: Line2D([], [], **_style(results, group, None)) for group in groups}
     if not results.study.panel_per_series:
         for series, name in enumerate(_series_names(results)):
             entries[name] = Line2D([], [], color=_GREY, linestyle=LINES[series % len(LINES)])
-    if hollow:
-        entries["feasible channels only"] = Line2D(
-            [], [], color=_GREY, marker="o", markerfacecolor="white", linestyle=""
-        )
     return entries
 
 
@@ -156,13 +144,14 @@ def _panels(
 ) -> Iterator[tuple[Figure, np.ndarray]]:
     """A figure with a row of panels for each y label in `rows`, of that height in inches, and the legend below."""
     titles = _series_names(results) if results.study.panel_per_series else [""]
-    entries = _legend_entries(results, groups, _any_infeasible(results))
+    entries, heights = _legend_entries(results, groups), list(rows.values())
     columns = len(titles) + (max(map(len, entries)) <= _SHORT_NAME)
-    height = 0.5 + sum(rows.values()) + _LEGEND_LINE * math.ceil(len(entries) / columns)
-    with new_figure(_COLUMN + _FURTHER_PANEL * (len(titles) - 1), height) as figure:
-        heights = list(rows.values())
+    with new_figure(_COLUMN + _FURTHER_PANEL * (len(titles) - 1), sum(heights)) as figure:
         grid = figure.subplots(len(rows), len(titles), sharex=True, sharey="row", squeeze=False, height_ratios=heights)
         yield figure, grid
+        if any(line.get_gid() == _HOLLOW for axes in grid.flat for line in axes.lines):
+            entries[_HOLLOW] = Line2D([], [], color=_GREY, marker="o", markerfacecolor="white", linestyle="")
+        figure.set_figheight(0.5 + sum(heights) + _LEGEND_LINE * math.ceil(len(entries) / columns))
         for column, title in zip(grid.T, titles, strict=True):
             column[0].set_title(title, fontsize=8)
             _label_x(column[-1], results)

@@ -10,11 +10,12 @@ from mestars_bench.report.comparison import floor_note
 from mestars_bench.report.curves import score_name
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
 from mestars_bench.report.figures import save_figure
-from mestars_bench.report.study_figures import gain_figure, rate_figure, value_labels, x_name, x_values
-from mestars_bench.runs.folder import Row, RunFolder, objective_in
+from mestars_bench.report.standings import cap_note
+from mestars_bench.report.study_figures import gain_figure, rate_figure, x_name, x_values
+from mestars_bench.runs.folder import Row, RunFolder, decimals_in, objective_in, on_distinct_channels, rows_by
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
-from mestars_bench.studies.study import heading_of
+from mestars_bench.studies.study import heading_of, value_labels
 from mestars_bench.studies.verdicts import RULES, Verdict, combined, judge
 from mestars_env.files.storage import file_name
 from mestars_env.problem.objective import SUM_RATE_NAME
@@ -58,19 +59,37 @@ def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
     return data
 
 
+def _by_point(results: StudyResults) -> Table:
+    """Each method's score at each point, and how many solves are feasible if not all."""
+    study, lines = results.study, []
+    labels = [value_labels(values) for values in study.grid()]
+    for series, x, _ in study.settings():
+        here = [row for row in results.rows if (row.cell["series"], row.cell["x"]) == (series, x)]
+        line = [labels[0][series]] * bool(study.series) + [labels[1][x]] * bool(study.x)
+        if not results.one_measure:
+            line.append(score_name(objective_in(here), results.over_time))
+        for own in map(rows_by(on_distinct_channels(here), "group").__getitem__, results.groups):
+            feasible = sum(row.feasible for row in own)
+            share = f" ({feasible}/{len(own)} feasible)" if feasible < len(own) else ""
+            line.append(f"{np.mean([row.score for row in own]):.{decimals_in(here)}f}{share}")
+        lines.append(line)
+    return Table([*study.fields, *([] if results.one_measure else ["scored by"]), *results.groups], lines)
+
+
 def _overall(results: StudyResults) -> Table:
     """Each method over the whole grid."""
-    first, baseline, rows = results.groups[0], results.baseline, []
+    first, baseline, decimals, rows = results.groups[0], results.baseline, results.decimals, []
     for group in results.groups:
         own, scores = results.rows_of(group), results.scores(group)
         rows.append([
             group,
-            f"{scores.with_failures().estimate().mean:.3f}",
+            f"{scores.with_failures().estimate().mean:.{decimals}f}",
             f"{sum(row.feasible for row in own)}/{len(own)}",
-            (scores - results.scores(first)).with_failures().estimate().text("+") if group != first else "-",
+            (scores - results.scores(first)).with_failures().estimate().text("+", decimals) if group != first else "-",
         ])  # fmt: skip
         if baseline:
-            rows[-1].append((scores - results.scores(baseline)).estimate().text("+") if group != baseline else "-")
+            over_fixed = (scores - results.scores(baseline)).estimate()
+            rows[-1].append(over_fixed.text("+", decimals) if group != baseline else "-")
     gain = [f"gain over {baseline}, both feasible"] if baseline else []
     score = score_name(objective_in(results.rows), results.over_time)
     score = "score" if score == SUM_RATE_NAME else score
@@ -84,19 +103,25 @@ def _infeasibility(results: StudyResults) -> list[str]:
     return [f"{missed} of {len(results.rows)} solves are infeasible or failed.{floor_note(results.rows)}"]
 
 
+def _caps(results: StudyResults) -> Iterator[str]:
+    for group, own in rows_by(results.rows, "group").items():
+        if capped := sum(row.capped for row in own):
+            yield cap_note(group, capped, len(own))
+
+
 def _repeats(results: StudyResults) -> list[str]:
     if repeats := np.count_nonzero(~results.distinct):
         return [f"{repeats} channels are identical to an earlier one at their point, and the intervals leave them out."]
     return []
 
 
-def _last_gain(field: str, labels: Sequence[str], gains: np.ndarray, gain_name: str) -> str:
+def _last_gain(field: str, labels: Sequence[str], gains: np.ndarray, gain_name: str, decimals: int) -> str:
     """`gains` is (value, 3)."""
     for label, gain in zip(labels, map(Estimate._make, gains), strict=True):
         if np.isnan(gain.low):
             return f"cannot be judged at {field} = {label}, where fewer than two channels are feasible for both"
         if gain.low <= 0:
-            verdict = f"the {gain_name} of {gain.text('+')} is not significantly above zero"
+            verdict = f"the {gain_name} of {gain.text('+', decimals)} is not significantly above zero"
             return f"stops paying at {field} = {label}, where {verdict}"
     return f"pays throughout, up to {field} = {labels[-1]}"
 
@@ -115,7 +140,7 @@ def _where_moving_pays(results: StudyResults) -> Iterator[str]:
         for group in (group for group in results.groups if group not in results.fixed_groups):
             gains = results.along(field, results.scores(group) - results.scores(baseline)).estimates()
             for index, case in enumerate(cases):
-                verdict = _last_gain(field, labels, gains[:, index], gain_name)
+                verdict = _last_gain(field, labels, gains[:, index], gain_name, results.decimals)
                 yield f"For {group} against {baseline}{case}, moving {verdict}."
         return
 
@@ -163,9 +188,13 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
         judged = [judge(results, claim) for claim in study.claims]
         verdicts += [{"study": study.name, **vars(verdict)} for verdict in judged]
         blocks += [Heading(heading_of(study)), *pictures, *_where_moving_pays(results)]
-        blocks += [_overall(results), *_infeasibility(results), *_repeats(results)]
+        blocks += [_by_point(results)] if study.fields else []
+        blocks += [_overall(results)] if results.one_measure else []
+        blocks += [*_infeasibility(results), *_caps(results), *_repeats(results)]
         if judged:
-            table = [[one.claim, _with_reason(one), one.effect.text("+"), one.detail] for one in judged]
+            table = [
+                [one.claim, _with_reason(one), one.effect.text("+", results.decimals), one.detail] for one in judged
+            ]
             blocks.append(Table(["claim", "verdict", "mean effect", "detail"], table))
     claims, channels = _distinct(verdicts), len({row.cell["channel"] for row in rows})
     method: list[Block] = [Heading("Method"), f"{channels} channels per point. {_READING}"]

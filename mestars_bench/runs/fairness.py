@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+from baselines.controls import TRACKER_KNOWS
 from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.wrapped import OWN_ACTION
 from mestars_bench.runs.tasks import Task
 from mestars_env.env.kinds import Kind
 from mestars_env.files.marks import channel_mark
@@ -35,5 +37,5 @@ def not_blind(contestants: Sequence[Contestant], kind: Kind) -> list[str]:
     return [
         f"{group} is not blind: it knows {known}."
         for group, known in knowledge.items()
-        if known not in ("nothing", kind.policies_know)
+        if known.removesuffix(f"; {OWN_ACTION}") not in (TRACKER_KNOWS, kind.policies_know)
     ]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from baselines.methods import SOLVER_VERSION
-from mestars_bench.contestants.kinds import Contestant, Live, UserFunction
+from mestars_bench.contestants.kinds import Contestant, SavedAgent
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Record, Store
 from mestars_bench.runs.tasks import Task, fingerprint
@@ -21,7 +21,7 @@ from mestars_env import Evaluation, InputError, Instance, evaluate
 from mestars_env.env.rules import Rules, rules_for
 from mestars_env.env.schedule import ScheduleScore, evaluate_schedule, failure_score
 from mestars_env.files import storage
-from mestars_env.problem.objective import shared_objective_name
+from mestars_env.problem.objective import decimals_for, shared_objective_name
 
 MANIFEST = "run.json"
 _OUTPUTS = (
@@ -46,8 +46,8 @@ def choose_folder(
     A finished run is not reused unasked if it is wanted `afresh`, or if it has a user's function, which may read
     weights that have changed since.
     """
-    folder = out or Path("runs", f"{name}-{fingerprint(settings)[:8]}")
-    if not any(isinstance(one, UserFunction | Live) for one in contestants):
+    folder = out or Path("runs", f"{name}-{fingerprint(settings, SOLVER_VERSION)[:8]}")
+    if all(one.is_shipped or isinstance(one, SavedAgent) for one in contestants):
         return first_unfinished(folder) if afresh and out is None else folder
     if out is not None and (out / MANIFEST).exists():
         print(f"note: {out} keeps its stored solves. If your function reads new data, use a new --out", file=sys.stderr)
@@ -116,6 +116,23 @@ class Row:
         if not self.feasible:
             return self.cell.get("failure_score", 0.0)
         return self.episode.net_rate if self.episode else self.objective
+
+    @property
+    def history(self) -> list[float]:
+        """What may be drawn: it must end at what `evaluate` found, and a user's own may claim no more than that."""
+        history, found = self.record.history, self.evaluation.objective if self.evaluation else math.nan
+        if not history or not math.isclose(history[-1], found, rel_tol=1e-4, abs_tol=1e-9):
+            return []
+        return [*np.fmin(history[:-1], found).tolist(), found] if self.claims_history else history
+
+    @property
+    def claims_history(self) -> bool:
+        return bool(self.record.diagnostics.get("own_history"))
+
+    @property
+    def capped(self) -> bool:
+        """Whether AO stopped at its cap on rounds."""
+        return self.record.stop_reason == "max_rounds"
 
     @property
     def seconds_per_slot(self) -> float:
@@ -231,6 +248,11 @@ def on_distinct_channels(rows: Sequence[Row]) -> list[Row]:
 def objective_in(rows: Iterable[Row]) -> str:
     """The name of what these rows are scored by."""
     return shared_objective_name(row.record.instance.scenario for row in rows)
+
+
+def decimals_in(rows: Iterable[Row], usual: int = 3) -> int:
+    """How many decimals to print of these rows' scores, and of their differences."""
+    return decimals_for(max((row.score for row in rows if row.feasible), default=0.0), usual)
 
 
 def rows_by(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:

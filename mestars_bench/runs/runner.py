@@ -12,13 +12,15 @@ import platformdirs
 from tqdm import tqdm
 
 from baselines.convex.memory import solves_that_fit
-from mestars_bench.contestants.kinds import BuiltIn, UserFunction
+from mestars_bench.contestants.kinds import UserFunction
 from mestars_bench.runs.cluster import run_on_cluster
 from mestars_bench.runs.store import Record, Store
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.runs.versions import numeric_versions
 from mestars_bench.runs.workers import Finished, run_here, run_locally
 from mestars_env import InputError
+from mestars_env.errors import checked_count
+from mestars_env.host.machine import usable_cores
 from mestars_env.jit.compiled import check_compiler
 
 _WORKER_START = 1.5  # seconds
@@ -32,6 +34,10 @@ class Compute:
     scheduler: str | None = None
     use_cache: bool = True
     cache: Path | None = None  # instead of the user's
+
+    @classmethod
+    def asked_for(cls, jobs: int | None, scheduler: str | None = None, no_cache: bool = False) -> "Compute":
+        return cls(usable_cores() if jobs is None else checked_count("jobs", jobs), scheduler, not no_cache)
 
 
 def cache_of(compute: Compute) -> Store:
@@ -89,7 +95,7 @@ def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute, doing: str 
         stored = _finished(store, task)
         if stored and (cache or not stored.diagnostics.get("from_cache")):
             continue
-        if cache and isinstance(task.contestant, BuiltIn) and (record := _finished(cache, task)):
+        if cache and task.contestant.is_shipped and (record := _finished(cache, task)):
             store.put(task.key, replace(record, diagnostics=record.diagnostics | {"from_cache": True}))
             cached += 1
         else:
@@ -110,7 +116,7 @@ def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute, doing: str 
             store.put(task.key, record)
             if record.error:
                 bar.write(f"{task.contestant.label} failed: {record.error}", file=sys.stderr)
-            elif cache and isinstance(task.contestant, BuiltIn):
+            elif cache and task.contestant.is_shipped:
                 with suppress(OSError):  # the run's own store has it
                     cache.put(task.key, record)
             bar.update()

@@ -12,6 +12,7 @@ import numpy as np
 
 from mestars_env import InputError, Instance, NomaDesign, Paths, Scenario
 from mestars_env.design import AnyDesign, arrays_of, design_from
+from mestars_env.evaluation import check_shapes
 from mestars_env.files.storage import NewerFormatError, read_marked, write_marked
 from mestars_env.instance import Matrices, goes_beyond_paper
 
@@ -123,6 +124,9 @@ class Store:
                 "schedule": _unpack_schedule(content["schedule"]),
                 "seconds": math.nan if content["seconds"] is None else content["seconds"],
             }
+            for design in filter(None, (values["design"], values["resolved"], *values["schedule"])):
+                check_shapes(instance.scenario, design)
+            values["history"] = list(map(float, values["history"]))
         except NewerFormatError:
             raise
         except (InputError, KeyError, TypeError, ValueError):

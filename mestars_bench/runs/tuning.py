@@ -36,8 +36,7 @@ class _Tuner(BuiltIn):
 
 def prepared(contestant: Contestant, selection: Selection, validation: Sequence[Instance] | None = None) -> Contestant:
     """The contestant under the selection's rules, marked for tuning unless the user has given its settings."""
-    contestant = contestant.under(selection.rules)
-    contestant.check(selection.scenario)
+    contestant = contestant.under(selection.rules).checked(selection.scenario)
     if not isinstance(contestant, BuiltIn):
         return contestant
     ladders = contestant.declared.ladders(contestant.rules)

@@ -24,7 +24,7 @@ class Paired:
     def __len__(self) -> int:
         return len(self.feasible)
 
-    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> "Paired":
+    def __getitem__(self, index: int | slice | list[int] | tuple[int | slice, ...]) -> "Paired":
         return Paired(tuple(term[index] for term in self.terms), self.feasible[index], self.distinct[index])
 
     def __neg__(self) -> "Paired":

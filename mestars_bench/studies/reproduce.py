@@ -2,30 +2,25 @@
 
 import dataclasses
 import functools
-import os
+import itertools
 import re
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from mestars_bench.contestants.kinds import Contestant
-from mestars_bench.contestants.parsing import check_labels, parse_agent, parse_method
-from mestars_bench.report.build import Report, build_report
-from mestars_bench.runs.fairness import not_blind, not_held_out
-from mestars_bench.runs.folder import cell_of, choose_folder, start_run
+from mestars_bench.contestants.parsing import parse_agent, parse_method
+from mestars_bench.plan import Plan, Point
+from mestars_bench.report.build import Report
 from mestars_bench.runs.runner import Compute
-from mestars_bench.runs.tasks import Task, fingerprint
-from mestars_bench.runs.tuning import prepared
-from mestars_bench.selection import Selection, check_entries, select
+from mestars_bench.runs.tasks import fingerprint
+from mestars_bench.selection import Request, Selection, check_entries
 from mestars_bench.studies.study import Study, paper_studies
 from mestars_env import ENV_ID, MOBILE_ID, InputError, Scenario
 from mestars_env.env.rules import RULE_NAMES, Rules
-from mestars_env.errors import check_names
-from mestars_env.files.matrix_set import MatrixSet
-from mestars_env.files.path_set import RANDOM_PATH_FIELDS, PathSet
-from mestars_env.instance import Split
+from mestars_env.errors import check_names, checked_count
 
 _MAX_SOLVES = 2_000_000
 
@@ -48,68 +43,49 @@ def on_clarabel(study: Study) -> Study:
     )
 
 
-@dataclass(frozen=True)
-class Base:
-    """What the command gives every study. The fields are the arguments of `select`."""
+def _selections(request: Request, study: Study) -> list[tuple[int, int, Selection]]:
+    """A study has one environment, so users who stand still at one point are in the mobile one too."""
+    if study.env and request.env not in (None, study.env):
+        raise InputError(f"study {study.name} is for {study.env}, so it cannot run with --env {request.env}")
+    env, everywhere = study.env or request.env, list(study.settings())
+    if env is None and any(settings.get("user_speed_mps") for _, _, settings in everywhere):
+        env = MOBILE_ID
+    try:
+        return [(series, x, request.select(env, settings, study.fields)) for series, x, settings in everywhere]
+    except InputError as error:
+        raise InputError(f"study {study.name}: {error}") from None
 
-    env: str | None
-    scenario: Scenario | str | os.PathLike[str] | None
-    settings: Mapping[str, Any]
-    seed: int
-    channel_file: Path | None
-    channel_options: Mapping[str, Any]
-    split: Split | None = None
 
-    def select(self, env: str | None, settings: Mapping[str, Any]) -> Selection:
-        given = self.scenario, {**self.settings, **settings}, self.seed, self.channel_file, self.channel_options
-        return select(env, *given, split=self.split)
+def _common(request: Request, first: Selection) -> Selection:
+    """What all points start from, for the record. It is never run, and need not be valid without their settings."""
+    with warnings.catch_warnings(action="ignore"), suppress(InputError):
+        return request.select(first.rules.env)
+    return first
 
-    def default_channels(self, count: int) -> int:
-        return count if self.channel_file is None else min(count, len(self.common(self.env).file_rows))
 
-    def common(self, env: str | None) -> Selection:
-        """What all points start from. It is never run, so any warning is left to the points."""
-        with warnings.catch_warnings(action="ignore"):
-            return self.select(env, {})
-
-    def points(self, study: Study) -> list[tuple[int, int, Selection]]:
-        """A study has one environment, so users who stand still at one point are in the mobile one too."""
-        if study.env and self.env not in (None, study.env):
-            raise InputError(f"study {study.name} is for {study.env}, so it cannot run with --env {self.env}")
-        env, everywhere = study.env or self.env, list(study.settings())
-        if env is None and any(settings.get("user_speed_mps") for _, _, settings in everywhere):
-            env = MOBILE_ID
-        try:
-            points = [(i, j, self.select(env, settings)) for i, j, settings in everywhere]
-            if self.channel_file is not None:
-                self._check_varies(study, [point for _, _, point in points])
-        except InputError as error:
-            raise InputError(f"study {study.name}: {error}") from None
-        return points
-
-    def _check_varies(self, study: Study, points: Sequence[Selection]) -> None:
-        channels = points[0].own_channels
-        fixed = ["n_elements", "n_antennas"]
-        if isinstance(channels, MatrixSet):
-            fixed += ["n_users", *RANDOM_PATH_FIELDS]
-        if isinstance(channels, PathSet):
-            fixed = [
-                "n_users",
-                "users",
-                "n_paths",
-                *RANDOM_PATH_FIELDS,
-                *(["user_speed_mps"] if channels.has_doppler else []),
-            ]
-        if sizes := [name for name in study.fields if name in fixed]:
-            raise InputError(
-                f"it varies {' and '.join(sizes)}, which {self.channel_file} fixes. Name the studies to run"
-            )
+def _points(
+    study: Study, request: Request, entered: Sequence[Contestant], selections: dict[tuple[Scenario, Rules], Selection]
+) -> tuple[list[Point], dict[str, Any]]:
+    """The study's points and its description. Studies share those of their `selections` that are equal."""
+    main = list(entered or map(parse_method, study.methods))
+    extra = [*map(parse_method, study.extra_methods), *(one for text in study.agents for one in parse_agent(text))]
+    claimed = [claim[key] for claim in study.claims for key in ("method", "other") if key in claim]
+    check_names(f"method in a claim of study {study.name}:", claimed, dict.fromkeys(one.group for one in main + extra))
+    points = []
+    for series, x, selection in _selections(request, study):
+        selection = selections.setdefault((selection.scenario, selection.rules), selection)
+        everyone = main + _with_own_agent(extra, selection, study)
+        points.append(Point(selection, everyone, study=study.name, series=series, x=x))
+    panels = [list(dict.fromkeys(one.group for one in part)) for part in (main, everyone[len(main) :]) if part]
+    stored = {name: value for name, value in vars(study).items() if name not in ("env", "panel_per_series") or value}
+    return points, {"study": stored, "panels": panels, "methods": points[-1].describe()}
 
 
 def run_studies(
     studies: Sequence[Study],
-    base: Base,
-    channels: int,
+    request: Request,
+    channels: int | None,
+    usual_channels: int,
     out: Path | None,
     compute: Compute,
     command: str,
@@ -118,62 +94,29 @@ def run_studies(
     """Contestants that are already `entered` take the place of those that the studies name."""
     if len({study.name.lower() for study in studies}) < len(studies):
         raise InputError("two studies have the same name. Give each study once, and rename a file that clashes")
-    method, agent = functools.cache(parse_method), functools.cache(parse_agent)
-    described, entries, sighted = [], [], []
     selections: dict[tuple[Scenario, Rules], Selection] = {}
-    for study in studies:
-        main = list(entered or map(method, study.methods))
-        extra: list[Contestant] = [
-            *map(method, study.extra_methods),
-            *(one for text in study.agents for one in agent(text)),
-        ]
-        check_labels(main + extra)
-        claimed = [claim[key] for claim in study.claims for key in ("method", "other") if key in claim]
-        check_names(
-            f"method in a claim of study {study.name}:", claimed, dict.fromkeys(one.group for one in main + extra)
-        )
-        for series, x, point in base.points(study):
-            point = selections.setdefault((point.scenario, point.rules), point)
-            everyone = [prepared(one, point) for one in main + _with_own_agent(extra, point, study)]
-            sighted += not_blind(everyone, point.rules.kind)
-            entries += [(one, point, {"study": study.name, "series": series, "x": x}) for one in everyone]
-        panels = [
-            list(dict.fromkeys(one.group for one in part)) for part in (everyone[: len(main)], everyone[len(main) :])
-        ]
-        stored = {
-            name: value for name, value in vars(study).items() if name not in ("env", "panel_per_series") or value
-        }
-        described.append(
-            {"study": stored, "panels": list(filter(None, panels)), "methods": [one.describe() for one in everyone]}
-        )
-    if len(entries) * channels > _MAX_SOLVES:
-        raise InputError(f"that is {len(entries) * channels:,} solves, over the limit of {_MAX_SOLVES:,} in one run")
+    each, described = zip(*(_points(study, request, entered, selections) for study in studies), strict=True)
+    points = list(itertools.chain(*each))
+    first = points[0].selection
+    if channels is None:
+        channels = usual_channels if first.file is None else min(usual_channels, len(first.file_rows))
+    channels = checked_count("channels", channels)
+    if (solves := channels * sum(len(point.contestants) for point in points)) > _MAX_SOLVES:
+        raise InputError(f"that is {solves:,} solves, over the limit of {_MAX_SOLVES:,} in one run")
     check_entries([scenario for scenario, _ in selections], channels)
-
-    instances = {id(point): point.instances(channels) for point in selections.values()}
-    tasks, cells = [], []
-    for channel in range(channels):  # channel by channel, so that an unfinished run can already be reported
-        for contestant, point, place in entries:
-            tasks.append(Task(contestant, instances[id(point)][channel]))
-            cells.append(cell_of(tasks[-1], channel, **place))
-    common = base.common(base.env or studies[0].env or entries[0][1].rules.env)
+    instances = {selection: selection.instances(channels) for selection in selections.values()}
+    plan, common = Plan({point: instances[point.selection] for point in points}), _common(request, first)
     settings = {
         "kind": "study",
         "scenario": common.scenario.to_dict(),
-        "seed": base.seed,
-        "channels": {"count": channels, "digest": fingerprint([task.key for task in tasks])},
+        "channels": {"count": channels, "digest": fingerprint([task.key for task in plan.cells])},
         "studies": described,
+        **common.source(),
     }
-    if rules := {name: value for name, value in base.settings.items() if name in RULE_NAMES}:
+    rules = {name: value for name, value in request.settings.items() if name in RULE_NAMES}
+    if rules := {**request.defaults.rules, **rules}:
         settings["rules"] = {"env": common.rules.env, **rules}
-    if base.channel_file is not None:
-        settings["channel_file"] = {"digest": common.file_digest, "options": base.channel_options}
-    folder = choose_folder(out, "reproduce", settings, (entry[0] for entry in entries), not compute.use_cache)
-    on_paths = any(rules.kind.on_paths for _, rules in selections)
-    cautions = {"not_held_out": not_held_out(tasks), "not_blind": list(dict.fromkeys(sighted))}
-    with start_run(folder, settings, cells, command, on_paths=on_paths, **cautions) as run:
-        run.solve(tasks, compute)
-        return build_report(run)
+    return plan.run("reproduce", settings, out, compute, command)
 
 
 def _with_own_agent(extra: Sequence[Contestant], point: Selection, study: Study) -> list[Contestant]:

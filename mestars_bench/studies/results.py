@@ -1,20 +1,22 @@
 """A study's rows, arranged on its grid."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from baselines.methods import ALL_METHODS
-from mestars_bench.runs.folder import Row, on_distinct_channels, rows_by
+from mestars_bench.runs.folder import Row, decimals_in, on_distinct_channels, rows_by
 from mestars_bench.studies.paired import Paired
 from mestars_bench.studies.study import Study
 
 
 def _by_round(row: Row, length: int) -> np.ndarray:
     """(2, length): the score, and whether it is feasible. A run that has stopped keeps its last value."""
-    rates = np.array(row.record.history or [row.score])
-    met = np.full(len(rates), row.feasible) & (np.array(row.record.diagnostics.get("shortfalls", 0.0)) == 0)
+    rates = np.array(row.history or [row.score])
+    shortfalls = row.record.diagnostics.get("shortfalls", 0.0) if row.history else 0.0
+    met = np.full(len(rates), row.feasible) & (np.array(shortfalls) == 0)
     return np.pad([rates * met, met], ((0, 0), (0, length - len(rates))), mode="edge")
 
 
@@ -36,6 +38,7 @@ class StudyResults:
         fixed = {group: method for group in self.groups if (method := methods[group]) and not method.movable}
         self.fixed_groups = sorted(fixed, key=lambda group: fixed[group].is_policy)
         self.over_time = any(row.episode or "failure_score" in row.cell for row in self.rows)
+        self.decimals = decimals_in(self.rows)
         self.distinct = np.zeros((*map(len, self.study.grid()), len(self._channels)), bool)
         for series, along_x in rows_by(self.rows, "series").items():
             for x, at_point in rows_by(along_x, "x").items():
@@ -46,6 +49,12 @@ class StudyResults:
     def baseline(self) -> str | None:
         """What stands for fixed positions: the first optimiser that does not move, else `stay`."""
         return next(iter(self.fixed_groups), None)
+
+    @functools.cached_property
+    def one_measure(self) -> bool:
+        """Whether all points are scored alike, so that a mean over them means something."""
+        scenarios = {row.record.instance.scenario for row in self.rows}
+        return len({(one.objective, frozenset(one.weights) == {1} or tuple(one.weights)) for one in scenarios}) == 1
 
     def rows_of(self, group: str) -> list[Row]:
         return [row for row in self.rows if row.cell["group"] == group]
@@ -68,7 +77,7 @@ class StudyResults:
 
     def histories(self, group: str, at_least: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Scores and feasibility, each (series, x, round or slot, seed, channel)."""
-        length = max(at_least + 1, *(len(row.record.history) for row in self.rows))
+        length = max(at_least + 1, *(len(row.record.schedule or row.history) for row in self.rows))
         both = self.by_seed(group, lambda row: (_by_slot if self.over_time else _by_round)(row, length))
         return both[:, :, 0], both[:, :, 1] > 0
 

@@ -1,23 +1,25 @@
 """A study file: which fields vary, which methods run, and what is claimed."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import UnionType
 from typing import Any
 
 from mestars_env import InputError
 from mestars_env.env.kinds import kind_named
-from mestars_env.env.rules import RULE_NAMES
 from mestars_env.errors import check_names, checked_switch, unknown_name
 from mestars_env.files.scenario_fields import field_values
 from mestars_env.files.text import clean_key, read_table
-from mestars_env.scenario import field_names, setting_names
+from mestars_env.scenario import field_names
+from mestars_env.settings.resolution import SETTING_NAMES
 
 _PAPER = Path(__file__).with_name("paper")
 _BEYOND = Path(__file__).with_name("beyond")
-_SETTINGS = (*setting_names(), *RULE_NAMES)
 _MAX_POINTS = 10_000
+_SIZE_OF_NONE = {"phase_bits": math.inf, "direct_gain_db": -math.inf}  # continuous phases, and no link
 _CLAIM_KEYS = {
     "rises": ["field"],
     "falls": ["field"],
@@ -47,6 +49,10 @@ class Study:
     @property
     def fields(self) -> list[str]:
         return [axis["field"] for axis in (self.series, self.x) if axis]
+
+    def axis(self, name: str) -> Mapping[str, Any]:
+        """The one that varies this field."""
+        return next(axis for axis in (self.series, self.x) if axis and axis["field"] == name)
 
     def grid(self) -> tuple[list[Any], list[Any]]:
         """The values of `series` and of `x`; [None] for an absent one."""
@@ -97,7 +103,7 @@ def parse_study(name: str, table: dict[str, Any]) -> Study:
     if not isinstance(table.get("scenario", {}), dict) or not _is_list_of(table.get("claims", []), dict):
         raise InputError("scenario must be a table, and claims a list of tables")
     table["scenario"] = field_values(table.get("scenario", {}))
-    check_names("scenario field", table["scenario"], _SETTINGS)
+    check_names("scenario field", table["scenario"], SETTING_NAMES)
     if "env" in table:
         table["env"] = kind_named(str(table["env"]).strip()).id
     axes = {key: _parse_axis(key, table[key]) for key in ("x", "series") if key in table}
@@ -116,7 +122,7 @@ def parse_study(name: str, table: dict[str, Any]) -> Study:
     return study
 
 
-def _is_list_of(value: object, kind: type) -> bool:
+def _is_list_of(value: object, kind: type | UnionType) -> bool:
     return isinstance(value, list) and all(isinstance(item, kind) for item in value)
 
 
@@ -127,7 +133,7 @@ def _parse_axis(key: str, axis: object) -> dict[str, Any]:
     check_names(f"key of {key}", axis, ("field", "values"))
     if not isinstance(axis.get("field"), str) or not isinstance(axis.get("values"), list) or not axis["values"]:
         raise InputError(f"{key} needs a field and a list of values, such as {example}")
-    check_names("scenario field", [clean_key(axis["field"])], _SETTINGS)
+    check_names("scenario field", [clean_key(axis["field"])], SETTING_NAMES)
     values = field_values(axis["values"])
     if any(value in values[:index] for index, value in enumerate(values)):
         raise InputError(f"{key} lists a value twice")
@@ -135,7 +141,26 @@ def _parse_axis(key: str, axis: object) -> dict[str, Any]:
 
 
 def is_numeric(values: Sequence[Any]) -> bool:
-    return all(isinstance(value, int | float) for value in values)
+    return all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
+
+
+def rising_order(axis: Mapping[str, Any]) -> list[int] | None:
+    """The places of an axis' values, from the least to the most. None for words and lists, which have no order."""
+    none = _SIZE_OF_NONE.get(axis["field"])
+    sizes: list[Any] = [none if value in (None, "none") else value for value in axis["values"]]
+    return sorted(range(len(sizes)), key=lambda place: sizes[place]) if _is_list_of(sizes, int | float) else None
+
+
+def _value_label(value: Any, number: int) -> str:
+    if isinstance(value, list | dict):
+        return f"set {number}"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:g}" if isinstance(value, int | float) else value or "none"
+
+
+def value_labels(values: Sequence[Any]) -> list[str]:
+    return [_value_label(value, number) for number, value in enumerate(values, 1)]
 
 
 def _check_claim(study: Study, claim: Mapping[str, str]) -> None:

@@ -8,17 +8,17 @@ import numpy as np
 from mestars_bench.statistics import UNKNOWN, Estimate
 from mestars_bench.studies.paired import Paired
 from mestars_bench.studies.results import StudyResults
+from mestars_bench.studies.study import rising_order, value_labels
 
 _FAST_ROUNDS = 10
 _NEGLIGIBLE_SHARE = 0.01
-_SMALLEST_MARGIN = 0.001  # bit/s/Hz. A method that starts at its optimum has no gain to take a share of.
 RULES = (
     "An effect is a paired mean over channels, from feasible solves only. For a trend it is the sum of the steps, and "
     "for a comparison the mean gap over all points. Such a claim holds if the interval is above zero, and fails if "
     "it is below zero or if one step or point goes significantly the other way (with Bonferroni's correction).",
     f"Flat holds if the interval lies within {_NEGLIGIBLE_SHARE:.0%} of the mean rate around zero. Convergence holds "
     f"if the gain after round {_FAST_ROUNDS} lies within {_NEGLIGIBLE_SHARE:.0%} of the method's whole gain from its "
-    f"first feasible design, or within {_SMALLEST_MARGIN} bit/s/Hz. Both fail if the interval lies wholly outside.",
+    "first feasible design, or within the last decimal shown. Both fail if the interval lies wholly outside.",
     "Leaving out infeasible solves favours the side that has more of them, so each claim is checked again with them "
     "as failures. That check can refute a claim but never support it: the claim fails if it fails there, and holds "
     "only if the mean agrees there too. So being infeasible where the other method is not counts against being "
@@ -86,18 +86,19 @@ def _negligible(claim: str, change: Paired, what: str, margin: float, detail: st
 
 def _converges(results: StudyResults, method: str) -> Verdict:
     claim = f"{method} converges within {_FAST_ROUNDS} rounds"
-    rounds = np.median([len(row.record.history) - 1 for row in results.rows_of(method)])
-    if rounds < 0:
-        return Verdict(claim, "undecided", UNKNOWN, "the method gives no history")
+    rounds = np.median([len(row.history) - 1 for row in results.rows_of(method)])
     if results.over_time:
         return Verdict(claim, "undecided", UNKNOWN, "an episode has slots, not rounds")
+    if rounds < 0:
+        return Verdict(claim, "undecided", UNKNOWN, "the method gives no history")
     rates, feasible = results.histories(method, _FAST_ROUNDS)
     history = results.paired_histories(rates, feasible)
     start = np.take_along_axis(rates, feasible.argmax(axis=2, keepdims=True), axis=2)[:, :, 0]
     end = history[:, :, -1]
     gain = end.change_from(Paired((start,), end.feasible, end.distinct)).estimate().mean
-    margin = max(_SMALLEST_MARGIN, _NEGLIGIBLE_SHARE * gain)
-    detail = f"whole gain {gain:.3f}, margin {margin:.3f}, median {rounds:g} rounds"
+    decimals = results.decimals
+    margin = max(10.0**-decimals, _NEGLIGIBLE_SHARE * gain)  # a method that starts at its optimum gains nothing
+    detail = f"whole gain {gain:.{decimals}f}, margin {margin:.{decimals}f}, median {rounds:g} rounds"
     late_gain = end.change_from(history[:, :, _FAST_ROUNDS])
     return _negligible(claim, late_gain, f"the gain after round {_FAST_ROUNDS}", margin, detail)
 
@@ -112,11 +113,17 @@ def judge(results: StudyResults, claim: Mapping[str, str]) -> Verdict:
     if kind == "above":
         return _directed(f"{method} above {claim['other']}", values, steps=False)
     field = claim["field"]
-    along = results.along(field, values)
+    axis, along = results.study.axis(field), results.along(field, values)
+    order = rising_order(axis)
     if kind == "flat":
         margin = _NEGLIGIBLE_SHARE * abs(values.estimate().mean)
-        change = along[-1].change_from(along[0])
-        return _negligible(f"{method} is flat in {field}", change, "the change", margin, f"margin {margin:.3f}")
+        order = order or sorted(range(len(along)), key=lambda place: along[place].with_failures().estimate().mean)
+        change, detail = along[order[-1]].change_from(along[order[0]]), f"margin {margin:.{results.decimals}f}"
+        return _negligible(f"{method} is flat in {field}", change, "the change", margin, detail)
+    if order is None:  # so the order in which they are listed is part of the claim
+        field += f", in the order {', '.join(value_labels(axis['values']))}"
+    else:
+        along = along[order]
     steps = along[1:].change_from(along[:-1])
     if kind == "gain_rises":
         text = f"the gain of {method} over {claim['other']} rises with {field}"

@@ -1,18 +1,19 @@
-"""An environment's arguments, sorted into the scenario, the rules of an episode, its channels and their delivery."""
+"""An environment's arguments, sorted into its set-up, the source of its channels and their delivery."""
 
 import dataclasses
-import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mestars_env.env.kinds import MULTIPATH_ID, Kind, kind_for, kind_named
-from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
+from mestars_env.env.kinds import ENV_ID
+from mestars_env.env.rules import Rules
 from mestars_env.errors import InputError, check_keywords, check_names, checked_count, checked_switch
-from mestars_env.files.channel_set import exported_scenario, holds_paths
+from mestars_env.files.channel_set import GivenFiles
 from mestars_env.instance import SPLITS, Split
-from mestars_env.scenario import Scenario, field_names, setting_names
+from mestars_env.scenario import field_names
+from mestars_env.settings.effects import differences, warn_if_floors_are_cheap
+from mestars_env.settings.resolution import SETTING_NAMES, Defaults, SetUp, open_file, resolve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,58 +21,11 @@ class ChannelSource:
     """Where random episodes come from."""
 
     split: Split | None = None
-    channel_file: str | os.PathLike[str] | None = None
+    channel_file: GivenFiles | None = None
     channel_options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         check_names("split", [] if self.split is None else [self.split], SPLITS)
-        if self.channel_options and self.channel_file is None:
-            raise InputError("channel_options needs a channel_file")
-
-
-def as_scenario(scenario: object) -> Scenario | None:
-    if isinstance(scenario, str | os.PathLike):
-        return Scenario.from_file(scenario)
-    if isinstance(scenario, Mapping):  # as in a spec that has been through JSON
-        return Scenario().replace(**scenario)
-    if not isinstance(scenario, Scenario | None):
-        raise InputError(
-            f"scenario must be a Scenario, a dict of its fields or a file's path, got {type(scenario).__name__}"
-        )
-    return scenario
-
-
-def warn_if_users_stand_still(kind: Kind, scenario: Scenario) -> None:
-    if kind.over_time and not scenario.user_speed_mps:
-        warnings.warn(
-            f"the scenario has no user_speed_mps, so in {kind.id} its users stand still, unless their paths bring "
-            "Doppler shifts. Give a speed, or confirm it with user_speed_mps=0",
-            stacklevel=3,
-        )
-
-
-def set_up(env: str | None, scenario: Scenario | None, settings: Mapping[str, Any]) -> tuple[Scenario, Rules]:
-    """Apply scenario fields and rules by name. Without `env`, the environment follows from the scenario."""
-    check_names("environment argument", settings, [*setting_names(), *RULE_NAMES])
-    fields = {name: value for name, value in settings.items() if name not in RULE_NAMES}
-    if env is None:
-        scenario = (scenario or Scenario()).replace(**fields)
-        kind = kind_for(scenario)
-        kind.check_scenario(scenario)
-    else:
-        kind = kind_named(env)
-        scenario = kind.adopt(scenario).replace(**fields)
-        kind.check_scenario(scenario)
-        if "user_speed_mps" not in fields:
-            warn_if_users_stand_still(kind, scenario)
-    return scenario, rules_for(kind.id, **{name: value for name, value in settings.items() if name in RULE_NAMES})
-
-
-def for_file(env: str | None, stored: Scenario | None) -> Scenario:
-    """The scenario stored with a file of paths. Where users move and it gives no speed, they have the default one."""
-    kind = kind_named(env or MULTIPATH_ID)
-    scenario = kind.adopt(stored)
-    return scenario.replace(user_speed_mps=scenario.user_speed_mps or kind.adopt(None).user_speed_mps)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,31 +44,58 @@ def limited(rules: Rules, limit: int | None, length_given: bool) -> Rules:
 
     In the paper's environment a shorter limit only cuts the episode, since its observations must not change.
     """
-    if limit is None or limit == rules.episode_steps or (limit < rules.episode_steps and not rules.kind.on_paths):
+    if limit is None or limit == rules.episode_steps or (limit < rules.episode_steps and rules.env == ENV_ID):
         return rules
     if length_given:
         raise InputError(f"max_episode_steps={limit} contradicts episode_steps={rules.episode_steps}")
     return dataclasses.replace(rules, episode_steps=limit)
 
 
+def checked_for_episodes(set_up: SetUp) -> SetUp:
+    set_up.check()
+    warn_if_floors_are_cheap(set_up.scenario, set_up.rules, set_up.given)
+    return set_up
+
+
+def _warn_of_stored_scenario(set_up: SetUp, named: Mapping[str, Any]) -> None:
+    """Commands take the scenario that is stored with exported draws or matrices. An environment keeps its own."""
+    channels = set_up.channels
+    if channels is None or channels.extras.stored is None or channels.on_paths:
+        return
+    fixed = channels.fixes(over_time=False)
+    left_out = [name for name in differences(channels.extras.stored, set_up.scenario) if name not in {*fixed, *named}]
+    if left_out and not {"users", "weights"} & set(named):
+        warnings.warn(
+            f"the channels were exported with another {', '.join(left_out)}, but an environment keeps its own "
+            "scenario. Give those settings, or confirm with scenario=",
+            stacklevel=2,
+        )
+
+
 def parse_arguments(
-    env: str | None, scenario: object, arguments: Mapping[str, Any]
-) -> tuple[Scenario, Rules, ChannelSource, Delivery]:
+    env: str | None, scenarios: Sequence[object], arguments: Mapping[str, Any]
+) -> tuple[list[SetUp], ChannelSource, Delivery]:
+    """A set-up for each of the `scenarios`. They share their rules and channels."""
     source_names, delivery_names = field_names(ChannelSource), field_names(Delivery)
-    check_keywords("environment argument", arguments, [*setting_names(), *RULE_NAMES, *source_names, *delivery_names])
-    settings = {name: value for name, value in arguments.items() if name not in (*source_names, *delivery_names)}
+    check_keywords("environment argument", arguments, [*SETTING_NAMES, *source_names, *delivery_names])
+    settings = {name: value for name, value in arguments.items() if name in SETTING_NAMES}
     limit = arguments.get("max_episode_steps")
     limit = None if limit in (None, -1) else checked_count("max_episode_steps", limit)
     delivery = Delivery(plain_info=arguments.get("plain_info", False), max_episode_steps=limit)
     source = ChannelSource(**{name: value for name, value in arguments.items() if name in source_names})
-    file = source.channel_file
-    if scenario is None and file is not None and (env is None or kind_named(env).on_paths) and holds_paths(file):
-        scenario = for_file(env, exported_scenario(file))
-    chosen, rules = set_up(env, as_scenario(scenario), settings)
-    return chosen, limited(rules, limit, "episode_steps" in settings), source, delivery
+    file, set_ups = open_file(source.channel_file, source.channel_options), []
+    for scenario in scenarios:
+        set_up = resolve(env, scenario, settings, file, Defaults(beats_export=True))
+        if scenario is None:
+            _warn_of_stored_scenario(set_up, settings)
+        rules = limited(checked_for_episodes(set_up).rules, limit, "episode_steps" in settings)
+        set_ups.append(dataclasses.replace(set_up, scenario=rules.kind.adopt(set_up.scenario), rules=rules))
+    if len(kinds := {set_up.rules.env for set_up in set_ups}) > 1:
+        raise InputError(f"these scenarios belong to {' and '.join(sorted(kinds))}. Name one with env=")
+    return set_ups, source, delivery
 
 
-_FIXED = frozenset([*setting_names(), *RULE_NAMES, *field_names(ChannelSource), "plain_info"])
+_FIXED = frozenset([*SETTING_NAMES, *field_names(ChannelSource), "plain_info"])
 
 
 def refuse_fixed(env: object, name: str, own_classes: tuple[type, ...]) -> None:

@@ -10,14 +10,13 @@ import numpy as np
 from gymnasium.error import DependencyNotInstalled
 
 from mestars_env.design import Design
-from mestars_env.env.arguments import ChannelSource, parse_arguments, refuse_fixed
-from mestars_env.env.episodes import episodes_for
+from mestars_env.env.arguments import ChannelSource, refuse_fixed
+from mestars_env.env.episodes import Episodes
 from mestars_env.env.rules import Rules
 from mestars_env.errors import check_names
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
-
-GivenScenario = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
+from mestars_env.settings.stand_ins import GivenScenario
 
 
 class Objects(np.ndarray):
@@ -35,19 +34,10 @@ with suppress(ImportError, DependencyNotInstalled):
 class OnEpisodes:
     metadata: dict[str, Any]
 
-    def _open(
-        self,
-        count: int,
-        scenario: GivenScenario,
-        render_mode: str | None,
-        env: str,
-        options: Mapping[str, Any],
-        threads: int | None,
-    ) -> None:
+    def _open(self, episodes: Episodes, render_mode: str | None) -> None:
         if render_mode is not None:
             check_names("render_mode", [render_mode], self.metadata["render_modes"])
-        chosen, rules, source, delivery = parse_arguments(env, scenario, options)
-        self._episodes = episodes_for([chosen] * count, rules, source, delivery, threads)
+        self._episodes = episodes
         self.observation_layout, self.action_layout = self._episodes.observation_layout, self._episodes.action_layout
         self.render_mode = render_mode
 
@@ -65,6 +55,11 @@ class OnEpisodes:
         return self._episodes.rules
 
     @property
+    def last_step(self) -> int:
+        """`episode_steps`, unless a time limit cuts the episode short."""
+        return self._episodes.last_step
+
+    @property
     def source(self) -> ChannelSource:
         return self._episodes.source
 
@@ -78,6 +73,8 @@ class OnEpisodes:
 def _for_json(value: object) -> object:
     if isinstance(value, Mapping):
         return {name: _for_json(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_for_json, value))
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -12,16 +12,16 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from mestars_env.design import Design
-from mestars_env.env.arguments import ChannelSource, Delivery, as_scenario, warn_if_users_stand_still
+from mestars_env.env.arguments import ChannelSource, Delivery, checked_for_episodes, parse_arguments
 from mestars_env.env.labels import Label, set_label
 from mestars_env.env.rules import Rules
 from mestars_env.errors import InputError, check_names, checked_count
 from mestars_env.evaluation import TOLERANCE
-from mestars_env.files.channel_set import read_channels
 from mestars_env.host.machine import usable_cores
 from mestars_env.host.threads import Helpers, Job
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
+from mestars_env.settings.resolution import SetUp, warn_if_users_stand_still
 
 MAX_ENVS = 4096
 OBJECTIVE, SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE, TOTALS = range(6)  # the columns of `Episodes.totals`
@@ -49,9 +49,10 @@ class Episodes(ABC):
         self,
         scenarios: Sequence[Scenario],
         rules: Rules,
+        threads: int | None = 1,
+        set_up: SetUp | None = None,
         source: ChannelSource | None = None,
         delivery: Delivery | None = None,
-        threads: int | None = 1,
     ) -> None:
         self.scenarios, self.rules, self.kind = list(scenarios), rules, rules.kind
         self.source, self.delivery = source or ChannelSource(), delivery or Delivery()
@@ -61,14 +62,18 @@ class Episodes(ABC):
         self._instances: dict[int, Instance] = {}
         threads = usable_cores() if threads is None else checked_count("threads", threads)
         self.helpers = Helpers(min(len(scenarios), threads, self.most_threads) - 1)
-        self._own_channels, marks = None, frozenset[str]()
-        if self.source.channel_file is not None:
-            options = self.source.channel_options or {}
-            self._own_channels = read_channels(self.source.channel_file, scenarios[0], **options)
+        self._set_up = set_up or SetUp(scenarios[0], rules)
+        self._own_channels, self._marks = self._set_up.channels, frozenset[str]()
+        if self._own_channels is not None:
             self._rows = self._own_channels.rows(self.source.split)
-            self.kind.check_instance(self._own_channels.instance(0, scenarios[0], 0))
-            marks = self._own_channels.marks(self._rows)
-        self.label = Label(self.kind.id, marks)
+            self._marks = self._own_channels.marks(self._rows)
+
+    @property
+    def label(self) -> Label:
+        scenario = {"scenario": self.scenarios[0].to_dict()} if len(set(self.scenarios)) == 1 else {}
+        return Label(self.kind.id, self._marks, {"rules": self.rules.to_dict(), **scenario})
+
+    def label_spaces(self) -> None:
         set_label(self.label, self.action_space, self.observation_space)
 
     @abstractmethod
@@ -86,12 +91,14 @@ class Episodes(ABC):
 
     def set_scenario(self, slot: int, given: object) -> None:
         """For the episodes that start from now on."""
-        scenario = self.kind.adopt(as_scenario(given))
-        self.kind.check_scenario(scenario)
-        self._check_sizes("scenario", scenario)
+        set_up = self._set_up.with_scenario(given)
+        self._check_sizes("scenario", scenario := set_up.scenario)
+        checked_for_episodes(set_up)
         if self.scenarios[slot].user_speed_mps:
             warn_if_users_stand_still(self.kind, scenario)
         self.scenarios[slot] = scenario
+        if slot == len(self.scenarios) - 1:  # once for a whole batch
+            self.label_spaces()
 
     def _check_sizes(self, what: str, scenario: Scenario) -> None:
         if _sizes(scenario) != (own := _sizes(self.scenarios[0])):
@@ -184,16 +191,30 @@ class Episodes(ABC):
 
     def twin(self) -> Self:
         """A copy with a state of its own. It shares the scenarios, the threads and the channel file."""
-        shared = (self.scenarios, self.helpers, self._own_channels, self.label, *self._instances.values())
+        shared = (
+            self.scenarios,
+            self.helpers,
+            self._set_up,
+            self._own_channels,
+            self._marks,
+            *self._instances.values(),
+        )
         spaces = (self.action_space, self.observation_space, self.observation_layout)
         return copy.deepcopy(self, {id(one): one for one in (*shared, *spaces)})
 
 
-def episodes_for(
-    scenarios: Sequence[Scenario],
-    rules: Rules,
-    source: ChannelSource | None = None,
-    delivery: Delivery | None = None,
-    threads: int | None = 1,
+def episodes_for(scenarios: Sequence[Scenario], rules: Rules, threads: int | None = 1, *supply: Any) -> Episodes:
+    return pkgutil.resolve_name(rules.kind.dynamics)(scenarios, rules, threads, *supply)
+
+
+def open_episodes(
+    count: int, env: str | None, scenarios: Sequence[object], arguments: Mapping[str, Any], threads: int | None
 ) -> Episodes:
-    return pkgutil.resolve_name(rules.kind.dynamics)(scenarios, rules, source, delivery, threads)
+    """From the arguments of an environment. Its `count` episodes take the `scenarios` in turn."""
+    if not 1 <= len(scenarios) <= count:
+        raise InputError(f"{count} environments cannot cover {len(scenarios)} scenarios")
+    set_ups, source, delivery = parse_arguments(env, scenarios, arguments)
+    chosen = [set_ups[slot % len(set_ups)].scenario for slot in range(count)]
+    episodes = episodes_for(chosen, set_ups[0].rules, threads, set_ups[0], source, delivery)
+    episodes.label_spaces()
+    return episodes

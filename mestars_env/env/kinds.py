@@ -29,6 +29,7 @@ class Kind:
     blind: bool = False  # its policies know less than the other methods in its tables
     episode_steps: int = 16
     policies_know: str
+    known_without_gradient: str = ""  # if `policies_know` names the gradient
 
     def __reduce__(self) -> tuple[object, ...]:
         return kind_named, (self.id,)
@@ -75,6 +76,7 @@ KINDS = {
             observation="mestars_env.env.observations.phases",
             on_paths=False,
             policies_know="phases and gradient at the elements",
+            known_without_gradient="phases at the elements",
         ),
         Kind(
             id=MULTIPATH_ID,

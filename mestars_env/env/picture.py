@@ -19,7 +19,7 @@ from matplotlib.patches import Circle, Patch, Rectangle, Wedge
 from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
 from mestars_env.evaluation import Evaluation, evaluate
 from mestars_env.instance import Instance
-from mestars_env.problem.objective import objective_name
+from mestars_env.problem.objective import decimals_for, objective_name
 
 _SIZE_INCHES, _DPI = (9.6, 4.8), 100
 _REFLECT, _TRANSMIT, _COMMON, _PRIVATE, _TRAIL = "#e69f00", "#0072b2", "#bbbbbb", "#009e73", "#333333"
@@ -107,12 +107,16 @@ def _draw_rates(axes: Axes, instance: Instance, score: Evaluation) -> None:
     axes.hlines(instance.scenario.rate_floors, places - 0.47, places + 0.47, "black", "dashed", label="floor")
     if len(users) <= 8:
         sides = [user.side if len(users) <= 4 else user.side[0].upper() for user in users]
-        labels = [f"{index}: {sides[index]}\n{user.distance_m:.4g} m" for index, user in enumerate(users)]
+        distances = ["" if instance.matrices else f"\n{user.distance_m:.4g} m" for user in users]
+        labels = [f"{index}: {sides[index]}{distances[index]}" for index in range(len(users))]
         axes.set_xticks(places, labels, fontsize=9)
     top = 2 * np.ceil(max(score.user_rates.max(), instance.scenario.rate_floors.max(), 0.1) * 0.55)
     axes.set(ylabel="worst-case rate (bit/s/Hz)", ylim=(0, top))
     name = objective_name(instance.scenario).capitalize()
-    axes.set_title(f"{name} {score.objective:.2f} bit/s/Hz" + ("" if score.feasible else ", infeasible"))
+    axes.set_title(
+        f"{name} {score.objective:.{decimals_for(score.objective, 2)}f} bit/s/Hz"
+        + ("" if score.feasible else ", infeasible")
+    )
     axes.legend(**_BELOW)
 
 

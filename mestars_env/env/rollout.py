@@ -1,35 +1,110 @@
-"""Run a policy for one episode. Agents and controls all go through here, so they share one budget."""
+"""The one runner of an episode. Agents, controls and users' policies all go through here, so they share one budget.
 
+A user's wrappers decide what the policy sees and how it acts, and nothing of the score.
+"""
+
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import gymnasium
 import numpy as np
 
-from mestars_env.design import AnyDesign
-from mestars_env.env.episodes import DISTANCE, OBJECTIVE, Episodes, episodes_for
-from mestars_env.env.kinds import static_kind
+from mestars_env.design import AnyDesign, Design
+from mestars_env.env.arguments import Delivery
+from mestars_env.env.episodes import DISTANCE, OBJECTIVE, episodes_for
 from mestars_env.env.rules import Rules, rules_for
 from mestars_env.env.schedule import evaluate_schedule
+from mestars_env.env.single import MEStarsEnv
+from mestars_env.errors import InputError
 from mestars_env.evaluation import Result, evaluate
 from mestars_env.host import clock
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
 
-Policy = Callable[[np.ndarray], np.ndarray]
+Policy = Callable[[Any], Any]  # from an observation to an action. It may have a `reset`
+Wrap = Callable[[gymnasium.Env], gymnasium.Env]
+_IDLE_STEPS = 1000  # in a row, that a wrapper may take without a step of the environment
 
 
-def _started(instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> Episodes:
-    return episodes_for([instance.scenario for instance in instances], rules, threads=threads).start(instances)
+class Cut(NamedTuple):
+    """A policy trained on episodes that a time limit ended `after` this many of their `episode_steps`."""
+
+    after: int
+    episode_steps: int
+
+
+def last_step_of(cut: Cut | None, rules: Rules) -> int | None:
+    """Under the length that it knows, such a policy stops where it always has."""
+    return cut.after if cut and cut.episode_steps == rules.episode_steps else None
+
+
+class _Refereed(MEStarsEnv):
+    """The innermost environment. It plays one episode on one instance under fixed rules, and keeps the record."""
+
+    def __init__(self, instance: Instance, rules: Rules, last_step: int | None) -> None:
+        episodes = episodes_for([instance.scenario], rules)
+        episodes.delivery = Delivery(max_episode_steps=last_step)
+        self._play(episodes, render_mode=None, length_given=False)
+        self.given_instance, self._given_rules = instance, rules
+        self.history: list[float] = []
+        self.schedule: list[Design] = []
+        self.path_length, self.last_action = 0.0, np.zeros(0)
+
+    @property
+    def steps_taken(self) -> int:
+        return len(self.history) - 1
+
+    @property
+    def last_observation(self) -> np.ndarray:
+        return self._episodes.observations[0]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        if self.steps_taken > 0:
+            raise InputError("the wrapper resets the environment within an episode, which would give it a second try")
+        given = (options or {}).get("instance")
+        if given is not self.given_instance and given != self.given_instance:
+            raise InputError(
+                "the wrapper swaps the benchmark's instance for another. Its reset must pass on `options` unchanged"
+            )
+        answer = super().reset(seed=seed, options=options)
+        if self.rules != self._given_rules:
+            raise InputError("the wrapper changes the episode's length. Give episode_steps to the comparison instead")
+        self.history = [self._episodes.totals.item(0, OBJECTIVE)]
+        return answer
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if self.steps_taken >= self.rules.episode_steps:
+            raise InputError(f"the wrapper takes more than the episode's {self.rules.episode_steps} steps")
+        answer, self.last_action = super().step(action), action
+        self.history.append(self._episodes.totals.item(0, OBJECTIVE))
+        self.path_length += self._episodes.totals.item(0, DISTANCE)
+        if self.rules.kind.over_time:
+            self.schedule.append(self.design)
+        return answer
+
+
+def _wrapped(inner: _Refereed, wrap: Wrap | None) -> gymnasium.Env:
+    if wrap is None:
+        return inner
+    inner.spec = dataclasses.replace(gymnasium.spec(inner.rules.env), max_episode_steps=inner.last_step)
+    env = wrap(inner)
+    if not isinstance(env, gymnasium.Env) or env.unwrapped is not inner:
+        raise InputError("wrap must return a wrapper around the environment that it is given, and not another one")
+    return env
 
 
 @functools.cache
 def _warm_up(env: str) -> None:
     """The first episode of a process is slower, also once its kernels are loaded."""
     rules = rules_for(env)
+    tiny = Instance.draw(rules.kind.adopt(None).replace(n_elements=1, n_antennas=1))
     with clock.paused():
-        _started([Instance.draw(rules.kind.adopt(None).replace(n_elements=1, n_antennas=1))], rules)
+        _Refereed(tiny, rules, None).reset(options={"instance": tiny})
 
 
 def episode_seconds(scenario: Scenario, rules: Rules) -> float:
@@ -46,47 +121,57 @@ def scheduled_result(
     return Result(designs[-1], last, history, seconds, "finished", diagnostics, tuple(designs), score.net_rate)
 
 
-def rollout(instance: Instance, policy: Policy, rules: Rules | None = None, *, observe_gradient: bool = True) -> Result:
-    """One episode on `instance`, by default under its static environment's rules."""
-    rules = rules or rules_for(static_kind(instance).id)
-    if not observe_gradient:
-        rules = dataclasses.replace(rules, observe_gradient=False)
+def _played(env: gymnasium.Env, inner: _Refereed, policy: Policy) -> Result:
+    instance, rules = inner.given_instance, inner.rules
+    rules.kind.check_instance(instance)
     _warm_up(rules.env)
+    getattr(policy, "reset", lambda: None)()
     began = clock.now()
-    episodes = _started([instance], rules)
-    first_solve = clock.now() - began
-    history, designs, path_length = [episodes.totals.item(0, OBJECTIVE)], [], 0.0
-    for _ in range(rules.episode_steps):
-        episodes.queue_steps(policy(episodes.observations[0].copy()), batched=False)
-        episodes.run()
-        history.append(episodes.totals.item(0, OBJECTIVE))
-        path_length += episodes.totals.item(0, DISTANCE)
-        if rules.kind.over_time:
-            designs.append(episodes.design(0))
-    design, seconds = episodes.design(0), clock.now() - began
-    if designs:
-        return scheduled_result(instance, designs, rules, seconds, first_solve_seconds=first_solve)
-    return Result(design, evaluate(instance, design), history, seconds, diagnostics={"path_length": path_length})
+    observation, _ = env.reset(seed=0, options={"instance": instance})
+    first_solve, over, idle = clock.now() - began, False, 0
+    while not over and inner.steps_taken < inner.last_step:
+        before = inner.steps_taken
+        observation, _, terminated, truncated, _ = env.step(policy(observation))
+        over, idle = terminated or truncated, idle + 1 if inner.steps_taken == before else 0
+        if idle > _IDLE_STEPS:
+            raise InputError(f"the wrapper took {_IDLE_STEPS} steps without one of the environment")
+    design, seconds = inner.design, clock.now() - began
+    env.close()
+    if rules.kind.over_time:
+        return scheduled_result(instance, inner.schedule, rules, seconds, first_solve_seconds=first_solve)
+    diagnostics = {"path_length": inner.path_length}
+    return Result(design, evaluate(instance, design), inner.history, seconds, diagnostics=diagnostics)
 
 
-class Trials:
-    """Scores batched policies on fixed instances, for tuning and for training curves. The first solves are shared."""
+def rollout(
+    instance: Instance, policy: Policy, rules: Rules, wrap: Wrap | None = None, last_step: int | None = None
+) -> Result:
+    """One episode, with fresh wrappers. In a static task they, or `last_step`, may end it early."""
+    inner = _Refereed(instance, rules, last_step)
+    return _played(_wrapped(inner, wrap), inner, policy)
 
-    def __init__(self, instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> None:
-        self._start, self._instances, self.rules = _started(instances, rules, threads), instances, rules
 
-    def run(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
-        """Each instance's score as a benchmark counts it, and the reward behind it, which also ranks failures."""
-        episodes, total = self._start.twin(), 0.0
-        for _ in range(self.rules.episode_steps):
-            episodes.queue_steps(policy(episodes.observations.copy()))
-            episodes.run()
-            total = total + episodes.rewards
-        if self.rules.kind.over_time:
-            net_rates = np.divide(total, self.rules.episode_steps)
-            return net_rates, net_rates
-        scores = [evaluate(instance, episodes.design(slot)) for slot, instance in enumerate(self._instances)]
-        return np.array([score.objective if score.feasible else 0.0 for score in scores]), episodes.rewards
+def try_wrap(instance: Instance, rules: Rules, wrap: Wrap, last_step: int | None) -> tuple[gymnasium.Env, list[str]]:
+    """Play at random, so that a wrapper that breaks the rules is refused before any work.
 
-    def close(self) -> None:
-        self._start.helpers.close()
+    Returns the wrapped environment, and which of "observation" and "action" its wrappers changed.
+    """
+    inner = _Refereed(instance, rules, last_step)
+    env, changed = _wrapped(inner, wrap), set()
+    actions: list[Any] = []
+    env.action_space.seed(0)
+
+    def note(part: str, outside: Any, inside: np.ndarray) -> None:
+        if not (isinstance(outside, np.ndarray) and np.array_equal(outside, inside)):
+            changed.add(part)
+
+    def at_random(observation: Any) -> Any:
+        note("observation", observation, inner.last_observation)
+        if actions:
+            note("action", actions[-1], inner.last_action)
+        actions.append(env.action_space.sample())
+        return copy.deepcopy(actions[-1])
+
+    _played(env, inner, at_random)
+    note("action", actions[-1], inner.last_action)
+    return env, sorted(changed, reverse=True)

@@ -44,12 +44,24 @@ class Rules:
     def kind(self) -> Kind:
         return kind_named(self.env)
 
+    @property
+    def policies_know(self) -> str:
+        """For tables."""
+        kind = self.kind
+        if self.observe_gradient:
+            return kind.policies_know
+        return f"{kind.known_without_gradient or kind.policies_know}; no gradient"
+
     def with_observation_of(self, env: str) -> "Rules":
         """The same episodes, as `env` shows them, and without the tracker's rules if it has none."""
         kind = kind_named(env)
         hidden = not self.observe_gradient and kind.features.has_gradient
         unused: dict[str, Any] = {} if kind.tracked else _OF_THE_TRACKER
         return dataclasses.replace(self, env=env, observe_gradient=not hidden, **unused)
+
+    def for_policy(self, observe_gradient: bool) -> "Rules":
+        """A policy may hide the gradient from itself."""
+        return self if observe_gradient else dataclasses.replace(self, observe_gradient=False)
 
     def changes(self) -> dict[str, Any]:
         """What differs from the environment's defaults."""

@@ -10,7 +10,7 @@ import numpy as np
 from mestars_env.design import Design
 from mestars_env.env.arguments import limited, refuse_fixed
 from mestars_env.env.base import GivenScenario, OnEpisodes
-from mestars_env.env.episodes import OBJECTIVE
+from mestars_env.env.episodes import OBJECTIVE, Episodes, open_episodes
 from mestars_env.env.kinds import ENV_ID
 from mestars_env.env.outer import wrappers_resetting
 from mestars_env.instance import Instance
@@ -63,8 +63,11 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
     def __init__(
         self, scenario: GivenScenario = None, render_mode: str | None = None, *, env: str = ENV_ID, **options: Any
     ) -> None:
-        self._open(1, scenario, render_mode, env, options, threads=1)
-        self._length_given, self._own_limit = "episode_steps" in options, self._episodes.delivery.max_episode_steps
+        self._play(open_episodes(1, env, [scenario], options, threads=1), render_mode, "episode_steps" in options)
+
+    def _play(self, episodes: Episodes, render_mode: str | None, length_given: bool) -> None:
+        self._open(episodes, render_mode)
+        self._length_given, self._own_limit = length_given, episodes.delivery.max_episode_steps
         self.action_space, self.observation_space = self._episodes.action_space, self._episodes.observation_space
         self.places = self.rules.kind.features.places.copy()
         if self.rules.kind.over_time:
@@ -112,8 +115,10 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
             if isinstance(wrapper, gymnasium.wrappers.TimeLimit):
                 limits.append(wrapper._max_episode_steps)
         episodes, limit = self._episodes, min(limits, default=None)
-        episodes.rules = limited(self.rules, limit, self._length_given)
-        episodes.delivery = dataclasses.replace(episodes.delivery, max_episode_steps=limit)
+        if limit != episodes.delivery.max_episode_steps:
+            episodes.rules = limited(self.rules, limit, self._length_given)
+            episodes.delivery = dataclasses.replace(episodes.delivery, max_episode_steps=limit)
+            episodes.label_spaces()
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         self._episodes.queue_steps(action, batched=False)

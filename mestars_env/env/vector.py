@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from mestars_env.design import Design
 from mestars_env.env.base import GivenScenario, Objects, OnEpisodes
-from mestars_env.env.episodes import MAX_ENVS
+from mestars_env.env.episodes import MAX_ENVS, open_episodes
 from mestars_env.env.kinds import ENV_ID
 from mestars_env.errors import InputError, checked_array, checked_count
 from mestars_env.instance import Instance
@@ -36,7 +36,7 @@ class MEStarsVectorEnv(OnEpisodes, VectorEnv):
         **options: Any,
     ) -> None:
         self.num_envs = checked_count("num_envs", num_envs, high=MAX_ENVS)
-        self._open(self.num_envs, scenario, render_mode, env, options, threads)
+        self._open(open_episodes(self.num_envs, env, [scenario], options, threads), render_mode)
         self.single_action_space = self._episodes.action_space
         self.single_observation_space = self._episodes.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)

@@ -1,7 +1,10 @@
 """The options of a channel file."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+
+from mestars_env.errors import InputError, check_names
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,7 +14,7 @@ class ChannelOptions:
     variable: str | None = None
     imag_variable: str | None = None
     axes: str | Sequence[str] | None = None
-    conjugate: bool | None = None
+    conjugate: bool | str | Sequence[str] | None = None
     normalise: bool = False
     remove_los: bool = False
     positions_file: str | None = None
@@ -20,3 +23,22 @@ class ChannelOptions:
     position_unit: str | None = None
     position_origin: str = "centre"
     max_samples: int | None = None
+
+    @property
+    def in_metres(self) -> bool:
+        return self.position_unit not in (None, "wavelength")
+
+    def conjugated(self, roles: Mapping[str, str], usual: str) -> set[str]:
+        """The `roles` that `conjugate` names, as such or by their variable. True stands for the `usual` one."""
+        if self.conjugate is None or isinstance(self.conjugate, bool):
+            return {usual} if self.conjugate else set()
+        names = listed_names(self.conjugate) if isinstance(self.conjugate, str) else self.conjugate
+        if not isinstance(names, list | tuple):
+            raise InputError(f"conjugate must be True or False, or name variables, got {names!r}")
+        check_names("variable to conjugate", names, dict.fromkeys([*roles, *roles.values()]))
+        return {role for role, variable in roles.items() if role in names or variable in names}
+
+
+def listed_names(text: str) -> list[str]:
+    """Split at the commas, but not at those in a subscript such as A{1,2}."""
+    return [name.strip() for name in re.split(r",(?![^({]*[)}])", text)]

@@ -1,5 +1,6 @@
 """The one way in to every kind of channel file: NLoS draws, rays, matrices, and exports."""
 
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +11,8 @@ from mestars_env.files import export
 from mestars_env.files.arrays import ArrayFile, write_arrays
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.layouts import layout_options
-from mestars_env.files.matrix_set import MatrixSet, matrix_names, read_matrix_set
+from mestars_env.files.matrix_search import matrix_names
+from mestars_env.files.matrix_set import MatrixSet, read_matrix_set
 from mestars_env.files.nlos_set import NlosSet, read_nlos_set
 from mestars_env.files.path_set import PathSet, read_path_set
 from mestars_env.files.ray_file import ray_groups, refuse_raw_deepmimo
@@ -18,6 +20,7 @@ from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario, field_names
 
 ChannelSet = NlosSet | PathSet | MatrixSet
+GivenFiles = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _SCENES = Path(__file__).resolve().parents[1] / "scenes"  # NAME.npz holds the rays, and NAME.toml their scenario
 
 
@@ -27,38 +30,60 @@ def resolve_channel_file(path: str | os.PathLike[str]) -> Path:
     return Path(path) if Path(path).is_file() else scenes.get(str(path), Path(path))
 
 
-def holds_paths(path: str | os.PathLike[str]) -> bool:
-    """Whether the file holds rays or exported path lists, and not NLoS draws."""
-    return _holds_paths(ArrayFile(resolve_channel_file(path)))
+def _file_names(given: GivenFiles) -> list[str]:
+    """Matrices may come in one file for each hop: as a list, or with commas between the names."""
+    listed: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
+    if not listed or not all(isinstance(name, str | os.PathLike) for name in listed):
+        raise InputError(f"channel_file must be a file's name, or a list with one for each hop, got {given!r}")
+    names = [os.fspath(name) for name in listed]
+    if len(names) == 1 and not Path(names[0]).exists():
+        return [name.strip() for name in names[0].split(",")]
+    return names
 
 
-def _holds_paths(file: ArrayFile) -> bool:
-    refuse_raw_deepmimo(file)
-    return file.has_mark(*export.OF_PATHS) or (not export.is_export(file) and bool(ray_groups(file)))
+class ChannelFile:
+    """What can be known of a channel file before there is a scenario to read it for."""
 
+    def __init__(self, files: GivenFiles, /, **given: Any) -> None:
+        check_names("channel option", given, field_names(ChannelOptions))
+        self.given_options, given = given, {name: value for name, value in given.items() if value is not None}
+        for switch in ("normalise", "remove_los"):
+            checked_switch(switch, given.get(switch, False))
+        if "max_samples" in given:
+            given["max_samples"] = checked_count("max_samples", given["max_samples"])
+        if given.get("positions_variable") == "none" and (idle := layout_options(given)):
+            raise InputError(f"--{idle[0].replace('_', '-')} has no effect with --positions-variable none")
+        names = _file_names(files)
+        self.name, self.paths = ",".join(names), list(map(resolve_channel_file, names))
+        self._files = list(map(ArrayFile, self.paths))
+        self._options = ChannelOptions(**(export.reading_options(self._files[0]) | given))
+        self._sets: dict[Scenario, ChannelSet] = {}
 
-def exported_scenario(path: str | os.PathLike[str]) -> Scenario | None:
-    """The scenario stored with an exported set or a shipped scene, or None for any other file."""
-    found = resolve_channel_file(path)
-    if found.resolve() in _SCENES.glob("*.npz"):
-        return Scenario.from_file(found.resolve().with_suffix(".toml"))
-    return export.stored_scenario(ArrayFile(found))
+    @functools.cached_property
+    def kind(self) -> type[ChannelSet]:
+        file, *further = self._files
+        if further or matrix_names(file, self._options.variable):
+            return MatrixSet
+        refuse_raw_deepmimo(file)
+        has_rays = not export.is_export(file) and ray_groups(file)
+        return PathSet if has_rays or file.has_mark(*export.OF_PATHS) else NlosSet
 
+    @functools.cached_property
+    def scenario(self) -> Scenario | None:
+        """The one stored with an exported set or a shipped scene."""
+        if (path := self.paths[0].resolve()) in _SCENES.glob("*.npz"):
+            return Scenario.from_file(path.with_suffix(".toml"))
+        return export.stored_scenario(self._files[0])
 
-def read_channels(path: str | os.PathLike[str], scenario: Scenario, /, **given: Any) -> ChannelSet:
-    check_names("channel option", given, field_names(ChannelOptions))
-    given = {name: value for name, value in given.items() if value is not None}
-    for switch in ("conjugate", "normalise", "remove_los"):
-        checked_switch(switch, given.get(switch, False))
-    if "max_samples" in given:
-        given["max_samples"] = checked_count("max_samples", given["max_samples"])
-    if given.get("positions_variable") == "none" and (idle := layout_options(given)):
-        raise InputError(f"--{idle[0].replace('_', '-')} has no effect with --positions-variable none")
-    file = ArrayFile(resolve_channel_file(path))
-    options = ChannelOptions(**(export.reading_options(file) | given))
-    if names := matrix_names(file, options.variable):
-        return read_matrix_set(file, names, scenario, options)
-    return (read_path_set if _holds_paths(file) else read_nlos_set)(file, scenario, options)
+    def read(self, scenario: Scenario) -> ChannelSet:
+        if scenario not in self._sets:
+            self._sets[scenario] = self._read(scenario)
+        return self._sets[scenario]
+
+    def _read(self, scenario: Scenario) -> ChannelSet:
+        if self.kind is MatrixSet:
+            return read_matrix_set(self._files, scenario, self._options)
+        return (read_path_set if self.kind is PathSet else read_nlos_set)(self._files[0], scenario, self._options)
 
 
 def write_channels(path: Path, instances: Sequence[Instance]) -> None:

@@ -52,7 +52,9 @@ def _field_sizes(scenario: Scenario, per_user: str) -> dict[str, dict[str, int]]
     }
 
 
-def _read_fields(file: ArrayFile, scenario: Scenario, samples: int, options: DesignOptions) -> dict[str, np.ndarray]:
+def _read_fields(file: ArrayFile, instances: Sequence[Instance], options: DesignOptions) -> dict[str, np.ndarray]:
+    scenario, samples = instances[0].scenario, len(instances)
+    optional = _OPTIONAL if instances[0].matrices is None else (*_OPTIONAL, "positions")  # they play no part there
     present = (
         name for name in ("time_shares", "decoding_order") if options.variables.get(name, name) in file.variables
     )
@@ -64,7 +66,7 @@ def _read_fields(file: ArrayFile, scenario: Scenario, samples: int, options: Des
         spellings = [options.variables[name]] if name in options.variables else [name, f"{name}_re", f"{name}_real"]
         if found := [spelling for spelling in spellings if spelling in file.variables]:
             stored[name] = complex_numbers(file, found[0])
-        elif name not in _OPTIONAL or name in options.variables:
+        elif name not in optional or name in options.variables:
             raise file.problem(f"there is no variable {spellings[0]!r}. Name the right one with --variable {name}=NAME")
 
     ours, fields = file.has_mark("designs"), {}
@@ -74,18 +76,20 @@ def _read_fields(file: ArrayFile, scenario: Scenario, samples: int, options: Des
         axes = options.axes.get(name, list(shapes[name])[1:] if ours else None)
         fields[name] = arranged(file, name, array, shapes[name], axes, f"--axes {name}=")[0]
     fields |= {name: fields[name].conj() for name in options.conjugate if name in fields}
-    fields["positions"] = in_wavelengths(fields["positions"], scenario, options.position_unit, options.position_origin)
-    return fields
+    if "positions" not in fields:
+        return fields | {"positions": np.array([instance.start_positions for instance in instances])}
+    unit, origin = options.position_unit, options.position_origin
+    return fields | {"positions": in_wavelengths(fields["positions"], scenario, unit, origin)}
 
 
 def read_designs(
     path: str | os.PathLike[str], instances: Sequence[Instance], options: DesignOptions
 ) -> list[tuple[AnyDesign | None, float | None]]:
     """For each instance, its design (None where the other program failed) and the seconds it reported."""
-    file, scenario = ArrayFile(path), instances[0].scenario
+    file = ArrayFile(path)
     if "instance_digest" in file.variables and file.lines("instance_digest") != [one.digest for one in instances]:
         raise InputError(f"{path}: its instance_digest shows that it was made for other channels, or another order")
-    fields = _read_fields(file, scenario, len(instances), options)
+    fields = _read_fields(file, instances, options)
     entries: list[tuple[AnyDesign | None, float | None]] = []
     for index, instance in enumerate(instances):
         values = {name: array[index] for name, array in fields.items()}

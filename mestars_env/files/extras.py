@@ -6,7 +6,7 @@ import numpy as np
 
 from mestars_env.errors import InputError
 from mestars_env.instance import Split, drawn_direct, with_users_drawn
-from mestars_env.scenario import Scenario, direct_gains_db, draws_direct, draws_users
+from mestars_env.scenario import Scenario, draws_users
 from mestars_env.users import moved_to, place_ranges
 
 
@@ -34,10 +34,4 @@ class Extras:
         return with_users_drawn(scenario, *stream)
 
     def direct_of(self, row: int, scenario: Scenario, stream: tuple[int, int, Split]) -> np.ndarray | None:
-        if self.direct is None:
-            return drawn_direct(scenario, *stream)
-        if draws_direct(scenario) and (
-            self.stored is None or direct_gains_db(scenario) != direct_gains_db(self.stored)
-        ):
-            raise InputError("the file has its own direct link, so direct_gain_db would have no effect. Leave it out")
-        return self.direct[row]
+        return drawn_direct(scenario, *stream) if self.direct is None else self.direct[row]

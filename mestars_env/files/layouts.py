@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,12 +11,14 @@ from mestars_env.errors import InputError, checked_array, checked_count
 from mestars_env.files.arrays import ArrayFile
 from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M, arranged, in_wavelengths
 from mestars_env.files.channel_options import ChannelOptions
+from mestars_env.files.extras import Extras
 from mestars_env.files.marks import mark_of
 from mestars_env.files.search import find_positions
 from mestars_env.instance import SPLITS, Matrices, Split, draw_layout
 from mestars_env.layout import geometry_faults
 from mestars_env.paths import Paths
 from mestars_env.scenario import Scenario
+from mestars_env.users import of_users
 
 _LOG = logging.getLogger(__name__)
 
@@ -26,6 +28,17 @@ class Samples:
 
     samples: Sequence[Paths] | Sequence[Matrices] | np.ndarray
     start_positions: np.ndarray | None  # (samples, N_S, 2), or None to draw them
+    extras: Extras
+    has_doppler: bool
+    in_metres: bool  # whether the start layouts were converted with the carrier's wavelength
+    SHAPED_BY: ClassVar[tuple[str, ...]]  # the settings that must match the file, so that no study can vary them
+
+    def fixes(self, over_time: bool) -> dict[str, str]:
+        """The settings whose place the file takes, each with the reason."""
+        fixed = {} if self.start_positions is None else {"layout": "the file has its own start layouts"}
+        if self.extras.direct is not None:
+            fixed |= dict.fromkeys(("direct_gain_db", of_users("direct_gain_db")), "the file has its own direct link")
+        return fixed
 
     def __len__(self) -> int:
         return len(self.samples)

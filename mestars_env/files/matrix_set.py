@@ -1,7 +1,7 @@
 """Users' own channel matrices, which are bound to the elements' indices."""
 
+import dataclasses
 import logging
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,26 +9,22 @@ from typing import ClassVar
 
 import numpy as np
 
-from mestars_env.errors import InputError, check_names, checked_array
+from mestars_env.errors import InputError, checked_array
 from mestars_env.files import export
 from mestars_env.files.arrays import ArrayFile
-from mestars_env.files.axes import arranged, complex_numbers, long_axes
+from mestars_env.files.axes import Axes, complex_numbers
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.extras import Extras
 from mestars_env.files.layouts import Samples, read_positions
-from mestars_env.files.path_set import warn_of_replaced
+from mestars_env.files.matrix_search import AXES, Orders, Stored, find_matrices, shape_in, stored_orders
+from mestars_env.files.path_set import PROPAGATION
 from mestars_env.instance import Instance, Matrices, Split, draw_layout
-from mestars_env.scenario import Scenario
+from mestars_env.paths import warn_of_floors
+from mestars_env.scenario import Scenario, draws_direct
 
 _LOG = logging.getLogger(__name__)
-_AXES = {
-    "bs_to_surface": ("element", "antenna"),
-    "surface_to_users": ("user", "element"),
-    "direct": ("user", "antenna"),
-}
-_ORDERS = (("sample", "user", "element", "antenna"), ("user", "element", "antenna", "sample"))
 _USABLE_OPTIONS = ("variable", "axes", "conjugate", "max_samples")
-_COMMA_BETWEEN_NAMES = re.compile(r",(?![^({]*[)}])")
+_GEOMETRY = ("layout", "region_wavelengths", "min_spacing_wavelengths", "max_step_wavelengths")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +32,13 @@ class MatrixSet(Samples):
     samples: Sequence[Matrices]
     start_positions: np.ndarray
     extras: Extras
+    has_doppler = in_metres = False
     on_paths: ClassVar[bool] = False
+    SHAPED_BY = ("n_elements", "n_antennas", "n_users")
+
+    def fixes(self, over_time: bool) -> dict[str, str]:
+        replaced = dict.fromkeys(PROPAGATION, "the file's matrices replace the model's")
+        return super().fixes(over_time) | replaced | dict.fromkeys(_GEOMETRY, "matrices do not depend on positions")
 
     def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
         row, layout = self._row_and_layout(index, scenario, seed, split)
@@ -45,94 +47,75 @@ class MatrixSet(Samples):
         return Instance(scenario, None, layout, direct=direct, matrices=self.samples[row])
 
 
-def matrix_names(file: ArrayFile, variable: str | None) -> dict[str, str]:
-    """The variable that holds each matrix, or nothing if the file is of another kind.
-
-    `variable` may list two or three of them, or name the struct that holds them.
-    """
-    listed = [name.strip() for name in _COMMA_BETWEEN_NAMES.split(variable)] if isinstance(variable, str) else []
-    if len(listed) > len(_AXES):
-        raise InputError(f"--variable takes at most three names, for {', '.join(_AXES)}, got {variable!r}")
-    if len(listed) > 1:
-        return dict(zip(_AXES, map(file.listed_name, listed), strict=False))
-    owner, names = f"{file.listed_name(listed[0])}." if listed else "", {}
-    for role in _AXES:
-        if found := [name for end in ("", "_re", "_real") if (name := owner + role + end) in file.variables]:
-            names[role] = found[0]
-    return names if set(names) - {"direct"} else {}
-
-
-def _stated_order(axes: str | Sequence[str]) -> tuple[str, ...]:
-    order = tuple(axis.strip().lower() for axis in (axes.split(",") if isinstance(axes, str) else axes))
-    check_names("axis", order, _ORDERS[0])
-    if sorted({*order, "sample"}) != sorted(_ORDERS[0]) or len(set(order)) < len(order):
-        raise InputError(f"--axes gives one order for all the matrices, such as {','.join(_ORDERS[1])}")
-    return order
-
-
-def _axes_of(role: str, order: Sequence[str]) -> list[str]:
-    return [axis for axis in order if axis in ("sample", *_AXES[role])]
-
-
-def _in_fitting_order(
-    file: ArrayFile, arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int]
-) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
-    """The arrays with all their axes, and the order that fits: the documented one, with the samples first or last."""
-    samples = max(arrays["bs_to_surface"].size // (sizes["element"] * sizes["antenna"]), 1)
-
-    def shapes(order: Sequence[str]) -> list[tuple[int, ...]]:
-        return [tuple(sizes.get(axis, samples) for axis in _axes_of(role, order)) for role in arrays]
-
-    stored = [long_axes(array.shape) for array in arrays.values()]
-    fitting = [order for order in _ORDERS if list(map(long_axes, shapes(order))) == stored]
-    if len(fitting) > 1 and samples > 1:
-        raise file.problem(f"the samples could be first or last. Give --axes {' or '.join(map(','.join, _ORDERS))}")
-    if not fitting:
-        wanted = "; ".join(f"{role} {' × '.join(f'{sizes[axis]} ({axis})' for axis in _AXES[role])}" for role in arrays)
-        raise file.problem(
-            f"the scenario needs {wanted}, each with the same samples first or last. Set n_elements, n_antennas and "
-            "the users to match, or give the stored order with --axes"
-        )
-    return dict(zip(arrays, map(np.reshape, arrays.values(), shapes(fitting[0])), strict=True)), fitting[0]
-
-
-def read_matrix_set(
-    file: ArrayFile, names: Mapping[str, str], scenario: Scenario, options: ChannelOptions
-) -> MatrixSet:
-    stored = export.stored_scenario(file)
+def _check_options(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> None:
     usable = {**dict.fromkeys(_USABLE_OPTIONS), **export.reading_options(file)}
     for name, value in vars(options).items():
         if name not in usable and value != getattr(ChannelOptions, name):
             raise InputError(
                 f"{file.path}: --{name.replace('_', '-')} ({name}) does not apply to matrices. Leave it out"
             )
-    if missing := [role for role in Matrices._fields if role not in names]:
-        raise file.problem(f"{missing[0]} is missing. To use other names, give --variable H,h or --variable H,h,direct")
     if scenario.channel_model == "multipath":
         raise file.problem("matrices have no paths, so they fit only MEStarsRSMA-v0 and the channel_model 'paper'")
-    sizes = {"user": scenario.n_users, "element": scenario.n_elements, "antenna": scenario.n_antennas}
-    arrays = {role: complex_numbers(file, name) for role, name in names.items()}
-    if options.axes is None:
-        arrays, order = _in_fitting_order(file, arrays, sizes)
-    else:
-        order = _stated_order(options.axes)
-    for role, name in names.items():
-        if arrays[role].any() and not np.iscomplexobj(arrays[role]):
-            warnings.warn(f"{file.path}: {name} is real. Name a separate imaginary part {name}_im", stacklevel=2)
-        own_sizes = {axis: sizes[axis] for axis in _AXES[role]}
-        array = arranged(file, name, arrays[role], own_sizes, _axes_of(role, order), "--axes ")[0]
-        arrays[role] = checked_array(f"{file.path}: {name}", array, complex, array.shape)
-    if len({len(array) for array in arrays.values()}) > 1:
-        raise file.problem(f"{' and '.join(names.values())} must have the same number of samples")
 
-    inbound, outbound = arrays["bs_to_surface"], arrays["surface_to_users"]
-    samples = list(map(Matrices, inbound, outbound.conj() if options.conjugate else outbound))
-    layouts = np.broadcast_to(draw_layout(scenario, 0, 0, "test"), (len(samples), scenario.n_elements, 2))
-    if stored and options.positions_variable != "none":
-        layouts = read_positions(file, options.positions_variable or "start_positions", scenario, options, len(samples))
-    warn_of_replaced(f"{file.path}: its matrices replace the model's", scenario, stored or Scenario())
-    _LOG.info(
-        "%s: %d sets of matrices. They are bound to the elements, so moving gains nothing", file.path, len(samples)
+
+def _numbers(matrix: Stored) -> np.ndarray:
+    file, name = matrix
+    array = complex_numbers(file, name)
+    if array.any() and not np.iscomplexobj(array):
+        warnings.warn(f"{file.path}: {name} is real. Name a separate imaginary part {name}_im", stacklevel=2)
+    return checked_array(f"{file.path}: {name}", array, complex, array.shape)
+
+
+def _in_our_order(array: np.ndarray, role: str, order: Axes, scenario: Scenario) -> np.ndarray:
+    whole = array.reshape(shape_in(order, array.shape, scenario))
+    return whole.transpose([order.index(axis) for axis in ("sample", *AXES[role])])
+
+
+def _warn_of_transposes(matrices: Mapping[str, Stored], orders: Orders) -> None:
+    """Whoever stores a user's channel as a column nearly always takes its Hermitian transpose."""
+    turned = [role for role, order in orders.items() if order.index(AXES[role][0]) > order.index(AXES[role][1])]
+    if not turned:
+        return
+    advice = "Name any that is stored as a Hermitian transpose with --conjugate"
+    if "direct" in turned:
+        advice = 'If your channel is dᴴ + hᴴ Θ G with d and h as columns, give --conjugate direct (conjugate="direct")'
+    warnings.warn(
+        f"{matrices[turned[0]].file.path}: {' and '.join(matrices[role].name for role in turned)} must be transposed, "
+        f"and nothing is conjugated, so user u's channel is direct[u] + h_uᴴ Ξᴴ H. {advice}, or confirm with "
+        "--no-conjugate",
+        stacklevel=2,
     )
-    extras = export.stored_extras(file, scenario, len(samples)) if stored else Extras(arrays.get("direct"))
-    return MatrixSet(samples[: options.max_samples], layouts[: options.max_samples], extras)
+
+
+def _rate_bounds(scenario: Scenario, inbound: np.ndarray, outbound: np.ndarray, direct: np.ndarray) -> np.ndarray:
+    """(samples, K): log₂(1 + P (‖direct[u]‖ + Σ_n |h_u[n]| ‖H[n]‖)² / σ_u²). No design gives a user more."""
+    amplitudes = np.sum(np.abs(outbound) * np.linalg.norm(inbound, axis=2)[:, None], axis=2)
+    amplitudes = amplitudes + np.linalg.norm(direct, axis=2)
+    return np.log2(1 + scenario.max_power_w * amplitudes**2 / scenario.noise_w)
+
+
+def read_matrix_set(files: Sequence[ArrayFile], scenario: Scenario, options: ChannelOptions) -> MatrixSet:
+    _check_options(file := files[0], scenario, options)
+    matrices = find_matrices(files, options.variable, scenario)
+    arrays = {role: _numbers(matrix) for role, matrix in matrices.items()}
+    orders = stored_orders(matrices, scenario, options.axes)
+    if options.conjugate is None:
+        _warn_of_transposes(matrices, orders)
+    conjugated = options.conjugated({role: one.name for role, one in matrices.items()}, usual="surface_to_users")
+    for role, array in arrays.items():
+        arrays[role] = _in_our_order(array.conj() if role in conjugated else array, role, orders[role], scenario)
+        how = ",".join(orders[role]) + (", conjugated" if role in conjugated else "")
+        _LOG.info("%s: %s from %s, stored as %s", matrices[role].file.path, role, matrices[role].name, how)
+    count, kept = max(map(len, arrays.values())), slice(options.max_samples)
+    arrays = {role: np.broadcast_to(array, (count, *array.shape[1:]))[kept] for role, array in arrays.items()}
+    inbound, outbound, direct = arrays["bs_to_surface"], arrays["surface_to_users"], arrays.get("direct")
+    if direct is not None or not draws_direct(scenario):
+        bounds = _rate_bounds(scenario, inbound, outbound, np.zeros((1, 1, 1)) if direct is None else direct)
+        warn_of_floors(f"{file.path}: ", scenario, list(bounds))
+
+    layouts = np.broadcast_to(draw_layout(scenario, 0, 0, "test"), (count, scenario.n_elements, 2))
+    if export.is_export(file) and options.positions_variable != "none":
+        layouts = read_positions(file, options.positions_variable or "start_positions", scenario, options, count)
+    _LOG.info("%s: %d sets of matrices. They are bound to the elements, so moving gains nothing", file.path, count)
+    extras = dataclasses.replace(export.stored_extras(file, scenario, count), direct=direct)
+    return MatrixSet(list(map(Matrices, inbound, outbound)), layouts[kept], extras)

@@ -14,6 +14,7 @@ from mestars_env.files.axes import arranged, complex_numbers, imaginary_partner
 from mestars_env.files.channel_options import ChannelOptions
 from mestars_env.files.extras import Extras
 from mestars_env.files.layouts import Samples, positions_name, read_positions
+from mestars_env.files.matrix_search import fitting_matrices
 from mestars_env.files.search import find_nlos, fitting, warn_of_others
 from mestars_env.instance import Instance, Split
 from mestars_env.scenario import Scenario
@@ -26,7 +27,10 @@ class NlosSet(Samples):
     samples: np.ndarray  # (samples, N_S, N_B)
     start_positions: np.ndarray | None
     extras: Extras
+    in_metres: bool
+    has_doppler = False
     on_paths: ClassVar[bool] = False
+    SHAPED_BY = ("n_elements", "n_antennas")
 
     @property
     def nlos(self) -> np.ndarray:
@@ -48,7 +52,10 @@ def read_nlos_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) 
     sizes = {"element": scenario.n_elements, "antenna": scenario.n_antennas}
     imaginary = options.imag_variable and file.listed_name(options.imag_variable)
     name = file.listed_name(options.variable or find_nlos(file, sizes, options.axes, imaginary))
-    nlos = _as_scattering(f"{file.path}: {name}", _read_nlos(file, name, sizes, options), options)
+    draws = _read_nlos(file, name, sizes, options)
+    if not (options.variable or options.normalise or options.remove_los):
+        _mind_matrices(file, name, draws, scenario)
+    nlos = _as_scattering(f"{file.path}: {name}", draws, options)
     if not imaginary and not file.variables[name].is_complex:
         imaginary = imaginary_partner(file, name)
     used = {name, imaginary} if imaginary else {name}
@@ -61,9 +68,8 @@ def read_nlos_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) 
         warn_of_others(file, name, others, "NLoS draws", "--variable")
     positions = None if layouts is None else read_positions(layout_file, layouts, scenario, options, len(nlos))
     kept = slice(options.max_samples)
-    return NlosSet(
-        nlos[kept], None if positions is None else positions[kept], export.stored_extras(file, scenario, len(nlos))
-    )
+    extras = export.stored_extras(file, scenario, len(nlos))
+    return NlosSet(nlos[kept], None if positions is None else positions[kept], extras, options.in_metres)
 
 
 def _read_nlos(file: ArrayFile, name: str, sizes: dict[str, int], options: ChannelOptions) -> np.ndarray:
@@ -83,7 +89,24 @@ def _read_nlos(file: ArrayFile, name: str, sizes: dict[str, int], options: Chann
             stacklevel=2,
         )
     _LOG.info("%s: %d NLoS draws from %s, stored as %s", file.path, len(nlos), name, ",".join(axes))
-    return checked_array(f"{file.path}: {name}", nlos.conj() if options.conjugate else nlos, complex, nlos.shape)
+    conjugated = options.conjugated({"nlos": name}, usual="nlos")
+    return checked_array(f"{file.path}: {name}", nlos.conj() if conjugated else nlos, complex, nlos.shape)
+
+
+def _mind_matrices(file: ArrayFile, name: str, draws: np.ndarray, scenario: Scenario) -> None:
+    """The variable that was found by its shape may be the first of two or three matrices."""
+    hops = [name]
+    for role in ("surface_to_users", "direct"):
+        others = [other for other in fitting_matrices(file, role, scenario) if other not in hops]
+        if not others:
+            break
+        hops.append(others[0])
+    if len(hops) > 1:
+        choice = f"Give --variable {','.join(hops)} to read them as matrices, or --variable {name} for NLoS draws"
+        if not fading.has_unit_variance(draws):
+            raise file.problem(f"{' and '.join(hops)} could be the hops of a whole channel. {choice}")
+        if file.variables[hops[1]].shape != file.variables[name].shape:  # else it is named as other NLoS draws
+            warnings.warn(f"{file.path}: {name} is taken as NLoS draws, without {hops[1]}. {choice}", stacklevel=2)
 
 
 def _as_scattering(source: str, draws: np.ndarray, options: ChannelOptions) -> np.ndarray:

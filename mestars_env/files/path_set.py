@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -19,12 +18,14 @@ from mestars_env.files.layouts import Samples, positions_name, read_positions
 from mestars_env.files.ray_file import chosen_groups, ray_groups, ray_names, read_rays
 from mestars_env.files.rays import on_the_surface, warn_of_dropped
 from mestars_env.instance import Instance, Split
-from mestars_env.paths import Paths, from_array_centre, warn_of_floors
+from mestars_env.paths import Paths, from_array_centre, rate_bounds, warn_of_floors
 from mestars_env.scenario import Scenario
+from mestars_env.users import PLACE, of_users
 
 _LOG = logging.getLogger(__name__)
 _NLOS_OPTIONS = ("imag_variable", "conjugate", "normalise", "remove_los")
-RANDOM_PATH_FIELDS = (
+PROPAGATION = (  # what decides the model's channel
+    "n_paths",
     "inbound_paths",
     "outbound_paths",
     "rician_factor",
@@ -35,6 +36,7 @@ RANDOM_PATH_FIELDS = (
     "arrival_elevation_deg",
     "reference_gain_db",
     "path_loss_exponent",
+    *map(of_users, PLACE),
 )
 
 
@@ -44,9 +46,17 @@ class PathSet(Samples):
     centred: bool  # whether the inbound phases are at the array's centre, as a tracer gives them
     start_positions: np.ndarray | None
     sides: list[str]
-    has_doppler: bool
     extras: Extras
+    has_doppler: bool
+    in_metres: bool
     on_paths: ClassVar[bool] = True
+    SHAPED_BY = ("n_users", "users")
+
+    def fixes(self, over_time: bool) -> dict[str, str]:
+        fixed = super().fixes(over_time) | dict.fromkeys(PROPAGATION, "the file's paths replace the random ones")
+        if over_time and self.has_doppler:
+            fixed["user_speed_mps"] = "the file has its own Doppler shifts"
+        return fixed
 
     def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
         row, layout = self._row_and_layout(index, scenario, seed, split)
@@ -86,8 +96,7 @@ def read_path_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) 
         _LOG.info("%s%d path lists", source, len(lists))
     else:
         lists, positions = _read_traced(file, scenario, options)
-    warn_of_floors(source, scenario, lists[kept])
-    warn_of_replaced(f"{source}its paths replace the random ones", scenario, stored or Scenario())
+    warn_of_floors(source, scenario, [rate_bounds(scenario, paths) for paths in lists[kept]])
 
     has_doppler = any(paths.outbound_doppler_hz.any() for paths in lists) or bool(stored and stored.user_speed_mps)
     if has_doppler:
@@ -95,7 +104,7 @@ def read_path_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) 
     elif scenario.user_speed_mps:
         _LOG.info("%sno Doppler shifts, so they are drawn for user_speed_mps=%g", source, scenario.user_speed_mps)
     layouts, extras = None if positions is None else positions[kept], export.stored_extras(file, scenario, len(lists))
-    return PathSet(lists[kept], not stored, layouts, _sides(scenario), has_doppler, extras)
+    return PathSet(lists[kept], not stored, layouts, _sides(scenario), extras, has_doppler, options.in_metres)
 
 
 def _read_traced(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> tuple[list[Paths], np.ndarray | None]:
@@ -131,13 +140,3 @@ def _read_layouts(
         return np.concatenate([read_positions(file, name, scenario, options, n) for name, n in beside.items()])
     name = positions_name(file, scenario, options, used)
     return None if name is None else read_positions(file, name, scenario, options, sum(counts.values()))
-
-
-def warn_of_replaced(cause: str, scenario: Scenario, stored: Scenario) -> None:
-    changed = [
-        name
-        for name in RANDOM_PATH_FIELDS
-        if getattr(scenario, name) not in (getattr(Scenario, name), getattr(stored, name))
-    ]
-    if changed:
-        warnings.warn(f"{cause}, so there is no effect from {', '.join(changed)}", stacklevel=2)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mestars_env.errors import InputError, check_names, checked_array
+from mestars_env.errors import InputError, as_numbers, check_names, checked_array
 from mestars_env.scenario import Scenario
 
 DOPPLER = "outbound_doppler_hz"  # the only optional variable
@@ -79,13 +79,9 @@ def _frame(rays: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:
-    try:
-        array = np.asarray(value)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of numbers. Pad shorter rows with zeros or NaN") from None
-    if array.dtype.kind not in "iufc":
-        raise InputError(f"{name} must be an array of numbers, got {array.dtype} values")
-    return array
+    if isinstance(value, list | tuple) and len({np.size(row) for row in value}) > 1:
+        raise InputError(f"{name} must be an array of numbers. Pad shorter rows with zeros or NaN")
+    return as_numbers(name, value)
 
 
 def _hop(rays: Mapping[str, Any], names: Sequence[str], ndim: int) -> list[np.ndarray]:

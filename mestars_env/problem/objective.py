@@ -1,5 +1,6 @@
 """What the users' rates are worth, and the common shares that make the most of them."""
 
+import math
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -64,6 +65,11 @@ def _level(xp: ModuleType, spare: Array, rates: Array) -> Array:
     """The level to which `spare` lifts the lowest of the (..., K) `rates`."""
     totals = xp.asarray(spare)[..., None] + xp.cumulative_sum(xp.sort(rates, axis=-1), axis=-1)
     return xp.min(totals / xp.arange(1, rates.shape[-1] + 1), axis=-1)
+
+
+def decimals_for(value: float, usual: int = 3) -> int:
+    """How many decimals to print of rates of this size. Tiny ones get more, so that they keep their digits."""
+    return usual + (min(math.floor(-math.log10(abs(value))), 12) if 0 < abs(value) < 1 else 0)
 
 
 def objective_name(scenario: Scenario) -> str:

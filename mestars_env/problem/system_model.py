@@ -9,7 +9,7 @@ import array_api_compat
 import numpy as np
 
 from mestars_env import channel
-from mestars_env.errors import InputError
+from mestars_env.errors import InputError, as_numbers
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
 from mestars_env.problem.objective import Array
@@ -114,6 +114,7 @@ class SystemModel:
 
     Answers are of the kind, precision and device of the arrays that you pass: NumPy, torch or JAX. NumPy arrays may
     be mixed with either. The model checks no constraint. For a number to publish, give the design to `evaluate`.
+    JAX's gradient in a complex variable is the conjugate of torch's, so conjugate it before you take a step along it.
 
     Args:
         instances: One instance, or a list with equal N_S, K and N_B. For a list, every array has a batch axis in front
@@ -151,7 +152,8 @@ class SystemModel:
             "precoders": (users + 1, antennas),
         }
         each = list(map(constants_of, listed))
-        self._constants = Constants(*map(_stacked, zip(*each, strict=True))) if batch else each[0]
+        # Copies, since torch.compile cannot take read-only arrays.
+        self._constants = Constants._make(map(_stacked, zip(*each, strict=True)) if batch else map(np.array, each[0]))
 
     def channels(self, positions: Array) -> tuple[Array, Array, Array]:
         """The two hops and the direct link. User u's channel is direct[u] + h_uᴴ Ξ_uᴴ H.
@@ -230,10 +232,4 @@ class SystemModel:
 def _as_array(name: str, value: Any) -> Array:
     if array_api_compat.is_array_api_obj(value) and not isinstance(value, np.ndarray):
         return value
-    try:
-        array = np.asarray(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
-    if array.dtype.kind not in "iufc":
-        raise InputError(f"{name} must be an array of numbers, got {array.dtype} values")
-    return array
+    return as_numbers(name, value)

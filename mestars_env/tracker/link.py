@@ -16,6 +16,7 @@ from mestars_env.scenario import SURFACES, Scenario
 from mestars_env.users import SIDES
 
 _FLOOR_PRICE = 20.0
+_SMALL_FLOOR = 0.2  # bit/s/Hz. Under this, the usual smoothing would blur a floor
 _WIDEST_RESCALING = 1e9
 
 
@@ -157,13 +158,13 @@ def _rate_scale(scenario: Scenario, gains: np.ndarray) -> float:
     """The size of the smallest rate that matters: the objective's, or a floor."""
     alone, floors = np.log2(1 + _snrs_alone(scenario, gains)), scenario.rate_floors
     typical = alone.min() / scenario.n_users if scenario.objective == "max-min" else alone.max()
-    return max(float(min(typical, *2 * floors[floors > 0], 1.0)), 1 / _WIDEST_RESCALING)
+    return max(float(min(typical, *floors[floors > 0] / _SMALL_FLOOR, 1.0)), 1 / _WIDEST_RESCALING)
 
 
 def _floor_price(scenario: Scenario, gains: np.ndarray) -> float:
     """A floor must be worth meeting, however small it is, and however much a user near the noise costs the others."""
     floors = scenario.rate_floors
-    factors = np.maximum(scenario.n_users / _snrs_alone(scenario, gains)[floors > 0], 0.5 / floors[floors > 0])
+    factors = np.maximum(scenario.n_users / _snrs_alone(scenario, gains)[floors > 0], _SMALL_FLOOR / floors[floors > 0])
     return _FLOOR_PRICE * min(float(factors.max(initial=1.0)), _WIDEST_RESCALING)
 
 

@@ -17,13 +17,18 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvW
 
 import agents
 from agents.loading import find
-from agents.sb3.agent import from_model
+from agents.sb3.agent import as_agent
+from agents.sb3.model import snapshot
 from mestars_env import ENV_ID, InputError, Instance, Scenario
 
 # With these fields, the observation's entries for the width and the CSI error are both zero.
 TINY = Scenario.from_file("small").replace(n_elements=2, region_wavelengths=1, csi_error=0)
 INSTANCE = Instance.draw(TINY, seed=3)
 SHORT = {"n_steps": 16, "batch_size": 16, "n_epochs": 1, "seed": 0}
+
+
+def from_model(model, name):
+    return as_agent(snapshot(model, name))
 
 
 def make(**options):

@@ -159,8 +159,8 @@ def test_a_solve_that_takes_its_dask_worker_along_fails_no_other(staffed):
 
 def test_another_solver_version_is_refused(staffed, monkeypatch):
     theirs = methods.SOLVER_VERSION
-    monkeypatch.setattr(methods, "SOLVER_VERSION", theirs + 1)
-    with pytest.raises(InputError, match=f"refused the Dask worker .* solver version {theirs}, not {theirs + 1}"):
+    monkeypatch.setattr(methods, "SOLVER_VERSION", "other")
+    with pytest.raises(InputError, match=f"refused the Dask worker .* solver version {theirs}, not other"):
         solve(staffed, parse_method("stay"))
     assert not list(Path().rglob("*.json"))
 

@@ -19,7 +19,7 @@ from baselines import methods
 from mestars_bench import BaselineCallback, compare
 from mestars_bench.contestants.parsing import agent_entries, parse_method
 from mestars_bench.runs.tasks import Task
-from mestars_bench.selection import check_entries, select
+from mestars_bench.selection import Request, check_entries
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, InputError, Instance, Scenario, User
 from mestars_env.env.rules import RULE_NAMES, rules_for
 from mestars_env.files.channel_set import write_channels
@@ -76,7 +76,7 @@ def test_an_export_takes_the_split_of_a_stream_or_of_a_file(mestars):
     assert (
         "1 channels in its test part" in mestars("solve --channel-file train.npz --split test --channel 1", code=2).err
     )
-    tuned_on = [one.digest for one in select(channel_file="train.npz", split="test").validation]
+    tuned_on = [one.digest for one in Request(channel_file="train.npz", split="test").select().validation]
     assert tuned_on == [digests[8], *digests[:8]]
 
 

@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import agents
 import baselines
 from mestars_bench import BaselineCallback, compare
-from mestars_bench.selection import select
+from mestars_bench.selection import Request
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, InputError, Instance, Scenario
 
 SMALL = Scenario.from_file("small")
@@ -149,7 +149,7 @@ def test_a_model_that_trains_on_a_file_is_not_scored_on_drawn_channels_unasked()
 
 
 def test_tuning_for_a_file_of_rays_uses_drawn_channels_of_its_power():
-    selection = select(scenario=Scenario(noise_dbm=-118), channel_file="canyon")
+    selection = Request(scenario=Scenario(noise_dbm=-118), channel_file="canyon").select()
     powers = [np.sum(np.abs(one.paths.outbound_gains) ** 2, axis=1) for one in selection.validation]
     own = selection.instances()[0].paths.outbound_gains
     np.testing.assert_allclose(np.mean(powers, axis=0), np.sum(np.abs(own) ** 2, axis=1))

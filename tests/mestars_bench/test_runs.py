@@ -140,7 +140,7 @@ def test_other_settings_other_files_and_newer_formats_are_never_overwritten(mest
     mestars(line)
     before = stored(), results("run")
     assert "different settings (scenario, channels)" in mestars(f"{line} --set csi_error=0.1", code=2).err
-    assert "different settings (channels)" in mestars(f"{line} --seed 1", code=2).err
+    assert "different settings (channels, seed)" in mestars(f"{line} --seed 1", code=2).err
     assert (stored(), results("run")) == before
 
     path, content = stored().popitem()

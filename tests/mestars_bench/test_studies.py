@@ -57,11 +57,13 @@ def synthetic(curves, field="f", history=(), name="study", claims=()):
                     score=score,
                     feasible=score != 0,
                     episode=None,
+                    capped=False,
+                    history=list(history),
                     violations=short,
                     evaluation=SimpleNamespace(sum_rate=score, short_users=short, violations=short),
                     record=SimpleNamespace(
                         instance=SimpleNamespace(scenario=Scenario()),
-                        history=list(history),
+                        schedule=(),
                         diagnostics={"shortfalls": np.equal(history, 1)},
                     ),
                 )

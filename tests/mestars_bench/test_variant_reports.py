@@ -13,7 +13,7 @@ from mestars_bench import compare
 from mestars_bench.runs.store import Store
 from mestars_env import Design, Instance, Scenario, evaluate
 from mestars_env.design import arrays_of
-from mestars_env.files.channel_set import exported_scenario, read_channels
+from mestars_env.files.channel_set import ChannelFile
 
 TINY = Scenario(n_elements=4, n_antennas=2, min_rate=0.1)
 SIZES = "--set n_elements=4 --set n_antennas=2 --set min_rate=0.1"
@@ -105,7 +105,7 @@ def test_the_first_version_of_each_new_format_still_opens(data):
     folder = data / "format-1/variants"
     expected = json.loads((folder / "expected.json").read_text())
     for name, digests in expected["digests"].items():
-        channels = read_channels(folder / name, scenario := exported_scenario(folder / name))
+        channels = (file := ChannelFile(folder / name)).read(scenario := file.scenario)
         assert [channels.instance(index, scenario, 9).digest for index in range(2)] == digests
     record = Store(folder).get("solve", expected["digests"]["matrices.mat"][0])
     assert evaluate(record.instance, record.design).objective == pytest.approx(expected["objective"])

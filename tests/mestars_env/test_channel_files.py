@@ -13,7 +13,7 @@ from scipy.io import savemat
 
 from mestars_env import ENV_ID, InputError, Instance, Scenario
 from mestars_env.files import arrays as array_files
-from mestars_env.files.channel_set import exported_scenario, holds_paths, read_channels, write_channels
+from mestars_env.files.channel_set import ChannelFile, write_channels
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -22,6 +22,10 @@ INSTANCES = [Instance.draw(SCENARIO, index=index) for index in range(3)]
 Z = np.array([instance.nlos for instance in INSTANCES])
 Q = np.array([instance.start_positions for instance in INSTANCES])
 Z_LAST, Q_LAST = np.moveaxis(Z, 0, -1), np.moveaxis(Q, 0, -1)
+
+
+def read_channels(path, scenario, **options):
+    return ChannelFile(path, **options).read(scenario)
 
 
 def cell(*items, shape=(1, -1)):
@@ -140,7 +144,7 @@ def test_exports_come_back_exactly_even_when_axes_are_equally_long(name, size, c
     scenario = Scenario(n_elements=size, n_antennas=size, csi_error=0.1)
     instances = [Instance.draw(scenario, index=index) for index in range(count)]
     write_channels(Path(name), instances)
-    channels = read_channels(name, exported_scenario(name))
+    channels = read_channels(name, ChannelFile(name).scenario)
     assert [channels.instance(i, scenario, 9).digest for i in range(count)] == [one.digest for one in instances]
 
 
@@ -295,7 +299,7 @@ def test_layout_options_without_layouts_are_refused(options, cause):
 
 def test_draws_are_refused_for_a_multipath_scenario():
     np.savez("set.npz", H=Z, inbound_gain=0.5)
-    assert not holds_paths("set.npz") and not read_channels("set.npz", SCENARIO).on_paths
+    assert not read_channels("set.npz", SCENARIO).on_paths
     with pytest.raises(InputError, match="multipath scenario needs rays"):
         read_channels("set.npz", SCENARIO.replace(channel_model="multipath"))
 

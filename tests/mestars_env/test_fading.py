@@ -5,7 +5,7 @@ from mestars_bench.cli.inputs import channel_options_from
 from mestars_bench.cli.parser import build_parser
 from mestars_env import InputError, Scenario
 from mestars_env.files import fading
-from mestars_env.files.channel_set import read_channels
+from mestars_env.files.channel_set import ChannelFile
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -27,7 +27,7 @@ def rician(shape, factor, varying="nothing"):
 def read(draws, **options):
     np.save("H.npy", draws)
     scenario = Scenario(n_elements=draws.shape[1], n_antennas=draws.shape[2])
-    return read_channels("H.npy", scenario, axes="sample,element,antenna", **options).nlos
+    return ChannelFile("H.npy", axes="sample,element,antenna", **options).read(scenario).nlos
 
 
 @pytest.mark.parametrize("varying", ["nothing", "phase", "layout", "both ends"])

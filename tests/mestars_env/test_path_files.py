@@ -10,19 +10,14 @@ from scipy.io import loadmat, savemat
 
 from mestars_env import Design, InputError, Instance, Paths, Scenario, channel, evaluate
 from mestars_env.files import arrays as array_files
-from mestars_env.files.channel_set import (
-    exported_scenario,
-    holds_paths,
-    read_channels,
-    resolve_channel_file,
-    write_channels,
-)
+from mestars_env.files.channel_set import ChannelFile, resolve_channel_file, write_channels
 from mestars_env.files.design_set import DesignOptions, read_designs
 from mestars_env.files.rays import AXES, INBOUND, OUTBOUND
+from mestars_env.settings.resolution import resolve
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
-SCENARIO = exported_scenario("canyon").replace(n_elements=6, n_antennas=4)
+SCENARIO = ChannelFile("canyon").scenario.replace(n_elements=6, n_antennas=4)
 MOBILE = SCENARIO.replace(user_speed_mps=0.3)
 OUT = OUTBOUND[:3]
 with np.load(resolve_channel_file("canyon")) as stored:
@@ -57,8 +52,8 @@ def expected(rays, first_layout=0):
 
 
 def read(path, scenario=SCENARIO, **options):
-    channels = read_channels(path, scenario, **options)
-    assert channels.on_paths and holds_paths(path)
+    channels = ChannelFile(path, **options).read(scenario)
+    assert channels.on_paths
     return [channels.instance(index, scenario, 0) for index in range(len(channels))]
 
 
@@ -126,8 +121,8 @@ def test_layouts_take_their_options(saved):
 
 
 def test_the_canyon_repeats_with_fresh_layouts_unless_a_file_has_its_name():
-    assert exported_scenario("canyon") == Scenario(channel_model="multipath", noise_dbm=-118)
-    channels = read_channels("canyon", SCENARIO)
+    assert ChannelFile("canyon").scenario == Scenario(channel_model="multipath", noise_dbm=-118)
+    channels = ChannelFile("canyon").read(SCENARIO)
     assert len(channels) == 1 and channels.repeatable
     assert [channels.instance(index, SCENARIO, 0) for index in range(3)] == expected([RAYS] * 3)
     wider = SCENARIO.replace(n_antennas=7)
@@ -170,16 +165,16 @@ def test_a_bad_ray_file_or_option_is_refused(changes, options, cause):
 
 @pytest.mark.parametrize(
     ("changes", "warning"),
-    [({"n_paths": 2}, "no effect from inbound_paths, outbound_paths"), ({"noise_dbm": -80}, "SNR")],
+    [({"n_paths": 2}, "no effect from n_paths"), ({"noise_dbm": -80}, "SNR")],
 )
 def test_a_scenario_that_does_not_suit_the_file_gets_a_warning(changes, warning):
     with pytest.warns(UserWarning, match=warning):
-        read("canyon", SCENARIO.replace(**changes))
+        resolve(None, SCENARIO, changes, ChannelFile("canyon")).check()
 
 
 def test_doppler_shifts_are_drawn_unless_the_file_has_its_own(caplog):
     def shifts(path, *, index=0, seed=0, split="test"):
-        return read_channels(path, MOBILE).instance(index, MOBILE, seed, split).paths.outbound_doppler_hz
+        return ChannelFile(path).read(MOBILE).instance(index, MOBILE, seed, split).paths.outbound_doppler_hz
 
     drawn = Instance.draw(MOBILE.replace(n_paths=13), 5, index=2, split="train").paths.outbound_doppler_hz
     np.savez("still.npz", **RAYS, outbound_doppler_hz=np.zeros((4, 14)))
@@ -207,7 +202,7 @@ def test_doppler_shifts_are_drawn_unless_the_file_has_its_own(caplog):
 )
 def test_exports_come_back_with_their_digests(name, instances):
     write_channels(Path(name), instances)
-    assert read(name, exported_scenario(name)) == instances
+    assert read(name, ChannelFile(name).scenario) == instances
 
 
 def test_an_export_refuses_what_it_cannot_honour():
@@ -226,7 +221,7 @@ def test_an_export_refuses_what_it_cannot_honour():
 
 def test_an_export_of_format_1_opens(data):
     path = data / "format-1" / "paths.npz"
-    assert [one.digest for one in read(path, exported_scenario(path))] == ["5c79913c7afe4065", "478fcfa4871d5cc2"]
+    assert [one.digest for one in read(path, ChannelFile(path).scenario)] == ["5c79913c7afe4065", "478fcfa4871d5cc2"]
 
 
 def test_designs_for_path_lists_are_read_and_given_their_best_shares():

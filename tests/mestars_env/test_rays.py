@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from mestars_env import InputError, Instance, Paths, Scenario, channel
-from mestars_env.files.channel_set import exported_scenario, resolve_channel_file
+from mestars_env.files.channel_set import ChannelFile, resolve_channel_file
 from mestars_env.files.rays import INBOUND, OUTBOUND, RAY_NAMES
 from mestars_env.paths import rate_bounds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
-SCENARIO = exported_scenario("canyon")
+SCENARIO = ChannelFile("canyon").scenario
 with np.load(resolve_channel_file("canyon")) as stored:
     RAYS = {name: stored[name] for name in RAY_NAMES if name in stored}
 

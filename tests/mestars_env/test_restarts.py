@@ -32,8 +32,8 @@ def test_a_restart_pays_a_layout_what_a_reset_there_would():
 @pytest.mark.parametrize("env_id", [MOBILE_ID, BLIND_ID])
 def test_where_users_move_it_restarts_every_sixteen_slots(env_id):
     plain, restarting = (gym.make(env_id, csi_error=0.01, tracker_restarts=on).unwrapped for on in (False, True))
-    plain.reset(seed=0)
-    restarting.reset(seed=0)
+    plain.reset(seed=1)
+    restarting.reset(seed=1)
     for step, action in enumerate(np.random.default_rng(0).uniform(-1, 1, (32, 32)), 1):
         before, (_, reward, _, _, info) = plain.step(action)[1], restarting.step(action)
         score = evaluate(restarting.instance.at(0.01 * step), restarting.design)

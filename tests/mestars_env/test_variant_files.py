@@ -10,7 +10,8 @@ from scipy.io import loadmat, savemat
 
 from mestars_env import ENV_ID, InputError, Instance, Scenario, User
 from mestars_env.channel import cascaded_channels
-from mestars_env.files.channel_set import exported_scenario, read_channels, write_channels
+from mestars_env.files.channel_set import ChannelFile, write_channels
+from mestars_env.settings.resolution import resolve
 
 SCENARIO = Scenario(n_elements=6, n_antennas=3, noise_dbm=30, min_rate=0).replace(n_users=2)
 _SHAPES = {"bs_to_surface": (6, 3), "surface_to_users": (2, 6), "direct": (2, 3)}
@@ -19,7 +20,7 @@ INSTANCES = [Instance.from_channels(SCENARIO, *sample) for sample in zip(*MATRIC
 
 
 def read(path, scenario=SCENARIO, **options):
-    channels = read_channels(path, scenario, **options)
+    channels = ChannelFile(path, **options).read(scenario)
     return [channels.instance(index, scenario, 0) for index in range(len(channels))]
 
 
@@ -66,7 +67,7 @@ def test_matrices_may_have_other_names_orders_and_a_conjugate():
 def test_matrices_that_cannot_be_used_are_refused(arrays, changes, options, message):
     np.savez("own.npz", **arrays)
     with pytest.raises(InputError, match=message):
-        read("own.npz", SCENARIO.replace(**changes), **options)
+        resolve(None, SCENARIO, changes, ChannelFile("own.npz", **options)).check()
 
 
 def test_an_ambiguous_sample_axis_is_not_guessed():
@@ -84,12 +85,12 @@ def test_an_export_gives_back_its_instances(combination, model, suffix):
     scenario, path = Scenario(channel_model=model).replace(**combination), Path(f"out{suffix}")
     instances = [Instance.draw(scenario, 5, index=index) for index in range(4)]
     write_channels(path, instances)
-    assert read(path, exported_scenario(path)) == read(path, scenario) == instances
+    assert read(path, ChannelFile(path).scenario) == read(path, scenario) == instances
 
 
 def test_an_export_of_matrices_gives_them_back():
     write_channels(Path("out.mat"), INSTANCES)
-    assert read("out.mat", exported_scenario("out.mat")) == INSTANCES
+    assert read("out.mat", ChannelFile("out.mat").scenario) == INSTANCES
 
 
 def test_the_documented_matlab_lines_give_the_channel():

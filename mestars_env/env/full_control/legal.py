@@ -1,5 +1,6 @@
 """From any action to a design that is legal apart from the floors. Everything has a batch axis in front."""
 
+import math
 from types import ModuleType
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from mestars_env.problem.system_model import Array, energy
 
 _TINY = 1e-30
+_PAIRS_AT_ONCE = 2**16  # of elements, which keeps the memory linear in their number
 
 
 def legal_moves(xp: ModuleType, positions: Array, steps: Array, half_width: Array, spacing: Array) -> Array:
@@ -16,14 +18,23 @@ def legal_moves(xp: ModuleType, positions: Array, steps: Array, half_width: Arra
     of the free space towards each other element. So no two can come too close, whatever the other does.
     """
     steps = xp.minimum(xp.maximum(positions + steps, -half_width), half_width) - positions
-    dx, dy = (positions[..., None, :, axis] - positions[..., :, None, axis] for axis in range(2))
+    elements = positions.shape[-2]
+    block = max(_PAIRS_AT_ONCE // math.prod(positions.shape[:-1]), 1)
+    parts = [
+        _free_parts(xp, positions, slice(first, first + block), steps, spacing) for first in range(0, elements, block)
+    ]
+    return positions + xp.concat(parts, axis=-2) * steps
+
+
+def _free_parts(xp: ModuleType, positions: Array, movers: slice, steps: Array, spacing: Array) -> Array:
+    """(..., movers, 1): how much of its step each of them may take."""
+    dx, dy = (positions[..., None, :, axis] - positions[..., movers, None, axis] for axis in range(2))
     distances = xp.sqrt(dx * dx + dy * dy + _TINY)
     # Both are multiplied by the distance.
-    approach, room = steps[..., :1] * dx + steps[..., 1:] * dy, distances * (distances - spacing) / 2
+    approach, room = steps[..., movers, :1] * dx + steps[..., movers, 1:] * dy, distances * (distances - spacing) / 2
     room = xp.where(spacing > 0, xp.clip(room, 0.0, None), xp.inf)
     blocked = approach > room
-    parts = xp.where(blocked, room, 1.0) / xp.where(blocked, approach, 1.0)
-    return positions + xp.min(parts, axis=-1, keepdims=True) * steps
+    return xp.min(xp.where(blocked, room, 1.0) / xp.where(blocked, approach, 1.0), axis=-1, keepdims=True)
 
 
 def _nearest_phases(values: np.ndarray, phases: int) -> np.ndarray:

@@ -1,0 +1,47 @@
+"""Cautions on agents whose training does not match a benchmark."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mestars_bench.runs.folder import RunFolder
+from mestars_env import Scenario
+from mestars_env.env.rules import Rules, rules_for
+from mestars_env.settings.effects import values_of
+
+
+def _other_rules(trained: Mapping[str, Any], here: Rules) -> list[str]:
+    """Each of an agent's rules that does not hold here, as `--set` takes it. Hiding the gradient is its own affair."""
+    own = vars(rules_for(**trained))
+    holding = vars(here.with_observation_of(own["env"]))
+    idle = ("env", "observe_gradient", *(() if here.kind.over_time else ("shortfall_penalty",)))
+    return [f"{name}={json.dumps(own[name])}" for name in own if name not in idle and own[name] != holding[name]]
+
+
+def _other_fields(about: Mapping[str, Any], here: Scenario) -> list[str]:
+    """The scenario's fields whose value here the agent never met, each with one that it did."""
+    stored = about.get("settings", {}).get("scenarios") or [(about.get("request") or {}).get("scenario")]
+    met = [values_of(Scenario(**fields)) for fields in stored if fields]
+    unmet = [name for name, value in values_of(here).items() if met and all(one[name] != value for one in met)]
+    fields = [f"{name}={met[0][name]}" for name in unmet if name in vars(here)]
+    return fields + ["other users"] * (len(fields) < len(unmet))
+
+
+def trained_otherwise(run: RunFolder) -> Iterator[str]:
+    scenario = Scenario(**run.manifest["settings"]["scenario"])
+    by_sentence: dict[str, list[str]] = {}
+    for label, about in run.manifest.get("training", {}).items():
+        request, sentences = about.get("request") or {}, []
+        if request and (other := _other_rules(request.get("rules", {}), run.rules)):
+            flags = " ".join(f"--set {setting}" for setting in other)
+            sentences.append(f"with {' and '.join(other)}. To compare under its rules, give {flags}.")
+        if other := _other_fields(about, scenario):
+            sentences.append(f"on another scenario, with {', '.join(other)}.")
+        # An agent of release 0.2 lists no training channels, so only their file can be recognised.
+        trained_on = "channel_marks" not in about and request.get("channel_file_digest")
+        if trained_on and trained_on == run.manifest.get("channel_file_digest"):
+            sentences.append("on this channel file, so its score is not held out.")
+        for sentence in sentences:
+            by_sentence.setdefault(sentence, []).append(label)
+    for sentence, labels in by_sentence.items():
+        yield f"{'each of ' if len(labels) > 1 else ''}{', '.join(labels)} was trained {sentence}"

@@ -1,0 +1,35 @@
+"""Scoring a batched policy on fixed instances, again and again."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mestars_env.env.episodes import episodes_for
+from mestars_env.env.rollout import Policy
+from mestars_env.env.rules import Rules
+from mestars_env.evaluation import evaluate
+from mestars_env.instance import Instance
+
+
+class Trials:
+    """For tuning and for training curves. The first solves are shared."""
+
+    def __init__(self, instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> None:
+        self._start = episodes_for([instance.scenario for instance in instances], rules, threads).start(instances)
+        self._instances, self.rules = instances, rules
+
+    def run(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
+        """Each instance's score as a benchmark counts it, and the reward behind it, which also ranks failures."""
+        episodes, total = self._start.twin(), 0.0
+        for _ in range(self.rules.episode_steps):
+            episodes.queue_steps(policy(episodes.observations.copy()))
+            episodes.run()
+            total = total + episodes.rewards
+        if self.rules.kind.over_time:
+            net_rates = np.divide(total, self.rules.episode_steps)
+            return net_rates, net_rates
+        scores = [evaluate(instance, episodes.design(slot)) for slot, instance in enumerate(self._instances)]
+        return np.array([score.objective if score.feasible else 0.0 for score in scores]), episodes.rewards
+
+    def close(self) -> None:
+        self._start.helpers.close()
