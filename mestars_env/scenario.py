@@ -196,9 +196,10 @@ class Scenario:
             object.__setattr__(self, name, checked_count(name, getattr(self, name), 0, MAX_PATHS - 1))
         changed = [name for name in MULTIPATH_FIELDS if getattr(self, name) != getattr(Scenario, name)]
         if changed and self.channel_model == "paper":
+            shorthand = " or n_paths" if changed[0].endswith("_paths") else ""
             raise InputError(
-                f"the paper's channel model has no {changed[0]}. Set channel_model to 'multipath', or start from "
-                "the scenario 'multipath' or 'mobile'"
+                f"the paper's channel model has no {changed[0]}{shorthand}. Set channel_model to 'multipath', or "
+                "start from the scenario 'multipath' or 'mobile'"
             )
 
     def _check_users(self) -> None:

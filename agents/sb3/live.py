@@ -70,7 +70,7 @@ def live_steps(env: VecEnv, name: str, inside_copies: bool = True) -> list[Step]
         steps.append(normalisation_of(env))
     elif isinstance(env, vec_env.VecFrameStack):
         if len(env.observation_space.shape or ()) != 1:
-            raise _refusal(name, f"{kind.__name__} around another frame stack")
+            raise _refusal(name, f"{kind.__name__} around another frame stack, or a Dict")
         steps.append(FrameStack(env.stacked_obs.n_stack, "zero"))
     return steps
 

@@ -84,6 +84,6 @@ def rules_for(env: str = ENV_ID, **given: Any) -> Rules:
     if not kind.tracked and (misplaced := [name for name in given if name in _OF_THE_TRACKER]):
         raise InputError(f"{kind.id} has no tracker, so it has no {misplaced[0]}")
     if not kind.features.has_gradient and given.get("observe_gradient") is False:
-        raise InputError(f"{kind.id} has no gradient to hide")
+        raise InputError(f"{kind.id} has no gradient to hide, so leave out observe_gradient")
     defaults: dict[str, Any] = {"episode_steps": kind.episode_steps, **(_OVER_TIME if kind.over_time else {})}
     return Rules(env=kind.id, **(defaults | given))

@@ -48,6 +48,11 @@ def readings(shape: tuple[int, ...], sizes: Mapping[str, int]) -> list[Axes]:
     return list(dict.fromkeys(options))
 
 
+def _match(sizes: Mapping[str, int]) -> str:
+    fields = [f"n_{axis}s" for axis in sizes if axis in ("element", "antenna", "user")]
+    return f"The scenario's {' and '.join(fields) or 'sizes'} must match"
+
+
 def arranged(
     file: ArrayFile,
     name: str,
@@ -70,7 +75,7 @@ def arranged(
             raise file.problem(f"the axes of {name} are ambiguous. Give {option}{choices}")
         if not found:
             raise file.problem(
-                f"{name} has shape {array.shape}, but needs {wanted}. Set the scenario's sizes, or give "
+                f"{name} has shape {array.shape}, but needs {wanted}. {_match(sizes)}, or give "
                 f"{option}{','.join(order)} in the stored order"
             )
         stored, array = found[0], array.squeeze()
@@ -87,7 +92,7 @@ def arranged(
     lengths: dict[str, int] = dict(zip(present, array.shape, strict=False))
     wanted_shape = tuple(expected.get(axis, length) for axis, length in lengths.items())
     if not array.ndim == len(set(present)) == len(present) or array.shape != wanted_shape or not array.size:
-        raise file.problem(f"{name} does not fit the axes {','.join(stored)}; it needs {wanted}")
+        raise file.problem(f"{name} does not fit the axes {','.join(stored)}; it needs {wanted}. {_match(sizes)}")
     if "part" in present:
         real, imaginary = np.moveaxis(array, present.index("part"), 0)
         array, present = real + 1j * imaginary, [axis for axis in present if axis != "part"]

@@ -184,7 +184,7 @@ def stored_orders(matrices: Mapping[str, Stored], scenario: Scenario, axes: str 
         found = ", ".join(f"{one.name} is {'×'.join(map(str, one.shape))}" for one in matrices.values())
         raise file.problem(
             f"the scenario needs {wanted}, each with the same samples or none, but {found}. Set n_elements, "
-            "n_antennas and the users to match, or give the stored order with --axes"
+            "n_antennas and n_users to match, or give the stored order with --axes"
         )
     if len(fitting) == 1:
         return fitting[0]

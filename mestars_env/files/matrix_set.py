@@ -24,7 +24,7 @@ from mestars_env.scenario import Scenario, draws_direct
 
 _LOG = logging.getLogger(__name__)
 _USABLE_OPTIONS = ("variable", "axes", "conjugate", "max_samples")
-_GEOMETRY = ("layout", "region_wavelengths", "min_spacing_wavelengths", "max_step_wavelengths")
+_GEOMETRY = ("layout", "region_wavelengths", "min_spacing_wavelengths", "max_step_wavelengths", "tracker_restarts")
 
 
 @dataclass(frozen=True, eq=False)

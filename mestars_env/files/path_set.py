@@ -79,7 +79,7 @@ def _check_sides(source: str, sides: list[str], scenario: Scenario) -> None:
     if sides != _sides(scenario):
         raise InputError(
             f"{source}the paths lead to users on the sides {', '.join(sides)}, "
-            f"but the scenario's are on {', '.join(_sides(scenario))}"
+            f"but the scenario's are on {', '.join(_sides(scenario))}. Set n_users or list the users to match"
         )
 
 

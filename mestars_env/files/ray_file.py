@@ -131,7 +131,8 @@ def _hop_axes(
     if not found:
         too_many = len(long_axes(outbound)) > 3 or len(long_axes(inbound)) > 2
         advice = (
-            "List the users in the scenario, or give the stored orders, such as --axes sample,path,user/sample,path"
+            "Give n_users or list the users in the scenario, or give the stored orders, such as "
+            "--axes sample,path,user/sample,path"
         )
         raise file.problem(
             f"outbound_gain has shape {outbound} and inbound_gain {inbound}, but they need ({users} users, rays) and "

@@ -10,6 +10,7 @@ from typing import Any
 from mestars_env.env.rules import Rules
 from mestars_env.errors import InputError
 from mestars_env.files.channel_set import ChannelSet
+from mestars_env.files.matrix_set import MatrixSet
 from mestars_env.scenario import Scenario, field_names
 from mestars_env.settings.stand_ins import ample_region
 from mestars_env.users import OVERRIDES, User, of_users, placed_users
@@ -72,6 +73,8 @@ def _idle_in(scenario: Scenario, rules: Rules, channels: ChannelSet | None) -> I
     for factor, paths in (("rician_factor", "inbound_paths"), ("user_rician_factor", "outbound_paths")):
         if scenario.channel_model == "multipath" and not getattr(scenario, paths):
             idle[factor] = f"{paths} is 0"
+    if isinstance(channels, MatrixSet) and not rules.observe_gradient:
+        idle["observe_gradient"] = "on matrices the gradient is zero"
     own_doppler = channels is not None and channels.has_doppler
     if not (scenario.user_speed_mps or own_doppler):
         idle["slot_seconds"] = "the users stand still"
