@@ -46,6 +46,21 @@ def test_run_falls_back_to_the_ranges_only_where_the_pins_have_no_wheels(complai
 
 
 @pytest.mark.parametrize(
+    ("failing", "said"), [("-m\\ pip*|-m\\ ensurepip*", "python3-venv"), ("*", "no working Python")]
+)
+def test_a_venv_that_cannot_be_used_is_refused_and_kept(failing, said):
+    checkout_with({"python": f'#!/bin/sh\ncase "$*" in {failing}) exit 1 ;; esac\n', "mine": ""})
+    finished = subprocess.run(["scripts/run"], capture_output=True, text=True)
+    assert finished.returncode and said in finished.stderr and Path(".venv/bin/mine").exists()
+
+
+def test_a_venv_without_pip_is_given_one():
+    python = '#!/bin/sh\ncase "$*" in *ensurepip*) touch pip ;; -m\\ pip*) [ -f pip ] ;; esac\n'
+    checkout_with({"python": python, "mestars": "#!/bin/sh\necho ran\n"})
+    assert subprocess.run(["scripts/run"], capture_output=True, text=True).stdout == "ran\n"
+
+
+@pytest.mark.parametrize(
     ("tool", "named"), [("none", ""), ("pytest", "tests"), ("mypy", "types"), ("sphinx", "site"), ("ruff", "")]
 )
 def test_check_fails_with_any_of_its_parts_even_in_the_background(tool, named):

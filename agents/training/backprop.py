@@ -26,7 +26,7 @@ from mestars_env.problem.system_model import cascade
 CHECKPOINT = "checkpoint.safetensors"
 _RESTRAINT = 1e-3  # without it the knobs drift until a softmax saturates, and training cannot recover
 _WARM_UP = 30  # updates over which the learning rate rises
-_BYTES_PER_PAIR = 250  # of elements in one episode, which the gradient of the spacing keeps; measured
+_BYTES_PER_PAIR = 110  # of elements in one episode, which the gradient of the spacing keeps; measured
 
 
 class _Practice:

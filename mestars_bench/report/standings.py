@@ -46,13 +46,8 @@ def _over_time(rows: Sequence[Row]) -> dict[str, Any]:
     }
 
 
-def _scored_sum_rate(row: Row) -> float:
-    """The score with the plain sum rate in place of the objective. So where users move, it is net."""
-    return row.score + (row.sum_rate - row.objective if row.feasible else 0.0)
-
-
 def standing_of(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> Standing:
-    scores, sum_rates = score_matrix(rows), score_matrix(rows, _scored_sum_rate)
+    scores, sum_rates = score_matrix(rows), score_matrix(rows, lambda row: row.sum_rate if row.feasible else 0.0)
     feasible = score_matrix(rows, lambda row: row.feasible) > 0
     return {
         "method": rows[0].cell["group"],

@@ -96,7 +96,7 @@ def warn_if_floors_are_cheap(scenario: Scenario, rules: Rules, given: Collection
     """The reward's penalties are in bit/s/Hz, while weights multiply the objective."""
     heaviest = float(scenario.weights.max())
     chosen = "shortfall_penalty" in {*given, *rules.changes()}
-    if heaviest > 1 and scenario.rate_floors.any() and not chosen:
+    if round(heaviest, 2) > 1 and scenario.rate_floors.any() and not chosen:
         moves = f" and move_cost={heaviest * rules.move_cost:g}" if rules.move_cost else ""
         warnings.warn(
             f"a weight of {heaviest:g} scales the objective but not the reward's penalties, so missing a floor may "

@@ -89,7 +89,7 @@ def test_a_failure_ranks_below_every_legal_episode():
 
     entries = {"broken": broken, "teleporting": teleporting, "stay": "stay"}
     result = compare(entries, channels=2, scenario=MOVING, episode_steps=2, max_power_dbm=-10, jobs=1)
-    means = {one["method"]: one["sum_rate"]["mean"] for one in result.summary["methods"]}
+    means = {one["method"]: one["score"]["mean"] for one in result.summary["methods"]}
     worst = -10 * 4 * 0.2 - 2 * 0.25 * 2**0.5
     assert means["broken"] == means["teleporting"] == pytest.approx(worst) and worst < means["stay"] < 0
     assert result.summary["answer"].startswith("stay") and "counts as -8.71" in words(result)

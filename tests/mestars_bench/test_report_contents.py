@@ -93,12 +93,11 @@ def test_tables_count_where_ao_stopped_at_its_cap():
     assert all("hurried stopped at its cap on rounds in 2 of 2 solves" in words(one) for one in (found, swept))
 
 
-def test_where_users_move_the_summarys_sum_rate_is_net_for_any_weights():
+def test_where_users_move_the_summarys_sum_rate_is_gross_for_any_weights():
     for weight in (1, 0.5):
         found = compare(["random"], channels=1, env=MOBILE_ID, episode_steps=2, weights=[weight] * 4, **TINY)
-        (one,), (row,) = found.summary["methods"], found.report.solves
-        penalties = row.objective - row.score
-        assert penalties > 0.01 and one["sum_rate"]["mean"] == pytest.approx(one["gross_sum_rate"] - penalties)
+        (one,) = found.summary["methods"]
+        assert one["sum_rate"]["mean"] == pytest.approx(one["gross_sum_rate"]) != one["score"]["mean"]
 
 
 def test_an_agent_that_trained_for_another_objective_is_marked():

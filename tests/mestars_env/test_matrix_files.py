@@ -29,7 +29,7 @@ def first_instance(files, sizes=SIZES, **options):
 
 def test_columns_with_a_conjugated_direct_link_give_their_authors_rates():
     savemat("set.mat", {"G": G, "Hr": H, "Hd": D})
-    with pytest.warns(UserWarning, match="nothing is conjugated.*--conjugate direct"):
+    with pytest.warns(UserWarning, match=r"nothing is conjugated.*--conjugate direct"):
         first_instance("set.mat", variable="G,Hr,Hd")
     instance = first_instance("set.mat", variable="G,Hr,Hd", conjugate="direct")
     assert instance == first_instance("set.mat", variable="G,Hr,Hd", conjugate=["Hd"])
@@ -63,7 +63,7 @@ def test_what_fits_but_was_passed_over_is_named():
 def test_two_orders_that_fit_are_not_guessed():
     savemat("set.mat", {"G": gaussian(1e-3, 4, 3), "Hr": (square := gaussian(1e-3, 4, 4))})
     sizes = SIZES | {"n_elements": 4, "n_users": 4}
-    with pytest.raises(InputError, match="more than one order.*--axes"):
+    with pytest.raises(InputError, match=r"more than one order.*--axes"):
         first_instance("set.mat", sizes, variable="G,Hr")
     instance = first_instance("set.mat", sizes, variable="G,Hr", axes="element,user,antenna,sample", conjugate=False)
     np.testing.assert_array_equal(instance.matrices[1], square.T)
