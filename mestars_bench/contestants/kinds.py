@@ -360,8 +360,11 @@ class HandedIn(Contestant):
 
 
 def code_digest(*parts: Any) -> str:
-    """A function that a module defines is pickled by name, so its instructions are added."""
-    codes = (marshal.dumps(part.__code__) if hasattr(part, "__code__") else b"" for part in parts)
+    """A function that a module defines is pickled by name, so its instructions are added.
+
+    Later versions of marshal write bytes that depend on reference counts.
+    """
+    codes = (marshal.dumps(part.__code__, 2) if hasattr(part, "__code__") else b"" for part in parts)
     return content_digest(b"".join(cloudpickle.dumps(part) + code for part, code in zip(parts, codes, strict=True)))
 
 
