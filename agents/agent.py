@@ -24,6 +24,7 @@ from mestars_env.env.rollout import Cut, last_step_of, rollout
 from mestars_env.env.rules import rules_for
 from mestars_env.files.storage import format_mark, parse_marked, write_bytes
 from mestars_env.host import clock
+from mestars_env.settings.effects import warn_if_penalty_is_idle
 
 State = tuple[np.ndarray, ...]
 
@@ -146,6 +147,7 @@ class Agent(ABC):
         self._warm_up(instance)
         self.reset()
         chosen = rules_for(self.env, **rules).for_policy(self.observe_gradient)
+        warn_if_penalty_is_idle(chosen, rules)
         return rollout(instance, self.act, chosen, last_step=last_step_of(self._cut, chosen))
 
     def _warm_up(self, instance: Instance) -> None:  # noqa: B027

@@ -12,6 +12,7 @@ from mestars_env import ENV_ID, InputError, Instance, Result
 from mestars_env.env.kinds import KINDS, Kind, static_kind
 from mestars_env.env.rules import RULE_NAMES, rules_for
 from mestars_env.errors import check_names
+from mestars_env.settings.effects import warn_if_penalty_is_idle
 
 
 def _source_digest() -> str:
@@ -64,4 +65,5 @@ def solve(instance: Instance, method: str = "ao", *, env: str | None = None, **o
     rules = rules_for(env, **given)
     if given and not (chosen.is_policy or rules.kind.over_time):
         raise InputError(f"{method} runs no episode in {env}, so it has no {', '.join(given)}")
+    warn_if_penalty_is_idle(rules, given)
     return chosen.solve(instance, options, rules)

@@ -20,7 +20,7 @@ from mestars_env.errors import check_names, checked_count
 from mestars_env.files.arrays import MAX_ENTRIES
 from mestars_env.files.channel_set import ChannelFile, ChannelSet, GivenFiles
 from mestars_env.instance import SPLITS, Split, common_scenario
-from mestars_env.settings.effects import warn_if_floors_are_cheap, warn_of_idle
+from mestars_env.settings.effects import warn_if_floors_are_cheap, warn_if_penalty_is_idle, warn_of_idle
 from mestars_env.settings.resolution import Defaults, SetUp, open_file, resolve
 from mestars_env.settings.stand_ins import GivenScenario
 
@@ -89,12 +89,11 @@ class Selection:
         policies, given = any(one.is_policy for one in contestants), self.set_up.given
         if self.rules.kind.over_time and contestants:
             warn_if_floors_are_cheap(self.scenario, self.rules, given)
-            idle = {} if policies else {"observe_gradient": "no policy takes part"}
+            warn_of_idle(given, {} if policies else {"observe_gradient": "no policy takes part"})
         elif policies:
-            idle = {"shortfall_penalty": "a design that misses a floor scores zero here"}
+            warn_if_penalty_is_idle(self.rules, given)
         else:
-            idle = dict.fromkeys(RULE_NAMES, "no episode is played")
-        warn_of_idle(given, idle)
+            warn_of_idle(given, dict.fromkeys(RULE_NAMES, "no episode is played"))
 
     @property
     def file_rows(self) -> range:

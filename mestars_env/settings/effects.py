@@ -58,6 +58,12 @@ def warn_of_idle(given: Collection[str], idle: Idle) -> None:
         warnings.warn(f"{reason}, so there is no effect from {', '.join(names)}", stacklevel=3)
 
 
+def warn_if_penalty_is_idle(rules: Rules, given: Collection[str]) -> None:
+    """For episodes that are scored, and not trained on."""
+    if not rules.kind.over_time:
+        warn_of_idle(given, {"shortfall_penalty": "a design that misses a floor scores zero here"})
+
+
 def refuse_varied(varied: Collection[str], fixed: Collection[str], file: object) -> None:
     if clashing := [name for name in varied if name in fixed]:
         raise InputError(f"it varies {' and '.join(clashing)}, which {file} fixes. Name the studies to run")

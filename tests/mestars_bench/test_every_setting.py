@@ -4,6 +4,7 @@ The settings and their other values are found from the classes, so a new field n
 """
 
 import dataclasses
+import functools
 import json
 import typing
 import warnings
@@ -14,6 +15,7 @@ import numpy as np
 import pytest
 
 import agents
+import baselines
 from mestars_bench import compare, sweep
 from mestars_bench.cli import main, training
 from mestars_env import ENV_ID, FULL_CONTROL_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Scenario
@@ -223,6 +225,12 @@ def test_no_environment_ignores_a_setting(entry, source, capsys):
 @pytest.mark.parametrize("source", ["drawn", "matrices"])
 def test_full_control_ignores_no_setting(source, capsys):
     check_every_setting(gym_make, FULL_CONTROL_ID, *SOURCES[source]()[1:], capsys)
+
+
+def test_a_single_solve_warns_of_a_penalty_that_its_score_does_not_have():
+    for solve in (functools.partial(baselines.solve, method="stay"), agents.load("default").solve):
+        with pytest.warns(UserWarning, match="no effect from shortfall_penalty"):
+            solve(Instance.draw(SMALL), shortfall_penalty=3)
 
 
 @pytest.mark.usefixtures("without_the_slow_part")
