@@ -119,7 +119,7 @@ def test_where_users_move_the_curves_average_to_the_table():
     )
     found, _ = charts("run/tensorboard")
     means = {name.removesuffix("-unreachable"): np.mean(rates) for name, rates in next(iter(found.values())).items()}
-    assert means == pytest.approx({one["method"]: one["sum_rate"]["mean"] for one in comparison.summary["methods"]})
+    assert means == pytest.approx({one["method"]: one["score"]["mean"] for one in comparison.summary["methods"]})
     assert "joint-free-unreachable" in found["over_time/net_rate"] and "convergence/sum_rate" not in found
     assert repr(comparison).startswith("stay scores a net rate") and "rate against time" in comparison._repr_html_()
 
