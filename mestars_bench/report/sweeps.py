@@ -63,15 +63,15 @@ def _by_point(results: StudyResults) -> Table:
     """Each method's score at each point, and how many solves are feasible if not all."""
     study, lines = results.study, []
     labels = [value_labels(values) for values in study.grid()]
-    for series, x, _ in study.settings():
-        here = [row for row in results.rows if (row.cell["series"], row.cell["x"]) == (series, x)]
+    for (series, x), here in results.at_points.items():
         line = [labels[0][series]] * bool(study.series) + [labels[1][x]] * bool(study.x)
         if not results.one_measure:
             line.append(score_name(objective_in(here), results.over_time))
-        for own in map(rows_by(on_distinct_channels(here), "group").__getitem__, results.groups):
+        groups, decimals = rows_by(on_distinct_channels(here), "group"), decimals_in(here)
+        for own in (groups[group] for group in results.groups):
             feasible = sum(row.feasible for row in own)
             share = f" ({feasible}/{len(own)} feasible)" if feasible < len(own) else ""
-            line.append(f"{np.mean([row.score for row in own]):.{decimals_in(here)}f}{share}")
+            line.append(f"{np.mean([row.score for row in own]):.{decimals}f}{share}")
         lines.append(line)
     return Table([*study.fields, *([] if results.one_measure else ["scored by"]), *results.groups], lines)
 

@@ -40,10 +40,12 @@ class StudyResults:
         self.over_time = any(row.episode or "failure_score" in row.cell for row in self.rows)
         self.decimals = decimals_in(self.rows)
         self.distinct = np.zeros((*map(len, self.study.grid()), len(self._channels)), bool)
-        for series, along_x in rows_by(self.rows, "series").items():
-            for x, at_point in rows_by(along_x, "x").items():
-                for row in on_distinct_channels(at_point):
-                    self.distinct[int(series), int(x), self._channels[row.cell["channel"]]] = True
+        self.at_points: dict[tuple[int, int], list[Row]] = {}  # by (series, x)
+        for row in self.rows:
+            self.at_points.setdefault((row.cell["series"], row.cell["x"]), []).append(row)
+        for (series, x), at_point in self.at_points.items():
+            for row in on_distinct_channels(at_point):
+                self.distinct[series, x, self._channels[row.cell["channel"]]] = True
 
     @property
     def baseline(self) -> str | None:
