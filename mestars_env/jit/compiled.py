@@ -103,6 +103,10 @@ class _EntryCompiler(compiler.Compiler):
         super().__init__(typing, target, library, *rest)
 
 
+def _first_cause(error: BaseException) -> BaseException:
+    return error if error.__cause__ is None else _first_cause(error.__cause__)
+
+
 class Kernel:
     def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
         functools.update_wrapper(self, function)
@@ -110,7 +114,11 @@ class Kernel:
         self._translations: dict[tuple[Any, ...], Any] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.entry(*arguments)
+        try:
+            return self.entry(*arguments)
+        except SystemError as error:
+            # Numba runs a little Python to hand back each array, and wraps up a Ctrl-C that arrives just then.
+            raise _first_cause(error) from None
 
     def __reduce__(self) -> str:
         return self._function.__qualname__

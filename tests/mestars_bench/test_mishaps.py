@@ -20,23 +20,30 @@ from mestars_env import FULL_CONTROL_ID, Design, InputError, Instance, Scenario,
 
 TINY = {"n_elements": 3, "n_antennas": 2, "min_rate": 0.2}
 INTERRUPTED = """
-import os, signal, threading, baselines
+import signal, baselines
 from mestars_env import Instance, Scenario
-signal.signal(signal.SIGINT, signal.default_int_handler)
-instance = Instance.draw(Scenario(n_elements=8))
-for method in ("joint", "joint-fixed", "stay"):
-    baselines.solve(instance, method)
-    for turn in range(8):
+from mestars_env.jit.compiled import compiled
+
+def interrupt(work, delays):
+    work()
+    for delay in delays:
         try:
-            threading.Timer(0.02 + 0.003 * turn, os.kill, (os.getpid(), signal.SIGINT)).start()
+            signal.setitimer(signal.ITIMER_REAL, delay)
             while True:
-                baselines.solve(instance, method)
+                work()
         except KeyboardInterrupt:
             pass
+
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+instance = Instance.draw(Scenario(n_elements=8))
+for method in ("joint", "joint-fixed", "stay"):
+    interrupt(lambda: baselines.solve(instance, method), [0.02 + 0.003 * turn for turn in range(8)])
+twice = compiled(lambda array: (array, array))  # spends its time on handing arrays back
+interrupt(lambda: twice(instance.start_positions), [0.001] * 300)
 """
 
 
-@pytest.mark.skipif(os.name == "nt", reason="a process cannot send itself Ctrl-C there")
+@pytest.mark.skipif(os.name == "nt", reason="it has no timer signal")
 def test_ctrl_c_in_a_solver_is_a_keyboard_interrupt():
     subprocess.run([sys.executable, "-c", INTERRUPTED], check=True, timeout=300)
 
