@@ -10,7 +10,7 @@ from agents.place_network import PlaceNetwork
 from agents.unrolled.network import UnrolledNetwork
 from mestars_env import ENV_ID, InputError
 from mestars_env.env.kinds import kind_named
-from mestars_env.env.sliding import slide
+from mestars_env.env.sliding import check_sliding, slide
 
 _MESSAGE_WIDTH = 8
 _REACH = 0.7  # wavelengths over which a neighbour's message fades
@@ -50,6 +50,7 @@ class ElementNetwork(nn.Module):
         super().__init__()
         if not kind_named(env).tracked:
             raise InputError(f"an element-shared policy does not fit {env}, whose action is not one move per element")
+        check_sliding(slides, kind_named(env))
         self.spec = {"kind": "shared", "outputs": outputs, "width": width, "rounds": rounds, "slides": slides}
         self.spec |= {} if env == ENV_ID else {"env": env}
         self.slides, self.features = slides, kind_named(env).features
@@ -67,19 +68,22 @@ class ElementNetwork(nn.Module):
         inputs = elements if actions is None else torch.cat([elements, actions.reshape(len(actions), -1, 2)], -1)
         hidden = torch.relu(self.element(inputs) + self.overall(overall)[:, None])
         if self.exchanges:
-            couplings = _couplings(elements[..., :2] * (10 ** self.features.overall_value(overall, "log_width") / 2))
+            couplings = self._couplings(elements, overall)
             for exchange in self.exchanges:
                 hidden = exchange(hidden, couplings)
         output = self.head(torch.relu(self.hidden(hidden)))
         return (slide(output.tanh(), self.features, elements, overall) if self.slides else output).flatten(1)
 
-
-def _couplings(positions: Tensor) -> Tensor:
-    """(batch, 3 N_S, N_S): each neighbour's weight, and that weight times its offset in x and in y."""
-    x, y = (positions / _REACH).unbind(-1)
-    dx, dy = x[:, None] - x[:, :, None], y[:, None] - y[:, :, None]
-    weights = torch.exp(-(dx * dx + dy * dy).clamp(max=30.0)) * (1 - torch.eye(x.shape[1], device=x.device))
-    return torch.stack([weights, 2 * weights * dx, 2 * weights * dy], 2).flatten(1, 2)
+    def _couplings(self, elements: Tensor, overall: Tensor) -> Tensor:
+        """(batch, 3 N_S, N_S): each neighbour's weight, and that weight times its offset in x and in y."""
+        batch, count, _ = elements.shape
+        if not self.features.shows_obstacles:  # nobody is known to be near, so only the mean is heard
+            return elements.new_zeros(batch, 3 * count, count)
+        positions = elements[..., :2] * (10 ** self.features.overall_value(overall, "log_width") / 2)
+        x, y = (positions / _REACH).unbind(-1)
+        dx, dy = x[:, None] - x[:, :, None], y[:, None] - y[:, :, None]
+        weights = torch.exp(-(dx * dx + dy * dy).clamp(max=30.0)) * (1 - torch.eye(count, device=x.device))
+        return torch.stack([weights, 2 * weights * dx, 2 * weights * dy], 2).flatten(1, 2)
 
 
 class StockNetwork(nn.Sequential):

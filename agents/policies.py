@@ -87,7 +87,7 @@ class SharedPPOPolicy(_Shaped, ActorCriticPolicy):
     Args:
         width: The units in each hidden layer (64).
         rounds: The rounds in which each element gets a summary of its neighbours, with their directions, and the mean
-            of all elements (1).
+            of all elements (1). `MEStarsCompact-v0` shows no positions, so there it gets only the mean.
         slides: Whether the mean action slides along neighbours and walls, as the `gradient-slide` control does. That
             needs true distances and actions, so it refuses `RescaleAction` and normalised observations.
 

@@ -16,6 +16,7 @@ from mestars_env.env.arguments import refuse_fixed
 from mestars_env.env.elements import ElementActions, credits, element_episodes, standings, view_space, views
 from mestars_env.env.episodes import MAX_ENVS, Episodes, open_episodes
 from mestars_env.env.labels import set_label
+from mestars_env.env.sliding import check_sliding
 from mestars_env.env.tracked import TrackedEpisodes
 from mestars_env.errors import checked_count
 from mestars_env.host.threads import Job
@@ -89,7 +90,7 @@ class _Batch(VecEnv):
             spare, rngs = spare or self._episodes.twin(), list(map(_forked, self._rngs))
             _queue_starts(spare, rngs)
             self._early = _Early(spare, rngs, spare.begin())
-        infos = [self._episodes.outcome(slot)[2] for slot in range(len(self._rngs))]
+        infos = [self._episodes.outcome(slot).info for slot in range(len(self._rngs))]
         self.reset_infos = [info for info in infos for _ in range(self._rows)]
 
     def _abandon_early(self) -> None:
@@ -175,14 +176,15 @@ class MEStarsVecEnv(_Batch):
     def step_wait(self) -> VecEnvStepReturn:
         episodes = self._episodes
         episodes.run()
-        rewards, dones, infos = zip(*map(episodes.outcome, range(self.num_envs)), strict=True)
+        rewards, terminated, truncated, infos = zip(*map(episodes.outcome, range(self.num_envs)), strict=True)
+        dones = np.logical_or(terminated, truncated)
         for slot, info in enumerate(infos):
-            info["TimeLimit.truncated"] = dones[slot]
+            info["TimeLimit.truncated"] = truncated[slot]
             if dones[slot]:
                 info["terminal_observation"] = episodes.observations[slot].copy()
         if dones[0]:
             self._restart()
-        return self._episodes.observations.copy(), np.array(rewards, np.float32), np.array(dones), list(infos)
+        return self._episodes.observations.copy(), np.array(rewards, np.float32), dones, list(infos)
 
 
 class ElementVecEnv(_Batch):
@@ -200,7 +202,8 @@ class ElementVecEnv(_Batch):
         threads: How many threads step the surfaces. By default, one for each core.
         env: The environment's id. By default it follows from the scenario.
         dead_zone: An action shorter than this share of the maximum step is a rest. It is saved with the model.
-        slides: Whether a blocked move slides along the obstacle. It is saved too.
+        slides: Whether a blocked move slides along the obstacle. By default it does, wherever the observation
+            shows the obstacles. It is saved too.
         **options: Other arguments of `gym.make`.
 
     Example:
@@ -220,7 +223,7 @@ class ElementVecEnv(_Batch):
         *,
         env: str | None = None,
         dead_zone: float = 0.1,
-        slides: bool = True,
+        slides: bool | None = None,
         **options: Any,
     ) -> None:
         self._set_up(checked_count("episodes", episodes, high=MAX_ENVS), scenario, threads, env, options)
@@ -228,6 +231,8 @@ class ElementVecEnv(_Batch):
             element_episodes(self._episodes).kind.features,
             self._episodes.scenarios[0].n_elements,
         )
+        slides = self._features.shows_obstacles if slides is None else slides
+        check_sliding(slides, self._episodes.kind)
         self._actions, self._returns, self._opened = ElementActions(dead_zone, slides), 0.0, time.time()
         set_label(self._episodes.label, self._actions)
         self.observation_layout = self._features.layout(1)
@@ -255,7 +260,7 @@ class ElementVecEnv(_Batch):
             scores = np.divide(self._returns, steps) if episodes.kind.over_time else episodes.rewards
             for slot, score in enumerate(scores.tolist()):
                 summary = {"r": score, "l": steps, "t": round(time.time() - self._opened, 6)}
-                infos[slot * self._rows] = episodes.outcome(slot)[2] | {"episode": summary}
+                infos[slot * self._rows] = episodes.outcome(slot).info | {"episode": summary}
             for info, last in zip(infos, seen, strict=True):
                 info |= {"terminal_observation": last, "TimeLimit.truncated": False}
             self._restart()

@@ -45,6 +45,11 @@ def _check_explained(paid: Any, expected: Any) -> None:
         )
 
 
+def _refuse_changes(rules: Rules | None) -> None:
+    if rules is not None and rules.kind.pays_change:
+        raise InputError(f"{rules.env} already pays the change in the reward. Leave out the reward difference")
+
+
 def _difference(reward: Any, baseline: Any, rules: Rules | None) -> tuple[Any, Any]:
     """What a step adds to the score, and the next step's baseline. For one reward or an array of them."""
     if rules is not None and rules.kind.over_time:
@@ -60,8 +65,9 @@ class RewardDifference(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs)
     step pays its reward less the one at reset, divided by the number of steps.
 
     Args:
-        env: A mestars environment. Wrappers inside may change the reward only as a `gymnasium.RewardWrapper` with no
-            memory. Any other change is refused, because its value at reset is unknown.
+        env: A mestars environment, but not `MEStarsCompact-v0`, which does this itself. Wrappers inside may change the
+            reward only as a `gymnasium.RewardWrapper` with no memory. Any other change is refused, because its value
+            at reset is unknown.
         scale: A factor on the differences, which are in bit/s/Hz.
 
     Example:
@@ -77,6 +83,7 @@ class RewardDifference(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs)
     def __init__(self, env: gymnasium.Env, scale: float = 1.0) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, scale=scale)
         super().__init__(env)
+        _refuse_changes(getattr(env.unwrapped, "rules", None))
         self.scale, self._previous = scale, 0.0
         self._inner = _reward_wrappers(env)
 
@@ -114,7 +121,7 @@ class VecRewardDifference(VecEnvWrapper):
         self.scale, self._previous = scale, np.zeros(venv.num_envs)
         self._returns, self._lengths, self._opened = np.zeros(venv.num_envs), np.zeros(venv.num_envs, int), time.time()
         base = self.unwrapped
-        self._rules: Rules | None = None
+        _refuse_changes(self._read_rules())
         self._inner: list[list[gymnasium.RewardWrapper]] = [[] for _ in range(venv.num_envs)]
         if isinstance(base, DummyVecEnv):
             self._inner = [_reward_wrappers(env) for env in base.envs]
@@ -124,12 +131,15 @@ class VecRewardDifference(VecEnvWrapper):
                 "Wrap each copy in RewardDifference instead"
             )
 
+    def _read_rules(self) -> Rules | None:
+        return self.get_attr("rules", 0)[0] if self.has_attr("rules") else None
+
     def _rewards_in(self, infos: Sequence[dict[str, Any]]) -> np.ndarray:
         return np.array([_wrapped_reward(info, inner) for info, inner in zip(infos, self._inner, strict=True)])
 
     def reset(self) -> VecEnvObs:
         observations = self.venv.reset()
-        self._rules = self.get_attr("rules", 0)[0] if self.has_attr("rules") else None
+        self._rules = self._read_rules()  # a time limit may have changed them
         self._previous = self._rewards_in(self.unwrapped.reset_infos)
         self._returns[:], self._lengths[:] = 0, 0
         return observations

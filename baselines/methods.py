@@ -30,8 +30,8 @@ METHODS = tuple(name for name, method in ALL_METHODS.items() if method.runs_in(K
 
 
 def controls_for(kind: Kind) -> list[str]:
-    """From the simplest to the strongest. Beside an environment without a tracker, those of the paper's."""
-    kind = kind if kind.tracked else KINDS[ENV_ID]
+    """From the simplest to the strongest. All environments with the paper's channel model share its controls."""
+    kind = kind if kind.on_paths else KINDS[ENV_ID]
     return [control.name for control in CONTROLS if control.runs_in(kind)]
 
 

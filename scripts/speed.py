@@ -29,7 +29,7 @@ from baselines.ao.relaxation import linearised
 from baselines.ao.start import starting_points
 from baselines.convex.fast import FastSolver
 from baselines.convex.programs import CovarianceProgram, traces
-from mestars_env import ENV_ID, ENV_IDS, FULL_CONTROL_ID, MOBILE_ID, Instance, Scenario
+from mestars_env import BLIND_ID, ENV_ID, ENV_IDS, FULL_CONTROL_ID, MOBILE_ID, Instance, Scenario
 from mestars_env.tracker.link import link_of, objective_of
 
 Rows = Iterator[tuple[str, str]]  # measure, result
@@ -288,7 +288,7 @@ def jobs() -> Rows:
 
 
 def resident_megabytes_after(*counts: int) -> list[float]:
-    env, sizes = gym.make(ENV_IDS[-1]), []
+    env, sizes = gym.make(BLIND_ID), []
     for steps in counts:
         run_single(env, steps)
         sizes.append(psutil.Process().memory_info().rss / 1e6)

@@ -20,19 +20,49 @@ find_python() {
 }
 
 pip_install() {
-    (cd "$root" && "$bin/python" -m pip install --quiet ${pip_options:-} "$@")
+    (cd "$root" && "$bin/python" -m pip install ${pip_options:-} "$@")
+}
+
+has_own_torch() {
+    "$bin/python" -c 'import sys, importlib.metadata as m; sys.exit("+cpu" in m.version("torch"))' 2>/dev/null
+}
+
+has_chosen_index() {
+    "$bin/python" -m pip config list | grep -Eq 'index-url|no-index'
+}
+
+# Whether $1 is installed already, or lies in one of pip's folders of wheels.
+is_at_hand() {
+    pip_install --dry-run --no-index --no-deps "$1" >/dev/null 2>&1
+}
+
+# On Linux, PyPI's torch brings CUDA with it.
+install_cpu_torch() {
+    index=${MESTARS_TORCH_INDEX-https://download.pytorch.org/whl/cpu}
+    build=$(sed -n 's/^torch==.*/&+cpu/p' "$root/constraints.txt")
+    case $index in
+        off | "") return 0 ;;
+        *://*) ;;
+        *) echo "MESTARS_TORCH_INDEX must be an address or 'off', but is '$index'." >&2 && return 1 ;;
+    esac
+    if [ "$(uname)" != Linux ] || has_own_torch || has_chosen_index || is_at_hand "$build"; then
+        return 0
+    fi
+    echo "Taking torch's CPU build from $index (MESTARS_TORCH_INDEX=off prevents this) ..." >&2
+    if timeout 10 "$bin/python" -m pip index versions torch --index-url "$index" --retries 0 >/dev/null 2>&1; then
+        pip_install --index-url "$index" --no-deps --only-binary :all: "$build" >&2 && return
+    fi
+    echo "That index cannot be reached, or lacks $build. Taking the CUDA build instead, which is about 3 GB." >&2
 }
 
 # The tested versions, or where one of them has no wheel, any that pyproject.toml allows.
 install_libraries() {
-    if complaint=$(pip_install --only-binary :all: --constraint constraints.txt --editable ".$1" 2>&1); then
-        return
-    fi
-    echo "$complaint" >&2
-    case $complaint in
-        *"No matching distribution"* | *ResolutionImpossible*) ;;
-        *) return 1 ;;
-    esac
+    # pip's progress goes straight to the terminal, or it would draw no bars. Only its complaints are read.
+    complaints="$root/.venv/complaints"
+    pinned="--only-binary :all: --constraint constraints.txt"
+    { pip_install $pinned --editable ".$1" 2>&1 >&3 || echo "(pip failed)"; } 3>&2 | tee "$complaints" >&2
+    grep -Fq "(pip failed)" "$complaints" || return 0
+    grep -Eq "No matching distribution|ResolutionImpossible" "$complaints" || return 1
     echo "pip found no wheels of the tested versions (constraints.txt) for this system and Python." >&2
     echo "Falling back to the ranges in pyproject.toml. Results may differ slightly from the published ones." >&2
     pip_install --prefer-binary --editable ".$1" >&2
@@ -63,6 +93,7 @@ install_project() {
     wanted=$({ echo "$root"; cat "$root/pyproject.toml" "$root/constraints.txt"; } | cksum)
     if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
         echo "Installing mestars and its libraries into .venv ..." >&2
+        install_cpu_torch
         install_libraries "$1"
         echo "$wanted" >"$stamp"
     fi

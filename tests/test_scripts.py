@@ -1,7 +1,13 @@
 """scripts/run and scripts/check, with stand-ins for the programs in their .venv."""
 
+import functools
+import os
 import shutil
 import subprocess
+import sys
+import threading
+import zipfile
+from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
 
 import pytest
@@ -43,6 +49,74 @@ def test_run_falls_back_to_the_ranges_only_where_the_pins_have_no_wheels(complai
     assert ["--constraint" in line for line in installs] == [True] + [False] * falls_back
     assert ("Falling back to the ranges" in finished.stderr) == falls_back and complaint in finished.stderr
     assert (finished.stdout == "ran\n") == (finished.returncode == 0) == Path(".venv/installed").exists() == runs
+
+
+def test_pips_progress_is_shown_but_kept_out_of_the_commands_output():
+    checkout_with(
+        {"python": '#!/bin/sh\n[ "$1" = -c ] || echo "Downloading for $*"\n', "mestars": "#!/bin/sh\necho ran\n"}
+    )
+    finished = subprocess.run(["scripts/run"], capture_output=True, text=True)
+    assert finished.stdout == "ran\n"
+    assert "Downloading for -m pip install" in finished.stderr
+    assert "--quiet" not in finished.stderr
+
+
+@pytest.fixture
+def cpu_index():
+    """An index on loopback with a tiny torch 0.1+cpu: its address, and the paths that it has been asked for."""
+    asked = []
+
+    class Handler(SimpleHTTPRequestHandler):
+        def log_message(self, *_):
+            asked.append(self.path)
+
+    Path("index/torch").mkdir(parents=True)
+    with zipfile.ZipFile("index/torch/torch-0.1+cpu-py3-none-any.whl", "w") as wheel:
+        wheel.writestr("torch-0.1+cpu.dist-info/METADATA", "Metadata-Version: 2.1\nName: torch\nVersion: 0.1+cpu\n")
+        wheel.writestr(
+            "torch-0.1+cpu.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
+        )
+        wheel.writestr("torch-0.1+cpu.dist-info/RECORD", "")
+    with HTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=Path("index").resolve())) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield f"http://127.0.0.1:{server.server_port}", asked
+        server.shutdown()
+
+
+# It has no torch, and hands all but the project's own install to a real pip.
+REAL_PIP = f"""#!/bin/sh
+case "$*" in
+    *--editable*) touch project ;;
+    *importlib.metadata*) [ -n "$OWN_TORCH" ] ;;
+    *) exec "{sys.executable}" "$@" ;;
+esac
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, PyPI's torch has no CUDA")
+@pytest.mark.parametrize(
+    ("variables", "asks", "fetches"),
+    [
+        ({}, True, True),
+        ({"MESTARS_TORCH_INDEX": "{address}/gone"}, True, False),
+        ({"MESTARS_TORCH_INDEX": "off"}, False, False),
+        ({"PIP_INDEX_URL": "{address}/mirror"}, False, False),
+        ({"PIP_FIND_LINKS": "index/torch"}, False, False),
+        ({"OWN_TORCH": "yes"}, False, False),
+    ],
+)
+def test_torch_comes_from_the_cpu_index_only_if_the_user_has_chosen_nothing_else(variables, asks, fetches, cpu_index):
+    address, asked = cpu_index
+    checkout_with({"python": REAL_PIP, "mestars": "#!/bin/sh\necho ran\n"})
+    Path("constraints.txt").write_text("torch==0.1\n")
+    env = {"PATH": os.environ["PATH"], "MESTARS_TORCH_INDEX": address, "PIP_TARGET": "packages"}
+    env |= {"PIP_CONFIG_FILE": os.devnull, "PIP_DISABLE_PIP_VERSION_CHECK": "1", "PIP_NO_CACHE_DIR": "1"}
+    env |= {name: value.format(address=address) for name, value in variables.items()}
+    finished = subprocess.run(["scripts/run"], capture_output=True, text=True, env=env)
+    assert (finished.stdout, Path("project").exists()) == ("ran\n", True)
+    assert bool(asked) == asks
+    assert Path("packages/torch-0.1+cpu.dist-info").exists() == fetches
+    assert ("Taking the CUDA build instead" in finished.stderr) == (asks and not fetches)
 
 
 @pytest.mark.parametrize(

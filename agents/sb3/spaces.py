@@ -28,7 +28,8 @@ def recognise(observations: Space, actions: Space, sample: np.ndarray | None, so
     if not isinstance(observations, Box) or len(observations.shape) > 2:
         raise InputError(f"{refusal}: its observations are {observations}")
     elements, total = actions.shape[0] // 2, math.prod(observations.shape)
-    stated = label_of(actions, observations).env  # without it, only the sizes can tell
+    label = label_of(actions, observations)
+    stated = label.env  # without it, only the sizes can tell
 
     def fits(size: int) -> bool:
         return total % size == 0 and observations.shape[1:] in ((), (size,))
@@ -53,5 +54,8 @@ def recognise(observations: Space, actions: Space, sample: np.ndarray | None, so
         return Interface(kind.id, elements, size, observe_gradient=True)
     blocks = kind.features.split(sample.reshape(-1, size))[0]
     # Without scattering, the paper's gradient can be zero of itself.
-    pulled = kind.on_paths or blocks[..., kind.features.scalars.index("scatter_strength")].any()
+    if "scatter_strength" in kind.features.scalars:
+        pulled = blocks[..., kind.features.scalars.index("scatter_strength")].any()
+    else:
+        pulled = kind.on_paths or label.observe_gradient is False
     return Interface(kind.id, elements, size, bool(kind.features.pair(blocks, "gradient").any() or not pulled))

@@ -46,6 +46,8 @@ def hyperparameters(algo: str, policy: str, overrides: Mapping[str, Any], env: s
     defaults = {name: value for name, value in defaults.items() if name not in KINDS} | defaults.get(env, {})
     if policy == "element" and not KINDS[env].features.maps:
         defaults = {name: value for name, value in defaults.items() if name not in _PLACE_KEYS}
+    if "slides" in defaults and not KINDS[env].features.shows_obstacles:
+        defaults["slides"] = False
     stock = policy == "mlp" or (policy == "element" and "mixed" not in defaults)
     accepted = set(inspect.signature(ALGORITHMS[algo]).parameters) - _RESERVED if algo in ALGORITHMS else set()
     check_names("hyperparameter", overrides, sorted({*defaults, *accepted, *(["net_arch"] if stock else [])}))

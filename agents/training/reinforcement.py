@@ -33,7 +33,8 @@ def _training_env(plan: Plan, tuning: Mapping[str, Any], threads: int | None) ->
     batch = MEStarsVecEnv(*arguments, **options)
     if plan.rules.kind.over_time or not plan.rules.kind.tracked:  # each reward is that of the step's own action
         return BalancedRewards(VecMonitor(batch), tuning["reward_scale"], centred=True)
-    return BalancedRewards(VecRewardDifference(batch), tuning["reward_scale"])
+    changes = VecMonitor(batch) if plan.rules.kind.pays_change else VecRewardDifference(batch)
+    return BalancedRewards(changes, tuning["reward_scale"])
 
 
 def _restore(algo: str, folder: Path, env: VecEnv) -> BaseAlgorithm:

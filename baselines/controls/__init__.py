@@ -42,6 +42,8 @@ class ControlMethod(Method):
         return with_options(self.control, {**_tuned_defaults().get(rules.env, {}).get(self.name, {}), **options})
 
     def runs_in(self, kind: Kind) -> bool:
+        if getattr(self.control, "slide", False) and not kind.features.shows_obstacles:
+            return False
         return kind.tracked and (self.reads is None or self.reads in kind.features.element)
 
     def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:

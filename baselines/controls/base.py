@@ -18,7 +18,7 @@ class Control:
     """From observations to moves, here none. It sees nothing else, and serves one observation or a batch."""
 
     LADDERS: ClassVar[Ladders] = {}  # the values that tuning tries for each setting
-    NEEDS: ClassVar[Mapping[str, str]] = {}  # settings that need a map or a global feature
+    NEEDS: ClassVar[Mapping[str, str]] = {}  # settings that need a map, a global feature or the "obstacles"
     OTHER_STARTS: ClassVar[Sequence[Mapping[str, float]]] = ()  # for tuning, besides the defaults
 
     def __post_init__(self) -> None:
@@ -29,7 +29,8 @@ class Control:
                 checked_switch(name, value)
 
     def unusable(self, features: Features) -> list[str]:
-        return [name for name, needed in self.NEEDS.items() if needed not in (*features.maps, *features.overall)]
+        shown = (*features.maps, *features.overall, *(["obstacles"] if features.shows_obstacles else []))
+        return [name for name, needed in self.NEEDS.items() if needed not in shown]
 
     def moves(self, features: Features, blocks: np.ndarray, overall: np.ndarray) -> np.ndarray:
         """(..., N_S, 2) in units of the maximum step."""

@@ -35,7 +35,7 @@ class FollowGradient(Control):
         "rest": (0, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 100),
         "forecast": (0, 0.25, 0.5, 0.75, 1, 1.5),
     }
-    NEEDS: ClassVar[Mapping[str, str]] = {"forecast": "change"}
+    NEEDS: ClassVar[Mapping[str, str]] = {"forecast": "change", "slide": "obstacles"}
     OTHER_STARTS: ClassVar[Sequence[Mapping[str, float]]] = (
         {"first_step": 1, "last_step": 0.2, "softening": 0.3},
         {"first_step": 8, "last_step": 0.06, "softening": 1},

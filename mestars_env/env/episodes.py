@@ -4,7 +4,7 @@ import copy
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -26,6 +26,15 @@ from mestars_env.settings.resolution import SetUp, warn_if_users_stand_still
 MAX_ENVS = 4096
 OBJECTIVE, SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE, TOTALS = range(6)  # the columns of `Episodes.totals`
 Number = TypeVar("Number", float, np.ndarray)
+
+
+class Outcome(NamedTuple):
+    """What Gymnasium's `step` returns beside the observation."""
+
+    reward: float
+    terminated: bool
+    truncated: bool
+    info: dict[str, Any]
 
 
 def _sizes(scenario: Scenario) -> str:
@@ -148,6 +157,8 @@ class Episodes(ABC):
             raise InputError(f"the action must be real with shape {shape}, got {array.dtype} with shape {array.shape}")
         if not np.isfinite(array).all():
             raise InputError("the action holds NaN or infinite values")
+        if self.kind.pays_change:
+            self._rewards_before = self.rewards
         self._queue_steps(array.reshape(len(self.scenarios), -1))
 
     def run(self, begun: Job | None = None) -> None:
@@ -163,6 +174,7 @@ class Episodes(ABC):
 
     @property
     def rewards(self) -> np.ndarray:
+        """Those of the current designs, also where a step pays only their change."""
         penalty, price = self._penalties(self.totals[:, SHORTFALL], self.totals[:, DISTANCE])
         return self.totals[:, OBJECTIVE] - penalty - price
 
@@ -170,8 +182,7 @@ class Episodes(ABC):
         """The time at which the current design is scored."""
         return self.steps.item(slot) * self.rules.slot_seconds
 
-    def outcome(self, slot: int) -> tuple[float, bool, dict[str, Any]]:
-        """The reward, whether the episode is over, and the info."""
+    def outcome(self, slot: int) -> Outcome:
         objective, sum_rate, _, shortfall, distance = self.totals[slot].tolist()
         feasible, over = shortfall <= TOLERANCE, self.steps.item(slot) >= self.last_step
         penalty, price = self._penalties(shortfall, distance)
@@ -182,7 +193,10 @@ class Episodes(ABC):
             info["seconds"] = self.seconds(slot)
         if over and not self.delivery.plain_info:  # a vector environment has moved on by the time that its caller looks
             info |= {"design": self.design(slot), "instance": self._instances[slot]}
-        return reward, over, info
+        if not self.kind.pays_change:
+            return Outcome(reward, False, over, info)
+        change = reward - self._rewards_before.item(slot) if self.steps.item(slot) else 0.0
+        return Outcome(self.kind.pays_change * change, over, False, info)
 
     def instance(self, slot: int) -> Instance:
         if slot not in self._instances:

@@ -44,6 +44,11 @@ class Features:
     def has_gradient(self) -> bool:
         return "gradient_x" in self.scalars
 
+    @property
+    def shows_obstacles(self) -> bool:
+        """Whether an element sees its position, its neighbours and the walls."""
+        return "nearest_x" in self.scalars
+
     def size(self, n_elements: int) -> int:
         return n_elements * len(self.element) + len(self.overall)
 
@@ -90,6 +95,7 @@ PHASES = Features(
     ),
     overall=SUMMARY,
 )  # fmt: skip
+COMPACT = Features(("gradient_x", "gradient_y"), ("time_left",))
 FIELD = Features((*OWN, "gradient_x", "gradient_y"), SUMMARY + TERMS, ("clearance", "worth"), _RINGS)
 DRIFTING_FIELD = Features(FIELD.scalars, FIELD.overall, (*FIELD.maps, "change"), _RINGS[:-1])
 MEASUREMENTS = Features(

@@ -10,7 +10,7 @@ from mestars_env.scenario import Scenario, draws_direct
 
 ENV_ID = "MEStarsRSMA-v0"
 MULTIPATH_ID, MOBILE_ID, BLIND_ID = "MEStarsMultipath-v0", "MEStarsMobile-v0", "MEStarsBlind-v0"
-FULL_CONTROL_ID = "MEStarsFullControl-v0"
+FULL_CONTROL_ID, COMPACT_ID = "MEStarsFullControl-v0", "MEStarsCompact-v0"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +28,7 @@ class Kind:
     over_time: bool = False  # users move, moves cost, and every slot counts instead of the last alone
     blind: bool = False  # its policies know less than the other methods in its tables
     episode_steps: int = 16
+    pays_change: float = 0.0  # if set, a step pays this multiple of the change in the reward, and episodes terminate
     policies_know: str
     known_without_gradient: str = ""  # if `policies_know` names the gradient
 
@@ -116,6 +117,17 @@ KINDS = {
             tracked=False,
             on_paths=False,
             policies_know="raw CSI at the layout; no tracker",
+        ),
+        Kind(
+            id=COMPACT_ID,
+            scenario="paper",
+            agent="compact",
+            features=features.COMPACT,
+            observation="mestars_env.env.observations.compact",
+            on_paths=False,
+            pays_change=5.0,
+            policies_know="gradient at the elements",
+            known_without_gradient="the time left",
         ),
     )
 }

@@ -62,10 +62,10 @@ class MEStarsParallelEnv(ParallelEnv):
             raise InputError(f"every element needs an action, but {missing[0]} has none")
         moves = [checked_array(f"the action of {name}", actions[name], float, (2,)) for name in self.agents]
         before, count = standings(self._episodes), len(self.agents)
-        observation, reward, _, over, info = self.whole.step(np.concatenate(moves))
+        observation, reward, terminated, truncated, info = self.whole.step(np.concatenate(moves))
         rewards = credits(self._episodes, before)[0].tolist() if self._own_reward else [reward] * count
-        self.agents = [] if over else self.agents
-        parts = views(self._features, observation), rewards, [False] * count, [over] * count
+        self.agents = [] if terminated or truncated else self.agents
+        parts = views(self._features, observation), rewards, [terminated] * count, [truncated] * count
         return *map(self._each, parts), {name: dict(info) for name in self.possible_agents}  # type: ignore[return-value]
 
     def state(self) -> np.ndarray:

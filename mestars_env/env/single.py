@@ -28,6 +28,10 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
     An action moves the elements. A solver inside, the tracker, then tunes the precoders, the surface and the shares.
     `MEStarsFullControl-v0` has no tracker: its action sets those too, and `action_layout` names the parts.
 
+    **Which id to train on.** A stock MLP with default settings, such as SB3's `MlpPolicy`, learns nothing in
+    `MEStarsRSMA-v0`. Use `agents.SharedPPOPolicy` there, or take `MEStarsCompact-v0`. That is the same task and score,
+    but it shows only the gradient and the time left, and pays five times the change in the reward.
+
     **Action.** float32 (2 N_S,) in [-1, 1]: a (dx, dy) for each element, times `max_step_wavelengths`. Larger values
     are clipped. A move that would break the region or the spacing is shortened.
 
@@ -37,8 +41,8 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
     **Reward.** The scenario's objective for `design`, in bit/s/Hz: by default the robust sum rate. Missed rate floors
     are charged for, and where users move, so is the distance that the elements travel.
 
-    **Episode.** One `Instance`: that of `reset(options={"instance": ...})`, or else a random one. It is truncated after
-    `episode_steps` moves and never terminates.
+    **Episode.** One `Instance`: that of `reset(options={"instance": ...})`, or else a random one. After
+    `episode_steps` moves it is truncated, or in `MEStarsCompact-v0` terminated.
 
     **Version history.** v0 is the first version of each id. A change to dynamics, observation or reward gets a new one.
 
@@ -126,13 +130,13 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
 
     def _advance(self) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         self._episodes.run()
-        reward, truncated, info = self._episodes.outcome(0)
+        outcome = self._episodes.outcome(0)
         if self.render_mode is not None:
             self._trail.append(self.positions)
-            self._rates.append((self._episodes.seconds(0), self._episodes.totals.item(0, OBJECTIVE), reward))
+            self._rates.append((self._episodes.seconds(0), self._episodes.totals.item(0, OBJECTIVE), outcome.reward))
             if self.render_mode == "human":
                 self.render()
-        return self._episodes.observations[0].copy(), reward, False, truncated, info
+        return self._episodes.observations[0].copy(), *outcome
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -3,8 +3,15 @@
 from typing import Any
 
 from mestars_env.env.features import SENSED, Features
+from mestars_env.env.kinds import Kind
+from mestars_env.errors import InputError
 
 _DEFAULT_STEP = 0.25  # wavelengths; the paper's observation does not show the step
+
+
+def check_sliding(slides: bool, kind: Kind) -> None:
+    if slides and not kind.features.shows_obstacles:
+        raise InputError(f"{kind.id} shows neither neighbours nor walls, so slides must be False there")
 
 
 def max_step(features: Features, overall: Any) -> Any:

@@ -71,7 +71,7 @@ class MEStarsVectorEnv(OnEpisodes, VectorEnv):
             raise InputError("the first reset must reset every environment, so it cannot have a reset_mask")
         for slot, instance in chosen.items():
             self._episodes.queue_start(slot, instance)
-        observations, _, infos = self._advance(slots)
+        observations, *_, infos = self._advance(slots)
         return observations, infos
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
@@ -79,23 +79,26 @@ class MEStarsVectorEnv(OnEpisodes, VectorEnv):
         restarting = np.flatnonzero(self._finished).tolist()
         for slot in restarting:
             self._episodes.queue_start(slot, self._episodes.choose(slot, self._rngs[slot]))
-        observations, rewards, infos = self._advance(range(self.num_envs))
+        observations, rewards, terminated, truncated, infos = self._advance(range(self.num_envs))
         rewards[restarting] = 0.0
-        return observations, rewards, np.zeros(self.num_envs, bool), self._finished.copy(), infos
+        return observations, rewards, terminated, truncated, infos
 
-    def _advance(self, reported: Sequence[int]) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    def _advance(
+        self, reported: Sequence[int]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         self._episodes.run()
-        rewards, finished, each_info = zip(*map(self._episodes.outcome, range(self.num_envs)), strict=True)
-        self._finished = np.array(finished)
+        *columns, each_info = zip(*map(self._episodes.outcome, range(self.num_envs)), strict=True)
+        rewards, terminated, truncated = map(np.array, columns)
+        self._finished = terminated | truncated
         infos: dict[str, Any] = {}
-        if len(reported) == self.num_envs and not any(finished):  # the usual case, a column at a time
+        if len(reported) == self.num_envs and not self._finished.any():  # the usual case, a column at a time
             infos = {name: np.array([info[name] for info in each_info]) for name in each_info[0]}
             infos |= {f"_{name}": np.ones(self.num_envs, bool) for name in infos}
         else:
             for slot in reported:
                 infos = self._add_info(infos, each_info[slot], slot)
             infos |= {name: column.view(Objects) for name, column in infos.items() if column.dtype == object}
-        return self._episodes.observations.copy(), np.array(rewards), infos
+        return self._episodes.observations.copy(), rewards, terminated, truncated, infos
 
     def _per_copy(self, name: str, value: Any) -> Sequence[Any]:
         values = value if isinstance(value, list | tuple) else [value] * self.num_envs

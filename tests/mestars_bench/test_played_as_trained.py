@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 from agents.training.plan import Plan
 from agents.training.reinforcement import _training_env
 from mestars_bench import compare
-from mestars_env import ENV_ID, FULL_CONTROL_ID, MOBILE_ID, InputError, Instance, Scenario
+from mestars_env import COMPACT_ID, ENV_ID, FULL_CONTROL_ID, MOBILE_ID, InputError, Instance, Scenario
 
 TINY = {"n_elements": 3, "n_antennas": 2, "min_rate": 0}
 STEPS = 3
@@ -58,6 +58,8 @@ TASKS = {
     "paper": (ENV_ID, {}),
     "hidden gradient": (ENV_ID, {"observe_gradient": False}),
     "mobile": (MOBILE_ID, {"observe_gradient": False}),
+    "compact": (COMPACT_ID, {}),
+    "compact, hidden": (COMPACT_ID, {"observe_gradient": False}),
     "full control": (FULL_CONTROL_ID, {}),
 }
 GRID = [

@@ -208,6 +208,7 @@ def test_every_reward_is_the_objective_of_a_legal_design(combination, env_id):
         observation, reward, _, _, info = env.step(size * rng.uniform(-1, 1, 14))
         score = evaluate(env.instance.at(info.get("seconds", 0)), env.design)
         assert score.feasible and observation in env.observation_space
+        reward = info["reward"] if KINDS[env_id].pays_change else reward
         assert (reward + info.get("move_penalty", 0), info["sum_rate"]) == pytest.approx(
             (score.objective, score.sum_rate)
         )
