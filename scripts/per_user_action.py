@@ -7,7 +7,7 @@ Usage: python scripts/per_user_action.py [STEPS [CHANNELS]]
 """
 
 import sys
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -34,7 +34,7 @@ class PerUserAction(gym.Wrapper):
 
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
-        self.bare: Any = env.unwrapped
+        self.bare = cast(Any, env.unwrapped)
         self.action_space = gym.spaces.Box(-1.0, 1.0, (3 * self.bare.scenario.n_users,))
         self.observation_space = gym.spaces.Box(-5.0, 5.0, (self.bare.scenario.n_users,))
 
@@ -64,7 +64,7 @@ class PerUserAction(gym.Wrapper):
         # Of many splits of the power, take the best that meets the floors.
         scales = np.sqrt(np.hstack([1 - PRIVATE_SHARES, PRIVATE_SHARES.repeat(len(own), axis=1)]))
         precoders = scenario.max_power_w**0.5 * scales[..., None] * np.vstack([common, own])
-        common_rates, private_rates = model.rates(positions, *surface, precoders)
+        common_rates, private_rates = model.rates(positions, surface[0], surface[1], precoders)
         shortfall = np.maximum(scenario.rate_floors - private_rates, 0).sum(axis=1) - common_rates.min(axis=1)
         sum_rates = common_rates.min(axis=1) + private_rates.sum(axis=1)
         return surface, precoders[np.argmax(np.where(shortfall < -1e-4, sum_rates, -shortfall - 1))]
