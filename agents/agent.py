@@ -16,6 +16,7 @@ import safetensors.torch
 import torch
 
 from agents.networks import Network, StockNetwork, build_network
+from agents.unrolled.network import UnrolledNetwork, check_error_model
 from mestars_env import ENV_ID, InputError, Instance, Result, Scenario
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.env.full_control.layout import Sizes, lengths
@@ -210,6 +211,11 @@ class NetworkAgent(TorchAgent):
         if self.per_element is not None:
             return self.per_element.moves(action, features, observation).clip(-1, 1)
         return action.reshape(*observation.shape[:-1], -1)
+
+    def check_fits(self, scenario: Scenario) -> None:
+        super().check_fits(scenario)
+        if isinstance(self.network, UnrolledNetwork):
+            check_error_model(scenario)
 
     def fingerprint(self) -> bytes:
         mapping = self.per_element and (self.per_element.dead_zone, self.per_element.slides)

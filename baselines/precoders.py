@@ -8,16 +8,18 @@ from numpy.typing import ArrayLike
 
 from baselines.ao.active import update_precoders
 from baselines.ao.options import AOOptions
+from baselines.convex.programs import Solver
 from baselines.methods import solve
 from mestars_env import Design, Instance, NomaDesign, Scenario, User, evaluate
 from mestars_env.errors import InputError, check_names, checked_array, checked_number
 from mestars_env.scenario import ACCESS_SCHEMES, MAX_ANTENNAS, MAX_USERS
-from mestars_env.tracker.link import link_of
+from mestars_env.tracker.link import Link, errors_of, link_of
 from mestars_env.tracker.precoding import aim_precoders
 from mestars_env.tracker.rates import settle
 
 _MAX_USERS_ON_CLARABEL = 16
 _OPTIONS = AOOptions(sca_tolerance=1e-6, max_active_steps=150)
+_FEW_STEPS = AOOptions(sca_tolerance=1e-6, max_active_steps=2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,9 @@ def optimize_precoders(
     power: float,
     noise: float = 1.0,
     *,
-    csi_error: float = 0.0,
+    csi_error: float | None = None,
+    csi_model: Literal["outer-product", "bounded", "gaussian"] = "outer-product",
+    csi_nmse_db: float | None = None,
     min_rate: float = 0.0,
     access: Literal["rsma", "sdma", "noma"] = "rsma",
     weights: ArrayLike | None = None,
@@ -71,7 +75,9 @@ def optimize_precoders(
         channels: (K, N_B) complex. User k receives `channels[k] @ v` from a precoder v.
         power: The total transmit power, in any unit.
         noise: Each user's noise power, in the same unit.
-        csi_error: δ, as in `Scenario`.
+        csi_error: δ, as in `Scenario`. By default the channels are known exactly.
+        csi_model: As in `Scenario`.
+        csi_nmse_db: The size of "bounded" or "gaussian" errors, as in `Scenario`.
         min_rate: Every user's rate floor, in bit/s/Hz.
         access: "rsma", "sdma" or "noma".
         weights: (K,) positive; by default ones.
@@ -92,17 +98,20 @@ def optimize_precoders(
         raise InputError(f"channels must have 1 to {MAX_USERS} rows and 1 to {MAX_ANTENNAS} columns, got {given.shape}")
     power, noise = checked_number("power", power, 1e-100, 1e100), checked_number("noise", noise, 1e-100, 1e100)
     check_names("access", [access], (*ACCESS_SCHEMES, "noma"))
+    errors = {"csi_model": csi_model, "csi_nmse_db": csi_nmse_db} | (
+        {} if csi_error is None else {"csi_error": csi_error}
+    )
     scenario = Scenario(
         n_antennas=antennas,
         n_elements=1,
         users=[User("reflect", 1.0, 0.0)] * users,
         max_power_dbm=30,
         noise_dbm=30,
-        csi_error=csi_error,
+        csi_error=0.0,
         min_rate=min_rate,
         objective=objective,
         access="sdma" if access == "sdma" else "rsma",
-    ).replace(weights=np.ones(users) if weights is None else weights)
+    ).replace(weights=np.ones(users) if weights is None else weights, **errors)
     # The channels are the direct link of a system whose surface receives nothing, with 1 W of power and of noise.
     scaled = given * np.sqrt(power / noise)
     instance = Instance.from_channels(scenario, np.zeros((1, antennas)), np.zeros((users, 1)), scaled)
@@ -119,6 +128,21 @@ def optimize_precoders(
     )
 
 
+def _converged(
+    link: Link, channels: np.ndarray, precoders: np.ndarray, solver: Solver, rng: np.random.Generator
+) -> np.ndarray:
+    """For bounded errors the block's terms are only bounds, so they are taken anew until that gains nothing."""
+    if not errors_of(link.service).radius:
+        return update_precoders(link.service, link.common_stream, channels, precoders, solver, _OPTIONS, rng)
+    merit = -np.inf
+    for _ in range(_OPTIONS.max_active_steps):
+        precoders = update_precoders(link.service, link.common_stream, channels, precoders, solver, _FEW_STEPS, rng)
+        before, merit = merit, settle(link.service, channels, precoders)
+        if merit - before < _OPTIONS.sca_tolerance:
+            break
+    return precoders
+
+
 def _by_sca(instance: Instance, channels: np.ndarray) -> Design:
     from baselines.convex.fast import FastSolver
     from baselines.convex.reference import ReferenceSolver
@@ -131,8 +155,6 @@ def _by_sca(instance: Instance, channels: np.ndarray) -> Design:
     for common_stream in (True, False) if link.common_stream else (False,):
         for private in (np.ones(users, bool), *(np.arange(users) == user for user in favourites)):
             start = aim_precoders(channels, np.array([common_stream, *private]), 0.8)
-            candidates.append(
-                update_precoders(link.service, link.common_stream, channels, start, solver, _OPTIONS, rng)
-            )
+            candidates.append(_converged(link, channels, start, solver, rng))
     best = max(candidates, key=lambda found: settle(link.service, channels, found))
     return Design(instance.start_positions, np.ones(1), np.zeros(1), best)

@@ -7,7 +7,9 @@ from typing import Any
 from mestars_bench.contestants.kinds import BuiltIn, Contestant, HandedIn
 from mestars_bench.plan import Plan, Point
 from mestars_bench.report.build import Report, build_report
-from mestars_bench.runs.folder import RunFolder, cell_of
+from mestars_bench.runs.drawn import Drawn
+from mestars_bench.runs.folder import RunFolder
+from mestars_bench.runs.rows import cell_of
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.selection import Selection, file_digest
@@ -18,7 +20,7 @@ from mestars_env.files.design_set import DesignOptions, read_designs
 
 def default_reference(contestants: Sequence[Contestant]) -> str | None:
     """The paper's AO if it takes part, else the first entry."""
-    plain = {one.method: one.group for one in contestants if isinstance(one, BuiltIn) and not one.options}
+    plain = {one.method: one.group for one in contestants if isinstance(one, BuiltIn) and not (one.options or one.told)}
     return plain.get("ao") or plain.get("ao-fast") or next((one.group for one in contestants), None)
 
 
@@ -101,7 +103,8 @@ def enter(run: RunFolder, tasks: Sequence[Task], compute: Compute, replace: bool
         raise InputError(f"users move in {run.path}, and a file holds one design per channel, not one per slot")
     if any(label in (one["label"], one["group"]) for one in run.manifest["settings"]["methods"]):
         raise InputError(f"{label!r} is one of the methods in {run.path}. Choose another --name")
-    cells = [cell_of(task, channel, handed_in=True) for channel, task in enumerate(tasks)]
+    drawn = Drawn(**run.manifest["settings"]["drawn"]) if "drawn" in run.manifest["settings"] else None
+    cells = [cell_of(task, channel, drawn, handed_in=True) for channel, task in enumerate(tasks)]
     present = [cell for cell in run.manifest["cells"] if cell["method"] == label]
     if present and present != cells and not replace:
         raise InputError(f"{run.path} already has other results named {label!r}. Give --replace, or another --name")

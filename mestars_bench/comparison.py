@@ -13,7 +13,8 @@ from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entri
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import html_body
-from mestars_bench.runs.folder import rows_by
+from mestars_bench.runs.drawn import COMPARISON_SETTINGS
+from mestars_bench.runs.rows import rows_by
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
 from mestars_env import ENV_ID, InputError, Instance, Scenario
@@ -22,7 +23,6 @@ from mestars_env.errors import check_names
 from mestars_env.files.channel_set import ChannelOptions, GivenFiles
 from mestars_env.instance import Split
 from mestars_env.scenario import field_names
-from mestars_env.settings.resolution import SETTING_NAMES
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,6 +118,7 @@ def compare(
     Args:
         methods: Names such as "ao-fast" or "joint/budget=2", and functions from an instance to a design; a list, or a
             dict by label. By default AO, `joint`, the environment's controls and, without `agents`, its shipped agent.
+            A name such as "joint/csi_error=0" tells the method another scenario than the one that it is scored in.
         agents: SB3 models or policies, `Agent` objects, functions from an observation to an action, names and paths;
             a list, or a dict by label in which a list pools training seeds.
         channels: How many. By default 30, or all in `channel_file`.
@@ -144,7 +145,10 @@ def compare(
         scheduler: The address of a Dask scheduler to run on instead.
         no_cache: Neither read nor fill the cache of results, so that all times are measured now.
         command: What the report says to run again.
-        **settings: Scenario fields, rules such as `episode_steps`, and channel options, by name.
+        **settings: Scenario fields, rules such as `episode_steps`, and channel options, by name. To score under drawn
+            errors, give `drawn_nmse_db` or `drawn_position_error_wavelengths`, and perhaps `drawn_error` and `draws`,
+            which are as for `simulate`. `measure` then chooses the score: "delivered", "outage", "ergodic" or
+            "floor_outage".
 
     Returns:
         The tables, rows and designs. Rates are in bit/s/Hz.
@@ -156,7 +160,7 @@ def compare(
         [('shipped', 13.1), ('stay', 12.6)]
     """
     reading = field_names(ChannelOptions)
-    check_names("argument of compare", settings, [*SETTING_NAMES, *reading])
+    check_names("argument of compare", settings, [*COMPARISON_SETTINGS, *reading])
     if twice := [name for name in settings if name in {**(set or {}), **(channel_options or {})}]:
         raise InputError(f"{twice[0]} is given twice")
     channel_options = {**(channel_options or {}), **{name: settings.pop(name) for name in reading if name in settings}}

@@ -10,7 +10,8 @@ from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import check_labels
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.runs.fairness import not_blind, not_held_out
-from mestars_bench.runs.folder import cell_of, choose_folder, start_run
+from mestars_bench.runs.folder import choose_folder, start_run
+from mestars_bench.runs.rows import cell_of
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task
 from mestars_bench.runs.tuning import prepared
@@ -42,7 +43,9 @@ class Plan:
     def cells(self) -> dict[Task, dict[str, Any]]:
         """Channel by channel, so that an unfinished run can already be reported."""
         return {
-            (task := Task(contestant, instance, self.resolve)): cell_of(task, channel, **point.place)
+            (task := Task(contestant, instance, self.resolve)): cell_of(
+                task, channel, point.selection.drawn, **point.place
+            )
             for channel, instances in enumerate(zip(*self.points.values(), strict=True))
             for point, instance in zip(self.points, instances, strict=True)
             for contestant in point.contestants

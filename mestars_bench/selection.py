@@ -13,6 +13,7 @@ import numpy as np
 
 from mestars_bench.contestants.kinds import Contestant, Live
 from mestars_bench.contestants.wrapped import WrappedEntry
+from mestars_bench.runs.drawn import COMPARISON_SETTINGS, DRAWN_NAMES, SIZES, Drawn
 from mestars_env import MOBILE_ID, InputError, Instance, Paths, Scenario
 from mestars_env.env.kinds import kind_named, static_kind
 from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
@@ -57,6 +58,17 @@ class Selection:
     file: ChannelFile | None = None
     split: Split | None = None  # by default the test stream, or all of a file
     given: tuple[Instance, ...] = ()  # a user's own test instances
+    drawn: Drawn | None = None  # the errors under which designs are scored
+
+    def __post_init__(self) -> None:
+        if self.drawn is not None:
+            if self.rules.kind.over_time:
+                raise InputError(f"users move in {self.rules.env}, where {' and '.join(SIZES)} are not supported")
+            self.drawn.errors.check(self.instances(1)[0], prefix="drawn_")
+
+    def refuse_drawn(self, command: str) -> None:
+        if self.drawn is not None:
+            raise InputError(f"{' and '.join(SIZES)} only score finished designs, so {command} cannot take them")
 
     @property
     def scenario(self) -> Scenario:
@@ -76,13 +88,14 @@ class Selection:
         return None if self.file is None else "+".join(map(file_digest, self.file.paths))
 
     def source(self) -> dict[str, Any]:
-        """Where the channels come from, for a run's settings."""
+        """Where the channels and their errors come from, for a run's settings."""
+        drawn = {"drawn": vars(self.drawn)} if self.drawn else {}
         if self.given:
-            return {}
+            return drawn
         if self.file is None:
-            return {"seed": self.seed, "split": self.split or "test"}
+            return {"seed": self.seed, "split": self.split or "test", **drawn}
         file = {"digest": self.file_digest, "options": self.file.given_options}
-        return {"seed": self.seed, "split": self.split or "all", "channel_file": file}
+        return {"seed": self.seed, "split": self.split or "all", "channel_file": file, **drawn}
 
     def check_rules_matter(self, contestants: Sequence[Contestant]) -> None:
         """Rules are for episodes, and where users stand still only policies play one."""
@@ -176,7 +189,7 @@ def _shared_rules(rules: Rules) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Request:
-    """What a command or a function was told about the problem. `settings` name scenario fields and rules."""
+    """What a command or a function was told about the problem. `settings` are among the `COMPARISON_SETTINGS`."""
 
     env: str | None = None
     scenario: GivenScenario = None
@@ -223,27 +236,30 @@ class Request:
         self, env: str | None = None, more: Mapping[str, Any] | None = None, varied: Collection[str] = ()
     ) -> Selection:
         """A study may bring its own `env` and `more` settings, of which some are `varied`."""
+        check_names("setting", everything := {**self.settings, **(more or {})}, COMPARISON_SETTINGS)
+        settings = {name: value for name, value in everything.items() if name not in DRAWN_NAMES}
+        drawn = Drawn.asked_in(everything, varied)
         if self.instances is not None:
-            return self._select_given(self.instances)
+            return self._select_given(self.instances, settings, drawn)
         check_names("split", [] if self.split is None else [self.split], SPLITS)
-        seed, settings = checked_count("seed", self.seed, 0), {**self.settings, **(more or {})}
+        seed = checked_count("seed", self.seed, 0)
         set_up = resolve(env or self.env, self.scenario, settings, self.file, self.defaults, varied)
         set_up.check()
         channels, scenario = set_up.channels, set_up.scenario
         if seed and channels is not None and channels.instance(0, scenario, seed) == channels.instance(0, scenario, 0):
             warn_of_idle(["seed"], {"seed": "the file leaves nothing to draw"})
-        return Selection(set_up, seed, self.file, self.split)
+        return Selection(set_up, seed, self.file, self.split, drawn=drawn)
 
-    def _select_given(self, instances: object) -> Selection:
+    def _select_given(self, instances: object, settings: Mapping[str, Any], drawn: Drawn | None) -> Selection:
         """A user's own instances, which must share their scenario, apart from the users' places."""
         given = {name: getattr(self, name) for name in ("scenario", "seed", "channel_file", "split")}
         given |= self.channel_options or {}
-        if fixed := [*filter(given.get, given), *(name for name in self.settings if name not in RULE_NAMES)]:
+        if fixed := [*filter(given.get, given), *(name for name in settings if name not in RULE_NAMES)]:
             raise InputError(f"instances already fix the scenario and the channels, so {fixed[0]} cannot be given too")
         if not (isinstance(instances, Sequence) and instances and all(isinstance(one, Instance) for one in instances)):
             raise InputError("instances must be a list of one or more Instance objects")
         scenario, first = common_scenario(instances, "a comparison"), instances[0]
         env = self.env or (MOBILE_ID if scenario.user_speed_mps else static_kind(first).id)
-        rules = rules_for(env, **{**self.defaults.rules, **self.settings})
+        rules = rules_for(env, **{**self.defaults.rules, **settings})
         rules.kind.check_instance(first)
-        return Selection(SetUp(scenario, rules, frozenset(self.settings)), given=tuple(instances))
+        return Selection(SetUp(scenario, rules, frozenset(settings)), given=tuple(instances), drawn=drawn)

@@ -13,6 +13,7 @@ from mestars_bench.comparison import Results
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.study_figures import gain_figure, rate_figure
+from mestars_bench.runs.drawn import COMPARISON_SETTINGS
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
 from mestars_bench.studies.reproduce import run_studies
@@ -22,7 +23,6 @@ from mestars_env import InputError, Scenario
 from mestars_env.errors import check_names
 from mestars_env.files.channel_set import GivenFiles
 from mestars_env.instance import Split
-from mestars_env.settings.resolution import SETTING_NAMES
 
 _CHANNELS = 20
 
@@ -78,10 +78,10 @@ def sweep(
     `no_cache` are those of `compare`.
 
     Args:
-        values: Such as `{"max_power_dbm": [25, 30, 35]}`, for any scenario field or rule. The first goes along the
-            x axis. A second gives each method one curve for each of its values.
+        values: Such as `{"max_power_dbm": [25, 30, 35]}`, for any scenario field, rule or drawn error. The first
+            goes along the x axis. A second gives each method one curve for each of its values.
         channels: How many at each point. By default 20, or all in a shorter `channel_file`.
-        **settings: Scenario fields and rules that hold at every point.
+        **settings: Those of `compare`, which hold at every point.
 
     Returns:
         The tables, rows and figures. Rates are in bit/s/Hz.
@@ -95,7 +95,7 @@ def sweep(
     """
     if not isinstance(values, Mapping) or not 1 <= len(values) <= 2:
         raise InputError('sweep takes one or two settings with their values, such as {"max_power_dbm": [25, 30, 35]}')
-    check_names("argument of sweep", settings, SETTING_NAMES)
+    check_names("argument of sweep", settings, COMPARISON_SETTINGS)
     if twice := [name for name in values if name in settings]:
         raise InputError(f"{twice[0]} is swept, so it cannot also be given one value")
     axes = dict(zip(("x", "series"), map(_axis, values, values.values()), strict=False))

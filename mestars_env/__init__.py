@@ -11,6 +11,7 @@ from mestars_env.errors import InputError
 from mestars_env.evaluation import Evaluation, Result, evaluate
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
+from mestars_env.problem.simulation import Simulation, simulate
 from mestars_env.problem.system_model import SystemModel
 from mestars_env.scenario import Scenario
 from mestars_env.users import User
@@ -28,11 +29,13 @@ __all__ = [
     "Paths",
     "Result",
     "Scenario",
+    "Simulation",
     "SystemModel",
     "TimeDivisionDesign",
     "User",
     "evaluate",
     "parallel_env",
+    "simulate",
 ]
 
 ENV_IDS = tuple(kind.id for kind in KINDS.values() if kind.tracked)  # those whose action is one move per element

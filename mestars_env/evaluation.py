@@ -11,7 +11,7 @@ from mestars_env.errors import InputError
 from mestars_env.instance import Instance
 from mestars_env.layout import TOLERANCE, geometry_faults
 from mestars_env.problem.objective import Objective
-from mestars_env.problem.rates import noma_rates, power_bounds, robust_rates
+from mestars_env.problem.rates import CsiErrors, noma_rates, robust_rates, slot_rates
 from mestars_env.problem.surface import surface_faults
 from mestars_env.scenario import Scenario
 
@@ -119,8 +119,9 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
     channels = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
     objective, violations = Objective.of(scenario), geometry_faults(scenario, design.positions)
     powers, common_rates = np.sum(np.abs(design.precoders) ** 2, axis=1), np.zeros(scenario.n_users)
+    errors, noise = CsiErrors.of(scenario), scenario.noise_w
     if isinstance(design, Design):
-        common_rates, private_rates = robust_rates(channels, design.precoders, scenario.csi_error, scenario.noise_w)
+        common_rates, private_rates = robust_rates(channels, design.precoders, errors, noise)
         if scenario.access == "sdma":
             common_rates = np.zeros(scenario.n_users)
             if powers[0] > scenario.max_power_w * TOLERANCE:
@@ -135,11 +136,10 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
         if scenario.access == "sdma":
             violations.append("access: with sdma, users decode only their own stream, so NOMA is not allowed")
         order = design.decoding_order
-        user_rates = private_rates = noma_rates(channels, design.precoders, order, scenario.csi_error, scenario.noise_w)
+        user_rates = private_rates = noma_rates(channels, design.precoders, order, errors, noise)
     else:
-        signals = np.diag(power_bounds(channels, design.precoders, scenario.csi_error)[0])
         shares = _granted("time", "time_shares", design.time_shares, 1.0, violations)
-        user_rates = private_rates = shares * np.log2(1 + signals / scenario.noise_w)
+        user_rates = private_rates = shares * slot_rates(channels, design.precoders, errors, noise)
 
     power = powers.max() if isinstance(design, TimeDivisionDesign) else powers.sum()
     if not power <= scenario.max_power_w * (1 + TOLERANCE):

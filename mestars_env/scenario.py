@@ -39,8 +39,9 @@ MAX_REGION = 1e4  # wavelengths
 OBJECTIVES = ("sum-rate", "max-min")
 ACCESS_SCHEMES = ("rsma", "sdma")
 SURFACES = ("energy-splitting", "coupled-phases", "mode-switching", "two-halves")
+CSI_MODELS = {"outer-product": "csi_error", "bounded": "csi_nmse_db", "gaussian": "csi_nmse_db"}  # with their sizes
 MULTIPATH_FIELDS = ("channel_model", "inbound_paths", "outbound_paths", "user_rician_factor", "user_speed_mps")
-_VARIANT_FIELDS = ("objective", "access", "surface", "phase_bits", "direct_gain_db")
+_VARIANT_FIELDS = ("objective", "access", "surface", "phase_bits", "direct_gain_db", "csi_model", "csi_nmse_db")
 SHORTHANDS = ("n_users", "n_paths", "weights")  # `replace` turns each into fields
 
 _RANGES = {
@@ -66,9 +67,20 @@ def field_names(record_type: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(record_type)]
 
 
-def _is_unset(value: object) -> bool:
+def is_unset(value: object) -> bool:
     """TOML has no null, so files say "none"."""
     return value is None or (isinstance(value, str) and value == "none")
+
+
+def _wrong_size(name: str, model: object) -> InputError:
+    takers = " or ".join(repr(one) for one, size in CSI_MODELS.items() if size == name)
+    return InputError(f"csi_model={model!r} has no {name}, which is the size for csi_model={takers}. Leave it out")
+
+
+def _refuse_named_csi_error(named: Mapping[str, Any], model: object) -> None:
+    """Even at its default, which a scenario cannot tell from one that was left out."""
+    if "csi_error" in named and model in ("bounded", "gaussian"):
+        raise _wrong_size("csi_error", model)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +122,10 @@ class Scenario:
         phase_bits: b, from 1 to 8, makes every phase a multiple of 2π / 2^b. With None, phases are continuous.
         direct_gain_db: The mean power per antenna of a Rayleigh link from the base station straight to each user.
             With None, there is no such link.
+        csi_model: The errors that the rates allow for. "outer-product" is the paper's, and its size is `csi_error`.
+            With "bounded" the rates hold whenever ‖e‖ ≤ ε‖ĝ‖, where ĝ + e is the true channel. With "gaussian" they
+            are lower bounds on the mean rates for e ~ CN(0, ε²‖ĝ‖²/N_B · I).
+        csi_nmse_db: ε² in dB, below 0: the size for "bounded" and "gaussian", which refuse `csi_error`.
 
     Example:
         >>> from mestars_env import Scenario
@@ -148,6 +164,8 @@ class Scenario:
     surface: Literal["energy-splitting", "coupled-phases", "mode-switching", "two-halves"] = "energy-splitting"
     phase_bits: int | None = None
     direct_gain_db: float | None = None
+    csi_model: Literal["outer-product", "bounded", "gaussian"] = "outer-product"
+    csi_nmse_db: float | None = None
 
     def __new__(cls, *_: Any, **fields: Any) -> Self:
         if shorthands := [name for name in fields if name in SHORTHANDS]:
@@ -157,21 +175,38 @@ class Scenario:
             )
         if cls is Scenario:  # a subclass may take other arguments
             check_keywords("scenario field", fields, cls.__dataclass_fields__)
+        if len(fields) < len(cls.__dataclass_fields__):  # `dataclasses.replace` names them all
+            _refuse_named_csi_error(fields, fields.get("csi_model"))
         return super().__new__(cls)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """One that was pickled before a field existed has its default."""
+        vars(self).update({name: getattr(Scenario, name) for name in field_names(Scenario)} | state)
 
     def __post_init__(self) -> None:
         for name, limit in (("n_antennas", MAX_ANTENNAS), ("n_elements", MAX_ELEMENTS)):
             object.__setattr__(self, name, checked_count(name, getattr(self, name), high=limit))
         for name, limits in _RANGES.items():
             object.__setattr__(self, name, checked_number(name, getattr(self, name), *limits))
-        object.__setattr__(self, "csi_error", checked_number("csi_error", self.csi_error))
-        if not 0 <= self.csi_error < 1:
-            raise InputError(f"csi_error must be in [0, 1), got {self.csi_error}")
+        self._check_errors()
         check_names("layout", [self.layout], ("random", "grid"))
         self._check_users()
         self._check_capacity()
         self._check_multipath()
         self._check_variant()
+
+    def _check_errors(self) -> None:
+        check_names("csi_model", [self.csi_model], CSI_MODELS)
+        object.__setattr__(self, "csi_error", checked_number("csi_error", self.csi_error))
+        if not 0 <= self.csi_error < 1:
+            raise InputError(f"csi_error must be in [0, 1), got {self.csi_error}")
+        nmse = None if is_unset(self.csi_nmse_db) else checked_number("csi_nmse_db", self.csi_nmse_db)
+        object.__setattr__(self, "csi_nmse_db", nmse)
+        for size in set(CSI_MODELS.values()) - {CSI_MODELS[self.csi_model]}:
+            if getattr(self, size) != getattr(Scenario, size):
+                raise _wrong_size(size, self.csi_model)
+        if self.csi_model != "outer-product" and not (nmse is not None and -200 <= nmse < 0):
+            raise InputError(f"csi_model={self.csi_model!r} needs csi_nmse_db, from -200 to below 0, got {nmse}")
 
     def _check_variant(self) -> None:
         check_names("objective", [self.objective], OBJECTIVES)
@@ -179,9 +214,9 @@ class Scenario:
             raise InputError("NOMA is an option of a method, not of the scenario. Use joint/access=noma")
         check_names("access", [self.access], ACCESS_SCHEMES)
         check_names("surface", [self.surface], SURFACES)
-        bits = None if _is_unset(self.phase_bits) else checked_count("phase_bits", self.phase_bits, 1, MAX_PHASE_BITS)
+        bits = None if is_unset(self.phase_bits) else checked_count("phase_bits", self.phase_bits, 1, MAX_PHASE_BITS)
         gain = (
-            None if _is_unset(self.direct_gain_db) else checked_number("direct_gain_db", self.direct_gain_db, *DECIBEL)
+            None if is_unset(self.direct_gain_db) else checked_number("direct_gain_db", self.direct_gain_db, *DECIBEL)
         )
         object.__setattr__(self, "phase_bits", bits)
         object.__setattr__(self, "direct_gain_db", gain)
@@ -239,9 +274,13 @@ class Scenario:
 
         Args:
             **changes: Any fields, and three shorthands: `n_users` places that many users, `n_paths` sets the paths of
-                both hops, and `weights` lists each user's weight.
+                both hops, and `weights` lists each user's weight. A new `csi_model` drops a size that it lacks.
         """
         check_names("scenario field", changes, setting_names())
+        check_names("csi_model", [model := changes.get("csi_model", self.csi_model)], CSI_MODELS)
+        _refuse_named_csi_error(changes, model)
+        if (size := CSI_MODELS[self.csi_model]) != CSI_MODELS[model]:
+            changes.setdefault(size, getattr(Scenario, size))
         if "n_users" in changes:
             count = checked_count("n_users", changes.pop("n_users"), high=MAX_USERS)
             listed = dataclasses.replace(self, users=changes.get("users", self.users))
@@ -270,6 +309,7 @@ class Scenario:
         users = [user_fields(user) for user in self.users]
         unused = [name for name in _VARIANT_FIELDS if getattr(self, name) == getattr(Scenario, name)]
         unused += MULTIPATH_FIELDS if self.channel_model == "paper" else ()
+        unused += () if self.csi_model == "outer-product" else ("csi_error",)
         return {name: value for name, value in vars(self).items() if name not in unused} | {"users": users}
 
     @property

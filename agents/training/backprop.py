@@ -13,7 +13,7 @@ from torch import Tensor
 from agents.agent import NetworkAgent
 from agents.training.plan import Plan
 from agents.training.supervisor import Supervisor
-from agents.unrolled.network import UnrolledNetwork, as_action
+from agents.unrolled.network import UnrolledNetwork, as_action, check_error_model
 from agents.unrolled.situation import Situation, split_power
 from mestars_env import InputError, Scenario, SystemModel
 from mestars_env.env.episodes import MAX_ENVS, Episodes, open_episodes
@@ -94,6 +94,7 @@ class Backprop:
         self._plan, self._tuning, self.step = plan, tuning, 0
         count, by_size = checked_count("n_envs", tuning["n_envs"], high=MAX_ENVS), dict[Sizes, list[Scenario]]()
         for scenario in plan.scenarios:
+            check_error_model(scenario)
             by_size.setdefault(Sizes.of(scenario), []).append(scenario)
         options = {name: value for name, value in plan.env_options.items() if name != "env"}
         self._batches: dict[tuple[Sizes, bool], Episodes] = {}

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from agents.unrolled.situation import Situation, rate, split_power
 from agents.unrolled.waves import Waves, slid, strongest_beam
+from mestars_env import InputError, Scenario
 from mestars_env.env.features import HORIZON
 from mestars_env.env.full_control.legal import legal_moves
 from mestars_env.problem.system_model import power_terms
@@ -38,6 +39,14 @@ class _State(NamedTuple):
     @property
     def precoders(self) -> Tensor:
         return self.beams * (self.powers[..., None] + 1e-20).sqrt()
+
+
+def check_error_model(scenario: Scenario) -> None:
+    if scenario.csi_model != "outer-product":
+        raise InputError(
+            f"the unrolled network builds in the paper's model of the errors, so it cannot serve csi_model="
+            f"{scenario.csi_model!r}. Use a stock policy, or tell it a δ, as in full-control/csi_error=0.1"
+        )
 
 
 def _energies(values: Tensor, axis: int) -> Tensor:

@@ -3,23 +3,14 @@
 import numpy as np
 
 from baselines.ao.options import AOOptions
-from baselines.ao.relaxation import rank_one_candidates, stream_roles, successive_approximation
+from baselines.ao.relaxation import rank_one_candidates, successive_approximation
+from baselines.ao.terms import active_matrices
 from baselines.convex.programs import Solver
 from mestars_env.tracker.link import Service
 from mestars_env.tracker.rates import settle
 
 _FAINT_SHARE = 1e-6  # of the power; solvers leave up to about 1e-8 in a stream that should be off
 _FAINT_RATE = 1e-3  # bit/s/Hz; at a very high SNR, faint streams can carry more than this, and then stay on
-
-
-def active_matrices(channels: np.ndarray, csi_error: float, common_stream: bool) -> np.ndarray:
-    """(4K, K+1, n, n): Ĝ_u - η_u I on a term's signal, and Ĝ_u + η_u I on its interference."""
-    users, size = channels.shape
-    roles = stream_roles((common_stream,) + (True,) * users).reshape(4, users, -1, 1)
-    outer = (channels[:, :, None].conj() * channels[:, None]).reshape(users, 1, -1)
-    matrices = np.abs(roles) * outer
-    matrices[..., :: size + 1] += roles * (csi_error * outer[..., :: size + 1].real.sum(axis=2, keepdims=True))
-    return matrices.reshape(4 * users, -1, size, size)
 
 
 def _without_faint_streams(
@@ -57,7 +48,7 @@ def update_precoders(
     basis = np.linalg.qr(channels.conj().T)[0]
     reduced, start = channels @ basis, precoders @ basis.conj()
     start, incumbent = _without_faint_streams(start, settle(service, reduced, start), service, reduced)
-    matrices, one_group = active_matrices(reduced, service.csi_error, common_stream), np.zeros(basis.shape[1], np.int64)
+    matrices, one_group = active_matrices(service, reduced, start, common_stream), np.zeros(basis.shape[1], np.int64)
     iterates = successive_approximation(
         matrices,
         np.ones(len(matrices)),

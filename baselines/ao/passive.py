@@ -7,7 +7,8 @@ keeps that one in an entry of its own, so that the program's limit of one on eac
 import numpy as np
 
 from baselines.ao.options import AOOptions
-from baselines.ao.relaxation import rank_one_candidates, successive_approximation, weighting_matrices
+from baselines.ao.relaxation import rank_one_candidates, successive_approximation
+from baselines.ao.terms import weighting_matrices
 from baselines.convex.programs import Solver
 from mestars_env.tracker.link import Link, Point, channels_through, hops_at
 from mestars_env.tracker.rates import settle
@@ -30,9 +31,10 @@ def passive_terms(link: Link, point: Point) -> tuple[np.ndarray, np.ndarray]:
     The direct link's own power counts among the constants. Then no term depends on the diagonal entry of the one, so
     "at most one" is as good as "exactly one", and the relaxation cannot shrink a direct link that does harm.
     """
-    inbound, _, outbound = hops_at(link, point.positions)
+    inbound, _, outbound = hops = hops_at(link, point.positions)
+    channels = channels_through(hops, link.service, point.surface)
     sides, direct, (users, elements) = _used_sides(link), _direct_rows(link), outbound.shape
-    weights, constants = weighting_matrices(point.precoders, link.service.csi_error), np.ones(4 * users)
+    weights, constants = weighting_matrices(link.service, channels, point.precoders), np.ones(4 * users)
     size = elements if direct is None else elements + len(sides)
     matrices = np.zeros((4 * users, len(sides), size, size), complex)
     for u, (side, cascade) in enumerate(zip(link.service.sides.tolist(), outbound[:, :, None] * inbound, strict=True)):

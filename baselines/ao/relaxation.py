@@ -1,6 +1,5 @@
-"""What the active and the passive block share: the power terms, the SCA loop and rank-one recovery."""
+"""What the active and the passive block share: the SCA loop and rank-one recovery."""
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,31 +15,6 @@ _RANK_ONE_SHARE = 0.9999
 def subproblem_objective(service: Service) -> Objective:
     floors = service.floors
     return objective_of(service)._replace(floors=np.where(floors > 0, floors + FLOOR_MARGIN, 0.0))
-
-
-@functools.lru_cache(maxsize=256)
-def stream_roles(on: tuple[bool, ...]) -> np.ndarray:
-    """(4K, K+1) for A⁰, Aᵖ, B⁰, Bᵖ: -1 where stream j is user u's signal, +1 where it interferes, else 0.
-
-    A stream that is off has rate zero whatever happens, so its terms are left constant.
-    """
-    users = len(on) - 1
-    common = np.tile(np.eye(1, users + 1), (users, 1))
-    private, own = 1 - common, np.eye(users, users + 1, 1)
-    varying = np.array(2 * (users * on[:1] + on[1:]))
-    return np.vstack([private - common, private - 2 * own, private, private - own]) * varying[:, None]
-
-
-def weighting_matrices(precoders: np.ndarray, csi_error: float) -> np.ndarray:
-    """(4K, N_B, N_B) matrices S such that each power term is g S gᴴ + 1.
-
-    η_u Tr V = g (δ Tr V · I) gᴴ, so the uncertainty radius follows the channel exactly.
-    """
-    roles, antennas = stream_roles(tuple(map(any, precoders.tolist()))), precoders.shape[1]
-    covariances = (precoders[:, :, None] * precoders[:, None].conj()).reshape(len(precoders), -1)
-    matrices = np.abs(roles) @ covariances
-    matrices[:, :: antennas + 1] += csi_error * roles @ covariances[:, :: antennas + 1].real.sum(axis=1, keepdims=True)
-    return matrices.reshape(-1, antennas, antennas)
 
 
 def linearised(

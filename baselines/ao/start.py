@@ -8,7 +8,7 @@ from mestars_env import Design, Instance
 from mestars_env.env.kinds import static_kind
 from mestars_env.env.rules import rules_for
 from mestars_env.env.tracked import TrackedEpisodes
-from mestars_env.tracker.link import Link, Point, channels_at, channels_through, hops_at
+from mestars_env.tracker.link import Link, Point, channels_at, channels_through, errors_of, hops_at
 from mestars_env.tracker.precoding import aim_precoders
 from mestars_env.tracker.surface import round_surface
 from mestars_env.tracker.tracking import finish, stream_sets
@@ -34,7 +34,7 @@ def aligned_surface(link: Link, positions: np.ndarray, private: np.ndarray) -> n
         surface /= np.linalg.norm(surface, axis=0) + 1e-300
         channels = channels_through(hops, link.service, surface)
         gram = channels @ channels.conj().T * coupled
-        ridge = np.diag(1 + (link.service.csi_error + 1e-9) * gram.diagonal().real)
+        ridge = np.diag(1 + (errors_of(link.service).leakage + 1e-9) * gram.diagonal().real)
         slopes = np.linalg.solve(gram + ridge, channels)
         pulls = outbound * (slopes.conj() @ inbound.T)
     round_surface(link.service.variant, surface)

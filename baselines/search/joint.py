@@ -47,7 +47,7 @@ from baselines.search.places import survey
 from mestars_env import Instance, evaluate
 from mestars_env.errors import check_names, checked_count, checked_number
 from mestars_env.scenario import ACCESS_SCHEMES
-from mestars_env.tracker.link import Link, link_of
+from mestars_env.tracker.link import Link, link_of, with_error_share
 from mestars_env.tracker.tracking import Starts, make_starts, stream_sets
 
 SMALLEST_BUDGET = 0.01
@@ -56,7 +56,11 @@ _DISCRETE_RACES, _KICKS, _ROUNDINGS = 3, 300, 24  # and these, which only discre
 _ORDER_STARTS, _ORDER_FINALISTS = 3, 3
 _RACE_EFFORT = 2
 _SCOUT_JUMPS = 3
-_ERROR_SHARES = (0.3, 0.1, 1.0)  # of δ, for scouts in turn: a stream that dies at first may pay once elements move
+_ERROR_SHARES = (
+    0.3,
+    0.1,
+    1.0,
+)  # of the CSI error, for scouts in turn: a stream that dies at first may pay once elements move
 _SURVIVORS, _FINALISTS = 6, 2  # of the jumps, and of the hops
 _FIRST_GLIDE_EVALUATIONS, _HOP_EVALUATIONS, _LEGAL_EVALUATIONS, _RECOVERY_EVALUATIONS = 240, 120, 200, 60
 
@@ -115,8 +119,7 @@ def _scouts(jumps: Jumps, positions: np.ndarray) -> Iterator[Tuned]:
     bits = np.random.PCG64(jumps.rng.integers(2**63))
     for turn in count():
         lap, streams = divmod(turn, len(sets))
-        error = _ERROR_SHARES[lap % len(_ERROR_SHARES)] * link.service.csi_error
-        eased = replace(jumps, link=link._replace(service=link.service._replace(csi_error=error)))
+        eased = replace(jumps, link=with_error_share(link, _ERROR_SHARES[lap % len(_ERROR_SHARES)]))
         tuned = race(eased.link, positions, make_starts(link, 1, bits)._replace(streams=sets[None, [streams]]))
         for _ in range(_SCOUT_JUMPS):
             tuned = eased.jump(tuned, jumps.rng.permutation(len(positions))[: half_of(positions)])

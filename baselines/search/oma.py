@@ -1,8 +1,8 @@
 """Orthogonal access by time division: one slot per user, with the whole surface and power set for that user.
 
 User u's slot has the amplitude A_u = |direct[u]·v_u + Σ_n conj(θ_un) outbound[u, n] inbound[n]·v_u| and the rate
-log₂(1 + (1 - δ) A_u²). The best θ_un bring all parts as nearly into phase as the surface allows. What is left to find
-is the unit precoders v_u and the one layout.
+log₂(1 + (1 - δ) A_u²), or its like under the other `CsiErrors`. The best θ_un bring all parts as nearly into phase as
+the surface allows. What is left to find is the unit precoders v_u and the one layout.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from mestars_env import Instance, TimeDivisionDesign, evaluate
 from mestars_env.layout import pair_distances
 from mestars_env.problem.objective import Objective
 from mestars_env.tracker.ascent import CLEARANCE
-from mestars_env.tracker.link import Link, hops_at, link_of, objective_of
+from mestars_env.tracker.link import Link, errors_of, hops_at, link_of, objective_of
 from mestars_env.tracker.surface import HALVES
 
 _STARTS, _HOPS = 12, 32  # `budget` multiplies both
@@ -107,10 +107,12 @@ def _aligned(link: Link, positions: np.ndarray, precoders: np.ndarray, steps: in
         channels = (outbound * coefficients.conj()) @ inbound + direct + _TINY
         amplitudes = np.linalg.norm(channels, axis=1)
         precoders = channels.conj() / amplitudes[:, None]
-    snrs = (1 - service.csi_error) * amplitudes**2
+    outer, radius, variance = errors_of(service)
+    noises = 1 + variance * amplitudes**2
+    snrs = ((1 - radius) ** 2 - outer) * amplitudes**2 / noises
     rates = np.log1p(snrs) / np.log(2) + _TINY
     value, slopes = _value_and_slopes(rates, objective_of(service))
-    prices = slopes * 2 * snrs / (amplitudes * (1 + snrs) * np.log(2))
+    prices = slopes * 2 * snrs / (amplitudes * noises * (1 + snrs) * np.log(2))
     return _Frame(value, positions, precoders, serving * coefficients, rates, prices)
 
 

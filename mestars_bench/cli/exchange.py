@@ -38,7 +38,9 @@ def export(options: Namespace) -> Report:
     if options.out.exists() and not options.force:
         raise InputError(f"{options.out} exists. Choose another name, or add --force to replace it")
     if options.run is None:
-        instances = _selection(options, channel_options_from(options)).instances(options.channels)
+        selection = _selection(options, channel_options_from(options))
+        selection.refuse_drawn("an export")
+        instances = selection.instances(options.channels)
     else:
         _check_run_stands_alone(options)
         with open_run(options.run) as run:

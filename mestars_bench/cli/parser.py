@@ -15,7 +15,8 @@ _Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
 _METHOD_HELP = (
     "ao, ao-fast (each also -fixed, -carry, -converged), joint, joint-fixed, joint-free, oma, oma-fixed, array, "
     "best-random, grid, stay, random, gradient, gradient-slide, lookahead, probe, probe-map, or your own "
-    "module:callable. Options follow a slash, as in joint/access=sdma; LABEL= in front renames"
+    "module:callable. Options follow a slash, as in joint/access=sdma, and so does another scenario to tell it, as in "
+    "joint/csi_error=0; LABEL= in front renames"
 )
 _AGENT_HELP = (
     f"{', '.join(kind.agent for kind in KINDS.values())}, a training folder, a .safetensors file, an SB3 .zip "
@@ -63,7 +64,7 @@ def _add_scenario(
         action="append",
         default=[],
         metavar="FIELD=VALUE",
-        help="change a scenario field, or a rule such as episode_steps (repeatable)",
+        help="change a scenario field, a rule such as episode_steps, or drawn_nmse_db and its kin (repeatable)",
     )
     add("--seed", type=_whole(0, 2**32 - 1), help="random seed (default: 0)")
     add("--out", type=Path, help=out)

@@ -136,7 +136,9 @@ def _selection(options: Namespace, stored: Mapping[str, Any]) -> Selection:
     env = options.env or (rules.env if stored else None)
     scenario = options.scenario or (Scenario(**stored["scenario"]) if "scenario" in stored else None)
     request = Request(env, scenario, rules.changes() | settings_from(options), 0, file, reading)
-    return request.select(varied=parse_assignments(options.vary or [], "--vary"))
+    selection = request.select(varied=parse_assignments(options.vary or [], "--vary"))
+    selection.refuse_drawn("training")
+    return selection
 
 
 def train(options: Namespace) -> Report:

@@ -39,6 +39,7 @@ class Contestant(ABC):
 
     label: str
     group: str
+    told: Mapping[str, Any] = field(default_factory=dict)  # it solves with these scenario fields changed
     rules: Rules = field(default_factory=Rules)
     travels = True  # False for one that cannot be pickled: it is solved in the calling process
     is_policy = False
@@ -53,7 +54,7 @@ class Contestant(ABC):
     def identity(self) -> dict[str, Any]:
         """Everything that decides its results, and nothing else."""
         rules = self.rules.to_dict() if self.is_policy or self.rules.kind.over_time else {}
-        return self.own_identity() | ({"rules": rules} if rules else {})
+        return self.own_identity() | ({"rules": rules} if rules else {}) | ({"told": self.told} if self.told else {})
 
     def own_env(self) -> str | None:
         """The one environment whose observations it reads, if there is one."""

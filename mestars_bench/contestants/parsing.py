@@ -9,13 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from baselines import methods
+from baselines.optimisers import Optimiser
 from mestars_bench.contestants.kinds import BuiltIn, Contestant, SavedAgent, UserFunction, live_entry
 from mestars_bench.contestants.user_code import gather
 from mestars_bench.contestants.wrapped import WrappedEntry, wrapped_entry, wrapped_model
 from mestars_env import InputError
 from mestars_env.env.rollout import Wrap
 from mestars_env.errors import check_names
-from mestars_env.files.text import clean_table, parse_value
+from mestars_env.files.scenario_fields import field_values
+from mestars_env.files.text import clean_key, clean_table, parse_value
+from mestars_env.scenario import setting_names
+from mestars_env.settings.told import check_told
 
 Statistics = str | os.PathLike[str] | None
 Wraps = Wrap | Mapping[str, Wrap] | None  # for all agents that can have one, or by label
@@ -39,7 +43,8 @@ def _user_function(spec: str, label: str, group: str, is_policy: bool) -> UserFu
 
 
 def split_list(text: str) -> list[str]:
-    return [item.strip() for item in text.split(",") if item.strip()]
+    """At the commas, but not at those in a list such as weights=[2,1]."""
+    return [item.strip() for item in re.split(r",(?![^\[]*\])", text) if item.strip()]
 
 
 def parse_assignments(texts: Sequence[str], what: str) -> dict[str, Any]:
@@ -51,23 +56,38 @@ def parse_assignments(texts: Sequence[str], what: str) -> dict[str, Any]:
     return table
 
 
+def _split_told(text: str) -> tuple[str, dict[str, Any]]:
+    """The text without each `/field=value` that names a scenario field, and those fields."""
+    first, *parts = text.split("/")
+    optimiser = isinstance(methods.ALL_METHODS.get(first.rpartition("=")[2].strip()), Optimiser)
+    fields = {*setting_names()} - ({"access"} if optimiser else set())  # it is one of their own options
+    told = [part for part in parts if "=" in part and clean_key(part.partition("=")[0]) in fields]
+    if not told or Path(text).exists():
+        return text, {}
+    check_told(values := field_values(parse_assignments(told, "what a method is told")))
+    return "/".join([first, *(part for part in parts if part not in told)]), values
+
+
 def parse_method(text: str) -> Contestant:
-    """`[LABEL=]METHOD[/option=value...]` or `[LABEL=]module:callable`."""
-    labelled = re.fullmatch(r"(.+?)=(.+)", text.strip())
+    """`[LABEL=]METHOD[/option=value...]` or `[LABEL=]module:callable`, and `/field=value` for what it is told."""
+    entry, told = _split_told(text := text.strip())
+    labelled = re.fullmatch(r"(.+?)=(.+)", entry)
     if labelled and labelled[1].split("/")[0] in methods.ALL_METHODS and "/" in labelled[1]:
         labelled = None  # that "=" belongs to an option
-    label, spec = (labelled[1].strip(), labelled[2].strip()) if labelled else (text.strip(), text.strip())
+    label, spec = (labelled[1].strip(), labelled[2].strip()) if labelled else (text, entry)
     if function := _user_function(spec, label, label, is_policy=False):
-        return function
-    method, *options = spec.split("/")
+        return dataclasses.replace(function, told=told)
+    method, *listed = spec.split("/")
     check_names("method", [method], methods.ALL_METHODS)
-    return BuiltIn(label=label, group=label, method=method, options=parse_assignments(options, "a method's option"))
+    options = parse_assignments(listed, "a method's option")
+    return BuiltIn(label=label, group=label, method=method, options=options, told=told)
 
 
 def parse_agent(text: str, vecnormalize: Statistics = None, wraps: Wraps = None) -> list[Contestant]:
     """`[LABEL=]AGENT[,AGENT...]`, where several agents are training seeds of one."""
-    label, _, listed = ("", "", text) if Path(text).exists() or "=" not in text else text.partition("=")
-    specs = [listed] if Path(listed).exists() else [spec.strip() for spec in listed.split(",")]
+    unlabelled = Path(text).exists() or "=" not in _split_told((split_list(text) or [text])[0])[0]
+    label, _, listed = ("", "", text) if unlabelled else text.partition("=")
+    specs = [listed] if Path(listed).exists() else split_list(listed) or [listed]
     return _seeds(label.strip() or specs[0], specs, vecnormalize, wraps)
 
 
@@ -77,7 +97,11 @@ def _seeds(group: str, seeds: Sequence[object], vecnormalize: Statistics, wraps:
         raise InputError(f"the agent {group} has no training seeds")
     contestants: list[Contestant] = []
     for number, seed in enumerate(seeds, 1):
-        contestant = _agent(seed, group if len(seeds) == 1 else f"{group} #{number}", group, vecnormalize, wrap)
+        entry, told = _split_told(seed) if isinstance(seed, str) else (seed, {})
+        label = group if len(seeds) == 1 else f"{group} #{number}"
+        contestant = dataclasses.replace(_agent(entry, label, group, vecnormalize, wrap), told=told)
+        if contestants and told != contestants[0].told:
+            raise InputError(f"the seeds of the agent {group} must all be told the same, but {seed} differs")
         if any(contestant.identity() == other.identity() for other in contestants):
             raise InputError(f"{seed} repeats another seed of the agent {group}")
         contestants.append(contestant)

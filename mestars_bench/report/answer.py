@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mestars_bench.report.curves import ranked, score_matrix, score_name, shown_name, unreachable
-from mestars_bench.runs.folder import Row, decimals_in, objective_in
-from mestars_bench.statistics import interval, mean_of_known
+from mestars_bench.runs.rows import Row, decimals_in, objective_in, sign_in, with_unit
+from mestars_bench.statistics import Estimate, interval, mean_of_known
 from mestars_env.problem.objective import SUM_RATE_NAME
 
 _NAMED_TIES = 3
@@ -36,7 +36,7 @@ def _cost(groups: Mapping[str, Sequence[Row]], over_time: bool) -> str:
 
 
 def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
-    """A method leads only if its paired interval against every other lies above zero."""
+    """A method leads only if its paired interval against every other lies on the better side of zero."""
     groups, decimals = ranked(rows), decimals_in(rows)
     entrants = [name for name, own in groups.items() if not unreachable(own)]
     if not entrants:
@@ -47,7 +47,8 @@ def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
     gaps = {
         name: interval(score_matrix(groups[best]), score_matrix(own)) for name, own in groups.items() if name != best
     }
-    tied = [name for name in rest if gaps[name].low <= 0 or round(gaps[name].mean, decimals) <= 0]
+    leads = {name: Estimate(*sign_in(rows) * np.array(gap)) for name, gap in gaps.items()}
+    tied = [name for name in rest if min(leads[name][1:]) <= 0 or round(leads[name].mean, decimals) <= 0]
     if not rest:
         standing = "scores"
     elif tied:
@@ -55,9 +56,9 @@ def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
         standing = f"is tied for the lead with {_listed([*tied[:_NAMED_TIES], *more])}, at"
     else:
         standing = "is ahead on this one channel, at" if math.isnan(gaps[rest[0]].low) else "leads with"
-    rate = f"{np.mean([row.score for row in groups[best]]):.{decimals}f} bit/s/Hz"
+    rate = with_unit(f"{np.mean([row.score for row in groups[best]]):.{decimals}f}", rows)
     measure = score_name(objective_in(rows), over_time)
-    article = "an" if measure == "objective" else "a"
+    article = "an" if measure[0] in "aeiou" else "a"
     sentence = (
         f"{best} {standing} {rate}" if measure == SUM_RATE_NAME else f"{best} {standing} {article} {measure} of {rate}"
     )

@@ -11,17 +11,19 @@ from typing import Any
 from matplotlib.image import imsave
 
 from mestars_bench.contestants.wrapped import OWN_ACTION, OWN_OBSERVATION
-from mestars_bench.report.comparison import summarise_benchmark
+from mestars_bench.report.comparison import TOLD_READING, summarise_benchmark
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
-from mestars_bench.runs.folder import Row, RunFolder, decimals_in, on_distinct_channels
+from mestars_bench.report.under_errors import READING, measure_table
+from mestars_bench.runs.folder import RunFolder
+from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, told_text
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.study import value_labels
 from mestars_env.env.picture import picture_of
 from mestars_env.files.design_set import write_design
 from mestars_env.files.storage import format_mark, write_bytes
-from mestars_env.problem.objective import SUM_RATE_NAME, objective_name
+from mestars_env.problem.objective import SUM_RATE_NAME, decimals_for, objective_name
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,10 @@ def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
         "seconds": record.seconds,
         "score": row.score,
     }
+    if row.drawn:
+        columns |= {**row.simulated.measures, "promised": row.simulated.promised}
+    if row.told:
+        columns["told"] = told_text(row)
     if settings["kind"] == "benchmark":
         columns |= ({} if episode else {"resolved_sum_rate": row.resolved_score}) | {"group": cell["group"]}
     if episode is not None:
@@ -86,7 +92,10 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         return [f"{method} failed: {record.error}"], summary
     write_design(run.path / "design.npz", row.final, record.design)
     imsave(run.path / "design.png", picture_of(scene_of(row)))
-    scenario, decimals = record.instance.scenario, decimals_in(rows)
+    scenario, decimals = (
+        record.instance.scenario,
+        decimals_for(evaluation.objective) if row.drawn else decimals_in(rows),
+    )
     columns = (
         evaluation.user_rates - evaluation.private_rates,
         evaluation.private_rates,
@@ -110,8 +119,12 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         Heading(f"{method}: {rate}, {verdict}, in {record.seconds:.3g} s ({record.stop_reason})"),
         Table(["user", "side", "common share", "private", "total", "floor"], users),
         *evaluation.violations,
-        Picture(run.path / "design.png", "The design"),
     ]
+    if row.told:
+        blocks.append(f"It was told {told_text(row)}. {TOLD_READING}")
+    if row.drawn:
+        blocks += [measure_table({(row.drawn.describe(),): rows}, ["under"]), READING]
+    blocks.append(Picture(run.path / "design.png", "The design"))
     details = {
         "user_rates": evaluation.user_rates.tolist(),
         "short_users": evaluation.short_users,
@@ -132,6 +145,7 @@ def _provenance(run: RunFolder) -> list[Block]:
         "command": manifest["command"],
         **{name: manifest["settings"][name] for name in ("seed", "split") if name in manifest["settings"]},
         **manifest["settings"].get("rules", {}),
+        **manifest["settings"].get("drawn", {}),
         **manifest["settings"]["scenario"],
         **manifest["versions"],
     }
@@ -182,7 +196,8 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
 def build_report(run: RunFolder) -> Report:
     settings, rows = run.manifest["settings"], run.rows()
     results = [_result_row(row, settings) for row in rows]
-    columns = dict.fromkeys((name for result in results for name in result), math.nan)
+    columns: dict[str, Any] = dict.fromkeys((name for result in results for name in result), math.nan)
+    columns |= {"told": ""} if "told" in columns else {}
     write_csv(run.path / "results.csv", results := [columns | result for result in results])
     kind = settings["kind"]
     summarise = {"solve": _describe_solve, "benchmark": summarise_benchmark, "study": summarise_studies}[kind]

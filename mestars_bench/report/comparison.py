@@ -7,15 +7,22 @@ from typing import Any
 from baselines.controls import TRACKER_KNOWS
 from mestars_bench.report.answer import answer
 from mestars_bench.report.comparison_figures import comparison_figures
-from mestars_bench.report.curves import score_name
+from mestars_bench.report.curves import ranked, score_name
 from mestars_bench.report.document import Block, Heading, Table
 from mestars_bench.report.introduction import introduction
 from mestars_bench.report.standings import Standing, against, cap_note, standing_of
 from mestars_bench.report.trained_otherwise import trained_otherwise
-from mestars_bench.runs.folder import Row, RunFolder, decimals_in, objective_in, on_distinct_channels, rows_by
+from mestars_bench.report.under_errors import READING, measure_table
+from mestars_bench.runs.folder import RunFolder
+from mestars_bench.runs.rows import Row, decimals_in, objective_in, on_distinct_channels, rows_by, sign_in, told_text
 from mestars_bench.statistics import percent
 from mestars_env.env.kinds import ENV_ID, KINDS
 from mestars_env.env.rules import Rules
+
+TOLD_READING = (
+    "A method that was told another scenario solved that one. Its score, floors and limits are those of the true "
+    "scenario, where it gets the best common shares unless errors are drawn."
+)
 
 
 def floor_note(rows: Sequence[Row]) -> str:
@@ -33,11 +40,12 @@ def _shown(value: float, form: str) -> str:
     return "-" if math.isnan(value) else format(value, form)
 
 
-def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, objective: str, decimals: int) -> Table:
+def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, rows: Sequence[Row]) -> Table:
     # In the paper's environment all policies know the same, unless one brings another observation.
     usual = {"-", "nothing", TRACKER_KNOWS, "the whole channel", KINDS[ENV_ID].policies_know}
     show_knowledge = rules.kind.on_paths or any(entry["knows"] not in usual for entry in standings)
-    lines, measure = [], score_name(objective, rules.kind.over_time)
+    lines, measure, decimals = [], score_name(objective_in(rows), rules.kind.over_time), decimals_in(rows)
+    told = {row.cell["group"]: told_text(row) for row in rows}
     for entry in standings:
         versus = against(entry, reference)
         name, seeds = entry["method"], len(entry["seed_means"])
@@ -55,33 +63,42 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, obj
             line[f"ms per {1e3 * rules.slot_seconds:g} ms slot"] = _shown(per_slot, ".3g")
         else:
             line = {"method": name, measure: score, "feasible": f"{entry['feasible']}/{entry['solves']}", **gap}
-            line["re-solved"] = f"{entry['resolved_sum_rate']:.{decimals}f}"
+            if not rows[0].drawn:
+                line["re-solved"] = f"{entry['resolved_sum_rate']:.{decimals}f}"
             line |= {"travel": travel, "seconds": _shown(entry["seconds"], ".3g")}
         if any(one["capped"] for one in standings):
             line["at cap"] = f"{entry['capped']}/{entry['solves']}" if entry["capped"] else "-"
+        if any(told.values()):
+            line["told"] = told[entry["method"]] or "-"
         lines.append(line | ({"knows": entry["knows"]} if show_knowledge else {}))
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
-def _agent_table(entry: Standing, rules: Rules, decimals: int) -> Table:
-    lines = []
+def _agent_table(entry: Standing, rules: Rules, rows: Sequence[Row]) -> Table:
+    lines, decimals = [], decimals_in(rows)
     for versus in entry["versus"]:
         line = {
             f"{entry['method']} against": versus["opponent"],
             "difference": versus["difference"].text("+", decimals),
             "wins": percent(versus["win_rate"]),
-            "rate ratio": _shown(versus["rate_ratio"], ".2%"),
+            "rate ratio" if sign_in(rows) > 0 else "ratio": _shown(versus["rate_ratio"], ".2%"),
         }
-        if not rules.kind.over_time:
+        if not (rules.kind.over_time or rows[0].drawn):
             line["difference, re-solved"] = versus["resolved_difference"].text("+", decimals)
         lines.append(line | {"times faster": _shown(versus["speed_ratio"], ",.1f")})
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
-def _method_notes(run: RunFolder, standings: Sequence[Standing], rules: Rules, objective: str) -> list[str]:
+def _method_notes(run: RunFolder, standings: Sequence[Standing], rules: Rules, rows: Sequence[Row]) -> list[str]:
+    objective = objective_in(rows)
     failure = run.manifest["cells"][0].get("failure_score", 0)
     moves = f"{rules.episode_steps} moves of up to {rules.max_step_wavelengths:g} wavelengths per axis"
-    if not rules.kind.over_time:
+    if drawn := rows[0].drawn:
+        notes = [
+            f"Each design meets {drawn.describe()}. {READING} Rates are in bit/s/Hz, with paired 95% intervals. "
+            f"Travel is in wavelengths per element. Policies make {moves}."
+        ]
+    elif not rules.kind.over_time:
         notes = [
             "Rates are in bit/s/Hz, with paired 95% intervals. An infeasible or failed solve counts as zero. Re-solved "
             f"is the final layout solved by joint-fixed. Travel is in wavelengths per element. Policies make {moves}."
@@ -99,6 +116,8 @@ def _method_notes(run: RunFolder, standings: Sequence[Standing], rules: Rules, o
         for entry in standings
         if entry.get("unreachable")
     ]
+    if any(row.told for row in rows):
+        notes.append(TOLD_READING)
     for tuning in run.manifest.get("tuning", []):
         settings = "/".join(f"{name}={value:g}" for name, value in tuning["settings"].items())
         notes.append(f"{tuning['label']} was tuned on {tuning['channels']} validation channels: {settings}")
@@ -133,7 +152,7 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
     groups, channels = rows_by(rows, "group"), len(rows_by(rows, "channel"))
     repeats = f"{asked - channels} of the {asked} channels are identical to an earlier one, and are left out here."
     reference = run.manifest.get("reference") or next(iter(groups))
-    agents, rules, objective, decimals = run.policies, run.rules, objective_in(rows), decimals_in(rows)
+    agents, rules, objective = run.policies, run.rules, objective_in(rows)
     standings = [
         standing_of(own, list(groups.values()) if name in agents else [groups[reference]])
         for name, own in groups.items()
@@ -141,7 +160,7 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
     knowledge = {one["group"]: one.get("knows") for one in run.manifest["settings"]["methods"]}
     for entry in standings:
         entry["knows"] = knowledge.get(entry["method"]) or "-"
-    standings.sort(key=lambda entry: -entry["score"].mean)
+    standings.sort(key=lambda entry: -sign_in(rows) * entry["score"].mean)
     sentence = answer(rows, reference, rules.kind.over_time)
     if descriptions := run.manifest.get("descriptions"):
         blocks = introduction(standings, descriptions, rows[0].record.instance.scenario, channels, objective)
@@ -149,10 +168,15 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
         blocks = [
             sentence,
             Heading(f"Benchmark on {channels} channels of {rules.env}"),
-            _main_table(standings, reference, rules, objective, decimals),
+            _main_table(standings, reference, rules, rows),
+            *(
+                [measure_table({(name,): own for name, own in ranked(rows).items()}, ["method"])]
+                if rows[0].drawn
+                else []
+            ),
             *([repeats] if channels < asked else []),
-            *_method_notes(run, standings, rules, objective),
-            *(_agent_table(one, rules, decimals) for one in standings if one["method"] in agents and one["versus"]),
+            *_method_notes(run, standings, rules, rows),
+            *(_agent_table(one, rules, rows) for one in standings if one["method"] in agents and one["versus"]),
             *_cautions(run, rows, standings, agents),
         ]
     return [*blocks, *comparison_figures(run, rows, standings, rules)], {

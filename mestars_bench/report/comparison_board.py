@@ -15,9 +15,12 @@ from mestars_bench.report.curves import (
     unreachable,
 )
 from mestars_bench.report.scenes import scene_of
-from mestars_bench.runs.folder import Row, RunFolder, objective_in, rows_by
+from mestars_bench.report.under_errors import cdf, measures_of
+from mestars_bench.runs.folder import RunFolder
+from mestars_bench.runs.rows import Row, objective_in, rows_by, told_text
 from mestars_env.env.picture import picture_of
 from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps, naming
+from mestars_env.problem.objective import decimals_for
 
 
 def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
@@ -35,6 +38,8 @@ def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
         board.place(name)
     if rules.kind.over_time:
         _log_slots(board, groups, rules.episode_steps)
+    elif rows[0].drawn:
+        _log_cdfs(board, groups)
     elif not opens_on_training:
         length = max(2, *(len(row.history) for row in rows))
         for name, own in groups.items():
@@ -71,6 +76,17 @@ def _open_with_training(board: Board, chart: TrainingChart, rows: Sequence[Row])
         board.curve(name, naming(chart.objective, first_tag(board.place(name))), points)
 
 
+def _log_cdfs(board: Board, groups: Mapping[str, Sequence[Row]]) -> None:
+    """A chart's steps are whole numbers, so they are the rate times a power of ten, which the tag names."""
+    factor = 10 ** decimals_for(max(row.simulated.promised for own in groups.values() for row in own))
+    for name, own in groups.items():
+        for rate in ("delivered", "achievable"):
+            values, shares = cdf(own, rate)
+            points = dict(zip((factor * values).round().astype(int).tolist(), shares.tolist(), strict=True))
+            tag = first_tag(board.place(name), f"{FIRST_GROUP}/cdf_of_{rate}_rate_times_{factor}")
+            board.curve(name, tag, {min(points) - 1: 0.0, **points}.items())
+
+
 def _log_slots(board: Board, groups: Mapping[str, Sequence[Row]], slots: int) -> None:
     for name, own in groups.items():
         net, gross = rates_by_slot(own, slots)
@@ -88,11 +104,21 @@ def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row]) ->
         board.image(name, f"layout/channel_{own[0].cell['channel']}", picture_of(scene_of(own[0])))
     scenario = {field: value for field, value in settings["scenario"].items() if field != "users"}
     options = {one["label"]: one.get("options", {}) for one in settings["methods"]}.get(label, {})
+    told = {"told": told_text(own[0])} if own[0].told else {}
     trained = run.manifest.get("training", {}).get(label, {}).get("settings", {})
     chosen = {key: trained[key] for key in ("algo", "policy", "seed") if key in trained}
     score, seconds = np.mean([(row.score, row.record.seconds) for row in own], axis=0).tolist()
+    under_errors = {f"test/{name}": one.mean for name, one in measures_of(own).items()} if own[0].drawn else {}
     board.hyperparameters(
         name,
-        {"method": label, **chosen, **trained.get("hyperparameters", {}), **options, **scenario},
-        {naming(objective, measure): score, "test/seconds": seconds},
+        {
+            "method": label,
+            **chosen,
+            **trained.get("hyperparameters", {}),
+            **options,
+            **scenario,
+            **settings.get("drawn", {}),
+            **told,
+        },
+        {naming(objective, measure): score, "test/seconds": seconds, **under_errors},
     )

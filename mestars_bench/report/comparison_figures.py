@@ -20,7 +20,9 @@ from mestars_bench.report.curves import (
 from mestars_bench.report.document import Block, Picture
 from mestars_bench.report.figures import LINES, MARKERS, colour, rate_label, saved_figure
 from mestars_bench.report.scenes import scene_of
-from mestars_bench.runs.folder import Row, RunFolder, decimals_in
+from mestars_bench.report.under_errors import CDF_CAPTION, save_cdfs
+from mestars_bench.runs.folder import RunFolder
+from mestars_bench.runs.rows import Row, decimals_in, with_unit
 from mestars_env.env.picture import draw_layout, layout_key
 from mestars_env.env.rules import Rules
 from mestars_env.problem.objective import decimals_for
@@ -130,11 +132,11 @@ def _against_compute(
 
 def _layouts(path: Path, groups: _Groups, shown: Mapping[str, Row]) -> None:
     columns = min(len(shown), _LAYOUT_COLUMNS)
-    lines = math.ceil(len(shown) / columns)
+    lines, decimals = math.ceil(len(shown) / columns), decimals_in(list(shown.values()), 2)
     with saved_figure(path, max(1.9 * columns, 3.8), 2.35 * lines + 0.35) as figure:
         for place, (name, row) in enumerate(shown.items(), 1):
             draw_layout(axes := figure.add_subplot(lines, columns, place), scene_of(row))
-            score = f"{row.score:.{decimals_in(shown.values(), 2)}f} bit/s/Hz" if row.feasible else "infeasible"
+            score = with_unit(f"{row.score:.{decimals}f}", [row]) if row.feasible else "infeasible"
             axes.set_title(f"{_style(groups, name)['label']}\n{score}", fontsize=8)
             axes.set_axis_off()
         figure.legend(handles=layout_key(), loc="outside lower center", ncols=3)
@@ -147,10 +149,13 @@ def comparison_figures(
     rate = rate_label(rows, over_time)
     for number, chart in enumerate(one for one in training_charts(run.manifest) if one.on_this_task):
         path = folder / f"training{f'-{number + 1}' if number else ''}.png"
-        _training(path, chart, rows, rate)
+        _training(path, chart, rows, f"Promised {chart.objective} (bit/s/Hz)" if rows[0].drawn else rate)
         count = len(next(iter(chart.records.values()))["settings"]["validation"])
         yield Picture(path, f"Training: the mean on {count} validation channels, which are not the table's.")
-    if over_time:
+    if rows[0].drawn:
+        save_cdfs(path := folder / "cdf.png", {"": groups})
+        yield Picture(path, CDF_CAPTION)
+    elif over_time:
         _over_time(path := folder / "rate-over-time.png", groups, rules, rate)
         yield Picture(path, "Net rate against time: the mean over channels and training seeds.")
     elif any(len(row.history) > 1 for row in rows if row.feasible):

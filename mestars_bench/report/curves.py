@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mestars_bench.runs.folder import Row, rows_by
+from mestars_bench.runs.rows import Row, rows_by, sign_in
 from mestars_env import Scenario
 from mestars_env.env.rules import rules_for
 from mestars_env.problem.objective import SUM_RATE_NAME, objective_name
@@ -33,7 +33,8 @@ def score_matrix(rows: Sequence[Row], value: Callable[[Row], float] = lambda row
 
 def ranked(rows: Sequence[Row]) -> dict[str, list[Row]]:
     """Each method's rows with its training seeds pooled, the best method first."""
-    return dict(sorted(rows_by(rows, "group").items(), key=lambda item: -np.mean([row.score for row in item[1]])))
+    groups, sign = rows_by(rows, "group"), sign_in(rows)
+    return dict(sorted(groups.items(), key=lambda item: -sign * np.mean([row.score for row in item[1]])))
 
 
 def padded_mean(histories: Sequence[Sequence[float]], length: int = 0) -> np.ndarray:

@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from mestars_bench.report.curves import score_name
-from mestars_bench.runs.folder import Row, objective_in
+from mestars_bench.runs.rows import Row, objective_in, with_unit
 
 _STYLE: Any = {
     "font.size": 8,
@@ -86,4 +86,4 @@ def saved_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
 
 def rate_label(rows: Sequence[Row], over_time: bool) -> str:
     name = score_name(objective_in(rows), over_time)
-    return f"{name.capitalize()} (bit/s/Hz)" if over_time else f"Robust {name} (bit/s/Hz)"
+    return with_unit(name.capitalize() if over_time or rows[0].drawn else f"Robust {name}", rows, "{} ({})")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mestars_bench.runs.folder import Row
+from mestars_bench.runs.rows import Row
 from mestars_env.env.picture import Scene
 from mestars_env.env.rules import rules_for
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from mestars_bench.report.curves import score_matrix, unreachable
-from mestars_bench.runs.folder import Row
+from mestars_bench.report.under_errors import measures_of
+from mestars_bench.runs.rows import Row, sign_in
 from mestars_bench.statistics import interval, mean_of_known, win_rate
 
 Standing = dict[str, Any]
@@ -19,7 +20,7 @@ def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
     return {
         "opponent": opponent[0].cell["group"],
         "difference": interval(ours, theirs),
-        "win_rate": win_rate(ours, theirs),
+        "win_rate": win_rate(sign_in(rows) * ours, sign_in(rows) * theirs),
         "rate_ratio": float(ours.mean() / theirs.mean()) if ours.mean() >= 0 < theirs.mean() else math.nan,
         "speed_ratio": their_time / our_time if our_time > 0 else math.nan,
         "resolved_difference": interval(
@@ -65,6 +66,8 @@ def standing_of(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> Stan
         "distance_travelled": mean_of_known([row.distance_travelled for row in rows]),
         "seconds": mean_of_known([row.record.seconds for row in rows]),
         **_over_time(rows),
+        **(measures_of(rows) if rows[0].drawn else {}),
+        **({"told": dict(rows[0].told)} if rows[0].told else {}),
         "versus": [_versus(rows, opponent) for opponent in opponents if opponent is not rows],
     }
 

@@ -13,6 +13,8 @@ from matplotlib.ticker import MaxNLocator
 
 from mestars_bench.report.curves import shown_name
 from mestars_bench.report.figures import LINES, MARKERS, colour, new_figure, rate_label
+from mestars_bench.runs.drawn import MEASURES, OUTAGES
+from mestars_bench.runs.rows import sign_in
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import is_numeric, value_labels
 
@@ -24,6 +26,9 @@ _FIELDS = {  # axis label, legend entry
     "n_elements": ("Number of elements", "{} elements"),
     "n_antennas": ("Number of antennas", "{} antennas"),
     "csi_error": ("CSI error δ", "δ = {}"),
+    "csi_nmse_db": ("NMSE allowed for (dB)", "{} dB allowed for"),
+    "drawn_nmse_db": ("NMSE of the true error (dB)", "true NMSE {} dB"),
+    "drawn_position_error_wavelengths": ("Position error (wavelengths)", "position error {} λ"),
     "max_power_dbm": ("Transmit power (dBm)", "{} dBm"),
     "region_wavelengths": ("Region side (wavelengths)", "{} λ region"),
     "min_rate": ("Rate floor (bit/s/Hz)", "floor {} bit/s/Hz"),
@@ -178,12 +183,24 @@ def rate_figure(results: StudyResults) -> Figure:
     return figure
 
 
+def measure_figure(results: StudyResults) -> Figure:
+    """The four measures under drawn errors, one above the other."""
+    labels = [name.replace("_", " ").capitalize() + ("" if name in OUTAGES else " (bit/s/Hz)") for name in MEASURES]
+    with _panels(results, dict.fromkeys(labels, 1.4), results.groups) as (figure, grid):
+        for name, panels in zip(MEASURES, grid, strict=True):
+            for group in results.groups:
+                estimates = results.measured(group, name).estimates().clip(0, 1 if name in OUTAGES else None)
+                _draw(panels, results, group, estimates, np.ones(estimates.shape[:2], bool))
+    return figure
+
+
 def gain_figure(results: StudyResults) -> Figure | None:
     """Each method's paired gain over fixed positions, and the share of solves that are feasible."""
     rows, baseline = {}, results.baseline
     if has_gains := baseline is not None and len(results.groups) > 1:
         gain = "Net gain" if results.over_time else "Gain"
-        rows[f"{gain} (bit/s/Hz) over\n{_readable_names(results)[baseline or '']}"] = 2.0
+        gain = f"{gain} (bit/s/Hz)" if sign_in(results.rows) > 0 else "Change"
+        rows[f"{gain} over\n{_readable_names(results)[baseline or '']}"] = 2.0
     if has_misses := _any_infeasible(results):
         rows["Feasible (%)"] = 0.8 if has_gains else 1.6
     if not rows:

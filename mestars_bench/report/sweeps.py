@@ -1,18 +1,23 @@
 """The report of a set of studies."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mestars_bench.report.comparison import floor_note
+from mestars_bench.report.comparison import TOLD_READING, floor_note
 from mestars_bench.report.curves import score_name
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
 from mestars_bench.report.figures import save_figure
 from mestars_bench.report.standings import cap_note
-from mestars_bench.report.study_figures import gain_figure, rate_figure, x_name, x_values
-from mestars_bench.runs.folder import Row, RunFolder, decimals_in, objective_in, on_distinct_channels, rows_by
+from mestars_bench.report.study_figures import gain_figure, measure_figure, rate_figure, x_name, x_values
+from mestars_bench.report.under_errors import CDF_CAPTION, READING, measure_table, save_cdfs
+from mestars_bench.runs.drawn import MEASURES
+from mestars_bench.runs.folder import RunFolder
+from mestars_bench.runs.rows import Row, decimals_in, objective_in, on_distinct_channels, rows_by, told_text
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import heading_of, value_labels
@@ -21,6 +26,7 @@ from mestars_env.files.storage import file_name
 from mestars_env.problem.objective import SUM_RATE_NAME
 
 _AGAINST_MOVING = ("user_speed_mps", "move_cost")
+_MOST_CDFS = 8  # points of a study that get one, evenly spread
 _READING = (
     "Rates are in bit/s/Hz, and bands and brackets are 95% intervals over channels and training seeds. A score counts "
     "an infeasible or failed solve as zero. The figures never do: a rate is the mean over the channels that are "
@@ -45,6 +51,8 @@ def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
             ("feasible_share",): feasible[..., None],
             ("rate_when_feasible", "rate_low", "rate_high"): scores.estimates(),
         }
+        for name in MEASURES if results.rows[0].drawn and study.x else ():
+            columns[name,] = results.measured(group, name).estimates()[..., :1]
         if gains is not None:
             columns["gain_over_fixed", "gain_low", "gain_high"] = gains.estimates()
             columns["gain_channels",] = gains.feasible.sum(axis=-1, keepdims=True)
@@ -94,6 +102,29 @@ def _overall(results: StudyResults) -> Table:
     score = score_name(objective_in(results.rows), results.over_time)
     score = "score" if score == SUM_RATE_NAME else score
     return Table(["method", f"mean {score}", "feasible", f"{score} minus {first}", *gain], rows)
+
+
+def _under_errors(results: StudyResults, path: Path) -> list[Block]:
+    """`path` is that of the study's main figure."""
+    study, cases = results.study, {}
+    labels = [value_labels(values) for values in study.grid()]
+    for (series, x), here in results.at_points.items():
+        point = (labels[0][series],) * bool(study.series) + (labels[1][x],) * bool(study.x)
+        cases[point] = rows_by(on_distinct_channels(here), "group")
+    lines = {(*point, name): own for point, groups in cases.items() for name, own in groups.items()}
+    blocks: list[Block] = [measure_table(lines, [*study.fields, "method"])]
+    if study.x:
+        save_figure(measure_figure(results), measures := path.with_suffix(".measures.png"))
+        blocks.append(Picture(measures, "The four measures"))
+    shown = list(cases)[:: math.ceil(len(cases) / _MOST_CDFS)]
+    titles = [", ".join(map("{} = {}".format, study.fields, point)) for point in shown]
+    save_cdfs(path := path.with_suffix(".cdf.png"), dict(zip(titles, map(cases.__getitem__, shown), strict=True)))
+    return [*blocks, Picture(path, CDF_CAPTION)]
+
+
+def _told(results: StudyResults) -> list[str]:
+    told = {row.cell["group"]: told_text(row) for row in results.rows if row.told}
+    return [" ".join([*(f"{name} was told {text}." for name, text in told.items()), TOLD_READING])] if told else []
 
 
 def _infeasibility(results: StudyResults) -> list[str]:
@@ -190,7 +221,8 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
         blocks += [Heading(heading_of(study)), *pictures, *_where_moving_pays(results)]
         blocks += [_by_point(results)] if study.fields else []
         blocks += [_overall(results)] if results.one_measure else []
-        blocks += [*_infeasibility(results), *_caps(results), *_repeats(results)]
+        blocks += _under_errors(results, path) if results.rows[0].drawn else []
+        blocks += [*_told(results), *_infeasibility(results), *_caps(results), *_repeats(results)]
         if judged:
             table = [
                 [one.claim, _with_reason(one), one.effect.text("+", results.decimals), one.detail] for one in judged
@@ -200,5 +232,7 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
     method: list[Block] = [Heading("Method"), f"{channels} channels per point. {_READING}"]
     if any(row.episode or "failure_score" in row.cell for row in rows):
         method.append(_NET_READING)
+    if any(row.drawn for row in rows):
+        method.append(f"Where errors are drawn: {READING}")
     opening = [*_claim_summary(claims), *method, *RULES] if claims else method
     return [*opening, *blocks], {"verdicts": verdicts, "claims": claims}

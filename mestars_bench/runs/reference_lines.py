@@ -9,7 +9,7 @@ from baselines.methods import controls_for
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import check_labels
 from mestars_bench.runs.fairness import not_blind
-from mestars_bench.runs.folder import Row, cell_of
+from mestars_bench.runs.rows import Row, cell_of
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task

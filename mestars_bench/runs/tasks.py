@@ -14,6 +14,7 @@ from mestars_bench.runs.store import Record
 from mestars_env import Instance
 from mestars_env.env.rules import Rules
 from mestars_env.layout import geometry_faults
+from mestars_env.settings.told import instance_as_told
 
 
 def fingerprint(*parts: object) -> str:
@@ -47,7 +48,7 @@ def execute(task: Task) -> Record:
     """Runs in a worker. A failure becomes a record, so that the rest of the run goes on."""
     instance = task.instance
     try:
-        result = task.contestant.solve(instance)
+        result = task.contestant.solve(instance_as_told(instance, task.contestant.told))
         resolved, positions = None, result.design.positions
         if task.resolve and not result.schedule and not geometry_faults(instance.scenario, positions):
             resolved = baselines.solve(dataclasses.replace(instance, start_positions=positions), "joint-fixed").design

@@ -12,6 +12,8 @@ from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.selection import Selection
 from mestars_env import InputError, Instance, Result, Scenario
+from mestars_env.settings.effects import overridden, warn_of_idle
+from mestars_env.settings.told import instance_as_told, scenario_as_told
 
 _OPTIMISER_CHANNELS = 8  # an episode of re-solves costs a hundred of a control's, and there are three settings
 _TRIALS = 30  # of settings in a typical search
@@ -34,15 +36,23 @@ class _Tuner(BuiltIn):
         return dataclasses.replace(result, diagnostics=result.diagnostics | {"settings": settings})
 
 
+def _scenario_for(contestant: Contestant, true: Scenario) -> Scenario:
+    warn_of_idle(contestant.told, overridden(true))
+    try:
+        return scenario_as_told(true, contestant.told) if contestant.told else true
+    except InputError as error:
+        raise InputError(f"{contestant.label}: {error}") from None
+
+
 def prepared(contestant: Contestant, selection: Selection, validation: Sequence[Instance] | None = None) -> Contestant:
     """The contestant under the selection's rules, marked for tuning unless the user has given its settings."""
-    contestant = contestant.under(selection.rules).checked(selection.scenario)
+    contestant = contestant.under(selection.rules).checked(_scenario_for(contestant, selection.scenario))
     if not isinstance(contestant, BuiltIn):
         return contestant
     ladders = contestant.declared.ladders(contestant.rules)
     if not ladders or any(name in ladders for name in contestant.options):
         return contestant
-    channels = tuple(validation or selection.validation)
+    channels = tuple(instance_as_told(one, contestant.told) for one in validation or selection.validation)
     if not contestant.is_policy:  # a control gets all that an agent's checkpoint is chosen on
         channels = channels[:_OPTIMISER_CHANNELS]
     return dataclasses.replace(contestant, validation=channels, tuned_on=fingerprint([one.digest for one in channels]))

@@ -14,6 +14,7 @@ from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import parse_agent, parse_method
 from mestars_bench.plan import Plan, Point
 from mestars_bench.report.build import Report
+from mestars_bench.runs.drawn import Drawn
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import fingerprint
 from mestars_bench.selection import Request, Selection, check_entries
@@ -23,6 +24,7 @@ from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
 
 _MAX_SOLVES = 2_000_000
+_Selections = dict[tuple[Scenario, Rules, Drawn | None], Selection]
 
 
 def thinned(study: Study) -> Study:
@@ -64,7 +66,7 @@ def _common(request: Request, first: Selection) -> Selection:
 
 
 def _points(
-    study: Study, request: Request, entered: Sequence[Contestant], selections: dict[tuple[Scenario, Rules], Selection]
+    study: Study, request: Request, entered: Sequence[Contestant], selections: _Selections
 ) -> tuple[list[Point], dict[str, Any]]:
     """The study's points and its description. Studies share those of their `selections` that are equal."""
     main = list(entered or map(parse_method, study.methods))
@@ -73,7 +75,7 @@ def _points(
     check_names(f"method in a claim of study {study.name}:", claimed, dict.fromkeys(one.group for one in main + extra))
     points = []
     for series, x, selection in _selections(request, study):
-        selection = selections.setdefault((selection.scenario, selection.rules), selection)
+        selection = selections.setdefault((selection.scenario, selection.rules, selection.drawn), selection)
         everyone = main + _with_own_agent(extra, selection, study)
         points.append(Point(selection, everyone, study=study.name, series=series, x=x))
     panels = [list(dict.fromkeys(one.group for one in part)) for part in (main, everyone[len(main) :]) if part]
@@ -94,7 +96,7 @@ def run_studies(
     """Contestants that are already `entered` take the place of those that the studies name."""
     if len({study.name.lower() for study in studies}) < len(studies):
         raise InputError("two studies have the same name. Give each study once, and rename a file that clashes")
-    selections: dict[tuple[Scenario, Rules], Selection] = {}
+    selections: _Selections = {}
     each, described = zip(*(_points(study, request, entered, selections) for study in studies), strict=True)
     points = list(itertools.chain(*each))
     first = points[0].selection
@@ -103,7 +105,7 @@ def run_studies(
     channels = checked_count("channels", channels)
     if (solves := channels * sum(len(point.contestants) for point in points)) > _MAX_SOLVES:
         raise InputError(f"that is {solves:,} solves, over the limit of {_MAX_SOLVES:,} in one run")
-    check_entries([scenario for scenario, _ in selections], channels)
+    check_entries([scenario for scenario, *_ in selections], channels)
     instances = {selection: selection.instances(channels) for selection in selections.values()}
     plan, common = Plan({point: instances[point.selection] for point in points}), _common(request, first)
     settings = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from baselines.methods import ALL_METHODS
-from mestars_bench.runs.folder import Row, decimals_in, on_distinct_channels, rows_by
+from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, rows_by
 from mestars_bench.studies.paired import Paired
 from mestars_bench.studies.study import Study
 
@@ -76,6 +76,11 @@ class StudyResults:
         """At the points (series, x)."""
         feasible = self.by_seed(group, lambda row: row.feasible)
         return Paired((self.by_seed(group, lambda row: row.score),), np.all(feasible, axis=-2), self.distinct)
+
+    def measured(self, group: str, measure: str) -> Paired:
+        """`scores` by one of the measures under drawn errors, void designs included."""
+        values = self.by_seed(group, lambda row: row.simulated.measures[measure])
+        return Paired((values,), np.ones_like(self.distinct), self.distinct)
 
     def histories(self, group: str, at_least: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Scores and feasibility, each (series, x, round or slot, seed, channel)."""

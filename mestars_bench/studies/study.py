@@ -8,18 +8,18 @@ from pathlib import Path
 from types import UnionType
 from typing import Any
 
+from mestars_bench.runs.drawn import COMPARISON_SETTINGS
 from mestars_env import InputError
 from mestars_env.env.kinds import kind_named
 from mestars_env.errors import check_names, checked_switch, unknown_name
 from mestars_env.files.scenario_fields import field_values
 from mestars_env.files.text import clean_key, read_table
 from mestars_env.scenario import field_names
-from mestars_env.settings.resolution import SETTING_NAMES
 
 _PAPER = Path(__file__).with_name("paper")
 _BEYOND = Path(__file__).with_name("beyond")
 _MAX_POINTS = 10_000
-_SIZE_OF_NONE = {"phase_bits": math.inf, "direct_gain_db": -math.inf}  # continuous phases, and no link
+_SIZE_OF_NONE = {"phase_bits": math.inf, "direct_gain_db": -math.inf, "drawn_nmse_db": -math.inf}
 _CLAIM_KEYS = {
     "rises": ["field"],
     "falls": ["field"],
@@ -103,7 +103,7 @@ def parse_study(name: str, table: dict[str, Any]) -> Study:
     if not isinstance(table.get("scenario", {}), dict) or not _is_list_of(table.get("claims", []), dict):
         raise InputError("scenario must be a table, and claims a list of tables")
     table["scenario"] = field_values(table.get("scenario", {}))
-    check_names("scenario field", table["scenario"], SETTING_NAMES)
+    check_names("scenario field", table["scenario"], COMPARISON_SETTINGS)
     if "env" in table:
         table["env"] = kind_named(str(table["env"]).strip()).id
     axes = {key: _parse_axis(key, table[key]) for key in ("x", "series") if key in table}
@@ -133,7 +133,7 @@ def _parse_axis(key: str, axis: object) -> dict[str, Any]:
     check_names(f"key of {key}", axis, ("field", "values"))
     if not isinstance(axis.get("field"), str) or not isinstance(axis.get("values"), list) or not axis["values"]:
         raise InputError(f"{key} needs a field and a list of values, such as {example}")
-    check_names("scenario field", [clean_key(axis["field"])], SETTING_NAMES)
+    check_names("scenario field", [clean_key(axis["field"])], COMPARISON_SETTINGS)
     values = field_values(axis["values"])
     if any(value in values[:index] for index, value in enumerate(values)):
         raise InputError(f"{key} lists a value twice")

@@ -15,7 +15,7 @@ from mestars_env.files.storage import format_mark
 from mestars_env.instance import Instance, Matrices, common_scenario, goes_beyond_paper
 from mestars_env.paths import Paths
 from mestars_env.propagation import line_of_sight, path_gain
-from mestars_env.scenario import MAX_PATHS, Scenario, draws_users
+from mestars_env.scenario import CSI_MODELS, MAX_PATHS, Scenario, draws_users
 from mestars_env.users import PLACE, places_of
 
 OF_DRAWS, OF_PATHS = ("channels", "variant-channels"), ("paths", "variant-paths")
@@ -23,7 +23,6 @@ _LIMITS = (
     "max_power_w",
     "noise_w",
     "rate_floors",
-    "csi_error",
     "wavelength_m",
     "region_wavelengths",
     "min_spacing_wavelengths",
@@ -61,7 +60,9 @@ def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[s
             del constants[name]
     if goes_beyond_paper(first) or draws_users(scenario):
         kind = kind if kind == "matrices" else f"variant-{kind}"
-        constants |= {name: getattr(scenario, name) for name in ("objective", "weights", "access", "surface")}
+        constants |= {
+            name: getattr(scenario, name) for name in ("objective", "weights", "access", "surface", "csi_model")
+        }
         constants["phase_bits"] = float(scenario.phase_bits or 0)
     per_sample |= {
         "start_positions": [instance.start_positions for instance in instances],
@@ -76,7 +77,7 @@ def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[s
         "scenario": json.dumps(scenario.to_dict()),
         "user_reflects": np.array([float(user.side == "reflect") for user in scenario.users]),
         **constants,
-        **{name: getattr(scenario, name) for name in _LIMITS},
+        **{name: getattr(scenario, name) for name in (*_LIMITS, CSI_MODELS[scenario.csi_model])},
     }
 
 

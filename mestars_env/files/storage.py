@@ -35,6 +35,7 @@ FORMAT_VERSIONS = {
     "variant-channels": 1,
     "variant-paths": 1,
     "variant-solve": 1,
+    "variant-run": 1,
 }
 _LOCK_NAME = ".lock"
 _RESERVED_ON_WINDOWS = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)

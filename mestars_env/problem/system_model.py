@@ -13,6 +13,7 @@ from mestars_env.errors import InputError, as_numbers
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
 from mestars_env.problem.objective import Array
+from mestars_env.problem.rates import CsiErrors
 from mestars_env.scenario import Scenario
 
 
@@ -26,7 +27,9 @@ class Constants(NamedTuple):
     reflects: Array  # (K, 1): one or zero
     to_snr: Array  # (K, 1): √(P / σ²)
     amplitude: Array  # (1, 1): √P
-    csi_error: Array  # (1, 1)
+    csi_error: Array  # (1, 1): the fields of `CsiErrors`, like the next two
+    error_radius: Array
+    error_variance: Array
     common_stream: Array  # (1,): one or zero
     bound_inbound: Array  # (N_S, N_B)
     bound_outbound: Array  # (K, N_S)
@@ -43,7 +46,7 @@ def _shared_constants(scenario: Scenario, paths: Paths) -> tuple[np.ndarray, ...
         np.array([[float(user.side == "reflect")] for user in scenario.users]),
         np.sqrt(scenario.max_power_w / scenario.noise_w)[:, None],
         np.full((1, 1), scenario.max_power_w**0.5),
-        np.full((1, 1), scenario.csi_error),
+        *(np.full((1, 1), size) for size in CsiErrors.of(scenario)),
         np.full(1, float(scenario.access == "rsma")),
     )
 
@@ -81,31 +84,46 @@ def cascade(
     return xp.conj(outbound * coefficients) @ inbound
 
 
+def error_sizes(constants: Constants, papers_model: bool) -> tuple[Array, ...]:
+    """For `power_terms`, which spares the paper's model the work of the others."""
+    return (constants.csi_error, *(() if papers_model else (constants.error_radius, constants.error_variance)))
+
+
+def _root(xp: ModuleType, values: Array) -> Array:
+    """√, with a gradient of zero at zero."""
+    return xp.where(values > 0, xp.sqrt(xp.where(values > 0, values, xp.ones_like(values))), values * 0)
+
+
 def power_terms(
-    xp: ModuleType, channels: Array, precoders: Array, csi_error: Array
+    xp: ModuleType, channels: Array, precoders: Array, outer: Array, radius: Array = None, variance: Array = None
 ) -> tuple[Array, Array, Array, Array]:
-    """At each user, in the worst case: the common signal and what interferes with it, then the same for its own."""
-    received = energy(channels @ precoders.mT)
-    margins = (
-        csi_error * xp.sum(energy(channels), axis=-1)[..., None] * xp.sum(energy(precoders), axis=-1)[..., None, :]
-    )
-    least, most = received - margins, (received + margins)[..., 1:]
-    own = xp.eye(channels.shape[-2], dtype=received.dtype, device=array_api_compat.device(received))
+    """At each user, as `CsiErrors` says: the common signal and what interferes with it, then the same for its own."""
+    least = most = energy(channels @ precoders.mT)
+    strengths, powers = xp.sum(energy(channels), axis=-1)[..., None], xp.sum(energy(precoders), axis=-1)[..., None, :]
+    own = xp.eye(channels.shape[-2], dtype=least.dtype, device=array_api_compat.device(least))
+    common_noise = private_noise = 0.0
+    if radius is not None:
+        amplitudes, margins = _root(xp, least), radius * _root(xp, strengths * powers)
+        noise, spare = variance * strengths * powers, amplitudes - margins
+        least, most = xp.where(spare > 0, spare, spare * 0) ** 2, (amplitudes + margins) ** 2 + noise
+        common_noise, private_noise = noise[..., 0], xp.sum(noise[..., 1:] * own, axis=-1)
+    margins = outer * strengths * powers
+    least, most = least - margins, (most + margins)[..., 1:]
     return (
         least[..., 0],
-        xp.sum(most, axis=-1),
+        xp.sum(most, axis=-1) + common_noise,
         xp.sum(least[..., 1:] * own, axis=-1),
-        xp.sum(most * (1 - own), axis=-1),
+        xp.sum(most * (1 - own), axis=-1) + private_noise,
     )
 
 
-def worst_case_rates(xp: ModuleType, channels: Array, precoders: Array, csi_error: Array) -> tuple[Array, Array]:
+def worst_case_rates(xp: ModuleType, channels: Array, precoders: Array, *errors: Array) -> tuple[Array, Array]:
     """The common and the private rates, each (..., K), where the noise is one."""
 
     def rate(signal: Array, interference: Array) -> Array:
         return xp.log1p(xp.where(signal > 0, signal, xp.zeros_like(signal)) / (interference + 1)) / float(np.log(2))
 
-    terms = power_terms(xp, channels, precoders, csi_error)
+    terms = power_terms(xp, channels, precoders, *errors)
     return rate(*terms[:2]), rate(*terms[2:])
 
 
@@ -144,7 +162,7 @@ class SystemModel:
                 f"the instances must have the same numbers of elements, users and antennas, got {sorted(sizes)}"
             )
         (elements, users, antennas), batch = sizes.pop(), () if isinstance(instances, Instance) else (len(listed),)
-        self._batch = batch
+        self._batch, self._papers_errors = batch, all(one.scenario.csi_nmse_db is None for one in listed)
         self._shapes = {
             "positions": (elements, 2),
             "reflection": (elements,),
@@ -169,7 +187,7 @@ class SystemModel:
         return *hops(xp, constants, positions), constants.direct
 
     def rates(self, positions: Array, reflection: Array, transmission: Array, precoders: Array) -> tuple[Array, Array]:
-        """The worst-case rates for the fields of a `Design`.
+        """The rates that the fields of a `Design` promise under the scenario's `csi_model`.
 
         Args:
             positions: (N_S, 2) in wavelengths.
@@ -187,7 +205,8 @@ class SystemModel:
         # Raw powers near 1e-11 and their products would not suit float32, so noise and power are scaled to one.
         through = cascade(xp, inbound, constants.to_snr * outbound, constants.reflects, reflection, transmission)
         channels = through + constants.to_snr * constants.direct
-        common, private = worst_case_rates(xp, channels, precoders / constants.amplitude, constants.csi_error)
+        errors = error_sizes(constants, self._papers_errors)
+        common, private = worst_case_rates(xp, channels, precoders / constants.amplitude, *errors)
         return constants.common_stream * common, private
 
     def _converted(self, **given: Array) -> tuple[ModuleType, Constants, list[Array]]:

@@ -69,13 +69,17 @@ def refuse_varied(varied: Collection[str], fixed: Collection[str], file: object)
         raise InputError(f"it varies {' and '.join(clashing)}, which {file} fixes. Name the studies to run")
 
 
-def _idle_in(scenario: Scenario, rules: Rules, channels: ChannelSet | None) -> Idle:
-    """What the scenario's other settings leave without effect."""
-    idle = {
+def overridden(scenario: Scenario) -> dict[str, str]:
+    return {
         name: f"every user has its own {name}"
         for name in OVERRIDES
         if all(getattr(user, name) is not None for user in scenario.users)
     }
+
+
+def _idle_in(scenario: Scenario, rules: Rules, channels: ChannelSet | None) -> Idle:
+    """What the scenario's other settings leave without effect."""
+    idle = overridden(scenario)
     for factor, paths in (("rician_factor", "inbound_paths"), ("user_rician_factor", "outbound_paths")):
         if scenario.channel_model == "multipath" and not getattr(scenario, paths):
             idle[factor] = f"{paths} is 0"

@@ -16,6 +16,7 @@ from mestars_env.jit.matrices import (
     blank,
     blank_real,
     clear,
+    energy,
     multiply,
     row_energy,
     row_product,
@@ -23,9 +24,10 @@ from mestars_env.jit.matrices import (
 )
 from mestars_env.tracker.link import Hops, Point, Service, Variant, Waves, cascade, phasor
 from mestars_env.tracker.objective import smooth_objective
-from mestars_env.tracker.rates import power_bounds
+from mestars_env.tracker.powers import Easing, power_slopes, stream_powers
 
 _BITS = 1 / math.log(2)
+_ROUNDING_PER_SOFTNESS = 4.0
 # The rows of `Workspace.table`
 _POWER, _D_POWER, _STRENGTH, _COMMON_SINR, _COMMON_NOISE, _PRIVATE_SINR, _PRIVATE_NOISE = range(7)
 _COMMON_SHARE, _PRIVATE_RATE, _PRIVATE_SLOPE, _NOISE, _ROWS = range(7, 12)
@@ -70,28 +72,35 @@ def _leaky_rate(sinr: float) -> float:
 
 
 @compiled_in_place
-def _fill_sinrs(work: Workspace, precoders: np.ndarray, csi_error: float) -> None:
-    """Γ = (|g v|² - η‖v‖²) / (noise + Σ_interfering (|g v|² + η‖v‖²)) with η = δ‖g‖², for each user's two streams."""
+def _powers_at(work: Workspace, service: Service, easing: Easing, u: int, j: int) -> tuple[float, float, float]:
+    strength, power = work.table[_STRENGTH, u], work.table[_POWER, j]
+    return stream_powers(energy(work.amplitudes[u, j]), strength, power, service.csi_error, service.variant, easing)
+
+
+@compiled_in_place
+def _fill_sinrs(work: Workspace, precoders: np.ndarray, service: Service, easing: Easing) -> None:
+    """Γ = least signal / (noise + own noise + Σ most interference), for each user's two streams."""
     channels, table = work.channels, work.table
     users = channels.shape[0]
     for j in range(users + 1):
         table[_POWER, j], table[_D_POWER, j] = row_energy(precoders, j), 0.0
     for u in range(users):
         table[_STRENGTH, u] = row_energy(channels, u)
-        common_signal, own_signal, own_leak, others = 0.0, 0.0, 0.0, table[_NOISE, u]
+        common_signal, common_noise, private_signal, private_noise, others = 0.0, 0.0, 0.0, 0.0, table[_NOISE, u]
         for j in range(users + 1):
             if table[_POWER, j] == 0:
                 continue
-            amplitude = work.amplitudes[u, j] = row_product(channels, u, precoders, j)
-            least, most = power_bounds(amplitude, csi_error, table[_STRENGTH, u], table[_POWER, j])
+            work.amplitudes[u, j] = row_product(channels, u, precoders, j)
+            least, most, own = _powers_at(work, service, easing, u, j)
             if j == 0:
-                common_signal = least
+                common_signal, common_noise = least, own
             elif j == u + 1:
-                own_signal, own_leak = least, most
+                private_signal, private_noise, common_noise = least, own, common_noise + most
             else:
                 others += most
-        table[_COMMON_NOISE, u], table[_PRIVATE_NOISE, u] = others + own_leak, others
-        table[_COMMON_SINR, u], table[_PRIVATE_SINR, u] = common_signal / (others + own_leak), own_signal / others
+        table[_COMMON_NOISE, u], table[_PRIVATE_NOISE, u] = others + common_noise, others + private_noise
+        table[_COMMON_SINR, u] = common_signal / (others + common_noise)
+        table[_PRIVATE_SINR, u] = private_signal / (others + private_noise)
 
 
 @compiled_in_place
@@ -120,13 +129,18 @@ def _smooth_rates(table: np.ndarray, softness: float) -> float:
 
 
 @compiled_in_place
-def _price_stream(work: Workspace, csi_error: float, u: int, j: int, as_signal: float, as_noise: float) -> float:
-    """Take the slopes in stream j's least and most power at user u back to its precoder. Returns that in ‖g_u‖²."""
-    d_amplitude = work.amplitudes[u, j] = scaled(as_noise + as_signal, work.amplitudes[u, j])
+def _price_stream(
+    work: Workspace, service: Service, easing: Easing, u: int, j: int, slopes: tuple[float, float, float]
+) -> float:
+    """Take the `slopes` in stream j's `stream_powers` at user u back to its precoder. Returns that in ‖g_u‖²."""
+    amplitude, strength, power = work.amplitudes[u, j], work.table[_STRENGTH, u], work.table[_POWER, j]
+    d_nominal, d_spread = power_slopes(
+        energy(amplitude), strength * power, service.csi_error, service.variant, easing, slopes
+    )
+    d_amplitude = work.amplitudes[u, j] = scaled(d_nominal, amplitude)
     add_conjugate_row(work.d_precoders, j, d_amplitude, work.channels, u)
-    d_margin = (as_noise - as_signal) * csi_error
-    work.table[_D_POWER, j] += d_margin * work.table[_STRENGTH, u]
-    return d_margin * work.table[_POWER, j]
+    work.table[_D_POWER, j] += d_spread * strength
+    return d_spread * power
 
 
 @compiled_in_place
@@ -141,7 +155,7 @@ def _price_channel(work: Workspace, precoders: np.ndarray, u: int, d_strength: f
 
 
 @compiled_in_place
-def _fill_prices(work: Workspace, precoders: np.ndarray, csi_error: float, common_slope: float) -> None:
+def _fill_prices(work: Workspace, precoders: np.ndarray, service: Service, easing: Easing, common_slope: float) -> None:
     """The chain rule from the rates back to the channels and the precoders."""
     table, users = work.table, work.channels.shape[0]
     for u in range(users):
@@ -155,23 +169,18 @@ def _fill_prices(work: Workspace, precoders: np.ndarray, csi_error: float, commo
             if table[_POWER, j] == 0:
                 continue
             if j == 0:
-                as_signal, as_noise = d_common, 0.0
+                slopes = d_common, 0.0, -d_common * common_sinr
             elif j == u + 1:
-                as_signal, as_noise = d_private, -d_common * common_sinr
+                slopes = d_private, -d_common * common_sinr, -d_private * private_sinr
             else:
-                as_signal, as_noise = 0.0, -d_common * common_sinr - d_private * private_sinr
-            d_strength += _price_stream(work, csi_error, u, j, as_signal, as_noise)
+                slopes = 0.0, -d_common * common_sinr - d_private * private_sinr, 0.0
+            d_strength += _price_stream(work, service, easing, u, j, slopes)
         _price_channel(work, precoders, u, d_strength)
-
-
-@compiled_in_place
-def _bounds_at(work: Workspace, csi_error: float, u: int, j: int) -> tuple[float, float]:
-    return power_bounds(work.amplitudes[u, j], csi_error, work.table[_STRENGTH, u], work.table[_POWER, j])
 
 
 @compiled
 def _price_noma(
-    service: Service, variant: Variant, work: Workspace, precoders: np.ndarray, csi_error: float, softness: float
+    service: Service, variant: Variant, work: Workspace, precoders: np.ndarray, easing: Easing, softness: float
 ) -> float:
     """`_price_rates` where user k's rate is the softmin over the users u who decode its stream."""
     table, order, users = work.table, variant.order, work.channels.shape[0]
@@ -181,8 +190,9 @@ def _price_noma(
         noise = table[_NOISE, u]
         for place in range(users - 1, -1, -1):
             k = order[place]
-            least, most = _bounds_at(work, csi_error, u, k + 1) if table[_POWER, k + 1] != 0 else (0.0, 0.0)
-            sinrs[k, u], noises[k, u] = least / noise, noise
+            is_on = table[_POWER, k + 1] != 0
+            least, most, own = _powers_at(work, service, easing, u, k + 1) if is_on else (0.0, 0.0, 0.0)
+            sinrs[k, u], noises[k, u] = least / (noise + own), noise + own
             shares[k, u] = _leaky_rate(sinrs[k, u]) if listener >= place else math.inf
             noise += most
     for k in range(users):
@@ -195,9 +205,10 @@ def _price_noma(
         for place in range(users):
             k = order[place]
             as_signal = shares[k, u] * slopes[k] * 2 * _BITS / ((1 + max(sinrs[k, u], 0.0)) * noises[k, u])
+            as_own = -as_signal * sinrs[k, u]
             if table[_POWER, k + 1] != 0:
-                d_strength += _price_stream(work, csi_error, u, k + 1, as_signal, as_noise)
-            as_noise -= as_signal * sinrs[k, u]
+                d_strength += _price_stream(work, service, easing, u, k + 1, (as_signal, as_noise, as_own))
+            as_noise += as_own
         _price_channel(work, precoders, u, d_strength)
     return value
 
@@ -207,18 +218,18 @@ def _price_rates(
     service: Service, variant: Variant | None, work: Workspace, precoders: np.ndarray, smoothing: Smoothing
 ) -> float:
     """The smooth objective for the channels in `work`, with its gradients in them and in the precoders."""
-    table, csi_error = work.table, service.csi_error * smoothing.error_share
+    table, easing = work.table, Easing(smoothing.error_share, _ROUNDING_PER_SOFTNESS * smoothing.softness)
     softness = smoothing.softness * service.rate_scale
     array_gain = precoders.shape[1] * work.pulls.shape[1] * work.pulls.shape[1]
     for u in range(service.gains.shape[0]):
         table[_NOISE, u] = 1 + array_gain * service.gains[u] * service.gains[u] / smoothing.snr_ceiling
-    _fill_sinrs(work, precoders, csi_error)
+    _fill_sinrs(work, precoders, service, easing)
     if variant is not None:  # noqa: SIM102
         if variant.noma:
-            return _price_noma(service, variant, work, precoders, csi_error, softness)
+            return _price_noma(service, variant, work, precoders, easing, softness)
     common, private = _smooth_rates(table, softness), table[_PRIVATE_RATE]
     value, common_slope = smooth_objective(common, private, service, variant, softness, table[_PRIVATE_SLOPE])
-    _fill_prices(work, precoders, csi_error, common_slope)
+    _fill_prices(work, precoders, service, easing, common_slope)
     return value
 
 

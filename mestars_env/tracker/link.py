@@ -11,6 +11,7 @@ from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.lanes import WIDTH, add_product, conjugate, load, store, zeros
 from mestars_env.jit.matrices import add_row, blank, copied, multiply
 from mestars_env.problem.objective import Objective
+from mestars_env.problem.rates import CsiErrors
 from mestars_env.propagation import path_gain
 from mestars_env.scenario import SURFACES, Scenario
 from mestars_env.users import SIDES
@@ -18,6 +19,7 @@ from mestars_env.users import SIDES
 _FLOOR_PRICE = 20.0
 _SMALL_FLOOR = 0.2  # bit/s/Hz. Under this, the usual smoothing would blur a floor
 _WIDEST_RESCALING = 1e9
+_NO_ERRORS = CsiErrors(0.0, 0.0, 0.0)
 
 
 class Waves(NamedTuple):
@@ -50,6 +52,8 @@ class Variant(NamedTuple):
     phases: int  # how many are legal, or 0 for all
     noma: bool
     order: np.ndarray  # (K,): with NOMA, the users, the first decoded first
+    error_radius: float  # these two are as in `CsiErrors`
+    error_variance: float
 
 
 class Service(NamedTuple):
@@ -58,7 +62,7 @@ class Service(NamedTuple):
     gains: np.ndarray  # (K,): the typical size of what one element brings to user u, with its part of the direct link
     sides: np.ndarray  # (K,), 0 reflects and 1 transmits
     floors: np.ndarray  # (K,)
-    csi_error: float
+    csi_error: float  # δ, or zero under another model of the errors
     variant: Variant | None = None
     rate_scale: float = 1.0  # the unit of smoothing and tolerances: less than one only where the rates are tiny
     floor_price: float = _FLOOR_PRICE  # what the smooth objective loses per bit/s/Hz under the floors
@@ -90,20 +94,44 @@ class Point(NamedTuple):
     precoders: np.ndarray  # (K+1, N_B), total power at most one
 
 
-def variant_of(objective: Objective, direct: np.ndarray, surface: int = 0, phases: int = 0) -> Variant:
+def variant_of(
+    objective: Objective, direct: np.ndarray, surface: int = 0, phases: int = 0, errors: CsiErrors = _NO_ERRORS
+) -> Variant:
     users, heaviest = len(objective.weights), float(objective.weights.max())
-    unit = 1 / users if objective.max_min else heaviest
     return Variant(
-        objective.weights / heaviest, objective.max_min, unit, direct, surface, phases, False, np.arange(users)
+        weights=objective.weights / heaviest,
+        max_min=objective.max_min,
+        unit=1 / users if objective.max_min else heaviest,
+        direct=direct,
+        surface=surface,
+        phases=phases,
+        noma=False,
+        order=np.arange(users),
+        error_radius=errors.radius,
+        error_variance=errors.variance,
     )
 
 
 def is_plain(variant: Variant) -> bool:
     """Whether it is the paper's problem, or for a batch of variants, whether each is."""
     unweighted = (variant.weights == 1).all() and np.all(variant.unit == 1)
-    return bool(
-        unweighted and not variant.direct.any() and not np.any([variant.max_min, variant.surface, variant.phases])
+    switches = variant.max_min, variant.surface, variant.phases, variant.error_radius, variant.error_variance
+    return bool(unweighted and not variant.direct.any() and not np.any(switches))
+
+
+def errors_of(service: Service) -> CsiErrors:
+    variant = service.variant
+    return CsiErrors(
+        service.csi_error, *((0.0, 0.0) if variant is None else (variant.error_radius, variant.error_variance))
     )
+
+
+def with_error_share(link: Link, share: float) -> Link:
+    """With this share of the errors' power."""
+    (outer, radius, variance), variant = errors_of(link.service), link.service.variant
+    if variant is not None:
+        variant = variant._replace(error_radius=share**0.5 * radius, error_variance=share * variance)
+    return link._replace(service=link.service._replace(csi_error=share * outer, variant=variant))
 
 
 def with_variant(link: Link, variant: Variant | None) -> Link:
@@ -141,10 +169,11 @@ def link_of(instance: Instance, general: bool = False) -> Link:
     if instance.direct is not None:
         gains = np.hypot(gains, _size(direct) / scenario.n_elements)
     phases = 2**scenario.phase_bits if scenario.phase_bits else 0
-    variant = variant_of(Objective.of(scenario), direct, SURFACES.index(scenario.surface), phases)
+    errors = CsiErrors.of(scenario)
+    variant = variant_of(Objective.of(scenario), direct, SURFACES.index(scenario.surface), phases, errors)
     needed = general or not is_plain(variant)
     scales = _rate_scale(scenario, gains), _floor_price(scenario, gains)
-    service = Service(gains, sides, scenario.rate_floors, scenario.csi_error, variant if needed else None, *scales)
+    service = Service(gains, sides, scenario.rate_floors, errors.outer, variant if needed else None, *scales)
     limits = scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths
     return Link(waves, service, *limits, common_stream=scenario.access == "rsma")
 

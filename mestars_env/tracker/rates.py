@@ -8,60 +8,53 @@ from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import blank_real, energy, row_energy, row_product, scale_row
 from mestars_env.tracker.link import Service, Variant
 from mestars_env.tracker.objective import headroom, merit, sum_rate
+from mestars_env.tracker.powers import EXACT, stream_powers
 
 _BITS = 1 / math.log(2)
 _MARGIN = 1e-10  # kept above the floors, so that rounding cannot break them
 _FIRST_TILT, _LARGEST_TILT, _BISECTIONS = 1e-3, 30.0, 14
-_COMMON_SIGNAL, _ALL_PRIVATE, _OWN_SIGNAL, _OTHER_PRIVATE, _PRIVATE_RATE = range(5)
-
-
-@compiled_in_place
-def power_bounds(amplitude: complex, csi_error: float, strength: float, power: float) -> tuple[float, float]:
-    """The least and the most that a stream brings to a user: |g v|² ∓ δ ‖g‖² ‖v‖²."""
-    nominal, margin = energy(amplitude), csi_error * strength * power
-    return nominal - margin, nominal + margin
+_COMMON_SIGNAL, _COMMON_OWN_NOISE, _ALL_PRIVATE, _OWN_SIGNAL, _OTHER_PRIVATE, _PRIVATE_RATE = range(6)
 
 
 @compiled_in_place
 def _fill_noma_sinrs(
-    channels: np.ndarray, precoders: np.ndarray, csi_error: float, order: np.ndarray, sinrs: np.ndarray
+    channels: np.ndarray, precoders: np.ndarray, csi_error: float, variant: Variant, sinrs: np.ndarray
 ) -> None:
     """The least SINR of each user's stream among the users who must decode it."""
+    order = variant.order
     for listener in range(order.shape[0]):
         u = order[listener]
         noise, strength = 1.0, row_energy(channels, u)
         for place in range(order.shape[0] - 1, -1, -1):
             k = order[place]
-            amplitude, power = row_product(channels, u, precoders, k + 1), row_energy(precoders, k + 1)
-            least, most = power_bounds(amplitude, csi_error, strength, power)
-            if place == listener or (place < listener and not least / noise >= sinrs[k]):
-                sinrs[k] = least / noise
+            nominal, power = energy(row_product(channels, u, precoders, k + 1)), row_energy(precoders, k + 1)
+            least, most, own = stream_powers(nominal, strength, power, csi_error, variant, EXACT)
+            if place == listener or (place < listener and not least / (noise + own) >= sinrs[k]):
+                sinrs[k] = least / (noise + own)
             noise += most
 
 
 @compiled
 def _power_terms(channels: np.ndarray, precoders: np.ndarray, csi_error: float, variant: Variant | None) -> np.ndarray:
-    """Each user's `power_bounds`, with a row for each role, and a row for `_rates` to fill."""
+    """Each user's `stream_powers`, with a row for each role, and a row for `_rates` to fill."""
     terms = blank_real(_PRIVATE_RATE + 1, channels.shape[0])
     if variant is not None:  # noqa: SIM102
         if variant.noma:  # with no common stream there is nothing to rescale, so the ratios are enough
-            _fill_noma_sinrs(channels, precoders, csi_error, variant.order, terms[_OWN_SIGNAL])
+            _fill_noma_sinrs(channels, precoders, csi_error, variant, terms[_OWN_SIGNAL])
             return terms
     for j in range(precoders.shape[0]):
         power = row_energy(precoders, j)
         for u in range(channels.shape[0]):
-            least, most = power_bounds(
-                row_product(channels, u, precoders, j), csi_error, row_energy(channels, u), power
-            )
+            nominal = energy(row_product(channels, u, precoders, j))
+            least, most, own = stream_powers(nominal, row_energy(channels, u), power, csi_error, variant, EXACT)
             signal = least if least > 0 else 0.0
             if j == 0:
-                terms[_COMMON_SIGNAL, u] = signal
+                terms[_COMMON_SIGNAL, u], terms[_COMMON_OWN_NOISE, u] = signal, own
                 continue
             terms[_ALL_PRIVATE, u] += most
+            terms[_OTHER_PRIVATE, u] += own if j == u + 1 else most
             if j == u + 1:
                 terms[_OWN_SIGNAL, u] = signal
-            else:
-                terms[_OTHER_PRIVATE, u] += most
     return terms
 
 
@@ -70,7 +63,8 @@ def _rates(terms: np.ndarray, common_scale: float, private_scale: float) -> floa
     """The common rate with the streams' powers so scaled. The private rates go into `terms`."""
     lowest = math.inf
     for u in range(terms.shape[1]):
-        sinr = common_scale * terms[_COMMON_SIGNAL, u] / (private_scale * terms[_ALL_PRIVATE, u] + 1)
+        noise = private_scale * terms[_ALL_PRIVATE, u] + common_scale * terms[_COMMON_OWN_NOISE, u] + 1
+        sinr = common_scale * terms[_COMMON_SIGNAL, u] / noise
         lowest = sinr if sinr < lowest else lowest
         sinr = private_scale * terms[_OWN_SIGNAL, u] / (private_scale * terms[_OTHER_PRIVATE, u] + 1)
         terms[_PRIVATE_RATE, u] = _BITS * math.log(1 + sinr) if sinr > 0 else 0.0

@@ -26,7 +26,7 @@ from mestars_env.jit.matrices import blank, blank_real, overwrite
 from mestars_env.layout import uniform
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import Smoothing
-from mestars_env.tracker.link import Hops, Link, Point, Service, Variant, channels_at, channels_of, rival_of
+from mestars_env.tracker.link import Hops, Link, Point, Service, Variant, channels_at, channels_of, errors_of, rival_of
 from mestars_env.tracker.precoding import aim_precoders, carry, stack_for_noma
 from mestars_env.tracker.rates import exact_rates, settle
 from mestars_env.tracker.rounding import free_modes, make_legal, switch_elements
@@ -74,7 +74,7 @@ class Tracker(NamedTuple):
 
 
 def _has_small_error(link: Link) -> bool:
-    return link.service.csi_error < _SMALL_ERROR
+    return errors_of(link.service).leakage < _SMALL_ERROR
 
 
 def special_cases(link: Link) -> list[Link]:

@@ -25,7 +25,17 @@ from mestars_env.env.rules import Rules
 from mestars_env.host.threads import Job
 from mestars_env.instance import Instance
 from mestars_env.problem.objective import Objective
-from mestars_env.problem.system_model import Array, Constants, cascade, constants_of, energy, hops, worst_case_rates
+from mestars_env.problem.rates import CsiErrors
+from mestars_env.problem.system_model import (
+    Array,
+    Constants,
+    cascade,
+    constants_of,
+    energy,
+    error_sizes,
+    hops,
+    worst_case_rates,
+)
 from mestars_env.scenario import SURFACES, Scenario
 
 
@@ -51,7 +61,7 @@ def _described(scenario: Scenario, max_step: float) -> np.ndarray:
         "reflects": [user.side == "reflect" for user in scenario.users],
         "floors": scenario.rate_floors / RATE_SCALE,
         "weights": scenario.weights / scenario.weights.max(),
-        "csi_error": np.sqrt(10 * scenario.csi_error),
+        "csi_error": np.sqrt(10 * CsiErrors.of(scenario).leakage),
         "log_width": np.log10(scenario.region_wavelengths),
         "spacing": scenario.min_spacing_wavelengths,
         "max_step": max_step,
@@ -145,7 +155,8 @@ class FullControlEpisodes(Episodes):
         inbound, outbound = hops(np, constants, self.positions)
         through = cascade(np, inbound, outbound, constants.reflects, self._surface[:, 0], self._surface[:, 1])
         channels = constants.to_snr * (through + constants.direct)
-        common, self._private = worst_case_rates(np, channels, self._precoders, constants.csi_error)
+        errors = error_sizes(constants, all(scenario.csi_nmse_db is None for scenario, _ in self._entered))
+        common, self._private = worst_case_rates(np, channels, self._precoders, *errors)
         _totals(common.min(axis=1), self._private, self.limits.objective, self.totals)
         self._observe(inbound, outbound, common)
 

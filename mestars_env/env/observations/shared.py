@@ -12,6 +12,7 @@ from mestars_env.jit.compiled import compiled_in_place
 from mestars_env.jit.matrices import energy, row_energy
 from mestars_env.tracker.link import Link
 from mestars_env.tracker.objective import objective
+from mestars_env.tracker.powers import leakage
 
 _PUSH, _NEAREST, _WALL, _LAST_MOVE = map(SURROUNDINGS.index, ("push_x", "nearest_x", "wall_x", "last_move_x"))
 _SURROUNDINGS, _SHARE, OWN_WORTH = map(OWN.index, ("push_x", "reflect_share", "worth"))
@@ -99,7 +100,7 @@ def write_observation(slot: Slot, settings: Settings, blocks: np.ndarray, out: n
         -totals[SHORTFALL],
         row_energy(slot.tracker.state.precoders, 0),
         streams / service.gains.shape[0],
-        math.sqrt(10 * service.csi_error),
+        math.sqrt(10 * leakage(service.csi_error, service.variant)),
         math.log10(strongest * strongest * elements * elements * slot.hops.inbound.shape[1]) / 4,
         math.log10(2 * slot.link.half_width),
         clipped(steps_left / HORIZON, 0.0, 1.0),

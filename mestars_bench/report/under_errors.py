@@ -1,0 +1,81 @@
+"""What a report adds under drawn errors: the four measures, and the distribution of the rates."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from mestars_bench.report.document import Table
+from mestars_bench.report.figures import LINES, colour, saved_figure
+from mestars_bench.runs.drawn import MEASURES, OUTAGES
+from mestars_bench.runs.rows import Row, rate_in, rows_by
+from mestars_bench.statistics import Estimate, interval
+from mestars_env.problem.objective import decimals_for
+
+READING = (
+    "Every method meets the same draws, and sends at the rates that its scenario promised. Delivered is the mean of "
+    "what the users get, and outage the share of draws in which some user does not get its promise. Ergodic is what "
+    "long codes achieve, and floor outage the share of draws in which no rates would meet all floors. Only a broken "
+    "limit of the hardware voids a design, which then has no rate and an outage in every draw."
+)
+CDF_CAPTION = (
+    "The distribution over all channels and draws. The achievable rate is that of rates chosen for the true channel."
+)
+_CDF_POINTS = 400
+
+
+def measures_of(rows: Sequence[Row]) -> dict[str, Estimate]:
+    """Of one method, over its channels and training seeds."""
+    seeds = rows_by(rows, "method").values()
+    found = {"promised": interval(np.array([[row.simulated.promised for row in own] for own in seeds]))}
+    for name in MEASURES:
+        mean, *ends = interval(np.array([[row.simulated.measures[name] for row in own] for own in seeds]))
+        found[name] = Estimate(mean, *np.clip(ends, 0, 1 if name in OUTAGES else None).tolist())
+    return found
+
+
+def measure_table(groups: Mapping[tuple[str, ...], Sequence[Row]], header: Sequence[str]) -> Table:
+    """A line for each of the `groups`, whose keys fill the columns in `header`."""
+    found = {key: measures_of(rows) for key, rows in groups.items()}
+    decimals = decimals_for(max(one["promised"].mean for one in found.values()))
+    lines = [
+        [*key, f"{one['promised'].mean:.{decimals}f}"]
+        + [one[name].text(decimals=4 if name in OUTAGES else decimals) for name in MEASURES]
+        for key, one in found.items()
+    ]
+    return Table([*header, "promised", *(name.replace("_", " ") for name in MEASURES)], lines)
+
+
+def cdf(rows: Sequence[Row], rate: str) -> tuple[np.ndarray, np.ndarray]:
+    """Values of the "delivered" or the "achievable" `rate`, and the share of draws at or under each."""
+    samples = [row.simulated.samples[rate] for row in rows]
+    pooled = np.sort(np.concatenate([np.resize(one, max(map(len, samples))) for one in samples]))
+    places = np.unique(np.linspace(0, len(pooled) - 1, _CDF_POINTS).round().astype(int))
+    return pooled[places], (places + 1) / len(pooled)
+
+
+def _draw_cdfs(axes: Axes, groups: Mapping[str, Sequence[Row]], rate: str) -> list[Any]:
+    handles = []
+    for place, own in enumerate(groups.values()):
+        values, shares = cdf(own, rate)
+        style = {"color": colour(place), "linestyle": LINES[place % len(LINES)]}
+        handles += axes.step([values[0], *values], [0, *shares], where="post", **style)
+    axes.set(xlabel=f"{rate.capitalize()} {rate_in(own)} (bit/s/Hz)", ylim=(-0.02, 1.02))
+    return handles
+
+
+def save_cdfs(path: Path, cases: Mapping[str, Mapping[str, Sequence[Row]]]) -> None:
+    """A row of two panels for each case, under its title. Each has the same methods."""
+    labels = list(next(iter(cases.values())))
+    columns = 4 if max(map(len, labels)) < 16 else 2
+    with saved_figure(path, 6.4, 2.1 * len(cases) + 0.3 + 0.17 * math.ceil(len(labels) / columns)) as figure:
+        grid = figure.subplots(len(cases), 2, sharey=True, squeeze=False)
+        for (left, right), (title, groups) in zip(grid, cases.items(), strict=True):
+            _draw_cdfs(left, groups, "delivered")
+            handles = _draw_cdfs(right, groups, "achievable")
+            left.set_ylabel("CDF")
+            left.set_title(title, fontsize=8, loc="left")
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns)
