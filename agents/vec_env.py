@@ -179,7 +179,7 @@ class MEStarsVecEnv(_Batch):
         rewards, terminated, truncated, infos = zip(*map(episodes.outcome, range(self.num_envs)), strict=True)
         dones = np.logical_or(terminated, truncated)
         for slot, info in enumerate(infos):
-            info["TimeLimit.truncated"] = truncated[slot]
+            info["TimeLimit.truncated"] = truncated[slot] and not terminated[slot]
             if dones[slot]:
                 info["terminal_observation"] = episodes.observations[slot].copy()
         if dones[0]:

@@ -43,12 +43,18 @@ class PerUserAction(gym.Wrapper):
         return observation[self.bare.observation_layout["snr"]], info
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, Any, bool, bool, dict[str, Any]]:
-        surface, precoders = self.design_for(*np.exp(RANGES * action.reshape(3, -1, 1)))
+        in_surface, in_common, private = np.exp(RANGES * action.reshape(3, -1, 1))
+        for evenness in (0, 0.5, 1):  # if no split of the power meets the floors, share the surface more evenly
+            surface, precoders, feasible = self.design_for(in_surface ** (1 - evenness), in_common, private)
+            if feasible:
+                break
         parts = np.zeros_like(self.bare.positions), surface.view(float), unit(precoders.ravel()).view(float)
         observation, reward, _, _, info = self.env.step(np.concatenate(parts, axis=None))
         return observation[self.bare.observation_layout["snr"]], reward, True, False, info
 
-    def design_for(self, in_surface: np.ndarray, in_common: np.ndarray, private: np.ndarray) -> tuple[np.ndarray, ...]:
+    def design_for(
+        self, in_surface: np.ndarray, in_common: np.ndarray, private: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
         scenario, positions, model = self.bare.scenario, self.bare.positions, SystemModel(self.bare.instance)
         inbound, outbound, direct = model.channels(positions)
         sides = np.array([[user.side == side for user in scenario.users] for side in ("reflect", "transmit")])
@@ -67,7 +73,8 @@ class PerUserAction(gym.Wrapper):
         common_rates, private_rates = model.rates(positions, surface[0], surface[1], precoders)
         shortfall = np.maximum(scenario.rate_floors - private_rates, 0).sum(axis=1) - common_rates.min(axis=1)
         sum_rates = common_rates.min(axis=1) + private_rates.sum(axis=1)
-        return surface, precoders[np.argmax(np.where(shortfall < -1e-4, sum_rates, -shortfall - 1))]
+        feasible = shortfall < -1e-4
+        return surface, precoders[np.argmax(np.where(feasible, sum_rates, -shortfall - 1))], bool(feasible.any())
 
 
 def best_constant(env: gym.Env, episodes: int, channels: int = 16) -> np.ndarray:
@@ -84,7 +91,7 @@ def best_constant(env: gym.Env, episodes: int, channels: int = 16) -> np.ndarray
 
 
 if __name__ == "__main__":
-    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 40_000
+    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 30_000
     channels = int(sys.argv[2]) if len(sys.argv) > 2 else 100
     torch.set_num_threads(1)
     seeds = [PPO("MlpPolicy", PerUserAction(gym.make(FULL_CONTROL_ID)), seed=seed).learn(steps) for seed in range(3)]

@@ -10,7 +10,7 @@ from baselines.ao.start import starting_points, tracker_design
 from baselines.convex.programs import Solver
 from baselines.outcome import Outcome, with_best_shares
 from mestars_env import Design, Instance, evaluate
-from mestars_env.tracker.link import Link, Point, channels_at, link_of
+from mestars_env.tracker.link import Link, Point, channels_at, errors_of, link_of
 
 _ROUNDING = 1e-10  # bit/s/Hz
 
@@ -41,16 +41,22 @@ class _Run:
     def standing(self) -> tuple[float, float]:
         return -self.shortfall, self.objective
 
+    def _with_new_precoders(self, point: Point) -> Point:
+        link, channels = self.link, channels_at(self.link, point)
+        precoders = update_precoders(
+            link.service, link.common_stream, channels, point.precoders, self.solver, self.options, self.rng
+        )
+        return point._replace(precoders=precoders)
+
     def round(self, movable: bool) -> None:
         link, solver, options = self.link, self.solver, self.options
-        channels, failures = channels_at(link, self.point), solver.counts["solver_failures"]
-        precoders = update_precoders(
-            link.service, link.common_stream, channels, self.point.precoders, solver, options, self.rng
-        )
-        stages = [self.point._replace(precoders=precoders)]
+        failures = solver.counts["solver_failures"]
+        stages = [self._with_new_precoders(self.point)]
         stages.append(update_surface(link, stages[-1], solver, options, self.rng))
         if movable:
-            stages.append(update_positions(link, stages[-1], solver, options))
+            moved = update_positions(link, stages[-1], solver, options)
+            # Under bounded errors, a move pays only once the precoders have restored their nulls.
+            stages.append(self._with_new_precoders(moved) if errors_of(link.service).radius else moved)
         for point in reversed(stages):  # no block loses rate by its own count, so the last nearly always passes
             if self._accepts(point, with_best_shares(self.instance, link, point)):
                 break

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.ao.terms import weighting_matrices
+from baselines.ao.terms import BLUNT_NULLS, weighting_matrices
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import add_row, blank, blank_real, energy, multiply, real_dot, row_product
 from mestars_env.tracker.link import Link, Point, Waves, channels_at, copy_point, phasor
@@ -41,7 +41,7 @@ class ElementModel(NamedTuple):
     def of(cls, link: Link, point: Point, carry_phases: bool) -> "ElementModel":
         """A model of a copy of `point`, with no element lifted out."""
         rest, sides = channels_at(link, point), link.service.sides
-        weights, carry = weighting_matrices(link.service, rest, point.precoders), np.zeros((2, 2))
+        weights, carry = weighting_matrices(link.service, rest, point.precoders, BLUNT_NULLS), np.zeros((2, 2))
         outbound_carry = carry_rates(link, np.zeros(2)) if carry_phases else carry
         return cls(link.waves, sides, copy_point(point), weights, rest, carry, outbound_carry, carry_phases)
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from mestars_env.tracker.link import Service, errors_of
 
-_SHARPEST_NULL = 1e4  # the largest t
+# The largest t. Any move breaks a sharp null, so the position block, which cannot restore one, sees them blunted.
+SHARP_NULLS, BLUNT_NULLS = 1e4, 0.3
 
 
 @functools.lru_cache(maxsize=256)
@@ -28,46 +29,53 @@ def _roles(on: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.vstack([wanted, 0 * wanted]), np.vstack([unwanted, unwanted]), np.vstack([wanted, wanted])
 
 
-def _touching_points(channels: np.ndarray, precoders: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    """The t for signals and for interference, each (4K, K+1).
+def _bounded_coefficients(
+    radius: float, channels: np.ndarray, precoders: np.ndarray, largest_t: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """(α, β) for a signal, and (α, β) for interference. Each coefficient is (4K, K+1).
 
-    Any t touches for a stream that is off, and none is worth having for a signal that is clipped. Such a signal gets
-    that of a well-aimed stream, so that it can come back.
+    Any t touches for a stream that is off. A clipped signal gets that of a well-aimed stream, so that it can come back.
+    Where a null calls for more than the `largest_t`, β keeps the interference true at the point.
     """
     margins = radius * np.outer(np.linalg.norm(channels, axis=1), np.linalg.norm(precoders, axis=1))
-    amplitudes = np.maximum(np.abs(channels @ precoders.T), margins / _SHARPEST_NULL)
-    ratios = np.tile(np.divide(margins, amplitudes, out=np.ones_like(margins), where=margins > 0), (4, 1))
-    return np.where(ratios < 1, ratios, radius**0.5), ratios
+    amplitudes = np.divide(np.abs(channels @ precoders.T), margins, out=np.ones_like(margins), where=margins > 0)
+    amplitudes = np.tile(amplitudes, (4, 1))  # a / m
+    low = np.where(amplitudes > 1, 1 / np.maximum(amplitudes, 1), radius**0.5)
+    high = 1 / np.maximum(amplitudes, 1 / largest_t)
+    return (
+        np.array([1 - low, radius**2 * (1 - 1 / low)]),
+        np.array([1 + high, radius**2 * ((1 + amplitudes) ** 2 - (1 + high) * amplitudes**2)]),
+    )
 
 
-def coefficients(
-    service: Service, channels: np.ndarray, precoders: np.ndarray, on: tuple[bool, ...]
+def _coefficients(
+    service: Service, channels: np.ndarray, precoders: np.ndarray, on: tuple[bool, ...], largest_t: float = SHARP_NULLS
 ) -> tuple[np.ndarray, np.ndarray]:
     """α and β, each (4K, K+1), around the given point."""
     (outer, radius, variance), (signal, interference, own_noise) = errors_of(service), _roles(on)
     if not radius:
         return signal + interference, outer * (interference - signal) + variance * (interference + own_noise)
-    low, high = _touching_points(channels, precoders, radius)
-    return (
-        signal * (1 - low) + interference * (1 + high),
-        radius**2 * (signal * (1 - 1 / low) + interference * (1 + 1 / high)),
-    )
+    as_signal, as_interference = _bounded_coefficients(radius, channels, precoders, largest_t)
+    alpha, beta = signal * as_signal + interference * as_interference
+    return alpha, beta
 
 
 def active_matrices(service: Service, channels: np.ndarray, precoders: np.ndarray, common_stream: bool) -> np.ndarray:
     """(4K, K+1, n, n) matrices α Ĝ_u + β Tr Ĝ_u · I, one for each term and each stream's covariance."""
     users, size = channels.shape
     on = (common_stream,) + (True,) * users
-    alpha, beta = (part.reshape(4, users, -1, 1) for part in coefficients(service, channels, precoders, on))
+    alpha, beta = (part.reshape(4, users, -1, 1) for part in _coefficients(service, channels, precoders, on))
     outer = (channels[:, :, None].conj() * channels[:, None]).reshape(users, 1, -1)
     matrices = alpha * outer
     matrices[..., :: size + 1] += beta * outer[..., :: size + 1].real.sum(axis=2, keepdims=True)
     return matrices.reshape(4 * users, -1, size, size)
 
 
-def weighting_matrices(service: Service, channels: np.ndarray, precoders: np.ndarray) -> np.ndarray:
+def weighting_matrices(
+    service: Service, channels: np.ndarray, precoders: np.ndarray, largest_t: float = SHARP_NULLS
+) -> np.ndarray:
     """(4K, N_B, N_B) matrices S such that each term is g S gᴴ + 1. So the errors' size follows the channel exactly."""
-    alpha, beta = coefficients(service, channels, precoders, tuple(map(any, precoders.tolist())))
+    alpha, beta = _coefficients(service, channels, precoders, tuple(map(any, precoders.tolist())), largest_t)
     antennas = precoders.shape[1]
     covariances = (precoders[:, :, None] * precoders[:, None].conj()).reshape(len(precoders), -1)
     matrices = alpha @ covariances

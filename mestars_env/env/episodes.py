@@ -196,7 +196,8 @@ class Episodes(ABC):
         if not self.kind.pays_change:
             return Outcome(reward, False, over, info)
         change = reward - self._rewards_before.item(slot) if self.steps.item(slot) else 0.0
-        return Outcome(self.kind.pays_change * change, over, False, info)
+        timed_out = over and self.delivery.max_episode_steps is not None  # as Gymnasium's `TimeLimit` says too
+        return Outcome(self.kind.pays_change * change, over, timed_out, info)
 
     def instance(self, slot: int) -> Instance:
         if slot not in self._instances:

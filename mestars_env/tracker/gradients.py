@@ -27,7 +27,7 @@ from mestars_env.tracker.objective import smooth_objective
 from mestars_env.tracker.powers import Easing, power_slopes, stream_powers
 
 _BITS = 1 / math.log(2)
-_ROUNDING_PER_SOFTNESS = 4.0
+_ROUNDING_PER_SOFTNESS = 16.0  # of a null. With less, ascents stall on the kink; chosen on validation channels
 # The rows of `Workspace.table`
 _POWER, _D_POWER, _STRENGTH, _COMMON_SINR, _COMMON_NOISE, _PRIVATE_SINR, _PRIVATE_NOISE = range(7)
 _COMMON_SHARE, _PRIVATE_RATE, _PRIVATE_SLOPE, _NOISE, _ROWS = range(7, 12)
