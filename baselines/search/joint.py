@@ -47,7 +47,7 @@ from baselines.search.places import survey
 from mestars_env import Instance, evaluate
 from mestars_env.errors import check_names, checked_count, checked_number
 from mestars_env.scenario import ACCESS_SCHEMES
-from mestars_env.tracker.link import Link, link_of, with_error_share
+from mestars_env.tracker.link import Link, link_of, with_error_share, with_variant
 from mestars_env.tracker.tracking import Starts, make_starts, stream_sets
 
 SMALLEST_BUDGET = 0.01
@@ -127,7 +127,15 @@ def _scouts(jumps: Jumps, positions: np.ndarray) -> Iterator[Tuned]:
 
 
 def search_places(jumps: Jumps, positions: np.ndarray, options: JointOptions, effort: int = 1) -> list[Tuned]:
-    """The best few layouts that jumps alone reach from `positions`."""
+    """The best few layouts that jumps alone reach from `positions`.
+
+    Under bounded errors, jumps break the sharp nulls and streams die. So they meet Gaussian errors that leak as much.
+    """
+    link, variant = jumps.link, jumps.link.service.variant
+    if variant is not None and variant.error_radius:
+        smooth = with_variant(link, variant._replace(error_radius=0.0, error_variance=variant.error_radius**2))
+        found = search_places(replace(jumps, link=smooth), positions, options, effort)
+        return [tune(link, one.state, _HOP_EVALUATIONS) for one in found]
     wanted = max(options.scaled(_SCOUTS), len(stream_sets(jumps.link)))
     field = list(islice(_scouts(jumps, positions), wanted))
     return knock_out(field, jumps.hop, options.scaled(effort * _JUMPS), _SURVIVORS)
