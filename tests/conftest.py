@@ -93,6 +93,17 @@ def variant_cases():
     }
 
 
+@pytest.fixture(scope="session")
+def error_cases():
+    """For each of four models of the errors: four instances, and the values of a separate implementation."""
+    stored = _read_cases("error-cases.json")
+    scenarios = [Scenario(csi_model=one["csi_model"], csi_nmse_db=one["csi_nmse_db"]) for one in stored["error_models"]]
+    return [
+        ([Instance(scenario, **channel) for channel in stored["instances"]], values)
+        for scenario, values in zip(scenarios, stored["error_models"], strict=True)
+    ]
+
+
 _DRAWN_USERS = [
     {"side": "reflect", "distance_m": [10, 15], "azimuth_deg": [-60, 60]},
     {"side": "transmit", "distance_m": 4, "azimuth_deg": [120, 240], "elevation_deg": [-40, -20]},
@@ -105,11 +116,13 @@ _COMBINATIONS = {
     "fair-sdma": {"objective": "max-min", "access": "sdma", "surface": "coupled-phases", "direct_gain_db": -100},
     "weighted-sdma": {"weights": [1, 1, 9], "access": "sdma", "surface": "mode-switching", "users": _DRAWN_USERS},
 }
+for _name, _model in (("weighted-halves", "gaussian"), ("coupled-direct", "bounded"), ("fair-sdma", "bounded")):
+    _COMBINATIONS[_name] |= {"csi_model": _model, "csi_nmse_db": -22}
 
 
 @pytest.fixture(params=_COMBINATIONS)
 def combination(request):
-    """Small scenario fields that use every setting beyond the paper at least twice."""
+    """Small scenario fields that use every setting beyond the paper at least once."""
     return {"n_elements": 7, "n_antennas": 4, "region_wavelengths": 3, "min_rate": 0.2, **_COMBINATIONS[request.param]}
 
 

@@ -14,6 +14,8 @@ import pytest
 from mestars_env import Instance, Scenario
 from mestars_env.env.rules import Rules
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -35,11 +35,13 @@ def test_file_names_are_neither_reserved_nor_folded_together():
     assert len({folder.name.lower() for folder in Path("logs").iterdir()}) == 4
 
 
+@pytest.mark.slow
 def test_numbas_debugging_switch_is_refused_by_name():
     code = "import gymnasium, mestars_env; gymnasium.make('MEStarsRSMA-v0').reset()"
     assert "InputError: mestars cannot run with NUMBA_DISABLE_JIT" in last_words(code, NUMBA_DISABLE_JIT="1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", ["agents", "baselines"])
 def test_a_users_file_that_hides_a_package_is_named(package):
     Path(f"{package}.py").touch()

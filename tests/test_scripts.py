@@ -12,6 +12,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PYTHON = """#!/bin/sh
 echo "$*" >>calls
@@ -142,3 +144,13 @@ def test_check_fails_with_any_of_its_parts_even_in_the_background(tool, named):
     finished = subprocess.run(["scripts/check"], capture_output=True, text=True)
     assert (finished.returncode == 0) == (tool == "none")
     assert finished.stderr.partition("These checks failed:")[2].strip() == named
+
+
+@pytest.mark.parametrize(
+    ("tool", "passes"), [("none", True), ("mypy", True), ("sphinx", True), ("pytest", False), ("ruff", False)]
+)
+def test_the_quick_check_is_lint_and_the_tests_that_are_not_slow(tool, passes):
+    program = FAILING.replace("TOOL", tool) + 'echo "$*" >>calls\n'
+    checkout_with(dict.fromkeys(("python", "ruff", "lint-imports", "mypy"), program))
+    assert (subprocess.run(["scripts/check", "--quick", "-x"], capture_output=True).returncode == 0) == passes
+    assert not passes or Path("calls").read_text().endswith("-m not slow -x\n")

@@ -226,6 +226,7 @@ def test_a_live_wrapper_that_cannot_be_reproduced_is_named(wrap, cause):
         from_model(PPO("MlpPolicy", vec(wrap)), "mine")
 
 
+@pytest.mark.slow
 def test_wrappers_in_a_subprocess_are_read():
     options = {"id": f"mestars_env:{ENV_ID}", "scenario": TINY}
     env = SubprocVecEnv([lambda: FrameStackObservation(TransformReward(gym.make(**options), lambda r: 2 * r), 2)])

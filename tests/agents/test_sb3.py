@@ -89,6 +89,7 @@ def test_a_model_of_another_environment_is_refused():
         agents.load("pendulum.zip")
 
 
+@pytest.mark.slow
 def test_the_native_vec_env_gives_the_episodes_of_subprocesses():
     native = agents.MEStarsVecEnv(3, SMALL, threads=2)
     spawned = make_vec_env(f"mestars_env:{ENV_ID}", 3, env_kwargs={"scenario": SMALL}, vec_env_cls=SubprocVecEnv)

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 import baselines
-from baselines.ao.active import active_matrices, recover_precoders, update_precoders
+from baselines.ao.active import recover_precoders, update_precoders
 from baselines.ao.element import ORDERS, ElementModel, add_element, aim_carry, power_terms
 from baselines.ao.options import AOOptions
 from baselines.ao.passive import passive_terms, recover_surface
 from baselines.ao.position import fill_program, new_sweep, update_positions
-from baselines.ao.relaxation import linearised, rank_one_candidates, weighting_matrices
+from baselines.ao.relaxation import linearised, rank_one_candidates
 from baselines.ao.start import starting_points, tracker_design
+from baselines.ao.terms import active_matrices, weighting_matrices
 from baselines.convex import fast
 from baselines.convex.conic import ConicForm
 from baselines.convex.programs import term_rates, traces
@@ -57,7 +58,7 @@ def programs(link, point):
     service, (elements, antennas) = link.service, link.waves.bound.shape
     for matrices, vectors, groups in (
         (
-            active_matrices(channels_at(link, point), service.csi_error, True),
+            active_matrices(service, channels_at(link, point), point.precoders, True),
             point.precoders,
             np.zeros(antennas, np.int64),
         ),
@@ -77,7 +78,10 @@ def test_every_blocks_power_terms_give_the_evaluated_rates(reference_cases, csi_
     for point in starting_points(link, instance.start_positions.copy()):
         score = evaluate(instance, with_best_shares(instance, link, point))
         for terms in (
-            traces(active_matrices(channels_at(link, point), csi_error, True), lifted(point.precoders)) + 1,
+            traces(
+                active_matrices(link.service, channels_at(link, point), point.precoders, True), lifted(point.precoders)
+            )
+            + 1,
             traces(passive_terms(link, point)[0], lifted(point.surface)) + 1,
             power_terms(lifted_element(link, point, 3), 3, 0.0, 0.0, 1)[0],
         ):
@@ -88,7 +92,8 @@ def test_every_blocks_power_terms_give_the_evaluated_rates(reference_cases, csi_
 @pytest.mark.parametrize("carry_phases", [False, True])
 def test_position_derivatives_match_finite_differences_of_the_full_channel(carry_phases, channel_model):
     _, link, point = started(start=-1, model=channel_model, csi_error=0.01)
-    model, weights = lifted_element(link, point, 2, carry_phases), weighting_matrices(point.precoders, 0.01)
+    model = lifted_element(link, point, 2, carry_phases)
+    weights = weighting_matrices(link.service, channels_at(link, point), point.precoders)
     assert model.carry.any() == carry_phases
 
     def terms(step):

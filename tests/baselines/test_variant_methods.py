@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import baselines
-from baselines.ao.active import active_matrices
 from baselines.ao.passive import passive_terms
 from baselines.ao.position import fill_program, new_sweep
 from baselines.ao.relaxation import linearised, subproblem_objective, term_rates
 from baselines.ao.start import starting_points
+from baselines.ao.terms import active_matrices
 from baselines.convex.fast import FastSolver
 from baselines.convex.programs import traces
 from baselines.convex.reference import ReferenceSolver
@@ -95,7 +95,7 @@ def programs(instance):
     private = exact_rates(link.service, channels, point.precoders)[1]
     assert np.maximum(term_rates(terms)[len(private) :], 0) == pytest.approx(private, abs=1e-9)
     yield linearised(matrices, constants, terms, objective, np.arange(vectors.shape[1]))
-    matrices = active_matrices(channels, link.service.csi_error, link.common_stream)
+    matrices = active_matrices(link.service, channels, point.precoders, link.common_stream)
     terms = traces(matrices, point.precoders[:, :, None] * point.precoders[:, None].conj()) + 1
     yield linearised(matrices, np.ones(len(terms)), terms, objective, np.zeros(channels.shape[1], np.int64))
     fill_program(sweep := new_sweep(link, point, False), 0)

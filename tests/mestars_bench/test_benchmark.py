@@ -24,6 +24,7 @@ def cheat(instance):
 """
 
 
+@pytest.mark.slow
 def test_all_kinds_of_entry_meet_on_the_same_channels(mestars, results):
     Path("entries.py").write_text(USER_CODE)
     label = "=<b>$\\x$</b>"
@@ -66,6 +67,7 @@ def test_a_second_benchmark_reuses_cached_baselines_only_for_equal_options(mesta
     assert "cache" not in mestars(f"{line} joint-fixed --no-cache --out third").err
 
 
+@pytest.mark.slow
 def test_a_users_function_is_run_again_once_its_run_has_finished(mestars):
     Path("rerun.py").write_text(USER_CODE)
     line = "benchmark --scenario small --channels 1 --methods stay --agent rerun:still --json"
@@ -141,6 +143,7 @@ def test_bad_input_exits_2_with_one_message(mestars, line, cause):
     assert cause in run.err and run.err.count("\n") == 1 and not run.out
 
 
+@pytest.mark.slow
 def test_stored_files_of_format_version_1_still_open(mestars, results, data):
     shutil.copytree(data / "format-1", "old")
     stored = results("old/benchmark")

@@ -29,6 +29,8 @@ distributed = pytest.importorskip("distributed")
 MINE = """
 from kit.parts import PART
 
+pytestmark = pytest.mark.slow
+
 def solve(instance):
     import late_helper
     raise ValueError({}, PART, late_helper.VALUE)

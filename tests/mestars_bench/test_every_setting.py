@@ -29,7 +29,13 @@ SMALL = Scenario(n_elements=3, n_antennas=2, region_wavelengths=1.2, min_rate=0.
 SITUATIONS = [
     {"episode_steps": 2},
     {"episode_steps": 2, "max_power_dbm": -40},
-    {"episode_steps": 16, "csi_error": 0.001, "max_power_dbm": 55, "max_step_wavelengths": 0.6},
+    {
+        "episode_steps": 16,
+        "csi_model": "outer-product",
+        "csi_error": 0.001,
+        "max_power_dbm": 55,
+        "max_step_wavelengths": 0.6,
+    },
 ]
 IN_PLACE_OF_NONE = {"phase_bits": 2, "direct_gain_db": -100.0, "min_rate": 0.3, "noise_dbm": -90.0}
 OF_SHORTHANDS = {"n_users": 3, "n_paths": 2, "weights": [1, 0.5, 1, 1]}
@@ -58,6 +64,7 @@ OVERRIDING = [dataclasses.replace(user, min_rate=0.2, noise_dbm=-81, direct_gain
 SOURCES = {  # each gives an environment, a scenario and a channel file
     "drawn": lambda: (ENV_ID, SMALL, None),
     "drawn for users who override": lambda: (ENV_ID, SMALL.replace(users=OVERRIDING, min_rate=1), None),
+    "drawn with bounded errors": lambda: (ENV_ID, SMALL.replace(csi_model="bounded", csi_nmse_db=-20), None),
     "drawn paths": lambda: (MULTIPATH_ID, SMALL.replace(channel_model="multipath"), None),
     "drawn moving": lambda: (MOBILE_ID, SMALL.replace(**MOVING), None),
     "NLoS draws": lambda: saved(H=(3, 2)),

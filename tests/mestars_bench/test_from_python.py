@@ -47,6 +47,7 @@ def test_a_live_model_is_compared_in_its_own_scenario_and_under_its_own_rules(re
     assert "<table>" in comparison._repr_html_() and "<img" in comparison._repr_html_()
 
 
+@pytest.mark.slow
 def test_an_unguarded_script_can_compare():
     Path("script.py").write_text(
         "import numpy, mestars_bench\nprint('started')\n"

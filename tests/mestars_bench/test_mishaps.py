@@ -43,6 +43,7 @@ interrupt(lambda: twice(instance.start_positions), [0.001] * 300)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="it has no timer signal")
 def test_ctrl_c_in_a_solver_is_a_keyboard_interrupt():
     subprocess.run([sys.executable, "-c", INTERRUPTED], check=True, timeout=300)

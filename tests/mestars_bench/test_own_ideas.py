@@ -193,6 +193,7 @@ def test_any_algorithm_with_full_control_shares_a_table_with_the_optimisers(algo
         compare([], {"saved": "mine.zip"}, 1, scenario=TINY.replace(n_users=2))
 
 
+@pytest.mark.slow
 def test_backprop_learns_resumes_and_serves_other_sizes(mestars):
     line = (
         f"train --env {FULL_CONTROL_ID} {SIZES} --vary n_users=2,4 --validation-channels 4 --hyper n_envs=8 --out run"

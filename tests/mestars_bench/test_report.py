@@ -140,6 +140,7 @@ def test_the_callback_opens_with_the_agent_among_its_lines():
     assert first == found["held_out/validation_sum_rate"] and first["agent"][-1] == pytest.approx(callback.curve[-1][1])
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_the_demo_explains_one_table_and_gives_each_method_a_colour(mestars):
     printed = mestars("demo --steps 512 --channels 2 --jobs 1 --set n_elements=2 --set min_rate=0.1").out
@@ -159,6 +160,7 @@ def test_no_two_methods_share_a_colour_in_a_figure():
     assert len({colour(place) for place in range(100)}) == 100
 
 
+@pytest.mark.slow
 def test_a_report_does_not_load_torch(data):
     shutil.copytree(data / "format-1" / "study", "old")
     code = "import sys; from mestars_bench.cli import main; main(['report', 'old']); assert 'torch' not in sys.modules"

@@ -89,6 +89,7 @@ def wait_for(condition):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_ctrl_c_kill_and_a_full_disk_lose_nothing_and_jobs_change_nothing(mestars, results):
     import resource
 
@@ -124,6 +125,7 @@ def test_ctrl_c_kill_and_a_full_disk_lose_nothing_and_jobs_change_nothing(mestar
     assert results("run", without=["seconds"]) == results("clean", without=["seconds"])
 
 
+@pytest.mark.slow
 def test_a_failed_solve_and_a_dead_worker_are_recorded_and_tried_again(mestars, results):
     Path("fragile.py").write_text(FRAGILE)
     line = "benchmark --scenario small --channels 4 --methods fragile:solve --jobs 1 --out run"
@@ -152,6 +154,7 @@ def test_other_settings_other_files_and_newer_formats_are_never_overwritten(mest
     assert "from other work" in mestars(line, code=2).err
 
 
+@pytest.mark.slow
 def test_an_unguarded_script_may_enter_live_objects_and_ones_that_cannot_be_pickled():
     Path("script.py").write_text(UNGUARDED)
     finished = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
@@ -188,6 +191,7 @@ def test_helpers_count_as_part_of_a_function_and_two_with_one_name_are_refused(m
     assert parse_method("left/left_entry.py:solve").identity() != left.identity()
 
 
+@pytest.mark.slow
 def test_a_worker_that_loads_large_libraries_is_not_restarted():
     def grow():
         sys.ballast = b"x" * 400_000_000

@@ -27,6 +27,7 @@ def curve(run):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["shared", "mlp"])
 @pytest.mark.parametrize("algo", ["ppo", "sac", "td3"])
 def test_the_saved_agent_is_the_best_one_on_validation_channels(mestars, algo, policy):
@@ -45,6 +46,7 @@ def test_the_saved_agent_is_the_best_one_on_validation_channels(mestars, algo, p
     assert record()["curve"][-1]["step"] == 512
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_and_resume_continues_the_curve(mestars):
     command = f"{TRAIN} --steps 100000 --reference stay"
     process = subprocess.Popen(
@@ -70,6 +72,7 @@ def test_ctrl_c_saves_and_resume_continues_the_curve(mestars):
     assert record()["best"]["sum_rate"] > curve("stay")[0][1] + 0.3
 
 
+@pytest.mark.slow
 def test_training_on_own_channels_follows_the_split_and_a_benchmark_on_them_is_flagged(mestars):
     mestars("channels export --scenario small --channels 5 --out set.npz")
     trained = mestars(f"{TRAIN} --channel-file set.npz --steps 256 --hyper n_steps=8 --reference none")
@@ -96,6 +99,7 @@ def test_a_released_run_on_a_file_resumes_with_its_own_division(mestars, data):
     assert record()["curve"][-1]["step"] == 64
 
 
+@pytest.mark.slow
 def test_training_by_element_resumes_in_its_environment_and_counts_the_environments_steps(mestars):
     mestars(f"{TRAIN} --env MEStarsBlind-v0 --set episode_steps=4 --steps 256 --reference ../../x=stay")
     mestars("train --out run --resume --steps 512 --jobs 1")
@@ -108,6 +112,7 @@ def test_training_by_element_resumes_in_its_environment_and_counts_the_environme
     assert {path.name for path in Path().iterdir()} == {"run", "cache"}  # the label is no path
 
 
+@pytest.mark.slow
 def test_a_single_draw_can_be_trained_on_and_its_score_is_marked(mestars):
     np.save("one.npy", Instance.draw(Scenario.from_file("small")).nlos)
     run = mestars(f"{TRAIN} --channel-file one.npy --steps 256 --hyper n_steps=8 --reference none")

@@ -263,6 +263,7 @@ def test_a_torch_file_is_named(zipped):
         read_channels("G.pt", SCENARIO)
 
 
+@pytest.mark.slow
 def test_a_locked_file_is_named(monkeypatch, save_v73):
     monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
     save_v73("set.mat", {"H": Z})

@@ -122,6 +122,7 @@ def test_bad_arguments_name_their_cause(make, cause):
         make()
 
 
+@pytest.mark.slow
 def test_an_episode_can_be_recorded():
     env = gym.wrappers.RecordVideo(gym.make(ENV_ID, render_mode="rgb_array"), "videos", lambda _: True)
     env.reset(seed=0)

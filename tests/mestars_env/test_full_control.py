@@ -33,6 +33,7 @@ def test_the_checkers_find_nothing():
     check_for_sb3(gym.make(ID))
 
 
+@pytest.mark.slow
 def test_it_starts_without_a_compiler():
     code = f"import sys, gymnasium, mestars_env; e = gymnasium.make('{ID}'); e.reset(); e.step(e.action_space.sample())"
     subprocess.run([sys.executable, "-c", code + "; assert not {'numba', 'torch'} & set(sys.modules)"], check=True)

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from mestars_env import ENV_ID
 
@@ -37,6 +38,7 @@ def run(code):
     return done.stdout.strip(), done.stderr.count("compiling")
 
 
+@pytest.mark.slow
 def test_the_cache_follows_imported_constants_and_is_rebuilt_when_damaged():
     Path("outer.py").write_text(OUTER)
     Path("inner.py").write_text(INNER)
@@ -54,6 +56,7 @@ def test_the_cache_follows_imported_constants_and_is_rebuilt_when_damaged():
     assert run(call) == ("31", 0)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_episode_cold_and_cached():
     episodes = []
     for notices in (1, 0):

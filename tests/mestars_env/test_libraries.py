@@ -79,5 +79,6 @@ def test_a_time_limit_gives_the_batch_the_single_environments_episodes(env_id, l
         np.testing.assert_equal(native.step(actions), looped.step(actions))
 
 
+@pytest.mark.slow
 def test_importing_the_benchmark_registers_the_environments():
     subprocess.run([sys.executable, "-c", f"import gymnasium, mestars_bench; gymnasium.spec('{ENV_ID}')"], check=True)

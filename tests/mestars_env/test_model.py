@@ -151,6 +151,7 @@ def test_a_scenario_survives_its_plain_form():
     assert Scenario(**scenario.to_dict()) == scenario
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "code", ["import mestars_env", "from mestars_bench.cli import build_parser; build_parser().format_help()"]
 )
