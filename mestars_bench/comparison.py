@@ -168,7 +168,8 @@ def compare(
     request = Request(env, scenario, {**(set or {}), **settings}, seed, channel_file, channel_options, split, instances)
     selection = request.following(policies).select()
     kind = selection.rules.kind
-    if methods is None and not policies:
+    has_shipped_agent = kind.tracked or selection.scenario.csi_model == "outer-product"
+    if methods is None and not policies and has_shipped_agent:
         policies = agent_entries([shipped_seeds(kind, selection.scenario)])
     contestants = [
         *method_entries(default_methods(kind, selection.scenario) if methods is None else methods),

@@ -29,7 +29,7 @@ from baselines.ao.relaxation import linearised
 from baselines.ao.start import starting_points
 from baselines.convex.fast import FastSolver
 from baselines.convex.programs import CovarianceProgram, traces
-from mestars_env import BLIND_ID, ENV_ID, ENV_IDS, FULL_CONTROL_ID, MOBILE_ID, Instance, Scenario
+from mestars_env import BLIND_ID, ENV_ID, ENV_IDS, FULL_CONTROL_ID, MOBILE_ID, Instance, Scenario, evaluate, simulate
 from mestars_env.tracker.link import link_of, objective_of
 
 Rows = Iterator[tuple[str, str]]  # measure, result
@@ -41,6 +41,8 @@ VARIANTS: tuple[dict[str, Any], ...] = (
     {"surface": "mode-switching"},
     {"phase_bits": 1},
     {"phase_bits": 3},
+    {"csi_model": "bounded", "csi_nmse_db": -25.8},
+    {"csi_model": "gaussian", "csi_nmse_db": -20},
     {"objective": "max-min", "surface": "coupled-phases", "phase_bits": 3, "direct_gain_db": -100},
 )
 FIRST_STEP = """
@@ -246,6 +248,30 @@ def variants() -> Rows:
         yield f"A step with {named}, against the paper's problem", f"{min(ratios):.1f}× to {max(ratios):.1f}×"
 
 
+def simulation() -> Rows:
+    def ratio(name: str, position_error: float) -> float:
+        instance = Instance.draw(Scenario.from_file(name))
+        design = baselines.solve(instance, "stay").design
+        draws, calls = median_of_turns(
+            lambda: (
+                timed(lambda: simulate(instance, design, -20, position_error_wavelengths=position_error)),
+                timed(lambda: [evaluate(instance, design) for _ in range(100)]),
+            )
+        )
+        return 100 * draws / calls
+
+    for name in ("paper", "multipath"):
+        ratios = f"{ratio(name, 0):.0f} and {ratio(name, 0.01):.0f}"
+        yield f"1,000 draws on `{name}` in calls of `evaluate`, without and with position errors", ratios
+    yield "Peak memory of a million draws", f"{in_fresh_process(gigabytes_of_a_million_draws):.2f} GB"
+
+
+def gigabytes_of_a_million_draws() -> float:
+    instance = Instance.draw(Scenario())
+    simulate(instance, baselines.solve(instance, "stay").design, -20, position_error_wavelengths=0.01, draws=10**6)
+    return peak_gigabytes()
+
+
 def training() -> Rows:
     import torch
 
@@ -309,6 +335,7 @@ MEASURES = (
     batches,
     environment,
     variants,
+    simulation,
     slot,
     training,
     jobs,

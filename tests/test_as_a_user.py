@@ -108,6 +108,8 @@ def test_the_example_scripts_run(mestars, monkeypatch, capsys, one_worker):
     assert scores["mine"] > scores["joint-fixed"] > 12
     scores = means(script("energy_efficiency.py", "300", "1"))
     assert scores["adam"] > 1.5 * scores["joint"] > 4.5
+    scores = means(script("per_user_action.py", "600", "1"))
+    assert scores["joint-fixed"] > scores["constant"] > 10
     assert "16 frames" in script("record_episode.py", "multipath", "episode.mp4")
     studied = mestars("reproduce --channels 1 --scenario small --json", scripts / "own_study.toml").out
     verdict = next(one for one in json.loads(studied)["verdicts"] if one["claim"] == "RSMA above SDMA")

@@ -61,6 +61,7 @@ def _solving_meanwhile(tasks: Sequence[Task], compute: Compute) -> Iterator[None
 
 def demo(options: Namespace) -> Report:
     selection = dataclasses.replace(request_from(options, {}), defaults=Defaults(Scenario.from_file("small"))).select()
+    selection.refuse_drawn("the demo")
     if selection.rules.kind.on_paths:
         raise InputError(
             f"the demo shows the paper's model. For {selection.rules.env}, use mestars train and benchmark"

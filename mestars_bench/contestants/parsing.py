@@ -56,16 +56,24 @@ def parse_assignments(texts: Sequence[str], what: str) -> dict[str, Any]:
     return table
 
 
+def _is_on_disk(text: str) -> bool:
+    return Path(text).exists() or Path(f"{text}.zip").exists()
+
+
 def _split_told(text: str) -> tuple[str, dict[str, Any]]:
-    """The text without each `/field=value` that names a scenario field, and those fields."""
-    first, *parts = text.split("/")
-    optimiser = isinstance(methods.ALL_METHODS.get(first.rpartition("=")[2].strip()), Optimiser)
+    """The text without those of its last `/name=value` parts that name a scenario field, and these fields.
+
+    A folder may have such a name too, and then stays part of the path.
+    """
+    entry, parts = text, list[str]()
+    while "/" in entry and "=" in entry.rpartition("/")[2] and not _is_on_disk(entry):
+        entry, _, part = entry.rpartition("/")
+        parts.insert(0, part)
+    optimiser = isinstance(methods.ALL_METHODS.get(entry.rpartition("=")[2].strip()), Optimiser)
     fields = {*setting_names()} - ({"access"} if optimiser else set())  # it is one of their own options
-    told = [part for part in parts if "=" in part and clean_key(part.partition("=")[0]) in fields]
-    if not told or Path(text).exists():
-        return text, {}
+    told = [part for part in parts if clean_key(part.partition("=")[0]) in fields]
     check_told(values := field_values(parse_assignments(told, "what a method is told")))
-    return "/".join([first, *(part for part in parts if part not in told)]), values
+    return "/".join([entry, *(part for part in parts if part not in told)]), values
 
 
 def parse_method(text: str) -> Contestant:
@@ -85,8 +93,10 @@ def parse_method(text: str) -> Contestant:
 
 def parse_agent(text: str, vecnormalize: Statistics = None, wraps: Wraps = None) -> list[Contestant]:
     """`[LABEL=]AGENT[,AGENT...]`, where several agents are training seeds of one."""
-    unlabelled = Path(text).exists() or "=" not in _split_told((split_list(text) or [text])[0])[0]
-    label, _, listed = ("", "", text) if unlabelled else text.partition("=")
+    label, _, listed = text.partition("=")
+    is_told = "/" in label and clean_key(label.rpartition("/")[2]) in setting_names()
+    if Path(text).exists() or "=" not in text or is_told:
+        label, listed = "", text
     specs = [listed] if Path(listed).exists() else split_list(listed) or [listed]
     return _seeds(label.strip() or specs[0], specs, vecnormalize, wraps)
 

@@ -76,6 +76,7 @@ def test_the_place_mixtures_density_is_that_of_its_samples():
     np.testing.assert_allclose(mass @ grid.square(), samples.square().mean(0), atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fields", [{}, {"n_elements": 8}, {"n_elements": 32}, {"csi_error": 0.01}])
 @pytest.mark.parametrize(("env_id", "lead"), [(MULTIPATH_ID, 0.8), (MOBILE_ID, 0.5), (BLIND_ID, 0.15)])
 def test_the_shipped_agents_beat_staying_put(env_id, lead, fields):

@@ -145,6 +145,7 @@ def test_the_shared_network_is_permutation_equivariant():
     assert actions.std() > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fields", [{}, {"n_elements": 8}, {"n_elements": 32}, {"csi_error": 0.01}])
 def test_the_shipped_agent_beats_staying_put_and_nears_joint(fields):
     agent = agents.load("default")

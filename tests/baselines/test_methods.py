@@ -28,6 +28,7 @@ MULTIPATH, MOBILE = Scenario.from_file("multipath"), Scenario.from_file("mobile"
 SMALL_MULTIPATH = MULTIPATH.replace(n_elements=6, n_antennas=4, region_wavelengths=3, min_rate=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("csi_error", "allowed"), [(0.05, 0.03), (0.01, 0.1), (0.0, 0.1)])
 @pytest.mark.parametrize(("method", "best"), [("joint", "best_known_movable"), ("joint-fixed", "best_known_fixed")])
 def test_joint_nears_the_best_rates_seen(reference_cases, method, best, csi_error, allowed):
@@ -40,6 +41,7 @@ def test_joint_nears_the_best_rates_seen(reference_cases, method, best, csi_erro
     assert np.mean(gaps) < allowed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("csi_error", "allowed"), [(0.05, 0.05), (0.01, 0.15)])
 def test_joint_nears_the_best_rates_seen_on_path_lists(multipath_cases, csi_error, allowed):
     for instance, case in multipath_cases:
@@ -211,6 +213,7 @@ def check_extreme(scenario, methods):
         assert scenario.min_rate > 0 or (score.feasible and score.sum_rate > 0)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(scenarios)
 @example(Scenario(n_antennas=1, n_elements=1, users=[User("reflect", 3, 0)]))

@@ -34,6 +34,7 @@ def problems(power):
     return [{"max_power_dbm": power, **own} for own in ({"csi_error": 0, "min_rate": floors[-1]}, drawn)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", POWERS)
 @pytest.mark.parametrize("relaxation", RELAXATIONS)
 def test_no_score_falls_when_its_problem_is_relaxed(relaxation, power):
@@ -58,6 +59,7 @@ def test_stay_keeps_up_with_the_joint_solver_on_tiny_minimum_rates(power):
     assert score("stay", own, 0) >= 0.98 * score("joint-fixed", own, 0, budget=0.2) > 0
 
 
+@pytest.mark.slow
 def test_replanning_keeps_the_halves_of_a_surface():
     settings = {"env": MOBILE_ID, "surface": "two-halves", "n_elements": 8, "min_rate": 0.2, "episode_steps": 8}
     for row in compare(["joint/budget=0.02/every=4"], channels=2, jobs=1, **settings).report.solves:

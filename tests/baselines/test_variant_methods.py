@@ -44,6 +44,7 @@ def value(instance, method, **options):
     return score.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_methods_reach_a_separate_implementations_objective(variant_cases, name):
     for instance, stored in variant_cases[name]:
@@ -52,6 +53,7 @@ def test_methods_reach_a_separate_implementations_objective(variant_cases, name)
     assert value(instance, "ao-fast") >= 0.985 * stored["objective"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "moving"), [("1-bit", 13.05), ("coupled-phases", 13.08), ("mode-switching", 12.49), ("max-min", 2.72)]
 )
@@ -59,6 +61,7 @@ def test_joint_moves_as_well_as_a_separate_implementation(variant_cases, name, m
     assert np.mean([value(instance, "joint") for instance, _ in variant_cases[name]]) >= 0.992 * moving
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["paper", "multipath"])
 def test_every_method_serves_every_combination(combination, model):
     instance = Instance.draw(Scenario(channel_model=model).replace(**combination))

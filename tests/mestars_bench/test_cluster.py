@@ -24,12 +24,11 @@ from mestars_bench.runs.tasks import Task
 from mestars_env import InputError, Instance, Scenario
 
 distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
 
 # Raising reports which code ran, and loads no kernels.
 MINE = """
 from kit.parts import PART
-
-pytestmark = pytest.mark.slow
 
 def solve(instance):
     import late_helper

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import agents
 import baselines
 from mestars_bench import compare, sweep
+from mestars_bench.contestants.parsing import agent_entries
 from mestars_bench.runs.drawn import MEASURES
 from mestars_env import MOBILE_ID, InputError, evaluate, simulate
 
@@ -101,6 +103,13 @@ def test_where_users_move_a_told_method_gets_the_true_shares_in_every_slot():
     found = compare(["stay", NAIVE], channels=1, env=MOBILE_ID, episode_steps=2, **SMALL | {"min_rate": 0})
     assert all(row["feasible"] for row in found.rows)
     assert means(found)["stay"] > means(found)["naive"] > 0
+
+
+def test_a_folder_named_like_a_field_stays_a_path():
+    Path("runs/n_elements=8").mkdir(parents=True)
+    agents.load("default").save("runs/n_elements=8/agent.safetensors")
+    texts = ["mine=runs/n_elements=8", "runs/n_elements=8/agent.safetensors", "runs/n_elements=8/min_rate=2"]
+    assert [one.told for one in agent_entries(texts)] == [{}, {}, {"min_rate": 2}]
 
 
 def test_a_list_may_be_told_on_the_command_line(mestars, results):

@@ -223,6 +223,7 @@ def check_every_setting(entry, env, scenario, channel_file, capsys):
     pytest.fail(f"ignored, or refused without a name: { {name: ignored[name] for name in set(ignored) - shown} }")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("entry", ENVIRONMENTS)
 def test_no_environment_ignores_a_setting(entry, source, capsys):
@@ -240,6 +241,7 @@ def test_a_single_solve_warns_of_a_penalty_that_its_score_does_not_have():
             solve(Instance.draw(SMALL), shortfall_penalty=3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_the_slow_part")
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("entry", COMPARISONS)

@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import io
+import itertools
 import json
 import shutil
 from pathlib import Path
@@ -173,8 +174,12 @@ def test_every_rule_and_scenario_field_changes_the_key(entry):
     (contestant,) = agent_entries([entry]) if entry == "mobile" else [parse_method(entry)]
     defaults, user = vars(rules_for(MOBILE_ID)), MOVING.users[0]
     rules = [rules_for(MOBILE_ID, **{name: other_than(name, defaults[name])}) for name in RULE_NAMES]
-    fields = [name for name in field_names(Scenario) if name not in ("users", "channel_model")]
+    fields = [
+        name for name in field_names(Scenario) if name not in ("users", "channel_model", "csi_model", "csi_nmse_db")
+    ]
     scenarios = [TINY, MOVING, *(MOVING.replace(**{name: other_than(name, getattr(MOVING, name))}) for name in fields)]
+    models = itertools.product(("bounded", "gaussian"), (-20, -21))
+    scenarios += [MOVING.replace(csi_model=model, csi_nmse_db=size) for model, size in models]
     for name in field_names(User):
         changed = dataclasses.replace(user, **{name: other_than(name, getattr(user, name))})
         scenarios.append(MOVING.replace(users=[changed, *MOVING.users[1:]]))

@@ -102,6 +102,7 @@ def test_tensors_are_taken_as_torch_leaves_them():
     assert (Design(torch.zeros(16, 2), ones[:, 0], ones[:, 0], ones[:5].requires_grad_()).precoders == 1j).all()
 
 
+@pytest.mark.slow
 def test_the_system_model_can_be_compiled():
     instance = Instance.draw(Scenario(**TINY))
     model, surface = SystemModel(instance), torch.full((3,), 0.7 + 0j)

@@ -221,6 +221,7 @@ def test_policies_that_do_not_fit_are_refused(mestars, options, message):
     assert message in mestars(f"train {options}", code=2).err
 
 
+@pytest.mark.slow
 def test_the_shipped_agents_for_one_bit_and_full_control_keep_their_lead():
     def mean(name, scenario, **rules):
         results = [

@@ -38,6 +38,7 @@ def rows_of(**scores):
         SimpleNamespace(
             cell={"group": name, "method": name},
             score=score,
+            drawn=None,
             feasible=score > 0,
             record=SimpleNamespace(
                 instance=SimpleNamespace(scenario=Scenario()),

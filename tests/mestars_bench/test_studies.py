@@ -55,6 +55,8 @@ def synthetic(curves, field="f", history=(), name="study", claims=()):
                 SimpleNamespace(
                     cell=cell,
                     score=score,
+                    drawn=None,
+                    told={},
                     feasible=score != 0,
                     episode=None,
                     capped=False,
