@@ -45,6 +45,7 @@ CHECKS = {  # for each example of a page: a test of what it prints and of its va
     "own-ideas.md": [
         lambda out, _: abs(means(out)["mine"] - means(out)["stay"]) < 0.3 and "its own observation" in out,
     ],
+    "robustness.md": [lambda out, _: "bounded leads" in out and "told" in out and "floor outage" in out],
     "variants.md": [lambda out, v: v.score.feasible and 2.6 < v.score.objective == v.score.user_rates.min() < 4],
     "training.md": [
         lambda out, _: 12 < numbers(out)[0] < 15,

@@ -17,7 +17,7 @@ from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
 from mestars_bench.report.under_errors import READING, measure_table
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, told_text
+from mestars_bench.runs.rows import Row, on_distinct_channels, told_text
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.study import value_labels
 from mestars_env.env.picture import picture_of
@@ -92,10 +92,7 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         return [f"{method} failed: {record.error}"], summary
     write_design(run.path / "design.npz", row.final, record.design)
     imsave(run.path / "design.png", picture_of(scene_of(row)))
-    scenario, decimals = (
-        record.instance.scenario,
-        decimals_for(evaluation.objective) if row.drawn else decimals_in(rows),
-    )
+    scenario, decimals = record.instance.scenario, decimals_for(evaluation.objective if row.feasible else 0.0)
     columns = (
         evaluation.user_rates - evaluation.private_rates,
         evaluation.private_rates,
@@ -197,7 +194,8 @@ def build_report(run: RunFolder) -> Report:
     settings, rows = run.manifest["settings"], run.rows()
     results = [_result_row(row, settings) for row in rows]
     columns: dict[str, Any] = dict.fromkeys((name for result in results for name in result), math.nan)
-    columns |= {"told": ""} if "told" in columns else {}
+    if "told" in columns:
+        columns["told"] = ""
     write_csv(run.path / "results.csv", results := [columns | result for result in results])
     kind = settings["kind"]
     summarise = {"solve": _describe_solve, "benchmark": summarise_benchmark, "study": summarise_studies}[kind]

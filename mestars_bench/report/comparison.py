@@ -74,6 +74,10 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
+def _under_errors(rows: Sequence[Row]) -> list[Table]:
+    return [measure_table({(name,): own for name, own in ranked(rows).items()}, ["method"])] if rows[0].drawn else []
+
+
 def _agent_table(entry: Standing, rules: Rules, rows: Sequence[Row]) -> Table:
     lines, decimals = [], decimals_in(rows)
     for versus in entry["versus"]:
@@ -169,11 +173,7 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
             sentence,
             Heading(f"Benchmark on {channels} channels of {rules.env}"),
             _main_table(standings, reference, rules, rows),
-            *(
-                [measure_table({(name,): own for name, own in ranked(rows).items()}, ["method"])]
-                if rows[0].drawn
-                else []
-            ),
+            *_under_errors(rows),
             *([repeats] if channels < asked else []),
             *_method_notes(run, standings, rules, rows),
             *(_agent_table(one, rules, rows) for one in standings if one["method"] in agents and one["versus"]),

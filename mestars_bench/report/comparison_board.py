@@ -104,21 +104,13 @@ def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row]) ->
         board.image(name, f"layout/channel_{own[0].cell['channel']}", picture_of(scene_of(own[0])))
     scenario = {field: value for field, value in settings["scenario"].items() if field != "users"}
     options = {one["label"]: one.get("options", {}) for one in settings["methods"]}.get(label, {})
-    told = {"told": told_text(own[0])} if own[0].told else {}
+    scenario |= settings.get("drawn", {}) | ({"told": told_text(own[0])} if own[0].told else {})
     trained = run.manifest.get("training", {}).get(label, {}).get("settings", {})
     chosen = {key: trained[key] for key in ("algo", "policy", "seed") if key in trained}
     score, seconds = np.mean([(row.score, row.record.seconds) for row in own], axis=0).tolist()
     under_errors = {f"test/{name}": one.mean for name, one in measures_of(own).items()} if own[0].drawn else {}
     board.hyperparameters(
         name,
-        {
-            "method": label,
-            **chosen,
-            **trained.get("hyperparameters", {}),
-            **options,
-            **scenario,
-            **settings.get("drawn", {}),
-            **told,
-        },
+        {"method": label, **chosen, **trained.get("hyperparameters", {}), **options, **scenario},
         {naming(objective, measure): score, "test/seconds": seconds, **under_errors},
     )

@@ -117,9 +117,9 @@ def _under_errors(results: StudyResults, path: Path) -> list[Block]:
         save_figure(measure_figure(results), measures := path.with_suffix(".measures.png"))
         blocks.append(Picture(measures, "The four measures"))
     shown = list(cases)[:: math.ceil(len(cases) / _MOST_CDFS)]
-    titles = [", ".join(map("{} = {}".format, study.fields, point)) for point in shown]
-    save_cdfs(path := path.with_suffix(".cdf.png"), dict(zip(titles, map(cases.__getitem__, shown), strict=True)))
-    return [*blocks, Picture(path, CDF_CAPTION)]
+    titled = {", ".join(map("{} = {}".format, study.fields, point)): cases[point] for point in shown}
+    save_cdfs(cdfs := path.with_suffix(".cdf.png"), titled)
+    return [*blocks, Picture(cdfs, CDF_CAPTION)]
 
 
 def _told(results: StudyResults) -> list[str]:

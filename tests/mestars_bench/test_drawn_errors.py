@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,14 @@ def test_commands_and_study_files_take_drawn_errors(mestars, results):
     assert float(misplaced["score"]) < float(placed["score"])
     for command in ("train", "channels export --out set.npz"):
         assert "only score finished designs" in mestars(f"{command} --set drawn_nmse_db=-15", code=2).err
+
+
+def test_a_stored_run_keeps_its_draws_and_promises(data, mestars, results):
+    shutil.copytree(data / "format-1" / "drawn-errors", "run")
+    stored = results("run")
+    mestars("report run")
+    for name in (*MEASURES, "promised"):
+        assert [float(row[name]) for row in results("run")] == pytest.approx([float(row[name]) for row in stored])
 
 
 def test_a_told_method_solves_its_own_scenario_and_is_scored_in_the_true_one():
