@@ -12,8 +12,9 @@ import numpy as np
 
 from mestars_env.tracker.link import Service, errors_of
 
-# The largest t. Any move breaks a sharp null, so the position block, which cannot restore one, sees them blunted.
-SHARP_NULLS, BLUNT_NULLS = 1e4, 0.3
+# The largest t. Far above the first, the programs are too ill-conditioned to solve. Any move breaks a sharp null, so
+# the position block, which cannot restore one, sees them blunted.
+SHARP_NULLS, BLUNT_NULLS = 100.0, 0.3
 
 
 @functools.lru_cache(maxsize=256)

@@ -66,6 +66,11 @@ def test_ao_climbs_from_staying_and_gains_from_moving(error_cases, number):
     assert history[-1] > score(instance, "ao-fast-fixed", start="tracker") + 0.03
 
 
+def test_sharp_nulls_leave_the_fast_solvers_their_certificates():
+    instance = Instance.draw(Scenario(csi_model="bounded", csi_nmse_db=-25.8, max_power_dbm=40), index=9)
+    assert baselines.solve(instance, "ao-fast-fixed").diagnostics["fallbacks"] == 0
+
+
 @pytest.mark.parametrize(("model", "snr"), [(BOUNDED, 0.9**2 * 200), (GAUSSIAN, 200 / (1 + 200 * 0.01 / 2))])
 @pytest.mark.parametrize("access", ["rsma", "sdma", "noma"])
 def test_one_user_gets_the_closed_form(model, snr, access):
