@@ -9,8 +9,9 @@ from gymnasium.spaces import Box, Space, flatdim
 from stable_baselines3.common.vec_env import VecNormalize
 
 from agents.sb3.preprocessing import FrameStack, Step, normalisation_of
-from mestars_env import InputError
+from mestars_env import COMPACT_ID, InputError
 from mestars_env.env.features import BOUND
+from mestars_env.env.labels import label_of
 
 
 class History:
@@ -23,17 +24,26 @@ class History:
         self._space = attributes["observation_space"]
         self._last = attributes.get("_last_obs"), attributes.get("_last_original_obs")
         self.seen, self.raw = map(_rows, self._last)
-        self.had_vecnormalize = self._last[1] is not None and "replay_buffer_class" not in attributes
+        self._had_vecnormalize = self._last[1] is not None and "replay_buffer_class" not in attributes
+        self._compact = label_of(self._space, attributes.get("action_space", self._space)).env == COMPACT_ID
 
     def normalised(self) -> bool | None:
         """Whether the policy's inputs were normalised, or None if nothing shows it."""
         seen, raw = self._last
         if seen is None:
             return None
-        if raw is None:
+        if raw is None or (self._compact and _counts_down(self.seen, self.raw)):
             return False
         pairs = [(seen[key], raw[key]) for key in seen] if isinstance(seen, dict) else [(seen, raw)]
         return any(_differs_throughout(*map(_rows, pair)) for pair in pairs)
+
+    def needs_statistics(self, source: object, wrapped: bool) -> bool:
+        """For a model that came with none. A user's own observation may have no constant entry, which looks alike."""
+        normalised = self.normalised()
+        if normalised and wrapped and not self._had_vecnormalize:
+            warnings.warn(f"if {source} was trained behind VecNormalize, give its statistics", stacklevel=2)
+            return False
+        return self._had_vecnormalize if normalised is None else normalised
 
     def unnormalised(self) -> np.ndarray | None:
         return self.seen if self.raw is None or self.normalised() is False else self.raw
@@ -41,7 +51,7 @@ class History:
     def steps(self, frame: Space, statistics: VecNormalize | None, source: object, wrapped: bool) -> list[Step]:
         """The steps from one observation in the space `frame` to the policy's input."""
         normalised = self.normalised()
-        if statistics is None and (self.had_vecnormalize if normalised is None else normalised):
+        if statistics is None and self.needs_statistics(source, wrapped):
             raise InputError(
                 f"{source} was trained on normalised observations. Save the VecNormalize statistics beside it "
                 "as vecnormalize.pkl, or name their file with --vecnormalize (vecnormalize=)"
@@ -89,6 +99,18 @@ def _differs_throughout(seen: Any, raw: Any) -> bool:
     newest = seen[:, -raw.shape[1] :]
     informative = (newest != 0) & (np.abs(newest) != BOUND)
     return not (informative & (newest == raw[:, None])).any()
+
+
+def _counts_down(seen: np.ndarray | None, raw: np.ndarray | None) -> bool:
+    """The compact observation has no constant entry. Unless normalised, its time left is one step on from `raw`'s."""
+    if seen is None or raw is None:
+        return False
+    for now, before in zip(seen[:, -1].tolist(), raw[:, -1].tolist(), strict=True):
+        step = before - now
+        steps = np.divide([now, 1], step) if step > 0 else np.zeros(2)  # those left, and those of an episode
+        if not (now == 1 or (steps[0] > 0.5 and np.allclose(steps, steps.round(), rtol=1e-4))):
+            return False
+    return True
 
 
 def _rows(observations: object) -> np.ndarray | None:

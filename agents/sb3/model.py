@@ -63,8 +63,7 @@ class Model:
         """From an observation in the space `frame`, of the bare or else the `wrapped` environment, to its input."""
         if self.env is None:
             return self.history.steps(frame, self.statistics, self.name, wrapped)
-        normalised = self.history.normalised()
-        if self.statistics is None and (self.history.had_vecnormalize if normalised is None else normalised):
+        if self.statistics is None and self.history.needs_statistics(self.name, wrapped):
             raise InputError(
                 f"{self.name} was trained behind VecNormalize. Wrap its environment with VecNormalize.load"
             )

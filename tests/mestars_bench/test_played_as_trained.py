@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
-from stable_baselines3 import PPO
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from agents.training.plan import Plan
@@ -24,6 +24,11 @@ class Cut(gym.ObservationWrapper):
 
     def observation(self, observation):
         return observation[1:]
+
+
+class WithoutTime(Cut):
+    def observation(self, observation):
+        return observation[:-1]
 
 
 class AsDict(gym.ObservationWrapper):
@@ -105,6 +110,25 @@ def test_the_score_is_that_of_the_training_environment(inner, outer, task):
     found = compare([], {"live": model, "saved": "model.zip"}, 1, vecnormalize=normaliser and "statistics.pkl", **given)
     wanted = score_at_home(model, found.instances[0])
     assert {row["method"]: row["score"] for row in found.rows} == pytest.approx({"live": wanted, "saved": wanted}, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:if .* was trained behind VecNormalize")
+@pytest.mark.parametrize("steps", [4, 6])
+@pytest.mark.parametrize("outer", ["bare", "normalised"])
+@pytest.mark.parametrize("wrap", [None, WithoutTime])
+def test_an_off_policy_model_needs_no_constant_entry_to_show_that_it_was_not_normalised(wrap, outer, steps):
+    settings = {**TINY, "episode_steps": STEPS}
+    env = OUTER[outer](DummyVecEnv([lambda: (wrap or gym.Wrapper)(gym.make(COMPACT_ID, **settings))]))
+    model = SAC("MlpPolicy", env, buffer_size=10, policy_kwargs={"net_arch": [8]}, seed=0).learn(steps)
+    model.save("model.zip")
+    if normaliser := model.get_vec_normalize_env():
+        normaliser.save("statistics.pkl")
+    if normaliser and wrap is None:
+        with pytest.raises(InputError, match="normalised observations"):
+            compare([], "model.zip", 1, **settings)
+    given = {"wrap": wrap, "jobs": 1, "vecnormalize": normaliser and "statistics.pkl", **settings}
+    found = compare([], {"live": model, "saved": "model.zip"}, 1, **given)
+    assert [row["score"] for row in found.rows] == pytest.approx([score_at_home(model, found.instances[0])] * 2, 1e-5)
 
 
 def test_a_stack_of_dicts_is_refused_live_or_saved():
