@@ -1,6 +1,6 @@
 """Train Stable-Baselines3's algorithms with their default settings on MEStarsCompact-v0, and benchmark them.
 
-It takes about half an hour on one core, and goes on from the models that are already in runs/stock_agents.
+It takes over an hour, mostly for SAC and TD3, and goes on from the models that are already in runs/stock_agents.
 
 Usage: python scripts/stock_agents.py [STEPS [CHANNELS]]
 """

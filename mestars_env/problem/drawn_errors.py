@@ -13,7 +13,7 @@ from mestars_env.layout import uniform
 
 ERROR_KINDS = ("gaussian", "bounded")
 MAX_DRAWS = 10**7
-_ENTRIES_AT_ONCE = 2**18  # so that memory does not grow with the draws
+_ENTRIES_AT_ONCE = 2**16  # so that a batch fits the processor's cache, however many the draws
 
 
 @dataclass(frozen=True)
@@ -98,4 +98,4 @@ def _change(offsets: np.ndarray, directions: np.ndarray, waves: np.ndarray) -> n
     angles = offsets.astype(np.float32) @ directions.astype(np.float32)
     turns = np.empty(angles.shape, complex)
     turns.real, turns.imag = np.cos(angles) - 1, np.sin(angles)
-    return turns @ waves
+    return turns * waves if waves.shape[-2] == 1 else turns @ waves  # many tiny matrix products are slow

@@ -85,8 +85,10 @@ def _scale(values: np.ndarray, axes: int | tuple[int, ...]) -> np.ndarray:
 
 
 def _totals(common: np.ndarray, private: np.ndarray, objective: Objective, out: np.ndarray) -> None:
-    out[:, OBJECTIVE] = objective.value(private + objective.best_shares(common, private))
-    out[:, SUM_RATE], out[:, COMMON_RATE] = common + private.sum(axis=1), common
+    out[:, OBJECTIVE] = out[:, SUM_RATE] = common + private.sum(axis=1)
+    if objective.max_min.any() or (objective.weights != 1).any():  # otherwise the shares change nothing
+        out[:, OBJECTIVE] = objective.value(private + objective.best_shares(common, private))
+    out[:, COMMON_RATE] = common
     out[:, SHORTFALL] = np.maximum(objective.floors - private, 0.0).sum(axis=1) - common
 
 
