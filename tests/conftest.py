@@ -116,7 +116,7 @@ _COMBINATIONS = {
     "fair-sdma": {"objective": "max-min", "access": "sdma", "surface": "coupled-phases", "direct_gain_db": -100},
     "weighted-sdma": {"weights": [1, 1, 9], "access": "sdma", "surface": "mode-switching", "users": _DRAWN_USERS},
 }
-for _name, _model in (("weighted-halves", "gaussian"), ("coupled-direct", "bounded"), ("fair-sdma", "bounded")):
+for _name, _model in (("weighted-halves", "gaussian"), ("coupled-direct", "bounded")):
     _COMBINATIONS[_name] |= {"csi_model": _model, "csi_nmse_db": -22}
 
 

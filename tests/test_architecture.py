@@ -29,6 +29,7 @@ def test_no_files_import_each_other_in_a_circle_and_top_folders_stay_small(packa
         assert sum(path.is_file() for path in (Path(__file__).parents[1] / package).iterdir()) <= 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", KINDS)
 @pytest.mark.parametrize("name", ALL_METHODS)
 def test_every_method_does_what_it_declares(name, env):

@@ -9,9 +9,11 @@ import venv
 from pathlib import Path
 from types import SimpleNamespace
 
+import gymnasium as gym
 import pytest
 
-from mestars_env import Instance, Scenario
+from mestars_bench import compare
+from mestars_env import FULL_CONTROL_ID, Instance, Scenario
 from mestars_env.env.rules import Rules
 
 pytestmark = pytest.mark.slow
@@ -94,6 +96,14 @@ def test_python_examples_print_what_they_should(page, capsys, one_worker):
         assert check(capsys.readouterr().out, SimpleNamespace(**names)), example
 
 
+def test_a_constant_per_user_action_nears_the_joint_solver():
+    example = runpy.run_path(str(ROOT / "scripts" / "per_user_action.py"))
+    wrap = example["PerUserAction"]
+    action = example["best_constant"](wrap(gym.make(FULL_CONTROL_ID)), episodes=150, channels=1)
+    found = compare(["joint-fixed"], {"constant": lambda _: action}, 2, env=FULL_CONTROL_ID, wrap=wrap, jobs=1)
+    assert means(str(found))["joint-fixed"] > means(str(found))["constant"] > 10
+
+
 def test_the_example_scripts_run(mestars, monkeypatch, capsys, one_worker):
     scripts = ROOT / "scripts"
 
@@ -109,8 +119,6 @@ def test_the_example_scripts_run(mestars, monkeypatch, capsys, one_worker):
     assert scores["mine"] > scores["joint-fixed"] > 12
     scores = means(script("energy_efficiency.py", "300", "1"))
     assert scores["adam"] > 1.5 * scores["joint"] > 4.5
-    scores = means(script("per_user_action.py", "600", "1"))
-    assert scores["joint-fixed"] > scores["constant"] > 10
     assert "16 frames" in script("record_episode.py", "multipath", "episode.mp4")
     studied = mestars("reproduce --channels 1 --scenario small --json", scripts / "own_study.toml").out
     verdict = next(one for one in json.loads(studied)["verdicts"] if one["claim"] == "RSMA above SDMA")

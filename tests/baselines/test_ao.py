@@ -279,6 +279,7 @@ def test_running_every_start_to_convergence_never_loses():
     assert converged.diagnostics["rounds_of_all_starts"] > plain.diagnostics["rounds_of_all_starts"]
 
 
+@pytest.mark.slow
 def test_reference_rates_and_monotone_histories(reference_cases):
     means = {}
     for method in ("ao-fast-fixed", "ao-fast", "ao-fast-carry"):

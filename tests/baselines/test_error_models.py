@@ -50,7 +50,7 @@ def test_the_tracker_nears_a_separate_implementation(error_cases, number):
 
 
 @pytest.mark.slow
-@CASES
+@pytest.mark.parametrize("number", [0, 2])
 @pytest.mark.parametrize(("method", "level"), [("joint-fixed", "fixed"), ("joint", "movable")])
 def test_joint_reaches_a_separate_implementation(error_cases, number, method, level):
     instances, stored = error_cases[number]

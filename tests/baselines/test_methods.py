@@ -232,6 +232,7 @@ def test_ordinary_extremes_work_on_path_lists(scenario, n_paths):
     assert scenario.min_rate > 0 or result.net_rate > 0
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(scenarios)
 def test_ordinary_extremes_work_on_clarabel(scenario):

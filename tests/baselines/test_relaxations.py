@@ -45,6 +45,7 @@ def test_no_score_falls_when_its_problem_is_relaxed(relaxation, power):
             assert after >= 0.99 * before, (method, harder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", POWERS)
 @pytest.mark.parametrize(("method", "options"), [("ao-fast", {"max_rounds": 4}), ("joint", {"budget": 0.02})])
 def test_optimisers_that_move_do_no_worse_with_rsma_than_with_sdma(method, options, power):

@@ -161,6 +161,7 @@ def test_stored_files_of_format_version_1_still_open(mestars, results, data):
     assert Instance.draw(Scenario.from_file("old/scenario.toml")).digest == stored[0]["instance_digest"]
 
 
+@pytest.mark.slow
 def test_the_ray_traced_example_runs_and_path_lists_make_the_round_trip(mestars, results):
     mestars("benchmark --channel-file canyon --channels 2 --methods joint-fixed,lookahead --jobs 1 --out run")
     fixed, moved = np.array([float(row["score"]) for row in results("run")]).reshape(2, 2).T

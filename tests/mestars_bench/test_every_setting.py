@@ -64,7 +64,6 @@ OVERRIDING = [dataclasses.replace(user, min_rate=0.2, noise_dbm=-81, direct_gain
 SOURCES = {  # each gives an environment, a scenario and a channel file
     "drawn": lambda: (ENV_ID, SMALL, None),
     "drawn for users who override": lambda: (ENV_ID, SMALL.replace(users=OVERRIDING, min_rate=1), None),
-    "drawn with bounded errors": lambda: (ENV_ID, SMALL.replace(csi_model="bounded", csi_nmse_db=-20), None),
     "drawn paths": lambda: (MULTIPATH_ID, SMALL.replace(channel_model="multipath"), None),
     "drawn moving": lambda: (MOBILE_ID, SMALL.replace(**MOVING), None),
     "NLoS draws": lambda: saved(H=(3, 2)),
@@ -228,6 +227,11 @@ def check_every_setting(entry, env, scenario, channel_file, capsys):
 @pytest.mark.parametrize("entry", ENVIRONMENTS)
 def test_no_environment_ignores_a_setting(entry, source, capsys):
     check_every_setting(ENVIRONMENTS[entry], *SOURCES[source](), capsys)
+
+
+@pytest.mark.parametrize("env", [ENV_ID, FULL_CONTROL_ID])
+def test_no_setting_is_ignored_under_another_model_of_the_errors(env, capsys):
+    check_every_setting(gym_make, env, SMALL.replace(csi_model="bounded", csi_nmse_db=-20), None, capsys)
 
 
 @pytest.mark.parametrize("source", ["drawn", "matrices"])

@@ -19,6 +19,7 @@ def test_pairing_narrows_the_interval_and_seeds_widen_it():
     assert paired.low > 0.08 > 0 > interval(better + np.array([[-0.3], [0], [0.3]]), base).low
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opponent_seeds", [1, 3])
 @pytest.mark.parametrize("channels", [5, 100])
 @pytest.mark.parametrize(

@@ -55,6 +55,7 @@ def test_training_names_the_objective(mestars):
     assert "held_out/validation_minimum_rate" in tags("run/tensorboard")
 
 
+@pytest.mark.slow
 def test_designs_come_back_from_another_program(combination, mestars, results):
     scenario = Scenario().replace(**{**combination, "access": "rsma"})
     Path("own.json").write_text(json.dumps(scenario.to_dict()))

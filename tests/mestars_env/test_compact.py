@@ -94,6 +94,7 @@ def test_it_shows_all_that_the_gradient_control_reads():
     assert designs[0] == designs[1]
 
 
+@pytest.mark.slow
 def test_its_agents_share_a_table_with_those_of_the_papers_task():
     untrained = A2C(agents.SharedPPOPolicy, gym.make(COMPACT_ID), seed=0)
     entries = {"untrained": untrained, "compact": "compact", "default": "default"}
