@@ -28,7 +28,7 @@ has_own_torch() {
 }
 
 has_chosen_index() {
-    "$bin/python" -m pip config list | grep -Eq 'index-url|no-index'
+    "$bin/python" -m pip config list | grep -E 'index-url|no-index' >/dev/null
 }
 
 # Whether $1 is installed already, or lies in one of pip's folders of wheels.
