@@ -56,11 +56,8 @@ _DISCRETE_RACES, _KICKS, _ROUNDINGS = 3, 300, 24  # and these, which only discre
 _ORDER_STARTS, _ORDER_FINALISTS = 3, 3
 _RACE_EFFORT = 2
 _SCOUT_JUMPS = 3
-_ERROR_SHARES = (
-    0.3,
-    0.1,
-    1.0,
-)  # of the CSI error, for scouts in turn: a stream that dies at first may pay once elements move
+# Of the CSI error, for scouts in turn: a stream that dies at first may pay once elements move.
+_ERROR_SHARES = (0.3, 0.1, 1.0)
 _SURVIVORS, _FINALISTS = 6, 2  # of the jumps, and of the hops
 _FIRST_GLIDE_EVALUATIONS, _HOP_EVALUATIONS, _LEGAL_EVALUATIONS, _RECOVERY_EVALUATIONS = 240, 120, 200, 60
 

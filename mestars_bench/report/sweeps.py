@@ -67,12 +67,19 @@ def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
     return data
 
 
+def _labelled_points(results: StudyResults) -> Iterator[tuple[tuple[str, ...], list[Row]]]:
+    """Each point's labels, one for each varied field, with its rows."""
+    study = results.study
+    labels = [value_labels(values) for values in study.grid()]
+    for (series, x), here in results.at_points.items():
+        yield (labels[0][series],) * bool(study.series) + (labels[1][x],) * bool(study.x), here
+
+
 def _by_point(results: StudyResults) -> Table:
     """Each method's score at each point, and how many solves are feasible if not all."""
     study, lines = results.study, []
-    labels = [value_labels(values) for values in study.grid()]
-    for (series, x), here in results.at_points.items():
-        line = [labels[0][series]] * bool(study.series) + [labels[1][x]] * bool(study.x)
+    for point, here in _labelled_points(results):
+        line = list(point)
         if not results.one_measure:
             line.append(score_name(objective_in(here), results.over_time))
         groups, decimals = rows_by(on_distinct_channels(here), "group"), decimals_in(here)
@@ -106,11 +113,8 @@ def _overall(results: StudyResults) -> Table:
 
 def _under_errors(results: StudyResults, path: Path) -> list[Block]:
     """`path` is that of the study's main figure."""
-    study, cases = results.study, {}
-    labels = [value_labels(values) for values in study.grid()]
-    for (series, x), here in results.at_points.items():
-        point = (labels[0][series],) * bool(study.series) + (labels[1][x],) * bool(study.x)
-        cases[point] = rows_by(on_distinct_channels(here), "group")
+    study = results.study
+    cases = {point: rows_by(on_distinct_channels(here), "group") for point, here in _labelled_points(results)}
     lines = {(*point, name): own for point, groups in cases.items() for name, own in groups.items()}
     blocks: list[Block] = [measure_table(lines, [*study.fields, "method"])]
     if study.x:

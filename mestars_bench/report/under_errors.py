@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from mestars_bench.report.curves import score_matrix
 from mestars_bench.report.document import Table
 from mestars_bench.report.figures import LINES, colour, saved_figure
 from mestars_bench.runs.drawn import MEASURES, OUTAGES
-from mestars_bench.runs.rows import Row, rate_in, rows_by
+from mestars_bench.runs.rows import Row, rate_in
 from mestars_bench.statistics import Estimate, interval
 from mestars_env.problem.objective import decimals_for
 
@@ -27,14 +28,15 @@ CDF_CAPTION = (
 _CDF_POINTS = 400
 
 
+def _measured(rows: Sequence[Row], measure: str) -> Estimate:
+    mean, *ends = interval(score_matrix(rows, lambda row: row.simulated.measures[measure]))
+    return Estimate(mean, *np.clip(ends, 0, 1 if measure in OUTAGES else None).tolist())
+
+
 def measures_of(rows: Sequence[Row]) -> dict[str, Estimate]:
     """Of one method, over its channels and training seeds."""
-    seeds = rows_by(rows, "method").values()
-    found = {"promised": interval(np.array([[row.simulated.promised for row in own] for own in seeds]))}
-    for name in MEASURES:
-        mean, *ends = interval(np.array([[row.simulated.measures[name] for row in own] for own in seeds]))
-        found[name] = Estimate(mean, *np.clip(ends, 0, 1 if name in OUTAGES else None).tolist())
-    return found
+    promised = interval(score_matrix(rows, lambda row: row.simulated.promised))
+    return {"promised": promised} | {name: _measured(rows, name) for name in MEASURES}
 
 
 def measure_table(groups: Mapping[tuple[str, ...], Sequence[Row]], header: Sequence[str]) -> Table:
@@ -52,7 +54,8 @@ def measure_table(groups: Mapping[tuple[str, ...], Sequence[Row]], header: Seque
 def cdf(rows: Sequence[Row], rate: str) -> tuple[np.ndarray, np.ndarray]:
     """Values of the "delivered" or the "achievable" `rate`, and the share of draws at or under each."""
     samples = [row.simulated.samples[rate] for row in rows]
-    pooled = np.sort(np.concatenate([np.resize(one, max(map(len, samples))) for one in samples]))
+    count = max(map(len, samples))  # a void design has one sample, which stands for all its draws
+    pooled = np.sort(np.concatenate([np.resize(one, count) for one in samples]))
     places = np.unique(np.linspace(0, len(pooled) - 1, _CDF_POINTS).round().astype(int))
     return pooled[places], (places + 1) / len(pooled)
 

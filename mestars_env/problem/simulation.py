@@ -75,9 +75,11 @@ class _Streams:
         if isinstance(design, Design):
             self._decoded = np.column_stack([np.ones(users, bool), own])
             self._sent = np.append(self._shares.sum(), self._private)
+        elif isinstance(design, NomaDesign):
+            places = np.argsort(design.decoding_order)
+            self._decoded, self._sent = places[:, None] >= places, self._private
         else:
-            places = np.argsort(design.decoding_order) if isinstance(design, NomaDesign) else None
-            self._decoded, self._sent = own if places is None else places[:, None] >= places, self._private
+            self._decoded, self._sent = own, self._private
 
     def table(self, channels: np.ndarray) -> np.ndarray:
         """The rate at which each user could decode each stream, where it has to."""
