@@ -16,13 +16,14 @@ import safetensors.torch
 import torch
 
 from agents.networks import Network, StockNetwork, build_network
-from agents.unrolled.network import UnrolledNetwork, check_error_model
+from agents.unrolled.network import UnrolledNetwork, check_error_model, check_no_problem
 from mestars_env import ENV_ID, InputError, Instance, Result, Scenario
+from mestars_env.custom.posed import as_posed
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.env.full_control.layout import Sizes, lengths
 from mestars_env.env.kinds import KINDS
 from mestars_env.env.rollout import Cut, last_step_of, rollout
-from mestars_env.env.rules import rules_for
+from mestars_env.env.rules import Rules, rules_for
 from mestars_env.files.storage import format_mark, parse_marked, write_bytes
 from mestars_env.host import clock
 from mestars_env.settings.effects import warn_if_penalty_is_idle
@@ -126,7 +127,8 @@ class Agent(ABC):
 
     def check_fits(self, scenario: Scenario) -> None:
         """Raise `InputError` if the agent's network is sized for another `scenario`."""
-        if self._lengths not in (None, needed := lengths(Sizes.of(scenario))):
+        needed = lengths(Sizes.of(scenario))
+        if self._lengths is not None and (self._lengths[0] != needed[0] or self._lengths[1] < needed[1]):
             raise InputError(
                 f"the agent's network is sized for observations and actions of {self._lengths} entries, but this "
                 f"scenario's elements, users and antennas give {needed}"
@@ -137,21 +139,32 @@ class Agent(ABC):
                 f"n_elements={scenario.n_elements}. Only element-shared policies serve other sizes"
             )
 
+    def _check_actions(self, scenario: Scenario, rules: Rules) -> None:
+        """Under full control, a problem lengthens the action."""
+        needed = lengths(Sizes.of(scenario))[1] + (rules.problem.actions if rules.problem else 0)
+        if self._lengths is not None and self._lengths[1] != needed:
+            raise InputError(
+                f"the agent gives actions of {self._lengths[1]} entries, but {needed} are needed. A problem adds the "
+                "total power and its own variables to them, so run the agent on the problem that it was trained on"
+            )
+
     def solve(self, instance: Instance, **rules: Any) -> Result:
         """Run and score one episode.
 
         Args:
-            instance: The problem.
-            **rules: Changes to the environment's rules, such as `episode_steps`.
+            instance: The scenario and the channel.
+            **rules: Changes to the environment's rules, such as `episode_steps`, or your own `problem`.
         """
         self.check_fits(instance.scenario)
-        self._warm_up(instance)
+        problem = as_posed(rules.get("problem"), instance)
+        chosen = rules_for(self.env, **rules | {"problem": problem}).for_policy(self.observe_gradient)
+        self._check_actions(instance.scenario, chosen)
+        self._warm_up(instance, problem)
         self.reset()
-        chosen = rules_for(self.env, **rules).for_policy(self.observe_gradient)
         warn_if_penalty_is_idle(chosen, rules)
         return rollout(instance, self.act, chosen, last_step=last_step_of(self._cut, chosen))
 
-    def _warm_up(self, instance: Instance) -> None:  # noqa: B027
+    def _warm_up(self, instance: Instance, problem: Posed | None) -> None:  # noqa: B027
         """Keep one-off costs out of the measured time. A user's own agent may count its steps, so it gets no extra."""
 
     def _check_size(self, observation: np.ndarray) -> None:
@@ -159,7 +172,7 @@ class Agent(ABC):
             count = KINDS[self.env].features.elements_in(observation.shape[-1])
         else:
             sizes = Sizes.shown_in(np.atleast_2d(observation)[0])
-            count = sizes.elements if sizes and self._lengths in (None, lengths(sizes)) else None
+            count = sizes.elements if sizes and (self._lengths or lengths(sizes))[0] == lengths(sizes)[0] else None
         if count is None or self.n_elements not in (None, count):
             sized = f" with n_elements={self.n_elements}" if self.n_elements else ""
             raise InputError(f"an observation of shape {observation.shape} does not come from {self.env}{sized}")
@@ -170,11 +183,11 @@ class TorchAgent(Agent):
 
     _warm = False
 
-    def _warm_up(self, instance: Instance) -> None:
+    def _warm_up(self, instance: Instance, problem: Posed | None) -> None:
         if not self._warm:
             with clock.paused():
                 self.reset()
-                rollout(instance, self.act, rules_for(self.env, episode_steps=1))
+                rollout(instance, self.act, rules_for(self.env, episode_steps=1, problem=problem))
             self._warm = True
 
 
@@ -216,6 +229,11 @@ class NetworkAgent(TorchAgent):
         super().check_fits(scenario)
         if isinstance(self.network, UnrolledNetwork):
             check_error_model(scenario)
+
+    def _check_actions(self, scenario: Scenario, rules: Rules) -> None:
+        super()._check_actions(scenario, rules)
+        if isinstance(self.network, UnrolledNetwork):
+            check_no_problem(rules)
 
     def fingerprint(self) -> bytes:
         mapping = self.per_element and (self.per_element.dead_zone, self.per_element.slides)

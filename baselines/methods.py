@@ -8,11 +8,12 @@ import mestars_env
 from baselines.controls import CONTROLS
 from baselines.optimisers import OPTIMISERS
 from baselines.protocol import Method
-from mestars_env import ENV_ID, InputError, Instance, Result
+from mestars_env import ENV_ID, InputError, Instance, Problem, Result
 from mestars_env.env.kinds import KINDS, Kind, static_kind
-from mestars_env.env.rules import RULE_NAMES, rules_for
+from mestars_env.env.rules import EPISODE_RULES
 from mestars_env.errors import check_names
 from mestars_env.settings.effects import warn_if_penalty_is_idle
+from mestars_env.settings.resolution import posed_rules
 
 
 def _source_digest() -> str:
@@ -27,6 +28,7 @@ SOLVER_VERSION = _source_digest()  # so that no cached solve or run folder outli
 SHIPPED: tuple[Method, ...] = (*OPTIMISERS, *CONTROLS)
 ALL_METHODS: dict[str, Method] = {method.name: method for method in SHIPPED}
 METHODS = tuple(name for name, method in ALL_METHODS.items() if method.runs_in(KINDS[ENV_ID]))  # on the paper's model
+AWARE_METHODS = tuple(method.name for method in OPTIMISERS if method.knows_problem)
 
 
 def controls_for(kind: Kind) -> list[str]:
@@ -35,14 +37,18 @@ def controls_for(kind: Kind) -> list[str]:
     return [control.name for control in CONTROLS if control.runs_in(kind)]
 
 
-def solve(instance: Instance, method: str = "ao", *, env: str | None = None, **options: Any) -> Result:
+def solve(
+    instance: Instance, method: str = "ao", *, env: str | None = None, problem: Problem | None = None, **options: Any
+) -> Result:
     """Solve one instance with a built-in method, on one thread.
 
     Args:
-        instance: The problem.
+        instance: The scenario and the channel.
         method: A name such as "ao", "ao-fast", "joint" or "stay". The manual's page on the methods lists them.
         env: The id of the environment whose task to solve. Without it, the channel stands still at time zero, unless
             the method exists only where users move.
+        problem: Your own `Problem`. "autodiff", "autodiff-fixed" and the controls solve it. The others solve the
+            scenario as if there were none, and are scored by it with the best shares.
         **options: The method's options, such as `max_rounds`, and that environment's rules, such as `episode_steps`.
 
     Returns:
@@ -61,8 +67,8 @@ def solve(instance: Instance, method: str = "ao", *, env: str | None = None, **o
     check_names("method", [method], ALL_METHODS)
     chosen = ALL_METHODS[method]
     env = env or next(kind.id for kind in (static_kind(instance), *KINDS.values()) if chosen.runs_in(kind))
-    given = {name: options.pop(name) for name in RULE_NAMES if name in options}
-    rules = rules_for(env, **given)
+    given = {name: options.pop(name) for name in EPISODE_RULES if name in options}
+    rules = posed_rules(env, {**given, "problem": problem}, lambda: instance)
     if given and not (chosen.is_policy or rules.kind.over_time):
         raise InputError(f"{method} runs no episode in {env}, so it has no {', '.join(given)}")
     warn_if_penalty_is_idle(rules, given)

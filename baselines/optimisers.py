@@ -23,31 +23,35 @@ from baselines.search import standard_layouts as layouts
 from baselines.search.joint import JointOptions, optimise_jointly
 from baselines.search.oma import divide_time
 from mestars_env import Design, InputError, Instance, Result, Scenario, evaluate
+from mestars_env.custom.posed import Posed
 from mestars_env.env.kinds import Kind
 from mestars_env.env.rollout import scheduled_result
 from mestars_env.env.rules import Rules
+from mestars_env.evaluation import shared_anew
 from mestars_env.host import clock
 from mestars_env.tracker.link import link_of
 from mestars_env.tracker.tracking import special_cases
 
+UNAWARE = ", but not the problem"
 _JOINT, _QUICK_JOINT = JointOptions(), JointOptions(budget=0.01)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Optimiser(Method):
-    """`optimise` takes an instance, its options and whether elements move.
+    """`optimise` takes an instance, its options and whether elements move, and if it `knows_problem`, that too.
 
     Where users move it either `replans`, by solving again now and then, or gives a design for `each_slot`. In that
     case any moves are free and instant.
     """
 
-    optimise: Callable[[Instance, Any, bool], Outcome] = optimise_jointly
+    optimise: Callable[..., Outcome] = optimise_jointly
     options: AOOptions | JointOptions = _JOINT  # its defaults
     quick: AOOptions | JointOptions = _QUICK_JOINT  # for a tiny solve
     fixed_options: tuple[str, ...] = ()  # fields of `options` that it cannot honour
     static: bool = True  # whether it runs where users stand still
     replans: bool = False
     each_slot: Callable[[Instance, Rules, Any], Sequence[Design]] | None = None
+    knows_problem: bool = False
     noma: bool = False  # whether it takes access="noma"
     refuses: Callable[[Scenario, Any], object] = lambda *_: None  # raises for a scenario and options
     memory: Callable[[Scenario], int] = lambda _: 0  # in bytes
@@ -72,6 +76,10 @@ class Optimiser(Method):
             raise InputError(f"the scenario's access is 'sdma', which rules out access={options.access!r}")
         if isinstance(options, AOOptions) and options.carry_phases and scenario.phase_bits:
             raise InputError(f"{self.name} turns the phases along with each move, which phase_bits forbids")
+        if rules.problem is not None and self.optimise is divide_time:
+            raise InputError(
+                f"{self.name} sets the surface anew for each user, which a problem of your own cannot score"
+            )
         self.refuses(scenario, options)
 
     def _check_noma(self, rules: Rules) -> None:
@@ -92,10 +100,24 @@ class Optimiser(Method):
             if rules.kind.over_time and self.each_slot:
                 designs = self.each_slot(instance, rules, options)
                 return scheduled_result(instance, designs, rules, clock.now() - started, free_moves=self.movable)
-            found = self._best_outcome(instance, options)
+            if self.knows_problem:
+                found = self.optimise(instance, options, self.movable, rules.problem)
+            else:
+                found = self._best_outcome(instance, options)
             seconds = clock.now() - started
-        evaluation = evaluate(instance, found.design)
-        return Result(found.design, evaluation, found.history, seconds, found.stop_reason, found.diagnostics)
+        if rules.problem is not None and not self.knows_problem:  # its history is that of another objective
+            found = Outcome(
+                shared_anew(instance, found.design, rules.problem), [], found.stop_reason, found.diagnostics
+            )
+        evaluation = evaluate(instance, found.design, rules.problem)
+        return Result(
+            found.design,
+            evaluation,
+            found.history or [evaluation.objective],
+            seconds,
+            found.stop_reason,
+            found.diagnostics,
+        )
 
     def _best_outcome(self, instance: Instance, options: AOOptions | JointOptions) -> Outcome:
         """Where SDMA may be best, it is solved too, so that allowing a common stream never costs rate."""
@@ -117,6 +139,8 @@ class Optimiser(Method):
         return climb_ladders(score, [vars(start)], {**Replanning.LADDERS, "every": periods}, sweeps=1)
 
     def knowledge(self, rules: Rules) -> str:
+        if rules.problem is not None and not self.knows_problem:
+            return f"the whole channel{UNAWARE}"
         return "the whole channel, and its future" if self._replanning(rules) else "the whole channel"
 
     def cost(self, scenario: Scenario, rules: Rules) -> Cost:
@@ -145,6 +169,13 @@ def _reference_ao(instance: Instance, options: AOOptions, movable: bool) -> Outc
 
 def _fast_ao(instance: Instance, options: AOOptions, movable: bool) -> Outcome:
     return alternate(instance, FastSolver(), options, movable)
+
+
+def _autodiff(instance: Instance, options: JointOptions, movable: bool, problem: Posed | None = None) -> Outcome:
+    with clock.paused():
+        from baselines.search.autodiff import optimise_anything  # it loads torch
+
+    return optimise_anything(instance, options, movable, problem)
 
 
 def _ao(ending: str, fast: bool, options: AOOptions, movable: bool = True, seconds: float = 0.3) -> Optimiser:
@@ -176,6 +207,8 @@ OPTIMISERS = (
     Optimiser(name="joint", replans=True, noma=True),
     Optimiser(name="joint-fixed", movable=False, each_slot=solve_each_slot, noma=True, seconds=0.04),
     Optimiser(name="joint-free", static=False, each_slot=move_freely),
+    Optimiser(name="autodiff", optimise=_autodiff, knows_problem=True, seconds=4.0),
+    Optimiser(name="autodiff-fixed", optimise=_autodiff, knows_problem=True, movable=False, seconds=1.5),
     Optimiser(name="array", optimise=layouts.centred_array, refuses=layouts.array_layout, seconds=0.04),
     Optimiser(
         name="best-random",

@@ -14,14 +14,17 @@ from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.selection import Selection, file_digest
 from mestars_env import InputError, Instance
+from mestars_env.custom.posed import Posed
+from mestars_env.env.rules import Rules
 from mestars_env.errors import check_names
 from mestars_env.files.design_set import DesignOptions, read_designs
 
 
-def default_reference(contestants: Sequence[Contestant]) -> str | None:
-    """The paper's AO if it takes part, else the first entry."""
+def default_reference(contestants: Sequence[Contestant], rules: Rules) -> str | None:
+    """Under a user's problem `autodiff`, else the paper's AO, as far as they take part, else the first entry."""
     plain = {one.method: one.group for one in contestants if isinstance(one, BuiltIn) and not (one.options or one.told)}
-    return plain.get("ao") or plain.get("ao-fast") or next((one.group for one in contestants), None)
+    preferred = ("ao", "ao-fast") if rules.problem is None else ("autodiff", "autodiff-fixed")
+    return next((plain[name] for name in preferred if name in plain), contestants[0].group if contestants else None)
 
 
 def benchmark_settings(
@@ -57,14 +60,16 @@ def run_benchmark(
     """With `kind="solve"`, the report describes one design. With `descriptions` of the methods, it is the demo's."""
     point = Point(selection, contestants)
     check_names("reference", [reference] if reference else [], dict.fromkeys(one.group for one in contestants))
-    plan = Plan({point: instances}, resolve=kind != "solve" and not selection.rules.kind.over_time)
+    plan = Plan(
+        {point: instances}, resolve=kind != "solve" and not (selection.rules.kind.over_time or selection.rules.problem)
+    )
     return plan.run(
         kind,
         benchmark_settings(point.describe(), selection, instances, kind),
         out,
         compute,
         command,
-        reference=reference or default_reference(contestants),
+        reference=reference or default_reference(contestants, selection.rules),
         training={one.label: _without_marks(one.training()) for one in point.contestants if one.training()},
         channel_file_digest=selection.file_digest,
         descriptions=descriptions,
@@ -85,11 +90,17 @@ def instances_of(run: RunFolder) -> list[Instance]:
     return [instances[channel] for channel in sorted(instances)]
 
 
-def handed_in_tasks(path: Path, label: str, instances: Sequence[Instance], options: DesignOptions) -> list[Task]:
-    entries = read_designs(path, instances, options)
-    digest = fingerprint(file_digest(path), vars(options))
+def handed_in_tasks(
+    path: Path, label: str, instances: Sequence[Instance], options: DesignOptions, problem: Posed | None = None
+) -> list[Task]:
+    entries = read_designs(path, instances, options, problem)
+    digest, rules = fingerprint(file_digest(path), vars(options)), Rules(problem=problem)
     return [
-        Task(HandedIn(label=label, group=label, digest=digest, design=design, seconds=seconds), instance, True)
+        Task(
+            HandedIn(label=label, group=label, digest=digest, design=design, seconds=seconds, rules=rules),
+            instance,
+            not problem,
+        )
         for (design, seconds), instance in zip(entries, instances, strict=True)
     ]
 

@@ -23,15 +23,15 @@ from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tuning import prepared
 from mestars_bench.selection import Selection
-from mestars_env import InputError
+from mestars_env import InputError, Problem
 from mestars_env.env.episodes import MAX_ENVS
 from mestars_env.env.rollout import Wrap
-from mestars_env.env.trials import Trials
+from mestars_env.env.trials import Trials, counted
 from mestars_env.errors import checked_count
 from mestars_env.files.charts import CURVE_TAG, naming
 from mestars_env.files.marks import channel_mark
-from mestars_env.problem.objective import decimals_for, objective_name
-from mestars_env.settings.resolution import SetUp, open_file
+from mestars_env.problem.objective import Quantity, decimals_for
+from mestars_env.settings.resolution import SetUp, open_file, posed_rules
 
 _AGENT_RUN = "agent"
 
@@ -43,15 +43,17 @@ class BaselineCallback(BaseCallback):
     model's `tensorboard_log`, or without one to a new folder under `runs/`. The training itself is not changed.
 
     Args:
-        methods: Written as for `compare`. They are tuned and solved once, and cached. By default, AO and two others.
+        methods: Written as for `compare`. They are tuned and solved once, and cached. By default, AO and two others, or
+            under a problem `autodiff` and two others.
         channels: The number of validation channels on which all are scored.
         every: The timesteps between two points of the curve.
         jobs: The cores to use. By default, all.
         wrap: Your own wrappers, as for `compare`.
+        problem: The `Problem` that all are scored by. By default, that of the model's environment.
         verbose: With 1, each point is also printed.
 
     Attributes:
-        curve: The (timestep, score) pairs so far, with scores in bit/s/Hz.
+        curve: The (timestep, score) pairs so far.
         reference: Each method's score.
         folder: Where the logs are.
 
@@ -73,6 +75,7 @@ class BaselineCallback(BaseCallback):
         *,
         jobs: int | None = None,
         wrap: Wrap | None = None,
+        problem: Problem | None = None,
         verbose: int = 0,
     ) -> None:
         super().__init__(verbose)
@@ -81,7 +84,7 @@ class BaselineCallback(BaseCallback):
             raise InputError(f"the method {_AGENT_RUN} has the name of the model's own curve. Give it another label")
         self._channels, self._every = checked_count("channels", channels, high=MAX_ENVS), checked_count("every", every)
         self._compute = Compute.asked_for(jobs)
-        self._wrap = wrap
+        self._wrap, self._problem = wrap, problem
         self.curve: list[tuple[int, float]] = []
         self.reference: dict[str, float] = {}
         self.folder: Path | None = None
@@ -97,15 +100,18 @@ class BaselineCallback(BaseCallback):
         if len(set(env.get_attr("scenario"))) > 1:
             warnings.warn("the copies have different scenarios; the curve uses the first one's", stacklevel=2)
         file = open_file(source.channel_file, source.channel_options)
-        selection = Selection(SetUp(scenario, rules, channels=file.read(scenario) if file else None), file=file)
-        instances = selection.held_out(self._channels)
+        channels = file.read(scenario) if file else None
+        instances = Selection(SetUp(scenario, rules, channels=channels), file=file).held_out(self._channels)
+        if self._problem is not None:
+            rules = posed_rules(rules.env, rules.changes() | {"problem": self._problem}, lambda: instances[0])
+        selection = Selection(SetUp(scenario, rules, channels=channels), file=file)
         self._instances, self._selection = instances, selection
         entry = self._entry()  # refuses a wrapper that cannot be played before the wait
         if source.split == "validation" or entry.channels_met().intersection(map(channel_mark, instances)):
             warnings.warn("the curve's channels are not held out. Train with split='train'", stacklevel=2)
         if len(instances) < self._channels:
             warnings.warn(f"the file's validation part has only {len(instances)} channels", stacklevel=2)
-        methods = method_entries(default_lines(rules.kind)) if self._methods is None else self._methods
+        methods = method_entries(default_lines(rules)) if self._methods is None else self._methods
         with tempfile.TemporaryDirectory() as scratch:
             self.reference = ReferenceLines(methods, selection, instances)(Store(Path(scratch)), self._compute)
         batched = self._wrap is None and cut is None
@@ -124,7 +130,7 @@ class BaselineCallback(BaseCallback):
         results = map(self._entry().solve, self._instances)
         if self._selection.rules.kind.over_time:
             return np.array([result.net_rate for result in results])
-        return np.array([result.evaluation.objective * result.evaluation.feasible for result in results])
+        return counted([result.evaluation for result in results], self._selection.rules)
 
     def _open_chart(self) -> None:
         writers = [one.writer for one in self.logger.output_formats if isinstance(one, TensorBoardOutputFormat)]
@@ -137,7 +143,8 @@ class BaselineCallback(BaseCallback):
         if self.folder != earlier:
             print(f"Open TensorBoard with: {tensorboard_command(self.folder)}", file=sys.stderr)
         span = self.model.num_timesteps, self.locals["total_timesteps"]
-        points, self._objective = (span[1] - span[0]) // self._every + 2, objective_name(self._selection.scenario)
+        points = (span[1] - span[0]) // self._every + 2
+        self._objective = Quantity.of(self._selection.scenario, self._selection.rules.problem).name
         self._chart = Chart(self.folder, _AGENT_RUN, self.reference, self._objective, span, points, opening=True)
 
     def _score(self) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from baselines.methods import controls_for
+from baselines.methods import AWARE_METHODS, controls_for
 from mestars_bench.benchmark import run_benchmark
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
@@ -17,8 +17,8 @@ from mestars_bench.runs.drawn import COMPARISON_SETTINGS
 from mestars_bench.runs.rows import rows_by
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
-from mestars_env import ENV_ID, InputError, Instance, Scenario
-from mestars_env.env.kinds import Kind
+from mestars_env import ENV_ID, InputError, Instance, Problem, Scenario
+from mestars_env.env.rules import Rules
 from mestars_env.errors import check_names
 from mestars_env.files.channel_set import ChannelOptions, GivenFiles
 from mestars_env.instance import Split
@@ -73,7 +73,10 @@ class Comparison(Results):
         return {name: [row.record.schedule or row.record.design for row in own] for name, own in by_method.items()}
 
 
-def default_methods(kind: Kind, scenario: Scenario) -> list[str]:
+def default_methods(rules: Rules, scenario: Scenario) -> list[str]:
+    kind = rules.kind
+    if rules.problem is not None:
+        return [*AWARE_METHODS, "ao-fast", "joint", *(["stay", controls_for(kind)[-1]] if rules.playable else [])]
     if kind.over_time:
         return ["ao-fast", "joint", "joint-free", *controls_for(kind)]
     layouts = ["array", "best-random", "grid"] if kind.on_paths else []
@@ -81,9 +84,11 @@ def default_methods(kind: Kind, scenario: Scenario) -> list[str]:
     return ["ao-fast", "ao-fast-fixed", *carrying, "joint", "joint-fixed", *layouts, *controls_for(kind)]
 
 
-def shipped_seeds(kind: Kind, scenario: Scenario) -> str:
+def shipped_agents(rules: Rules, scenario: Scenario) -> list[str]:
+    """The environment's agent with its three seeds, if it can run."""
+    kind, is_papers = rules.kind, rules.problem is None and scenario.csi_model == "outer-product"
     name = "one-bit" if scenario.phase_bits == 1 and kind.id == ENV_ID else kind.agent
-    return f"agent={name},{name}-seed1,{name}-seed2"
+    return [f"agent={name},{name}-seed1,{name}-seed2"] if rules.playable and (kind.tracked or is_papers) else []
 
 
 @hidden_packages_explained()
@@ -94,6 +99,7 @@ def compare(
     *,
     env: str | None = None,
     scenario: Scenario | str | os.PathLike[str] | None = None,
+    problem: Problem | None = None,
     set: Mapping[str, Any] | None = None,
     seed: int = 0,
     split: Split | None = None,
@@ -124,12 +130,14 @@ def compare(
         channels: How many. By default 30, or all in `channel_file`.
         env: The environment's id.
         scenario: A `Scenario`, or the name of a file or an example.
+        problem: Your own `Problem`, whose objective is then the score. The default methods then include `autodiff`,
+            which is the reference.
         set: Scenario fields and rules, as a dict.
         seed: It chooses the stream of channels.
         split: "train", "validation" or "test": that stream of drawn channels (by default the last), or that part of
             `channel_file` (by default all of it).
         out: The run folder. By default it is under `runs/`, and named after the settings.
-        reference: The label of the method that differences are taken to. By default, AO.
+        reference: The label of the method that differences are taken to. By default, AO or `autodiff`.
         channel_file: A file with your own channels, or for matrices a list with one file for each hop.
         channel_options: How to read that file, such as `{"variable": "Z"}`.
         instances: Your own test instances, in place of a scenario or a channel file. They must share their scenario,
@@ -151,7 +159,7 @@ def compare(
             "floor_outage".
 
     Returns:
-        The tables, rows and designs. Rates are in bit/s/Hz.
+        The tables, rows and designs. Rates are in bit/s/Hz, and a problem's score is in its own unit.
 
     Example:
         >>> from mestars_bench import compare
@@ -161,18 +169,17 @@ def compare(
     """
     reading = field_names(ChannelOptions)
     check_names("argument of compare", settings, [*COMPARISON_SETTINGS, *reading])
+    settings |= {} if problem is None else {"problem": problem}
     if twice := [name for name in settings if name in {**(set or {}), **(channel_options or {})}]:
         raise InputError(f"{twice[0]} is given twice")
     channel_options = {**(channel_options or {}), **{name: settings.pop(name) for name in reading if name in settings}}
     policies = agent_entries(() if agents is None else agents, vecnormalize, wrap)
     request = Request(env, scenario, {**(set or {}), **settings}, seed, channel_file, channel_options, split, instances)
     selection = request.following(policies).select()
-    kind = selection.rules.kind
-    has_shipped_agent = kind.tracked or selection.scenario.csi_model == "outer-product"
-    if methods is None and not policies and has_shipped_agent:
-        policies = agent_entries([shipped_seeds(kind, selection.scenario)])
+    if methods is None and not policies:
+        policies = agent_entries(shipped_agents(selection.rules, selection.scenario))
     contestants = [
-        *method_entries(default_methods(kind, selection.scenario) if methods is None else methods),
+        *method_entries(default_methods(selection.rules, selection.scenario) if methods is None else methods),
         *policies,
     ]
     if not contestants:

@@ -16,18 +16,19 @@ from mestars_bench.contestants.wrapped import WrappedEntry
 from mestars_bench.runs.drawn import COMPARISON_SETTINGS, DRAWN_NAMES, SIZES, Drawn
 from mestars_env import MOBILE_ID, InputError, Instance, Paths, Scenario
 from mestars_env.env.kinds import kind_named, static_kind
-from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
+from mestars_env.env.rules import EPISODE_RULES, RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
 from mestars_env.files.arrays import MAX_ENTRIES
 from mestars_env.files.channel_set import ChannelFile, ChannelSet, GivenFiles
 from mestars_env.instance import SPLITS, Split, common_scenario
 from mestars_env.settings.effects import warn_if_floors_are_cheap, warn_if_penalty_is_idle, warn_of_idle
-from mestars_env.settings.resolution import Defaults, SetUp, open_file, resolve
+from mestars_env.settings.resolution import Defaults, SetUp, open_file, posed_rules, resolve
 from mestars_env.settings.stand_ins import GivenScenario
 
 DEFAULT_CHANNELS = 30
 MAX_CHANNELS = 100_000
-VALIDATION_CHANNELS = 32  # as many as choose an agent's checkpoint
+VALIDATION_CHANNELS = 32
+_VALIDATION_UNDER_PROBLEM = 8  # an episode then costs a hundred times as much
 
 
 def file_digest(path: Path) -> str:
@@ -64,6 +65,10 @@ class Selection:
         if self.drawn is not None:
             if self.rules.kind.over_time:
                 raise InputError(f"users move in {self.rules.env}, where {' and '.join(SIZES)} are not supported")
+            if self.rules.problem is not None:
+                raise InputError(
+                    f"a problem of your own is not scored under {' or '.join(SIZES)}. Give one or the other"
+                )
             self.drawn.errors.check(self.instances(1)[0], prefix="drawn_")
 
     def refuse_drawn(self, command: str) -> None:
@@ -106,7 +111,7 @@ class Selection:
         elif policies:
             warn_if_penalty_is_idle(self.rules, given)
         else:
-            warn_of_idle(given, dict.fromkeys(RULE_NAMES, "no episode is played"))
+            warn_of_idle(given, dict.fromkeys(EPISODE_RULES, "no episode is played"))
 
     @property
     def file_rows(self) -> range:
@@ -135,6 +140,11 @@ class Selection:
         instances = (channels.instance(i, self.scenario, 0, "validation") for i in channels.indices(rows, count))
         return list(dict.fromkeys(instances))
 
+    @property
+    def validation_count(self) -> int:
+        """The channels that tune a control, and as many choose an agent's checkpoint."""
+        return VALIDATION_CHANNELS if self.rules.problem is None else _VALIDATION_UNDER_PROBLEM
+
     @functools.cached_property
     def validation(self) -> list[Instance]:
         """Channels for tuning. Beside a file's test part, they are those that an agent may use too. Others are drawn.
@@ -143,8 +153,10 @@ class Selection:
         """
         if self.file is not None and self.split == "test":
             rows = [*self.own_channels.rows("validation"), *self.own_channels.rows("train")]
-            return self._validating(rows, VALIDATION_CHANNELS)
-        drawn = [Instance.draw(self.scenario, index=index, split="validation") for index in range(VALIDATION_CHANNELS)]
+            return self._validating(rows, self.validation_count)
+        drawn = [
+            Instance.draw(self.scenario, index=index, split="validation") for index in range(self.validation_count)
+        ]
         model = self.given[:100] or (self.instances(min(len(self.file_rows), 100)) if self.file else [])
         if not model or model[0].paths is None:
             return drawn
@@ -260,6 +272,6 @@ class Request:
             raise InputError("instances must be a list of one or more Instance objects")
         scenario, first = common_scenario(instances, "a comparison"), instances[0]
         env = self.env or (MOBILE_ID if scenario.user_speed_mps else static_kind(first).id)
-        rules = rules_for(env, **{**self.defaults.rules, **settings})
+        rules = posed_rules(env, {**self.defaults.rules, **settings}, lambda: first)
         rules.kind.check_instance(first)
         return Selection(SetUp(scenario, rules, frozenset(settings)), given=tuple(instances), drawn=drawn)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from baselines.methods import AWARE_METHODS
 from mestars_bench.comparison import Results
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
@@ -19,12 +20,12 @@ from mestars_bench.selection import Request
 from mestars_bench.studies.reproduce import run_studies
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import parse_study
-from mestars_env import InputError, Scenario
+from mestars_env import InputError, Problem, Scenario
 from mestars_env.errors import check_names
 from mestars_env.files.channel_set import GivenFiles
 from mestars_env.instance import Split
 
-_CHANNELS = 20
+_CHANNELS, _USUAL_METHODS = 20, ("ao-fast", "ao-fast-fixed")
 
 
 class Sweep(Results):
@@ -53,12 +54,13 @@ def _axis(name: str, values: Any) -> dict[str, Any]:
 @hidden_packages_explained()
 def sweep(
     values: Mapping[str, Iterable[Any]],
-    methods: Any = ("ao-fast", "ao-fast-fixed"),
+    methods: Any = _USUAL_METHODS,
     agents: Any = None,
     channels: int | None = None,
     *,
     env: str | None = None,
     scenario: Scenario | str | os.PathLike[str] | None = None,
+    problem: Problem | None = None,
     seed: int = 0,
     split: Split | None = None,
     channel_file: GivenFiles | None = None,
@@ -75,7 +77,8 @@ def sweep(
 
     Controls are tuned at every point, and agents run as they are. The arguments `methods`, `agents`, `env`, `scenario`,
     `seed`, `split`, `channel_file`, `channel_options`, `wrap`, `vecnormalize`, `out`, `jobs`, `scheduler` and
-    `no_cache` are those of `compare`.
+    `no_cache` are those of `compare`. So is `problem`, with which the default methods are `autodiff` and
+    `autodiff-fixed`.
 
     Args:
         values: Such as `{"max_power_dbm": [25, 30, 35]}`, for any scenario field, rule or drawn error. The first
@@ -101,12 +104,14 @@ def sweep(
     axes = dict(zip(("x", "series"), map(_axis, values, values.values()), strict=False))
     study = parse_study("sweep", {"title": f"Sweep over {' and '.join(values)}", **axes})
     policies = agent_entries(() if agents is None else agents, vecnormalize, wrap)
+    settings |= {} if problem is None else {"problem": problem}
+    request = Request(env, scenario, settings, seed, channel_file, channel_options, split).following(policies)
+    if methods is _USUAL_METHODS and "problem" in {**request.defaults.rules, **settings}:
+        methods = AWARE_METHODS
     contestants = [*method_entries(methods or ()), *policies]
     if not contestants:
         raise InputError("nothing to compare: give methods or agents")
     study = dataclasses.replace(study, methods=[one.label for one in contestants])
-
-    request = Request(env, scenario, settings, seed, channel_file, channel_options, split).following(policies)
     command, folder = "mestars_bench.sweep(...), with the same arguments", None if out is None else Path(out)
     compute = Compute.asked_for(jobs, scheduler, no_cache)
     return Sweep(run_studies([study], request, channels, _CHANNELS, folder, compute, command, contestants))

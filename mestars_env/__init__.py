@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
+from mestars_env.custom.problem import Problem
 from mestars_env.design import Design, NomaDesign, TimeDivisionDesign
 from mestars_env.env.kinds import BLIND_ID, COMPACT_ID, ENV_ID, FULL_CONTROL_ID, KINDS, MOBILE_ID, MULTIPATH_ID  # noqa: F401
 from mestars_env.errors import InputError
@@ -27,6 +28,7 @@ __all__ = [
     "Instance",
     "NomaDesign",
     "Paths",
+    "Problem",
     "Result",
     "Scenario",
     "Simulation",

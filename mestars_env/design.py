@@ -1,12 +1,13 @@
 """What a method hands in: values for every variable of the problem."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from mestars_env.errors import InputError, checked_array
+from mestars_env.errors import InputError, as_numbers, checked_array
 
 _Form = tuple[type, tuple[int | None, ...]]
 _ONE_SETTING: dict[str, _Form] = {
@@ -23,15 +24,26 @@ def _freeze(design: Any, **forms: _Form) -> None:
 
 
 def arrays_of(design: "_ByValue") -> dict[str, np.ndarray]:
-    """A design's fields, without shares that were left open."""
-    return {name: array for name, array in vars(design).items() if array is not None}
+    """A design's fields, without shares that were left open. A problem's variable is `extra_NAME`."""
+    arrays = {name: array for name, array in vars(design).items() if array is not None and name != "extra"}
+    return arrays | {f"extra_{name}": array for name, array in design.extra.items()}
+
+
+def _freeze_extra(design: Any) -> None:
+    if not isinstance(design.extra, Mapping):
+        raise InputError(f"extra must be a dict of arrays by name, got {type(design.extra).__name__}")
+    arrays = {name: as_numbers(f"extra[{name!r}]", design.extra[name]) for name in sorted(design.extra)}
+    frozen = {name: checked_array(f"extra[{name!r}]", array, float, array.shape) for name, array in arrays.items()}
+    object.__setattr__(design, "extra", frozen)
 
 
 class _ByValue:
     """Designs travel in `info` dicts, which tools compare."""
 
+    extra: Mapping[str, np.ndarray] = MappingProxyType({})  # also for one that was pickled without the field
+
     def _content(self) -> tuple[object, ...]:
-        return type(self), *((array.shape, array.tobytes()) for array in arrays_of(self).values())
+        return type(self), *((name, array.shape, array.tobytes()) for name, array in arrays_of(self).items())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _ByValue) and self._content() == other._content()
@@ -51,6 +63,7 @@ class Design(_ByValue):
         precoders: (K+1, N_B) complex, in √W. Row 0 is the common stream, and row u + 1 is user u's private stream.
         common_shares: (K,) each user's part of the common rate, in bit/s/Hz. Without them, `evaluate` takes the best
             ones for the objective.
+        extra: The values of a `Problem`'s own variables, by name.
 
     Example:
         >>> import numpy as np
@@ -66,8 +79,10 @@ class Design(_ByValue):
     transmission: np.ndarray
     precoders: np.ndarray
     common_shares: np.ndarray | None = None
+    extra: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        _freeze_extra(self)
         _freeze(self, **_ONE_SETTING)
         if self.common_shares is not None:
             _freeze(self, common_shares=(float, (None,)))
@@ -84,6 +99,7 @@ class NomaDesign(_ByValue):
         precoders: (K, N_B) complex, in √W. Row u is user u's stream.
         decoding_order: (K,) the users' indices, the first decoded first. The stream at place k is decoded by the users
             at places k and later, with the later streams as interference. Its rate is the least of theirs.
+        extra: As in `Design`.
 
     Example:
         >>> import baselines
@@ -98,8 +114,10 @@ class NomaDesign(_ByValue):
     transmission: np.ndarray
     precoders: np.ndarray
     decoding_order: np.ndarray
+    extra: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        _freeze_extra(self)
         _freeze(self, **_ONE_SETTING, decoding_order=(float, (None,)))
         if sorted(order := self.decoding_order.tolist()) != list(range(len(order))):
             raise InputError(f"decoding_order must list each user once, counting from 0, got {order}")
@@ -142,6 +160,8 @@ AnyDesign = Design | NomaDesign | TimeDivisionDesign
 
 def design_from(arrays: Mapping[str, Any]) -> AnyDesign:
     """The kind of design that has these fields."""
+    extra = {name.removeprefix("extra_"): array for name, array in arrays.items() if name.startswith("extra_")}
+    fields = {name: array for name, array in arrays.items() if not name.startswith("extra_")}
     if "time_shares" in arrays:
-        return TimeDivisionDesign(**arrays)
-    return NomaDesign(**arrays) if "decoding_order" in arrays else Design(**arrays)
+        return TimeDivisionDesign(**fields)
+    return (NomaDesign if "decoding_order" in arrays else Design)(**fields, extra=extra)

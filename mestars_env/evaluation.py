@@ -1,11 +1,14 @@
 """The exact evaluator. Every published number comes from here, and no solver shares this code."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mestars_env.channel import cascaded_channels
+from mestars_env.custom.posed import Posed, as_posed
+from mestars_env.custom.problem import Problem
 from mestars_env.design import AnyDesign, Design, NomaDesign, TimeDivisionDesign, arrays_of
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
@@ -27,7 +30,7 @@ class Evaluation:
         private_rates: (K,) the rate of each user's own stream.
         violations: One message for each broken constraint, which starts with the constraint's name.
         short_users: The indices of the users under their rate floor.
-        objective: The value of the scenario's objective, which is the reward and the score. By default, the sum rate.
+        objective: The reward and the score: the scenario's objective, or the `Problem`'s. By default, the sum rate.
 
     Example:
         >>> import baselines
@@ -91,19 +94,21 @@ class Result:
     net_rate: float | None = None
 
 
-def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
+def evaluate(instance: Instance, design: AnyDesign, problem: Problem | Posed | None = None) -> Evaluation:
     """Score a design, and check every constraint to within 1e-6. Every published number comes from here.
 
     Common shares or time shares that add up to more than is available are reported, and scaled down
     in the rates, so that claiming more never raises the score.
 
     Args:
-        instance: The problem.
+        instance: The scenario and the channel.
         design: A `Design`, `NomaDesign` or `TimeDivisionDesign` with the instance's sizes.
+        problem: Your own `Problem`. Its constraints must hold up to rounding, whatever their units.
 
     Returns:
         The rates, and the broken constraints. Their names are region, spacing, power, energy, surface, phase_bits,
-        access, common_rate, common_shares and min_rate, and for time division, time and time_shares.
+        access, common_rate, common_shares and min_rate, and for time division, time and time_shares. A
+        problem adds the names of its constraints and variables.
 
     Example:
         >>> import dataclasses
@@ -116,10 +121,17 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
     """
     scenario = instance.scenario
     check_shapes(scenario, design)
-    channels = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
+    posed, own = as_posed(problem, instance), None
+    if posed is None:
+        channels = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
+        if design.extra:
+            warnings.warn("without its problem, the design's extra has no effect", stacklevel=2)
+    else:
+        own = posed.scoring(instance, design)
+        channels = own.channels
     objective, violations = Objective.of(scenario), geometry_faults(scenario, design.positions)
     powers, common_rates = np.sum(np.abs(design.precoders) ** 2, axis=1), np.zeros(scenario.n_users)
-    errors, noise = CsiErrors.of(scenario), scenario.noise_w
+    errors, noise = CsiErrors.of(scenario), scenario.noise_w if own is None else own.noise
     if isinstance(design, Design):
         common_rates, private_rates = robust_rates(channels, design.precoders, errors, noise)
         if scenario.access == "sdma":
@@ -130,7 +142,7 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
                 )
         shares = design.common_shares
         if shares is None:
-            shares = objective.best_shares(common_rates.min(), private_rates)
+            shares = (own or objective).best_shares(common_rates.min(), private_rates)
         user_rates = _granted("common_rate", "common_shares", shares, common_rates.min(), violations) + private_rates
     elif isinstance(design, NomaDesign):
         if scenario.access == "sdma":
@@ -148,24 +160,31 @@ def evaluate(instance: Instance, design: AnyDesign) -> Evaluation:
     floors = objective.floors
     short_users = np.flatnonzero(user_rates < floors - TOLERANCE).tolist()
     violations += [f"min_rate: user {u} gets {user_rates[u]:.7g} of {floors[u]:g} bit/s/Hz" for u in short_users]
+    value, own_violations = (float(objective.value(user_rates)), []) if own is None else own.verdict(user_rates)
     return Evaluation(
         sum_rate=float(user_rates.sum()),
         user_rates=user_rates,
         common_rates=common_rates,
         private_rates=private_rates,
-        violations=tuple(violations),
+        violations=(*violations, *own_violations),
         short_users=tuple(short_users),
-        objective=float(objective.value(user_rates)),
+        objective=value,
     )
 
 
-def with_shares(instance: Instance, design: AnyDesign) -> AnyDesign:
-    """The design with the best common shares, if it left them open."""
+def with_shares(instance: Instance, design: AnyDesign, problem: Posed | None = None) -> AnyDesign:
+    """The design with the best common shares, if it left them open, and likewise with the problem's variables idle."""
+    if problem is not None and isinstance(design, Design | NomaDesign) and not design.extra:
+        design = replace(design, extra={name: one.idle for name, one in problem.variables(instance.scenario).items()})
     if not isinstance(design, Design) or design.common_shares is not None:
         return design
-    score = evaluate(instance, design)
-    shares = Objective.of(instance.scenario).best_shares(score.common_rates.min(), score.private_rates)
-    return replace(design, common_shares=shares)
+    score = evaluate(instance, design, problem)
+    return replace(design, common_shares=score.user_rates - score.private_rates)
+
+
+def shared_anew(instance: Instance, design: AnyDesign, problem: Posed | None = None) -> AnyDesign:
+    """For a design whose shares were chosen for another scenario or problem."""
+    return with_shares(instance, replace(design, common_shares=None) if isinstance(design, Design) else design, problem)
 
 
 def _granted(constraint: str, name: str, shares: np.ndarray, available: float, violations: list[str]) -> np.ndarray:
@@ -190,5 +209,5 @@ def check_shapes(scenario: Scenario, design: object) -> None:
         raise InputError(f"expected a Design, a NomaDesign or a TimeDivisionDesign, got {type(design).__name__}")
     shapes |= {"transmission": shapes["reflection"], "positions": (elements, 2)}
     for name, array in arrays_of(design).items():
-        if array.shape != shapes[name]:
+        if array.shape != shapes.get(name, array.shape):
             raise InputError(f"{name} must have shape {shapes[name]} in this scenario, got {array.shape}")

@@ -23,12 +23,14 @@ class Interface:
 def recognise(observations: Space, actions: Space, sample: np.ndarray | None, source: object) -> Interface:
     """What a model's spaces stand for. `sample` holds observations that it met, perhaps stacked, not normalised."""
     refusal = f"{source} was not trained on {', '.join(KINDS)}"
-    if not (isinstance(actions, Box) and len(actions.shape) == 1 and actions.shape[0] % 2 == 0):
+    label = label_of(actions, observations)
+    problem = label.request.get("rules", {}).get("problem")
+    added = problem["actions"] if problem and label.env == FULL_CONTROL_ID else 0
+    if not (isinstance(actions, Box) and len(actions.shape) == 1 and (actions.shape[0] - added) % 2 == 0):
         raise InputError(f"{refusal}: its actions are {actions}")
     if not isinstance(observations, Box) or len(observations.shape) > 2:
         raise InputError(f"{refusal}: its observations are {observations}")
     elements, total = actions.shape[0] // 2, math.prod(observations.shape)
-    label = label_of(actions, observations)
     stated = label.env  # without it, only the sizes can tell
 
     def fits(size: int) -> bool:
@@ -39,7 +41,7 @@ def recognise(observations: Space, actions: Space, sample: np.ndarray | None, so
     }
     fitting = list(filter(fits, sizes))
     if not fitting and stated in (None, FULL_CONTROL_ID):
-        fitting = [size for one in sizes_with_actions_of(actions.shape[0]) if fits(size := lengths(one)[0])]
+        fitting = [size for one in sizes_with_actions_of(actions.shape[0] - added) if fits(size := lengths(one)[0])]
         if fitting:
             return Interface(FULL_CONTROL_ID, None, max(fitting), observe_gradient=True)
     if not fitting:

@@ -13,7 +13,7 @@ from torch import Tensor
 from agents.agent import NetworkAgent
 from agents.training.plan import Plan
 from agents.training.supervisor import Supervisor
-from agents.unrolled.network import UnrolledNetwork, as_action, check_error_model
+from agents.unrolled.network import UnrolledNetwork, as_action, check_error_model, check_no_problem
 from agents.unrolled.situation import Situation, split_power
 from mestars_env import InputError, Scenario, SystemModel
 from mestars_env.env.episodes import MAX_ENVS, Episodes, open_episodes
@@ -93,6 +93,7 @@ class Backprop:
     def __init__(self, plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> None:
         self._plan, self._tuning, self.step = plan, tuning, 0
         count, by_size = checked_count("n_envs", tuning["n_envs"], high=MAX_ENVS), dict[Sizes, list[Scenario]]()
+        check_no_problem(plan.rules)
         for scenario in plan.scenarios:
             check_error_model(scenario)
             by_size.setdefault(Sizes.of(scenario), []).append(scenario)

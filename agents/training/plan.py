@@ -8,7 +8,7 @@ from agents.training.models import hyperparameters
 from mestars_env import ENV_ID, Instance, Scenario
 from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import checked_count
-from mestars_env.problem.objective import objective_name
+from mestars_env.problem.objective import Quantity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +30,7 @@ class Plan:
 
     @property
     def objective(self) -> str:
-        return objective_name(self.validation[0].scenario)
+        return Quantity.of(self.validation[0].scenario, self.rules.problem).name
 
     @property
     def samples_per_step(self) -> int:
@@ -38,6 +38,7 @@ class Plan:
         return self.scenarios[0].n_elements if self.policy == "element" else 1
 
     def settings(self) -> dict[str, Any]:
+        problem = self.rules.problem
         return {
             "algo": self.algo,
             "policy": self.policy,
@@ -45,5 +46,5 @@ class Plan:
             "scenarios": [scenario.to_dict() for scenario in self.scenarios],
             "validation": [instance.digest for instance in self.validation],
             "hyperparameters": hyperparameters(self.algo, self.policy, self.overrides, self.rules.env),
-            "env_options": dict(self.env_options),
+            "env_options": dict(self.env_options) | ({"problem": problem.to_dict()} if problem else {}),
         }

@@ -11,6 +11,7 @@ from agents.unrolled.waves import Waves, slid, strongest_beam
 from mestars_env import InputError, Scenario
 from mestars_env.env.features import HORIZON
 from mestars_env.env.full_control.legal import legal_moves
+from mestars_env.env.rules import Rules
 from mestars_env.problem.system_model import power_terms
 
 _FEATURES = 14
@@ -39,6 +40,11 @@ class _State(NamedTuple):
     @property
     def precoders(self) -> Tensor:
         return self.beams * (self.powers[..., None] + 1e-20).sqrt()
+
+
+def check_no_problem(rules: Rules) -> None:
+    if rules.problem is not None:
+        raise InputError("the unrolled network is built on the scenario's own rates, so it cannot take a problem")
 
 
 def check_error_model(scenario: Scenario) -> None:

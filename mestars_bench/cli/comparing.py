@@ -13,7 +13,7 @@ from mestars_bench.report.build import Report, build_report
 from mestars_bench.report.document import Table, as_text
 from mestars_bench.report.shell import tensorboard_command
 from mestars_bench.runs.folder import open_run
-from mestars_bench.studies.reproduce import on_clarabel, run_studies, thinned
+from mestars_bench.studies.reproduce import on_clarabel, run_studies, thinned, with_aware_methods
 from mestars_bench.studies.study import heading_of, load_study, paper_studies, shipped_studies
 from mestars_env import InputError
 
@@ -71,6 +71,8 @@ def reproduce(options: Namespace) -> Report:
     for study in studies:
         if overridden := ", ".join(name for name in settings if name in (*study.fields, *study.scenario)):
             print(f"note: study {study.name} overrides what --set gives for {overridden}", file=sys.stderr)
+    if options.problem:
+        studies = [with_aware_methods(study) for study in studies]
     if options.quick:
         studies = [thinned(study) for study in studies]
     if options.method == "ao":

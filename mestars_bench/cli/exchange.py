@@ -6,12 +6,13 @@ from typing import Any
 
 from mestars_bench.benchmark import benchmark_settings, enter, handed_in_tasks, instances_of
 from mestars_bench.cli.comparing import with_pointers
-from mestars_bench.cli.inputs import channel_options_from, compute_from, request_from
+from mestars_bench.cli.inputs import channel_options_from, compute_from, problem_from, request_from
 from mestars_bench.contestants.parsing import parse_assignments, split_list
 from mestars_bench.report.build import Report
-from mestars_bench.runs.folder import choose_folder, open_run, start_run
+from mestars_bench.runs.folder import RunFolder, choose_folder, open_run, start_run
 from mestars_bench.selection import Selection
-from mestars_env import InputError
+from mestars_env import InputError, Instance
+from mestars_env.custom.posed import Posed, as_posed
 from mestars_env.files.channel_set import write_channels
 from mestars_env.files.design_set import DesignOptions
 from mestars_env.files.matrix_search import AXES as HOPS
@@ -30,6 +31,16 @@ def _selection(options: Namespace, channel_options: dict[str, Any]) -> Selection
     selection = request_from(options, channel_options).select()
     selection.check_rules_matter([])
     return selection
+
+
+def _problem_of(run: RunFolder, options: Namespace, instance: Instance) -> Posed | None:
+    """A run stores no code, so its problem must be given again."""
+    stored = run.rules.problem
+    given = as_posed(problem_from(options), instance)
+    if (stored and stored.code) != (given and given.code):
+        own = f"the problem {stored.name!r}. Give it, unchanged, with" if stored else "no problem, so leave out"
+        raise InputError(f"{run.path} was run with {own} --problem")
+    return stored and given and dataclasses.replace(stored, problem=given.problem)
 
 
 def export(options: Namespace) -> Report:
@@ -67,13 +78,13 @@ def score(options: Namespace) -> Report:
         if options.out is not None:
             raise InputError("--run enters the designs in that folder, so --out cannot be given with it")
         with open_run(options.run) as run:
-            report = enter(
-                run, handed_in_tasks(options.designs, label, instances_of(run), reading), compute, options.replace
-            )
+            instances = instances_of(run)
+            tasks = handed_in_tasks(options.designs, label, instances, reading, _problem_of(run, options, instances[0]))
+            report = enter(run, tasks, compute, options.replace)
     else:
         selection = _selection(options, {"conjugate": hops} if hops else {})
         instances = selection.instances(options.channels)
-        tasks = handed_in_tasks(options.designs, label, instances, reading)
+        tasks = handed_in_tasks(options.designs, label, instances, reading, selection.rules.problem)
         settings = benchmark_settings([], selection, instances, "benchmark")
         out = choose_folder(options.out, "score", settings, [])
         with start_run(out, settings, [], options.command_line, on_paths=selection.rules.kind.on_paths) as run:

@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from mestars_bench.contestants.parsing import parse_assignments
+from mestars_bench.contestants.user_code import load_problem
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
 from mestars_env.files.channel_set import ChannelOptions
@@ -12,7 +13,12 @@ from mestars_env.scenario import field_names
 
 
 def settings_from(options: Namespace) -> dict[str, Any]:
-    return field_values(parse_assignments(options.set, "--set"))
+    settings = field_values(parse_assignments(options.set, "--set"))
+    return settings if options.problem is None else {"problem": problem_from(options), **settings}
+
+
+def problem_from(options: Namespace) -> object:
+    return None if options.problem is None else load_problem(options.problem)
 
 
 def channel_options_from(options: Namespace) -> dict[str, Any]:

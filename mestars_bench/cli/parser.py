@@ -13,7 +13,8 @@ from mestars_env.instance import SPLITS
 MAX_CHANNELS = 100_000
 _Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
 _METHOD_HELP = (
-    "ao, ao-fast (each also -fixed, -carry, -converged), joint, joint-fixed, joint-free, oma, oma-fixed, array, "
+    "ao, ao-fast (each also -fixed, -carry, -converged), joint, joint-fixed, joint-free, autodiff, autodiff-fixed, "
+    "oma, oma-fixed, array, "
     "best-random, grid, stay, random, gradient, gradient-slide, lookahead, probe, probe-map, or your own "
     "module:callable. Options follow a slash, as in joint/access=sdma, and so does another scenario to tell it, as in "
     "joint/csi_error=0; LABEL= in front renames"
@@ -46,7 +47,9 @@ def _whole(low: int, high: int) -> Callable[[str], int]:
 
 def _command(commands: _Commands, name: str, handler: str, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary)
-    parser.set_defaults(handler=handler, env=None, channel_file=None, split=None, scheduler=None, no_cache=False)
+    parser.set_defaults(
+        handler=handler, env=None, problem=None, channel_file=None, split=None, scheduler=None, no_cache=False
+    )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     return parser
 
@@ -146,7 +149,7 @@ def _add_train(commands: _Commands) -> None:
         help="train across these values of a scenario field (repeatable)",
     )
     add("--hide-gradient", action="store_true", default=None, help="zero the gradient entries of the observation")
-    add("--validation-channels", type=_whole(1, 4096), metavar="N", help="default: 32, or as many as a file has")
+    add("--validation-channels", type=_whole(1, 4096), metavar="N", help="default: 32, or 8 with --problem")
     add(
         "--reference",
         metavar="A,B",
@@ -214,7 +217,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--agent", action="append", default=[], help=f"{_AGENT_HELP}. LABEL=A,B,C pools training seeds (repeatable)"
     )
     benchmark.add_argument(
-        "--reference", metavar="LABEL", help="the method that differences are taken to (default: AO)"
+        "--reference", metavar="LABEL", help="the method that differences are taken to (default: AO, or autodiff)"
     )
     _add_channels(benchmark, "30, or all in the file")
     _add_scenario(benchmark)
@@ -248,4 +251,10 @@ def build_parser() -> argparse.ArgumentParser:
     for command in (solve, benchmark, reproduce, export):
         _add_split(command)
     _add_score(commands)
+    for name in ("solve", "train", "benchmark", "reproduce", "score"):
+        commands.choices[name].add_argument(
+            "--problem",
+            metavar="FILE.py:CLASS",
+            help="your own subclass of mestars_env.Problem (see docs/own-ideas.md)",
+        )
     return parser

@@ -25,8 +25,8 @@ from mestars_bench.selection import Request, Selection
 from mestars_env import ENV_ID, InputError, Instance, Scenario
 from mestars_env.env.rules import rules_for
 from mestars_env.files.scenario_fields import field_values
-from mestars_env.files.storage import read_marked
-from mestars_env.problem.objective import decimals_for, objective_name
+from mestars_env.files.storage import file_name, read_marked
+from mestars_env.problem.objective import Quantity, decimals_for
 
 _DEFAULTS: dict[str, Any] = {
     "algo": "ppo",
@@ -36,7 +36,7 @@ _DEFAULTS: dict[str, Any] = {
     "hyper": [],
     "vary": [],
     "hide_gradient": False,
-    "validation_channels": 32,
+    "validation_channels": None,
     "reference": None,
 }
 
@@ -61,10 +61,13 @@ def new_request(selection: Selection, given: Mapping[str, Any]) -> dict[str, Any
     kind = selection.rules.kind
     request = _DEFAULTS | {
         "policy": "element" if kind.on_paths else "shared",
-        "reference": ",".join(default_lines(kind)),
+        "reference": ",".join(default_lines(selection.rules)),
+        "validation_channels": selection.validation_count,
     }
     if not kind.tracked:
-        request["algo"] = given.get("algo", "ppo" if given.get("policy") == "mlp" else "backprop")
+        request["algo"] = given.get(
+            "algo", "ppo" if given.get("policy") == "mlp" or selection.rules.problem else "backprop"
+        )
         request["policy"] = "unrolled" if request["algo"] == "backprop" else "mlp"
     request |= {**given, "scenario": selection.scenario.to_dict(), "rules": selection.rules.to_dict()}
     if selection.file is not None:
@@ -101,7 +104,12 @@ def plan_of(request: Mapping[str, Any], selection: Selection) -> Plan:
     validation, source = _division(request, selection)
     if len(validation) < request["validation_channels"]:
         print(f"note: the file's validation part has only {len(validation)} channels", file=sys.stderr)
-    env_options = {"observe_gradient": not request["hide_gradient"], **selection.rules.to_dict(), **source}
+    env_options = {
+        "observe_gradient": not request["hide_gradient"],
+        **selection.rules.to_dict(),
+        **selection.rules.changes(),
+        **source,
+    }
     return Plan(
         scenarios=_varied(selection.scenario, request["vary"]),
         validation=validation,
@@ -147,6 +155,7 @@ def train(options: Namespace) -> Report:
     if folder is None:
         fresh = new_request(selection := _selection(options, {}), given)
         task = "" if selection.rules.env == ENV_ID else f"{selection.rules.kind.agent}-"
+        task += f"{file_name(selection.rules.problem.name, beside=())}-" if selection.rules.problem else ""
         folder = Path("runs", f"train-{task}{fresh['algo']}-{fresh['policy']}-seed{fresh['seed']}")
     stored: dict[str, Any] = {}
     if options.resume and (folder / RECORD_FILE).exists():
@@ -159,8 +168,9 @@ def train(options: Namespace) -> Report:
     rates = {f"agent (best, at step {best['step']})": best["sum_rate"], **record["reference"]}
     count, held_out = len(record["settings"]["validation"]), request.get("held_out", True)
     where = f"{count} validation channels" if held_out else "the training channels: not held out"
-    header = ["method", f"{objective_name(selection.scenario)} in bit/s/Hz on {where}"]
-    decimals = decimals_for(max(rates.values()))
+    objective = Quantity.of(selection.scenario, selection.rules.problem)
+    header = ["method", f"{objective.with_unit(objective.name, '{} in {}')} on {where}"]
+    decimals = decimals_for(max(map(abs, rates.values())))
     table = as_text([Table(header, [[name, f"{rate:.{decimals}f}"] for name, rate in rates.items()])])
     text = (
         f"{table}\n\nSaved {folder / AGENT_FILE}\nOpen TensorBoard with: {tensorboard_command(folder / 'tensorboard')}"
@@ -168,7 +178,7 @@ def train(options: Namespace) -> Report:
     summary = {
         "folder": str(folder),
         "held_out": held_out,
-        "objective": objective_name(selection.scenario),
+        "objective": objective.name,
         "agent": str(folder / AGENT_FILE),
         **{key: record[key] for key in ("best", "reference", "curve")},
     }

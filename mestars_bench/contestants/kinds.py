@@ -53,7 +53,9 @@ class Contestant(ABC):
 
     def identity(self) -> dict[str, Any]:
         """Everything that decides its results, and nothing else."""
-        rules = self.rules.to_dict() if self.is_policy or self.rules.kind.over_time else {}
+        rules = self.rules.to_dict()
+        if not (self.is_policy or self.rules.kind.over_time):
+            rules = {"problem": rules["problem"]} if "problem" in rules else {}
         return self.own_identity() | ({"rules": rules} if rules else {}) | ({"told": self.told} if self.told else {})
 
     def own_env(self) -> str | None:
@@ -178,8 +180,10 @@ def _run_function(function: Callable[..., Any], is_policy: bool, instance: Insta
         slots = (instance.at(slot * rules.slot_seconds) for slot in itertools.count(1))
         return scheduled_result(instance, list(map(with_shares, slots, designs)), rules, seconds)
     design, history = (answer.design, answer.history) if isinstance(answer, Result) else (answer, [])
-    design, claims = with_shares(instance, design), [float(rate) for rate in history]
-    return Result(design, evaluate(instance, design), claims, seconds, diagnostics={"own_history": bool(claims)})
+    design, claims = with_shares(instance, design, rules.problem), [float(rate) for rate in history]
+    return Result(
+        design, evaluate(instance, design, rules.problem), claims, seconds, diagnostics={"own_history": bool(claims)}
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -205,6 +209,7 @@ class AgentEntry(Contestant):
     def checked(self, scenario: Scenario) -> Self:
         try:
             self.agent.check_fits(scenario)
+            self.agent._check_actions(scenario, self.rules)
         except InputError as error:
             raise InputError(f"agent {self.label}: {error}") from None
         return self
@@ -357,7 +362,9 @@ class HandedIn(Contestant):
     def solve(self, instance: Instance) -> Result:
         if self.design is None:
             raise InputError("the file holds no design for this channel")
-        return Result(self.design, evaluate(instance, self.design), [], self.seconds or float("nan"))
+        return Result(
+            self.design, evaluate(instance, self.design, self.rules.problem), [], self.seconds or float("nan")
+        )
 
 
 def code_digest(*parts: Any) -> str:

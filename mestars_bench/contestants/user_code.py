@@ -4,9 +4,8 @@ import ast
 import functools
 import importlib
 import importlib.util
-import site
+import runpy
 import sys
-import sysconfig
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,7 +13,8 @@ from importlib.machinery import PathFinder
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-_OURS = ("mestars_env", "baselines", "agents", "mestars_bench")
+from mestars_env.errors import InputError, check_names
+from mestars_env.host.modules import OURS
 
 
 class SourceFile(NamedTuple):
@@ -32,7 +32,7 @@ def gather(module: str, folder: Path) -> tuple[SourceFile, ...]:
     waiting = [module]
     while waiting:
         parts = waiting.pop().split(".")
-        if parts[0] != module.partition(".")[0] and parts[0] in (*_OURS, *sys.stdlib_module_names):
+        if parts[0] != module.partition(".")[0] and parts[0] in (*OURS, *sys.stdlib_module_names):
             continue
         for stem in ("/".join(parts[:depth]) for depth in range(1, len(parts) + 1)):
             path = next((path for path in (f"{stem}/__init__.py", f"{stem}.py") if (folder / path).is_file()), None)
@@ -60,6 +60,23 @@ def make_importable(sources: tuple[SourceFile, ...], folder: str) -> None:
         _search_first(copies)
 
 
+def load_problem(spec: str) -> object:
+    """From `file.py:Name` or `module:Name`, where the name is a problem, its class, or a function that makes one."""
+    source, _, name = spec.rpartition(":")
+    if not (source and name.isidentifier()):
+        raise InputError(f"--problem needs the form file.py:Class or module:Class, got {spec!r}")
+    is_file = source.endswith(".py")
+    _search_first(str(Path(source).resolve().parent if is_file else Path.cwd()))
+    try:
+        names = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
+        check_names(f"name in {source}:", [name], [one for one in names if not one.startswith("__")])
+        return names[name]() if callable(names[name]) else names[name]
+    except InputError:
+        raise
+    except Exception as error:  # it runs the user's code
+        raise InputError(f"cannot load {spec}: {type(error).__name__}: {error}") from None
+
+
 def _search_first(folder: str) -> None:
     sys.path[:] = [folder, *(entry for entry in sys.path if entry != folder)]
 
@@ -85,15 +102,3 @@ def content_of(module: str) -> bytes | None:
         return Path(spec.origin).read_bytes() if spec and spec.origin and spec.has_location else None
     except (OSError, ValueError):
         return None
-
-
-def imported_files(package: str | None) -> dict[str, str]:
-    """The Python file of each imported module that is in `package`, or else neither installed nor ours."""
-    libraries = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-    files = {}
-    for name, module in list(sys.modules.items()):
-        top = name.partition(".")[0]
-        file = getattr(getattr(module, "__dict__", {}).get("__spec__"), "origin", None) or ""
-        if file.endswith(".py") and (top == package or not (top in _OURS or file.startswith(libraries))):
-            files[name] = file
-    return files

@@ -6,15 +6,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mestars_bench.report.curves import ranked, score_matrix, score_name, shown_name, unreachable
-from mestars_bench.runs.rows import Row, decimals_in, objective_in, sign_in, with_unit
+from mestars_bench.runs.rows import Row, decimals_in, quantity_in
 from mestars_bench.statistics import Estimate, interval, mean_of_known
 from mestars_env.problem.objective import SUM_RATE_NAME
 
 _NAMED_TIES = 3
 
 
-def _listed(parts: Sequence[str]) -> str:
+def listed(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def with_article(name: str) -> str:
+    return f"{'an' if name[0].lower() in 'aeiou' else 'a'} {name}"
 
 
 def duration(seconds: float) -> str:
@@ -31,7 +35,7 @@ def _cost(groups: Mapping[str, Sequence[Row]], over_time: bool) -> str:
     shown = {name: duration(seconds) for name, seconds in times.items() if math.isfinite(seconds)}
     if (own := shown.pop(next(iter(groups)), None)) is None:
         return "its compute time is unknown"
-    against = f", against {_listed([f'{time} for {name}' for name, time in shown.items()])}" if shown else ""
+    against = f", against {listed([f'{time} for {name}' for name, time in shown.items()])}" if shown else ""
     return f"it takes {own} per {'slot' if over_time else 'channel'}{against}"
 
 
@@ -40,27 +44,28 @@ def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
     groups, decimals = ranked(rows), decimals_in(rows)
     entrants = [name for name, own in groups.items() if not unreachable(own)]
     if not entrants:
-        return f"Nothing leads, as no surface can reach {_listed(list(groups))}."
+        return f"Nothing leads, as no surface can reach {listed(list(groups))}."
     if not any(row.feasible for name in entrants for row in groups[name]):
         return "Nothing leads, as every solve is infeasible or failed."
     best, *rest = entrants
     gaps = {
         name: interval(score_matrix(groups[best]), score_matrix(own)) for name, own in groups.items() if name != best
     }
-    leads = {name: Estimate(*sign_in(rows) * np.array(gap)) for name, gap in gaps.items()}
+    leads = {name: Estimate(*quantity_in(rows).sign * np.array(gap)) for name, gap in gaps.items()}
     tied = [name for name in rest if min(leads[name][1:]) <= 0 or round(leads[name].mean, decimals) <= 0]
     if not rest:
         standing = "scores"
     elif tied:
         more = [f"{len(tied) - _NAMED_TIES} more"] if len(tied) > _NAMED_TIES else []
-        standing = f"is tied for the lead with {_listed([*tied[:_NAMED_TIES], *more])}, at"
+        standing = f"is tied for the lead with {listed([*tied[:_NAMED_TIES], *more])}, at"
     else:
         standing = "is ahead on this one channel, at" if math.isnan(gaps[rest[0]].low) else "leads with"
-    rate = with_unit(f"{np.mean([row.score for row in groups[best]]):.{decimals}f}", rows)
-    measure = score_name(objective_in(rows), over_time)
-    article = "an" if measure[0] in "aeiou" else "a"
+    rate = quantity_in(rows).with_unit(f"{np.mean([row.score for row in groups[best]]):.{decimals}f}")
+    measure = score_name(quantity_in(rows).name, over_time)
     sentence = (
-        f"{best} {standing} {rate}" if measure == SUM_RATE_NAME else f"{best} {standing} {article} {measure} of {rate}"
+        f"{best} {standing} {rate}"
+        if measure == SUM_RATE_NAME
+        else f"{best} {standing} {with_article(measure)} of {rate}"
     )
     rivals = [name for name in dict.fromkeys([*rest[:1], reference]) if name != best]
     margins = []
@@ -68,5 +73,5 @@ def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
         rival = f"the reference {name}" if name == reference else name
         margins.append(f"{gaps[name].text('+', decimals)} over {shown_name(rival, groups[name])}")
     if margins:
-        sentence += f": {_listed(margins)}"
+        sentence += f": {listed(margins)}"
     return f"{sentence}; {_cost({name: groups[name] for name in (best, *rivals)}, over_time)}."

@@ -10,20 +10,22 @@ from typing import Any
 
 from matplotlib.image import imsave
 
+from baselines.optimisers import UNAWARE
 from mestars_bench.contestants.wrapped import OWN_ACTION, OWN_OBSERVATION
+from mestars_bench.report.answer import listed, with_article
 from mestars_bench.report.comparison import TOLD_READING, summarise_benchmark
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
 from mestars_bench.report.under_errors import READING, measure_table
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, on_distinct_channels, told_text
+from mestars_bench.runs.rows import Row, on_distinct_channels, quantity_in, told_text
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.study import value_labels
 from mestars_env.env.picture import picture_of
 from mestars_env.files.design_set import write_design
 from mestars_env.files.storage import format_mark, write_bytes
-from mestars_env.problem.objective import SUM_RATE_NAME, decimals_for, objective_name
+from mestars_env.problem.objective import SUM_RATE_NAME, Quantity, decimals_for
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _objective_of(row: Row) -> Quantity:
+    """Also where the score is a measure under drawn errors."""
+    return quantity_in([row]) if row.problem else Quantity.of(row.record.instance.scenario)
+
+
 def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
     cell, record, episode = row.cell, row.record, row.episode
     columns = {name: cell[name] for name in ("method", "channel", "instance_digest")}
@@ -63,7 +70,9 @@ def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
     if row.told:
         columns["told"] = told_text(row)
     if settings["kind"] == "benchmark":
-        columns |= ({} if episode else {"resolved_sum_rate": row.resolved_score}) | {"group": cell["group"]}
+        columns |= ({} if episode or row.problem else {"resolved_sum_rate": row.resolved_score}) | {
+            "group": cell["group"]
+        }
     if episode is not None:
         columns |= {"net_rate": row.score, "missed_share": float(episode.missed.mean())}
         columns |= {"seconds_per_slot": row.seconds_per_slot}
@@ -79,7 +88,7 @@ def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
         columns |= {"study": cell["study"], "point": " ".join(f"{name}={value}" for name, value in point.items())}
         for key in filter(study.get, ("series", "x")):
             columns.setdefault(study[key]["field"], study[key]["values"][cell[key]])
-    if (name := objective_name(record.instance.scenario)) != SUM_RATE_NAME:
+    if (name := _objective_of(row).name) != SUM_RATE_NAME or row.problem:
         columns |= {"objective_value": row.objective, "objective_name": name}
     return columns
 
@@ -92,7 +101,10 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         return [f"{method} failed: {record.error}"], summary
     write_design(run.path / "design.npz", row.final, record.design)
     imsave(run.path / "design.png", picture_of(scene_of(row)))
-    scenario, decimals = record.instance.scenario, decimals_for(evaluation.objective if row.feasible else 0.0)
+    scenario, decimals = (
+        record.instance.scenario,
+        decimals_for(evaluation.sum_rate if row.problem else evaluation.objective * row.feasible),
+    )
     columns = (
         evaluation.user_rates - evaluation.private_rates,
         evaluation.private_rates,
@@ -104,9 +116,10 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         for index, user in enumerate(scenario.users)
     ]
     verdict = "feasible" if evaluation.feasible else "INFEASIBLE"
-    rate = f"{evaluation.objective:.{decimals + 1}f} bit/s/Hz"
-    if (name := objective_name(scenario)) != SUM_RATE_NAME:
-        rate = f"a {name} of {rate}"
+    objective = _objective_of(row)
+    rate = objective.with_unit(f"{evaluation.objective:.{decimals_for(evaluation.objective * row.feasible, 4)}f}")
+    if objective.name != SUM_RATE_NAME:
+        rate = f"{with_article(objective.name)} of {rate}"
     blocks: list[Block] = []
     if row.episode is not None:
         slots, missed = len(record.schedule), int(row.episode.missed.sum())
@@ -133,6 +146,8 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
 def _setting(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ", ".join(map(_setting, value))
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}: {item}" for name, item in value.items())
     return "-" if value is None else str(value)
 
 
@@ -161,7 +176,7 @@ def _failures_outrank(rows: Sequence[Row]) -> bool:
     worst: dict[str, float] = {}
     for row in (row for row in rows if row.feasible):
         worst[row.cell["instance_digest"]] = min(row.score, worst.get(row.cell["instance_digest"], math.inf))
-    failed = (row for row in rows if not row.feasible and "failure_score" not in row.cell)
+    failed = (row for row in rows if not (row.feasible or row.problem or "failure_score" in row.cell))
     return any(worst.get(row.cell["instance_digest"], 0) < 0 for row in failed)
 
 
@@ -176,6 +191,11 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
             cautions.append(
                 f"{name} has {' and '.join(own)}, from its wrappers, and may know more than the other policies."
             )
+    if unaware := list(dict.fromkeys(one["group"] for one in entered if UNAWARE in one.get("knows", ""))):
+        cautions.append(
+            f"{listed(unaware)} {'do' if unaware[1:] else 'does'} not know the problem. Such a method solves the "
+            "scenario as if there were none, and gets the best common shares. Measure a new method against autodiff."
+        )
     for name in dict.fromkeys(row.cell["group"] for row in rows if row.claims_history):
         cautions.append(
             f"{name} reports its own history. Only its final design is checked, so a curve shows no more than that "

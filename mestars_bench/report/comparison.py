@@ -14,15 +14,23 @@ from mestars_bench.report.standings import Standing, against, cap_note, standing
 from mestars_bench.report.trained_otherwise import trained_otherwise
 from mestars_bench.report.under_errors import READING, measure_table
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, decimals_in, objective_in, on_distinct_channels, rows_by, sign_in, told_text
+from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, quantity_in, rows_by, told_text
 from mestars_bench.statistics import percent
 from mestars_env.env.kinds import ENV_ID, KINDS
 from mestars_env.env.rules import Rules
+from mestars_env.problem.objective import RATE_UNIT
 
 TOLD_READING = (
     "A method that was told another scenario solved that one. Its score, floors and limits are those of the true "
     "scenario, where it gets the best common shares unless errors are drawn."
 )
+
+
+def problem_reading(rows: Sequence[Row]) -> str:
+    quantity, lowest = quantity_in(rows), min(row.void_score for row in rows)
+    void = f"less than any legal one, down to {lowest:.4g}" if lowest else "zero"
+    score = quantity.with_unit(quantity.name, "{}, in {}")
+    return f"The score is the {score}. An infeasible or failed solve counts as {void}."
 
 
 def floor_note(rows: Sequence[Row]) -> str:
@@ -44,7 +52,7 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
     # In the paper's environment all policies know the same, unless one brings another observation.
     usual = {"-", "nothing", TRACKER_KNOWS, "the whole channel", KINDS[ENV_ID].policies_know}
     show_knowledge = rules.kind.on_paths or any(entry["knows"] not in usual for entry in standings)
-    lines, measure, decimals = [], score_name(objective_in(rows), rules.kind.over_time), decimals_in(rows)
+    lines, measure, decimals = [], score_name(quantity_in(rows).name, rules.kind.over_time), decimals_in(rows)
     told = {row.cell["group"]: told_text(row) for row in rows}
     for entry in standings:
         versus = against(entry, reference)
@@ -63,7 +71,7 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
             line[f"ms per {1e3 * rules.slot_seconds:g} ms slot"] = _shown(per_slot, ".3g")
         else:
             line = {"method": name, measure: score, "feasible": f"{entry['feasible']}/{entry['solves']}", **gap}
-            if not rows[0].drawn:
+            if not (rows[0].drawn or rules.problem):
                 line["re-solved"] = f"{entry['resolved_sum_rate']:.{decimals}f}"
             line |= {"travel": travel, "seconds": _shown(entry["seconds"], ".3g")}
         if any(one["capped"] for one in standings):
@@ -85,22 +93,27 @@ def _agent_table(entry: Standing, rules: Rules, rows: Sequence[Row]) -> Table:
             f"{entry['method']} against": versus["opponent"],
             "difference": versus["difference"].text("+", decimals),
             "wins": percent(versus["win_rate"]),
-            "rate ratio" if sign_in(rows) > 0 else "ratio": _shown(versus["rate_ratio"], ".2%"),
+            "rate ratio" if quantity_in(rows).unit == RATE_UNIT else "ratio": _shown(versus["rate_ratio"], ".2%"),
         }
-        if not (rules.kind.over_time or rows[0].drawn):
+        if not (rules.kind.over_time or rows[0].drawn or rules.problem):
             line["difference, re-solved"] = versus["resolved_difference"].text("+", decimals)
         lines.append(line | {"times faster": _shown(versus["speed_ratio"], ",.1f")})
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
 def _method_notes(run: RunFolder, standings: Sequence[Standing], rules: Rules, rows: Sequence[Row]) -> list[str]:
-    objective = objective_in(rows)
+    objective = quantity_in(rows).name
     failure = run.manifest["cells"][0].get("failure_score", 0)
     moves = f"{rules.episode_steps} moves of up to {rules.max_step_wavelengths:g} wavelengths per axis"
     if drawn := rows[0].drawn:
         notes = [
             f"Each design meets {drawn.describe()}. {READING} Rates are in bit/s/Hz, with paired 95% intervals. "
             f"Travel is in wavelengths per element. Policies make {moves}."
+        ]
+    elif rules.problem:
+        notes = [
+            f"{problem_reading(rows)} Intervals are paired, at 95%. Travel is in wavelengths per element. "
+            f"Policies make {moves}."
         ]
     elif not rules.kind.over_time:
         notes = [
@@ -156,7 +169,7 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
     groups, channels = rows_by(rows, "group"), len(rows_by(rows, "channel"))
     repeats = f"{asked - channels} of the {asked} channels are identical to an earlier one, and are left out here."
     reference = run.manifest.get("reference") or next(iter(groups))
-    agents, rules, objective = run.policies, run.rules, objective_in(rows)
+    agents, rules, objective = run.policies, run.rules, quantity_in(rows).name
     standings = [
         standing_of(own, list(groups.values()) if name in agents else [groups[reference]])
         for name, own in groups.items()
@@ -164,7 +177,7 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
     knowledge = {one["group"]: one.get("knows") for one in run.manifest["settings"]["methods"]}
     for entry in standings:
         entry["knows"] = knowledge.get(entry["method"]) or "-"
-    standings.sort(key=lambda entry: -sign_in(rows) * entry["score"].mean)
+    standings.sort(key=lambda entry: -quantity_in(rows).sign * entry["score"].mean)
     sentence = answer(rows, reference, rules.kind.over_time)
     if descriptions := run.manifest.get("descriptions"):
         blocks = introduction(standings, descriptions, rows[0].record.instance.scenario, channels, objective)

@@ -17,7 +17,7 @@ from mestars_bench.report.curves import (
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.under_errors import cdf, measures_of
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, objective_in, rows_by, told_text
+from mestars_bench.runs.rows import Row, quantity_in, rows_by, told_text
 from mestars_env.env.picture import picture_of
 from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps, naming
 from mestars_env.problem.objective import decimals_for
@@ -43,7 +43,7 @@ def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
     elif not opens_on_training:
         length = max(2, *(len(row.history) for row in rows))
         for name, own in groups.items():
-            tag = naming(objective_in(own), first_tag(board.place(name), f"{FIRST_GROUP}/test_rate_by_round"))
+            tag = naming(quantity_in(own).name, first_tag(board.place(name), f"{FIRST_GROUP}/test_rate_by_round"))
             board.curve(name, tag, enumerate(score_by_round(own, length)))
     for label, own in rows_by(rows, "method").items():
         _log_method(board, run, label, own)
@@ -92,12 +92,12 @@ def _log_slots(board: Board, groups: Mapping[str, Sequence[Row]], slots: int) ->
         net, gross = rates_by_slot(own, slots)
         opening = first_tag(board.place(name), f"{FIRST_GROUP}/net_rate_by_slot")
         for tag, rates in ((opening, net), ("over_time/net_rate", net), ("over_time/sum_rate", gross)):
-            board.curve(name, naming(objective_in(own), tag), enumerate(rates, 1))
+            board.curve(name, naming(quantity_in(own).name, tag), enumerate(rates, 1))
 
 
 def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row]) -> None:
     settings, name = run.manifest["settings"], _run_name(label, own)
-    objective, measure = objective_in(own), "test/net_rate" if any(row.episode for row in own) else "test/sum_rate"
+    objective, measure = quantity_in(own).name, "test/net_rate" if any(row.episode for row in own) else "test/sum_rate"
     if histories := [row.history for row in own if row.feasible and row.history and not row.episode]:
         board.curve(name, naming(objective, "convergence/sum_rate"), enumerate(padded_mean(histories)))
     if own[0].record.design is not None:

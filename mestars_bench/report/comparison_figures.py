@@ -22,7 +22,7 @@ from mestars_bench.report.figures import LINES, MARKERS, colour, rate_label, sav
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.under_errors import CDF_CAPTION, save_cdfs
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, decimals_in, with_unit
+from mestars_bench.runs.rows import Row, decimals_in, quantity_in
 from mestars_env.env.picture import draw_layout, layout_key
 from mestars_env.env.rules import Rules
 from mestars_env.problem.objective import decimals_for
@@ -136,7 +136,7 @@ def _layouts(path: Path, groups: _Groups, shown: Mapping[str, Row]) -> None:
     with saved_figure(path, max(1.9 * columns, 3.8), 2.35 * lines + 0.35) as figure:
         for place, (name, row) in enumerate(shown.items(), 1):
             draw_layout(axes := figure.add_subplot(lines, columns, place), scene_of(row))
-            score = with_unit(f"{row.score:.{decimals}f}", [row]) if row.feasible else "infeasible"
+            score = quantity_in([row]).with_unit(f"{row.score:.{decimals}f}") if row.feasible else "infeasible"
             axes.set_title(f"{_style(groups, name)['label']}\n{score}", fontsize=8)
             axes.set_axis_off()
         figure.legend(handles=layout_key(), loc="outside lower center", ncols=3)
@@ -164,10 +164,10 @@ def comparison_figures(
     time = "seconds_per_slot" if over_time else "seconds"
     if timed := [entry for entry in standings if entry["feasible"] and entry[time] > 0]:
         _against_compute(path := folder / "rate-against-time.png", groups, timed, rules, rate)
-        yield Picture(path, "Rate against compute time, with each method's own 95% interval.")
+        yield Picture(path, "Score against compute time, with each method's own 95% interval.")
     if shown := {name: own[0] for name, own in groups.items() if own[0].record.design is not None}:
         _layouts(path := folder / "layouts.png", groups, shown)
         caption = f"Final layouts on channel {rows[0].cell['channel']}."
-        if rules.kind.on_paths:
+        if rules.kind.on_paths and rules.problem is None:
             caption += " The darker the green, the more a place is worth against that layout's mean element."
         yield Picture(path, caption)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mestars_bench.runs.rows import Row, rows_by, sign_in
+from mestars_bench.runs.rows import Row, quantity_in, rows_by
 from mestars_env import Scenario
 from mestars_env.env.rules import rules_for
-from mestars_env.problem.objective import SUM_RATE_NAME, objective_name
+from mestars_env.problem.objective import SUM_RATE_NAME, Quantity
 
 
 def score_name(objective: str, over_time: bool) -> str:
@@ -33,7 +33,7 @@ def score_matrix(rows: Sequence[Row], value: Callable[[Row], float] = lambda row
 
 def ranked(rows: Sequence[Row]) -> dict[str, list[Row]]:
     """Each method's rows with its training seeds pooled, the best method first."""
-    groups, sign = rows_by(rows, "group"), sign_in(rows)
+    groups, sign = rows_by(rows, "group"), quantity_in(rows).sign
     return dict(sorted(groups.items(), key=lambda item: -sign * np.mean([row.score for row in item[1]])))
 
 
@@ -105,8 +105,7 @@ def training_charts(manifest: Mapping[str, Any]) -> list[TrainingChart]:
             request = about.get("request") or {}
             scenario = request.get("scenario") or about["settings"]["scenarios"][0]
             task = _task(scenario, request.get("rules", {}), request.get("channel_file_digest"))
+            objective = Quantity.of(Scenario(**scenario), rules_for(**request.get("rules", {})).problem).name
             key = (task, *about["settings"]["validation"])
-            charts.setdefault(key, TrainingChart({}, task == here, objective_name(Scenario(**scenario)))).records[
-                label
-            ] = about
+            charts.setdefault(key, TrainingChart({}, task == here, objective)).records[label] = about
     return sorted(charts.values(), key=lambda chart: not chart.on_this_task)

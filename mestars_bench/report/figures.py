@@ -12,7 +12,8 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from mestars_bench.report.curves import score_name
-from mestars_bench.runs.rows import Row, objective_in, with_unit
+from mestars_bench.runs.rows import Row, quantity_in
+from mestars_env.problem.objective import capitalised
 
 _STYLE: Any = {
     "font.size": 8,
@@ -85,5 +86,6 @@ def saved_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
 
 
 def rate_label(rows: Sequence[Row], over_time: bool) -> str:
-    name = score_name(objective_in(rows), over_time)
-    return with_unit(name.capitalize() if over_time or rows[0].drawn else f"Robust {name}", rows, "{} ({})")
+    quantity = quantity_in(rows)
+    name, is_promise = score_name(quantity.name, over_time), not (over_time or rows[0].drawn or rows[0].problem)
+    return quantity.with_unit(f"Robust {name}" if is_promise else capitalised(name), "{} ({})")

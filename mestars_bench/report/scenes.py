@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mestars_bench.runs.rows import Row
+from mestars_bench.runs.rows import Row, quantity_in
 from mestars_env.env.picture import Scene
 from mestars_env.env.rules import rules_for
 
@@ -15,7 +15,8 @@ def scene_of(row: Row) -> Scene:
     record = row.record
     assert record.design is not None
     if row.episode is None:
-        return Scene(record.instance, record.design)
+        verdict = (record.evaluation, quantity_in([row])) if record.evaluation else None
+        return Scene(record.instance, record.design, verdict=verdict)
     times, trail = slot_times(row), np.array([design.positions for design in record.schedule])
     if record.diagnostics.get("free_moves"):  # its elements jump, and leave no trail
         trail = trail[-1:]

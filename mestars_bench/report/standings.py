@@ -8,7 +8,7 @@ import numpy as np
 
 from mestars_bench.report.curves import score_matrix, unreachable
 from mestars_bench.report.under_errors import measures_of
-from mestars_bench.runs.rows import Row, sign_in
+from mestars_bench.runs.rows import Row, quantity_in
 from mestars_bench.statistics import interval, mean_of_known, win_rate
 
 Standing = dict[str, Any]
@@ -20,7 +20,7 @@ def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
     return {
         "opponent": opponent[0].cell["group"],
         "difference": interval(ours, theirs),
-        "win_rate": win_rate(sign_in(rows) * ours, sign_in(rows) * theirs),
+        "win_rate": win_rate(quantity_in(rows).sign * ours, quantity_in(rows).sign * theirs),
         "rate_ratio": float(ours.mean() / theirs.mean()) if ours.mean() >= 0 < theirs.mean() else math.nan,
         "speed_ratio": their_time / our_time if our_time > 0 else math.nan,
         "resolved_difference": interval(

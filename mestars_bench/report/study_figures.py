@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from mestars_bench.report.curves import shown_name
 from mestars_bench.report.figures import LINES, MARKERS, colour, new_figure, rate_label
 from mestars_bench.runs.drawn import MEASURES, OUTAGES
-from mestars_bench.runs.rows import sign_in
+from mestars_bench.runs.rows import quantity_in
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import is_numeric, value_labels
 
@@ -47,6 +47,8 @@ _NAMES = {solver + ending: name for solver in ("ao", "ao-fast") for ending, name
     "joint": "Joint ascent, movable",
     "joint-fixed": "Joint ascent, fixed",
     "joint-free": "Joint ascent, free moves",
+    "autodiff": "General ascent, movable",
+    "autodiff-fixed": "General ascent, fixed",
     "oma": "OMA, movable",
     "oma-fixed": "OMA, fixed",
     "array": "Half-wavelength array",
@@ -199,7 +201,8 @@ def gain_figure(results: StudyResults) -> Figure | None:
     rows, baseline = {}, results.baseline
     if has_gains := baseline is not None and len(results.groups) > 1:
         gain = "Net gain" if results.over_time else "Gain"
-        gain = f"{gain} (bit/s/Hz)" if sign_in(results.rows) > 0 else "Change"
+        quantity = quantity_in(results.rows)
+        gain = quantity.with_unit(gain if quantity.sign > 0 else "Change", "{} ({})")
         rows[f"{gain} over\n{_readable_names(results)[baseline or '']}"] = 2.0
     if has_misses := _any_infeasible(results):
         rows["Feasible (%)"] = 0.8 if has_gains else 1.6

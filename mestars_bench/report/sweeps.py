@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mestars_bench.report.comparison import TOLD_READING, floor_note
+from mestars_bench.report.comparison import TOLD_READING, floor_note, problem_reading
 from mestars_bench.report.curves import score_name
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
 from mestars_bench.report.figures import save_figure
@@ -17,7 +17,7 @@ from mestars_bench.report.study_figures import gain_figure, measure_figure, rate
 from mestars_bench.report.under_errors import CDF_CAPTION, READING, measure_table, save_cdfs
 from mestars_bench.runs.drawn import MEASURES
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, decimals_in, objective_in, on_distinct_channels, rows_by, told_text
+from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, quantity_in, rows_by, told_text
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import heading_of, value_labels
@@ -27,12 +27,13 @@ from mestars_env.problem.objective import SUM_RATE_NAME
 
 _AGAINST_MOVING = ("user_speed_mps", "move_cost")
 _MOST_CDFS = 8  # points of a study that get one, evenly spread
+_RATE_READING = "Rates are in bit/s/Hz. A score counts an infeasible or failed solve as zero."
 _READING = (
-    "Rates are in bit/s/Hz, and bands and brackets are 95% intervals over channels and training seeds. A score counts "
-    "an infeasible or failed solve as zero. The figures never do: a rate is the mean over the channels that are "
+    "The figures leave such solves out: a point is the mean over the channels that are "
     "feasible (for every seed), and a gain is the mean over those where both methods are. These tend to be the easier "
     "channels, so such points are hollow, and a second figure shows the feasible share. In each figure's CSV, "
-    "the column named after the objective is the score, and rate_when_feasible is what is drawn."
+    "the column named after the objective is the score, and rate_when_feasible is what is drawn. Bands and brackets "
+    "are 95% intervals over channels and training seeds."
 )
 _NET_READING = (
     "Where users move, each rate and gain is a net rate: the mean over slots of the objective, less the penalty for "
@@ -43,7 +44,7 @@ _NET_READING = (
 
 def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
     study, data = results.study, []
-    series, score = study.grid()[0], objective_in(results.rows).replace(" ", "_")
+    series, score = study.grid()[0], quantity_in(results.rows).name.replace(" ", "_")
     for group in results.groups:
         (scores, feasible), gains = results.curves(group), results.gains(group)
         columns = {
@@ -81,7 +82,7 @@ def _by_point(results: StudyResults) -> Table:
     for point, here in _labelled_points(results):
         line = list(point)
         if not results.one_measure:
-            line.append(score_name(objective_in(here), results.over_time))
+            line.append(score_name(quantity_in(here).name, results.over_time))
         groups, decimals = rows_by(on_distinct_channels(here), "group"), decimals_in(here)
         for own in (groups[group] for group in results.groups):
             feasible = sum(row.feasible for row in own)
@@ -106,7 +107,7 @@ def _overall(results: StudyResults) -> Table:
             over_fixed = (scores - results.scores(baseline)).estimate()
             rows[-1].append(over_fixed.text("+", decimals) if group != baseline else "-")
     gain = [f"gain over {baseline}, both feasible"] if baseline else []
-    score = score_name(objective_in(results.rows), results.over_time)
+    score = score_name(quantity_in(results.rows).name, results.over_time)
     score = "score" if score == SUM_RATE_NAME else score
     return Table(["method", f"mean {score}", "feasible", f"{score} minus {first}", *gain], rows)
 
@@ -233,7 +234,8 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
             ]
             blocks.append(Table(["claim", "verdict", "mean effect", "detail"], table))
     claims, channels = _distinct(verdicts), len({row.cell["channel"] for row in rows})
-    method: list[Block] = [Heading("Method"), f"{channels} channels per point. {_READING}"]
+    scoring = problem_reading(rows) if rows[0].problem else _RATE_READING
+    method: list[Block] = [Heading("Method"), f"{channels} channels per point. {scoring} {_READING}"]
     if any(row.episode or "failure_score" in row.cell for row in rows):
         method.append(_NET_READING)
     if any(row.drawn for row in rows):

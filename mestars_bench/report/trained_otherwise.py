@@ -14,7 +14,7 @@ def _other_rules(trained: Mapping[str, Any], here: Rules) -> list[str]:
     """Each of an agent's rules that does not hold here, as `--set` takes it. Hiding the gradient is its own affair."""
     own = vars(rules_for(**trained))
     holding = vars(here.with_observation_of(own["env"]))
-    idle = ("env", "observe_gradient", *(() if here.kind.over_time else ("shortfall_penalty",)))
+    idle = ("env", "observe_gradient", "problem", *(() if here.kind.over_time else ("shortfall_penalty",)))
     return [f"{name}={json.dumps(own[name])}" for name in own if name not in idle and own[name] != holding[name]]
 
 
@@ -35,6 +35,11 @@ def trained_otherwise(run: RunFolder) -> Iterator[str]:
         if request and (other := _other_rules(request.get("rules", {}), run.rules)):
             flags = " ".join(f"--set {setting}" for setting in other)
             sentences.append(f"with {' and '.join(other)}. To compare under its rules, give {flags}.")
+        known, here = request.get("rules", {}).get("problem", {}), run.rules.to_dict().get("problem", {})
+        if request and known.get("code") != here.get("code"):
+            sentences.append(
+                f"on another problem, with the objective {known['name']!r}." if known else "without this problem."
+            )
         if other := _other_fields(about, scenario):
             sentences.append(f"on another scenario, with {', '.join(other)}.")
         # An agent of release 0.2 lists no training channels, so only their file can be recognised.

@@ -67,7 +67,9 @@ class _Run:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         entry = _entry()
         for order, task in enumerate(tasks):  # as bytes, because Dask takes dataclass arguments apart
-            versions = worker_versions(learning=not isinstance(task.contestant, BuiltIn))
+            versions = worker_versions(
+                learning=bool(task.contestant.rules.problem) or not isinstance(task.contestant, BuiltIn)
+            )
             future = self._client.submit(entry, self._name, versions, pack(task), pure=False, priority=-order)
             self._pending[future] = task
             future.add_done_callback(finished.put)

@@ -9,7 +9,7 @@ from typing import Any
 
 from baselines.methods import SOLVER_VERSION
 from mestars_bench.contestants.kinds import Contestant, SavedAgent
-from mestars_bench.runs.rows import Row
+from mestars_bench.runs.rows import Row, with_void_scores
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task, fingerprint
@@ -67,6 +67,8 @@ class RunFolder:
         kind = "path-run" if self.manifest.get("on_paths") else "run"
         if any("told" in cell or "drawn" in cell for cell in content["cells"]) or "drawn" in content["settings"]:
             kind = "variant-run"
+        if "problem" in content["settings"].get("rules", {}):
+            kind = "problem-run"
         storage.write_marked(kind, self.path / MANIFEST, content)
 
     def solve(self, tasks: Sequence[Task], compute: Compute) -> None:
@@ -87,7 +89,7 @@ class RunFolder:
             raise InputError(
                 f"no channel in {self.path} is finished by all methods yet. To go on, run: {self.manifest['command']}"
             )
-        return rows
+        return with_void_scores(rows)
 
 
 @contextmanager
@@ -116,7 +118,7 @@ def open_run(path: Path) -> Iterator[RunFolder]:
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:
-    manifest = storage.read_marked(("run", "path-run", "variant-run"), path / MANIFEST)
+    manifest = storage.read_marked(("run", "path-run", "variant-run", "problem-run"), path / MANIFEST)
     if missing := {"command", "versions", "settings", "cells"} - set(manifest):
         raise InputError(f"{path / MANIFEST} is damaged: it lacks {', '.join(sorted(missing))}")
     return manifest

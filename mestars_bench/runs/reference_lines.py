@@ -9,17 +9,20 @@ from baselines.methods import controls_for
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import check_labels
 from mestars_bench.runs.fairness import not_blind
-from mestars_bench.runs.rows import Row, cell_of
+from mestars_bench.runs.rows import Row, cell_of, rows_by, with_void_scores
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task
 from mestars_bench.runs.tuning import prepared, with_tuning
 from mestars_bench.selection import Selection
 from mestars_env import InputError, Instance
-from mestars_env.env.kinds import Kind
+from mestars_env.env.rules import Rules
 
 
-def default_lines(kind: Kind) -> list[str]:
+def default_lines(rules: Rules) -> list[str]:
+    kind = rules.kind
+    if rules.problem is not None:
+        return ["autodiff", "autodiff-fixed", "stay"]
     return ["ao-fast", "stay", controls_for(kind)[-1]] if kind.on_paths else ["ao-fast", "ao-fast-fixed", "stay"]
 
 
@@ -36,10 +39,11 @@ class ReferenceLines:
     def __call__(self, store: Store, compute: Compute) -> dict[str, float]:
         tasks = with_tuning(self._tasks, store, compute)[0]
         run_tasks(tasks, store, compute)
-        scores: dict[str, list[float]] = {}
+        rows = []
         for task in tasks:
             record = store.get(task.key, task.digest)
             if record is None or record.error:  # a failure's score would lower the line without a word
                 raise InputError(f"the reference {task.contestant.label} failed: {record and record.error}")
-            scores.setdefault(task.contestant.label, []).append(Row(cell_of(task, 0), record).score)
-        return {label: float(np.mean(values)) for label, values in scores.items()}
+            rows.append(Row(cell_of(task, 0), record))
+        by_label = rows_by(with_void_scores(rows), "method")
+        return {label: float(np.mean([row.score for row in own])) for label, own in by_label.items()}

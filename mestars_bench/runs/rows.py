@@ -11,12 +11,11 @@ import numpy as np
 from mestars_bench.runs.drawn import OUTAGES, VOID, Drawn, Simulated
 from mestars_bench.runs.store import Record
 from mestars_bench.runs.tasks import Task
-from mestars_env import Design, Evaluation, Instance, evaluate
-from mestars_env.design import AnyDesign
+from mestars_env import Evaluation, Instance, evaluate
+from mestars_env.custom.posed import void_score
 from mestars_env.env.rules import rules_for
 from mestars_env.env.schedule import ScheduleScore, evaluate_schedule, failure_score
-from mestars_env.evaluation import with_shares
-from mestars_env.problem.objective import decimals_for, shared_objective_name
+from mestars_env.problem.objective import Quantity, decimals_for, shared_objective_name
 from mestars_env.problem.simulation import hardware_faults
 from mestars_env.settings.told import scenario_as_told
 
@@ -29,11 +28,9 @@ def cell_of(task: Task, channel: int, drawn: Drawn | None = None, **place: Any) 
         cell["failure_score"] = lowest
     if task.contestant.told:
         cell["told"] = dict(task.contestant.told)
+    if problem := task.contestant.rules.problem:
+        cell["problem"] = {"name": problem.name, "unit": problem.unit, "void": problem.void}
     return cell | ({"drawn": vars(drawn)} if drawn else {})
-
-
-def _shared_anew(instance: Instance, design: AnyDesign) -> AnyDesign:
-    return with_shares(instance, replace(design, common_shares=None)) if isinstance(design, Design) else design
 
 
 def _with_true_shares(record: Record) -> Record:
@@ -41,9 +38,9 @@ def _with_true_shares(record: Record) -> Record:
     if record.design is None:
         return record
     if not record.schedule:
-        return replace(record, design=_shared_anew(record.instance, record.design))
+        return replace(record, design=shared_anew(record.instance, record.design))
     slot_seconds = rules_for(**record.rules).slot_seconds
-    schedule = [_shared_anew(record.instance.at(k * slot_seconds), one) for k, one in enumerate(record.schedule, 1)]
+    schedule = [shared_anew(record.instance.at(k * slot_seconds), one) for k, one in enumerate(record.schedule, 1)]
     return replace(record, design=schedule[-1], schedule=tuple(schedule))
 
 
@@ -57,14 +54,24 @@ class Row:
     episode: ScheduleScore | None = field(init=False)
 
     def __post_init__(self) -> None:
-        if self.told and not self.drawn:
+        if self.told and not (self.drawn or self.problem):
             object.__setattr__(self, "record", _with_true_shares(self.record))
         record, episode = self.record, None
         if record.schedule:
             free_moves = record.diagnostics.get("free_moves", False)
             episode = evaluate_schedule(record.instance, record.schedule, rules_for(**record.rules), free_moves)
         object.__setattr__(self, "episode", episode)
-        object.__setattr__(self, "evaluation", None if record.design is None else evaluate(self.final, record.design))
+        evaluation = record.evaluation or (record.design and evaluate(self.final, record.design))
+        object.__setattr__(self, "evaluation", evaluation)
+
+    @property
+    def problem(self) -> Mapping[str, Any]:
+        """The name, unit and void score of a user's problem. Empty without one."""
+        return self.cell.get("problem", {})
+
+    @property
+    def void_score(self) -> float:
+        return self.problem.get("void", self.cell.get("failure_score", 0.0))
 
     @property
     def told(self) -> Mapping[str, Any]:
@@ -122,7 +129,7 @@ class Row:
         if self.drawn:
             return self.simulated.measures[self.drawn.measure]
         if not self.feasible:
-            return self.cell.get("failure_score", 0.0)
+            return self.void_score
         return self.episode.net_rate if self.episode else self.objective
 
     @property
@@ -178,25 +185,33 @@ def on_distinct_channels(rows: Sequence[Row]) -> list[Row]:
 
 
 def rate_in(rows: Sequence[Row]) -> str:
-    """The name of these rows' objective."""
+    """The name of these rows' objective, where they have no problem of a user's."""
     return shared_objective_name(row.record.instance.scenario for row in rows)
 
 
-def objective_in(rows: Sequence[Row]) -> str:
-    """The name of what these rows are scored by."""
+def quantity_in(rows: Sequence[Row]) -> Quantity:
+    """What these rows are scored by."""
+    if problems := {(row.problem["name"], row.problem["unit"]) for row in rows if row.problem}:
+        return Quantity(*problems.pop()) if len(problems) == 1 else Quantity("objective")
     if (drawn := rows[0].drawn) is None:
-        return rate_in(rows)
-    return drawn.measure.replace("_", " ") if drawn.measure in OUTAGES else f"{drawn.measure} {rate_in(rows)}"
+        return Quantity(rate_in(rows))
+    if drawn.measure in OUTAGES:
+        return Quantity(drawn.measure.replace("_", " "), unit="", sign=-1)
+    return Quantity(f"{drawn.measure} {rate_in(rows)}")
 
 
-def sign_in(rows: Sequence[Row]) -> int:
-    """-1 where a lower score is better."""
-    return -1 if rows[0].drawn and rows[0].drawn.measure in OUTAGES else 1
-
-
-def with_unit(text: str, rows: Sequence[Row], form: str = "{} {}") -> str:
-    """`text` with the unit of these rows' scores. An outage has none."""
-    return form.format(text, "bit/s/Hz") if sign_in(rows) > 0 else text
+def with_void_scores(rows: Sequence[Row]) -> list[Row]:
+    """A problem's objective may be negative. At each point, a void design then counts as less than every legal one."""
+    if not rows or not rows[0].problem:
+        return list(rows)
+    points = [tuple(map(row.cell.get, ("study", "series", "x"))) for row in rows]
+    voids = {point: row.problem["void"] for point, row in zip(points, rows, strict=True)}
+    for point, row in zip(points, rows, strict=True):
+        voids[point] = void_score([row.objective] if row.feasible else [], voids[point])
+    return [
+        Row({**row.cell, "problem": {**row.problem, "void": voids[point]}}, row.record)
+        for point, row in zip(points, rows, strict=True)
+    ]
 
 
 def told_text(row: Row) -> str:
@@ -205,9 +220,9 @@ def told_text(row: Row) -> str:
 
 def decimals_in(rows: Sequence[Row], usual: int = 3) -> int:
     """How many decimals to print of these rows' scores, and of their differences."""
-    if sign_in(rows) < 0:
+    if quantity_in(rows).sign < 0:
         return usual + 1
-    return decimals_for(max((row.score for row in rows if row.feasible), default=0.0), usual)
+    return decimals_for(max((abs(row.score) for row in rows if row.feasible), default=0.0), usual)
 
 
 def rows_by(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:

@@ -74,9 +74,7 @@ def _solve(tasks: Sequence[Task], compute: Compute) -> Finished:
     """Built-in work stays in this process if workers would take longer to start than they could save."""
     known = sum(task.cost.seconds for task in tasks if math.isfinite(task.cost.seconds))
     spread = compute.scheduler or known * (1 - 1 / compute.jobs) > _WORKER_START
-    sent = dict.fromkeys(
-        task for task in tasks if task.contestant.travels and (spread or math.isinf(task.cost.seconds))
-    )
+    sent = dict.fromkeys(task for task in tasks if task.travels and (spread or math.isinf(task.cost.seconds)))
     if sent and compute.scheduler:
         yield from run_on_cluster(list(sent), compute.scheduler)
     elif sent:

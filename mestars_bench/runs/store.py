@@ -1,4 +1,7 @@
-"""One JSON file per finished solve. It holds the instance and the design, and no score."""
+"""One JSON file per finished solve. It holds the instance and the design, and no score.
+
+Only under a user's problem is the evaluation stored too, so that the run opens without the problem's code.
+"""
 
 import base64
 import dataclasses
@@ -10,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mestars_env import InputError, Instance, NomaDesign, Paths, Scenario
+from mestars_env import Evaluation, InputError, Instance, NomaDesign, Paths, Scenario
 from mestars_env.design import AnyDesign, arrays_of, design_from
 from mestars_env.evaluation import check_shapes
 from mestars_env.files.storage import NewerFormatError, read_marked, write_marked
@@ -34,6 +37,7 @@ class Record:
     error: str | None = None
     schedule: tuple[AnyDesign, ...] = ()
     rules: dict[str, Any] = field(default_factory=dict)
+    evaluation: Evaluation | None = None
 
 
 def _encode(array: np.ndarray) -> Any:
@@ -54,9 +58,8 @@ def _decode_design(fields: dict[str, Any] | None) -> AnyDesign | None:
 
 def _pack_schedule(designs: Sequence[AnyDesign]) -> dict[str, Any]:
     """Each field for all slots, as little-endian doubles in Base64: half the size of digits, and far quicker."""
-    arrays = (
-        {name: np.array([vars(design)[name] for design in designs]) for name in vars(designs[0])} if designs else {}
-    )
+    each = list(map(arrays_of, designs))
+    arrays = {name: np.array([one[name] for one in each]) for name in each[0]} if each else {}
     return {
         name: {"shape": array.shape, "type": (kind := "<c16" if np.iscomplexobj(array) else "<f8")}
         | {"data": base64.b64encode(array.astype(kind).tobytes()).decode()}
@@ -90,7 +93,21 @@ def _decode_instance(stored: dict[str, Any]) -> Instance:
     return Instance(Scenario(**stored["scenario"]), nlos, _decode(stored["start_positions"]), paths, direct, matrices)
 
 
+def _encode_evaluation(score: Evaluation | None) -> dict[str, Any] | None:
+    return None if score is None else {name: np.asarray(value).tolist() for name, value in vars(score).items()}
+
+
+def _decode_evaluation(stored: dict[str, Any] | None) -> Evaluation | None:
+    if stored is None:
+        return None
+    rates = {name: np.array(stored[name], float) for name in ("user_rates", "common_rates", "private_rates")}
+    values: dict[str, Any] = stored | rates | {name: tuple(stored[name]) for name in ("violations", "short_users")}
+    return Evaluation(**values)
+
+
 def _format_of(record: Record) -> str:
+    if record.evaluation is not None:
+        return "problem-solve"
     if goes_beyond_paper(record.instance) or isinstance(record.design, NomaDesign):
         return "variant-solve"
     return "solve" if record.instance.paths is None else "path-solve"
@@ -106,6 +123,7 @@ class Store:
             "schedule": _pack_schedule(record.schedule),
             "design": _encode_design(record.design),
             "resolved": _encode_design(record.resolved),
+            "evaluation": _encode_evaluation(record.evaluation),
             "seconds": None if math.isnan(record.seconds) else record.seconds,
         }
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -114,14 +132,17 @@ class Store:
     def get(self, key: str, digest: str) -> Record | None:
         """The record for the instance with this digest. A damaged one counts as absent, and so is solved again."""
         try:
-            content = read_marked(("solve", "path-solve", "variant-solve"), self.folder / f"{key}.json")
-            content = {"schedule": {}, "rules": {}, **content}
+            content = read_marked(
+                ("solve", "path-solve", "variant-solve", "problem-solve"), self.folder / f"{key}.json"
+            )
+            content = {"schedule": {}, "rules": {}, "evaluation": None, **content}
             instance = _decode_instance(content["instance"])
             values: dict[str, Any] = {entry.name: content[entry.name] for entry in dataclasses.fields(Record)} | {
                 "instance": instance,
                 "design": _decode_design(content["design"]),
                 "resolved": _decode_design(content["resolved"]),
                 "schedule": _unpack_schedule(content["schedule"]),
+                "evaluation": _decode_evaluation(content["evaluation"]),
                 "seconds": math.nan if content["seconds"] is None else content["seconds"],
             }
             for design in filter(None, (values["design"], values["resolved"], *values["schedule"])):

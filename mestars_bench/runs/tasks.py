@@ -11,8 +11,9 @@ from baselines.methods import ALL_METHODS
 from baselines.protocol import Cost
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.runs.store import Record
-from mestars_env import Instance
+from mestars_env import Instance, evaluate
 from mestars_env.env.rules import Rules
+from mestars_env.evaluation import shared_anew
 from mestars_env.layout import geometry_faults
 from mestars_env.settings.told import instance_as_told
 
@@ -39,6 +40,11 @@ class Task:
         resolving = ALL_METHODS["joint-fixed"].cost(self.instance.scenario, Rules()).seconds if self.resolve else 0.0
         return own._replace(seconds=own.seconds + resolving)
 
+    @property
+    def travels(self) -> bool:
+        problem = self.contestant.rules.problem
+        return self.contestant.travels and (problem is None or problem.travels)
+
     @functools.cached_property
     def key(self) -> str:
         return fingerprint(self.contestant.identity(), self.digest, self.resolve)
@@ -46,14 +52,17 @@ class Task:
 
 def execute(task: Task) -> Record:
     """Runs in a worker. A failure becomes a record, so that the rest of the run goes on."""
-    instance = task.instance
+    instance, problem = task.instance, task.contestant.rules.problem
     try:
         result = task.contestant.solve(instance_as_told(instance, task.contestant.told))
-        resolved, positions = None, result.design.positions
+        resolved, design, positions = None, result.design, result.design.positions
+        if problem is not None and task.contestant.told:
+            design = shared_anew(instance, design, problem)
+        evaluation = evaluate(instance, design, problem) if problem else None
         if task.resolve and not result.schedule and not geometry_faults(instance.scenario, positions):
             resolved = baselines.solve(dataclasses.replace(instance, start_positions=positions), "joint-fixed").design
     except (Exception, SystemExit) as error:
         return Record(instance, error=f"{type(error).__name__}: {error}")
-    kept = {name: getattr(result, name) for name in ("design", "history", "seconds", "stop_reason", "diagnostics")}
+    kept = {name: getattr(result, name) for name in ("history", "seconds", "stop_reason", "diagnostics")}
     rules = task.contestant.rules.to_dict() if result.schedule else {}
-    return Record(instance, resolved=resolved, schedule=result.schedule, rules=rules, **kept)
+    return Record(instance, design, resolved, schedule=result.schedule, rules=rules, evaluation=evaluation, **kept)

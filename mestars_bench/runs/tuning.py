@@ -47,6 +47,8 @@ def _scenario_for(contestant: Contestant, true: Scenario) -> Scenario:
 def prepared(contestant: Contestant, selection: Selection, validation: Sequence[Instance] | None = None) -> Contestant:
     """The contestant under the selection's rules, marked for tuning unless the user has given its settings."""
     contestant = contestant.under(selection.rules).checked(_scenario_for(contestant, selection.scenario))
+    if contestant.is_policy:
+        contestant.rules.check_playable()
     if not isinstance(contestant, BuiltIn):
         return contestant
     ladders = contestant.declared.ladders(contestant.rules)

@@ -14,12 +14,12 @@ from joblib.externals.loky import BrokenProcessPool
 from threadpoolctl import threadpool_limits
 
 from mestars_bench.contestants.kinds import UserFunction
-from mestars_bench.contestants.user_code import imported_files
 from mestars_bench.runs.process import DIED_TWICE, new_process
 from mestars_bench.runs.store import Record
 from mestars_bench.runs.tasks import Task, execute
 from mestars_bench.runs.versions import worker_versions
 from mestars_env import InputError
+from mestars_env.host.modules import imported_files
 
 Finished = Generator[tuple[Task, Record], None, None]
 

@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from baselines.methods import AWARE_METHODS
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import parse_agent, parse_method
 from mestars_bench.plan import Plan, Point
@@ -43,6 +44,12 @@ def on_clarabel(study: Study) -> Study:
         extra_methods=[rename(method) for method in study.extra_methods],
         claims=[{key: rename(value) for key, value in claim.items()} for claim in study.claims],
     )
+
+
+def with_aware_methods(study: Study) -> Study:
+    """For a user's problem, which the study's own optimisers do not know."""
+    added = [name for name in AWARE_METHODS if name not in (*study.methods, *study.extra_methods)]
+    return dataclasses.replace(study, methods=[*added, *study.methods])
 
 
 def _selections(request: Request, study: Study) -> list[tuple[int, int, Selection]]:
@@ -117,7 +124,8 @@ def run_studies(
     }
     rules = {name: value for name, value in request.settings.items() if name in RULE_NAMES}
     if rules := {**request.defaults.rules, **rules}:
-        settings["rules"] = {"env": common.rules.env, **rules}
+        stored = {"problem": first.rules.problem.to_dict()} if first.rules.problem else {}
+        settings["rules"] = {"env": common.rules.env, **rules, **stored}
     return plan.run("reproduce", settings, out, compute, command)
 
 

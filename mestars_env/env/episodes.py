@@ -24,6 +24,7 @@ from mestars_env.scenario import Scenario
 from mestars_env.settings.resolution import SetUp, warn_if_users_stand_still
 
 MAX_ENVS = 4096
+_USUAL_SIZE = 10.0  # of a sum rate, for which `shortfall_penalty` is meant
 OBJECTIVE, SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE, TOTALS = range(6)  # the columns of `Episodes.totals`
 Number = TypeVar("Number", float, np.ndarray)
 
@@ -168,14 +169,17 @@ class Episodes(ABC):
     def last_step(self) -> int:
         return min(self.rules.episode_steps, self.delivery.max_episode_steps or self.rules.episode_steps)
 
-    def _penalties(self, shortfall: Number, distance: Number) -> tuple[Number, Number]:
-        missed = shortfall > TOLERANCE
-        return self.rules.shortfall_penalty * abs(shortfall) * missed, self.rules.move_cost * distance
+    def _penalties(self, objective: Number, shortfall: Number, distance: Number) -> tuple[Number, Number]:
+        """Under a problem, the penalty takes the objective's scale, and a void design starts below the legal ones."""
+        penalty = self.rules.shortfall_penalty * abs(shortfall)
+        if (problem := self.rules.problem) is not None:
+            penalty = penalty * problem.size / _USUAL_SIZE + (objective - problem.void) * (objective > problem.void)
+        return penalty * (shortfall > TOLERANCE), self.rules.move_cost * distance
 
     @property
     def rewards(self) -> np.ndarray:
         """Those of the current designs, also where a step pays only their change."""
-        penalty, price = self._penalties(self.totals[:, SHORTFALL], self.totals[:, DISTANCE])
+        penalty, price = self._penalties(*self.totals[:, [OBJECTIVE, SHORTFALL, DISTANCE]].T)
         return self.totals[:, OBJECTIVE] - penalty - price
 
     def seconds(self, slot: int) -> float:
@@ -185,7 +189,7 @@ class Episodes(ABC):
     def outcome(self, slot: int) -> Outcome:
         objective, sum_rate, _, shortfall, distance = self.totals[slot].tolist()
         feasible, over = shortfall <= TOLERANCE, self.steps.item(slot) >= self.last_step
-        penalty, price = self._penalties(shortfall, distance)
+        penalty, price = self._penalties(objective, shortfall, distance)
         reward = objective - penalty - price
         info = {"sum_rate": sum_rate, "feasible": feasible, "shortfall": max(0.0, shortfall), "reward": reward}
         if self.kind.over_time:
@@ -219,7 +223,9 @@ class Episodes(ABC):
 
 
 def episodes_for(scenarios: Sequence[Scenario], rules: Rules, threads: int | None = 1, *supply: Any) -> Episodes:
-    return pkgutil.resolve_name(rules.kind.dynamics)(scenarios, rules, threads, *supply)
+    rules.check_playable()
+    dynamics = rules.kind.dynamics if rules.problem is None else rules.kind.problem_dynamics
+    return pkgutil.resolve_name(dynamics)(scenarios, rules, threads, *supply)
 
 
 def open_episodes(

@@ -23,6 +23,7 @@ class Kind:
     features: Features  # the observation's entries. A control runs wherever it finds those that it reads
     observation: str = ""  # the module that fills them
     dynamics: str = "mestars_env.env.tracked:TrackedEpisodes"  # the `Episodes` that carry out its actions
+    problem_dynamics: str = "mestars_env.custom.episodes:Tracked"  # the same, under a user's problem
     tracked: bool = True  # actions only move the elements, and observations have a block for each
     on_paths: bool = True
     over_time: bool = False  # users move, moves cost, and every slot counts instead of the last alone
@@ -114,6 +115,7 @@ KINDS = {
             agent="full-control",
             features=Features((), ()),
             dynamics="mestars_env.env.full_control.episodes:FullControlEpisodes",
+            problem_dynamics="mestars_env.custom.episodes:FullControl",
             tracked=False,
             on_paths=False,
             policies_know="raw CSI at the layout; no tracker",

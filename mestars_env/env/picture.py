@@ -16,10 +16,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch, Rectangle, Wedge
 
+from mestars_env.custom.posed import Posed
 from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
 from mestars_env.evaluation import Evaluation, evaluate
 from mestars_env.instance import Instance
-from mestars_env.problem.objective import decimals_for, objective_name
+from mestars_env.problem.objective import Quantity, capitalised, decimals_for
 
 _SIZE_INCHES, _DPI = (9.6, 4.8), 100
 _REFLECT, _TRANSMIT, _COMMON, _PRIVATE, _TRAIL = "#e69f00", "#0072b2", "#bbbbbb", "#009e73", "#333333"
@@ -37,6 +38,12 @@ class Scene(NamedTuple):
     trail: np.ndarray | None = None  # (steps, N_S, 2). Without it, a line joins each element to its start
     rates: np.ndarray | None = None  # (steps, 3): seconds, objective, reward
     duration: float = 0.0
+    verdict: tuple[Evaluation, Quantity] | None = None  # of a user's problem
+
+
+def scene_under(problem: Posed | None, instance: Instance, design: AnyDesign, trail: np.ndarray | None = None) -> Scene:
+    verdict = (evaluate(instance, design, problem), Quantity.of(instance.scenario, problem)) if problem else None
+    return Scene(instance, design, trail, verdict=verdict)
 
 
 def _worth_map(instance: Instance, design: Design) -> np.ndarray:
@@ -76,7 +83,7 @@ def draw_layout(axes: Axes, scene: Scene) -> None:
     if isinstance(design, TimeDivisionDesign):
         reflected = design.time_shares @ reflected
     axes.add_patch(Rectangle((-half, -half), 2 * half, 2 * half, facecolor="#f6f6f6", edgecolor="#444444"))
-    if instance.paths is not None and isinstance(design, Design) and design.precoders.any():
+    if instance.paths is not None and isinstance(design, Design) and design.precoders.any() and not scene.verdict:
         _draw_map(axes, instance, design)
     axes.plot(trail[..., 0], trail[..., 1], color=_TRAIL, linewidth=0.8)
     axes.plot(*trail[0].T, ".", color=_TRAIL, markersize=4)
@@ -99,7 +106,7 @@ def _label_layout(axes: Axes) -> None:
         bar.set_label("worth of a place (mean element: 0)", fontsize=8)
 
 
-def _draw_rates(axes: Axes, instance: Instance, score: Evaluation) -> None:
+def _draw_rates(axes: Axes, instance: Instance, score: Evaluation, quantity: Quantity) -> None:
     users = instance.scenario.users
     places, shares = np.arange(len(users)), score.user_rates - score.private_rates
     axes.bar(places, shares, color=_COMMON, label="common share")
@@ -112,11 +119,8 @@ def _draw_rates(axes: Axes, instance: Instance, score: Evaluation) -> None:
         axes.set_xticks(places, labels, fontsize=9)
     top = 2 * np.ceil(max(score.user_rates.max(), instance.scenario.rate_floors.max(), 0.1) * 0.55)
     axes.set(ylabel="worst-case rate (bit/s/Hz)", ylim=(0, top))
-    name = objective_name(instance.scenario).capitalize()
-    axes.set_title(
-        f"{name} {score.objective:.{decimals_for(score.objective, 2)}f} bit/s/Hz"
-        + ("" if score.feasible else ", infeasible")
-    )
+    title = quantity.with_unit(f"{capitalised(quantity.name)} {score.objective:.{decimals_for(score.objective, 2)}f}")
+    axes.set_title(title + ("" if score.feasible else ", infeasible"), parse_math=False)
     axes.legend(**_BELOW)
 
 
@@ -132,16 +136,15 @@ def _draw_history(axes: Axes, rates: np.ndarray, duration: float, objective: str
 
 
 def _draw(figure: Figure, scene: Scene) -> None:
-    instance, score = scene.instance, evaluate(scene.instance, scene.design)
+    instance = scene.instance
+    score, quantity = scene.verdict or (evaluate(instance, scene.design), Quantity.of(instance.scenario))
     draw_layout(layout := figure.add_axes((0.065, 0.18, 0.37, 0.74)), scene)
     _label_layout(layout)
     if scene.rates is None:
-        _draw_rates(figure.add_axes((0.6, 0.18, 0.38, 0.74)), instance, score)
+        _draw_rates(figure.add_axes((0.6, 0.18, 0.38, 0.74)), instance, score, quantity)
         return
-    _draw_history(
-        figure.add_axes((0.6, 0.11, 0.38, 0.31)), scene.rates, scene.duration, objective_name(instance.scenario)
-    )
-    _draw_rates(users := figure.add_axes((0.6, 0.6, 0.38, 0.32)), instance, score)
+    _draw_history(figure.add_axes((0.6, 0.11, 0.38, 0.31)), scene.rates, scene.duration, quantity.name)
+    _draw_rates(users := figure.add_axes((0.6, 0.6, 0.38, 0.32)), instance, score, quantity)
     users.set(ylabel="bit/s/Hz", ylim=(0, 1.15 * users.get_ylim()[1]))  # room for the legend
     users.legend(loc="upper center", ncols=3, frameon=False, fontsize=9, borderaxespad=0.1, columnspacing=1)
 

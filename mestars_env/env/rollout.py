@@ -109,7 +109,12 @@ def _warm_up(env: str) -> None:
 
 def episode_seconds(scenario: Scenario, rules: Rules) -> float:
     """A rough guess, for deciding whether a worker process is worth its start."""
-    return 3e-5 * scenario.n_elements * rules.tracker_effort * (rules.episode_steps + 16)
+    return (
+        (3e-5 if rules.problem is None else 1e-3)
+        * scenario.n_elements
+        * rules.tracker_effort
+        * (rules.episode_steps + 16)
+    )
 
 
 def scheduled_result(
@@ -140,7 +145,7 @@ def _played(env: gymnasium.Env, inner: _Refereed, policy: Policy) -> Result:
     if rules.kind.over_time:
         return scheduled_result(instance, inner.schedule, rules, seconds, first_solve_seconds=first_solve)
     diagnostics = {"path_length": inner.path_length}
-    return Result(design, evaluate(instance, design), inner.history, seconds, diagnostics=diagnostics)
+    return Result(design, evaluate(instance, design, rules.problem), inner.history, seconds, diagnostics=diagnostics)
 
 
 def rollout(

@@ -1,9 +1,11 @@
 """The rules of an episode."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mestars_env.custom.posed import Posed
 from mestars_env.env.kinds import ENV_ID, Kind, kind_named
 from mestars_env.errors import InputError, check_keywords, checked_count, checked_number, checked_switch
 from mestars_env.scenario import field_names
@@ -31,6 +33,7 @@ class Rules:
     observe_gradient: bool = True
     slot_seconds: float = 0.0
     move_cost: float = 0.0
+    problem: Posed | None = None
 
     def __post_init__(self) -> None:
         for name in ("episode_steps", "tracker_effort"):
@@ -70,10 +73,23 @@ class Rules:
 
     def to_dict(self) -> dict[str, Any]:
         """Arguments for `rules_for`. Empty for the paper's environment as it comes, which keeps stored keys valid."""
-        return ({} if self.env == ENV_ID else {"env": self.env}) | self.changes()
+        stored = {} if self.problem is None else {"problem": self.problem.to_dict()}
+        return ({} if self.env == ENV_ID else {"env": self.env}) | self.changes() | stored
+
+    @property
+    def playable(self) -> bool:
+        return self.problem is None or not (self.kind.features.maps and self.problem.overrides("hops"))
+
+    def check_playable(self) -> None:
+        if not self.playable:
+            raise InputError(
+                f"{self.env} shows the worth of places on the instance's own channel, so no policy can play a problem "
+                "that overrides hops there. Optimisers such as autodiff can solve it"
+            )
 
 
 RULE_NAMES = tuple(name for name in field_names(Rules) if name != "env")
+EPISODE_RULES = tuple(name for name in RULE_NAMES if name != "problem")  # those that bind only a method that plays one
 
 
 def rules_for(env: str = ENV_ID, **given: Any) -> Rules:
@@ -85,5 +101,9 @@ def rules_for(env: str = ENV_ID, **given: Any) -> Rules:
         raise InputError(f"{kind.id} has no tracker, so it has no {misplaced[0]}")
     if not kind.features.has_gradient and given.get("observe_gradient") is False:
         raise InputError(f"{kind.id} has no gradient to hide, so leave out observe_gradient")
+    if isinstance(given.get("problem"), Mapping):  # as stored, without its code
+        given["problem"] = Posed(**given["problem"])
+    if kind.over_time and given.get("problem") is not None:
+        raise InputError(f"users move in {kind.id}, where a problem of your own is not supported")
     defaults: dict[str, Any] = {"episode_steps": kind.episode_steps, **(_OVER_TIME if kind.over_time else {})}
     return Rules(env=kind.id, **(defaults | given))

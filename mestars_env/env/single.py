@@ -39,7 +39,8 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
     the entries.
 
     **Reward.** The scenario's objective for `design`, in bit/s/Hz: by default the robust sum rate. Missed rate floors
-    are charged for, and where users move, so is the distance that the elements travel.
+    are charged for, and where users move, so is the distance that the elements travel. With `problem=`, it is that
+    `Problem`'s objective.
 
     **Episode.** One `Instance`: that of `reset(options={"instance": ...})`, or else a random one. After
     `episode_steps` moves it is truncated, or in `MEStarsCompact-v0` terminated.
@@ -142,9 +143,11 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
         if self.render_mode is None:
             gymnasium.logger.warn('render() needs gym.make(..., render_mode="rgb_array") or "human"')
             return None
-        from mestars_env.env.picture import Scene, Window, picture_of
+        from mestars_env.env.picture import Window, picture_of, scene_under
 
-        scene = Scene(self.instance.at(self._episodes.seconds(0)), self.design, np.array(self._trail))
+        scene = scene_under(
+            self.rules.problem, self.instance.at(self._episodes.seconds(0)), self.design, np.array(self._trail)
+        )
         if self.rules.kind.over_time:
             duration = self.rules.episode_steps * self.rules.slot_seconds
             scene = scene._replace(rates=np.array(self._rates), duration=duration)

@@ -101,15 +101,19 @@ class TrackedEpisodes(Episodes):
             self._for_kernels = self.slots._replace(link=with_variant(link, None)) if plain else self.slots
         return self._for_kernels
 
-    def begin(self) -> Job:
-        rules, observe, slots = self.rules, self._observer.observe, self._kernel_slots()
-        settings = kernel.Settings(
+    @property
+    def _settings(self) -> kernel.Settings:
+        rules = self.rules
+        return kernel.Settings(
             episode_steps=rules.episode_steps,
             max_step=rules.max_step_wavelengths,
             effort=rules.tracker_effort,
             move_cost=rules.move_cost,
             show_gradient=rules.observe_gradient,
         )
+
+    def begin(self) -> Job:
+        rules, settings, observe, slots = self.rules, self._settings, self._observer.observe, self._kernel_slots()
 
         def work(next_slot: np.ndarray) -> None:
             claimed = np.empty(len(self.scenarios), np.int64)

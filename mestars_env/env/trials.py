@@ -4,11 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mestars_env.custom.posed import void_score
 from mestars_env.env.episodes import episodes_for
 from mestars_env.env.rollout import Policy
 from mestars_env.env.rules import Rules
-from mestars_env.evaluation import evaluate
+from mestars_env.evaluation import Evaluation, evaluate
 from mestars_env.instance import Instance
+
+
+def counted(scores: Sequence[Evaluation], rules: Rules) -> np.ndarray:
+    """The objectives, where a void design counts as less than any legal one."""
+    void = void_score((one.objective for one in scores if one.feasible), rules.problem.void if rules.problem else 0.0)
+    return np.array([one.objective if one.feasible else void for one in scores])
 
 
 class Trials:
@@ -28,8 +35,9 @@ class Trials:
         if self.rules.kind.over_time:
             net_rates = np.divide(total, self.rules.episode_steps)
             return net_rates, net_rates
-        scores = [evaluate(instance, episodes.design(slot)) for slot, instance in enumerate(self._instances)]
-        return np.array([score.objective if score.feasible else 0.0 for score in scores]), episodes.rewards
+        designs, problem = map(episodes.design, range(len(self._instances))), self.rules.problem
+        scores = [evaluate(*pair, problem) for pair in zip(self._instances, designs, strict=True)]
+        return counted(scores, self.rules), episodes.rewards
 
     def close(self) -> None:
         self._start.helpers.close()

@@ -109,10 +109,10 @@ class MEStarsVectorEnv(OnEpisodes, VectorEnv):
     def render(self) -> tuple[np.ndarray, ...] | None:
         if self.render_mode is None:
             return None
-        from mestars_env.env.picture import Scene, picture_of
+        from mestars_env.env.picture import picture_of, scene_under
 
         now = (instance.at(self._episodes.seconds(slot)) for slot, instance in enumerate(self.instances))
-        return tuple(picture_of(Scene(instance, design)) for instance, design in zip(now, self.designs, strict=True))
+        return tuple(picture_of(scene_under(self.rules.problem, *pair)) for pair in zip(now, self.designs, strict=True))
 
     def close_extras(self, **kwargs: Any) -> None:
         self._episodes.helpers.close()

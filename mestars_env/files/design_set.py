@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mestars_env.custom.posed import Posed
 from mestars_env.design import AnyDesign, arrays_of, design_from
 from mestars_env.errors import InputError, check_names
 from mestars_env.evaluation import with_shares
@@ -52,13 +53,17 @@ def _field_sizes(scenario: Scenario, per_user: str) -> dict[str, dict[str, int]]
     }
 
 
-def _read_fields(file: ArrayFile, instances: Sequence[Instance], options: DesignOptions) -> dict[str, np.ndarray]:
+def _read_fields(
+    file: ArrayFile, instances: Sequence[Instance], options: DesignOptions, problem: Posed | None
+) -> dict[str, np.ndarray]:
     scenario, samples = instances[0].scenario, len(instances)
     optional = _OPTIONAL if instances[0].matrices is None else (*_OPTIONAL, "positions")  # they play no part there
     present = (
         name for name in ("time_shares", "decoding_order") if options.variables.get(name, name) in file.variables
     )
     sizes = _field_sizes(scenario, next(present, "common_shares"))
+    for name, bounds in problem.variables(scenario).items() if problem else ():
+        sizes[f"extra_{name}"] = {f"axis{axis}": size for axis, size in enumerate(bounds.low.shape, 1)}
     shapes = {name: {"sample": samples} | own for name, own in sizes.items()}
     check_names("design field", [*options.variables, *options.axes, *options.conjugate], shapes)
     stored = {}
@@ -83,13 +88,13 @@ def _read_fields(file: ArrayFile, instances: Sequence[Instance], options: Design
 
 
 def read_designs(
-    path: str | os.PathLike[str], instances: Sequence[Instance], options: DesignOptions
+    path: str | os.PathLike[str], instances: Sequence[Instance], options: DesignOptions, problem: Posed | None = None
 ) -> list[tuple[AnyDesign | None, float | None]]:
     """For each instance, its design (None where the other program failed) and the seconds it reported."""
     file = ArrayFile(path)
     if "instance_digest" in file.variables and file.lines("instance_digest") != [one.digest for one in instances]:
         raise InputError(f"{path}: its instance_digest shows that it was made for other channels, or another order")
-    fields = _read_fields(file, instances, options)
+    fields = _read_fields(file, instances, options, problem)
     entries: list[tuple[AnyDesign | None, float | None]] = []
     for index, instance in enumerate(instances):
         values = {name: array[index] for name, array in fields.items()}
@@ -102,6 +107,6 @@ def read_designs(
             )
         if "decoding_order" in values and values["decoding_order"].min() == 1:  # as MATLAB counts
             values["decoding_order"] = values["decoding_order"] - 1
-        design = None if broken else with_shares(instance, design_from(values))
+        design = None if broken else with_shares(instance, design_from(values), problem)
         entries.append((design, reported if 0 < reported < np.inf else None))
     return entries

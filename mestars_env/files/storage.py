@@ -36,6 +36,9 @@ FORMAT_VERSIONS = {
     "variant-paths": 1,
     "variant-solve": 1,
     "variant-run": 1,
+    # Under a user's problem.
+    "problem-solve": 1,
+    "problem-run": 1,
 }
 _LOCK_NAME = ".lock"
 _RESERVED_ON_WINDOWS = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)

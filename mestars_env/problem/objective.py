@@ -9,7 +9,7 @@ import numpy as np
 
 from mestars_env.scenario import Scenario
 
-SUM_RATE_NAME = "sum rate"
+SUM_RATE_NAME, RATE_UNIT = "sum rate", "bit/s/Hz"
 Array = Any  # of NumPy, torch or JAX
 
 
@@ -72,11 +72,31 @@ def decimals_for(value: float, usual: int = 3) -> int:
     return usual + (min(math.floor(-math.log10(abs(value))), 12) if 0 < abs(value) < 1 else 0)
 
 
+def capitalised(name: str) -> str:
+    """Unlike `str.capitalize`, it keeps the capitals of a name such as "sum SINR"."""
+    return name[:1].upper() + name[1:]
+
+
 def objective_name(scenario: Scenario) -> str:
     """For tables and plots."""
     if scenario.objective == "max-min":
         return "minimum rate"
     return SUM_RATE_NAME if all(user.weight == 1 for user in scenario.users) else "weighted sum rate"
+
+
+class Quantity(NamedTuple):
+    """What a score is."""
+
+    name: str
+    unit: str = RATE_UNIT
+    sign: int = 1  # -1 where lower is better
+
+    @classmethod
+    def of(cls, scenario: Scenario, problem: Any = None) -> "Quantity":
+        return cls(objective_name(scenario)) if problem is None else cls(problem.name, problem.unit)
+
+    def with_unit(self, text: str, form: str = "{} {}") -> str:
+        return form.format(text, self.unit) if self.unit else text
 
 
 def shared_objective_name(scenarios: Iterable[Scenario]) -> str:

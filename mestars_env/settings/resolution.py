@@ -1,16 +1,18 @@
 """Resolving settings: once, for environments, comparisons and commands alike, and remembering which the user gave."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from mestars_env.custom.posed import pose
 from mestars_env.env.kinds import ENV_ID, MULTIPATH_ID, Kind, kind_for, kind_named
 from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import InputError, check_names
 from mestars_env.files.channel_set import ChannelFile, ChannelSet, GivenFiles
 from mestars_env.files.matrix_set import MatrixSet
 from mestars_env.files.path_set import PathSet
+from mestars_env.instance import Instance
 from mestars_env.scenario import MULTIPATH_FIELDS, Scenario, setting_names
 from mestars_env.settings import stand_ins
 from mestars_env.settings.effects import check_effects, given_settings, refuse_varied
@@ -90,6 +92,13 @@ def _kind_and_scenario(
     return kind, scenario
 
 
+def posed_rules(env: str, given: Mapping[str, Any], instance: Callable[[], Instance]) -> Rules:
+    """With any problem checked on the `instance`, as it is now."""
+    if given.get("problem") is not None:
+        given = {**given, "problem": pose(given["problem"], instance())}
+    return rules_for(env, **given)
+
+
 def resolve(
     env: str | None,
     scenario: object,
@@ -107,11 +116,15 @@ def resolve(
     fields = {name: value for name, value in settings.items() if name not in RULE_NAMES}
     named_rules = {name: value for name, value in settings.items() if name in RULE_NAMES}
     kind, chosen = _kind_and_scenario(env, scenario, fields, file, defaults)
-    rules = rules_for(kind.id, **{**defaults.rules, **named_rules})
+    if "problem" in varied:
+        raise InputError("problem cannot be varied, as its scores have different meanings. Run one comparison for each")
+    given_rules = {**defaults.rules, **named_rules}
     if file is None:
+        rules = posed_rules(kind.id, given_rules, lambda: Instance.draw(chosen, split="validation"))
         return SetUp(chosen, rules, given_settings(chosen, rules, settings))
     refuse_varied(varied, file.kind.SHAPED_BY, file.name)
     channels = file.read(chosen)
     refuse_varied(varied, channels.fixes(kind.over_time), file.name)
-    kind.check_instance(channels.instance(0, chosen, 0))
+    kind.check_instance(first := channels.instance(0, chosen, 0))
+    rules = posed_rules(kind.id, given_rules, lambda: first)
     return SetUp(chosen, rules, given_settings(chosen, rules, settings, channels.extras.stored), channels)

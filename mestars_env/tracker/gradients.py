@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mestars_env.jit.compiled import compiled, compiled_in_callers, compiled_in_place
+from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.lanes import WIDTH, add_product, conjugate, load, store, zeros
 from mestars_env.jit.matrices import (
     add_conjugate_row,
@@ -231,6 +232,28 @@ def _price_rates(
     value, common_slope = smooth_objective(common, private, service, variant, softness, table[_PRIVATE_SLOPE])
     _fill_prices(work, precoders, service, easing, common_slope)
     return value
+
+
+@compiled_in_place
+def price_streams(
+    service: Service, works: Workspace, precoders: np.ndarray, softness: float, slopes: np.ndarray, rates: np.ndarray
+) -> None:
+    """For another objective, on a batch of `works` that hold channels. Rows have the common stream first.
+
+    Fills the smooth `rates`, and the gradients of a value that has these `slopes` in them.
+    """
+    for k in range(precoders.shape[0]):
+        work, beams, easing = entry(works, k), precoders[k], Easing(1.0, _ROUNDING_PER_SOFTNESS * softness)
+        for u in range(service.gains.shape[0]):
+            work.table[_NOISE, u], work.table[_PRIVATE_SLOPE, u] = 1.0, slopes[k, u + 1]
+        _fill_sinrs(work, beams, service, easing)
+        rates[k, 0] = _smooth_rates(work.table, softness * service.rate_scale)
+        for u in range(service.gains.shape[0]):
+            rates[k, u + 1] = work.table[_PRIVATE_RATE, u]
+        clear(work.d_precoders)
+        _fill_prices(work, beams, service, easing, slopes[k, 0])
+        for j in range(beams.shape[0]):
+            add_row(work.d_precoders, j, work.table[_D_POWER, j], beams, j)
 
 
 @compiled_in_place

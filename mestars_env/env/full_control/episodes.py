@@ -139,7 +139,7 @@ class FullControlEpisodes(Episodes):
 
     def _advance(self) -> None:
         """Carry out the actions. What is left of them holds the design, so a slot that is run again stays as it is."""
-        count, layout, constants = len(self.scenarios), self.action_layout, self.constants
+        count, layout = len(self.scenarios), self.action_layout
         moves = self._actions[:, layout["move"]]
         steps = self.rules.max_step_wavelengths * moves.reshape(count, -1, 2)
         before, moves[:] = self.positions, 0.0
@@ -152,27 +152,27 @@ class FullControlEpisodes(Episodes):
             alike = slice(None) if len(kinds) == 1 else [one == kind for one in hardware]
             self._surface[alike] = legal_surface(wanted.reshape(count, 2, -1)[alike], *kind)
         wanted = self._actions[:, layout["precoders"]].view(complex).reshape(self._precoders.shape)
-        self._precoders = legal_precoders(wanted, constants.common_stream)
+        self._precoders = legal_precoders(wanted, self.constants.common_stream)
+        self._observe(*self._score())
 
+    def _score(self) -> tuple[np.ndarray, ...]:
+        """Fill the totals. Returns the two hops, the direct rows and the common rates."""
+        constants = self.constants
         inbound, outbound = hops(np, constants, self.positions)
         through = cascade(np, inbound, outbound, constants.reflects, self._surface[:, 0], self._surface[:, 1])
         channels = constants.to_snr * (through + constants.direct)
         errors = error_sizes(constants, all(scenario.csi_nmse_db is None for scenario, _ in self._entered))
         common, self._private = worst_case_rates(np, channels, self._precoders, *errors)
         _totals(common.min(axis=1), self._private, self.limits.objective, self.totals)
-        self._observe(inbound, outbound, common)
+        return inbound, outbound, constants.direct, common
 
-    def _observe(self, inbound: Array, outbound: Array, common: np.ndarray) -> None:
+    def _observe(self, inbound: Array, outbound: Array, direct: Array, common: np.ndarray) -> None:
         constants, steps_left = self.constants, self.rules.episode_steps - self.steps
-        inbound_size, outbound_sizes, direct_sizes = (
-            _scale(inbound, (1, 2)),
-            _scale(outbound, 2),
-            _scale(constants.direct, 2),
-        )
+        inbound_size, outbound_sizes, direct_sizes = _scale(inbound, (1, 2)), _scale(outbound, 2), _scale(direct, 2)
         entries = {
             "bs_to_surface": (inbound * (1 / inbound_size)).view(float),
             "surface_to_users": (outbound * (1 / outbound_sizes)).view(float),
-            "direct": (constants.direct * (1 / direct_sizes)).view(float),
+            "direct": (direct * (1 / direct_sizes)).view(float),
             "positions": self.positions / self.limits.half_width,
             "reflection": self._surface[:, 0].view(float),
             "transmission": self._surface[:, 1].view(float),

@@ -1,0 +1,111 @@
+"""`autodiff`: the general optimiser for any `Problem`. It is an ascent through the user's code, from good starts.
+
+1. `joint-fixed` solves the problem's channel at several guesses for the power, the aim and the problem's variables.
+   Each guess gives one start for each set of private streams. All climb, and the worse drop out at each stage.
+2. That is repeated at the power and the variables of the best design. `autodiff-fixed` stops here.
+3. `joint` searches the instance's own channel for layouts, at that design's signal-to-noise ratio. The best designs so
+   far and those on the new layouts then climb with their positions free.
+4. Where the problem has a channel of its own, elements also jump to the places of highest worth in it.
+
+The answer is the best design that `evaluate` has found feasible on the way.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from baselines.outcome import Outcome, with_best_shares
+from baselines.search.joint import JointOptions, optimise_jointly, solve_fixed
+from mestars_env import Design, Instance, Problem, evaluate
+from mestars_env.custom.ascent import Ascent, Found
+from mestars_env.custom.jumps import jumped
+from mestars_env.custom.posed import Posed, pose
+from mestars_env.custom.starts import Guess, drafted, followed, guesses, guesses_at, stand_ins, with_guess
+from mestars_env.tracker.link import link_of
+
+# Each is a softness, its evaluations, and how many starts go on.
+_HEATS = ((0.1, 25, 24), (0.05, 40, 8))
+_TUNING = ((0.03, 50, 6),)
+_FINAL = ((0.02, 50, 8), (0.004, 40, 8), (0.0005, 25, 8))
+_MOVING = ((0.05, 60, 6), (0.03, 70, 6))
+_JUMPING, _JUMP_ROUNDS, _JUMPS = ((0.05, 30, 6),), 3, 5
+_GUESS_BUDGET = 0.25  # of `joint-fixed`, for each guess
+_Stages = Sequence[tuple[float, int, int]]
+
+
+class _Search:
+    def __init__(self, instance: Instance, problem: Posed, options: JointOptions) -> None:
+        self.instance, self.problem, self.options, self.model = instance, problem, options, problem.on(instance)
+        self.records: list[Found] = []
+
+    @property
+    def best(self) -> Design:
+        return self.records[-1].design
+
+    def enter(self, design: Design) -> None:
+        score = evaluate(self.instance, design, self.problem)
+        breach = 0.0 if score.feasible else self.problem.scoring(self.instance, design).shortfall(score.user_rates)
+        if not self.records or (-breach, score.objective) > self.records[-1].standing:
+            self.records.append(Found((-breach, score.objective), design))
+
+    def starts(self, tries: Sequence[Guess], budget: float = 1.0) -> list[Design]:
+        options = dataclasses.replace(self.options, budget=max(budget * self.options.budget, 0.01))
+        drafts, starts = [drafted(self.instance.scenario, guess) for guess in tries], []
+        for guess, stand_in in zip(tries, stand_ins(self.model, drafts, [one.aim for one in tries]), strict=True):
+            found = solve_fixed(link_of(stand_in), stand_in.start_positions, options)
+            distinct = {round(one.merit, 3): one for one in found}.values()
+            starts += [with_guess(with_best_shares(stand_in, one.link, one.point), guess) for one in distinct]
+        return starts
+
+    def climb(self, starts: Sequence[Design], stages: _Stages, movable: bool = False) -> list[Design]:
+        """The survivors, the best first."""
+        ascent = None
+        for softness, evaluations, survivors in stages:
+            ascent = ascent or Ascent(self.model, starts, movable)
+            ascent.climb(softness, self.options.scaled(evaluations))
+            found = sorted(ascent.review(), key=lambda one: one.standing, reverse=True)
+            starts = [one.design for one in found[:survivors]]
+            self.enter(starts[0])
+            ascent = ascent if len(found) <= survivors else None
+        return list(starts)
+
+    def joint_at(self, guess: Guess) -> Design:
+        """On the instance's own channel, with the power that gives about the problem's signal-to-noise ratios."""
+        (stand_in,) = stand_ins(self.model, [drafted(self.instance.scenario, guess)], [guess.aim])
+        scenario = guess.aim
+        gain_db = 20 * np.log10(link_of(stand_in).service.gains / link_of(self.instance).service.gains).mean()
+        if self.problem.overrides("hops") or guess.power < 1:
+            scenario = scenario.replace(max_power_dbm=np.clip(scenario.max_power_dbm + gain_db, -100, 100))
+        design = optimise_jointly(dataclasses.replace(self.instance, scenario=scenario), self.options, True).design
+        assert isinstance(design, Design)
+        to_full_power = (self.instance.scenario.max_power_w / scenario.max_power_w) ** 0.5
+        design = dataclasses.replace(design, precoders=to_full_power * design.precoders)
+        return with_guess(design, guess._replace(positions=design.positions))
+
+
+def optimise_anything(
+    instance: Instance, options: JointOptions, movable: bool, problem: Posed | None = None
+) -> Outcome:
+    search, rng = _Search(instance, problem or pose(Problem(), instance), options), np.random.default_rng(options.seed)
+    model, start = search.model, instance.start_positions
+    tries = guesses(model, start, rng, thorough=True)
+    field = search.climb(search.starts(tries[: options.scaled(len(tries))], _GUESS_BUDGET), _HEATS)
+    again = search.starts(guesses_at(model, field[0], start))
+    for design in again:
+        search.enter(design)
+    field = search.climb([*field, *again], _TUNING)
+    field = search.climb([*field[:4], *followed(model, field[0], start)], _FINAL)
+    if movable and (instance.matrices is None or search.problem.overrides("hops")):
+        tries = guesses_at(model, search.best, start)
+        searched = list(map(search.joint_at, tries))
+        search.enter(searched[0])
+        elsewhere = search.starts(
+            [guess._replace(positions=one.positions) for guess, one in zip(tries, searched, strict=True)], _GUESS_BUDGET
+        )
+        field = search.climb([*field[:4], *searched, *elsewhere], _MOVING, movable)
+        for _ in range(options.scaled(_JUMP_ROUNDS) if search.problem.overrides("hops") else 0):
+            field = search.climb([*field, *jumped(search.model, field[0], _JUMPS, rng)], _JUMPING, movable)
+        search.climb([*field[:4], *followed(model, field[0], field[0].positions)], _FINAL, movable)
+    history = [one.standing[1] for one in search.records if one.standing[0] == search.records[-1].standing[0]]
+    return Outcome(search.best, history, "budget")

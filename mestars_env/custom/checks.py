@@ -1,0 +1,129 @@
+"""Trying a problem's methods on random designs, so that a mistake is found before any work."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+
+from mestars_env.custom.designs import Bounds, Designs, Model, answer, gradients_on, shaken
+from mestars_env.errors import InputError
+from mestars_env.scenario import Scenario
+
+METHODS = ("hops", "noise", "objective", "constraints")
+_NUDGE = 1e-5
+_NOT_IN_TORCH = "Write it in torch, without NumPy, .detach(), .item() or torch.tensor(...) on parts of x"
+
+
+def checked_variables(problem: Any, scenario: Scenario) -> dict[str, Bounds]:
+    where = f"{type(problem).__name__}.variables"
+    boxes = problem.variables(scenario) if callable(problem.variables) else problem.variables
+    if not isinstance(boxes, Mapping):
+        raise InputError(f"{where} must be a dict of Gymnasium Box spaces, got {type(boxes).__name__}")
+    for name, box in boxes.items():
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise InputError(f"{where}: a name must be a word without spaces, got {name!r}")
+        if not (isinstance(box, Box) and np.issubdtype(box.dtype, np.floating) and box.is_bounded() and box.low.size):
+            raise InputError(f"{where}: {name} must be a Box of real numbers with finite bounds, got {box!r}")
+    return {name: Bounds(box.low.astype(float), box.high.astype(float)) for name, box in boxes.items()}
+
+
+def _random_designs(model: Model) -> Designs:
+    """The lengths of the two leading axes are none of the scenario's, so that a wrong axis cannot fit by chance."""
+    scenario, rng = model.instance.scenario, np.random.default_rng(0)
+    users, elements, antennas = scenario.n_users, scenario.n_elements, scenario.n_antennas
+    leading = tuple(sorted({*range(3, 9)} - {users, users + 1, elements, antennas})[:2])
+
+    def on_sphere(shape: tuple[int, int], axes: int | tuple[int, int]) -> np.ndarray:
+        values = rng.standard_normal((*leading, *shape, 2)).view(complex)[..., 0]
+        return values / np.linalg.norm(values, axis=axes, keepdims=True)
+
+    surface, powers = on_sphere((2, elements), -2), scenario.max_power_w * rng.uniform(0.3, 1, (*leading, 1, 1))
+    arrays = {
+        "positions": scenario.region_wavelengths * rng.uniform(-0.5, 0.5, (*leading, elements, 2)),
+        "reflection": surface[..., 0, :],
+        "transmission": surface[..., 1, :],
+        "precoders": np.sqrt(powers) * on_sphere((users + 1, antennas), (-2, -1)),
+        "user_rates": scenario.rate_floors + rng.uniform(0.1, 3, (*leading, users)),
+    }
+    for name, bounds in model.variables.items():
+        arrays[f"extra_{name}"] = bounds.at(rng.uniform(0.05, 0.95, (*leading, *bounds.low.shape)))
+    return Designs(model, {name: torch.tensor(array) for name, array in arrays.items()})
+
+
+def _ask(model: Model, values: Mapping[str, torch.Tensor], method: str) -> dict[str, torch.Tensor]:
+    hidden = "user_rates" if method in ("hops", "noise") else ""
+    return answer(Designs(model, {name: value.clone() for name, value in values.items() if name != hidden}), method)
+
+
+def _check_form(x: Designs, method: str, name: str, part: torch.Tensor) -> None:
+    scenario, leading, shape = x.instance.scenario, tuple(x.power.shape), tuple(part.shape)
+    users, elements, antennas = scenario.n_users, scenario.n_elements, scenario.n_antennas
+    ends = {"H": (elements, antennas), "h": (users, elements), "the direct rows": (users, antennas), "noise": (users,)}
+    where = x.model.name_of(method) + ("" if name == method else f" ({name})")
+    if method in ("hops", "noise"):
+        wanted, fits = f"(..., {', '.join(map(str, ends[name]))})", shape in (ends[name], leading + ends[name])
+    elif method == "objective":
+        wanted, fits = "(...)", shape == leading
+    else:
+        wanted, fits = "(...) or (..., any)", shape[:2] == leading
+    if not fits:
+        raise InputError(
+            f"{where} must have shape {wanted}, but for designs with the leading axes {leading} it has shape {shape}. "
+            "Index and sum from the end, as in .sum(-1): a sum over the leading axes would mix designs"
+        )
+    if not (part.is_floating_point() or (method == "hops" and part.is_complex())):
+        raise InputError(f"{where} must hold real numbers, got {part.dtype}")
+    if not part.isfinite().all():
+        raise InputError(f"{where} gives NaN or infinite values")
+    if method == "noise" and not (part > 0).all():
+        raise InputError(f"{where} must be above zero, in watts")
+
+
+def _check_apart(x: Designs, method: str, found: Mapping[str, torch.Tensor]) -> None:
+    alone = _ask(x.model, {name: value[1, 2] for name, value in x.values.items()}, method)
+    for name, part in found.items():
+        own = part[1, 2] if part.shape[:2] == x.power.shape else part
+        if name not in alone or alone[name].shape != own.shape or (alone[name] - own).norm() > 1e-5 * own.norm():
+            raise InputError(
+                f"{x.model.name_of(method)} gives a design another value alone than among others, so it mixes "
+                "designs or is random. Index and sum from the end, as in .sum(-1), and never over the leading axes"
+            )
+
+
+def _check_gradient(x: Designs, method: str) -> None:
+    """Along a random direction, the slope of a random sum of the answer must be that of its finite differences."""
+    size = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    for seed in range(3):  # one may meet a kink, or a slope that is near zero
+        copies = [shaken(x, size + nudge, seed).values for nudge in (-_NUDGE, 0.0, _NUDGE)]
+        values = {name: torch.cat([copy[name] for copy in copies]).flatten(1, 2) for name in x.values}
+        wrong = False
+        for part in _ask(x.model, values, method).values():
+            if part.shape[:2] == (len(copies), x.power.numel()):
+                rows = (torch.view_as_real(part.resolve_conj()) if part.is_complex() else part).flatten(1).double()
+                weights = torch.tensor(np.random.default_rng(seed).standard_normal(rows.shape[1]))
+                before, middle, after = rows @ weights
+                slope = torch.autograd.grad(middle, size, retain_graph=True)[0] if middle.requires_grad else 0.0
+                rise = (after - before) / (2 * _NUDGE)
+                wrong |= bool(abs(rise) > 1e-8 * rows[1].norm() and not abs(slope - rise) < 0.05 * abs(rise))
+        if not wrong:
+            return
+    raise InputError(f"{x.model.name_of(method)} has a gradient that is missing, wrong or NaN. {_NOT_IN_TORCH}")
+
+
+def tried(model: Model, methods: list[str]) -> dict[str, np.ndarray]:
+    """Check these methods, and return all that the problem says of the random designs."""
+    answers: dict[str, np.ndarray] = {}
+    with gradients_on():
+        x = _random_designs(model)
+        for method in METHODS:
+            tracked = {name: value.clone().requires_grad_() for name, value in x.values.items()}
+            found = _ask(model, tracked, method)
+            if method in methods:
+                for name, part in found.items():
+                    _check_form(x, method, name, part)
+                _check_apart(x, method, found)
+                _check_gradient(x, method)
+            answers |= {f"{method} {name}": part.numpy(force=True) for name, part in found.items()}
+    return answers

@@ -1,0 +1,157 @@
+"""The `x` that a problem's methods get, and the one place that calls those methods."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mestars_env.design import Design, NomaDesign
+from mestars_env.errors import InputError
+from mestars_env.instance import Instance
+from mestars_env.problem.system_model import Constants, constants_of, energy, hops
+
+_SHAKES = 12
+
+
+class Bounds(NamedTuple):
+    """Of one of a problem's variables."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def idle(self) -> np.ndarray:
+        """The value for a method that does not know the variable."""
+        return np.clip(0.0, self.low, self.high)
+
+    def at(self, share: Any) -> np.ndarray:
+        return self.low + share * (self.high - self.low)
+
+
+class Model:
+    """A problem on one instance."""
+
+    def __init__(self, instance: Instance, problem: Any, variables: Mapping[str, Bounds]) -> None:
+        self.instance, self.problem, self.variables = instance, problem, variables
+        self.constants = Constants._make(map(torch.tensor, constants_of(instance)))
+        self.usual_noise, self._weights = map(torch.tensor, (instance.scenario.noise_w, instance.scenario.weights))
+
+    def usual_hops(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return *hops(torch, self.constants, positions), self.constants.direct.clone()
+
+    def usual_objective(self, user_rates: Tensor) -> Tensor:
+        return user_rates.amin(-1) if self.instance.scenario.objective == "max-min" else user_rates @ self._weights
+
+    def name_of(self, method: str) -> str:
+        return f"{type(self.problem).__name__}.{method}"
+
+
+class Designs:
+    """`Problem` describes the attributes that users see. `values` holds all tensors, a variable's as `extra_NAME`."""
+
+    def __init__(self, model: Model, values: dict[str, Tensor]) -> None:
+        self.model, self.values, self.instance = model, values, model.instance
+        self.positions, self.precoders = values["positions"], values["precoders"]
+        self.reflection, self.transmission = values["reflection"], values["transmission"]
+        self.extra = {name: values[f"extra_{name}"] for name in model.variables}
+
+    @functools.cached_property
+    def power(self) -> Tensor:
+        return energy(self.precoders).sum((-2, -1))
+
+    @functools.cached_property
+    def coefficients(self) -> Tensor:
+        reflects = self.model.constants.reflects > 0
+        return torch.where(reflects, self.reflection.unsqueeze(-2), self.transmission.unsqueeze(-2))
+
+    @functools.cached_property
+    def hops(self) -> tuple[Tensor, ...]:
+        return tuple(part.to(torch.complex128) for part in answer(self, "hops").values())
+
+    @property
+    def user_rates(self) -> Tensor:
+        if "user_rates" not in self.values:
+            raise InputError("hops and noise cannot use x.user_rates, which follow from them")
+        return self.values["user_rates"]
+
+
+def stacked_designs(model: Model, designs: Sequence[Design | NomaDesign]) -> Designs:
+    """With one leading axis. NOMA has a common stream of no power."""
+    fields = ("positions", "reflection", "transmission", "precoders")
+    arrays = {name: np.array([getattr(design, name) for design in designs]) for name in fields}
+    arrays |= {f"extra_{name}": np.array([design.extra[name] for design in designs]) for name in model.variables}
+    if isinstance(designs[0], NomaDesign):
+        arrays["precoders"] = np.pad(arrays["precoders"], ((0, 0), (1, 0), (0, 0)))
+    return Designs(model, {name: torch.from_numpy(array) for name, array in arrays.items()})
+
+
+def answer(x: Designs, method: str) -> dict[str, Tensor]:
+    """What one of the problem's methods returns, as tensors by name."""
+    try:
+        found = getattr(x.model.problem, method)(x)
+        if method == "hops":
+            inbound, outbound, direct = found
+            found = {"H": inbound, "h": outbound, "the direct rows": direct}
+        elif method != "constraints":
+            found = {method: found}
+        elif not isinstance(found, Mapping):
+            raise TypeError(f"it must return a dict of named values, got {type(found).__name__}")
+        return {name: part if torch.is_tensor(part) else torch.tensor(np.array(part)) for name, part in found.items()}
+    except InputError:
+        raise
+    except Exception as error:  # the user's code
+        hint = " Write it in torch, since a gradient must flow through it." if "requires grad" in str(error) else ""
+        if isinstance(error, RecursionError):
+            hint = " For the instance's channel, call super().hops(x)."
+        raise InputError(
+            f"{x.model.name_of(method)} fails on designs with the leading axes {tuple(x.positions.shape[:-2])}."
+            f"{hint} {type(error).__name__}: {error}"
+        ) from error
+
+
+def goals(x: Designs) -> Tensor:
+    """(..., 1 + constraints): the objective, and then every entry of every constraint."""
+    parts = (*answer(x, "objective").values(), *answer(x, "constraints").values())
+    return torch.cat([part.reshape(*x.positions.shape[:-2], -1) for part in parts], -1).double()
+
+
+def shaken(x: Designs, sizes: Tensor, seed: int = 0) -> Designs:
+    """Copies of `x` along one more leading axis, each changed at random by about its share in `sizes`."""
+    generator, values = torch.Generator().manual_seed(seed), {}
+    for name, value in x.values.items():
+        own_axes = value.shape[x.positions.dim() - 2 :]
+        shape = (len(sizes), *[1] * (value.dim() - len(own_axes)), *own_axes)  # all designs are shaken alike
+        size = sizes.reshape(-1, *[1] * value.dim())
+        noise = size * torch.randn(shape, dtype=value.dtype, generator=generator)
+        if name == "user_rates":
+            values[name] = value * noise.exp()
+        elif name == "precoders":
+            typical = energy(value).mean((-2, -1), keepdim=True).sqrt()
+            values[name] = value * noise[..., :1, :1].real.exp() + typical * noise
+        elif name.startswith("extra_"):
+            low, high = map(torch.tensor, x.model.variables[name.removeprefix("extra_")])
+            values[name] = (value + 0.3 * (high - low) * noise).clamp(low, high)
+        else:
+            values[name] = value + noise
+    return Designs(x.model, values)
+
+
+@torch.no_grad()
+def spreads(x: Designs, size: float = 0.2) -> Tensor:
+    """How far each of the `goals` moves when the designs change by this share. It stands in for their units."""
+    sizes = torch.full((1 + _SHAKES,), size, dtype=torch.float64)
+    sizes[0] = 0.0
+    found = goals(shaken(x, sizes))
+    changes = (found[1:] - found[0]).nan_to_num(0.0, 0.0, 0.0).abs().mean(0)
+    return torch.where(changes > 0, changes, size * found[0].abs().nan_to_num(0.0, 0.0) + 1e-200)
+
+
+@contextmanager
+def gradients_on() -> Iterator[None]:
+    """Learning libraries may step an environment with them switched off."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield

@@ -1,0 +1,173 @@
+"""A checked problem, with the identity under which its results are stored."""
+
+import copy
+import functools
+import hashlib
+import io
+import pickle
+import sys
+import types
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import array_api_compat
+import cloudpickle
+import numpy as np
+
+from mestars_env.custom.problem import Problem, overrides
+from mestars_env.design import AnyDesign
+from mestars_env.errors import InputError
+from mestars_env.host import clock
+from mestars_env.host.modules import imported_files
+from mestars_env.instance import Instance
+from mestars_env.problem.objective import RATE_UNIT, objective_name
+from mestars_env.scenario import Scenario
+
+if TYPE_CHECKING:
+    from mestars_env.custom.designs import Bounds, Model
+    from mestars_env.custom.scoring import Scoring
+
+
+@dataclass(frozen=True, kw_only=True)
+class Posed:
+    """All but the `problem` itself is stored, so a run opens without its code."""
+
+    name: str
+    unit: str
+    code: str  # a digest of the problem's code and attributes
+    values: str  # one of its answers for random designs, which also covers files that it reads
+    size: float  # of the objective, for those designs
+    void: float  # what a void design scores at most
+    actions: int  # the entries that it adds to an action under full control
+    problem: Problem | None = field(default=None, compare=False, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {one.name: getattr(self, one.name) for one in fields(self) if one.compare}
+
+    def overrides(self, method: str) -> bool:
+        return overrides(self.problem, method)
+
+    def on(self, instance: Instance) -> "Model":
+        return _model(instance, self.problem)
+
+    def variables(self, scenario: Scenario) -> dict[str, "Bounds"]:
+        from mestars_env.custom.checks import checked_variables
+
+        return checked_variables(self.problem, scenario)
+
+    def scoring(self, instance: Instance, design: AnyDesign) -> "Scoring":
+        from mestars_env.custom.scoring import Scoring
+
+        return Scoring(self.on(instance), design)
+
+    @functools.cached_property
+    def travels(self) -> bool:
+        """Whether it can be sent to another process."""
+        with suppress(Exception):  # pickling runs the user's code
+            return bool(pickle.dumps(self))
+        return False
+
+    def __deepcopy__(self, _: object) -> "Posed":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets the very code that runs here, though its files may be missing there or have changed."""
+        with _users_modules_by_value():
+            return _unpickle, (cloudpickle.dumps({**self.to_dict(), "problem": self.problem}),)
+
+
+def _unpickle(content: bytes) -> Posed:
+    return Posed(**pickle.loads(content))
+
+
+def _model(instance: Instance, problem: Problem | None) -> "Model":
+    with clock.paused():
+        from mestars_env.custom import checks, designs
+
+    return designs.Model(instance, problem, checks.checked_variables(problem, instance.scenario))
+
+
+@contextmanager
+def _users_modules_by_value() -> Iterator[None]:
+    added = [sys.modules[name] for name in imported_files(None).keys() - cloudpickle.list_registry_pickle_by_value()]
+    added = [module for module in added if sys.modules.get(module.__name__) is module]
+    for module in added:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in added:
+            with suppress(ValueError):  # it may be known under two names
+                cloudpickle.unregister_pickle_by_value(module)
+
+
+class _Content(cloudpickle.Pickler):
+    """It leaves out what differs between two runs of the same code: addresses, line numbers and random names."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, types.CodeType):
+            return list, ([value.co_code, value.co_consts, value.co_names],)
+        if not isinstance(value, type):
+            is_tensor = array_api_compat.is_torch_array(value)
+            return (list, ([value.numpy(force=True)],)) if is_tensor else super().reducer_override(value)
+        if super().reducer_override(value) is NotImplemented:  # a library's class, which goes by name
+            return NotImplemented
+        members = [item for item in vars(value).items() if callable(item[1]) or not item[0].startswith("__")]
+        return list, (), None, iter([value.__bases__, *members])
+
+
+def _code_digest(problem: Problem) -> str:
+    try:
+        with _users_modules_by_value():
+            _Content(buffer := io.BytesIO()).dump([type(problem), vars(problem)])
+    except Exception:  # pickling runs the user's code. What cannot be told apart is never reused
+        return uuid.uuid4().hex[:16]
+    return hashlib.sha256(buffer.getvalue()).hexdigest()[:16]
+
+
+def void_score(scores: Iterable[float], highest: float = 0.0) -> float:
+    """Zero, or where one of the `scores` is negative, twice the lowest. So it lies below all of them."""
+    return min([highest, *(2 * score for score in scores if np.isfinite(score))])
+
+
+def pose(problem: object, instance: Instance) -> Posed:
+    """Check the problem on this instance. A later change to the user's object does not reach the answer."""
+    if isinstance(problem, Posed):
+        if problem.problem is None:
+            raise InputError(f"this run has the problem {problem.name!r}, whose code is not stored. Give --problem")
+        problem = problem.problem
+    if isinstance(problem, type) and issubclass(problem, Problem):
+        raise InputError(f"problem must be an object, not its class. Write {problem.__name__}()")
+    if not isinstance(problem, Problem):
+        hint = ". In a command, give --problem file.py:Class" if isinstance(problem, str | Mapping) else ""
+        raise InputError(f"problem must be an object of a subclass of mestars_env.Problem, got {problem!r}{hint}")
+    if not (isinstance(problem.name, str) and isinstance(problem.unit, str)):
+        raise InputError(f"{type(problem).__name__}.name and .unit must be text")
+    with suppress(Exception):  # copying runs the user's code
+        problem = copy.deepcopy(problem)
+    with clock.paused():
+        from mestars_env.custom import checks
+
+        code = _code_digest(problem)
+        model = _model(instance, problem)
+        answers = checks.tried(model, [method for method in checks.METHODS if overrides(problem, method)])
+    sums = [f"{name} {np.abs(part).sum():.8g} {part.real.sum():.8g}" for name, part in answers.items()]
+    objectives, own_objective = answers["objective objective"], overrides(problem, "objective")
+    return Posed(
+        name=problem.name or ("objective" if own_objective else objective_name(instance.scenario)),
+        unit=problem.unit or ("" if own_objective else RATE_UNIT),
+        code=code,
+        values=hashlib.sha256(repr(sums).encode()).hexdigest()[:16],
+        size=float(f"{np.abs(objectives).mean():.3g}") or 1.0,
+        void=float(f"{void_score([objectives.min()]):.3g}"),
+        actions=1 + sum(bounds.low.size for bounds in model.variables.values()),
+        problem=problem,
+    )
+
+
+def as_posed(problem: object, instance: Instance) -> Posed | None:
+    """For what may have been checked already."""
+    return problem if problem is None or isinstance(problem, Posed) else pose(problem, instance)

@@ -1,0 +1,22 @@
+"""On a path list, each antenna of the base station slides up to two wavelengths along its line."""
+
+from typing import Any
+
+import torch
+from gymnasium.spaces import Box
+
+from mestars_env import Problem, Scenario
+
+
+class MovableAntennas(Problem):
+    def variables(self, scenario: Scenario) -> dict[str, Box]:
+        return {"shift": Box(-2, 2, (scenario.n_antennas,))}
+
+    def hops(self, x: Any) -> Any:
+        paths, places = x.instance.paths, torch.arange(x.precoders.shape[-1]) / 2 + x.extra["shift"]
+        arrivals = torch.exp(2j * torch.pi * (x.positions @ torch.tensor(paths.inbound_directions).T))
+        departures = torch.exp(-2j * torch.pi * torch.tensor(paths.bs_directions)[:, None] * places.unsqueeze(-2))
+        return (arrivals * torch.tensor(paths.inbound_gains)) @ departures, *super().hops(x)[1:]
+
+    def constraints(self, x: Any) -> Any:
+        return {"antenna spacing": x.extra["shift"].diff()}  # so they stay half a wavelength apart
