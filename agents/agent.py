@@ -18,7 +18,7 @@ import torch
 from agents.networks import Network, StockNetwork, build_network
 from agents.unrolled.network import UnrolledNetwork, check_error_model, check_no_problem
 from mestars_env import ENV_ID, InputError, Instance, Result, Scenario
-from mestars_env.custom.posed import as_posed
+from mestars_env.custom.posed import Posed, as_posed
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.env.full_control.layout import Sizes, lengths
 from mestars_env.env.kinds import KINDS

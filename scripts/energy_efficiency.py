@@ -1,9 +1,8 @@
-"""Bit/s/Hz for each watt that is drawn: mestars benchmark --problem scripts/energy_efficiency.py:Efficiency"""
+"""Maximise bit/s/Hz for each watt that is drawn. Usage: python scripts/energy_efficiency.py"""
 
 from typing import Any
 
-from torch import Tensor
-
+import mestars_bench
 from mestars_env import Problem
 
 
@@ -11,5 +10,9 @@ class Efficiency(Problem):
     name, unit = "energy efficiency", "bit/s/Hz/W"
     circuit_w = 1.0  # drawn whatever is sent
 
-    def objective(self, x: Any) -> Tensor:
+    def objective(self, x: Any) -> Any:
         return x.user_rates.sum(-1) / (x.power + self.circuit_w)
+
+
+if __name__ == "__main__":
+    print(mestars_bench.compare(["autodiff", "autodiff-fixed", "joint"], channels=4, problem=Efficiency()))

@@ -15,6 +15,7 @@ from mestars_env import Evaluation, Instance, evaluate
 from mestars_env.custom.posed import void_score
 from mestars_env.env.rules import rules_for
 from mestars_env.env.schedule import ScheduleScore, evaluate_schedule, failure_score
+from mestars_env.evaluation import shared_anew
 from mestars_env.problem.objective import Quantity, decimals_for, shared_objective_name
 from mestars_env.problem.simulation import hardware_faults
 from mestars_env.settings.told import scenario_as_told

@@ -203,6 +203,8 @@ class Ascent:
         breaches = torch.cat([limits + TOLERANCE / 10, found[:, 1:] / self._units[:, 1:]], 1).clamp(max=0).sum(1)
         breaches = torch.where(found[:, 0].isfinite(), breaches, -np.inf).nan_to_num(-np.inf)
         self._prices = self._prices * torch.where(breaches < 0, _PRICE_RISE, 1.0)
+        if self._scenario.rate_floors.any():  # the floors are met on credit, which a design may not claim
+            shares = shares * (1 + self._rate_scale * limits[:, :1].clamp(max=0) / shares.sum(1, keepdim=True)).relu()
         values = x.values | {"common_shares": shares.nan_to_num()}
         arrays = {name: part.numpy(force=True) for name, part in values.items() if name != "user_rates"}
         return [
