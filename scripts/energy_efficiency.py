@@ -1,5 +1,6 @@
-"""Maximise bit/s/Hz for each watt that is drawn. Usage: python scripts/energy_efficiency.py"""
+"""Maximise bit/s/Hz for each watt that is drawn. Usage: python scripts/energy_efficiency.py [CHANNELS]"""
 
+import sys
 from typing import Any
 
 import mestars_bench
@@ -15,4 +16,5 @@ class Efficiency(Problem):
 
 
 if __name__ == "__main__":
-    print(mestars_bench.compare(["autodiff", "autodiff-fixed", "joint"], channels=4, problem=Efficiency()))
+    channels = int(sys.argv[-1]) if sys.argv[1:] else 4
+    print(mestars_bench.compare(["autodiff", "autodiff-fixed", "joint"], channels=channels, problem=Efficiency()))

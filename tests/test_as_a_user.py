@@ -117,8 +117,8 @@ def test_the_example_scripts_run(mestars, monkeypatch, capsys, one_worker):
     mine = f"joint-fixed,mine={scripts / 'own_optimiser.py'}:best_random_layout"
     scores = means(mestars("benchmark --channels 1 --methods", mine).out)
     assert scores["mine"] > scores["joint-fixed"] > 12
-    scores = means(script("energy_efficiency.py", "300", "1"))
-    assert scores["adam"] > 1.5 * scores["joint"] > 4.5
+    scores = means(script("energy_efficiency.py", "1"))
+    assert scores["autodiff"] > scores["autodiff-fixed"] > 1.5 * scores["joint"] > 4.5
     assert "16 frames" in script("record_episode.py", "multipath", "episode.mp4")
     studied = mestars("reproduce --channels 1 --scenario small --json", scripts / "own_study.toml").out
     verdict = next(one for one in json.loads(studied)["verdicts"] if one["claim"] == "RSMA above SDMA")

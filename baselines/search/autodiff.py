@@ -19,6 +19,7 @@ from baselines.outcome import Outcome, with_best_shares
 from baselines.search.joint import JointOptions, optimise_jointly, solve_fixed
 from mestars_env import Design, Instance, Problem, evaluate
 from mestars_env.custom.ascent import Ascent, Found
+from mestars_env.custom.designs import gradients_on
 from mestars_env.custom.jumps import jumped
 from mestars_env.custom.posed import Posed, pose
 from mestars_env.custom.starts import Guess, drafted, followed, guesses, guesses_at, stand_ins, with_guess
@@ -84,6 +85,7 @@ class _Search:
         return with_guess(design, guess._replace(positions=design.positions))
 
 
+@gradients_on()
 def optimise_anything(
     instance: Instance, options: JointOptions, movable: bool, problem: Posed | None = None
 ) -> Outcome:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from gymnasium.spaces import Box
 
-from mestars_env.custom.designs import Bounds, Designs, Model, answer, gradients_on, shaken
+from mestars_env.custom.designs import Bounds, Designs, Model, answer, shaken
 from mestars_env.errors import InputError
 from mestars_env.scenario import Scenario
 
@@ -115,15 +115,14 @@ def _check_gradient(x: Designs, method: str) -> None:
 def tried(model: Model, methods: list[str]) -> dict[str, np.ndarray]:
     """Check these methods, and return all that the problem says of the random designs."""
     answers: dict[str, np.ndarray] = {}
-    with gradients_on():
-        x = _random_designs(model)
-        for method in METHODS:
-            tracked = {name: value.clone().requires_grad_() for name, value in x.values.items()}
-            found = _ask(model, tracked, method)
-            if method in methods:
-                for name, part in found.items():
-                    _check_form(x, method, name, part)
-                _check_apart(x, method, found)
-                _check_gradient(x, method)
-            answers |= {f"{method} {name}": part.numpy(force=True) for name, part in found.items()}
+    x = _random_designs(model)
+    for method in METHODS:
+        tracked = {name: value.clone().requires_grad_() for name, value in x.values.items()}
+        found = _ask(model, tracked, method)
+        if method in methods:
+            for name, part in found.items():
+                _check_form(x, method, name, part)
+            _check_apart(x, method, found)
+            _check_gradient(x, method)
+        answers |= {f"{method} {name}": part.numpy(force=True) for name, part in found.items()}
     return answers

@@ -17,6 +17,10 @@ from mestars_env.problem.system_model import Constants, constants_of, energy, ho
 _SHAKES = 12
 
 
+class _Named(InputError):
+    """It already names the method at fault, which another may have called."""
+
+
 class Bounds(NamedTuple):
     """Of one of a problem's variables."""
 
@@ -101,13 +105,13 @@ def answer(x: Designs, method: str) -> dict[str, Tensor]:
         elif not isinstance(found, Mapping):
             raise TypeError(f"it must return a dict of named values, got {type(found).__name__}")
         return {name: part if torch.is_tensor(part) else torch.tensor(np.array(part)) for name, part in found.items()}
-    except InputError:
+    except _Named:
         raise
     except Exception as error:  # the user's code
         hint = " Write it in torch, since a gradient must flow through it." if "requires grad" in str(error) else ""
         if isinstance(error, RecursionError):
             hint = " For the instance's channel, call super().hops(x)."
-        raise InputError(
+        raise _Named(
             f"{x.model.name_of(method)} fails on designs with the leading axes {tuple(x.positions.shape[:-2])}."
             f"{hint} {type(error).__name__}: {error}"
         ) from error

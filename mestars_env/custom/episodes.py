@@ -10,7 +10,7 @@ from gymnasium.spaces import Box
 
 from mestars_env.channel import bs_channel
 from mestars_env.custom.ascent import Ascent, Found
-from mestars_env.custom.designs import Model, answer, stacked_designs
+from mestars_env.custom.designs import Model, answer, gradients_on, stacked_designs
 from mestars_env.custom.starts import SOFTNESS, followed, guesses, guesses_at, tracker_starts
 from mestars_env.design import Design
 from mestars_env.env import kernel
@@ -74,6 +74,7 @@ class Tracked(TrackedEpisodes):
     def begin(self) -> Job:
         return Job(lambda _: self._advance(), self.helpers)
 
+    @gradients_on()
     def _advance(self) -> None:
         claimed, features = np.flatnonzero(self.slots.command[:, 0] != kernel.SKIP), self.kind.features
         gradients = np.array([self._advance_one(slot) for slot in claimed.tolist()])

@@ -149,11 +149,12 @@ def pose(problem: object, instance: Instance) -> Posed:
     with suppress(Exception):  # copying runs the user's code
         problem = copy.deepcopy(problem)
     with clock.paused():
-        from mestars_env.custom import checks
+        from mestars_env.custom import checks, designs
 
         code = _code_digest(problem)
-        model = _model(instance, problem)
-        answers = checks.tried(model, [method for method in checks.METHODS if overrides(problem, method)])
+        with designs.gradients_on():
+            model = _model(instance, problem)
+            answers = checks.tried(model, [method for method in checks.METHODS if overrides(problem, method)])
     sums = [f"{name} {np.abs(part).sum():.8g} {part.real.sum():.8g}" for name, part in answers.items()]
     objectives, own_objective = answers["objective objective"], overrides(problem, "objective")
     return Posed(

@@ -1,5 +1,6 @@
 """A real Dask cluster on the loopback interface, whose workers cannot see the user's files."""
 
+import importlib
 import json
 import os
 import shutil
@@ -16,12 +17,13 @@ import psutil
 import pytest
 
 from baselines import methods
+from mestars_bench import compare
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import parse_method
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task
-from mestars_env import InputError, Instance, Scenario
+from mestars_env import InputError, Instance, Problem, Scenario
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow
@@ -133,6 +135,21 @@ def test_edited_code_runs_as_edited_with_its_helpers(staffed):
         if not shared:
             shutil.rmtree("code")
         assert solve(staffed, function)[0].error == f"ValueError: {(edition,) * 3}"
+
+
+def test_a_problem_travels_with_its_helpers(staffed):
+    Path("circuit.py").write_text("def watts():\n    return 2.0\n")
+    sys.path.insert(0, str(Path.cwd()))
+    circuit = importlib.import_module("circuit")
+
+    class Efficiency(Problem):
+        def objective(self, x):
+            return x.user_rates.sum(-1) / (x.power + circuit.watts())
+
+    (row,) = compare(
+        ["joint-fixed"], channels=1, scenario="small", problem=Efficiency(), scheduler=staffed.address
+    ).rows
+    assert row["score"] == pytest.approx(row["sum_rate"] / (Scenario.from_file("small").max_power_w + 2))
 
 
 def test_a_module_that_cannot_travel_must_be_the_same_on_the_worker(staffed):

@@ -1,0 +1,264 @@
+"""A user's own problem: its score, its mistakes, and the environments under it."""
+
+import dataclasses
+import pickle
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box
+
+import baselines
+from mestars_env import InputError, Instance, Problem, Scenario, evaluate
+from mestars_env.custom.posed import pose
+
+SCRIPTS = Path(__file__).parents[2] / "scripts"
+Efficiency = runpy.run_path(str(SCRIPTS / "energy_efficiency.py"))["Efficiency"]
+NearField = runpy.run_path(str(SCRIPTS / "near_field.py"))["NearField"]
+ActiveSurface = runpy.run_path(str(SCRIPTS / "active_surface.py"))["ActiveSurface"]
+MovableAntennas = runpy.run_path(str(SCRIPTS / "movable_antennas.py"))["MovableAntennas"]
+PAPER = Instance.draw(Scenario())
+
+
+def problem_with(**members):
+    return type(
+        "Mine", (Problem,), {name: staticmethod(one) if callable(one) else one for name, one in members.items()}
+    )()
+
+
+@pytest.fixture(scope="module")
+def design():
+    return dataclasses.replace(baselines.solve(PAPER, "stay").design, common_shares=None)
+
+
+@pytest.fixture(scope="module")
+def cases(error_cases):
+    return [dataclasses.replace(instance, scenario=Scenario()) for instance in error_cases[0][0]]
+
+
+def test_the_base_class_equals_evaluate(combination):
+    instance = Instance.draw(Scenario().replace(**combination))
+    found = baselines.solve(instance, "stay").design
+    for design in (found, dataclasses.replace(found, common_shares=None)):
+        usual, own = evaluate(instance, design), evaluate(instance, design, Problem())
+        assert own.objective == pytest.approx(usual.objective, abs=1e-8)
+        assert own.user_rates == pytest.approx(usual.user_rates, abs=1e-8)
+        assert own.violations == usual.violations
+
+
+@pytest.mark.slow
+def test_importing_the_package_and_subclassing_load_no_torch():
+    code = "import sys, mestars_env\nclass Mine(mestars_env.Problem): pass\nMine()\nsys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_objective_the_channel_and_the_noise_are_the_problems(design):
+    usual = evaluate(PAPER, design)
+    assert evaluate(PAPER, design, Efficiency()).objective == pytest.approx(usual.sum_rate / (10**0.5 + 1))
+    noisier = dataclasses.replace(PAPER, scenario=Scenario(noise_dbm=-70))
+    loud = problem_with(noise=lambda x: np.full(4, 1e-10))
+    assert evaluate(PAPER, design, loud).user_rates == pytest.approx(evaluate(noisier, design).user_rates)
+    passive = dataclasses.replace(design, extra={"gain": np.ones(16)})
+    assert evaluate(PAPER, passive, ActiveSurface()).sum_rate == pytest.approx(usual.sum_rate, abs=0.05)
+
+
+def test_open_shares_are_the_best_for_the_problem():
+    instance = Instance.draw(Scenario(min_rate=0, objective="max-min"))
+    design = dataclasses.replace(baselines.solve(instance, "stay").design, common_shares=None)
+    weights = torch.tensor([1.0, 1.1, 0.9, 1.0])
+    score = evaluate(instance, design, problem_with(objective=lambda x: (x.user_rates / weights).amin(-1)))
+    shared = score.user_rates - score.private_rates > 1e-3
+    assert shared.sum() > 1
+    assert (score.user_rates / weights.numpy())[shared] == pytest.approx(score.objective, rel=1e-4)
+    capped = problem_with(constraints=lambda x: {"cap": score.private_rates.max() + 0.1 - x.user_rates})
+    assert evaluate(instance, design, capped).feasible
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1.0, 1e12])
+def test_a_constraint_holds_up_to_rounding_in_any_unit(design, unit):
+    problem = problem_with(constraints=lambda x: {"half": unit * (10**0.5 / 2 - x.power)})
+
+    def broken(share):
+        quieter = dataclasses.replace(design, precoders=design.precoders * share**0.5)
+        return any(fault.startswith("half") for fault in evaluate(PAPER, quieter, problem).violations)
+
+    assert (broken(0.5 + 1e-14), broken(0.5 + 1e-6)) == (False, True)
+
+
+def test_a_design_must_hold_the_problems_variables_within_their_bounds(design):
+    with pytest.raises(InputError, match=r"ActiveSurface\.variables has"):
+        evaluate(PAPER, design, ActiveSurface())
+    outside = dataclasses.replace(design, extra={"gain": np.full(16, 0.5)})
+    assert "gain: it leaves its bounds" in evaluate(PAPER, outside, ActiveSurface()).violations
+    assert pickle.loads(pickle.dumps(outside)) == outside != design
+    with pytest.warns(UserWarning, match="extra has no effect"):
+        evaluate(PAPER, outside)
+
+
+MISTAKES = [
+    ("objective", lambda x: x.user_rates, "must have shape"),
+    ("objective", lambda x: x.user_rates.sum(), "would mix designs"),
+    ("objective", lambda x: x.user_rates.sum(-1) / x.power.sum(), "mixes designs"),
+    ("objective", lambda x: (-x.power).sqrt(), "NaN"),
+    ("objective", lambda x: np.log(x.user_rates.numpy()).sum(-1), "in torch"),
+    ("objective", lambda x: x.user_rates.detach().numpy().sum(-1), "gradient"),
+    ("objective", lambda x: x.user_rates.sum(-1) / x.power.detach(), "gradient"),
+    ("objective", lambda x: x.reflection.sum(-1), "real numbers"),
+    ("objective", lambda x: x.rates, "no attribute 'rates'"),
+    ("hops", lambda x: Problem().hops(x)[:2], "expected 3"),
+    ("hops", lambda x: [part.mT for part in Problem().hops(x)], r"\(H\) must have shape \(..., 16, 8\)"),
+    ("hops", lambda x: x.hops, r"super\(\).hops"),
+    ("noise", lambda x: 1e-11 * x.power, r"must have shape \(..., 4\)"),
+    ("noise", lambda x: np.zeros(4), "above zero"),
+    ("noise", lambda x: 1e-11 * x.user_rates, "cannot use x.user_rates"),
+    ("constraints", lambda x: [x.power], "dict"),
+    ("constraints", lambda x: {"cap": 1 - x.power.sum()}, r"\(cap\) must have shape"),
+    ("constraints", lambda x: {"cap": x.power < 1}, "real numbers"),
+    ("variables", {"gain": Box(0, np.inf, (2,))}, "finite bounds"),
+    ("variables", {"gain": (0, 1)}, "Box"),
+]
+
+
+@pytest.mark.parametrize(("method", "mistake", "said"), MISTAKES)
+def test_a_mistake_is_named_before_any_work(method, mistake, said):
+    problem = problem_with(**{method: mistake})
+    for start in (lambda: gym.make("MEStarsRSMA-v0", problem=problem), lambda: baselines.solve(PAPER, problem=problem)):
+        with pytest.raises(InputError, match=rf"(?s)Mine\.{method}.*{said}"):
+            start()
+
+
+@pytest.mark.parametrize(
+    ("start", "said"),
+    [
+        (lambda: gym.make("MEStarsRSMA-v0", problem=Efficiency), r"Write Efficiency\(\)"),
+        (lambda: gym.make("MEStarsRSMA-v0", problem="energy_efficiency.py:Efficiency"), "--problem"),
+        (lambda: gym.make("MEStarsMobile-v0", problem=Efficiency()), "users move"),
+        (lambda: gym.make("MEStarsMultipath-v0", problem=NearField()), "overrides hops"),
+        (lambda: baselines.solve(PAPER, "oma", problem=Efficiency()), "oma sets the surface anew"),
+    ],
+)
+def test_what_a_problem_cannot_combine_with_is_refused_by_name(start, said):
+    with pytest.raises(InputError, match=said):
+        start()
+
+
+def test_every_edit_changes_a_problems_identity():
+    source = """
+from pathlib import Path
+from mestars_env import Problem
+LIMIT = 100.0
+def capped(power): return power.clamp(max=200.0)
+class Mine(Problem):
+    weight = 1.0
+    def objective(self, x): return self.weight * capped(x.power).clamp(max=LIMIT) + float(Path("data").read_text())
+"""
+
+    def identity(text, data="1", **attributes):
+        Path("data").write_text(data)
+        exec(text, names := {"__name__": "notebook"})
+        vars(problem := names["Mine"]()).update(attributes)
+        return pose(problem, PAPER)
+
+    edits = [source.replace(old, new) for old, new in (("100", "101"), ("200", "201"), ("= 1.0", "= 2.0"))]
+    others = [*map(identity, edits), identity(source, data="2"), identity(source, unused=1)]
+    assert identity(source) == identity(f"\n# a comment\n{source}") not in others
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "fixed", "moving"),
+    [(Efficiency(), 5.2337, 5.9520), (NearField(), 12.607, 13.107), (ActiveSurface(), 16.810, 16.894)],
+    ids=["efficiency", "near", "active"],
+)
+def test_autodiff_and_the_environment_solve_the_examples(cases, problem, fixed, moving):
+    """The values are this channel's. Over all four, they lie at or above those of a separate implementation."""
+    found = {name: baselines.solve(cases[0], name, problem=problem) for name in ("autodiff", "stay", "gradient-slide")}
+    best, stay, slide = (result.evaluation.objective for result in found.values())
+    assert all(result.evaluation.feasible for result in found.values())
+    assert best > 0.99 * moving
+    assert stay > 0.98 * fixed
+    assert slide - stay > 0.6 * (best - stay) or problem.variables
+
+
+@pytest.mark.slow
+def test_autodiff_keeps_every_limit_of_the_scenario_and_reaches_joint(combination):
+    instance = Instance.draw(Scenario().replace(**combination))
+    joint, own = (baselines.solve(instance, name, budget=0.1).evaluation for name in ("joint", "autodiff"))
+    assert own.feasible
+    assert own.objective > 0.995 * joint.objective
+
+
+@pytest.mark.slow
+def test_autodiff_needs_no_units_and_leaves_power_unspent():
+    def least_power(unit):
+        problem = problem_with(
+            objective=lambda x: -unit * x.power, constraints=lambda x: {"more": (x.user_rates[..., 0] - 1.5) / unit}
+        )
+        score = baselines.solve(PAPER, "autodiff-fixed", problem=problem, budget=0.5).evaluation
+        assert score.feasible
+        assert score.user_rates == pytest.approx([1.5, 1, 1, 1], abs=0.02)
+        return -score.objective / unit
+
+    assert 0.4 > least_power(1e-9) == pytest.approx(least_power(1e9), rel=0.01)
+
+
+@pytest.mark.slow
+def test_autodiff_moves_the_antennas_and_finds_places_on_the_problems_own_channel():
+    instance = Instance.draw(Scenario(channel_model="multipath", n_elements=6))
+    joint = baselines.solve(instance, "joint", problem=MovableAntennas(), budget=0.3).evaluation.objective
+    assert (
+        baselines.solve(instance, "autodiff", problem=MovableAntennas(), budget=0.3).evaluation.objective > joint + 0.05
+    )
+    mirrored = problem_with(hops=lambda x: x.model.usual_hops(x.positions.flip(-1)))
+    assert baselines.solve(instance, "autodiff", problem=mirrored, budget=0.5).evaluation.objective > 0.97 * joint
+
+
+@pytest.mark.parametrize("env_id", ["MEStarsRSMA-v0", "MEStarsCompact-v0", "MEStarsMultipath-v0"])
+def test_the_reward_is_the_objective_and_the_base_class_is_observed_as_usual(env_id):
+    problems = {"usual": None, "base": Problem(), "own": Efficiency()}
+    envs = {name: gym.make(env_id, problem=one, episode_steps=2) for name, one in problems.items()}
+    with torch.inference_mode():
+        seen = {name: env.reset(seed=0)[0] for name, env in envs.items()}
+        env = envs["own"].unwrapped
+        info = env.step(np.full(32, 0.2, np.float32))[-1]
+    assert info["reward"] == evaluate(env.instance, env.design, Efficiency()).objective
+    assert info["feasible"]
+    gradient = env.observation_layout["gradient_x"]
+    assert np.corrcoef(seen["usual"][gradient], seen["base"][gradient])[0, 1] > 0.95
+    assert np.abs(seen["usual"] - seen["base"]).mean() < 0.05
+
+
+def test_a_batch_and_a_copy_give_the_episodes_of_the_single_environment():
+    options = {"problem": ActiveSurface(), "n_elements": 3, "n_users": 2, "episode_steps": 2}
+    single, batch = gym.make("MEStarsRSMA-v0", **options), gym.make_vec("MEStarsRSMA-v0", 2, **options)
+    assert np.array_equal(single.reset(seed=1)[0], batch.reset(seed=0)[0][1])
+    copy, action = pickle.loads(cloudpickle.dumps(single)), np.full(6, 0.3, np.float32)
+    assert single.step(action)[1] == copy.step(action)[1] == batch.step(np.array([action] * 2))[1][1]
+
+
+def test_full_control_gains_the_power_and_the_variables():
+    env = gym.make("MEStarsFullControl-v0", problem=ActiveSurface(), min_rate=0).unwrapped
+    env.reset(seed=0)
+    action, layout = np.ones(env.action_space.shape, np.float32), env.action_layout
+    action[layout["power"]], action[layout["extra_gain"]] = 0.5, -0.8
+    reward = env.step(action)[1]
+    assert np.sum(np.abs(env.design.precoders) ** 2) == pytest.approx(10**0.5 / 10)
+    assert env.design.extra["gain"] == pytest.approx(3.9)
+    assert reward == evaluate(env.instance, env.design, ActiveSurface()).objective > 0
+
+
+def test_a_void_design_earns_less_than_a_legal_one_where_the_objective_is_negative():
+    problem = problem_with(objective=lambda x: -1e6 * x.power, constraints=lambda x: {"enough": x.power - 1})
+    env = gym.make("MEStarsFullControl-v0", problem=problem, min_rate=0).unwrapped
+    env.reset(seed=0)
+    legal, void = np.ones((2, *env.action_space.shape), np.float32)
+    void[env.action_layout["power"]] = -1
+    (_, best, *_, good), (_, worst, *_, bad) = env.step(legal), env.step(void)
+    assert (good["feasible"], bad["feasible"]) == (True, False)
+    assert worst < best < 0
