@@ -22,6 +22,8 @@ from baselines.protocol import Cost, Method, Settings, with_options
 from baselines.search import standard_layouts as layouts
 from baselines.search.joint import JointOptions, optimise_jointly
 from baselines.search.oma import divide_time
+from baselines.search.random_phases import with_random_phases
+from baselines.search.swarm import SwarmOptions, search_by_swarm
 from mestars_env import Design, InputError, Instance, Result, Scenario, evaluate
 from mestars_env.custom.posed import Posed
 from mestars_env.env.kinds import Kind
@@ -223,6 +225,14 @@ OPTIMISERS = (
         quick=layouts.GridOptions(budget=0.01),
         refuses=layouts.grid_points,
     ),
+    Optimiser(
+        name="pso",
+        optimise=search_by_swarm,
+        options=SwarmOptions(),
+        quick=SwarmOptions(budget=0.01, particles=2),
+        seconds=1.5,
+    ),
+    Optimiser(name="random-phases", optimise=with_random_phases, movable=False, noma=True, seconds=0.04),
     Optimiser(name="oma", optimise=divide_time, fixed_options=("access",)),
     Optimiser(name="oma-fixed", optimise=divide_time, movable=False, fixed_options=("access",), seconds=0.04),
 )

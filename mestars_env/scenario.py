@@ -1,6 +1,7 @@
 """The system's parameters. Defaults are the paper's numerical set-up."""
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -371,6 +372,12 @@ def is_variant(scenario: Scenario) -> bool:
     return (
         changed or draws_direct(scenario) or draws_users(scenario) or any(user.weight != 1 for user in scenario.users)
     )
+
+
+@functools.lru_cache(maxsize=64)
+def on_matrices(scenario: Scenario) -> Scenario:
+    """Without the fields of a path list, which an instance of given matrices refuses."""
+    return scenario.replace(**{name: getattr(Scenario, name) for name in MULTIPATH_FIELDS})
 
 
 def setting_names() -> list[str]:

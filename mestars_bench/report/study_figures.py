@@ -54,6 +54,8 @@ _NAMES = {solver + ending: name for solver in ("ao", "ao-fast") for ending, name
     "array": "Half-wavelength array",
     "best-random": "Best random layout",
     "grid": "Selection on a grid",
+    "pso": "Particle swarm",
+    "random-phases": "Random phases",
     "stay": "No movement",
     "random": "Random moves",
     "gradient": "Gradient following",

@@ -17,7 +17,7 @@ from mestars_env.design import Design
 from mestars_env.env.rules import Rules
 from mestars_env.env.tracked import TrackedEpisodes
 from mestars_env.instance import Instance, Matrices
-from mestars_env.scenario import MULTIPATH_FIELDS, Scenario, draws_direct
+from mestars_env.scenario import Scenario, draws_direct, on_matrices
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import Smoothing
 from mestars_env.tracker.link import Link, Point, channels_at, channels_through, copy_point, hops_at, link_of
@@ -52,11 +52,6 @@ def _aims(scenario: Scenario, thorough: bool) -> list[tuple[Scenario, float]]:
     return aims + [(scenario.replace(objective="sum-rate", weights=weights), 1.0) for weights in favours]
 
 
-@functools.lru_cache(maxsize=64)
-def _on_matrices(scenario: Scenario) -> Scenario:
-    return scenario.replace(**{name: getattr(Scenario, name) for name in MULTIPATH_FIELDS})
-
-
 def guesses(model: Model, positions: np.ndarray, rng: np.random.Generator, thorough: bool = False) -> list[Guess]:
     """One for each aim. The problem's variables are in turn idle, low, central, a ramp, high and random."""
 
@@ -86,7 +81,7 @@ def stand_ins(model: Model, designs: Sequence[Design], aims: Sequence[Scenario])
     has_direct = direct.any() or draws_direct(scenario)
     return [
         Instance(
-            _on_matrices(aim),
+            on_matrices(aim),
             None,
             model.instance.start_positions,
             direct=direct[k] if has_direct else None,
