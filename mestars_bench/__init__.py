@@ -8,10 +8,16 @@ from mestars_bench.hidden_packages import hidden_packages_explained
 if TYPE_CHECKING:
     from mestars_bench.callback import BaselineCallback
     from mestars_bench.comparison import compare
+    from mestars_bench.report.learning import learning_curves
     from mestars_bench.sweeping import sweep
 
-__all__ = ["BaselineCallback", "compare", "sweep"]
-_MODULES = {"BaselineCallback": "callback", "compare": "comparison", "sweep": "sweeping"}
+__all__ = ["BaselineCallback", "compare", "learning_curves", "sweep"]
+_MODULES = {
+    "BaselineCallback": "callback",
+    "compare": "comparison",
+    "learning_curves": "report.learning",
+    "sweep": "sweeping",
+}
 
 
 def __getattr__(name: str) -> Any:

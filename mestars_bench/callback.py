@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 
@@ -17,6 +18,7 @@ from agents.sb3.model import snapshot
 from agents.training.curves import Chart
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import agent_entries, method_entries
+from mestars_bench.report.learning import Training, learning_curves, training_of
 from mestars_bench.report.shell import tensorboard_command
 from mestars_bench.runs.reference_lines import ReferenceLines, default_lines
 from mestars_bench.runs.runner import Compute
@@ -88,6 +90,11 @@ class BaselineCallback(BaseCallback):
         self.curve: list[tuple[int, float]] = []
         self.reference: dict[str, float] = {}
         self.folder: Path | None = None
+        self._training: Training | None = None
+
+    def figure(self) -> Figure:
+        """The curve among the levels, one column wide. For a band over several seeds, use `learning_curves`."""
+        return learning_curves(self)
 
     def _on_training_start(self) -> None:
         env = self.training_env
@@ -116,6 +123,7 @@ class BaselineCallback(BaseCallback):
             self.reference = ReferenceLines(methods, selection, instances)(Store(Path(scratch)), self._compute)
         batched = self._wrap is None and cut is None
         self._trials = Trials(instances, rules, self._compute.jobs) if batched else None
+        self._training = training_of(self.curve, self.reference, scenario, rules, [one.digest for one in instances])
         self._open_chart()
         self._score()
 

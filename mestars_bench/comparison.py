@@ -46,6 +46,10 @@ class Results:
         """The run folder, which holds report.html."""
         return self.report.folder
 
+    def latex(self) -> str:
+        """The scores with their 95% intervals as a LaTeX table, which needs no package, as in table.tex."""
+        return self.report.latex
+
     def __repr__(self) -> str:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # which may lack a label's letters
         text = f"{self.report.text}\n\nThe figures are in {self.folder / 'report.html'}"

@@ -17,7 +17,7 @@ from mestars_bench.report.study_figures import gain_figure, rate_figure
 from mestars_bench.runs.drawn import COMPARISON_SETTINGS
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
-from mestars_bench.studies.reproduce import run_studies
+from mestars_bench.studies.reproduce import Entered, run_studies
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import parse_study
 from mestars_env import InputError, Problem, Scenario
@@ -51,6 +51,31 @@ def _axis(name: str, values: Any) -> dict[str, Any]:
     return {"field": name, "values": [list(value) if isinstance(value, tuple) else value for value in plain]}
 
 
+def _policies_at(agents: Any, grid: list[dict[str, Any]], vecnormalize: Any, wrap: Wraps) -> Entered:
+    """Where an agent is a dict, its keys are the first setting's values, or pairs of both settings' values."""
+    by_value = (
+        {label: one for label, one in agents.items() if isinstance(one, Mapping)} if isinstance(agents, Mapping) else {}
+    )
+    if not by_value:
+        shared = agent_entries(() if agents is None else agents, vecnormalize, wrap)
+        return lambda _: shared
+
+    def key(label: object, point: Mapping[str, Any]) -> object:
+        pair = tuple(tuple(value) if isinstance(value, list) else value for value in point.values())
+        if not (found := [one for one in (pair, pair[0]) if one in by_value[label]]):
+            raise InputError(
+                f"the agent {label} has no entry for {', '.join(f'{name}={point[name]}' for name in point)}"
+            )
+        return found[0]
+
+    for label, entries in by_value.items():
+        if unused := set(entries) - {key(label, point) for point in grid}:
+            raise InputError(f"the agent {label} has an entry for {unused.pop()!r}, which is no point of the sweep")
+    return lambda point: agent_entries(
+        {**agents, **{label: entries[key(label, point)] for label, entries in by_value.items()}}, vecnormalize, wrap
+    )
+
+
 @hidden_packages_explained()
 def sweep(
     values: Mapping[str, Iterable[Any]],
@@ -75,7 +100,7 @@ def sweep(
 ) -> Sweep:
     """Run `compare` at each value of a setting, on the same channels throughout, and fill a run folder.
 
-    Controls are tuned at every point, and agents run as they are. The arguments `methods`, `agents`, `env`, `scenario`,
+    Controls are tuned at every point, and agents run as they are. The arguments `methods`, `env`, `scenario`,
     `seed`, `split`, `channel_file`, `channel_options`, `wrap`, `vecnormalize`, `out`, `jobs`, `scheduler` and
     `no_cache` are those of `compare`. So is `problem`, with which the default methods are `autodiff` and
     `autodiff-fixed`.
@@ -83,6 +108,8 @@ def sweep(
     Args:
         values: Such as `{"max_power_dbm": [25, 30, 35]}`, for any scenario field, rule or drawn error. The first
             goes along the x axis. A second gives each method one curve for each of its values.
+        agents: As for `compare`. For one agent at each point, give a dict by the first setting's value, or by the pair
+            of both: `{"mine": {8: small_model, 16: large_model}}`. A list there pools training seeds.
         channels: How many at each point. By default 20, or all in a shorter `channel_file`.
         **settings: Those of `compare`, which hold at every point.
 
@@ -103,15 +130,20 @@ def sweep(
         raise InputError(f"{twice[0]} is swept, so it cannot also be given one value")
     axes = dict(zip(("x", "series"), map(_axis, values, values.values()), strict=False))
     study = parse_study("sweep", {"title": f"Sweep over {' and '.join(values)}", **axes})
-    policies = agent_entries(() if agents is None else agents, vecnormalize, wrap)
+    grid = [{name: point[name] for name in reversed(study.fields)} for _, _, point in study.settings()]
+    policies = _policies_at(agents, grid, vecnormalize, wrap)
     settings |= {} if problem is None else {"problem": problem}
-    request = Request(env, scenario, settings, seed, channel_file, channel_options, split).following(policies)
+    request = Request(env, scenario, settings, seed, channel_file, channel_options, split).following(policies(grid[0]))
     if methods is _USUAL_METHODS and "problem" in {**request.defaults.rules, **settings}:
         methods = AWARE_METHODS
-    contestants = [*method_entries(methods or ()), *policies]
-    if not contestants:
+    others = method_entries(methods or ())
+    if not (labels := [one.label for one in (*others, *policies(grid[0]))]):
         raise InputError("nothing to compare: give methods or agents")
-    study = dataclasses.replace(study, methods=[one.label for one in contestants])
+    study = dataclasses.replace(study, methods=labels)
     command, folder = "mestars_bench.sweep(...), with the same arguments", None if out is None else Path(out)
     compute = Compute.asked_for(jobs, scheduler, no_cache)
-    return Sweep(run_studies([study], request, channels, _CHANNELS, folder, compute, command, contestants))
+    return Sweep(
+        run_studies(
+            [study], request, channels, _CHANNELS, folder, compute, command, lambda point: others + policies(point)
+        )
+    )

@@ -142,6 +142,7 @@ def _add_train(commands: _Commands) -> None:
         "unrolled: rounds of beamforming, trained by backprop (default with full control)",
     )
     add("--steps", type=_whole(1, 10**12), metavar="N", help="environment steps in total (default: 100000)")
+    add("--seeds", type=_whole(1, 100), metavar="N", help="train this many seeds in turn, and draw their band")
     add("--hyper", action="append", metavar="NAME=VALUE", help="change a hyperparameter (repeatable)")
     add(
         "--vary",

@@ -1,5 +1,6 @@
 """`train`."""
 
+import dataclasses
 import itertools
 import sys
 from argparse import Namespace
@@ -17,6 +18,8 @@ from mestars_bench.cli.inputs import channel_options_from, compute_from, setting
 from mestars_bench.contestants.parsing import method_entries, parse_assignments, split_list
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import Table, as_text
+from mestars_bench.report.figures import save_figure
+from mestars_bench.report.learning import learning_curves
 from mestars_bench.report.shell import tensorboard_command
 from mestars_bench.runs.reference_lines import ReferenceLines, default_lines
 from mestars_bench.runs.runner import Compute
@@ -28,6 +31,7 @@ from mestars_env.files.scenario_fields import field_values
 from mestars_env.files.storage import file_name, read_marked
 from mestars_env.problem.objective import Quantity, decimals_for
 
+_FIGURE = "learning-curve.png"
 _DEFAULTS: dict[str, Any] = {
     "algo": "ppo",
     "policy": None,
@@ -149,20 +153,49 @@ def _selection(options: Namespace, stored: Mapping[str, Any]) -> Selection:
     return selection
 
 
+def _given(options: Namespace) -> dict[str, Any]:
+    return {name: value for name in _DEFAULTS if (value := getattr(options, name)) is not None}
+
+
+def _with_figure(report: Report, seeds: Sequence[Path]) -> Report:
+    save_figure(learning_curves(seeds), path := report.folder / _FIGURE)
+    return dataclasses.replace(report, text=f"{report.text}\nThe learning curve is in {path.with_suffix('.pdf')}")
+
+
 def train(options: Namespace) -> Report:
-    given = {name: value for name in _DEFAULTS if (value := getattr(options, name)) is not None}
+    """With --seeds, each seed has a folder of its own. Those that have not begun are begun, also with --resume."""
     folder = options.out
     if folder is None:
-        fresh = new_request(selection := _selection(options, {}), given)
+        fresh = new_request(selection := _selection(options, {}), _given(options))
         task = "" if selection.rules.env == ENV_ID else f"{selection.rules.kind.agent}-"
         task += f"{file_name(selection.rules.problem.name, beside=())}-" if selection.rules.problem else ""
         folder = Path("runs", f"train-{task}{fresh['algo']}-{fresh['policy']}-seed{fresh['seed']}")
+        folder = folder.with_name(f"{folder.name}-of-{options.seeds}") if options.seeds else folder
+    if options.seeds is None:
+        return _with_figure(_train_one(options, folder), [folder])
+    seeds = {seed: folder / f"seed{seed}" for seed in range(options.seed or 0, (options.seed or 0) + options.seeds)}
+    reports, first = [], next(iter(seeds.values()))
+    for seed, own in seeds.items():
+        like = own if (own / RECORD_FILE).exists() else first
+        reports.append(_train_one(Namespace(**vars(options) | {"seed": seed}), own, like))
+    agent = f"mine={','.join(map(str, seeds.values()))}"
+    text = "\n\n".join(
+        [*(one.text for one in reports), f"To compare them as one agent: mestars benchmark --agent {agent}"]
+    )
+    return _with_figure(Report(folder, text, {"seeds": [one.summary for one in reports]}), list(seeds.values()))
+
+
+def _train_one(options: Namespace, folder: Path, like: Path | None = None) -> Report:
+    """When resuming, omitted options are those stored in `like`."""
+    like, given = like or folder, _given(options)
     stored: dict[str, Any] = {}
-    if options.resume and (folder / RECORD_FILE).exists():
-        stored = read_marked("training", folder / RECORD_FILE).get("request") or {}
+    if options.resume and (like / RECORD_FILE).exists():
+        stored = read_marked("training", like / RECORD_FILE).get("request") or {}
     selection = _selection(options, stored)
     request = new_request(selection, stored | given)
-    record = run_request(request, selection, folder, options.resume, compute_from(options), options.command_line)
+    record = run_request(
+        request, selection, folder, options.resume and like == folder, compute_from(options), options.command_line
+    )
 
     best = record["best"]
     rates = {f"agent (best, at step {best['step']})": best["sum_rate"], **record["reference"]}

@@ -15,12 +15,14 @@ from mestars_bench.contestants.wrapped import OWN_ACTION, OWN_OBSERVATION
 from mestars_bench.report.answer import listed, with_article
 from mestars_bench.report.comparison import TOLD_READING, summarise_benchmark
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
+from mestars_bench.report.latex import FIRST_LINE, benchmark_table, study_table
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
 from mestars_bench.report.under_errors import READING, measure_table
 from mestars_bench.runs.folder import RunFolder
 from mestars_bench.runs.rows import Row, on_distinct_channels, quantity_in, told_text
 from mestars_bench.statistics import Estimate
+from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import value_labels
 from mestars_env.env.picture import picture_of
 from mestars_env.files.design_set import write_design
@@ -38,6 +40,7 @@ class Report:
     blocks: list[Block] = field(default_factory=list)
     solves: Sequence[Row] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
+    latex: str = ""
 
 
 def _plain(value: Any) -> Any:
@@ -210,6 +213,14 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
     return cautions
 
 
+def _latex(settings: Mapping[str, Any], rows: Sequence[Row], summary: Mapping[str, Any]) -> str:
+    if settings["kind"] == "study":
+        return "\n".join(study_table(StudyResults(one, rows), summary["cautions"]) for one in settings["studies"])
+    return benchmark_table(
+        rows, settings["methods"], summary.get("reference", rows[0].cell["group"]), summary["cautions"]
+    )
+
+
 def build_report(run: RunFolder) -> Report:
     settings, rows = run.manifest["settings"], run.rows()
     results = [_result_row(row, settings) for row in rows]
@@ -233,6 +244,9 @@ def build_report(run: RunFolder) -> Report:
     write_bytes(run.path / "summary.json", json.dumps(summary, indent=1).encode())
     write_bytes(run.path / "report.html", as_html(blocks + _provenance(run)).encode())
     write_bytes(run.path / "report.md", as_markdown(blocks, run.path).encode())
+    latex, table = FIRST_LINE + _latex(settings, rows, summary), run.path / "table.tex"
+    if not table.exists() or table.read_bytes().startswith(FIRST_LINE.encode()):  # an older folder may hold a user's
+        write_bytes(table, latex.encode())
     if kind != "solve":
         from mestars_bench.report.board import Board
         from mestars_bench.report.comparison_board import log_comparison
@@ -241,4 +255,4 @@ def build_report(run: RunFolder) -> Report:
             if kind == "benchmark":
                 log_comparison(board, run, on_distinct_channels(rows))
             board.document(blocks + _provenance(run))
-    return Report(run.path, as_text(blocks), summary, failures, results, blocks, rows, settings)
+    return Report(run.path, as_text(blocks), summary, failures, results, blocks, rows, settings, latex)

@@ -7,6 +7,7 @@ import numpy as np
 from mestars_bench.report.board import Board
 from mestars_bench.report.curves import (
     TrainingChart,
+    aligned,
     padded_mean,
     ranked,
     rates_by_slot,
@@ -71,7 +72,10 @@ def _level(rate: float, chart: TrainingChart) -> list[tuple[int, float]]:
 
 def _open_with_training(board: Board, chart: TrainingChart, rows: Sequence[Row]) -> None:
     lines = {_line_name(name, chart, rows): _level(rate, chart) for name, rate in chart.lines.items()}
-    first, *others = chart.pooled(rows).items()
+    pooled = {name: aligned(seeds) for name, seeds in chart.by_group(rows).items()}
+    first, *others = (
+        (name, list(zip(steps, scores.mean(axis=0), strict=True))) for name, (steps, scores) in pooled.items()
+    )
     for name, points in (first, *lines.items(), *others):
         board.curve(name, naming(chart.objective, first_tag(board.place(name))), points)
 

@@ -1,7 +1,7 @@
 """A benchmark's figures. A method has the same colour and marker in all of them."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from mestars_bench.report.curves import (
-    TrainingChart,
     ranked,
     rates_by_slot,
     score_by_round,
@@ -18,7 +17,8 @@ from mestars_bench.report.curves import (
     unreachable,
 )
 from mestars_bench.report.document import Block, Picture
-from mestars_bench.report.figures import LINES, MARKERS, colour, rate_label, saved_figure
+from mestars_bench.report.figures import line_styles, own_groups, rate_label, save_figure, saved_figure
+from mestars_bench.report.learning import curve_figure
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.under_errors import CDF_CAPTION, save_cdfs
 from mestars_bench.runs.folder import RunFolder
@@ -30,19 +30,13 @@ from mestars_env.problem.objective import decimals_for
 _SIZE = (6.4, 3.0)  # inches
 _LAYOUT_COLUMNS = 4
 _Groups = Mapping[str, Sequence[Row]]
+_Styles = Mapping[str, dict[str, Any]]
 
 
-def _style(groups: _Groups, name: str, **changes: Any) -> dict[str, Any]:
-    if unreachable(groups.get(name, ())):
-        return {"color": "#888888", "marker": "x", "linestyle": ":", "label": f"{name} (unreachable)"} | changes
-    place = list(groups).index(name)
-    return {
-        "color": colour(place),
-        "marker": MARKERS[place % len(MARKERS)],
-        "linestyle": LINES[place // len(MARKERS) % len(LINES)],
-        "label": name,
-        **changes,
-    }
+def _styles(groups: _Groups, own: Collection[str]) -> _Styles:
+    styles = {name: style | {"label": name} for name, style in line_styles(list(groups), own).items()}
+    grey = {"color": "#888888", "marker": "x", "linestyle": ":"}
+    return styles | {name: grey | {"label": f"{name} (unreachable)"} for name in groups if unreachable(groups[name])}
 
 
 def _legend(figure: Figure, handles: Sequence[Any]) -> None:
@@ -50,27 +44,14 @@ def _legend(figure: Figure, handles: Sequence[Any]) -> None:
     figure.legend(handles, [handle.get_label() for handle in handles], loc="outside right upper")
 
 
-def _training(path: Path, chart: TrainingChart, rows: Sequence[Row], rate: str) -> None:
-    groups = ranked(rows)
-    groups |= {name: [] for name in chart.lines if name not in groups}
-    with saved_figure(path, *_SIZE) as figure:
-        axes, handles = figure.subplots(), []
-        for name, points in chart.pooled(rows).items():
-            handles += axes.plot(*np.transpose(points), **_style(groups, name, linewidth=1.8))
-        for name, level in sorted(chart.lines.items(), key=lambda line: -line[1]):
-            handles += axes.plot([0, chart.last_step], [level] * 2, **_style(groups, name, linestyle="--"))
-        axes.set(xlabel="Training steps", ylabel=rate)
-        _legend(figure, handles)
-
-
-def _convergence(path: Path, groups: _Groups, rate: str) -> None:
+def _convergence(path: Path, groups: _Groups, styles: _Styles, rate: str) -> None:
     curves = {name: score_by_round(own, 2) for name, own in groups.items()}
     last = max(map(len, curves.values())) - 1
     with saved_figure(path, *_SIZE) as figure:
         axes, handles = figure.subplots(), []
         for name, curve in curves.items():
             held = np.pad(curve, (0, last + 1 - len(curve)), mode="edge")
-            handles += axes.plot(held, markevery=[len(curve) - 1], **_style(groups, name))
+            handles += axes.plot(held, markevery=[len(curve) - 1], **styles[name])
         if last > 40:  # most methods are done within a few rounds
             axes.set_xscale("symlog", linthresh=10)
             axes.set_xticks([x for x in (0, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if x <= last])
@@ -87,21 +68,19 @@ def _convergence(path: Path, groups: _Groups, rate: str) -> None:
         _legend(figure, handles)
 
 
-def _over_time(path: Path, groups: _Groups, rules: Rules, rate: str) -> None:
+def _over_time(path: Path, groups: _Groups, styles: _Styles, rules: Rules, rate: str) -> None:
     slots = rules.episode_steps
     times = rules.slot_seconds * np.arange(1, slots + 1)
     with saved_figure(path, *_SIZE) as figure:
         axes, handles = figure.subplots(), []
         for name, own in groups.items():
-            handles += axes.plot(
-                times, rates_by_slot(own, slots)[0], markevery=max(slots // 8, 1), **_style(groups, name)
-            )
+            handles += axes.plot(times, rates_by_slot(own, slots)[0], markevery=max(slots // 8, 1), **styles[name])
         axes.set(xlabel="Time (s)", ylabel=rate, xlim=(0, None))
         _legend(figure, handles)
 
 
 def _against_compute(
-    path: Path, groups: _Groups, standings: Sequence[Mapping[str, Any]], rules: Rules, rate: str
+    path: Path, styles: _Styles, standings: Sequence[Mapping[str, Any]], rules: Rules, rate: str
 ) -> None:
     over_time = rules.kind.over_time
     with saved_figure(path, *_SIZE) as figure:
@@ -110,7 +89,8 @@ def _against_compute(
         for entry in standings:
             x = 1e3 * entry["seconds_per_slot"] if over_time else entry["seconds"]
             mean, low, high = entry["score"]
-            style = _style(groups, entry["method"], markersize=5, linestyle="")
+            style: dict[str, Any] = {**styles[entry["method"]], "linestyle": ""}
+            style["markersize"] = 1.4 * style.get("markersize", 3.6)
             if entry["feasible"] == entry["solves"]:
                 bars = np.maximum(np.nan_to_num([[mean - low], [high - mean]]), 0)
                 handles.append(axes.errorbar(x, mean, bars, capsize=2, **style))
@@ -130,14 +110,14 @@ def _against_compute(
         _legend(figure, handles)
 
 
-def _layouts(path: Path, groups: _Groups, shown: Mapping[str, Row]) -> None:
+def _layouts(path: Path, styles: _Styles, shown: Mapping[str, Row]) -> None:
     columns = min(len(shown), _LAYOUT_COLUMNS)
     lines, decimals = math.ceil(len(shown) / columns), decimals_in(list(shown.values()), 2)
     with saved_figure(path, max(1.9 * columns, 3.8), 2.35 * lines + 0.35) as figure:
         for place, (name, row) in enumerate(shown.items(), 1):
             draw_layout(axes := figure.add_subplot(lines, columns, place), scene_of(row))
             score = quantity_in([row]).with_unit(f"{row.score:.{decimals}f}") if row.feasible else "infeasible"
-            axes.set_title(f"{_style(groups, name)['label']}\n{score}", fontsize=8)
+            axes.set_title(f"{styles[name]['label']}\n{score}", fontsize=8)
             axes.set_axis_off()
         figure.legend(handles=layout_key(), loc="outside lower center", ncols=3)
 
@@ -146,27 +126,30 @@ def comparison_figures(
     run: RunFolder, rows: Sequence[Row], standings: Sequence[Mapping[str, Any]], rules: Rules
 ) -> Iterator[Block]:
     folder, groups, over_time = run.path / "figures", ranked(rows), rules.kind.over_time
-    rate = rate_label(rows, over_time)
+    rate, own = rate_label(rows, over_time), own_groups(run.manifest["settings"]["methods"])
+    own |= {row.cell["group"] for row in rows if row.cell.get("handed_in")}
+    styles = _styles(groups, own)
     for number, chart in enumerate(one for one in training_charts(run.manifest) if one.on_this_task):
         path = folder / f"training{f'-{number + 1}' if number else ''}.png"
-        _training(path, chart, rows, f"Promised {chart.objective} (bit/s/Hz)" if rows[0].drawn else rate)
+        label = f"Promised {chart.objective} (bit/s/Hz)" if rows[0].drawn else rate
+        save_figure(curve_figure(chart.by_group(rows), chart.lines, label, styles), path)
         count = len(next(iter(chart.records.values()))["settings"]["validation"])
         yield Picture(path, f"Training: the mean on {count} validation channels, which are not the table's.")
     if rows[0].drawn:
-        save_cdfs(path := folder / "cdf.png", {"": groups})
+        save_cdfs(path := folder / "cdf.png", {"": groups}, own)
         yield Picture(path, CDF_CAPTION)
     elif over_time:
-        _over_time(path := folder / "rate-over-time.png", groups, rules, rate)
+        _over_time(path := folder / "rate-over-time.png", groups, styles, rules, rate)
         yield Picture(path, "Net rate against time: the mean over channels and training seeds.")
     elif any(len(row.history) > 1 for row in rows if row.feasible):
-        _convergence(path := folder / "convergence.png", groups, rate)
+        _convergence(path := folder / "convergence.png", groups, styles, rate)
         yield Picture(path, "Convergence: the mean over channels. A marker shows where a method stops.")
     time = "seconds_per_slot" if over_time else "seconds"
     if timed := [entry for entry in standings if entry["feasible"] and entry[time] > 0]:
-        _against_compute(path := folder / "rate-against-time.png", groups, timed, rules, rate)
+        _against_compute(path := folder / "rate-against-time.png", styles, timed, rules, rate)
         yield Picture(path, "Score against compute time, with each method's own 95% interval.")
-    if shown := {name: own[0] for name, own in groups.items() if own[0].record.design is not None}:
-        _layouts(path := folder / "layouts.png", groups, shown)
+    if shown := {name: first for name, (first, *_) in groups.items() if first.record.design is not None}:
+        _layouts(path := folder / "layouts.png", styles, shown)
         caption = f"Final layouts on channel {rows[0].cell['channel']}."
         if rules.kind.on_paths and rules.problem is None:
             caption += " The darker the green, the more a place is worth against that layout's mean element."

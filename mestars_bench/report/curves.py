@@ -11,6 +11,8 @@ from mestars_env import Scenario
 from mestars_env.env.rules import rules_for
 from mestars_env.problem.objective import SUM_RATE_NAME, Quantity
 
+Curve = Sequence[tuple[int, float]]  # steps and scores
+
 
 def score_name(objective: str, over_time: bool) -> str:
     if not over_time:
@@ -76,19 +78,21 @@ class TrainingChart:
     def last_step(self) -> int:
         return max(about["curve"][-1]["step"] for about in self.records.values())
 
-    def points(self, label: str) -> list[tuple[int, float]]:
+    def points(self, label: str) -> Curve:
         return [(point["step"], point["sum_rate"]) for point in self.records[label]["curve"]]
 
-    def pooled(self, rows: Sequence[Row]) -> dict[str, list[tuple[int, float]]]:
-        """Each agent's mean over its training seeds, as far as all of them got."""
-        curves = {}
-        for group, own in rows_by(rows, "group").items():
-            seeds = [np.array(self.points(label)).T for label in rows_by(own, "method") if label in self.records]
-            if seeds:
-                steps = min((seed[0] for seed in seeds), key=lambda steps: steps[-1])
-                mean = np.mean([np.interp(steps, *seed) for seed in seeds], axis=0)
-                curves[group] = list(zip(steps.astype(int).tolist(), mean.tolist(), strict=True))
-        return curves
+    def by_group(self, rows: Sequence[Row]) -> dict[str, list[Curve]]:
+        """Each agent's curve for each of its training seeds."""
+        labels = {group: rows_by(own, "method") for group, own in rows_by(rows, "group").items()}
+        seeds = {group: [self.points(one) for one in own if one in self.records] for group, own in labels.items()}
+        return {group: curves for group, curves in seeds.items() if curves}
+
+
+def aligned(seeds: Sequence[Curve]) -> tuple[np.ndarray, np.ndarray]:
+    """The steps of the shortest of these curves, and the (seeds, steps) scores of all there."""
+    curves = [np.transpose(seed) for seed in seeds]
+    steps = min((curve[0] for curve in curves), key=lambda steps: steps[-1])
+    return steps.astype(int), np.array([np.interp(steps, *curve) for curve in curves])
 
 
 def _task(scenario: Mapping[str, Any], rules: Mapping[str, Any], file_digest: str | None) -> tuple[object, ...]:

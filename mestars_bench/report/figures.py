@@ -1,7 +1,7 @@
 """The style of all figures, which are meant for print."""
 
 import colorsys
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -42,6 +42,8 @@ _COLOURS = (
     "#44aa99",
     "#8c510a",
 )
+COLUMN = 3.5  # inches, on a two-column page
+_BOLD = {"linewidth": 2.2, "markersize": 5.5, "zorder": 3}
 MARKERS = "os^DvP*X<>hp"
 LINES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 
@@ -51,6 +53,25 @@ def colour(place: int) -> str:
     if place < len(_COLOURS):
         return _COLOURS[place]
     return to_hex(colorsys.hsv_to_rgb(0.382 * place % 1, 0.85, 0.95 - 0.2 * (place % 3)))
+
+
+def line_styles(names: Sequence[str], own: Collection[str]) -> dict[str, dict[str, Any]]:
+    """A colour, a marker and a line for each. The user's `own` are drawn on top, bold and in the darkest colours."""
+    styles = {}
+    for place, name in enumerate(sorted(names, key=lambda name: name not in own)):
+        styles[name] = {
+            "color": colour(place),
+            "marker": MARKERS[(place + place // len(MARKERS)) % len(MARKERS)],
+            "linestyle": LINES[place % len(LINES)],
+            **(_BOLD if name in own else {}),
+        }
+    return styles
+
+
+def own_groups(methods: Iterable[Mapping[str, Any]]) -> set[str]:
+    """Of these descriptions of contestants, the agents, or else all else that is not built in."""
+    entered = [one for one in methods if one["kind"] != "method"]
+    return {one["group"] for one in [one for one in entered if one["kind"] in ("agent", "policy")] or entered}
 
 
 class _PrintFigure(Figure):

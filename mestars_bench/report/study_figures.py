@@ -12,13 +12,13 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from mestars_bench.report.curves import shown_name
-from mestars_bench.report.figures import LINES, MARKERS, colour, new_figure, rate_label
+from mestars_bench.report.figures import COLUMN, LINES, line_styles, new_figure, own_groups, rate_label
 from mestars_bench.runs.drawn import MEASURES, OUTAGES
 from mestars_bench.runs.rows import quantity_in
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import is_numeric, value_labels
 
-_COLUMN, _FURTHER_PANEL, _LEGEND_LINE = 3.5, 1.8, 0.17  # inches
+_FURTHER_PANEL, _LEGEND_LINE = 1.8, 0.17  # inches
 _SHORT_NAME = 24  # characters, up to which two names fit side by side
 _GREY = "#555555"
 _HOLLOW = "feasible channels only"
@@ -99,13 +99,10 @@ def _series_names(results: StudyResults) -> list[str]:
 
 def _style(results: StudyResults, group: str, series: int | None) -> dict[str, Any]:
     """Where line styles need not tell series apart, they differ between the methods too."""
-    place, study = results.groups.index(group), results.study
-    line = (series or 0) if study.series and not study.panel_per_series else place
-    return {
-        "color": colour(place),
-        "marker": MARKERS[(place + place // len(MARKERS)) % len(MARKERS)],
-        "linestyle": LINES[line % len(LINES)],
-    }
+    style, study = line_styles(results.groups, own_groups(results.methods))[group], results.study
+    return style | (
+        {"linestyle": LINES[(series or 0) % len(LINES)]} if study.series and not study.panel_per_series else {}
+    )
 
 
 def _draw(panels: Sequence[Axes], results: StudyResults, group: str, estimates: np.ndarray, whole: np.ndarray) -> None:
@@ -155,7 +152,7 @@ def _panels(
     titles = _series_names(results) if results.study.panel_per_series else [""]
     entries, heights = _legend_entries(results, groups), list(rows.values())
     columns = len(titles) + (max(map(len, entries)) <= _SHORT_NAME)
-    with new_figure(_COLUMN + _FURTHER_PANEL * (len(titles) - 1), sum(heights)) as figure:
+    with new_figure(COLUMN + _FURTHER_PANEL * (len(titles) - 1), sum(heights)) as figure:
         grid = figure.subplots(len(rows), len(titles), sharex=True, sharey="row", squeeze=False, height_ratios=heights)
         yield figure, grid
         if any(line.get_gid() == _HOLLOW for axes in grid.flat for line in axes.lines):

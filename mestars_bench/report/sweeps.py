@@ -11,7 +11,7 @@ import numpy as np
 from mestars_bench.report.comparison import TOLD_READING, floor_note, problem_reading
 from mestars_bench.report.curves import score_name
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
-from mestars_bench.report.figures import save_figure
+from mestars_bench.report.figures import own_groups, save_figure
 from mestars_bench.report.standings import cap_note
 from mestars_bench.report.study_figures import gain_figure, measure_figure, rate_figure, x_name, x_values
 from mestars_bench.report.under_errors import CDF_CAPTION, READING, measure_table, save_cdfs
@@ -68,18 +68,10 @@ def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
     return data
 
 
-def _labelled_points(results: StudyResults) -> Iterator[tuple[tuple[str, ...], list[Row]]]:
-    """Each point's labels, one for each varied field, with its rows."""
-    study = results.study
-    labels = [value_labels(values) for values in study.grid()]
-    for (series, x), here in results.at_points.items():
-        yield (labels[0][series],) * bool(study.series) + (labels[1][x],) * bool(study.x), here
-
-
 def _by_point(results: StudyResults) -> Table:
     """Each method's score at each point, and how many solves are feasible if not all."""
     study, lines = results.study, []
-    for point, here in _labelled_points(results):
+    for point, here in results.labelled_points():
         line = list(point)
         if not results.one_measure:
             line.append(score_name(quantity_in(here).name, results.over_time))
@@ -115,7 +107,7 @@ def _overall(results: StudyResults) -> Table:
 def _under_errors(results: StudyResults, path: Path) -> list[Block]:
     """`path` is that of the study's main figure."""
     study = results.study
-    cases = {point: rows_by(on_distinct_channels(here), "group") for point, here in _labelled_points(results)}
+    cases = {point: rows_by(on_distinct_channels(here), "group") for point, here in results.labelled_points()}
     lines = {(*point, name): own for point, groups in cases.items() for name, own in groups.items()}
     blocks: list[Block] = [measure_table(lines, [*study.fields, "method"])]
     if study.x:
@@ -123,7 +115,7 @@ def _under_errors(results: StudyResults, path: Path) -> list[Block]:
         blocks.append(Picture(measures, "The four measures"))
     shown = list(cases)[:: math.ceil(len(cases) / _MOST_CDFS)]
     titled = {", ".join(map("{} = {}".format, study.fields, point)): cases[point] for point in shown}
-    save_cdfs(cdfs := path.with_suffix(".cdf.png"), titled)
+    save_cdfs(cdfs := path.with_suffix(".cdf.png"), titled, own_groups(results.methods))
     return [*blocks, Picture(cdfs, CDF_CAPTION)]
 
 

@@ -1,7 +1,7 @@
 """What a report adds under drawn errors: the four measures, and the distribution of the rates."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from mestars_bench.report.curves import score_matrix
 from mestars_bench.report.document import Table
-from mestars_bench.report.figures import LINES, colour, saved_figure
+from mestars_bench.report.figures import line_styles, saved_figure
 from mestars_bench.runs.drawn import MEASURES, OUTAGES
 from mestars_bench.runs.rows import Row, rate_in
 from mestars_bench.statistics import Estimate, interval
@@ -60,25 +60,25 @@ def cdf(rows: Sequence[Row], rate: str) -> tuple[np.ndarray, np.ndarray]:
     return pooled[places], (places + 1) / len(pooled)
 
 
-def _draw_cdfs(axes: Axes, groups: Mapping[str, Sequence[Row]], rate: str) -> list[Any]:
-    handles = []
-    for place, own in enumerate(groups.values()):
+def _draw_cdfs(axes: Axes, groups: Mapping[str, Sequence[Row]], rate: str, bold: Collection[str]) -> list[Any]:
+    handles, styles = [], line_styles(list(groups), bold)
+    for name, own in groups.items():
         values, shares = cdf(own, rate)
-        style = {"color": colour(place), "linestyle": LINES[place % len(LINES)]}
+        style: dict[str, Any] = {**styles[name], "marker": ""}
         handles += axes.step([values[0], *values], [0, *shares], where="post", **style)
     axes.set(xlabel=f"{rate.capitalize()} {rate_in(own)} (bit/s/Hz)", ylim=(-0.02, 1.02))
     return handles
 
 
-def save_cdfs(path: Path, cases: Mapping[str, Mapping[str, Sequence[Row]]]) -> None:
+def save_cdfs(path: Path, cases: Mapping[str, Mapping[str, Sequence[Row]]], bold: Collection[str]) -> None:
     """A row of two panels for each case, under its title. Each has the same methods."""
     labels = list(next(iter(cases.values())))
     columns = 4 if max(map(len, labels)) < 16 else 2
     with saved_figure(path, 6.4, 2.1 * len(cases) + 0.3 + 0.17 * math.ceil(len(labels) / columns)) as figure:
         grid = figure.subplots(len(cases), 2, sharey=True, squeeze=False)
         for (left, right), (title, groups) in zip(grid, cases.items(), strict=True):
-            _draw_cdfs(left, groups, "delivered")
-            handles = _draw_cdfs(right, groups, "achievable")
+            _draw_cdfs(left, groups, "delivered", bold)
+            handles = _draw_cdfs(right, groups, "achievable", bold)
             left.set_ylabel("CDF")
             left.set_title(title, fontsize=8, loc="left")
         figure.legend(handles, labels, loc="outside lower center", ncols=columns)

@@ -28,6 +28,7 @@ _OUTPUTS = (
     "summary.json",
     "report.html",
     "report.md",
+    "table.tex",
     "design.npz",
     "design.png",
 )

@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -19,12 +19,13 @@ from mestars_bench.runs.drawn import Drawn
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import fingerprint
 from mestars_bench.selection import Request, Selection, check_entries
-from mestars_bench.studies.study import Study, paper_studies
+from mestars_bench.studies.study import Study, paper_studies, value_labels
 from mestars_env import ENV_ID, MOBILE_ID, InputError, Scenario
 from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
 
 _MAX_SOLVES = 2_000_000
+Entered = Callable[[Mapping[str, Any]], list[Contestant]]  # those at a point, from its varied values
 _Selections = dict[tuple[Scenario, Rules, Drawn | None], Selection]
 
 
@@ -72,19 +73,34 @@ def _common(request: Request, first: Selection) -> Selection:
     return first
 
 
+def _filled_in(text: str, values: Mapping[str, Any]) -> str:
+    """An agent's path may name a varied field, as in runs/{n_elements}."""
+    for name, value in values.items():
+        text = text.replace(f"{{{name}}}", value_labels([value])[0])
+    return text
+
+
 def _points(
-    study: Study, request: Request, entered: Sequence[Contestant], selections: _Selections
+    study: Study, request: Request, entered: Entered | None, selections: _Selections
 ) -> tuple[list[Point], dict[str, Any]]:
     """The study's points and its description. Studies share those of their `selections` that are equal."""
-    main = list(entered or map(parse_method, study.methods))
-    extra = [*map(parse_method, study.extra_methods), *(one for text in study.agents for one in parse_agent(text))]
-    claimed = [claim[key] for claim in study.claims for key in ("method", "other") if key in claim]
-    check_names(f"method in a claim of study {study.name}:", claimed, dict.fromkeys(one.group for one in main + extra))
-    points = []
+    methods, extra_methods = (
+        list(map(parse_method, texts)) for texts in ([] if entered else study.methods, study.extra_methods)
+    )
+    agent, points = functools.cache(parse_agent), list[Point]()
     for series, x, selection in _selections(request, study):
         selection = selections.setdefault((selection.scenario, selection.rules, selection.drawn), selection)
-        everyone = main + _with_own_agent(extra, selection, study)
+        values = {
+            axis["field"]: axis["values"][place] for axis, place in ((study.x, x), (study.series, series)) if axis
+        }
+        main = entered(values) if entered else methods
+        agents = (one for text in study.agents for one in agent(_filled_in(text, values)))
+        everyone = main + _with_own_agent([*extra_methods, *agents], selection, study)
+        if points and [one.label for one in everyone] != [one.label for one in points[0].contestants]:
+            raise InputError(f"study {study.name}: an agent needs the same label, and as many seeds, at every point")
         points.append(Point(selection, everyone, study=study.name, series=series, x=x))
+    claimed = [claim[key] for claim in study.claims for key in ("method", "other") if key in claim]
+    check_names(f"method in a claim of study {study.name}:", claimed, dict.fromkeys(one.group for one in everyone))
     panels = [list(dict.fromkeys(one.group for one in part)) for part in (main, everyone[len(main) :]) if part]
     stored = {name: value for name, value in vars(study).items() if name not in ("env", "panel_per_series") or value}
     return points, {"study": stored, "panels": panels, "methods": points[-1].describe()}
@@ -98,9 +114,9 @@ def run_studies(
     out: Path | None,
     compute: Compute,
     command: str,
-    entered: Sequence[Contestant] = (),
+    entered: Entered | None = None,
 ) -> Report:
-    """Contestants that are already `entered` take the place of those that the studies name."""
+    """The contestants that are `entered` take the place of those that the studies name."""
     if len({study.name.lower() for study in studies}) < len(studies):
         raise InputError("two studies have the same name. Give each study once, and rename a file that clashes")
     selections: _Selections = {}

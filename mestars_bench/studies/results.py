@@ -1,7 +1,7 @@
 """A study's rows, arranged on its grid."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from baselines.methods import ALL_METHODS
 from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, rows_by
 from mestars_bench.studies.paired import Paired
-from mestars_bench.studies.study import Study
+from mestars_bench.studies.study import Study, value_labels
 
 
 def _by_round(row: Row, length: int) -> np.ndarray:
@@ -34,6 +34,7 @@ class StudyResults:
         self._channels = {
             channel: place for place, channel in enumerate(sorted({row.cell["channel"] for row in self.rows}))
         }
+        self.methods: list[dict[str, Any]] = described["methods"]
         methods = {one["group"]: ALL_METHODS.get(one.get("method", "")) for one in described["methods"]}
         fixed = {group: method for group in self.groups if (method := methods[group]) and not method.movable}
         self.fixed_groups = sorted(fixed, key=lambda group: fixed[group].is_policy)
@@ -57,6 +58,13 @@ class StudyResults:
         """Whether all points are scored alike, so that a mean over them means something."""
         scenarios = {row.record.instance.scenario for row in self.rows}
         return len({(one.objective, frozenset(one.weights) == {1} or tuple(one.weights)) for one in scenarios}) == 1
+
+    def labelled_points(self) -> Iterator[tuple[tuple[str, ...], list[Row]]]:
+        """Each point's labels, one for each varied field, with its rows."""
+        series_labels, x_labels = map(value_labels, self.study.grid())
+        for (series, x), here in self.at_points.items():
+            labelled = (self.study.series, series_labels[series]), (self.study.x, x_labels[x])
+            yield tuple(label for axis, label in labelled if axis), here
 
     def rows_of(self, group: str) -> list[Row]:
         return [row for row in self.rows if row.cell["group"] == group]
