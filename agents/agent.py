@@ -22,7 +22,7 @@ from mestars_env.custom.posed import Posed, as_posed
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.env.full_control.layout import Sizes, lengths
 from mestars_env.env.kinds import KINDS
-from mestars_env.env.rollout import Cut, last_step_of, rollout
+from mestars_env.env.play.rollout import Cut, last_step_of, rollout
 from mestars_env.env.rules import Rules, rules_for
 from mestars_env.files.storage import format_mark, parse_marked, write_bytes
 from mestars_env.host import clock

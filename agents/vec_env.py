@@ -12,12 +12,12 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mestars_env import InputError, Scenario
-from mestars_env.env.arguments import refuse_fixed
+from mestars_env.env.dynamics.episodes import MAX_ENVS, Episodes, open_episodes
+from mestars_env.env.dynamics.tracked import TrackedEpisodes
 from mestars_env.env.elements import ElementActions, credits, element_episodes, standings, view_space, views
-from mestars_env.env.episodes import MAX_ENVS, Episodes, open_episodes
-from mestars_env.env.labels import set_label
-from mestars_env.env.sliding import check_sliding
-from mestars_env.env.tracked import TrackedEpisodes
+from mestars_env.env.play.sliding import check_sliding
+from mestars_env.env.setup.arguments import refuse_fixed
+from mestars_env.env.setup.labels import set_label
 from mestars_env.errors import checked_count
 from mestars_env.host.threads import Job
 

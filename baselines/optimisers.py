@@ -27,7 +27,7 @@ from baselines.search.swarm import SwarmOptions, search_by_swarm
 from mestars_env import Design, InputError, Instance, Result, Scenario, evaluate
 from mestars_env.custom.posed import Posed
 from mestars_env.env.kinds import Kind
-from mestars_env.env.rollout import scheduled_result
+from mestars_env.env.play.rollout import scheduled_result
 from mestars_env.env.rules import Rules
 from mestars_env.evaluation import shared_anew
 from mestars_env.host import clock

@@ -26,12 +26,12 @@ from mestars_bench.runs.store import Store
 from mestars_bench.runs.tuning import prepared
 from mestars_bench.selection import Selection
 from mestars_env import InputError, Problem
-from mestars_env.env.episodes import MAX_ENVS
-from mestars_env.env.rollout import Wrap
-from mestars_env.env.trials import Trials, counted
+from mestars_env.env.dynamics.episodes import MAX_ENVS
+from mestars_env.env.play.rollout import Wrap
+from mestars_env.env.play.trials import Trials, counted
 from mestars_env.errors import checked_count
+from mestars_env.files.channels.marks import channel_mark
 from mestars_env.files.charts import CURVE_TAG, naming
-from mestars_env.files.marks import channel_mark
 from mestars_env.problem.objective import Quantity, decimals_for
 from mestars_env.settings.resolution import SetUp, open_file, posed_rules
 

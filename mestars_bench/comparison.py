@@ -20,7 +20,7 @@ from mestars_bench.selection import Request
 from mestars_env import ENV_ID, InputError, Instance, Problem, Scenario
 from mestars_env.env.rules import Rules
 from mestars_env.errors import check_names
-from mestars_env.files.channel_set import ChannelOptions, GivenFiles
+from mestars_env.files.channels.channel_set import ChannelOptions, GivenFiles
 from mestars_env.instance import Split
 from mestars_env.scenario import field_names
 

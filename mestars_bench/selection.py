@@ -18,8 +18,8 @@ from mestars_env import MOBILE_ID, InputError, Instance, Paths, Scenario
 from mestars_env.env.kinds import kind_named, static_kind
 from mestars_env.env.rules import EPISODE_RULES, RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
-from mestars_env.files.arrays import MAX_ENTRIES
-from mestars_env.files.channel_set import ChannelFile, ChannelSet, GivenFiles
+from mestars_env.files.channels.channel_set import ChannelFile, ChannelSet, GivenFiles
+from mestars_env.files.formats.arrays import MAX_ENTRIES
 from mestars_env.instance import SPLITS, Split, common_scenario
 from mestars_env.settings.effects import warn_if_floors_are_cheap, warn_if_penalty_is_idle, warn_of_idle
 from mestars_env.settings.resolution import Defaults, SetUp, open_file, posed_rules, resolve

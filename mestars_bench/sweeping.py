@@ -22,7 +22,7 @@ from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import parse_study
 from mestars_env import InputError, Problem, Scenario
 from mestars_env.errors import check_names
-from mestars_env.files.channel_set import GivenFiles
+from mestars_env.files.channels.channel_set import GivenFiles
 from mestars_env.instance import Split
 
 _CHANNELS, _USUAL_METHODS = 20, ("ao-fast", "ao-fast-fixed")

@@ -1,6 +1,7 @@
 """The ME-STARS system model, its exact evaluator and the Gymnasium environments."""
 
 import os
+import sys
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
@@ -10,6 +11,7 @@ from mestars_env.design import Design, NomaDesign, TimeDivisionDesign
 from mestars_env.env.kinds import BLIND_ID, COMPACT_ID, ENV_ID, FULL_CONTROL_ID, KINDS, MOBILE_ID, MULTIPATH_ID  # noqa: F401
 from mestars_env.errors import InputError
 from mestars_env.evaluation import Evaluation, Result, evaluate
+from mestars_env.host.moved import OldNames
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
 from mestars_env.problem.simulation import Simulation, simulate
@@ -42,6 +44,7 @@ __all__ = [
 
 ENV_IDS = tuple(kind.id for kind in KINDS.values() if kind.tracked)  # those whose action is one move per element
 
+sys.meta_path.append(OldNames())
 for _id in KINDS:
     gymnasium.register(
         _id,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mestars_env.errors import InputError, checked_array, checked_number
-from mestars_env.files.rays import on_the_surface, warn_of_dropped
+from mestars_env.files.channels.rays import on_the_surface, warn_of_dropped
 from mestars_env.scenario import MAX_PATHS, Scenario
 
 _DIRECTIONS = ("inbound_directions", "bs_directions", "outbound_directions")

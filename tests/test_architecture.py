@@ -1,5 +1,6 @@
 """The shape that docs/architecture.md describes, and what release 0.2 stored."""
 
+import importlib
 import json
 import pickle
 from graphlib import TopologicalSorter
@@ -15,8 +16,9 @@ import agents
 from baselines.methods import ALL_METHODS
 from mestars_env import InputError, Instance, Scenario, evaluate
 from mestars_env.env.kinds import KINDS
+from mestars_env.env.play.schedule import evaluate_schedule
 from mestars_env.env.rules import rules_for
-from mestars_env.env.schedule import evaluate_schedule
+from mestars_env.host.moved import MOVED
 
 TINY = Scenario(n_elements=2, n_antennas=2, min_rate=0.2)
 
@@ -79,6 +81,11 @@ def test_released_pickles_and_specs_open(data):
     }
     for env in (gym.make(old["spec"]), gym.make(specs["single"]), gym.make_vec(specs["batch"])):
         assert env.reset(seed=0)[0] in env.observation_space
+
+
+def test_modules_that_have_moved_keep_their_old_names():
+    for old, new in MOVED.items():
+        assert importlib.import_module(old) is importlib.import_module(new)
 
 
 def test_a_model_says_which_environment_it_is_for(monkeypatch):

@@ -20,7 +20,7 @@ from agents.sb3.history import History
 from agents.sb3.live import TrainedIn, is_readable, live_steps, set_up_of
 from agents.sb3.preprocessing import Step
 from mestars_env import InputError
-from mestars_env.env.labels import Label, label_of
+from mestars_env.env.setup.labels import Label, label_of
 
 _AS_A_FUNCTION = "Enter it as a function: lambda observation: model.predict(observation, deterministic=True)[0]"
 

@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Space
 from mestars_env import FULL_CONTROL_ID, InputError
 from mestars_env.env.full_control.layout import lengths, sizes_with_actions_of
 from mestars_env.env.kinds import KINDS
-from mestars_env.env.labels import label_of
+from mestars_env.env.setup.labels import label_of
 
 
 @dataclass(frozen=True)

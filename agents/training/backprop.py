@@ -16,7 +16,7 @@ from agents.training.supervisor import Supervisor
 from agents.unrolled.network import UnrolledNetwork, as_action, check_error_model, check_no_problem
 from agents.unrolled.situation import Situation, split_power
 from mestars_env import InputError, Scenario, SystemModel
-from mestars_env.env.episodes import MAX_ENVS, Episodes, open_episodes
+from mestars_env.env.dynamics.episodes import MAX_ENVS, Episodes, open_episodes
 from mestars_env.env.full_control.layout import Sizes
 from mestars_env.env.full_control.legal import legal_moves
 from mestars_env.errors import checked_count, checked_switch

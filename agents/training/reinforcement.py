@@ -19,7 +19,7 @@ from agents.vec_env import ElementVecEnv, MEStarsVecEnv
 from agents.wrappers import BalancedRewards, VecRewardDifference
 from mestars_env import InputError
 from mestars_env.env.elements import ElementActions
-from mestars_env.env.labels import label_of
+from mestars_env.env.setup.labels import label_of
 from mestars_env.files import storage
 
 CHECKPOINT, REPLAY = "checkpoint.zip", "replay.pkl"

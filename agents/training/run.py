@@ -15,7 +15,7 @@ from agents.training.supervisor import RECORD_FILE, Supervisor
 from mestars_env import InputError
 from mestars_env.errors import checked_count
 from mestars_env.files import storage
-from mestars_env.files.marks import channel_mark
+from mestars_env.files.channels.marks import channel_mark
 
 _OUTPUTS = (AGENT_FILE, reinforcement.CHECKPOINT, reinforcement.REPLAY, backprop.CHECKPOINT, "tensorboard")
 

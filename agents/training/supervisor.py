@@ -12,7 +12,7 @@ from agents.agent import NetworkAgent
 from agents.loading import AGENT_FILE
 from agents.training.curves import Chart
 from agents.training.plan import Plan
-from mestars_env.env.trials import Trials
+from mestars_env.env.play.trials import Trials
 from mestars_env.files import storage
 from mestars_env.problem.objective import decimals_for
 

@@ -18,9 +18,9 @@ from baselines.ladders import Ladders, climb_ladders
 from baselines.protocol import Cost, Method, Settings, with_options
 from mestars_env import InputError, Instance, Result, Scenario
 from mestars_env.env.kinds import Kind
-from mestars_env.env.rollout import episode_seconds, rollout
+from mestars_env.env.play.rollout import episode_seconds, rollout
+from mestars_env.env.play.trials import Trials
 from mestars_env.env.rules import Rules
-from mestars_env.env.trials import Trials
 
 TRACKER_KNOWS = "CSI at the layout, for the tracker alone"
 _SWEEPS = 4

@@ -10,7 +10,7 @@ from baselines.controls.base import Control, length, within_step
 from baselines.ladders import Ladders
 from mestars_env.env.features import HORIZON, Features
 from mestars_env.env.observations.shared import BLOCKED
-from mestars_env.env.sliding import max_step, slide
+from mestars_env.env.play.sliding import max_step, slide
 
 
 @dataclass(frozen=True, kw_only=True)

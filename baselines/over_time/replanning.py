@@ -12,10 +12,10 @@ from baselines.controls.base import length, within_step
 from baselines.ladders import Ladders
 from baselines.outcome import Outcome
 from mestars_env import MOBILE_ID, Design, Instance, Result
-from mestars_env.env.rollout import scheduled_result
+from mestars_env.env.dynamics.tracked import TrackedEpisodes
+from mestars_env.env.play.rollout import scheduled_result
+from mestars_env.env.play.sliding import slide
 from mestars_env.env.rules import Rules
-from mestars_env.env.sliding import slide
-from mestars_env.env.tracked import TrackedEpisodes
 from mestars_env.errors import checked_count, checked_number
 from mestars_env.host import clock
 from mestars_env.tracker.worth import design_worths

@@ -9,7 +9,7 @@ from baselines.search.joint import JointOptions, optimise_jointly
 from mestars_env import Instance
 from mestars_env.channel import cascaded_channels
 from mestars_env.env.full_control.legal import legal_surface
-from mestars_env.files.marks import channel_mark
+from mestars_env.files.channels.marks import channel_mark
 from mestars_env.scenario import on_matrices
 
 

@@ -15,7 +15,7 @@ from baselines.outcome import Outcome
 from baselines.search.fixed_layout import Tuned, polish, race, tune
 from baselines.search.joint import JointOptions, outcome_of, solve_fixed
 from mestars_env import Instance
-from mestars_env.env.motion import move
+from mestars_env.env.dynamics.motion import move
 from mestars_env.errors import checked_count, checked_number
 from mestars_env.layout import start_layout
 from mestars_env.tracker.link import Link, hops_at, link_of

@@ -13,9 +13,9 @@ from mestars_bench.runs.folder import RunFolder, choose_folder, open_run, start_
 from mestars_bench.selection import Selection
 from mestars_env import InputError, Instance
 from mestars_env.custom.posed import Posed, as_posed
-from mestars_env.files.channel_set import write_channels
+from mestars_env.files.channels.channel_set import write_channels
+from mestars_env.files.channels.matrix_search import AXES as HOPS
 from mestars_env.files.design_set import DesignOptions
-from mestars_env.files.matrix_search import AXES as HOPS
 
 
 def _check_run_stands_alone(options: Namespace) -> None:

@@ -7,7 +7,7 @@ from mestars_bench.contestants.parsing import parse_assignments
 from mestars_bench.contestants.user_code import load_problem
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
-from mestars_env.files.channel_set import ChannelOptions
+from mestars_env.files.channels.channel_set import ChannelOptions
 from mestars_env.files.scenario_fields import field_values
 from mestars_env.scenario import field_names
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn, TypeAlias
 
 from mestars_env import __version__
 from mestars_env.env.kinds import KINDS
-from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M
+from mestars_env.files.formats.axes import ORIGINS, UNIT_LENGTHS_M
 from mestars_env.instance import SPLITS
 
 MAX_CHANNELS = 100_000

@@ -21,10 +21,10 @@ from mestars_bench.contestants.user_code import SourceFile, make_importable
 from mestars_env import InputError, Instance, Result, Scenario, evaluate
 from mestars_env.design import AnyDesign
 from mestars_env.env.kinds import KINDS
-from mestars_env.env.rollout import episode_seconds, rollout, scheduled_result
+from mestars_env.env.play.rollout import episode_seconds, rollout, scheduled_result
 from mestars_env.env.rules import Rules
 from mestars_env.evaluation import with_shares
-from mestars_env.files.marks import channel_mark
+from mestars_env.files.channels.marks import channel_mark
 from mestars_env.host import clock
 
 if TYPE_CHECKING:

@@ -14,10 +14,10 @@ from mestars_bench.contestants.kinds import BuiltIn, Contestant, SavedAgent, Use
 from mestars_bench.contestants.user_code import gather
 from mestars_bench.contestants.wrapped import WrappedEntry, wrapped_entry, wrapped_model
 from mestars_env import InputError
-from mestars_env.env.rollout import Wrap
+from mestars_env.env.play.rollout import Wrap
 from mestars_env.errors import check_names
+from mestars_env.files.formats.text import clean_key, clean_table, parse_value
 from mestars_env.files.scenario_fields import field_values
-from mestars_env.files.text import clean_key, clean_table, parse_value
 from mestars_env.scenario import setting_names
 from mestars_env.settings.told import check_told
 

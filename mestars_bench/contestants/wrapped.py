@@ -13,8 +13,8 @@ import gymnasium
 
 from mestars_bench.contestants.kinds import Live, content_digest, is_sb3_model
 from mestars_env import InputError, Instance, Result, Scenario
-from mestars_env.env.labels import Label
-from mestars_env.env.rollout import Wrap, last_step_of, rollout, try_wrap
+from mestars_env.env.play.rollout import Wrap, last_step_of, rollout, try_wrap
+from mestars_env.env.setup.labels import Label
 
 if TYPE_CHECKING:
     from agents.sb3.model import Model

@@ -7,7 +7,7 @@ from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.wrapped import OWN_ACTION
 from mestars_bench.runs.tasks import Task
 from mestars_env.env.kinds import Kind
-from mestars_env.files.marks import channel_mark
+from mestars_env.files.channels.marks import channel_mark
 
 
 def not_held_out(tasks: Sequence[Task]) -> list[str]:

@@ -13,8 +13,8 @@ from mestars_bench.runs.store import Record
 from mestars_bench.runs.tasks import Task
 from mestars_env import Evaluation, Instance, evaluate
 from mestars_env.custom.posed import void_score
+from mestars_env.env.play.schedule import ScheduleScore, evaluate_schedule, failure_score
 from mestars_env.env.rules import rules_for
-from mestars_env.env.schedule import ScheduleScore, evaluate_schedule, failure_score
 from mestars_env.evaluation import shared_anew
 from mestars_env.problem.objective import Quantity, decimals_for, shared_objective_name
 from mestars_env.problem.simulation import hardware_faults

@@ -12,8 +12,8 @@ from mestars_bench.runs.drawn import COMPARISON_SETTINGS
 from mestars_env import InputError
 from mestars_env.env.kinds import kind_named
 from mestars_env.errors import check_names, checked_switch, unknown_name
+from mestars_env.files.formats.text import clean_key, read_table
 from mestars_env.files.scenario_fields import field_values
-from mestars_env.files.text import clean_key, read_table
 from mestars_env.scenario import field_names
 
 _PAPER = Path(__file__).with_name("paper")

@@ -13,13 +13,13 @@ from mestars_env.custom.ascent import Ascent, Found
 from mestars_env.custom.designs import Model, answer, gradients_on, stacked_designs
 from mestars_env.custom.starts import SOFTNESS, followed, guesses, guesses_at, tracker_starts
 from mestars_env.design import Design
-from mestars_env.env import kernel
-from mestars_env.env.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, SUM_RATE, Episodes
+from mestars_env.env.dynamics import kernel
+from mestars_env.env.dynamics.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, SUM_RATE, Episodes
+from mestars_env.env.dynamics.motion import move
+from mestars_env.env.dynamics.tracked import TrackedEpisodes
 from mestars_env.env.features import BOUND
 from mestars_env.env.full_control.episodes import FullControlEpisodes
-from mestars_env.env.motion import move
 from mestars_env.env.rules import Rules
-from mestars_env.env.tracked import TrackedEpisodes
 from mestars_env.evaluation import Evaluation, evaluate, with_shares
 from mestars_env.host.threads import Job
 from mestars_env.scenario import Scenario

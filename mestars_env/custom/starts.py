@@ -14,8 +14,8 @@ import torch
 
 from mestars_env.custom.designs import Model, answer, stacked_designs
 from mestars_env.design import Design
+from mestars_env.env.dynamics.tracked import TrackedEpisodes
 from mestars_env.env.rules import Rules
-from mestars_env.env.tracked import TrackedEpisodes
 from mestars_env.instance import Instance, Matrices
 from mestars_env.scenario import Scenario, draws_direct, on_matrices
 from mestars_env.tracker.ascent import ascend

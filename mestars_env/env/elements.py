@@ -3,10 +3,10 @@
 import numpy as np
 from gymnasium.spaces import Box
 
-from mestars_env.env.episodes import Episodes
+from mestars_env.env.dynamics.episodes import Episodes
+from mestars_env.env.dynamics.tracked import TrackedEpisodes
 from mestars_env.env.features import BOUND, Features
-from mestars_env.env.sliding import slide
-from mestars_env.env.tracked import TrackedEpisodes
+from mestars_env.env.play.sliding import slide
 from mestars_env.errors import InputError, checked_number, checked_switch
 
 

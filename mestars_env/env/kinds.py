@@ -22,7 +22,7 @@ class Kind:
     agent: str  # the shipped one
     features: Features  # the observation's entries. A control runs wherever it finds those that it reads
     observation: str = ""  # the module that fills them
-    dynamics: str = "mestars_env.env.tracked:TrackedEpisodes"  # the `Episodes` that carry out its actions
+    dynamics: str = "mestars_env.env.dynamics.tracked:TrackedEpisodes"  # the `Episodes` that carry out its actions
     problem_dynamics: str = "mestars_env.custom.episodes:Tracked"  # the same, under a user's problem
     tracked: bool = True  # actions only move the elements, and observations have a block for each
     on_paths: bool = True

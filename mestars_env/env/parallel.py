@@ -10,7 +10,7 @@ from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
 from mestars_env.env.elements import ElementActions, credits, element_episodes, standings, view_space, views
-from mestars_env.env.labels import set_label
+from mestars_env.env.setup.labels import set_label
 from mestars_env.env.single import MEStarsEnv
 from mestars_env.errors import InputError, check_names, checked_array
 from mestars_env.scenario import Scenario

@@ -8,11 +8,11 @@ import gymnasium
 import numpy as np
 
 from mestars_env.design import Design
-from mestars_env.env.arguments import limited, refuse_fixed
-from mestars_env.env.base import GivenScenario, OnEpisodes
-from mestars_env.env.episodes import OBJECTIVE, Episodes, open_episodes
+from mestars_env.env.dynamics.episodes import OBJECTIVE, Episodes, open_episodes
 from mestars_env.env.kinds import ENV_ID
-from mestars_env.env.outer import wrappers_resetting
+from mestars_env.env.setup.arguments import limited, refuse_fixed
+from mestars_env.env.setup.base import GivenScenario, OnEpisodes
+from mestars_env.env.setup.outer import wrappers_resetting
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
 

@@ -9,9 +9,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from mestars_env.design import Design
-from mestars_env.env.base import GivenScenario, Objects, OnEpisodes
-from mestars_env.env.episodes import MAX_ENVS, open_episodes
+from mestars_env.env.dynamics.episodes import MAX_ENVS, open_episodes
 from mestars_env.env.kinds import ENV_ID
+from mestars_env.env.setup.base import GivenScenario, Objects, OnEpisodes
 from mestars_env.errors import InputError, checked_array, checked_count
 from mestars_env.instance import Instance
 

@@ -12,8 +12,8 @@ from mestars_env.custom.posed import Posed
 from mestars_env.design import AnyDesign, arrays_of, design_from
 from mestars_env.errors import InputError, check_names
 from mestars_env.evaluation import with_shares
-from mestars_env.files.arrays import ArrayFile, write_arrays
-from mestars_env.files.axes import arranged, complex_numbers, in_wavelengths
+from mestars_env.files.formats.arrays import ArrayFile, write_arrays
+from mestars_env.files.formats.axes import arranged, complex_numbers, in_wavelengths
 from mestars_env.files.storage import format_mark
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mestars_env.errors import InputError
-from mestars_env.files.text import parse_value, read_table
+from mestars_env.files.formats.text import parse_value, read_table
 
 _EXAMPLES = Path(__file__).parents[1] / "scenarios"
 

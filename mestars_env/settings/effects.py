@@ -9,8 +9,8 @@ from typing import Any
 
 from mestars_env.env.rules import Rules
 from mestars_env.errors import InputError
-from mestars_env.files.channel_set import ChannelSet
-from mestars_env.files.matrix_set import MatrixSet
+from mestars_env.files.channels.channel_set import ChannelSet
+from mestars_env.files.channels.matrix_set import MatrixSet
 from mestars_env.scenario import Scenario, field_names
 from mestars_env.settings.stand_ins import ample_region
 from mestars_env.users import OVERRIDES, User, of_users, placed_users

@@ -9,9 +9,9 @@ from mestars_env.custom.posed import pose
 from mestars_env.env.kinds import ENV_ID, MULTIPATH_ID, Kind, kind_for, kind_named
 from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import InputError, check_names
-from mestars_env.files.channel_set import ChannelFile, ChannelSet, GivenFiles
-from mestars_env.files.matrix_set import MatrixSet
-from mestars_env.files.path_set import PathSet
+from mestars_env.files.channels.channel_set import ChannelFile, ChannelSet, GivenFiles
+from mestars_env.files.channels.matrix_set import MatrixSet
+from mestars_env.files.channels.path_set import PathSet
 from mestars_env.instance import Instance
 from mestars_env.scenario import MULTIPATH_FIELDS, Scenario, setting_names
 from mestars_env.settings import stand_ins

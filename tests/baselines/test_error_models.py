@@ -11,7 +11,7 @@ import torch
 import agents
 import baselines
 from mestars_env import FULL_CONTROL_ID, Design, InputError, Instance, Scenario, SystemModel, evaluate
-from mestars_env.files.channel_set import write_channels
+from mestars_env.files.channels.channel_set import write_channels
 
 BOUNDED, GAUSSIAN = ({"csi_model": name, "csi_nmse_db": -20} for name in ("bounded", "gaussian"))
 MODELS = pytest.mark.parametrize("model", [BOUNDED, GAUSSIAN], ids=["bounded", "gaussian"])

@@ -20,7 +20,7 @@ from mestars_bench import compare, sweep
 from mestars_bench.cli import main, training
 from mestars_env import ENV_ID, FULL_CONTROL_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Scenario
 from mestars_env.env.rules import RULE_NAMES, rules_for
-from mestars_env.files.channel_set import write_channels
+from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.scenario import SHORTHANDS
 
 # Crowded, so that the spacing shows in a short episode.

@@ -13,7 +13,7 @@ from mestars_bench import compare
 from mestars_bench.runs.store import Store
 from mestars_env import Design, Instance, Scenario, evaluate
 from mestars_env.design import arrays_of
-from mestars_env.files.channel_set import ChannelFile
+from mestars_env.files.channels.channel_set import ChannelFile
 
 TINY = Scenario(n_elements=4, n_antennas=2, min_rate=0.1)
 SIZES = "--set n_elements=4 --set n_antennas=2 --set min_rate=0.1"

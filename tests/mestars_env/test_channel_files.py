@@ -13,7 +13,7 @@ from scipy.io import savemat
 
 from mestars_env import ENV_ID, InputError, Instance, Scenario
 from mestars_env.files import arrays as array_files
-from mestars_env.files.channel_set import ChannelFile, write_channels
+from mestars_env.files.channels.channel_set import ChannelFile, write_channels
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import check_env
 
 import baselines
 from mestars_env import ENV_ID, InputError, Instance, Scenario, evaluate
-from mestars_env.env.motion import move
+from mestars_env.env.dynamics.motion import move
 from mestars_env.jit import compiled
 from mestars_env.layout import pair_distances
 from mestars_env.tracker import ascent

@@ -4,8 +4,8 @@ import pytest
 from mestars_bench.cli.inputs import channel_options_from
 from mestars_bench.cli.parser import build_parser
 from mestars_env import InputError, Scenario
-from mestars_env.files import fading
-from mestars_env.files.channel_set import ChannelFile
+from mestars_env.files.channels import fading
+from mestars_env.files.channels.channel_set import ChannelFile
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -12,8 +12,8 @@ import baselines
 import mestars_env
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Scenario, evaluate
 from mestars_env.env.picture import _worth_map
+from mestars_env.env.play.schedule import evaluate_schedule
 from mestars_env.env.rules import rules_for
-from mestars_env.env.schedule import evaluate_schedule
 from mestars_env.tracker.gradients import differentiate, new_workspace
 from mestars_env.tracker.link import Point, hops_at, link_of
 from mestars_env.tracker.tracking import STATE_SMOOTHING

@@ -10,9 +10,9 @@ from scipy.io import loadmat, savemat
 
 from mestars_env import Design, InputError, Instance, Paths, Scenario, channel, evaluate
 from mestars_env.files import arrays as array_files
-from mestars_env.files.channel_set import ChannelFile, resolve_channel_file, write_channels
+from mestars_env.files.channels.channel_set import ChannelFile, resolve_channel_file, write_channels
+from mestars_env.files.channels.rays import AXES, INBOUND, OUTBOUND
 from mestars_env.files.design_set import DesignOptions, read_designs
-from mestars_env.files.rays import AXES, INBOUND, OUTBOUND
 from mestars_env.settings.resolution import resolve
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -181,7 +181,7 @@ def test_doppler_shifts_are_drawn_unless_the_file_has_its_own(caplog):
     for path in ("canyon", "still.npz"):
         np.testing.assert_array_equal(shifts(path, index=2, seed=5, split="train"), drawn)
     np.savez("own.npz", **RAYS, outbound_doppler_hz=np.full((4, 14), 2.0))
-    logger = logging.getLogger("mestars_env.files.path_set")
+    logger = logging.getLogger("mestars_env.files.channels.path_set")
     logger.addHandler(caplog.handler)  # the command stops these notices from propagating
     with caplog.at_level(logging.INFO, logger.name):
         np.testing.assert_array_equal(shifts("own.npz")[0], -2.0)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from mestars_env import InputError, Instance, Paths, Scenario, channel
-from mestars_env.files.channel_set import ChannelFile, resolve_channel_file
-from mestars_env.files.rays import INBOUND, OUTBOUND, RAY_NAMES
+from mestars_env.files.channels.channel_set import ChannelFile, resolve_channel_file
+from mestars_env.files.channels.rays import INBOUND, OUTBOUND, RAY_NAMES
 from mestars_env.paths import rate_bounds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -10,7 +10,7 @@ from scipy.io import loadmat, savemat
 
 from mestars_env import ENV_ID, InputError, Instance, Scenario, User
 from mestars_env.channel import cascaded_channels
-from mestars_env.files.channel_set import ChannelFile, write_channels
+from mestars_env.files.channels.channel_set import ChannelFile, write_channels
 from mestars_env.settings.resolution import resolve
 
 SCENARIO = Scenario(n_elements=6, n_antennas=3, noise_dbm=30, min_rate=0).replace(n_users=2)

@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from mestars_env.design import Design
-from mestars_env.env.batches import stacked, with_entry
-from mestars_env.env.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, SUM_RATE, TOTALS, Episodes
+from mestars_env.env.dynamics.batches import stacked, with_entry
+from mestars_env.env.dynamics.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, SUM_RATE, TOTALS, Episodes
 from mestars_env.env.features import BOUND, HORIZON
 from mestars_env.env.full_control.layout import (
     DECADES,

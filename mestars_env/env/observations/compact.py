@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
+from mestars_env.env.dynamics.kernel import Settings, Slot
 from mestars_env.env.features import COMPACT, PHASES
-from mestars_env.env.kernel import Settings, Slot
 from mestars_env.env.observations import phases
 
 new_senses = phases.new_senses

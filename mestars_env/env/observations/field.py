@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mestars_env.env.dynamics.kernel import Settings, Slot
 from mestars_env.env.features import FIELD, Features
-from mestars_env.env.kernel import Settings, Slot
 from mestars_env.env.observations.shared import describe_clearance, describe_own, typical_worth, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry

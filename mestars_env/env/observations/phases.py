@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from mestars_env.env.dynamics.kernel import Settings, Slot
 from mestars_env.env.features import PHASES, Features
-from mestars_env.env.kernel import Settings, Slot
 from mestars_env.env.observations.shared import describe_surroundings, typical_worth, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry

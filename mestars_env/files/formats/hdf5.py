@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mestars_env.files.variable import MATLAB_NUMBERS, Variable, cell_suffix, field_suffix, typed_variable
+from mestars_env.files.formats.variable import MATLAB_NUMBERS, Variable, cell_suffix, field_suffix, typed_variable
 
 _REFERENCES_PER_READ = 4096
 _Members = Iterator[tuple[str, Variable]]

@@ -10,9 +10,9 @@ import numpy as np
 from gymnasium.error import DependencyNotInstalled
 
 from mestars_env.design import Design
-from mestars_env.env.arguments import ChannelSource, refuse_fixed
-from mestars_env.env.episodes import Episodes
+from mestars_env.env.dynamics.episodes import Episodes
 from mestars_env.env.rules import Rules
+from mestars_env.env.setup.arguments import ChannelSource, refuse_fixed
 from mestars_env.errors import check_names
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario

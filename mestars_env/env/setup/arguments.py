@@ -9,7 +9,7 @@ from typing import Any
 from mestars_env.env.kinds import ENV_ID
 from mestars_env.env.rules import Rules
 from mestars_env.errors import InputError, check_keywords, check_names, checked_count, checked_switch
-from mestars_env.files.channel_set import GivenFiles
+from mestars_env.files.channels.channel_set import GivenFiles
 from mestars_env.instance import SPLITS, Split
 from mestars_env.scenario import field_names
 from mestars_env.settings.effects import differences, warn_if_floors_are_cheap

@@ -9,14 +9,14 @@ from typing import ClassVar
 import numpy as np
 
 from mestars_env.errors import InputError
-from mestars_env.files import export
-from mestars_env.files.arrays import ArrayFile
-from mestars_env.files.axes import imaginary_partner
-from mestars_env.files.channel_options import ChannelOptions
-from mestars_env.files.extras import Extras
-from mestars_env.files.layouts import Samples, positions_name, read_positions
-from mestars_env.files.ray_file import chosen_groups, ray_groups, ray_names, read_rays
-from mestars_env.files.rays import on_the_surface, warn_of_dropped
+from mestars_env.files.channels import export
+from mestars_env.files.channels.channel_options import ChannelOptions
+from mestars_env.files.channels.extras import Extras
+from mestars_env.files.channels.layouts import Samples, positions_name, read_positions
+from mestars_env.files.channels.ray_file import chosen_groups, ray_groups, ray_names, read_rays
+from mestars_env.files.channels.rays import on_the_surface, warn_of_dropped
+from mestars_env.files.formats.arrays import ArrayFile
+from mestars_env.files.formats.axes import imaginary_partner
 from mestars_env.instance import Instance, Split
 from mestars_env.paths import Paths, from_array_centre, rate_bounds, warn_of_floors
 from mestars_env.scenario import Scenario

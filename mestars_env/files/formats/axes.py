@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mestars_env.errors import check_names
-from mestars_env.files.arrays import ArrayFile
+from mestars_env.files.formats.arrays import ArrayFile
 from mestars_env.scenario import Scenario
 
 Axes = tuple[str, ...]

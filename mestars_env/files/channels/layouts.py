@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mestars_env.errors import InputError, checked_array, checked_count
-from mestars_env.files.arrays import ArrayFile
-from mestars_env.files.axes import ORIGINS, UNIT_LENGTHS_M, arranged, in_wavelengths
-from mestars_env.files.channel_options import ChannelOptions
-from mestars_env.files.extras import Extras
-from mestars_env.files.marks import mark_of
-from mestars_env.files.search import find_positions
+from mestars_env.files.channels.channel_options import ChannelOptions
+from mestars_env.files.channels.extras import Extras
+from mestars_env.files.channels.marks import mark_of
+from mestars_env.files.channels.search import find_positions
+from mestars_env.files.formats.arrays import ArrayFile
+from mestars_env.files.formats.axes import ORIGINS, UNIT_LENGTHS_M, arranged, in_wavelengths
 from mestars_env.instance import SPLITS, Matrices, Split, draw_layout
 from mestars_env.layout import geometry_faults
 from mestars_env.paths import Paths

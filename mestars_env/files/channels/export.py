@@ -8,9 +8,9 @@ import numpy as np
 
 from mestars_env import channel
 from mestars_env.errors import InputError, checked_array, checked_count
-from mestars_env.files.arrays import ArrayFile
-from mestars_env.files.axes import arranged
-from mestars_env.files.extras import Extras
+from mestars_env.files.channels.extras import Extras
+from mestars_env.files.formats.arrays import ArrayFile
+from mestars_env.files.formats.axes import arranged
 from mestars_env.files.storage import format_mark
 from mestars_env.instance import Instance, Matrices, common_scenario, goes_beyond_paper
 from mestars_env.paths import Paths

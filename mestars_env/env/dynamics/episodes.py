@@ -12,9 +12,9 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from mestars_env.design import Design
-from mestars_env.env.arguments import ChannelSource, Delivery, checked_for_episodes, parse_arguments
-from mestars_env.env.labels import Label, set_label
 from mestars_env.env.rules import Rules
+from mestars_env.env.setup.arguments import ChannelSource, Delivery, checked_for_episodes, parse_arguments
+from mestars_env.env.setup.labels import Label, set_label
 from mestars_env.errors import InputError, check_names, checked_count
 from mestars_env.evaluation import TOLERANCE
 from mestars_env.host.machine import usable_cores

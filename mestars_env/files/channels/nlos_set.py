@@ -8,14 +8,14 @@ from typing import ClassVar
 import numpy as np
 
 from mestars_env.errors import InputError, checked_array
-from mestars_env.files import export, fading
-from mestars_env.files.arrays import ArrayFile
-from mestars_env.files.axes import arranged, complex_numbers, imaginary_partner
-from mestars_env.files.channel_options import ChannelOptions
-from mestars_env.files.extras import Extras
-from mestars_env.files.layouts import Samples, positions_name, read_positions
-from mestars_env.files.matrix_search import fitting_matrices
-from mestars_env.files.search import find_nlos, fitting, warn_of_others
+from mestars_env.files.channels import export, fading
+from mestars_env.files.channels.channel_options import ChannelOptions
+from mestars_env.files.channels.extras import Extras
+from mestars_env.files.channels.layouts import Samples, positions_name, read_positions
+from mestars_env.files.channels.matrix_search import fitting_matrices
+from mestars_env.files.channels.search import find_nlos, fitting, warn_of_others
+from mestars_env.files.formats.arrays import ArrayFile
+from mestars_env.files.formats.axes import arranged, complex_numbers, imaginary_partner
 from mestars_env.instance import Instance, Split
 from mestars_env.scenario import Scenario
 

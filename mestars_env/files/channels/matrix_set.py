@@ -10,14 +10,14 @@ from typing import ClassVar
 import numpy as np
 
 from mestars_env.errors import InputError, checked_array
-from mestars_env.files import export
-from mestars_env.files.arrays import ArrayFile
-from mestars_env.files.axes import Axes, complex_numbers
-from mestars_env.files.channel_options import ChannelOptions
-from mestars_env.files.extras import Extras
-from mestars_env.files.layouts import Samples, read_positions
-from mestars_env.files.matrix_search import AXES, Orders, Stored, find_matrices, shape_in, stored_orders
-from mestars_env.files.path_set import PROPAGATION
+from mestars_env.files.channels import export
+from mestars_env.files.channels.channel_options import ChannelOptions
+from mestars_env.files.channels.extras import Extras
+from mestars_env.files.channels.layouts import Samples, read_positions
+from mestars_env.files.channels.matrix_search import AXES, Orders, Stored, find_matrices, shape_in, stored_orders
+from mestars_env.files.channels.path_set import PROPAGATION
+from mestars_env.files.formats.arrays import ArrayFile
+from mestars_env.files.formats.axes import Axes, complex_numbers
 from mestars_env.instance import Instance, Matrices, Split, draw_layout
 from mestars_env.paths import warn_of_floors
 from mestars_env.scenario import Scenario, draws_direct

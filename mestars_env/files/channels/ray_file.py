@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mestars_env.errors import check_names
-from mestars_env.files.arrays import ArrayFile
-from mestars_env.files.axes import Axes, arranged, complex_numbers, imaginary_partner, long_axes, readings
-from mestars_env.files.rays import AXES, DOPPLER, INBOUND, OUTBOUND, RAY_NAMES
+from mestars_env.files.channels.rays import AXES, DOPPLER, INBOUND, OUTBOUND, RAY_NAMES
+from mestars_env.files.formats.arrays import ArrayFile
+from mestars_env.files.formats.axes import Axes, arranged, complex_numbers, imaginary_partner, long_axes, readings
 
 Shape = tuple[int, ...]
 _ANGLES = [name for name in RAY_NAMES if name.endswith(("zenith", "azimuth"))]

@@ -11,9 +11,9 @@ from gymnasium.spaces import Box
 
 from mestars_env.channel import plane_waves
 from mestars_env.design import Design
-from mestars_env.env import kernel
-from mestars_env.env.batches import copy_entry, stacked, with_entry
-from mestars_env.env.episodes import COMMON_RATE, DISTANCE, SHORTFALL, TOTALS, Episodes
+from mestars_env.env.dynamics import kernel
+from mestars_env.env.dynamics.batches import copy_entry, stacked, with_entry
+from mestars_env.env.dynamics.episodes import COMMON_RATE, DISTANCE, SHORTFALL, TOTALS, Episodes
 from mestars_env.env.features import BOUND
 from mestars_env.env.rules import Rules
 from mestars_env.evaluation import TOLERANCE

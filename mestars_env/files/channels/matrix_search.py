@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from mestars_env.errors import InputError, check_names
-from mestars_env.files.arrays import ArrayFile
-from mestars_env.files.axes import Axes, imaginary_partner, long_axes
-from mestars_env.files.channel_options import listed_names
+from mestars_env.files.channels.channel_options import listed_names
+from mestars_env.files.formats.arrays import ArrayFile
+from mestars_env.files.formats.axes import Axes, imaginary_partner, long_axes
 from mestars_env.scenario import Scenario
 
 AXES = {

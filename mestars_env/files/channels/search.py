@@ -7,8 +7,8 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
-from mestars_env.files.arrays import ArrayFile
-from mestars_env.files.axes import check_no_spare_axes, imaginary_partner, readings
+from mestars_env.files.formats.arrays import ArrayFile
+from mestars_env.files.formats.axes import check_no_spare_axes, imaginary_partner, readings
 
 _NAMES_SHOWN = 6
 

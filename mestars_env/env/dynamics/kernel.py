@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.env.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, SUM_RATE
-from mestars_env.env.motion import move
+from mestars_env.env.dynamics.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, SUM_RATE
+from mestars_env.env.dynamics.motion import move
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry, fetch_and_increment
 from mestars_env.jit.matrices import copied, overwrite

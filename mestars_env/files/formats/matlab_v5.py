@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mestars_env.files.variable import MATLAB_NUMBERS, Variable, cell_suffix, field_suffix
+from mestars_env.files.formats.variable import MATLAB_NUMBERS, Variable, cell_suffix, field_suffix
 
 _CLASSES = dict(enumerate(("cell", "struct", "object", "char", "sparse", *MATLAB_NUMBERS, "function", "opaque"), 1))
 _INT8, _MATRIX, _COMPRESSED = 1, 14, 15

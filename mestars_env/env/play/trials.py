@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mestars_env.custom.posed import void_score
-from mestars_env.env.episodes import episodes_for
-from mestars_env.env.rollout import Policy
+from mestars_env.env.dynamics.episodes import episodes_for
+from mestars_env.env.play.rollout import Policy
 from mestars_env.env.rules import Rules
 from mestars_env.evaluation import Evaluation, evaluate
 from mestars_env.instance import Instance

@@ -18,9 +18,9 @@ from typing import IO, Any
 import numpy as np
 
 from mestars_env.errors import InputError, check_names
-from mestars_env.files.matlab_v5 import v5_variables
+from mestars_env.files.formats.matlab_v5 import v5_variables
+from mestars_env.files.formats.variable import Variable, complex_fields, typed_variable
 from mestars_env.files.storage import check_version, write_bytes
-from mestars_env.files.variable import Variable, complex_fields, typed_variable
 
 MAX_ENTRIES = 50_000_000
 MAX_MEMBERS = 10_000  # listed for each struct or cell
@@ -223,7 +223,7 @@ def _hdf_variables(path: Path) -> dict[str, Variable]:
             f"{path} is a MATLAB v7.3 or HDF5 file and needs h5py, which fails to import: {error}. "
             "Reinstall h5py, or save the file with -v7"
         ) from None
-    from mestars_env.files.hdf5 import hdf5_variables
+    from mestars_env.files.formats.hdf5 import hdf5_variables
 
     return hdf5_variables(path)
 

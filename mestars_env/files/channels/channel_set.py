@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from mestars_env.errors import InputError, check_names, checked_count, checked_switch
-from mestars_env.files import export
-from mestars_env.files.arrays import ArrayFile, write_arrays
-from mestars_env.files.channel_options import ChannelOptions
-from mestars_env.files.layouts import layout_options
-from mestars_env.files.matrix_search import matrix_names
-from mestars_env.files.matrix_set import MatrixSet, read_matrix_set
-from mestars_env.files.nlos_set import NlosSet, read_nlos_set
-from mestars_env.files.path_set import PathSet, read_path_set
-from mestars_env.files.ray_file import ray_groups, refuse_raw_deepmimo
+from mestars_env.files.channels import export
+from mestars_env.files.channels.channel_options import ChannelOptions
+from mestars_env.files.channels.layouts import layout_options
+from mestars_env.files.channels.matrix_search import matrix_names
+from mestars_env.files.channels.matrix_set import MatrixSet, read_matrix_set
+from mestars_env.files.channels.nlos_set import NlosSet, read_nlos_set
+from mestars_env.files.channels.path_set import PathSet, read_path_set
+from mestars_env.files.channels.ray_file import ray_groups, refuse_raw_deepmimo
+from mestars_env.files.formats.arrays import ArrayFile, write_arrays
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario, field_names
 

@@ -13,10 +13,10 @@ import gymnasium
 import numpy as np
 
 from mestars_env.design import AnyDesign, Design
-from mestars_env.env.arguments import Delivery
-from mestars_env.env.episodes import DISTANCE, OBJECTIVE, episodes_for
+from mestars_env.env.dynamics.episodes import DISTANCE, OBJECTIVE, episodes_for
+from mestars_env.env.play.schedule import evaluate_schedule
 from mestars_env.env.rules import Rules, rules_for
-from mestars_env.env.schedule import evaluate_schedule
+from mestars_env.env.setup.arguments import Delivery
 from mestars_env.env.single import MEStarsEnv
 from mestars_env.errors import InputError
 from mestars_env.evaluation import Result, evaluate

@@ -1,0 +1,1 @@
+"""What an action does: batches of episodes, and the compiled step behind them."""

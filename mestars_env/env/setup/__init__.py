@@ -1,0 +1,1 @@
+"""What an environment's arguments, its wrappers and its spaces say about its episodes."""

@@ -1,0 +1,1 @@
+"""Channel files: which kind a file holds, how to read each kind, and exports."""

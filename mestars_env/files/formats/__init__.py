@@ -1,0 +1,1 @@
+"""Readers and writers of file formats, which know nothing of what the arrays or tables mean."""
