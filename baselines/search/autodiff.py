@@ -31,6 +31,7 @@ _TUNING = ((0.03, 50, 6),)
 _FINAL = ((0.02, 50, 8), (0.004, 40, 8), (0.0005, 25, 8))
 _MOVING = ((0.05, 60, 6), (0.03, 70, 6))
 _JUMPING, _JUMP_ROUNDS, _JUMPS = ((0.05, 30, 6),), 3, 5
+_KEPT = 4  # of the leaders, when new starts join them
 _GUESS_BUDGET = 0.25  # of `joint-fixed`, for each guess
 _Stages = Sequence[tuple[float, int, int]]
 
@@ -71,6 +72,10 @@ class _Search:
             ascent = ascent if len(found) <= survivors else None
         return list(starts)
 
+    def finish(self, field: Sequence[Design], movable: bool) -> list[Design]:
+        """The leaders climb ever sharper, beside the tracker's re-tunings of the first."""
+        return self.climb([*field[:_KEPT], *followed(self.model, field[0], field[0].positions)], _FINAL, movable)
+
     def joint_at(self, guess: Guess) -> Design:
         """On the instance's own channel, with the power that gives about the problem's signal-to-noise ratios."""
         (stand_in,) = stand_ins(self.model, [drafted(self.instance.scenario, guess)], [guess.aim])
@@ -85,29 +90,36 @@ class _Search:
         return with_guess(design, guess._replace(positions=design.positions))
 
 
+def _solve_fixed(search: _Search, rng: np.random.Generator) -> list[Design]:
+    model, start = search.model, search.instance.start_positions
+    tries = guesses(model, start, rng, thorough=True)
+    field = search.climb(search.starts(tries[: search.options.scaled(len(tries))], _GUESS_BUDGET), _HEATS)
+    again = search.starts(guesses_at(model, field[0], start))
+    for design in again:
+        search.enter(design)
+    return search.finish(search.climb([*field, *again], _TUNING), movable=False)
+
+
+def _search_layouts(search: _Search, field: list[Design], rng: np.random.Generator) -> None:
+    tries = guesses_at(search.model, search.best, search.instance.start_positions)
+    searched = list(map(search.joint_at, tries))
+    search.enter(searched[0])
+    elsewhere = [guess._replace(positions=one.positions) for guess, one in zip(tries, searched, strict=True)]
+    field = search.climb([*field[:_KEPT], *searched, *search.starts(elsewhere, _GUESS_BUDGET)], _MOVING, movable=True)
+    if search.problem.overrides("hops"):
+        for _ in range(search.options.scaled(_JUMP_ROUNDS)):
+            field = search.climb([*field, *jumped(search.model, field[0], _JUMPS, rng)], _JUMPING, movable=True)
+    search.finish(field, movable=True)
+
+
 @gradients_on()
 def optimise_anything(
     instance: Instance, options: JointOptions, movable: bool, problem: Posed | None = None
 ) -> Outcome:
     search, rng = _Search(instance, problem or pose(Problem(), instance), options), np.random.default_rng(options.seed)
-    model, start = search.model, instance.start_positions
-    tries = guesses(model, start, rng, thorough=True)
-    field = search.climb(search.starts(tries[: options.scaled(len(tries))], _GUESS_BUDGET), _HEATS)
-    again = search.starts(guesses_at(model, field[0], start))
-    for design in again:
-        search.enter(design)
-    field = search.climb([*field, *again], _TUNING)
-    field = search.climb([*field[:4], *followed(model, field[0], start)], _FINAL)
+    field = _solve_fixed(search, rng)
     if movable and (instance.matrices is None or search.problem.overrides("hops")):
-        tries = guesses_at(model, search.best, start)
-        searched = list(map(search.joint_at, tries))
-        search.enter(searched[0])
-        elsewhere = search.starts(
-            [guess._replace(positions=one.positions) for guess, one in zip(tries, searched, strict=True)], _GUESS_BUDGET
-        )
-        field = search.climb([*field[:4], *searched, *elsewhere], _MOVING, movable)
-        for _ in range(options.scaled(_JUMP_ROUNDS) if search.problem.overrides("hops") else 0):
-            field = search.climb([*field, *jumped(search.model, field[0], _JUMPS, rng)], _JUMPING, movable)
-        search.climb([*field[:4], *followed(model, field[0], field[0].positions)], _FINAL, movable)
-    history = [one.standing[1] for one in search.records if one.standing[0] == search.records[-1].standing[0]]
+        _search_layouts(search, field, rng)
+    least_breach = search.records[-1].standing[0]
+    history = [value for (breach, value), _ in search.records if breach == least_breach]
     return Outcome(search.best, history, "budget")

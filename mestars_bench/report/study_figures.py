@@ -16,7 +16,7 @@ from mestars_bench.report.figures import COLUMN, LINES, line_styles, new_figure,
 from mestars_bench.runs.drawn import MEASURES, OUTAGES
 from mestars_bench.runs.rows import quantity_in
 from mestars_bench.studies.results import StudyResults
-from mestars_bench.studies.study import is_numeric, value_labels
+from mestars_bench.studies.study import is_numeric, shipped_studies, value_labels
 
 _FURTHER_PANEL, _LEGEND_LINE = 1.8, 0.17  # inches
 _SHORT_NAME = 24  # characters, up to which two names fit side by side
@@ -97,9 +97,14 @@ def _series_names(results: StudyResults) -> list[str]:
     return [pattern.format(label) for label in value_labels(series["values"])]
 
 
+def bold_groups(results: StudyResults) -> set[str]:
+    """The agents in our own studies are not the user's."""
+    return set() if results.study.name in shipped_studies() else own_groups(results.methods)
+
+
 def _style(results: StudyResults, group: str, series: int | None) -> dict[str, Any]:
     """Where line styles need not tell series apart, they differ between the methods too."""
-    style, study = line_styles(results.groups, own_groups(results.methods))[group], results.study
+    style, study = line_styles(results.groups, bold_groups(results))[group], results.study
     return style | (
         {"linestyle": LINES[(series or 0) % len(LINES)]} if study.series and not study.panel_per_series else {}
     )

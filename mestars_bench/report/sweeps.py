@@ -11,9 +11,9 @@ import numpy as np
 from mestars_bench.report.comparison import TOLD_READING, floor_note, problem_reading
 from mestars_bench.report.curves import score_name
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
-from mestars_bench.report.figures import own_groups, save_figure
+from mestars_bench.report.figures import save_figure
 from mestars_bench.report.standings import cap_note
-from mestars_bench.report.study_figures import gain_figure, measure_figure, rate_figure, x_name, x_values
+from mestars_bench.report.study_figures import bold_groups, gain_figure, measure_figure, rate_figure, x_name, x_values
 from mestars_bench.report.under_errors import CDF_CAPTION, READING, measure_table, save_cdfs
 from mestars_bench.runs.drawn import MEASURES
 from mestars_bench.runs.folder import RunFolder
@@ -115,7 +115,7 @@ def _under_errors(results: StudyResults, path: Path) -> list[Block]:
         blocks.append(Picture(measures, "The four measures"))
     shown = list(cases)[:: math.ceil(len(cases) / _MOST_CDFS)]
     titled = {", ".join(map("{} = {}".format, study.fields, point)): cases[point] for point in shown}
-    save_cdfs(cdfs := path.with_suffix(".cdf.png"), titled, own_groups(results.methods))
+    save_cdfs(cdfs := path.with_suffix(".cdf.png"), titled, bold_groups(results))
     return [*blocks, Picture(cdfs, CDF_CAPTION)]
 
 

@@ -87,7 +87,8 @@ class Scoring:
             values, breaches = found[:, 0], np.maximum(-found[:, 1:] - _ROUNDING, 0).sum(axis=1)
             values = np.where(breaches <= breaches.min() + 1e-12, values, -np.inf)
             best = parts[np.argmax(values >= values.max() - 1e-12)]  # of equals, the first
-            if turn and np.allclose(found[0], found[parts[:, -1] <= 1e-12], rtol=0, atol=1e-12) and not best[-1]:
+            all_spent = found[parts[:, -1] <= 1e-12]
+            if turn and not best[-1] and np.allclose(all_spent, found[0], rtol=0, atol=1e-12):
                 break  # it does not matter who gets the rate
             steps = rng.standard_normal((_SEARCH_WIDTH, users + 1)) * (rng.random((_SEARCH_WIDTH, users + 1)) < 0.7)
             parts = np.maximum(best + _NARROWING**turn * steps, 0.0) + 1e-300

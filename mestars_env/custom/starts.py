@@ -29,6 +29,7 @@ SOFTNESS = 0.03  # of a design that is tracked from move to move
 _TUNING = 60  # evaluations
 _AMBITION = 1.03  # floors this far above the present rates make the tracker raise them all
 _NEARLY_ALL = 0.99
+_EXTRA_CYCLE = 7  # five set values of a problem's variables, then two random ones
 _AIDED_USERS = 8  # at most so many get a start of their own
 
 
@@ -64,8 +65,9 @@ def guesses(model: Model, positions: np.ndarray, rng: np.random.Generator, thoro
         return values
 
     aims = _aims(model.instance.scenario, thorough)
-    aims = [*aims[:3], *aims] if model.variables else aims
-    return [Guess(positions, power, extra(turn % 7), aim) for turn, (aim, power) in enumerate(aims)]
+    if model.variables:  # the likeliest aims meet a second value of them
+        aims = [*aims[:3], *aims]
+    return [Guess(positions, power, extra(turn % _EXTRA_CYCLE), aim) for turn, (aim, power) in enumerate(aims)]
 
 
 @torch.no_grad()
