@@ -57,4 +57,4 @@ def test_the_example_gives_what_it_shows(name):
 
 def test_the_reference_lists_every_public_name():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
-    assert [name for name in EXPORTED if f":: {name}\n" not in page] == []
+    assert [name for name in EXPORTED if f":: {name}\n" not in page or f"\n- `{name}`: " not in page] == []

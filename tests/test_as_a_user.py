@@ -13,8 +13,7 @@ import gymnasium as gym
 import pytest
 
 from mestars_bench import compare
-from mestars_env import FULL_CONTROL_ID, Instance, Scenario
-from mestars_env.env.rules import Rules
+from mestars_env import FULL_CONTROL_ID
 
 pytestmark = pytest.mark.slow
 
@@ -39,14 +38,12 @@ CHECKS = {  # for each example of a page: a test of what it prints and of its va
         lambda out, _: numbers(out)[0] == pytest.approx(numbers(out)[1]) and numbers(out)[0] > 15,
         lambda out, v: len(v.rewards) == 8 and 7 < numbers(out)[1] < 12,
     ],
-    "extending.md": [
-        lambda _, v: v.method.solve(Instance.draw(Scenario()), {"budget": 0.1}, Rules()).evaluation.feasible,
-        lambda _, v: v.kind.over_time and v.kind.episode_steps == 256,
-    ],
     "full-control.md": [lambda _, v: v.info["feasible"] and 12.5 < v.reward < 13.3],
     "own-ideas.md": [
         lambda out, _: abs(means(out)["mine"] - means(out)["stay"]) < 0.3 and "its own observation" in out,
     ],
+    "problems.md": [lambda out, _: means(out)["autodiff-fixed"] > 5 > 3.3 > means(out)["joint"]],
+    "publishing.md": [lambda out, _: out.count(r"\pm") == 4 and Path("elements.pdf").exists()],
     "robustness.md": [lambda out, _: "bounded leads" in out and "told" in out and "floor outage" in out],
     "variants.md": [lambda out, v: v.score.feasible and 2.6 < v.score.objective == v.score.user_rates.min() < 4],
     "training.md": [

@@ -27,13 +27,11 @@ assert evaluate(instance, ideal).violations[0].startswith("phase_bits")
 """,
     ),
     "own-idea": (
-        "STEPS, CHANNELS = 150, 1",
+        'STEPS, CHANNELS, CONTROL = 0, 1, "gradient-slide/first_step=128"',
         """
-assert scores["my optimiser"] > scores["joint"] > scores["joint-fixed"] > scores["my policy"] > [1.9]
-design = comparison.designs["my optimiser"][0]
-checked = evaluate(comparison.instances[0], design)
-own = fairness(torch.tensor(checked.common_rates), torch.tensor(checked.private_rates)).item()
-assert abs(own - scores["my optimiser"][0]) < 1e-9
+means = {one["method"]: one["score"]["mean"] for one in comparison.summary["methods"]}
+assert means["autodiff"] > means[CONTROL] > means["stay"] > 1.2 * means["joint"] > 2
+assert not crowded.feasible and found.evaluation.feasible
 """,
     ),
 }

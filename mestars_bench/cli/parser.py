@@ -111,7 +111,11 @@ def _add_channel_file(parser: argparse.ArgumentParser) -> None:
     )
     add("--variable", metavar="NAME", help="the NLoS draws, such as Z, NLOS.H or 'A{2}'; or matrices, as in G,Hr,Hd")
     add("--imag-variable", metavar="NAME", help="their imaginary part, if it is kept apart")
-    add("--axes", metavar="ORDER", help="their stored order, such as element,antenna,sample or sample,user,path/path")
+    add(
+        "--axes",
+        metavar="ORDER",
+        help="their stored order, such as element,antenna,sample or sample,user,path/path; part is a real/imaginary axis",
+    )
     add(
         "--conjugate",
         nargs="?",
@@ -123,7 +127,11 @@ def _add_channel_file(parser: argparse.ArgumentParser) -> None:
     add("--normalise", "--normalize", action="store_true", help="scale them to unit variance")
     add("--remove-los", action="store_true", help="subtract a line of sight that they include")
     add("--positions-file", metavar="FILE", help="another file that holds the start layouts")
-    add("--positions-variable", metavar="NAME", help="the variable with the start layouts, or none to draw them")
+    add(
+        "--positions-variable",
+        metavar="NAME",
+        help="the start layouts, one for all samples or one each, or none to draw them",
+    )
     add("--position-axes", metavar="ORDER", help="their stored order, such as xy,element,sample")
     _add_units(add)
 
@@ -257,6 +265,6 @@ def build_parser() -> argparse.ArgumentParser:
         commands.choices[name].add_argument(
             "--problem",
             metavar="FILE.py:CLASS",
-            help="your own subclass of mestars_env.Problem (see docs/own-ideas.md)",
+            help="your own subclass of mestars_env.Problem (see docs/problems.md)",
         )
     return parser

@@ -61,7 +61,7 @@ def _table(caption: str, header: Sequence[str], lines: Sequence[Sequence[_Cell]]
         *(f"% {' '.join(caution.split())}" for caution in cautions),
         rf"\begin{{{kind}}}[t]",
         rf"\caption{{{_text(caption)[0]}}}",
-        r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
+        r"\centering\footnotesize\setlength{\tabcolsep}{4pt}\renewcommand{\arraystretch}{1.15}",
         rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(header) - labels)}}}",
         r"\hline", top, r"\hline", *body, r"\hline",
         r"\end{tabular}",
@@ -84,7 +84,7 @@ def _caption(rows: Sequence[Row], over_time: bool) -> str:
 def _name(group: str, rows: Sequence[Row], methods: Sequence[Mapping[str, Any]]) -> _Cell:
     seeds = len(rows_by(rows, "method"))
     unaware = any(one["group"] == group and UNAWARE in one.get("knows", "") for one in methods)
-    return _text(shown_name(group, rows) + f" ({seeds} seeds)" * (seeds > 1) + " (unaware)" * unaware)
+    return _text(shown_name(group, rows) + f" ({seeds} seeds)" * (seeds > 1) + " (ignores the problem)" * unaware)
 
 
 def benchmark_table(
