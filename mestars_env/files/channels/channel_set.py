@@ -21,7 +21,7 @@ from mestars_env.scenario import Scenario, field_names
 
 ChannelSet = NlosSet | PathSet | MatrixSet
 GivenFiles = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-_SCENES = Path(__file__).resolve().parents[1] / "scenes"  # NAME.npz holds the rays, and NAME.toml their scenario
+_SCENES = Path(__file__).resolve().parents[2] / "scenes"  # NAME.npz holds the rays, and NAME.toml their scenario
 
 
 def resolve_channel_file(path: str | os.PathLike[str]) -> Path:
