@@ -14,12 +14,11 @@ from baselines.convex.programs import PositionProgram, Solver
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import blank_real
 from mestars_env.tracker.link import Link, Point, Service, phasor
-from mestars_env.tracker.objective import merit
+from mestars_env.tracker.objective import BITS, merit
 
 _CURVATURE_RAISES = 6
 _HALVINGS = 8
 _SPACING_MARGIN = 1e-7  # wavelengths, so that a solver's tolerance cannot break the spacing
-_BITS = 1 / math.log(2)
 _SOLVE_AGAIN, _NO_STEP = -2.0, -1.0  # in place of a gain
 _ELEMENT, _STEPS, _SOLVES, _CERTIFIED = range(4)
 
@@ -62,7 +61,7 @@ def _distance(positions: np.ndarray, element: int, other: int, dx: float, dy: fl
 @compiled_in_place
 def _rate(terms: np.ndarray, i: int) -> float:
     """log₂ A_i - log₂ B_i."""
-    return _BITS * math.log((terms[i] if terms[i] > 1e-300 else 1e-300) / terms[i + terms.shape[0] // 2])
+    return BITS * math.log((terms[i] if terms[i] > 1e-300 else 1e-300) / terms[i + terms.shape[0] // 2])
 
 
 @compiled

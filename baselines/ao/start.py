@@ -8,7 +8,7 @@ from mestars_env import Design, Instance
 from mestars_env.env.dynamics.tracked import TrackedEpisodes
 from mestars_env.env.kinds import static_kind
 from mestars_env.env.rules import rules_for
-from mestars_env.tracker.link import Link, Point, channels_at, channels_through, errors_of, hops_at
+from mestars_env.tracker.link import Link, Point, channels_at, channels_through, errors_of, hops_at, side_members
 from mestars_env.tracker.precoding import aim_precoders
 from mestars_env.tracker.surface import round_surface
 from mestars_env.tracker.tracking import finish, stream_sets
@@ -24,7 +24,7 @@ def aligned_surface(link: Link, positions: np.ndarray, private: np.ndarray) -> n
     """
     inbound, _, outbound = hops = hops_at(link, positions)
     coupled = np.outer(private, private) | np.eye(len(private), dtype=bool)
-    members = link.service.sides == np.arange(2)[:, None]
+    members = side_members(link.service)
     strongest_beam = np.linalg.svd(inbound, full_matrices=False)[2][0].conj()
     pulls = outbound * (inbound @ strongest_beam) / link.service.gains[:, None]
     surface = np.zeros((2, len(positions)), complex)

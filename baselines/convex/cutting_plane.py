@@ -11,11 +11,10 @@ import numpy as np
 from baselines.convex.programs import SLACK_PRICE, PositionProgram
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import blank, blank_real, scaled
-from mestars_env.tracker.objective import water_level
+from mestars_env.tracker.objective import BITS, water_level
 
 _MAX_CUTS = 150
 _TARGET_GAP = 1e-8
-_BITS = 1 / math.log(2)
 
 
 @compiled_in_place
@@ -84,9 +83,9 @@ def _value_and_slope(point: complex, program: PositionProgram, lifted: np.ndarra
         a = 1 + _along(a_slope, point) - curvatures[i] * radius_squared / 2
         if a <= 0:
             return -np.inf, a_slope - curvatures[i] * point
-        rate = rates[i] + _BITS * (math.log(a) - _along(b_slope, point) - curvatures[j] * radius_squared / 2)
-        slope = scaled(_BITS / a, a_slope - scaled(curvatures[i], point))
-        slope -= scaled(_BITS, b_slope + scaled(curvatures[j], point))
+        rate = rates[i] + BITS * (math.log(a) - _along(b_slope, point) - curvatures[j] * radius_squared / 2)
+        slope = scaled(BITS / a, a_slope - scaled(curvatures[i], point))
+        slope -= scaled(BITS, b_slope + scaled(curvatures[j], point))
         if i >= users:
             u, private, d_private = i - users, private + rate, d_private + slope
             if rate < floors[u]:

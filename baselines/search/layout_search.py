@@ -10,7 +10,7 @@ from baselines.search.places import Places, choose
 from mestars_env.layout import pair_distances
 from mestars_env.tracker.ascent import Motion, ascend
 from mestars_env.tracker.gradients import Smoothing
-from mestars_env.tracker.link import Link, Point, blank_hops, copy_point, hops_at
+from mestars_env.tracker.link import Link, Point, blank_hops, copy_point, hops_at, side_members
 from mestars_env.tracker.precoding import carry_rates
 from mestars_env.tracker.worth import squared_worths
 
@@ -57,7 +57,7 @@ class Jumps:
     def _squared_worths(self, tuned: Tuned, movers: np.ndarray) -> np.ndarray:
         """(movers, P), or (1, P) if all agree. Each side pulls with Σ_users outbound_u(q) prices_u·inbound_n(q)."""
         link, places, prices = self.link, self.places, tuned.prices
-        members = (link.service.sides == np.arange(2)[:, None, None]).astype(np.complex64)
+        members = side_members(link.service)[:, None].astype(np.complex64)
         pulls = members @ (places.outbound * (prices.astype(np.complex64) @ places.inbound))
         if link.waves.bound.any():
             pulls = pulls + (members * (link.waves.bound[movers] @ prices.T)).astype(np.complex64) @ places.outbound

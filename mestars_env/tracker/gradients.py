@@ -24,10 +24,9 @@ from mestars_env.jit.matrices import (
     scaled,
 )
 from mestars_env.tracker.link import Hops, Point, Service, Variant, Waves, cascade, phasor
-from mestars_env.tracker.objective import smooth_objective
+from mestars_env.tracker.objective import BITS, smooth_objective
 from mestars_env.tracker.powers import Easing, power_slopes, stream_powers
 
-_BITS = 1 / math.log(2)
 _ROUNDING_PER_SOFTNESS = 16.0  # of a null. With less, ascents stall on the kink; chosen on validation channels
 # The rows of `Workspace.table`
 _POWER, _D_POWER, _STRENGTH, _COMMON_SINR, _COMMON_NOISE, _PRIVATE_SINR, _PRIVATE_NOISE = range(7)
@@ -69,7 +68,7 @@ def new_workspace(hops: Hops) -> Workspace:
 @compiled_in_place
 def _leaky_rate(sinr: float) -> float:
     """log₂(1 + sinr), continued linearly below zero so that a clipped stream keeps a gradient."""
-    return _BITS * (math.log(1 + sinr) if sinr > 0 else sinr)
+    return BITS * (math.log(1 + sinr) if sinr > 0 else sinr)
 
 
 @compiled_in_place
@@ -161,9 +160,9 @@ def _fill_prices(work: Workspace, precoders: np.ndarray, service: Service, easin
     table, users = work.table, work.channels.shape[0]
     for u in range(users):
         common_sinr, private_sinr = table[_COMMON_SINR, u], table[_PRIVATE_SINR, u]
-        d_common = common_slope * table[_COMMON_SHARE, u] * 2 * _BITS
+        d_common = common_slope * table[_COMMON_SHARE, u] * 2 * BITS
         d_common /= (1 + common_sinr if common_sinr > 0 else 1.0) * table[_COMMON_NOISE, u]
-        d_private = table[_PRIVATE_SLOPE, u] * 2 * _BITS
+        d_private = table[_PRIVATE_SLOPE, u] * 2 * BITS
         d_private /= (1 + private_sinr if private_sinr > 0 else 1.0) * table[_PRIVATE_NOISE, u]
         d_strength = 0.0
         for j in range(users + 1):
@@ -205,7 +204,7 @@ def _price_noma(
         d_strength, as_noise = 0.0, 0.0
         for place in range(users):
             k = order[place]
-            as_signal = shares[k, u] * slopes[k] * 2 * _BITS / ((1 + max(sinrs[k, u], 0.0)) * noises[k, u])
+            as_signal = shares[k, u] * slopes[k] * 2 * BITS / ((1 + max(sinrs[k, u], 0.0)) * noises[k, u])
             as_own = -as_signal * sinrs[k, u]
             if table[_POWER, k + 1] != 0:
                 d_strength += _price_stream(work, service, easing, u, k + 1, (as_signal, as_noise, as_own))

@@ -121,9 +121,14 @@ def is_plain(variant: Variant) -> bool:
 
 def errors_of(service: Service) -> CsiErrors:
     variant = service.variant
-    return CsiErrors(
-        service.csi_error, *((0.0, 0.0) if variant is None else (variant.error_radius, variant.error_variance))
-    )
+    if variant is None:
+        return CsiErrors(service.csi_error, 0.0, 0.0)
+    return CsiErrors(service.csi_error, variant.error_radius, variant.error_variance)
+
+
+def side_members(service: Service) -> np.ndarray:
+    """(2, K): whether each user is on each side. Multiplying by it sums over a side's users."""
+    return service.sides == np.arange(2)[:, None]
 
 
 def with_error_share(link: Link, share: float) -> Link:
@@ -154,8 +159,8 @@ def link_of(instance: Instance, general: bool = False) -> Link:
     else:  # measured where the elements are, so that nothing about other places reaches a blind controller
         inbound_size = _size(channel.bs_channel(instance, instance.start_positions).ravel())
         outbound_sizes = _size(channel.user_channels(instance, instance.start_positions))
-    direct = channel.direct_rows(instance) * np.sqrt(scenario.max_power_w / scenario.noise_w)[:, None]
-    to_snr = inbound_size * np.sqrt(scenario.max_power_w / scenario.noise_w)
+    root_snrs = np.sqrt(scenario.max_power_w / scenario.noise_w)
+    direct, to_snr = channel.direct_rows(instance) * root_snrs[:, None], inbound_size * root_snrs
     waves = Waves(
         bound=channel.bound_inbound(instance) / inbound_size,
         rows=channel.antenna_rows(paths, scenario.n_antennas) / inbound_size,
@@ -171,11 +176,17 @@ def link_of(instance: Instance, general: bool = False) -> Link:
     phases = 2**scenario.phase_bits if scenario.phase_bits else 0
     errors = CsiErrors.of(scenario)
     variant = variant_of(Objective.of(scenario), direct, SURFACES.index(scenario.surface), phases, errors)
-    needed = general or not is_plain(variant)
-    scales = _rate_scale(scenario, gains), _floor_price(scenario, gains)
-    service = Service(gains, sides, scenario.rate_floors, errors.outer, variant if needed else None, *scales)
-    limits = scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths
-    return Link(waves, service, *limits, common_stream=scenario.access == "rsma")
+    service = Service(
+        gains=gains,
+        sides=sides,
+        floors=scenario.rate_floors,
+        csi_error=errors.outer,
+        variant=variant if general or not is_plain(variant) else None,
+        rate_scale=_rate_scale(scenario, gains),
+        floor_price=_floor_price(scenario, gains),
+    )
+    half_width, spacing = scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths
+    return Link(waves, service, half_width, spacing, common_stream=scenario.access == "rsma")
 
 
 def _snrs_alone(scenario: Scenario, gains: np.ndarray) -> np.ndarray:
@@ -213,9 +224,8 @@ def copy_point(point: Point) -> Point:
 
 def blank_hops(link: Link) -> Hops:
     (elements, antennas), users = link.waves.bound.shape, len(link.service.sides)
-    return Hops(
-        *(np.zeros(shape, complex) for shape in ((elements, antennas), (antennas, elements), (users, elements)))
-    )
+    shapes = (elements, antennas), (antennas, elements), (users, elements)
+    return Hops(*(np.zeros(shape, complex) for shape in shapes))
 
 
 def hops_at(link: Link, positions: np.ndarray) -> Hops:

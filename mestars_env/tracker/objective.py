@@ -7,6 +7,7 @@ import numpy as np
 from mestars_env.jit.compiled import compiled_in_place
 from mestars_env.tracker.link import Service, Variant
 
+BITS = 1 / math.log(2)  # per nat
 _LEVEL_STEPS = 30  # of Newton's method. About four are usual
 _INFEASIBLE = 1e6  # ranks every point that misses a floor below every point that meets them all
 
@@ -37,7 +38,8 @@ def _with_gap_filled(common: float, private: np.ndarray, floors: np.ndarray, u: 
         other = floors[v] - private[v]
         if other > 0 and (other < gap or (other == gap and v < u)):
             common -= other
-    return private[u] + (gap if common > gap else common if common > 0 else 0.0)
+    left = common if common > 0 else 0.0
+    return private[u] + (gap if left > gap else left)
 
 
 @compiled_in_place
@@ -80,9 +82,8 @@ def scenario_objective(common: float, private: np.ndarray, service: Service, var
 def merit(common: float, private: np.ndarray, service: Service) -> float:
     """The `objective` if the floors are met. Otherwise far lower, and falling with the shortfall."""
     spare = headroom(common, private, service)
-    return objective(common, private, service, service.variant) + (
-        0.0 if spare >= -1e-12 else _INFEASIBLE * (spare - 1)
-    )
+    penalty = 0.0 if spare >= -1e-12 else _INFEASIBLE * (1 - spare)
+    return objective(common, private, service, service.variant) - penalty
 
 
 @compiled_in_place

@@ -18,7 +18,7 @@ from mestars_env.jit.matrices import (
     scaled,
     unit,
 )
-from mestars_env.tracker.link import Hops, Link, Point, Service, Variant, channels_of
+from mestars_env.tracker.link import Hops, Link, Point, Service, Variant, channels_of, side_members
 from mestars_env.tracker.surface import COUPLED, round_surface
 
 _AIM_RIDGE, _CARRY_RIDGE = 0.1, 0.02
@@ -71,7 +71,9 @@ def aim_precoders(channels: np.ndarray, streams: np.ndarray, common_power: float
             scale_row(rows, u, 0.0, rows, u)
     _steer(rows, targets, _AIM_RIDGE, precoders)
     _normalise_rows(precoders)
-    common = (common_power if private_streams else 1.0) if streams[0] else 0.0
+    common = 0.0
+    if streams[0]:
+        common = common_power if private_streams else 1.0
     private = (1 - common) / private_streams if private_streams else 0.0
     for j in range(users + 1):
         scale_row(precoders, j, math.sqrt(common if j == 0 else private), precoders, j)
@@ -135,7 +137,7 @@ def carry_rates(link: Link, incident: np.ndarray) -> np.ndarray:
     """(2, 2): per side, the mean turn of `carry` per wavelength moved, if the inbound phase advances by `incident`."""
     powers = np.abs(link.waves.amplitudes[..., None]) ** 2
     departing = (powers * link.waves.departing).sum(axis=1) / powers.sum(axis=1)
-    members = link.service.sides == np.arange(2)[:, None]
+    members = side_members(link.service)
     if link.service.variant is not None and link.service.variant.surface == COUPLED:
         members[:] = True  # both sides turn together
     return incident - members @ departing / np.maximum(members.sum(axis=1), 1)[:, None]

@@ -7,10 +7,9 @@ import numpy as np
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import blank_real, energy, row_energy, row_product, scale_row
 from mestars_env.tracker.link import Service, Variant
-from mestars_env.tracker.objective import headroom, merit, sum_rate
+from mestars_env.tracker.objective import BITS, headroom, merit, sum_rate
 from mestars_env.tracker.powers import EXACT, stream_powers
 
-_BITS = 1 / math.log(2)
 _MARGIN = 1e-10  # kept above the floors, so that rounding cannot break them
 _FIRST_TILT, _LARGEST_TILT, _BISECTIONS = 1e-3, 30.0, 14
 _COMMON_SIGNAL, _COMMON_OWN_NOISE, _ALL_PRIVATE, _OWN_SIGNAL, _OTHER_PRIVATE, _PRIVATE_RATE = range(6)
@@ -67,8 +66,8 @@ def _rates(terms: np.ndarray, common_scale: float, private_scale: float) -> floa
         sinr = common_scale * terms[_COMMON_SIGNAL, u] / noise
         lowest = sinr if sinr < lowest else lowest
         sinr = private_scale * terms[_OWN_SIGNAL, u] / (private_scale * terms[_OTHER_PRIVATE, u] + 1)
-        terms[_PRIVATE_RATE, u] = _BITS * math.log(1 + sinr) if sinr > 0 else 0.0
-    return _BITS * math.log(1 + lowest) if lowest < math.inf else 0.0  # a point with NaN in it earns nothing
+        terms[_PRIVATE_RATE, u] = BITS * math.log(1 + sinr) if sinr > 0 else 0.0
+    return BITS * math.log(1 + lowest) if lowest < math.inf else 0.0  # a point with NaN in it earns nothing
 
 
 @compiled

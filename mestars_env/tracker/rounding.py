@@ -14,7 +14,7 @@ from mestars_env.jit.matrices import blank_real, energy, row_energy, scaled
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import Smoothing, differentiate, new_workspace
 from mestars_env.tracker.link import Hops, Point, Service, Variant, phasor
-from mestars_env.tracker.surface import COUPLED, LEGAL, MODES, breach, is_discrete, legal_pair, round_surface
+from mestars_env.tracker.surface import COUPLED, LEGAL, MODES, breach, gain_of, is_discrete, legal_pair, round_surface
 
 _ROUNDS, _ROUND_BUDGET = 8, 15  # gradient evaluations after each round
 _OTHER_MODE = 0.2  # in amplitude
@@ -28,14 +28,15 @@ def _turn_towards_grid(variant: Variant, surface: np.ndarray) -> None:
         if row_energy(variant.direct, u) > 0:
             return
     for side in range(2):
+        together = range(2) if variant.surface == COUPLED else range(side, side + 1)
         resultant = 0j
-        for other in range(2):
-            for n in range(surface.shape[1] if other == side or variant.surface == COUPLED else 0):
+        for other in together:
+            for n in range(surface.shape[1]):
                 angle = variant.phases * math.atan2(surface[other, n].imag, surface[other, n].real)
                 resultant += scaled(energy(surface[other, n]), phasor(angle))
         turn = phasor(-math.atan2(resultant.imag, resultant.real) / variant.phases)
-        for other in range(2):
-            for n in range(surface.shape[1] if other == side or variant.surface == COUPLED else 0):
+        for other in together:
+            for n in range(surface.shape[1]):
                 surface[other, n] *= turn
 
 
@@ -63,6 +64,7 @@ def make_legal(service: Service, variant: Variant | None, hops: Hops, point: Poi
         return
     if not is_discrete(variant):
         return
+    # A share of zero only counts. A turn would spoil any element that is legal already.
     if variant.phases and _pin_nearest(variant, point.surface, 0.0) == point.surface.shape[1]:
         _turn_towards_grid(variant, point.surface)
     for rounds_left in range(_ROUNDS, 0, -1):
@@ -73,12 +75,18 @@ def make_legal(service: Service, variant: Variant | None, hops: Hops, point: Poi
 
 
 @compiled_in_place
+def _side_served(surface: np.ndarray, n: int) -> int:
+    return 0 if surface[0, n] != 0 else 1
+
+
+@compiled_in_place
 def free_modes(variant: Variant | None, surface: np.ndarray) -> None:
     """Give each element a little of its other mode, so that the next ascent and rounding choose all modes anew."""
     if variant is None:
         return
-    for n in range(surface.shape[1] if variant.surface == MODES else 0):
-        surface[0 if surface[0, n] == 0 else 1, n] = scaled(_OTHER_MODE, phasor(float(n)))
+    if variant.surface == MODES:
+        for n in range(surface.shape[1]):
+            surface[1 - _side_served(surface, n), n] = scaled(_OTHER_MODE, phasor(float(n)))  # any phases will do
 
 
 @compiled_in_place
@@ -86,12 +94,14 @@ def _switch_one_mode(variant: Variant, surface: np.ndarray, pulls: np.ndarray) -
     """Afterwards, `pulls` is zero on each element's other side."""
     keenest, highest = 0, -math.inf
     for n in range(surface.shape[1]):
-        own = 0 if surface[0, n] != 0 else 1
+        own = _side_served(surface, n)
         draw = math.sqrt(energy(pulls[1 - own, n])) - math.sqrt(energy(pulls[own, n]))
         if draw > highest:
             keenest, highest = n, draw
     for n in range(surface.shape[1]):
-        pulls[0 if (surface[0, n] != 0) == (n == keenest) else 1, n] = 0j
+        own = _side_served(surface, n)
+        unserved = own if n == keenest else 1 - own
+        pulls[unserved, n] = 0j
     surface[0, keenest], surface[1, keenest] = legal_pair(variant, pulls, keenest)
 
 
@@ -102,16 +112,19 @@ def switch_elements(service: Service, variant: Variant, hops: Hops, point: Point
     A change of mode is too large for first order to judge. So one is always tried: the element that is most drawn to
     its other side takes it.
     """
-    work, surface, changed = new_workspace(hops), point.surface, False
+    work = new_workspace(hops)
     differentiate(service, hops, point, smoothing, work)
+    surface, pulls, changed = point.surface, work.d_surface, False
     if variant.surface == MODES:
-        _switch_one_mode(variant, surface, work.d_surface)
+        _switch_one_mode(variant, surface, pulls)
         changed = True
-    for n in range(surface.shape[1] if variant.phases else 0):
-        pair, best, now = legal_pair(variant, work.d_surface, n), 0.0, 0.0
-        for side in range(2):
-            best += (pair[side].conjugate() * work.d_surface[side, n]).real
-            now += (surface[side, n].conjugate() * work.d_surface[side, n]).real
+    if not variant.phases:
+        return changed
+    for n in range(surface.shape[1]):
+        pair = legal_pair(variant, pulls, n)
+        best = gain_of(pair, pulls[0, n], pulls[1, n])
+        now = gain_of((surface[0, n], surface[1, n]), pulls[0, n], pulls[1, n])
         if best - now > _WORTH_A_TRY * best:
-            surface[0, n], surface[1, n], changed = pair[0], pair[1], True
+            surface[0, n], surface[1, n] = pair
+            changed = True
     return changed

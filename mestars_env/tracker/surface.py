@@ -52,10 +52,8 @@ def nearest_legal(
         reflect_phase = _legal_phasor(math.atan2(axis.imag, axis.real) / 2, variant.phases)
         transmit_phase = 1j * reflect_phase
     else:
-        reflect_phase, transmit_phase = (
-            _nearest_phase(reflect, variant.phases),
-            _nearest_phase(transmit, variant.phases),
-        )
+        reflect_phase = _nearest_phase(reflect, variant.phases)
+        transmit_phase = _nearest_phase(transmit, variant.phases)
     reflected, transmitted = (reflect_phase.conjugate() * reflect).real, (transmit_phase.conjugate() * transmit).real
     size = math.sqrt(reflected * reflected + transmitted * transmitted)
     if variant.surface == HALVES or variant.surface == MODES or size == 0:
@@ -82,8 +80,9 @@ def round_surface(variant: Variant | None, surface: np.ndarray) -> None:
     """Give each element its nearest legal pair, if the surface has limits beyond the paper's."""
     if variant is None:
         return
-    for n in range(surface.shape[1] if is_limited(variant) else 0):
-        surface[0, n], surface[1, n] = legal_pair(variant, surface, n)
+    if is_limited(variant):
+        for n in range(surface.shape[1]):
+            surface[0, n], surface[1, n] = legal_pair(variant, surface, n)
 
 
 @compiled
@@ -156,13 +155,12 @@ def pack_surface_gradient(
             d_z[n], d_transmit[n] = d_total + d_difference, d_total - d_difference
         for side in range(2):
             gradient = d_z[side * elements + n]
-            d_z[side * elements + n] = (
-                freedom[_KEEP + side, n] * gradient + freedom[_MIRROR + side, n] * gradient.conjugate()
-            )
+            keep, mirror = freedom[_KEEP + side, n], freedom[_MIRROR + side, n]
+            d_z[side * elements + n] = keep * gradient + mirror * gradient.conjugate()
 
 
 @compiled_in_place
-def _gain(pair: tuple[complex, complex], reflect_pull: complex, transmit_pull: complex) -> float:
+def gain_of(pair: tuple[complex, complex], reflect_pull: complex, transmit_pull: complex) -> float:
     return (pair[0].conjugate() * reflect_pull + pair[1].conjugate() * transmit_pull).real
 
 
@@ -171,9 +169,8 @@ def worth(variant: Variant | None, in_first_half: bool, reflect_pull: complex, t
     """What an element adds to the smooth objective to first order, with its best legal coefficients."""
     if variant is not None:  # noqa: SIM102
         if is_limited(variant):
-            return _gain(
-                nearest_legal(variant, in_first_half, reflect_pull, transmit_pull), reflect_pull, transmit_pull
-            )
+            pair = nearest_legal(variant, in_first_half, reflect_pull, transmit_pull)
+            return gain_of(pair, reflect_pull, transmit_pull)
     return math.sqrt(energy(reflect_pull) + energy(transmit_pull))
 
 
@@ -188,4 +185,5 @@ def shown_coefficient(
     if variant is not None:  # noqa: SIM102
         if is_limited(variant):
             return surface[side, n]
-    return scaled(1 / (math.sqrt(energy(d_surface[0, n]) + energy(d_surface[1, n])) + 1e-150), d_surface[side, n])
+    length = math.sqrt(energy(d_surface[0, n]) + energy(d_surface[1, n]))
+    return scaled(1 / (length + 1e-150), d_surface[side, n])

@@ -93,7 +93,7 @@ def stream_sets(link: Link) -> np.ndarray:
     variant, users = service.variant, len(service.gains)
     if variant is not None and variant.noma:
         return np.arange(users + 1)[None] > 0
-    needy = service.floors > 0 if variant is None or not variant.max_min else np.ones(users, bool)
+    needy = (service.floors > 0) | (variant is not None and variant.max_min)
     rankings = [_ranks(service.gains)]
     if variant is not None and variant.weights.min() < 1:
         rankings.insert(0, _ranks(variant.weights * np.log1p(antennas * (elements * service.gains) ** 2)))
@@ -319,9 +319,8 @@ def track(
     """
     previous, kept, live = rival_of(tracker.design), tracker.streams[0], tracker.streams[1]
     carry(service, old, hops, tracker.state)
-    value = _challenge(
-        service, hops, tracker, -math.inf, tracker.state, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort
-    )
+    soft, sharp = _STATE_BUDGET * effort, _DESIGN_BUDGET * effort
+    value = _challenge(service, hops, tracker, -math.inf, tracker.state, soft, sharp)
     reviewing = _is_review_step(service.variant, step)
     if reviewing or move >= _SMALL_MOVE:
         value = _try_switches(service, service.variant, hops, tracker, value, effort)
@@ -331,8 +330,8 @@ def track(
     if troubled:
         value = _try_streams(service, hops, tracker, value, kept, effort)
         private = _mark_live(service, hops, tracker.design, live)
-    spare = _stream_to_give_up(service, private) if reviewing and live[0] and move < _SMALL_MOVE else 0
-    if spare:
+    spare = _stream_to_give_up(service, private)
+    if spare and reviewing and live[0] and move < _SMALL_MOVE:
         live[spare] = False
         value = _try_streams(service, hops, tracker, value, live, effort)
     if still:

@@ -9,7 +9,7 @@ from mestars_env.design import Design
 from mestars_env.instance import Instance
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import differentiate, new_workspace
-from mestars_env.tracker.link import Link, Point, Variant, hops_at, link_of
+from mestars_env.tracker.link import Link, Point, Variant, hops_at, link_of, side_members
 from mestars_env.tracker.surface import COUPLED, ENERGY_SPLITTING
 from mestars_env.tracker.tracking import STATE_SMOOTHING
 
@@ -32,12 +32,14 @@ def worths(link: Link, point: Point, places: np.ndarray) -> np.ndarray:
     Each side pulls with Σ_users outbound_u(q) prices_u·inbound(q).
     """
     hops = hops_at(link, point.positions)
-    differentiate(link.service, hops, point, STATE_SMOOTHING, work := new_workspace(hops))
-    users, antennas = work.prices.shape
-    unbound = np.zeros((len(places), antennas), complex), np.zeros((users, len(places)), complex)
-    waves = link.waves._replace(bound=unbound[0], bound_outbound=unbound[1])
+    work = new_workspace(hops)
+    differentiate(link.service, hops, point, STATE_SMOOTHING, work)
+    (users, antennas), count = work.prices.shape, len(places)
+    waves = link.waves._replace(
+        bound=np.zeros((count, antennas), complex), bound_outbound=np.zeros((users, count), complex)
+    )
     there = hops_at(link._replace(waves=waves), places)
-    pulls = (link.service.sides == np.arange(2)[:, None]) @ (there.outbound * (work.prices @ there.by_antenna))
+    pulls = side_members(link.service) @ (there.outbound * (work.prices @ there.by_antenna))
     return np.sqrt(squared_worths(link.service.variant, pulls[:, None], point.surface[0] != 0))
 
 
