@@ -50,6 +50,15 @@ class Motion(NamedTuple):
     crowding_weight: float
 
 
+class _Packing(NamedTuple):
+    """How a point lies in a row of the matrix."""
+
+    stream_scales: np.ndarray  # (K+1,): zero for a stream that is off
+    position_scale: float
+    first_precoder: int  # the column
+    inverses: np.ndarray  # (N_S,): scratch for `unpack_surface`
+
+
 @compiled_in_place
 def _crowding(motion: Motion, positions: np.ndarray, gradient: np.ndarray) -> float:
     """The penalty. Its gradient is subtracted from `gradient`."""
@@ -75,45 +84,42 @@ def _crowding(motion: Motion, positions: np.ndarray, gradient: np.ndarray) -> fl
 
 
 @compiled
-def _pack(point: Point, moving: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix with `point` in its best row, scaled to similar curvature, and the scales.
-
-    Row 0 of the scales holds each stream's, which is zero if it is off, then the positions', and then the index of
-    the first precoder entry. Row 1 is scratch for each element.
-    """
+def _pack(point: Point, moving: bool) -> tuple[np.ndarray, _Packing]:
+    """The matrix with `point` in its best row, scaled to similar curvature."""
     (streams, antennas), elements = point.precoders.shape, point.positions.shape[0]
-    scales = blank_real(2, streams + elements + 1)
-    first, live = (3 if moving else 2) * elements, 0
+    scales, live = blank_real(1, streams)[0], 0
     for j in range(streams):
         power = row_energy(point.precoders, j)
         if power > 0:
-            scales[0, j] = (power + 1e-12) ** 0.125  # weak streams curve the rate more
+            scales[j] = (power + 1e-12) ** 0.125  # weak streams curve the rate more
             live += 1
-    size, at = first + live * antennas, first
-    scales[0, streams], scales[0, streams + 1] = _POSITION_SCALE * math.sqrt(elements), first
-    vectors, length = blank(_DIRECTION + 1, size + -size % WIDTH), 1 / (_SURFACE_SCALE * math.sqrt(elements))
+    at = (3 if moving else 2) * elements
+    packing = _Packing(scales, _POSITION_SCALE * math.sqrt(elements), at, blank_real(1, elements)[0])
+    size = at + live * antennas
+    vectors = blank(_DIRECTION + 1, size + -size % WIDTH)  # padded to whole lanes
+    length = 1 / (_SURFACE_SCALE * math.sqrt(elements))
     for n in range(elements):
         for side in range(2):
             vectors[_BEST, side * elements + n] = scaled(length, point.surface[side, n])
         if moving:
             position = complex(point.positions[n, 0], point.positions[n, 1])
-            vectors[_BEST, 2 * elements + n] = scaled(1 / scales[0, streams], position)
+            vectors[_BEST, 2 * elements + n] = scaled(1 / packing.position_scale, position)
     for j in range(streams):
-        if scales[0, j]:
+        if scales[j]:
             for b in range(antennas):
-                vectors[_BEST, at + b] = scaled(1 / scales[0, j], point.precoders[j, b])
+                vectors[_BEST, at + b] = scaled(1 / scales[j], point.precoders[j, b])
             at += antennas
-    return vectors, scales
+    return vectors, packing
 
 
 @compiled_in_place
-def _unpack(z: np.ndarray, scales: np.ndarray, point: Point) -> float:
+def _unpack(z: np.ndarray, packing: _Packing, point: Point) -> float:
     """The precoders, v = scale · z / norm. Returns 1 / norm."""
-    precoders = point.precoders
+    precoders, scales = point.precoders, packing.stream_scales
     streams, antennas = precoders.shape
-    power, part = 0.0, z[int(scales[0, streams + 1]) :]
+    power, part = 0.0, z[packing.first_precoder :]
     for j in range(streams):
-        scale = scales[0, j]
+        scale = scales[j]
         if scale:
             for b in range(antennas):
                 precoders[j, b] = scaled(scale, part[b])
@@ -121,31 +127,31 @@ def _unpack(z: np.ndarray, scales: np.ndarray, point: Point) -> float:
             part = part[antennas:]
     inverse_norm = 1 / math.sqrt(power)
     for j in range(streams):
-        if scales[0, j]:
+        if scales[j]:
             scale_row(precoders, j, inverse_norm, precoders, j)
     return inverse_norm
 
 
 @compiled_in_place
-def _pack_gradient(d_z: np.ndarray, scales: np.ndarray, inverse_norm: float, point: Point, work: Workspace) -> None:
+def _pack_gradient(d_z: np.ndarray, packing: _Packing, inverse_norm: float, point: Point, work: Workspace) -> None:
     """The chain rule through `_unpack`: the gradient loses its part along the sphere's radius."""
-    precoders, d_precoders = point.precoders, work.d_precoders
+    precoders, d_precoders, scales = point.precoders, work.d_precoders, packing.stream_scales
     streams, antennas = precoders.shape
-    radial, part = 0.0, d_z[int(scales[0, streams + 1]) :]
+    radial, part = 0.0, d_z[packing.first_precoder :]
     for j in range(streams):
-        if scales[0, j]:
+        if scales[j]:
             radial += real_dot(precoders, j, d_precoders, j)
     for j in range(streams):
-        if scales[0, j]:
-            factor = scales[0, j] * inverse_norm
+        if scales[j]:
+            factor = scales[j] * inverse_norm
             for b in range(antennas):
                 part[b] = scaled(factor, d_precoders[j, b] - scaled(radial, precoders[j, b]))
             part = part[antennas:]
 
 
 @compiled_in_place
-def _move_to(z: np.ndarray, scales: np.ndarray, motion: Motion, hops: Hops, point: Point) -> None:
-    first, scale = point.surface.size, scales[0, point.precoders.shape[0]]
+def _move_to(z: np.ndarray, packing: _Packing, motion: Motion, hops: Hops, point: Point) -> None:
+    first, scale = point.surface.size, packing.position_scale
     for n in range(point.positions.shape[0]):
         point.positions[n, 0], point.positions[n, 1] = scale * z[first + n].real, scale * z[first + n].imag
     fill_hops(motion.link.waves, point.positions, hops)
@@ -153,10 +159,10 @@ def _move_to(z: np.ndarray, scales: np.ndarray, motion: Motion, hops: Hops, poin
 
 @compiled
 def _pack_motion(
-    d_z: np.ndarray, scales: np.ndarray, motion: Motion, hops: Hops, point: Point, work: Workspace
+    d_z: np.ndarray, packing: _Packing, motion: Motion, hops: Hops, point: Point, work: Workspace
 ) -> float:
     """Fill the positions' part of the gradient, and return the penalty."""
-    first, scale, link = point.surface.size, scales[0, point.precoders.shape[0]], motion.link
+    first, scale, link = point.surface.size, packing.position_scale, motion.link
     gradient = position_gradient(link.waves, link.service.sides, hops, point.positions, point.surface, work.prices)
     penalty = _crowding(motion, point.positions, gradient)
     for n in range(gradient.shape[0]):
@@ -172,20 +178,21 @@ def _try(
     smoothing: Smoothing,
     motion: Motion | None,
     vectors: np.ndarray,
-    scales: np.ndarray,
+    packing: _Packing,
     freedom: np.ndarray | None,
     work: Workspace,
 ) -> float:
     """Unpack the trial row into `point`, fill the trial's gradient, and return its value."""
-    inverse_norm = _unpack(vectors[_TRIAL], scales, point)
-    unpack_surface(vectors[_TRIAL], point.surface, scales[1], freedom)
+    z, d_z = vectors[_TRIAL], vectors[_TRIAL_GRADIENT]
+    inverse_norm = _unpack(z, packing, point)
+    unpack_surface(z, point.surface, packing.inverses, freedom)
     if motion is not None:
-        _move_to(vectors[_TRIAL], scales, motion, hops, point)
+        _move_to(z, packing, motion, hops, point)
     value = differentiate(service, hops, point, smoothing, work)
-    _pack_gradient(vectors[_TRIAL_GRADIENT], scales, inverse_norm, point, work)
-    pack_surface_gradient(vectors[_TRIAL], vectors[_TRIAL_GRADIENT], point.surface, work.d_surface, scales[1], freedom)
+    _pack_gradient(d_z, packing, inverse_norm, point, work)
+    pack_surface_gradient(z, d_z, point.surface, work.d_surface, packing.inverses, freedom)
     if motion is not None:
-        value -= _pack_motion(vectors[_TRIAL_GRADIENT], scales, motion, hops, point, work)
+        value -= _pack_motion(d_z, packing, motion, hops, point, work)
     return value
 
 
@@ -199,7 +206,8 @@ def _quasi_newton(vectors: np.ndarray, factors: np.ndarray, stored: int) -> floa
         length = math.sqrt(row_energy(vectors, _GRADIENT))
         scale_row(vectors, _DIRECTION, _FIRST_STEP / (length + 1e-300), vectors, _GRADIENT)
         return _FIRST_STEP * length
-    oldest, newest = stored - _MEMORY if stored > _MEMORY else 0, (stored - 1) % _MEMORY
+    oldest = stored - _MEMORY if stored > _MEMORY else 0
+    newest = (stored - 1) % _MEMORY
     scale_row(vectors, _DIRECTION, 1.0, vectors, _GRADIENT)
     product = real_dot(vectors, _STEPS + newest, vectors, _DIRECTION)
     for age in range(stored - 1, oldest - 1, -1):
@@ -211,7 +219,8 @@ def _quasi_newton(vectors: np.ndarray, factors: np.ndarray, stored: int) -> floa
     scale_row(vectors, _DIRECTION, scale, vectors, _DIRECTION)
     product *= scale
     for age in range(oldest, stored):
-        k, following = age % _MEMORY, _DROPS + (age + 1) % _MEMORY if age + 1 < stored else _GRADIENT
+        k = age % _MEMORY
+        following = _DROPS + (age + 1) % _MEMORY if age + 1 < stored else _GRADIENT
         product = add_row_and_dot(vectors, _DIRECTION, factors[k, 1] - factors[k, 0] * product, _STEPS + k, following)
     return product
 
@@ -225,7 +234,7 @@ def ascend(
     With `motion`, the positions and `hops` change too, and the layout may end slightly illegal.
     """
     freedom = freedom_of(service.variant, point.surface)
-    vectors, scales = _pack(point, motion is not None)
+    vectors, packing = _pack(point, motion is not None)
     work, factors = new_workspace(hops), blank_real(_MEMORY, 2)
     value, step, slope, stored = -math.inf, 0.0, 0.0, 0
     for evaluation in range(evaluations + 1):
@@ -233,7 +242,7 @@ def ascend(
         if evaluation == evaluations or (evaluation > 0 and not step * slope > _NEGLIGIBLE_RISE):
             break
         add_row(vectors, _TRIAL, step, vectors, _DIRECTION)
-        trial_value = _try(service, hops, point, smoothing, motion, vectors, scales, freedom, work)
+        trial_value = _try(service, hops, point, smoothing, motion, vectors, packing, freedom, work)
         if not trial_value >= value + _SUFFICIENT_RISE * step * slope:
             parabola = 0.5 * step * slope / (value + step * slope - trial_value)
             step *= parabola if parabola > 0.1 else 0.1
@@ -252,8 +261,8 @@ def ascend(
         slope = _quasi_newton(vectors, factors, stored)
         length = math.sqrt(row_energy(vectors, _DIRECTION))
         step = _LONGEST_STEP / length if length > _LONGEST_STEP else 1.0
-    _unpack(vectors[_BEST], scales, point)
-    unpack_surface(vectors[_BEST], point.surface, scales[1], freedom)
+    _unpack(vectors[_BEST], packing, point)
+    unpack_surface(vectors[_BEST], point.surface, packing.inverses, freedom)
     if motion is not None:
-        _move_to(vectors[_BEST], scales, motion, hops, point)
+        _move_to(vectors[_BEST], packing, motion, hops, point)
     return value
