@@ -20,7 +20,8 @@ def climb_ladders(
 
     def climbed(best: dict[str, float], name: str, rungs: list[float]) -> dict[str, float]:
         for value in rungs:
-            if not scored(trial := best | {name: value}) > scored(best) + _NOISE * min(abs(scored(best)), 1):
+            trial = best | {name: value}
+            if not scored(trial) > scored(best) + _NOISE * min(abs(scored(best)), 1):
                 break
             best = trial
         return best

@@ -18,6 +18,7 @@ from mestars_env.tracker.precoding import aim_precoders
 from mestars_env.tracker.rates import settle
 
 _MAX_USERS_ON_CLARABEL = 16
+_COMMON_POWER = 0.8  # its share at each start
 _OPTIONS = AOOptions(sca_tolerance=1e-6, max_active_steps=150)
 _FEW_STEPS = AOOptions(sca_tolerance=1e-6, max_active_steps=2)
 
@@ -98,9 +99,9 @@ def optimize_precoders(
         raise InputError(f"channels must have 1 to {MAX_USERS} rows and 1 to {MAX_ANTENNAS} columns, got {given.shape}")
     power, noise = checked_number("power", power, 1e-100, 1e100), checked_number("noise", noise, 1e-100, 1e100)
     check_names("access", [access], (*ACCESS_SCHEMES, "noma"))
-    errors = {"csi_model": csi_model, "csi_nmse_db": csi_nmse_db} | (
-        {} if csi_error is None else {"csi_error": csi_error}
-    )
+    errors: dict[str, Any] = {"csi_model": csi_model, "csi_nmse_db": csi_nmse_db}
+    if csi_error is not None:
+        errors["csi_error"] = csi_error
     scenario = Scenario(
         n_antennas=antennas,
         n_elements=1,
@@ -154,7 +155,7 @@ def _by_sca(instance: Instance, channels: np.ndarray) -> Design:
     candidates = []
     for common_stream in (True, False) if link.common_stream else (False,):
         for private in (np.ones(users, bool), *(np.arange(users) == user for user in favourites)):
-            start = aim_precoders(channels, np.array([common_stream, *private]), 0.8)
+            start = aim_precoders(channels, np.array([common_stream, *private]), _COMMON_POWER)
             candidates.append(_converged(link, channels, start, solver, rng))
     best = max(candidates, key=lambda found: settle(link.service, channels, found))
     return Design(instance.start_positions, np.ones(1), np.zeros(1), best)

@@ -33,8 +33,9 @@ class _Run:
         shortfall = float(np.maximum(self.link.service.floors - score.user_rates, 0).sum())
         if shortfall <= _ROUNDING:
             shortfall = 0.0
-        legal = len(score.violations) == len(score.short_users)
-        if better := legal and (-shortfall, score.objective) >= self.standing():
+        legal = len(score.violations) == len(score.short_users)  # each missed floor is one violation
+        better = legal and (-shortfall, score.objective) >= self.standing()
+        if better:
             self.point, self.design, self.shortfall, self.objective = point, design, shortfall, score.objective
         return better
 

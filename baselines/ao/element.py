@@ -12,6 +12,7 @@ from mestars_env.tracker.precoding import carry_rates
 
 VALUE, X, Y, XX, XY, YY = range(6)  # a function and its derivatives, always in this order
 ORDERS = 6
+_FIRST_ORDERS = ((X, X), (X, Y), (Y, Y))  # that make up XX, XY and YY
 _PRODUCT_RULE = np.array(  # each row (d, a, b) adds f_a g_b to (f g)_d
     [
         (VALUE, VALUE, VALUE),
@@ -131,5 +132,6 @@ def power_terms(model: ElementModel, element: int, dx: float, dy: float, orders:
             for d in range(X, orders):
                 terms[d, i] = 2 * real_dot(weighted, VALUE, g, d)
                 if d >= XX:
-                    terms[d, i] += 2 * real_dot(weighted, Y if d == YY else X, g, X if d == XX else Y)
+                    a, b = _FIRST_ORDERS[d - XX]
+                    terms[d, i] += 2 * real_dot(weighted, a, g, b)
     return terms

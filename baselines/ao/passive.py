@@ -31,7 +31,8 @@ def passive_terms(link: Link, point: Point) -> tuple[np.ndarray, np.ndarray]:
     The direct link's own power counts among the constants. Then no term depends on the diagonal entry of the one, so
     "at most one" is as good as "exactly one", and the relaxation cannot shrink a direct link that does harm.
     """
-    inbound, _, outbound = hops = hops_at(link, point.positions)
+    hops = hops_at(link, point.positions)
+    inbound, outbound = hops.inbound, hops.outbound
     channels = channels_through(hops, link.service, point.surface)
     sides, direct, (users, elements) = _used_sides(link), _direct_rows(link), outbound.shape
     weights, constants = weighting_matrices(link.service, channels, point.precoders), np.ones(4 * users)
@@ -55,7 +56,8 @@ def recover_surface(
     """The best rank-one candidate and its merit. Each element is scaled back to ρ² + τ² ≤ 1, or made legal."""
     hops, sides, elements = hops_at(link, point.positions), _used_sides(link), len(point.positions)
     own, variant = np.arange(len(sides)), link.service.variant
-    if has_direct := blocks.shape[1] > elements:
+    has_direct = blocks.shape[1] > elements
+    if has_direct:
         blocks[own, elements + own, elements + own] = 1
     best, best_merit = point, -np.inf
     for vectors in rank_one_candidates(blocks, draws, rng):

@@ -85,7 +85,9 @@ def fill_program(sweep: Sweep, element: int) -> None:
     for axis in range(2):
         program.lower[axis] = -half_width - positions[element, axis]
         program.upper[axis] = half_width - positions[element, axis]
-    for row in range(program.normals.shape[0] if spacing > 0 else 0):
+    if spacing == 0:
+        return
+    for row in range(program.normals.shape[0]):
         other = row if row < element else row + 1
         distance = _distance(positions, element, other, 0.0, 0.0)
         clearance = spacing + _SPACING_MARGIN - distance

@@ -46,7 +46,8 @@ def successive_approximation(
         if blocks is None:
             break
         terms = traces(matrices, blocks) + constants
-        if not (gain := penalised_objective(term_rates(terms), objective) - value) > 0:
+        gain = penalised_objective(term_rates(terms), objective) - value
+        if not gain > 0:
             break
         value += gain
         iterates.append(blocks)

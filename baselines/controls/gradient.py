@@ -45,7 +45,8 @@ class FollowGradient(Control):
     def moves(self, features: Features, blocks: np.ndarray, overall: np.ndarray) -> np.ndarray:
         gradient = features.pair(blocks, "gradient")
         if self.forecast:
-            (radius, count), ring = features.rings[1], slice(1, 1 + features.rings[1][1])
+            radius, count = features.rings[1]
+            ring = slice(1, 1 + count)  # it follows the element's own place
             slope = features.map(blocks, "change")[..., ring] @ features.places[ring] * (2 / (count * radius**2))
             gradient = np.arcsinh(np.sinh(gradient) + self.forecast * slope)
         step = self.last_step * (self.first_step / self.last_step) ** features.overall_value(overall, "time_left")

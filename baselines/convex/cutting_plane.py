@@ -109,8 +109,8 @@ def solve_displacement(program: PositionProgram) -> tuple[complex, float]:
     """The best displacement, as x + jy, and a bound on how far its value lies under the optimum."""
     _, _, _, objective, lower, upper, normals, clearances = program
     polygon, corners, lifted = blank(2, 64 + normals.shape[0]), 4, blank_real(3, objective.floors.shape[0])
-    for i in range(corners):
-        polygon[0, i] = complex(upper[0] if 0 < i < 3 else lower[0], upper[1] if i > 1 else lower[1])
+    polygon[0, 0], polygon[0, 1] = complex(lower[0], lower[1]), complex(upper[0], lower[1])
+    polygon[0, 2], polygon[0, 3] = complex(upper[0], upper[1]), complex(lower[0], upper[1])
     for m in range(normals.shape[0]):
         corners = _cut(polygon, corners, complex(normals[m, 0], normals[m, 1]), clearances[m])
     point, best_point, best, bound = complex(0.0, 0.0), 0j, -np.inf, np.inf  # staying put is always allowed

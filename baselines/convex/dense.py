@@ -17,7 +17,7 @@ def product(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
     """out = left @ right for square matrices. Four rows at a time keep the processor's pipelines full."""
     last = out.shape[0] - 1
     for p in range(0, last + 1, 4):
-        q, r, s = p + 1 if p < last else last, p + 2 if p + 1 < last else last, p + 3 if p + 2 < last else last
+        q, r, s = min(p + 1, last), min(p + 2, last), min(p + 3, last)  # at the end, the last row repeats
         for column in range(0, last + 1, WIDTH):
             row_p = row_q = row_r = row_s = zeros()
             for k in range(last + 1):
@@ -97,8 +97,9 @@ def lu_factor(matrix: np.ndarray, swaps: np.ndarray) -> None:
             if abs(matrix[i, k]) > largest:
                 pivot, largest = i, abs(matrix[i, k])
         swaps[k] = pivot
-        for j in range(size if pivot > k else 0):
-            matrix[k, j], matrix[pivot, j] = matrix[pivot, j], matrix[k, j]
+        if pivot > k:
+            for j in range(size):
+                matrix[k, j], matrix[pivot, j] = matrix[pivot, j], matrix[k, j]
         top = matrix[k, k + 1 :]
         for i in range(k + 1, size):
             if matrix[i, k] != 0:

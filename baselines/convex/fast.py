@@ -26,6 +26,7 @@ from mestars_env.host.machine import usable_bytes
 from mestars_env.problem.objective import Objective
 
 CERTIFIED_GAP = 2e-5  # bit/s/Hz
+_FALLBACK_SHARE = 0.4  # of the usable memory: the most that Clarabel may take
 
 
 def _rate_prices(objective: Objective, prices: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +81,7 @@ class FastSolver:
                 if upper_bound(program, prices) - program.value(blocks) <= CERTIFIED_GAP:
                     self._waypoints[shape] = waypoint
                     return blocks
-        fits = clarabel_bytes(*blocks.shape[:2]) < 0.4 * usable_bytes()
+        fits = clarabel_bytes(*blocks.shape[:2]) < _FALLBACK_SHARE * usable_bytes()
         return self._counted(self._reference.covariances(program) if fits else None)
 
     def displacement(self, program: PositionProgram) -> np.ndarray | None:

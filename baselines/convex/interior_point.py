@@ -82,13 +82,14 @@ def solve_covariances(program: CovarianceProgram, waypoint: Iterate | None) -> t
     """
     matrices, offsets, rates, (floors, weights, max_min), groups = program
     (terms, count, size, _), users, budgets = matrices.shape, len(floors), int(groups.max()) + 1
-    signs, coupling, *objective = _layout(tuple(weights.tolist()), max_min, budgets)
+    signs, coupling, gains, rate_weights = _layout(tuple(weights.tolist()), max_min, budgets)
     constants = np.concatenate([offsets, np.ones(budgets), np.zeros(len(coupling) - terms - budgets)])
     constants[2 * users : terms] = _LN2 * rates + 1 - offsets[2 * users :]
-    constants[slice(-2 * users, -users) if max_min else slice(3 * users, terms)] -= _LN2 * floors
+    with_floors = slice(-2 * users, -users) if max_min else slice(3 * users, terms)
+    constants[with_floors] -= _LN2 * floors
     rows = np.ascontiguousarray(matrices).reshape(terms * count, -1)
     signs = signs * rows.view(float).any(axis=1).reshape(terms, count)
-    data = _Data(rows, signs, groups, constants, coupling, objective[0], objective[1], terms + budgets)
+    data = _Data(rows, signs, groups, constants, coupling, gains, rate_weights, terms + budgets)
     start = waypoint or Iterate(np.zeros((count, size * size), complex), np.zeros((3, len(constants))))
     iterate, saved = (Iterate(start.primal.copy(), start.numbers.copy()) for _ in range(2))
     _follow_path(data, iterate, saved, np.empty(sum(coupling.shape), np.int64), waypoint is not None)

@@ -27,10 +27,6 @@ def has_modes(link: Link) -> bool:
     return link.service.variant is not None and link.service.variant.surface == MODES
 
 
-def has_discrete_choices(link: Link) -> bool:
-    return has_phase_bits(link) or has_modes(link)
-
-
 def without_phase_bits(link: Link) -> Link:
     variant = link.service.variant
     return link if variant is None else with_variant(link, variant._replace(phases=0))
@@ -41,7 +37,8 @@ def kick(link: Link, tuned: Tuned, rng: np.random.Generator) -> Tuned:
     state, variant = copy_point(tuned.state), link.service.variant
     assert variant is not None
     forced, others = np.split(rng.permutation(len(state.positions)), [rng.integers(1, 3)])
-    freed = others[: rng.integers(len(others) + 1) if rng.random() < _FREEING else 0]
+    count = rng.integers(len(others) + 1) if rng.random() < _FREEING else 0
+    freed = others[:count]
     state.surface[:, freed] += _LOOSENING * rng.standard_normal((2, len(freed), 2)).view(complex)[..., 0]
     if variant.surface == MODES and (not variant.phases or rng.random() < 0.5):
         switched = np.where(state.surface[:, forced] == 0, tuned.pulls[:, forced] + 1e-100, 0)

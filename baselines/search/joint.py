@@ -31,15 +31,7 @@ from typing import Literal
 import numpy as np
 
 from baselines.outcome import Outcome, design_for
-from baselines.search.discrete import (
-    has_discrete_choices,
-    has_modes,
-    has_phase_bits,
-    kick,
-    onto_phase_grid,
-    sharpened,
-    without_phase_bits,
-)
+from baselines.search.discrete import has_modes, has_phase_bits, kick, onto_phase_grid, sharpened, without_phase_bits
 from baselines.search.fixed_layout import Finished, Tuned, best, polish, race, solve_layout, tune
 from baselines.search.layout_search import SQUEEZE, Jumps, glide, half_of, knock_out, legalised
 from baselines.search.noma import best_orders
@@ -85,18 +77,19 @@ def solve_fixed(link: Link, positions: np.ndarray, options: JointOptions) -> lis
     Where modes or phases are discrete, there are more races, and basin hopping on those choices follows.
     """
     sets, bits = len(stream_sets(link)), np.random.PCG64(options.seed)
-    races = sets * (options.scaled(_DISCRETE_RACES) if has_discrete_choices(link) else 1)
-    starts = make_starts(link, races // sets * max(options.scaled(_STARTS), sets), bits)
+    discrete = has_phase_bits(link) or has_modes(link)
+    repeats = options.scaled(_DISCRETE_RACES) if discrete else 1
+    races = sets * repeats
+    starts = make_starts(link, repeats * max(options.scaled(_STARTS), sets), bits)
     groups = (
         Starts(starts.streams[:, first::races].copy(), starts.surfaces[first::races].copy(), starts.eased)
         for first in range(races)
     )
     winners = [race(link, positions, group, _RACE_EFFORT) for group in groups]
-    if has_discrete_choices(link):
+    if discrete:
         rng = np.random.Generator(bits)
-        winners = knock_out(
-            sharpened(link, winners), lambda one: kick(link, one, rng), options.scaled(_KICKS), _SURVIVORS
-        )
+        winners = sharpened(link, winners)
+        winners = knock_out(winners, lambda one: kick(link, one, rng), options.scaled(_KICKS), _SURVIVORS)
     return [solve_layout(link, positions), *(polish(link, one.state) for one in winners)]
 
 
@@ -160,20 +153,15 @@ def search_region(jumps: Jumps, positions: np.ndarray, options: JointOptions) ->
         def switch(tuned: Tuned) -> Tuned:
             return glide(link, jumps.hop(kick(link, tuned, jumps.rng)), _HOP_EVALUATIONS)
 
-        field = knock_out(
-            [glide(link, one, _HOP_EVALUATIONS) for one in sharpened(link, field)],
-            switch,
-            options.scaled(_HOPS),
-            _SURVIVORS,
-        )
+        field = [glide(link, one, _HOP_EVALUATIONS) for one in sharpened(link, field)]
+        field = knock_out(field, switch, options.scaled(_HOPS), _SURVIVORS)
     return hop_freely(jumps, field, options.scaled(_HOPS), _HOP_EVALUATIONS)
 
 
 def outcome_of(instance: Instance, found: list[Finished]) -> Outcome:
     """The best of `found`. The history is the best so far."""
-    designs = [
-        design_for(instance, leader.link, leader.point) for leader in accumulate(found, lambda *pair: best(pair))
-    ]
+    leaders = accumulate(found, lambda leader, rival: best([leader, rival]))
+    designs = [design_for(instance, leader.link, leader.point) for leader in leaders]
     return Outcome(designs[-1], [evaluate(instance, design).objective for design in designs], "budget")
 
 

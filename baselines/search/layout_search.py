@@ -110,10 +110,12 @@ def _ranked(field: list[Tuned]) -> list[Tuned]:
     rising = sorted(field, key=lambda one: one.value)
     distinct = list({round(one.value, _SAME_VALUE_DIGITS): one for one in rising}.values())[::-1]
     streams = [(np.sum(np.abs(one.state.precoders) ** 2, axis=1) > _LIVE_POWER).tobytes() for one in distinct]
-    leads = [
-        streams.index(streams[k]) == k and one.value > rising[-1].value - _CONTENTION for k, one in enumerate(distinct)
-    ]
-    return [distinct[k] for k in np.argsort(np.logical_not(leads), kind="stable")]
+    leads: list[Tuned] = []
+    rest: list[Tuned] = []
+    for k, one in enumerate(distinct):
+        is_lead = streams[k] not in streams[:k] and one.value > rising[-1].value - _CONTENTION
+        (leads if is_lead else rest).append(one)
+    return leads + rest
 
 
 def knock_out(field: list[Tuned], move: Callable[[Tuned], Tuned], moves: int, survivors: int = 1) -> list[Tuned]:

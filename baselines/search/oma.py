@@ -100,8 +100,9 @@ def _in_phase(link: Link, parts: np.ndarray, precoders: np.ndarray) -> np.ndarra
 
 def _aligned(link: Link, positions: np.ndarray, precoders: np.ndarray, steps: int) -> _Frame:
     """Alternate between phases that suit the precoders and precoders that match the channel."""
-    (inbound, _, outbound), service, serving = hops_at(link, positions), link.service, _serving(link)
-    outbound, direct = serving * outbound, 0.0 if service.variant is None else service.variant.direct
+    hops, service, serving = hops_at(link, positions), link.service, _serving(link)
+    inbound, outbound = hops.inbound, serving * hops.outbound
+    direct = 0.0 if service.variant is None else service.variant.direct
     for _ in range(steps):
         coefficients = _in_phase(link, outbound * (precoders @ inbound.T), precoders)
         channels = (outbound * coefficients.conj()) @ inbound + direct + _TINY

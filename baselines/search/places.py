@@ -73,7 +73,8 @@ def _choose(
     for n in range(staying.shape[0]):
         _occupy(x, y, staying[n, 0], staying[n, 1], spacing, free)
     for turn in range(chosen.shape[0]):
-        row, best, highest = turn if worths.shape[0] > 1 else 0, -1, -1.0
+        row = turn if worths.shape[0] > 1 else 0
+        best, highest = -1, -1.0
         for place in range(x.shape[0]):
             if worths[row, place] * free[place] > highest and free[place]:  # the product makes a rarely taken branch
                 best, highest = place, worths[row, place]

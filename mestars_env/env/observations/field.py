@@ -66,10 +66,11 @@ def _pulls_on_rings(slot: Slot, rings: Rings) -> np.ndarray:
                 departures[n, path] = waves.amplitudes[u, path] * phasor(-angle)
         multiply(inbound, priced, rings.inbound)
         for past in range(rings.maps - 1):
-            for path in range(departures.shape[1] if past else 0):
-                back = phasor(slot.drift.turns[u, path])
-                for n in range(elements):
-                    departures[n, path] *= back
+            if past:
+                for path in range(departures.shape[1]):
+                    back = phasor(slot.drift.turns[u, path])
+                    for n in range(elements):
+                        departures[n, path] *= back
             multiply(outbound, departures, rings.outbound[u])
             _add_products(pulls, (2 * past + slot.link.service.sides[u]) * elements, inbound, outbound)
     return pulls

@@ -20,7 +20,7 @@ from mestars_env.jit.matrices import blank_real
 from mestars_env.tracker.link import Link
 
 _PAST, _FIRST_MAP, _WIDTH = len(OWN), len(MEASUREMENTS.scalars), len(MEASUREMENTS.element)
-_X, _Y, _WORTH, _SLOT = range(4)
+_X, _Y, _WORTH, _SLOT, _RELEVANCE = range(5)  # only a chosen entry has the last
 _LOGGED = 24  # entries kept for each element
 _USED = 20  # entries behind one element's estimates
 _UNUSED = -1.0  # the slot of an empty entry
@@ -82,7 +82,7 @@ def _record(slot: Slot, log: Log, blocks: np.ndarray) -> None:
     for n in range(positions.shape[0]):
         recent, entries, x, y = log.recent[n], log.entries[n], positions[n, 0], positions[n, 1]
         measured = (x, y, blocks[n, OWN_WORTH], now)
-        for _ in range(1 if now else RECALLED_SLOTS + 1):
+        for _ in range(1 if now else RECALLED_SLOTS + 1):  # the first measurement stands for the whole past
             _push(recent, RECALLED_SLOTS, measured)
         resting = now > 1
         for k in range(2):
@@ -106,11 +106,11 @@ def _choose(log: Log, x: float, y: float, now: float, chosen: np.ndarray) -> int
                 continue
             relevance = _in_time(now - entries[k, _SLOT]) / (1 + apart)
             at = count
-            while at > 0 and chosen[at - 1, 4] < relevance:
-                for part in range(5):
+            while at > 0 and chosen[at - 1, _RELEVANCE] < relevance:
+                for part in range(_RELEVANCE + 1):
                     chosen[at, part] = chosen[at - 1, part]
                 at -= 1
-            chosen[at, _X], chosen[at, _Y], chosen[at, 4] = dx, dy, relevance
+            chosen[at, _X], chosen[at, _Y], chosen[at, _RELEVANCE] = dx, dy, relevance
             chosen[at, _WORTH], chosen[at, _SLOT] = entries[k, _WORTH], entries[k, _SLOT]
             count += count < _USED
     return count
@@ -155,7 +155,7 @@ def observe(slots: Slot, senses: Log, settings: Settings, claimed: np.ndarray, o
     for k in range(claimed.shape[0]):
         slot, log = entry(slots, claimed[k]), entry(senses, claimed[k])
         positions, count, now = slot.tracker.state.positions, log.places.shape[1], float(slot.steps[0])
-        blocks, chosen = blank_real(positions.shape[0], _WIDTH), blank_real(_USED + 1, 5)
+        blocks, chosen = blank_real(positions.shape[0], _WIDTH), blank_real(_USED + 1, _RELEVANCE + 1)
         factor, solved = blank_real(_USED, _USED), blank_real(_USED, count + 1)
         describe_own(slot, settings, blocks)
         _record(slot, log, blocks)
