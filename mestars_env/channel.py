@@ -14,6 +14,7 @@ from mestars_env.instance import Instance
 from mestars_env.paths import Paths
 from mestars_env.propagation import line_of_sight, path_gain, rician_weights
 from mestars_env.scenario import Scenario
+from mestars_env.users import reflected
 
 _NO_WAVE = 1e-100  # the gain that stands for none, since a list needs a path
 
@@ -50,9 +51,8 @@ def bound_inbound(instance: Instance) -> np.ndarray:
         return instance.matrices.bs_to_surface
     if instance.nlos is None:
         return np.zeros((scenario.n_elements, scenario.n_antennas), complex)
-    return (
-        path_gain(scenario, scenario.bs_distance_m) ** 0.5 * rician_weights(scenario.rician_factor)[1] * instance.nlos
-    )
+    _, scattered = rician_weights(scenario.rician_factor)
+    return path_gain(scenario, scenario.bs_distance_m) ** 0.5 * scattered * instance.nlos
 
 
 def bound_outbound(instance: Instance) -> np.ndarray:
@@ -91,7 +91,6 @@ def cascaded_channels(
     instance: Instance, positions: np.ndarray, reflection: np.ndarray, transmission: np.ndarray
 ) -> np.ndarray:
     """ĝ_u = direct[u] + h_uᴴ Ξ_uᴴ H, (K, N_B). The coefficients are (N_S,), or (K, N_S) with a row for each user."""
-    reflects = np.array([[user.side == "reflect"] for user in instance.scenario.users])
-    coefficients = np.where(reflects, reflection, transmission)
+    coefficients = np.where(reflected(instance.scenario.users), reflection, transmission)
     through_surface = (user_channels(instance, positions) * coefficients).conj() @ bs_channel(instance, positions)
     return direct_rows(instance) + through_surface

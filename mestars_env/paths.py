@@ -58,7 +58,8 @@ class Paths:
             object.__setattr__(self, "outbound_doppler_hz", np.zeros(outbound.shape))
         self._freeze("outbound_doppler_hz", float, outbound.shape)
         for name, shape in zip(_DIRECTIONS, ((len(inbound), 2), inbound.shape, (*outbound.shape, 2)), strict=True):
-            if (largest := np.abs(self._freeze(name, float, shape)).max(initial=0)) > 1 + 1e-6:
+            largest = np.abs(self._freeze(name, float, shape)).max(initial=0)
+            if largest > 1 + 1e-6:
                 raise InputError(
                     f"{name} must hold direction cosines, between -1 and 1, but one is {largest:g} in size. "
                     "For angles, use Paths.from_rays"
@@ -117,9 +118,9 @@ def warn_of_floors(source: str, scenario: Scenario, samples: Sequence[np.ndarray
     if not (short := bounds < scenario.rate_floors).any():
         return
     sample, user = np.argwhere(short)[0]
-    where = (
-        f" in {short.any(axis=1).sum():,} of {len(samples):,} samples. In sample {sample}," if len(short) > 1 else ":"
-    )
+    where = ":"
+    if len(samples) > 1:
+        where = f" in {short.any(axis=1).sum():,} of {len(samples):,} samples. In sample {sample},"
     warnings.warn(
         f"{source}the SNR is too low for any design to meet the rate floors{where} user {user} can get at most "
         f"{bounds[sample, user]:.3g} of {scenario.rate_floors[user]:g} bit/s/Hz. "

@@ -55,7 +55,7 @@ def draw_direct(scenario: Scenario, bits: np.random.PCG64) -> np.ndarray:
 
 def draw_gaussians(bits: np.random.PCG64, rows: int, columns: int) -> np.ndarray:
     """CN(0, 1) entries that do not depend on the matrix's size."""
-    return _gaussian(*_draw_table(bits, columns, rows, 2).T)
+    return _portable(complex_normals(_draw_table(bits, columns, rows, 2))).T
 
 
 def draw_paths(scenario: Scenario, bits: np.random.PCG64) -> Paths:
@@ -66,8 +66,9 @@ def draw_paths(scenario: Scenario, bits: np.random.PCG64) -> Paths:
     """
     sight, most = line_of_sight(scenario), max(scenario.inbound_paths, scenario.outbound_paths)
     # Row 0 is the inbound hop. Entry 0 of a row belongs to its line of sight.
-    radius, turn, height, bearing, far_end = np.moveaxis(_draw_table(bits, 1 + scenario.n_users, 1 + most, 5), 2, 0)
-    gains, across = _gaussian(radius, turn), np.sqrt(1 - (2 * height - 1) ** 2) * np.cos(2 * np.pi * bearing)
+    table = _draw_table(bits, 1 + scenario.n_users, 1 + most, 5)
+    gains, (height, bearing, far_end) = _portable(complex_normals(table[..., :2])), np.moveaxis(table[..., 2:], 2, 0)
+    across = np.sqrt(1 - (2 * height - 1) ** 2) * np.cos(2 * np.pi * bearing)
     directions = np.stack([_portable(across), 2 * height - 1], axis=-1)
     cosines = 2 * far_end - 1  # of an isotropic direction to any axis: the array's, or a user's heading
     directions[:, 0] = _rounded(np.vstack([sight.inbound_directions, sight.outbound_directions[:, 0]]))
@@ -100,8 +101,9 @@ def _draw_table(bits: np.random.PCG64, rows: int, entries: int, width: int) -> n
     return np.array(table)
 
 
-def _gaussian(radius: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    return _portable(np.sqrt(-np.log(radius)) * np.exp(2j * np.pi * turn))
+def complex_normals(pairs: np.ndarray) -> np.ndarray:
+    """CN(0, 1) from (..., 2) uniform draws, by Box and Muller's method."""
+    return np.sqrt(-np.log(pairs[..., 0])) * np.exp(2j * np.pi * pairs[..., 1])
 
 
 def _portable(draws: np.ndarray) -> np.ndarray:

@@ -96,6 +96,11 @@ def as_user(index: int, entry: object) -> User:
         raise InputError(f"users[{index}]: {error}") from None
 
 
+def reflected(users: Sequence[User]) -> np.ndarray:
+    """(K, 1): whether each user is served by reflection."""
+    return np.array([[user.side == "reflect"] for user in users])
+
+
 def place_ranges(users: Sequence[User]) -> np.ndarray:
     """(K, 3, 2): the lowest and highest distance, azimuth and elevation of each user."""
     values = [[getattr(user, name) for name in PLACE] for user in users]

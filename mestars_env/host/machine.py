@@ -34,7 +34,8 @@ def _groups(controller: str) -> Iterator[Path]:
     for line in _text(_MEMBERSHIP).splitlines():
         _, controllers, name = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            root, group = _CGROUPS / controller if controllers else _CGROUPS, PurePosixPath(name.lstrip("/"))
+            root = _CGROUPS / controller if controllers else _CGROUPS
+            group = PurePosixPath(name.lstrip("/"))
             yield from (root / folder for folder in (group, *group.parents))
 
 

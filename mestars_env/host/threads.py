@@ -29,7 +29,7 @@ class Job:
             self.abandon()
 
     def abandon(self) -> None:
-        self._next_slot[0] = 2**62
+        self._next_slot[0] = 2**62  # past every slot, so that no thread claims another
         for future in self._futures if self.alive else ():
             if not future.cancel():  # a helper that is still busy with another job is not waited for
                 future.result()

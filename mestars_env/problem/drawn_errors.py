@@ -10,6 +10,8 @@ from mestars_env.design import AnyDesign
 from mestars_env.errors import InputError, check_names, checked_count, checked_number
 from mestars_env.instance import SPLITS, Instance
 from mestars_env.layout import uniform
+from mestars_env.propagation import complex_normals
+from mestars_env.users import reflected
 
 ERROR_KINDS = ("gaussian", "bounded")
 MAX_DRAWS = 10**7
@@ -51,20 +53,16 @@ class DrawnErrors:
             count = min(batch, draws - first)
             channels = np.broadcast_to(estimates, (count, *estimates.shape))
             if misplaced is not None:
-                offsets = _complex_normals(of_positions, count, len(design.positions))[..., None].view(float)
+                normals = complex_normals(uniform(of_positions, count, len(design.positions), 2))
+                offsets = normals[..., None].view(float)  # x and y, each of variance 1/2
                 channels = misplaced.channels(2**0.5 * self.position_error_wavelengths * offsets)
             yield channels if self.nmse_db is None else channels + self._csi_errors(of_csi, count, estimates)
 
     def _csi_errors(self, bits: np.random.PCG64, count: int, estimates: np.ndarray) -> np.ndarray:
         assert self.nmse_db is not None
-        errors = _complex_normals(bits, count, *estimates.shape)
+        errors = complex_normals(uniform(bits, count, *estimates.shape, 2))
         lengths = np.linalg.norm(errors, axis=2, keepdims=True) if self.error == "bounded" else errors.shape[2] ** 0.5
         return errors * (10 ** (self.nmse_db / 20) * np.linalg.norm(estimates, axis=1, keepdims=True) / lengths)
-
-
-def _complex_normals(bits: np.random.PCG64, *shape: int) -> np.ndarray:
-    draws = uniform(bits, *shape, 2)
-    return np.sqrt(-np.log(draws[..., 0])) * np.exp(2j * np.pi * draws[..., 1])
 
 
 class _Misplaced:
@@ -72,8 +70,7 @@ class _Misplaced:
 
     def __init__(self, instance: Instance, design: AnyDesign) -> None:
         paths, positions, scenario = channel.plane_waves(instance), design.positions, instance.scenario
-        reflects = np.array([[user.side == "reflect"] for user in scenario.users])
-        self._coefficients = np.where(reflects, design.reflection, design.transmission)
+        self._coefficients = np.where(reflected(scenario.users), design.reflection, design.transmission)
         self._direct = channel.direct_rows(instance)
         self._inbound = channel.bs_channel(instance, positions)[:, None]
         self._outbound = channel.user_channels(instance, positions)[..., None]

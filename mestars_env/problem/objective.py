@@ -56,7 +56,8 @@ class Objective(NamedTuple):
         lifted = xp.maximum(private, self.floors)
         headroom = common - xp.sum(lifted - private, axis=-1)
         value = xp.sum(self.weights * lifted, axis=-1) + headroom
-        if xp.any(max_min := xp.asarray(self.max_min)):
+        max_min = xp.asarray(self.max_min)
+        if xp.any(max_min):
             value = xp.where(max_min, lifted.shape[-1] * _level(xp, headroom, lifted), value)
         return value, headroom
 

@@ -26,9 +26,9 @@ class CsiErrors(NamedTuple):
         if scenario.csi_nmse_db is None:
             return cls(scenario.csi_error, 0.0, 0.0)
         nmse = 10 ** (scenario.csi_nmse_db / 10)
-        return (
-            cls(0.0, nmse**0.5, 0.0) if scenario.csi_model == "bounded" else cls(0.0, 0.0, nmse / scenario.n_antennas)
-        )
+        if scenario.csi_model == "bounded":
+            return cls(0.0, nmse**0.5, 0.0)
+        return cls(0.0, 0.0, nmse / scenario.n_antennas)
 
     @property
     def leakage(self) -> float:

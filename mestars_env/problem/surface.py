@@ -6,10 +6,6 @@ from mestars_env.layout import TOLERANCE
 from mestars_env.scenario import Scenario
 
 
-def _elements(breaches: np.ndarray) -> list[int]:
-    return np.flatnonzero(np.atleast_2d(breaches > TOLERANCE).any(axis=0)).tolist()
-
-
 def _off_grid(coefficients: np.ndarray, bits: int) -> np.ndarray:
     """The distance to the nearest coefficient with a legal phase. One that is switched off has any phase."""
     step = 2 * np.pi / 2**bits
@@ -19,27 +15,27 @@ def _off_grid(coefficients: np.ndarray, bits: int) -> np.ndarray:
 def surface_faults(scenario: Scenario, reflection: np.ndarray, transmission: np.ndarray) -> list[str]:
     """One message for each limit that the coefficients break. They are (N_S,), or have a row for each time slot."""
     faults, kind = [], scenario.surface
+
+    def check(breaches: np.ndarray, message: str) -> None:
+        if elements := np.flatnonzero(np.atleast_2d(breaches > TOLERANCE).any(axis=0)).tolist():
+            faults.append(message.replace("[…]", str(elements)))
+
     reflected, transmitted = np.abs(reflection), np.abs(transmission)
     energy = reflected**2 + transmitted**2
-    if found := _elements(energy - 1):
-        faults.append(
-            f"energy: elements {found} give out more than they receive, by a factor of up to {energy.max():.7g}"
-        )
-    if kind != "energy-splitting" and (found := _elements(1 - energy)):
-        faults.append(f"surface: with {kind}, elements {found} must give out all that they receive")
-    if kind == "coupled-phases" and (found := _elements(np.abs((reflection.conj() * transmission).real))):
-        faults.append(f"surface: with {kind}, the two phases of elements {found} must differ by ±π/2")
-    if kind == "mode-switching" and (found := _elements(np.minimum(reflected, transmitted))):
-        faults.append(f"surface: with {kind}, elements {found} must only reflect or only transmit")
-    half = scenario.n_elements // 2
-    if kind == "two-halves" and (
-        found := _elements(np.concatenate([transmitted[..., :half], reflected[..., half:]], -1))
-    ):
-        faults.append(
-            f"surface: with {kind}, the first {half} must only reflect and the rest only transmit, unlike {found}"
-        )
-    if (bits := scenario.phase_bits) and (
-        found := _elements(np.maximum(_off_grid(reflection, bits), _off_grid(transmission, bits)))
-    ):
-        faults.append(f"phase_bits: the phases of elements {found} are not multiples of 2π/{2**bits}")
+    check(energy - 1, f"energy: elements […] give out more than they receive, by a factor of up to {energy.max():.7g}")
+    if kind != "energy-splitting":
+        check(1 - energy, f"surface: with {kind}, elements […] must give out all that they receive")
+    if kind == "coupled-phases":
+        in_phase = np.abs((reflection.conj() * transmission).real)
+        check(in_phase, f"surface: with {kind}, the two phases of elements […] must differ by ±π/2")
+    if kind == "mode-switching":
+        weaker = np.minimum(reflected, transmitted)
+        check(weaker, f"surface: with {kind}, elements […] must only reflect or only transmit")
+    if kind == "two-halves":
+        half = scenario.n_elements // 2
+        stray = np.concatenate([transmitted[..., :half], reflected[..., half:]], -1)
+        check(stray, f"surface: with {kind}, the first {half} must only reflect and the rest only transmit, unlike […]")
+    if bits := scenario.phase_bits:
+        off_grid = np.maximum(_off_grid(reflection, bits), _off_grid(transmission, bits))
+        check(off_grid, f"phase_bits: the phases of elements […] are not multiples of 2π/{2**bits}")
     return faults

@@ -15,6 +15,7 @@ from mestars_env.paths import Paths
 from mestars_env.problem.objective import Array
 from mestars_env.problem.rates import CsiErrors
 from mestars_env.scenario import Scenario
+from mestars_env.users import reflected
 
 
 class Constants(NamedTuple):
@@ -43,7 +44,7 @@ def _shared_constants(scenario: Scenario, paths: Paths) -> tuple[np.ndarray, ...
         channel.antenna_rows(paths, scenario.n_antennas),
         2 * np.pi * paths.outbound_directions.mT,
         paths.outbound_gains[..., None],
-        np.array([[float(user.side == "reflect")] for user in scenario.users]),
+        reflected(scenario.users).astype(float),
         np.sqrt(scenario.max_power_w / scenario.noise_w)[:, None],
         np.full((1, 1), scenario.max_power_w**0.5),
         *(np.full((1, 1), size) for size in CsiErrors.of(scenario)),
@@ -58,7 +59,7 @@ def constants_of(instance: Instance) -> Constants:
 
 def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Path lists differ in length, so they are padded with paths of no gain."""
-    stack = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)), np.result_type(*arrays[:1]))
+    stack = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)), arrays[0].dtype)
     for place, array in zip(stack, arrays, strict=True):
         place[tuple(map(slice, array.shape))] = array
     return stack
@@ -86,7 +87,9 @@ def cascade(
 
 def error_sizes(constants: Constants, papers_model: bool) -> tuple[Array, ...]:
     """For `power_terms`, which spares the paper's model the work of the others."""
-    return (constants.csi_error, *(() if papers_model else (constants.error_radius, constants.error_variance)))
+    if papers_model:
+        return (constants.csi_error,)
+    return constants.csi_error, constants.error_radius, constants.error_variance
 
 
 def _root(xp: ModuleType, values: Array) -> Array:
@@ -161,8 +164,9 @@ class SystemModel:
             raise InputError(
                 f"the instances must have the same numbers of elements, users and antennas, got {sorted(sizes)}"
             )
-        (elements, users, antennas), batch = sizes.pop(), () if isinstance(instances, Instance) else (len(listed),)
-        self._batch, self._papers_errors = batch, all(one.scenario.csi_nmse_db is None for one in listed)
+        elements, users, antennas = sizes.pop()
+        self._batch = () if isinstance(instances, Instance) else (len(listed),)
+        self._papers_errors = all(one.scenario.csi_nmse_db is None for one in listed)
         self._shapes = {
             "positions": (elements, 2),
             "reflection": (elements,),
@@ -170,8 +174,10 @@ class SystemModel:
             "precoders": (users + 1, antennas),
         }
         each = list(map(constants_of, listed))
-        # Copies, since torch.compile cannot take read-only arrays.
-        self._constants = Constants._make(map(_stacked, zip(*each, strict=True)) if batch else map(np.array, each[0]))
+        if self._batch:
+            self._constants = Constants._make(map(_stacked, zip(*each, strict=True)))
+        else:  # copies, since torch.compile cannot take read-only arrays
+            self._constants = Constants._make(map(np.array, each[0]))
 
     def channels(self, positions: Array) -> tuple[Array, Array, Array]:
         """The two hops and the direct link. User u's channel is direct[u] + h_uᴴ Ξ_uᴴ H.

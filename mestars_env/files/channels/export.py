@@ -16,7 +16,7 @@ from mestars_env.instance import Instance, Matrices, common_scenario, goes_beyon
 from mestars_env.paths import Paths
 from mestars_env.propagation import line_of_sight, path_gain
 from mestars_env.scenario import CSI_MODELS, MAX_PATHS, Scenario, draws_users
-from mestars_env.users import PLACE, places_of
+from mestars_env.users import PLACE, places_of, reflected
 
 OF_DRAWS, OF_PATHS = ("channels", "variant-channels"), ("paths", "variant-paths")
 _LIMITS = (
@@ -75,7 +75,7 @@ def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[s
         "sample_axis": "last" if samples_last else "first",
         "instance_digest": np.array([instance.digest for instance in instances]),
         "scenario": json.dumps(scenario.to_dict()),
-        "user_reflects": np.array([float(user.side == "reflect") for user in scenario.users]),
+        "user_reflects": reflected(scenario.users)[:, 0].astype(float),
         **constants,
         **{name: getattr(scenario, name) for name in (*_LIMITS, CSI_MODELS[scenario.csi_model])},
     }

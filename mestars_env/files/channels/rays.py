@@ -8,6 +8,7 @@ import numpy as np
 
 from mestars_env.errors import InputError, as_numbers, check_names, checked_array
 from mestars_env.scenario import Scenario
+from mestars_env.users import reflected
 
 DOPPLER = "outbound_doppler_hz"  # the only optional variable
 INBOUND = (
@@ -22,6 +23,7 @@ AXES = ("surface_x", "surface_y", "bs_axis")
 RAY_NAMES = (*INBOUND, *OUTBOUND, *AXES)
 
 _ROUNDING = 1e-3  # admits single precision, and axes typed with three digits
+_LARGEST_ANGLES = {"zenith": np.pi, "azimuth": 2 * np.pi}
 _GRAZING = 1e-9  # a ray this close to the surface's plane counts for both sides
 _DECIBEL_SIZES = (10.0, 400.0)  # of a path loss in dB. As an amplitude, even the least is a hundredfold amplification
 
@@ -48,7 +50,7 @@ def on_the_surface(scenario: Scenario, rays: Mapping[str, Any]) -> tuple[dict[st
             "Its shape is (users, rays); list each user's side in the scenario"
         )
     departing = _direction(zenith, azimuth) @ frame
-    facing = np.array([[1 if user.side == "reflect" else -1] for user in scenario.users])
+    facing = np.where(reflected(scenario.users), 1, -1)
     kept = (gains != 0) & (arriving[:, 2] > -_GRAZING)
     user_kept = (user_gains != 0) & (facing * departing[..., 2] > -_GRAZING)
     _check_reached(scenario, [gains, *user_gains], [kept, *user_kept])
@@ -121,7 +123,7 @@ def _check_units(name: str, values: np.ndarray) -> None:
         return
     if name.endswith("gain"):
         _check_amplitudes(name, values)
-    limit = np.pi if name.endswith("zenith") else 2 * np.pi if name.endswith("azimuth") else np.inf
+    limit = _LARGEST_ANGLES.get(name.rpartition("_")[2], np.inf)
     if (largest := np.abs(values).max()) > limit + _ROUNDING:
         raise InputError(f"{name} reaches {largest:.4g}, so it seems to be in degrees. Angles must be in radians")
     if name.endswith("zenith") and values.min() < -_ROUNDING:
