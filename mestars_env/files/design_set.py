@@ -13,12 +13,13 @@ from mestars_env.design import AnyDesign, arrays_of, design_from
 from mestars_env.errors import InputError, check_names
 from mestars_env.evaluation import with_shares
 from mestars_env.files.formats.arrays import ArrayFile, write_arrays
-from mestars_env.files.formats.axes import arranged, complex_numbers, in_wavelengths
+from mestars_env.files.formats.axes import arranged, complex_numbers, in_wavelengths, whole_or_real_part
 from mestars_env.files.storage import format_mark
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
 
 _COMPLEX = ("reflection", "transmission", "precoders")
+_OF_OTHER_KINDS = ("time_shares", "decoding_order")  # in place of the common shares
 _OPTIONAL = ("common_shares", "seconds")
 
 
@@ -58,21 +59,20 @@ def _read_fields(
 ) -> dict[str, np.ndarray]:
     scenario, samples = instances[0].scenario, len(instances)
     optional = _OPTIONAL if instances[0].matrices is None else (*_OPTIONAL, "positions")  # they play no part there
-    present = (
-        name for name in ("time_shares", "decoding_order") if options.variables.get(name, name) in file.variables
-    )
-    sizes = _field_sizes(scenario, next(present, "common_shares"))
+    per_user = [name for name in _OF_OTHER_KINDS if options.variables.get(name, name) in file.variables]
+    sizes = _field_sizes(scenario, per_user[0] if per_user else "common_shares")
     for name, bounds in problem.variables(scenario).items() if problem else ():
         sizes[f"extra_{name}"] = {f"axis{axis}": size for axis, size in enumerate(bounds.low.shape, 1)}
     shapes = {name: {"sample": samples} | own for name, own in sizes.items()}
     check_names("design field", [*options.variables, *options.axes, *options.conjugate], shapes)
     stored = {}
     for name in shapes:
-        spellings = [options.variables[name]] if name in options.variables else [name, f"{name}_re", f"{name}_real"]
-        if found := [spelling for spelling in spellings if spelling in file.variables]:
-            stored[name] = complex_numbers(file, found[0])
+        variable = options.variables.get(name, name)
+        found = variable if name in options.variables else whole_or_real_part(file, name)
+        if found is not None and found in file.variables:
+            stored[name] = complex_numbers(file, found)
         elif name not in optional or name in options.variables:
-            raise file.problem(f"there is no variable {spellings[0]!r}. Name the right one with --variable {name}=NAME")
+            raise file.problem(f"there is no variable {variable!r}. Name the right one with --variable {name}=NAME")
 
     ours, fields = file.has_mark("designs"), {}
     for name, array in stored.items():

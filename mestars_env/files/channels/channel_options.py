@@ -1,7 +1,7 @@
 """The options of a channel file."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from mestars_env.errors import InputError, check_names
@@ -27,6 +27,14 @@ class ChannelOptions:
     @property
     def in_metres(self) -> bool:
         return self.position_unit not in (None, "wavelength")
+
+    def refuse(self, names: Iterable[str], source: object, kind: str) -> None:
+        """Raise `InputError` if any of these options is given, since they mean nothing for this `kind` of file."""
+        for name in names:
+            if getattr(self, name) != getattr(ChannelOptions, name):
+                raise InputError(
+                    f"{source}: --{name.replace('_', '-')} ({name}) does not apply to {kind}. Leave it out"
+                )
 
     def conjugated(self, roles: Mapping[str, str], usual: str) -> set[str]:
         """The `roles` that `conjugate` names, as such or by their variable. True stands for the `usual` one."""

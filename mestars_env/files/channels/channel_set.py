@@ -46,7 +46,8 @@ class ChannelFile:
 
     def __init__(self, files: GivenFiles, /, **given: Any) -> None:
         check_names("channel option", given, field_names(ChannelOptions))
-        self.given_options, given = given, {name: value for name, value in given.items() if value is not None}
+        self.given_options = given
+        given = {name: value for name, value in given.items() if value is not None}
         for switch in ("normalise", "remove_los"):
             checked_switch(switch, given.get(switch, False))
         if "max_samples" in given:

@@ -19,14 +19,8 @@ from mestars_env.scenario import CSI_MODELS, MAX_PATHS, Scenario, draws_users
 from mestars_env.users import PLACE, places_of, reflected
 
 OF_DRAWS, OF_PATHS = ("channels", "variant-channels"), ("paths", "variant-paths")
-_LIMITS = (
-    "max_power_w",
-    "noise_w",
-    "rate_floors",
-    "wavelength_m",
-    "region_wavelengths",
-    "min_spacing_wavelengths",
-)
+_LIMITS = ("max_power_w", "noise_w", "rate_floors", "wavelength_m", "region_wavelengths", "min_spacing_wavelengths")
+_VARIANT = ("objective", "weights", "access", "surface", "csi_model")
 _PATH_AXES = {
     "inbound_gains": ("inbound",),
     "inbound_directions": ("inbound", "xy"),
@@ -44,10 +38,8 @@ def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[s
     if first.paths is not None:
         kind, per_sample = "paths", _padded([one.paths for one in instances if one.paths is not None])
     elif first.matrices is not None:
-        kind, per_sample = (
-            "matrices",
-            {name: [getattr(one.matrices, name) for one in instances] for name in Matrices._fields},
-        )
+        kind = "matrices"
+        per_sample = {name: [getattr(one.matrices, name) for one in instances] for name in Matrices._fields}
     else:
         kind, per_sample = "channels", {"nlos": [one.nlos for one in instances]}
         constants = _papers_constants(first.scenario)
@@ -60,9 +52,7 @@ def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[s
             del constants[name]
     if goes_beyond_paper(first) or draws_users(scenario):
         kind = kind if kind == "matrices" else f"variant-{kind}"
-        constants |= {
-            name: getattr(scenario, name) for name in ("objective", "weights", "access", "surface", "csi_model")
-        }
+        constants |= {name: getattr(scenario, name) for name in _VARIANT}
         constants["phase_bits"] = float(scenario.phase_bits or 0)
     per_sample |= {
         "start_positions": [instance.start_positions for instance in instances],
@@ -82,14 +72,12 @@ def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[s
 
 
 def _papers_constants(scenario: Scenario) -> dict[str, Any]:
-    sight = line_of_sight(scenario)
+    sight, distances = line_of_sight(scenario), places_of(scenario.users)[:, 0].tolist()
     return {
         "bs_gain": path_gain(scenario, scenario.bs_distance_m),
         "bs_steering": np.exp(1j * np.pi * np.arange(scenario.n_antennas) * sight.bs_directions[0]),
         "incident_wave": 2 * np.pi * sight.inbound_directions[0],
-        "user_gains": np.array(
-            [path_gain(scenario, distance) for distance in places_of(scenario.users)[:, 0].tolist()]
-        ),
+        "user_gains": np.array([path_gain(scenario, distance) for distance in distances]),
         "user_waves": 2 * np.pi * sight.outbound_directions[:, 0],
         "rician_factor": scenario.rician_factor,
     }
@@ -125,6 +113,11 @@ def _with_samples(file: ArrayFile, *axes: str) -> tuple[str, ...]:
     return ("sample", *axes) if file.lines("sample_axis") == ["first"] else (*axes, "sample")
 
 
+def _stored(file: ArrayFile, name: str, samples: int, sizes: dict[str, int]) -> np.ndarray:
+    """With the sample axis first."""
+    return arranged(file, name, file.numbers(name), {"sample": samples, **sizes}, _with_samples(file, *sizes), "")[0]
+
+
 def reading_options(file: ArrayFile) -> dict[str, Any]:
     """The channel options that describe an export, and none for any other file."""
     if not is_export(file):
@@ -148,9 +141,7 @@ def stored_extras(file: ArrayFile, scenario: Scenario, samples: int) -> Extras:
     def read(name: str, dtype: type, **sizes: int) -> np.ndarray | None:
         if name not in file.plain:
             return None
-        array = arranged(file, name, file.numbers(name), {"sample": samples, **sizes}, _with_samples(file, *sizes), "")[
-            0
-        ]
+        array = _stored(file, name, samples, sizes)
         return checked_array(f"{file.path}: {name}", array, dtype, array.shape)
 
     direct = read("direct", complex, user=scenario.n_users, antenna=scenario.n_antennas)
@@ -167,8 +158,7 @@ def stored_paths(file: ArrayFile, users: int) -> list[Paths]:
     sizes = {"sample": len(counts["inbound"]), "user": users, "xy": 2} | {hop: max(n) for hop, n in counts.items()}
     samples: list[dict[str, np.ndarray]] = [{} for _ in range(sizes["sample"])]
     for name, axes in _PATH_AXES.items():
-        own_sizes = {axis: sizes[axis] for axis in ("sample", *axes)}
-        array = arranged(file, name, file.numbers(name), own_sizes, _with_samples(file, *axes), "")[0]
+        array = _stored(file, name, sizes["sample"], {axis: sizes[axis] for axis in axes})
         for row, fields in enumerate(samples):
             fields[name] = array[row][tuple(slice(counts[axis][row] if axis in counts else None) for axis in axes)]
             if np.count_nonzero(fields[name]) != np.count_nonzero(array[row]):

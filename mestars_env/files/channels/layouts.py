@@ -109,18 +109,18 @@ def read_positions(file: ArrayFile, name: str, scenario: Scenario, options: Chan
         )
 
     def first_fault(unit: str, origin: str) -> str | None:
-        layouts = enumerate(in_wavelengths(stored, scenario, unit, origin))
-        return next(
-            (f"sample {i} breaks {f}" for i, layout in layouts for f in geometry_faults(scenario, layout)), None
-        )
+        for sample, layout in enumerate(in_wavelengths(stored, scenario, unit, origin)):
+            if faults := geometry_faults(scenario, layout):
+                return f"sample {sample} breaks {faults[0]}"
+        return None
 
     unit, origin = options.position_unit or "wavelength", options.position_origin
     if fault := first_fault(unit, origin):
         legal = [pair for pair in itertools.product(UNIT_LENGTHS_M, ORIGINS) if not first_fault(*pair)]
-        hint = "It is legal with --position-unit {} --position-origin {}".format(*legal[0]) if legal else ""
-        raise InputError(
-            f"{file.path}: in {name}, {fault}. {hint or 'To draw layouts instead, give --positions-variable none'}"
-        )
+        hint = "To draw layouts instead, give --positions-variable none"
+        if legal:
+            hint = "It is legal with --position-unit {} --position-origin {}".format(*legal[0])
+        raise InputError(f"{file.path}: in {name}, {fault}. {hint}")
     if options.position_unit is None and stored.any() and not first_fault("m", origin):
         raise InputError(f"{file.path}: {name} is legal both in wavelengths and in metres. Give --position-unit")
     _LOG.info("%s: start layouts from %s, in the unit %s", file.path, name, unit)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from mestars_env.errors import InputError, check_names
 from mestars_env.files.channels.channel_options import listed_names
 from mestars_env.files.formats.arrays import ArrayFile
-from mestars_env.files.formats.axes import Axes, imaginary_partner, long_axes
+from mestars_env.files.formats.axes import Axes, imaginary_partner, listed_axes, long_axes, whole_or_real_part
 from mestars_env.scenario import Scenario
 
 AXES = {
@@ -35,10 +35,6 @@ def sizes_of(scenario: Scenario) -> dict[str, int]:
     return {"user": scenario.n_users, "element": scenario.n_elements, "antenna": scenario.n_antennas}
 
 
-def _own_name(file: ArrayFile, name: str) -> str | None:
-    return next((name + end for end in ("", "_re", "_real") if name + end in file.variables), None)
-
-
 def matrix_names(file: ArrayFile, variable: str | None) -> dict[str, str]:
     """The variable that holds each matrix, or nothing if the file is of another kind.
 
@@ -50,7 +46,7 @@ def matrix_names(file: ArrayFile, variable: str | None) -> dict[str, str]:
     if len(listed) > 1:
         return dict(zip(AXES, map(file.listed_name, listed), strict=False))
     owner = f"{file.listed_name(listed[0])}." if listed else ""
-    names = {role: name for role in AXES if (name := _own_name(file, owner + role))}
+    names = {role: name for role in AXES if (name := whole_or_real_part(file, owner + role))}
     return names if set(names) - {"direct"} else {}
 
 
@@ -68,7 +64,8 @@ def find_matrices(files: Sequence[ArrayFile], variable: str | None, scenario: Sc
     """In one file, or in one for each. A direct link that is named "none" is left out without a warning."""
     if len(files) > 1:
         return _one_in_each(files, variable, scenario)
-    names = matrix_names(file := files[0], variable)
+    file = files[0]
+    names = matrix_names(file, variable)
     if missing := [role for role in list(AXES)[:2] if role not in names]:
         raise file.problem(f"{missing[0]} is missing. To use other names, give --variable H,h or --variable H,h,direct")
     if "direct" not in names and not file.has_mark("matrices"):
@@ -91,8 +88,9 @@ def _one_in_each(files: Sequence[ArrayFile], variable: str | None, scenario: Sce
         )
     found = {}
     for role, file, name in zip(AXES, files, listed, strict=False):
-        if name := file.listed_name(name) if name else _own_name(file, role) or "":
-            found[role] = Stored(file, name)
+        named = file.listed_name(name) if name else whole_or_real_part(file, role)
+        if named:
+            found[role] = Stored(file, named)
             continue
         candidates = list(file.variables) if len(file.variables) == 1 else fitting_matrices(file, role, scenario)
         if len(candidates) != 1:
@@ -130,9 +128,8 @@ def _readings(shape: tuple[int, ...], role: str, scenario: Scenario) -> list[Axe
         full = shape_in(order, shape, scenario)
         return shape in (full, tuple(size for axis, size in zip(order, full, strict=True) if axis != "sample"))
 
-    orders = [
-        order for order in dict.fromkeys(_for_role(one, role) for one in _ORDERS) if _fits(order, shape, scenario)
-    ]
+    possible = dict.fromkeys(_for_role(order, role) for order in _ORDERS)
+    orders = [order for order in possible if _fits(order, shape, scenario)]
     distinct: dict[Axes, Axes] = {}
     for order in sorted(orders, key=is_literal, reverse=True):
         distinct.setdefault(_effect(order, shape, scenario), order)
@@ -142,7 +139,7 @@ def _readings(shape: tuple[int, ...], role: str, scenario: Scenario) -> list[Axe
 def _stated(axes: str | Sequence[str], roles: Sequence[str]) -> Orders:
     """One order for all the matrices, or one for each with slashes between them."""
     text = axes if isinstance(axes, str) else ",".join(axes)
-    orders = [tuple(axis.strip().lower() for axis in part.split(",")) for part in text.split("/")]
+    orders = [listed_axes(part) for part in text.split("/")]
     check_names("axis", itertools.chain(*orders), _ORDERS[0])
     wanted = [_USUAL] if len(orders) == 1 else [AXES[role] for role in roles]
     orders = [order if "sample" in order else (*order, "sample") for order in orders]
@@ -168,7 +165,8 @@ def stored_orders(matrices: Mapping[str, Stored], scenario: Scenario, axes: str 
         for (role, order), effect in zip(orders.items(), effects(orders), strict=True):
             if "sample" in effect:
                 counts.add(shape_in(order, matrices[role].shape, scenario)[order.index("sample")])
-                ends |= {effect[0] == "sample"} if len(effect) > 1 else set()
+                if len(effect) > 1:
+                    ends.add(effect[0] == "sample")
         return len(counts) <= 1 and (len(ends) <= 1 or axes is not None)
 
     if axes is not None:

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from mestars_env.errors import InputError, checked_array
+from mestars_env.errors import checked_array
 from mestars_env.files.channels import export
 from mestars_env.files.channels.channel_options import ChannelOptions
 from mestars_env.files.channels.extras import Extras
@@ -48,12 +48,8 @@ class MatrixSet(Samples):
 
 
 def _check_options(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> None:
-    usable = {**dict.fromkeys(_USABLE_OPTIONS), **export.reading_options(file)}
-    for name, value in vars(options).items():
-        if name not in usable and value != getattr(ChannelOptions, name):
-            raise InputError(
-                f"{file.path}: --{name.replace('_', '-')} ({name}) does not apply to matrices. Leave it out"
-            )
+    usable = {*_USABLE_OPTIONS, *export.reading_options(file)}
+    options.refuse([name for name in vars(options) if name not in usable], file.path, "matrices")
     if scenario.channel_model == "multipath":
         raise file.problem("matrices have no paths, so they fit only MEStarsRSMA-v0 and the channel_model 'paper'")
 
@@ -95,7 +91,8 @@ def _rate_bounds(scenario: Scenario, inbound: np.ndarray, outbound: np.ndarray, 
 
 
 def read_matrix_set(files: Sequence[ArrayFile], scenario: Scenario, options: ChannelOptions) -> MatrixSet:
-    _check_options(file := files[0], scenario, options)
+    file = files[0]
+    _check_options(file, scenario, options)
     matrices = find_matrices(files, options.variable, scenario)
     arrays = {role: _numbers(matrix) for role, matrix in matrices.items()}
     orders = stored_orders(matrices, scenario, options.axes)

@@ -38,7 +38,8 @@ class NlosSet(Samples):
 
     def instance(self, index: int, scenario: Scenario, seed: int, split: Split = "test") -> Instance:
         row, layout = self._row_and_layout(index, scenario, seed, split)
-        scenario = self.extras.scenario_of(row, scenario, stream := (seed, index, split))
+        stream = seed, index, split
+        scenario = self.extras.scenario_of(row, scenario, stream)
         return Instance(scenario, self.nlos[row], layout, direct=self.extras.direct_of(row, scenario, stream))
 
 
@@ -73,9 +74,8 @@ def read_nlos_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) 
 
 
 def _read_nlos(file: ArrayFile, name: str, sizes: dict[str, int], options: ChannelOptions) -> np.ndarray:
-    nlos, axes = arranged(
-        file, name, complex_numbers(file, name, options.imag_variable), sizes, options.axes, "--axes "
-    )
+    stored = complex_numbers(file, name, options.imag_variable)
+    nlos, axes = arranged(file, name, stored, sizes, options.axes, "--axes ")
     if not np.iscomplexobj(nlos):
         if options.variable is None:
             raise file.problem(

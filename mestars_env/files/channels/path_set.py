@@ -85,16 +85,14 @@ def _check_sides(source: str, sides: list[str], scenario: Scenario) -> None:
 
 def read_path_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> PathSet:
     stored, source, kept = export.stored_scenario(file), f"{file.path}: ", slice(options.max_samples)
-    for name in (*_NLOS_OPTIONS, *(("variable", "axes") if stored else ())):
-        if getattr(options, name) != getattr(ChannelOptions, name):
-            kind = "exported path lists" if stored else "rays"
-            raise InputError(f"{source}--{name.replace('_', '-')} ({name}) does not apply to {kind}. Leave it out")
     if stored:
+        options.refuse((*_NLOS_OPTIONS, "variable", "axes"), file.path, "exported path lists")
         _check_sides(source, _sides(stored), scenario)
         lists = export.stored_paths(file, scenario.n_users)
         positions = _read_layouts(file, scenario, options, set(), {"": len(lists)})
         _LOG.info("%s%d path lists", source, len(lists))
     else:
+        options.refuse(_NLOS_OPTIONS, file.path, "rays")
         lists, positions = _read_traced(file, scenario, options)
     warn_of_floors(source, scenario, [rate_bounds(scenario, paths) for paths in lists[kept]])
 
@@ -103,7 +101,8 @@ def read_path_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) 
         _LOG.info("%sits own Doppler shifts are used, not those of user_speed_mps=%g", source, scenario.user_speed_mps)
     elif scenario.user_speed_mps:
         _LOG.info("%sno Doppler shifts, so they are drawn for user_speed_mps=%g", source, scenario.user_speed_mps)
-    layouts, extras = None if positions is None else positions[kept], export.stored_extras(file, scenario, len(lists))
+    layouts = None if positions is None else positions[kept]
+    extras = export.stored_extras(file, scenario, len(lists))
     return PathSet(lists[kept], not stored, layouts, _sides(scenario), extras, has_doppler, options.in_metres)
 
 

@@ -11,7 +11,16 @@ import numpy as np
 from mestars_env.errors import check_names
 from mestars_env.files.channels.rays import AXES, DOPPLER, INBOUND, OUTBOUND, RAY_NAMES
 from mestars_env.files.formats.arrays import ArrayFile
-from mestars_env.files.formats.axes import Axes, arranged, complex_numbers, imaginary_partner, long_axes, readings
+from mestars_env.files.formats.axes import (
+    Axes,
+    arranged,
+    complex_numbers,
+    imaginary_partner,
+    listed_axes,
+    long_axes,
+    readings,
+    whole_or_real_part,
+)
 
 Shape = tuple[int, ...]
 _ANGLES = [name for name in RAY_NAMES if name.endswith(("zenith", "azimuth"))]
@@ -61,15 +70,16 @@ def ray_names(file: ArrayFile, group: str) -> dict[str, str]:
     """The variable for each of the rays' names. Axes that a struct lacks may be plain variables."""
     names = {}
     for name in RAY_NAMES:
-        spellings = [group + name + suffix for suffix in ("", "_re", "_real")]
-        if name in AXES:
-            spellings.append(name)
-        if found := [spelling for spelling in spellings if spelling in file.variables]:
-            names[name] = found[0]
-        elif name != DOPPLER:
+        found = whole_or_real_part(file, group + name)
+        if found is None and name in AXES and name in file.variables:
+            found = name
+        if found is None:
+            if name == DOPPLER:
+                continue
             raise file.problem(f"the rays lack {group}{name}")
-        if found and found[0].endswith(("_re", "_real")) and not imaginary_partner(file, found[0]):
-            raise file.problem(f"{found[0]} has no imaginary part of the same shape beside it")
+        if found.endswith(("_re", "_real")) and not imaginary_partner(file, found):
+            raise file.problem(f"{found} has no imaginary part of the same shape beside it")
+        names[name] = found
     return names
 
 
@@ -112,7 +122,7 @@ def _sample_ends(*orders: Axes) -> set[bool]:
 
 def _stated(axes: str | Sequence[str]) -> list[Axes]:
     text = axes if isinstance(axes, str) else ",".join(axes)
-    orders = [tuple(axis.strip().lower() for axis in part.split(",")) for part in text.split("/", 1)]
+    orders = [listed_axes(part) for part in text.split("/", 1)]
     for order, known in zip(orders, (("sample", "user", "path"), ("sample", "path")), strict=False):
         check_names("axis", order, known)
     return orders

@@ -109,7 +109,8 @@ class ArrayFile:
         listed: list[str] = []
         alike: Counter[str] = Counter()
         for name, variable in self.variables.items():
-            alike[pattern := _SUBSCRIPT.sub("()", name) + str(variable.shape)] += 1
+            pattern = _SUBSCRIPT.sub("()", name) + str(variable.shape)
+            alike[pattern] += 1
             if alike[pattern] <= _SHOWN_ALIKE and len(listed) < _SHOWN:
                 notes = ["×".join(map(str, variable.shape)), "" if variable.kind == "number" else variable.kind]
                 listed.append(f"{name} ({', '.join(filter(None, notes)) or 'scalar'})")
@@ -146,11 +147,12 @@ class ArrayFile:
         """Whether this project wrote the file, in one of these formats. A newer version is refused."""
         mark = self.plain.get("format")
         written = self.lines("format") if mark is not None and mark.kind == "char" else None
-        if (kind := next((kind for kind in kinds if written == [f"mestars-{kind}"]), None)) is None:
-            return False
-        version = self.numbers("format_version")
-        check_version(kind, version.item() if version.size == 1 else version, self.path)
-        return True
+        for kind in kinds:
+            if written == [f"mestars-{kind}"]:
+                version = self.numbers("format_version")
+                check_version(kind, version.item() if version.size == 1 else version, self.path)
+                return True
+        return False
 
 
 def _members(name: str, variable: Variable) -> Iterator[tuple[str, Variable]]:

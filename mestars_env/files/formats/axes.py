@@ -20,6 +20,10 @@ def long_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(length for length in shape if length != 1)
 
 
+def listed_axes(axes: str | Sequence[str]) -> Axes:
+    return tuple(axis.strip().lower() for axis in (axes.split(",") if isinstance(axes, str) else axes))
+
+
 def check_no_spare_axes(file: ArrayFile, name: str, shape: tuple[int, ...], sizes: Mapping[str, int]) -> None:
     """Refuse an array that has the right sizes among more axes than any order can name."""
     named = [axis for axis in sizes if axis != "sample"]
@@ -80,7 +84,7 @@ def arranged(
             )
         stored, array = found[0], array.squeeze()
     else:
-        stored = tuple(axis.strip().lower() for axis in (axes.split(",") if isinstance(axes, str) else axes))
+        stored = listed_axes(axes)
         check_names("axis", stored, [*order, "part"])
         if array.ndim > len(stored):
             array = array.squeeze()
@@ -97,6 +101,11 @@ def arranged(
         real, imaginary = np.moveaxis(array, present.index("part"), 0)
         array, present = real + 1j * imaginary, [axis for axis in present if axis != "part"]
     return array.transpose([present.index(axis) for axis in order]), stored
+
+
+def whole_or_real_part(file: ArrayFile, name: str) -> str | None:
+    """The variable that holds `name`, or else the one that holds its real part."""
+    return next((name + end for end in ("", "_re", "_real") if name + end in file.variables), None)
 
 
 def imaginary_partner(file: ArrayFile, name: str) -> str | None:
