@@ -38,7 +38,8 @@ def pickled_by_value(value: object) -> bytes:
         def persistent_id(self, item: object) -> bytes | None:
             return item.detach().cpu().numpy().tobytes() if isinstance(item, torch.Tensor) else None
 
-    Pickler(buffer := io.BytesIO()).dump(value)
+    buffer = io.BytesIO()
+    Pickler(buffer).dump(value)
     return buffer.getvalue()
 
 
@@ -172,7 +173,9 @@ class Agent(ABC):
             count = KINDS[self.env].features.elements_in(observation.shape[-1])
         else:
             sizes = Sizes.shown_in(np.atleast_2d(observation)[0])
-            count = sizes.elements if sizes and (self._lengths or lengths(sizes))[0] == lengths(sizes)[0] else None
+            count = sizes.elements if sizes else None
+            if sizes and self._lengths and self._lengths[0] != lengths(sizes)[0]:
+                count = None
         if count is None or self.n_elements not in (None, count):
             sized = f" with n_elements={self.n_elements}" if self.n_elements else ""
             raise InputError(f"an observation of shape {observation.shape} does not come from {self.env}{sized}")

@@ -11,8 +11,6 @@ from mestars_env.env.kinds import kind_named
 
 _ANGLE_BINS = 8  # over the half turn between two places
 _SHARPNESS = 16.0  # Adam changes a weight by about its learning rate per step; scores need a larger range than that
-
-
 _OWN_SHARE = 0.25  # of a ring's own weight, beside those that all rings share
 _SLOPE_RINGS = 2  # the inner rings, on which each map's slope is taken
 _NEAR = 0.4  # wavelengths within which places in about one direction count as the same choice
@@ -74,24 +72,26 @@ class PlaceNetwork(nn.Module):
         super().__init__()
         self.spec = {"kind": "places", "env": env, "width": width, "mixed": mixed, "tempering": tempering}
         self.tempering = tempering
-        self.view = view = _View(features := kind_named(env).features)
+        features = kind_named(env).features
+        self.view = view = _View(features)
         rings, count = _rings(features), len(features.rings)
         places = features.places[:, 0] + 1j * features.places[:, 1]
         bins = np.rint(np.abs(np.angle(places[:, None] * places.conj())) * _ANGLE_BINS / np.pi).astype(int)
         pairs = (rings[:, None] * count + rings) * (_ANGLE_BINS + 1) + bins
         # What is learned for near rings must carry over to far ones, which are seldom tried until they look good.
         shared = [np.full(len(places), 1.5), 0.5 * np.abs(places)]
+        directions = features.places / (np.abs(places)[:, None] + 1e-9)
+        alike = (bins <= _ANGLE_BINS // 4) & (rings > 0) & (rings[:, None] > 0) | (rings + rings[:, None] <= 1)
+        inner = rings == np.arange(1, _SLOPE_RINGS + 1)[:, None]
         # Geometry, not weights: kept out of the file, and on the CPU even while weights load on the meta device.
         geometry = {
             "_pairs": pairs,
             "_members": np.vstack([shared, _OWN_SHARE * (rings == np.arange(count)[:, None])]),
             "_radii": np.abs(places),
+            "_directions": directions,
+            "_slopes": np.hstack([4 * directions * ring[:, None] / ring.sum() for ring in inner]),
+            "_near": alike & (np.abs(places[:, None] - places) < _NEAR),
         }
-        geometry |= {"_directions": features.places / (np.abs(places)[:, None] + 1e-9)}
-        alike = (bins <= _ANGLE_BINS // 4) & (rings > 0) & (rings[:, None] > 0) | (rings + rings[:, None] <= 1)
-        inner = rings == np.arange(1, _SLOPE_RINGS + 1)[:, None]
-        geometry |= {"_slopes": np.hstack([4 * geometry["_directions"] * ring[:, None] / ring.sum() for ring in inner])}
-        geometry |= {"_near": alike & (np.abs(places[:, None] - places) < _NEAR)}
         for name, array in geometry.items():
             tensor = torch.from_numpy(array.astype(np.int64 if name == "_pairs" else np.float32))
             self.register_buffer(name, tensor, persistent=False)
@@ -154,7 +154,8 @@ class PlaceValue(nn.Module):
 
     def __init__(self, env: str, width: int = 64) -> None:
         super().__init__()
-        self.view = view = _View(features := kind_named(env).features)
+        features = kind_named(env).features
+        self.view = view = _View(features)
         self._counts = [count for _, count in features.rings]
         inputs = view.scalar_count + 2 * len(self._counts)
         self.layers = nn.Sequential(

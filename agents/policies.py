@@ -136,9 +136,8 @@ class _PlaceMixture(Distribution):
         self._network, self._choices, self._log_std = network, network.choices(observations), log_std
 
     def log_prob(self, actions: Tensor) -> Tensor:
-        exponents = self._choices.log_weights - self._choices.squared_distances(actions) / (
-            2 * (2 * self._log_std).exp()
-        )
+        distances, variance = self._choices.squared_distances(actions), (2 * self._log_std).exp()
+        exponents = self._choices.log_weights - distances / (2 * variance)
         exponents = exponents.clamp(min=exponents.detach().amax(1, keepdim=True) - 25)  # no denormal numbers
         return exponents.logsumexp(1) - 2 * self._log_std - math.log(2 * math.pi)
 

@@ -227,10 +227,8 @@ class ElementVecEnv(_Batch):
         **options: Any,
     ) -> None:
         self._set_up(checked_count("episodes", episodes, high=MAX_ENVS), scenario, threads, env, options)
-        self._features, self._rows = (
-            element_episodes(self._episodes).kind.features,
-            self._episodes.scenarios[0].n_elements,
-        )
+        self._features = element_episodes(self._episodes).kind.features
+        self._rows = self._episodes.scenarios[0].n_elements
         slides = self._features.shows_obstacles if slides is None else slides
         check_sliding(slides, self._episodes.kind)
         self._actions, self._returns, self._opened = ElementActions(dead_zone, slides), 0.0, time.time()
@@ -256,7 +254,8 @@ class ElementVecEnv(_Batch):
         rewards, seen = credits(episodes, before).ravel(), views(self._features, episodes.observations)
         self._returns = self._returns + episodes.rewards
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        if over := episodes.steps.item(0) >= steps:
+        over = episodes.steps.item(0) >= steps
+        if over:
             scores = np.divide(self._returns, steps) if episodes.kind.over_time else episodes.rewards
             for slot, score in enumerate(scores.tolist()):
                 summary = {"r": score, "l": steps, "t": round(time.time() - self._opened, 6)}

@@ -20,6 +20,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 from mestars_env import InputError
 from mestars_env.env.rules import Rules
 
+_AVERAGED_STEPS = 2000  # about how far back `BalancedRewards` remembers
+
 
 def layers(env: gymnasium.Env) -> list[gymnasium.Wrapper]:
     """The wrappers in `env`, innermost first."""
@@ -185,7 +187,7 @@ class BalancedRewards(VecEnvWrapper):
             info["TimeLimit.truncated"] = False
         self._steps += 1
         if self._centred:
-            self._mean += (rewards - self._mean) / min(self._steps, 2000)
+            self._mean += (rewards - self._mean) / min(self._steps, _AVERAGED_STEPS)
             rewards = rewards - self._mean
-        self._mean_square += (rewards**2 - self._mean_square) / min(self._steps, 2000)
+        self._mean_square += (rewards**2 - self._mean_square) / min(self._steps, _AVERAGED_STEPS)
         return observations, (self._size * rewards / np.sqrt(self._mean_square + 1e-8)).astype(np.float32), dones, infos

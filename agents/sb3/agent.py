@@ -96,9 +96,8 @@ def as_agent(model: Model) -> SB3Agent:
     """For a model that trained behind no wrappers, or only such as we can repeat."""
     space, label, live = model.policy.observation_space, model.label, model.trained_in
     interface = recognise(space, model.policy.action_space, model.history.unnormalised(), model.name)
-    if model.env is None and not (
-        isinstance(space, Box) and np.all(space.high == BOUND) and np.all(space.low == -BOUND)
-    ):
+    has_our_bounds = isinstance(space, Box) and np.all(space.high == BOUND) and np.all(space.low == -BOUND)
+    if model.env is None and not has_our_bounds:
         raise InputError(
             f"{model.name} was trained behind a wrapper that changes the observation. "
             "Give it as wrap=, or enter a module:callable policy that applies the same change"
@@ -107,6 +106,7 @@ def as_agent(model: Model) -> SB3Agent:
     if label.observe_gradient is not None and (live or model.history.unnormalised() is None):
         interface = dataclasses.replace(interface, observe_gradient=label.observe_gradient)
     agent = SB3Agent(model.policy, model.steps(Box(-BOUND, BOUND, (interface.size,)), wrapped=False), interface)
-    agent._channels_met, agent._cut = label.channel_marks, live.cut if live else None
+    agent._channels_met = label.channel_marks
+    agent._cut = live.cut if live else None
     agent.about = {"request": label.request} if label.request and not live else {}
     return agent

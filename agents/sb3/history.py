@@ -67,8 +67,8 @@ class History:
         stack = self._stack(size, source) if isinstance(self._space, Box) else []
         if statistics is None or not statistics.norm_obs:
             return stack
-        covered, kinds = flatdim(statistics.observation_space), map(type, (statistics.observation_space, self._space))
-        fits = covered in (size, flatdim(self._space)) and len(set(kinds)) == 1
+        covered = flatdim(statistics.observation_space)
+        fits = covered in (size, flatdim(self._space)) and type(statistics.observation_space) is type(self._space)
         if not fits or (self.raw is not None and self.raw.shape[1] != covered):
             raise InputError(f"the normalisation statistics for {source} are not a VecNormalize of its observations")
         normalisation = normalisation_of(statistics)

@@ -46,7 +46,8 @@ def set_up_of(env: VecEnv | None) -> TrainedIn | None:
         return None
     scenario, rules, source, last = (env.get_attr(name, 0)[0] for name in ("scenario", "rules", "source", "last_step"))
     if env.has_attr("_max_episode_steps"):  # an environment learns of Gymnasium's time limit only at its first reset
-        rules = limited(rules, last := env.get_attr("_max_episode_steps", 0)[0], length_given=False)
+        last = env.get_attr("_max_episode_steps", 0)[0]
+        rules = limited(rules, last, length_given=False)
     return TrainedIn(scenario, rules, source, Cut(last, rules.episode_steps) if last < rules.episode_steps else None)
 
 

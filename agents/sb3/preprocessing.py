@@ -71,7 +71,8 @@ def predict(
     earlier, stacks, space = list(state or ()), [], policy.observation_space
     for step in steps:
         if isinstance(step, FrameStack):
-            stacks.append(seen := step.push(seen, earlier.pop(0) if earlier else None, starts))
+            seen = step.push(seen, earlier.pop(0) if earlier else None, starts)
+            stacks.append(seen)
         else:
             seen = step.apply(seen)
     if isinstance(space, Dict):

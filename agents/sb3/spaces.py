@@ -41,7 +41,8 @@ def recognise(observations: Space, actions: Space, sample: np.ndarray | None, so
     }
     fitting = list(filter(fits, sizes))
     if not fitting and stated in (None, FULL_CONTROL_ID):
-        fitting = [size for one in sizes_with_actions_of(actions.shape[0] - added) if fits(size := lengths(one)[0])]
+        possible = [lengths(one)[0] for one in sizes_with_actions_of(actions.shape[0] - added)]
+        fitting = list(filter(fits, possible))
         if fitting:
             return Interface(FULL_CONTROL_ID, None, max(fitting), observe_gradient=True)
     if not fitting:

@@ -126,11 +126,13 @@ class Backprop:
             if supervisor.is_due(self.step):
                 self._checkpoint(supervisor)
             sizes = Sizes.of(self._plan.scenarios[int(rng.integers(len(self._plan.scenarios)))])
-            practice, updates = practices[sizes, rng.random() < tuning["still_share"]], updates + 1
+            practice = practices[sizes, rng.random() < tuning["still_share"]]
+            updates += 1
             rate = np.interp(self.step, [0, supervisor.steps], [tuning["learning_rate"], tuning["final_learning_rate"]])
             self._optimiser.param_groups[0]["lr"] = float(rate) * min(updates / _WARM_UP, 1)
             self._optimiser.zero_grad()
-            (value := practice.step(self._network)).neg().backward()
+            value = practice.step(self._network)
+            value.neg().backward()
             if torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0).isfinite():
                 self._optimiser.step()
             supervisor.logger.record_mean("train/priced_objective", value.item())

@@ -65,9 +65,8 @@ class Reinforcement:
     def learn(self, supervisor: Supervisor) -> None:
         model, plan = self._model, self._plan
         # SB3 seeds copy i with seed + i, so runs with neighbouring seeds would share their channels.
-        self._env.seed(
-            int(np.random.SeedSequence([plan.seed, model.num_timesteps]).generate_state(1, np.uint64)[0] >> 2)
-        )
+        bits = np.random.SeedSequence([plan.seed, model.num_timesteps]).generate_state(1, np.uint64)[0]
+        self._env.seed(int(bits >> 2))
         model.set_logger(supervisor.logger)
         samples = (supervisor.steps - self.step) * plan.samples_per_step
         model.learn(samples, _Reporting(self, supervisor), reset_num_timesteps=False)

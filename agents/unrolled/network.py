@@ -148,9 +148,8 @@ class UnrolledNetwork(nn.Module):
         inertia = state.knobs[..., _INERTIA].mean(1)[:, None, None].sigmoid()
         for step in range(_SURFACE_STEPS):
             channels = situation.channels(state.surface) if step else channels
-            state = state._replace(
-                surface=_unit(inertia * state.surface + _pulls(situation, _prices(state, channels)), 1)
-            )
+            pulls = _pulls(situation, _prices(state, channels))
+            state = state._replace(surface=_unit(inertia * state.surface + pulls, 1))
         return state
 
     def _start(self, situation: Situation) -> _State:
@@ -168,7 +167,7 @@ class UnrolledNetwork(nn.Module):
 
     def _moved(self, situation: Situation, state: _State) -> tuple[Tensor, Situation, _State]:
         """The steps in wavelengths, the situation expected after them, and the state with its phases carried."""
-        moving = (situation.steps_left > 1.5 / HORIZON)[..., None]
+        moving = (situation.steps_left > 1.5 / HORIZON)[..., None]  # in all but the last step
         if self.stride is None or not moving.any():
             return torch.zeros_like(situation.positions), situation, state
         waves, prices = Waves.seen_in(situation), _prices(state, situation.channels(state.surface)).detach()
@@ -176,9 +175,8 @@ class UnrolledNetwork(nn.Module):
         slopes = gradients.norm(dim=-1) + 1e-6
         inputs = torch.broadcast_tensors(slopes.log().clamp(min=-5), worths - 1, situation.steps_left)
         steps = (self.stride(torch.stack(inputs, -1))[..., 0] - 1.5).exp()[..., None] * gradients
-        steps = moving * slid(
-            situation, steps / (steps.abs().amax(-1, keepdim=True) / situation.max_step[..., None]).clamp(min=1)
-        )
+        overshoot = (steps.abs().amax(-1, keepdim=True) / situation.max_step[..., None]).clamp(min=1)
+        steps = moving * slid(situation, steps / overshoot)
         limits = situation.half_width[..., None], situation.spacing[..., None]
         ahead = waves.after(situation, legal_moves(xp, situation.positions, steps, *limits) - situation.positions)
         turns = _unit((_pulls(ahead, prices) * _pulls(situation, prices).conj())[..., None] + 1e-9)[..., 0]
@@ -190,7 +188,8 @@ class UnrolledNetwork(nn.Module):
             state = self._round(turn, situation, state)
         steps, ahead, state = self._moved(situation, state)
         state = self._round(rounds, ahead, state)
-        channels = ahead.channels(surface := ahead.legal(state.surface))
+        surface = ahead.legal(state.surface)
+        channels = ahead.channels(surface)
         state = _aimed(ahead, self._adjusted(rounds + 1, ahead, state, channels), channels)
         return Proposal(steps, ahead, surface, state.precoders, state.knobs)
 

@@ -17,6 +17,7 @@ from mestars_env.scenario import SURFACES
 _SHORTFALL_PRICE = 8.0  # the most that training pays for headroom
 _MARGIN = 2e-4  # bit/s/Hz kept above the floors, against rounding in single precision
 _TILTS, _WIDEST_TILT, _ZOOMS = 17, 3.0, 4
+_SHOWN_UNSCALED = ("reflects", "weights", "spacing", "max_step", "steps_left", "max_min", "sdma", "surface")
 
 
 class Situation(NamedTuple):
@@ -60,8 +61,7 @@ class Situation(NamedTuple):
             csi_error=seen["csi_error"] ** 2 / 10,
             half_width=half_width,
             phase_bits=2 * seen["phase_bits"],
-            **{name: seen[name] for name in ("reflects", "weights", "spacing", "max_step", "steps_left")},
-            **{name: seen[name] for name in ("max_min", "sdma", "surface")},
+            **{name: seen[name] for name in _SHOWN_UNSCALED},
         )
 
     def channels(self, surface: Tensor) -> Tensor:
@@ -113,7 +113,8 @@ def split_power(situation: Situation, channels: Tensor, precoders: Tensor) -> tu
 
     best, offsets = torch.zeros_like(share), torch.linspace(-_WIDEST_TILT, _WIDEST_TILT, _TILTS)[:, None]
     for _ in range(_ZOOMS):
-        value, headroom = standing(tilts := best + offsets)
+        tilts = best + offsets
+        value, headroom = standing(tilts)
         best = tilts[torch.where(headroom >= _MARGIN, value, headroom - 1e2).argmax(0), rows]
         offsets = offsets * (2 / (_TILTS - 1))
     value, headroom = standing(best + torch.tensor([[0.0], [-0.02], [0.02]]))

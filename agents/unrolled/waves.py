@@ -68,9 +68,8 @@ class Waves(NamedTuple):
         worths = (torch.view_as_real(sums).square().sum((1, 3)) + 1e-20).sqrt()
         reflects = situation.reflects[..., None]
         aligned = (reflects * sums[:, :1] + (1 - reflects) * sums[:, 1:]).conj() / worths[:, None]
-        gradients = (aligned * pulls).imag.mT @ self.departing - (aligned * sighted).imag.sum(1)[
-            ..., None
-        ] * self.incident
+        outbound, inbound = (aligned * pulls).imag.mT, (aligned * sighted).imag.sum(1)[..., None]
+        gradients = outbound @ self.departing - inbound * self.incident
         typical = worths.mean(1, keepdim=True)
         return worths / typical, gradients / typical[..., None]
 
