@@ -10,7 +10,7 @@ from baselines.search.places import Places, choose
 from mestars_env.layout import pair_distances
 from mestars_env.tracker.ascent import Motion, ascend
 from mestars_env.tracker.gradients import Smoothing
-from mestars_env.tracker.link import Link, Point, blank_hops, copy_point, hops_at
+from mestars_env.tracker.link import Link, Point, blank_hops, copy_point, hops_at, side_members
 from mestars_env.tracker.precoding import carry_rates
 from mestars_env.tracker.worth import squared_worths
 
@@ -57,7 +57,7 @@ class Jumps:
     def _squared_worths(self, tuned: Tuned, movers: np.ndarray) -> np.ndarray:
         """(movers, P), or (1, P) if all agree. Each side pulls with Σ_users outbound_u(q) prices_u·inbound_n(q)."""
         link, places, prices = self.link, self.places, tuned.prices
-        members = (link.service.sides == np.arange(2)[:, None, None]).astype(np.complex64)
+        members = side_members(link.service)[:, None].astype(np.complex64)
         pulls = members @ (places.outbound * (prices.astype(np.complex64) @ places.inbound))
         if link.waves.bound.any():
             pulls = pulls + (members * (link.waves.bound[movers] @ prices.T)).astype(np.complex64) @ places.outbound
@@ -110,10 +110,12 @@ def _ranked(field: list[Tuned]) -> list[Tuned]:
     rising = sorted(field, key=lambda one: one.value)
     distinct = list({round(one.value, _SAME_VALUE_DIGITS): one for one in rising}.values())[::-1]
     streams = [(np.sum(np.abs(one.state.precoders) ** 2, axis=1) > _LIVE_POWER).tobytes() for one in distinct]
-    leads = [
-        streams.index(streams[k]) == k and one.value > rising[-1].value - _CONTENTION for k, one in enumerate(distinct)
-    ]
-    return [distinct[k] for k in np.argsort(np.logical_not(leads), kind="stable")]
+    leads: list[Tuned] = []
+    rest: list[Tuned] = []
+    for k, one in enumerate(distinct):
+        is_lead = streams[k] not in streams[:k] and one.value > rising[-1].value - _CONTENTION
+        (leads if is_lead else rest).append(one)
+    return leads + rest
 
 
 def knock_out(field: list[Tuned], move: Callable[[Tuned], Tuned], moves: int, survivors: int = 1) -> list[Tuned]:

@@ -21,7 +21,7 @@ from mestars_env.scenario import Scenario, field_names
 
 ChannelSet = NlosSet | PathSet | MatrixSet
 GivenFiles = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-_SCENES = Path(__file__).resolve().parents[1] / "scenes"  # NAME.npz holds the rays, and NAME.toml their scenario
+_SCENES = Path(__file__).resolve().parents[2] / "scenes"  # NAME.npz holds the rays, and NAME.toml their scenario
 
 
 def resolve_channel_file(path: str | os.PathLike[str]) -> Path:
@@ -46,7 +46,8 @@ class ChannelFile:
 
     def __init__(self, files: GivenFiles, /, **given: Any) -> None:
         check_names("channel option", given, field_names(ChannelOptions))
-        self.given_options, given = given, {name: value for name, value in given.items() if value is not None}
+        self.given_options = given
+        given = {name: value for name, value in given.items() if value is not None}
         for switch in ("normalise", "remove_los"):
             checked_switch(switch, given.get(switch, False))
         if "max_samples" in given:
