@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -34,13 +33,22 @@ def _freeze_extra(design: Any) -> None:
         raise InputError(f"extra must be a dict of arrays by name, got {type(design.extra).__name__}")
     arrays = {name: as_numbers(f"extra[{name!r}]", design.extra[name]) for name in sorted(design.extra)}
     frozen = {name: checked_array(f"extra[{name!r}]", array, float, array.shape) for name, array in arrays.items()}
-    object.__setattr__(design, "extra", frozen)
+    del vars(design)["extra"]
+    if frozen:
+        vars(design)["extra"] = frozen
+
+
+class _NoExtra:
+    """An empty `extra` is not stored, so that `vars(design)` holds only arrays, as programs that save it expect."""
+
+    def __get__(self, *_: object) -> dict[str, np.ndarray]:
+        return {}
 
 
 class _ByValue:
     """Designs travel in `info` dicts, which tools compare."""
 
-    extra: Mapping[str, np.ndarray] = MappingProxyType({})  # also for one that was pickled without the field
+    extra: Any = _NoExtra()
 
     def _content(self) -> tuple[object, ...]:
         return type(self), *((name, array.shape, array.tobytes()) for name, array in arrays_of(self).items())

@@ -114,7 +114,7 @@ def _add_channel_file(parser: argparse.ArgumentParser) -> None:
     add(
         "--axes",
         metavar="ORDER",
-        help="their stored order, such as element,antenna,sample or sample,user,path/path; part is a real/imaginary axis",
+        help="their stored order, such as element,antenna,sample or sample,user,path/path. Also: part, for re/im",
     )
     add(
         "--conjugate",
