@@ -27,6 +27,11 @@ def default_reference(contestants: Sequence[Contestant], rules: Rules) -> str | 
     return next((plain[name] for name in preferred if name in plain), contestants[0].group if contestants else None)
 
 
+def answers_of(problem: Posed, instances: Sequence[Instance]) -> str:
+    """A problem may read data of its own for each channel."""
+    return fingerprint([problem.probe(instance).digest for instance in instances])
+
+
 def benchmark_settings(
     methods: Sequence[Mapping[str, Any]], selection: Selection, instances: Sequence[Instance], kind: str
 ) -> dict[str, Any]:
@@ -37,7 +42,9 @@ def benchmark_settings(
         "channels": {"count": len(instances), "digest": fingerprint([instance.digest for instance in instances])},
         "methods": methods,
         **selection.source(),
-    } | ({"rules": rules.to_dict()} if rules.to_dict() else {})
+        **({"rules": rules.to_dict()} if rules.to_dict() else {}),
+        **({"problem_answers": answers_of(rules.problem, instances)} if rules.problem else {}),
+    }
 
 
 def _without_marks(about: Mapping[str, Any]) -> dict[str, Any]:

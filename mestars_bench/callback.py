@@ -138,7 +138,7 @@ class BaselineCallback(BaseCallback):
         results = map(self._entry().solve, self._instances)
         if self._selection.rules.kind.over_time:
             return np.array([result.net_rate for result in results])
-        return counted([result.evaluation for result in results], self._selection.rules)
+        return counted([result.evaluation for result in results], self._instances, self._selection.rules)
 
     def _open_chart(self) -> None:
         writers = [one.writer for one in self.logger.output_formats if isinstance(one, TensorBoardOutputFormat)]

@@ -93,7 +93,7 @@ class _Search:
 def _solve_fixed(search: _Search, rng: np.random.Generator) -> list[Design]:
     model, start = search.model, search.instance.start_positions
     tries = guesses(model, start, rng, thorough=True)
-    field = search.climb(search.starts(tries[: search.options.scaled(len(tries))], _GUESS_BUDGET), _HEATS)
+    field = search.climb(search.starts(tries, _GUESS_BUDGET), _HEATS)
     again = search.starts(guesses_at(model, field[0], start))
     for design in again:
         search.enter(design)

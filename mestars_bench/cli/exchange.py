@@ -2,9 +2,10 @@
 
 import dataclasses
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any
 
-from mestars_bench.benchmark import benchmark_settings, enter, handed_in_tasks, instances_of
+from mestars_bench.benchmark import answers_of, benchmark_settings, enter, handed_in_tasks, instances_of
 from mestars_bench.cli.comparing import with_pointers
 from mestars_bench.cli.inputs import channel_options_from, compute_from, problem_from, request_from
 from mestars_bench.contestants.parsing import parse_assignments, split_list
@@ -33,14 +34,15 @@ def _selection(options: Namespace, channel_options: dict[str, Any]) -> Selection
     return selection
 
 
-def _problem_of(run: RunFolder, options: Namespace, instance: Instance) -> Posed | None:
+def _problem_of(run: RunFolder, options: Namespace, instances: Sequence[Instance]) -> Posed | None:
     """A run stores no code, so its problem must be given again."""
     stored = run.rules.problem
-    given = as_posed(problem_from(options), instance)
-    if (stored and stored.code) != (given and given.code):
+    given = as_posed(problem_from(options), instances[0])
+    wanted = stored and (stored.code, run.manifest["settings"]["problem_answers"])
+    if wanted != (given and (given.code, answers_of(given, instances))):
         own = f"the problem {stored.name!r}. Give it, unchanged, with" if stored else "no problem, so leave out"
         raise InputError(f"{run.path} was run with {own} --problem")
-    return stored and given and dataclasses.replace(stored, problem=given.problem)
+    return given
 
 
 def export(options: Namespace) -> Report:
@@ -79,7 +81,7 @@ def score(options: Namespace) -> Report:
             raise InputError("--run enters the designs in that folder, so --out cannot be given with it")
         with open_run(options.run) as run:
             instances = instances_of(run)
-            tasks = handed_in_tasks(options.designs, label, instances, reading, _problem_of(run, options, instances[0]))
+            tasks = handed_in_tasks(options.designs, label, instances, reading, _problem_of(run, options, instances))
             report = enter(run, tasks, compute, options.replace)
     else:
         selection = _selection(options, {"conjugate": hops} if hops else {})

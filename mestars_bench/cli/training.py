@@ -19,7 +19,7 @@ from mestars_bench.contestants.parsing import method_entries, parse_assignments,
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import Table, as_text
 from mestars_bench.report.figures import save_figure
-from mestars_bench.report.learning import learning_curves
+from mestars_bench.report.learning import learning_curves, seed_folders
 from mestars_bench.report.shell import tensorboard_command
 from mestars_bench.runs.reference_lines import ReferenceLines, default_lines
 from mestars_bench.runs.runner import Compute
@@ -172,6 +172,8 @@ def train(options: Namespace) -> Report:
         folder = Path("runs", f"train-{task}{fresh['algo']}-{fresh['policy']}-seed{fresh['seed']}")
         folder = folder.with_name(f"{folder.name}-of-{options.seeds}") if options.seeds else folder
     if options.seeds is None:
+        if count := len(seed_folders(folder)):
+            raise InputError(f"{folder} holds several seeds. To go on with them, give --resume --seeds {count}")
         return _with_figure(_train_one(options, folder), [folder])
     seeds = {seed: folder / f"seed{seed}" for seed in range(options.seed or 0, (options.seed or 0) + options.seeds)}
     reports, first = [], next(iter(seeds.values()))

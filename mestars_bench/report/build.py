@@ -18,6 +18,7 @@ from mestars_bench.report.document import Block, Heading, Picture, Table, as_htm
 from mestars_bench.report.latex import FIRST_LINE, benchmark_table, study_table
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
+from mestars_bench.report.trained_otherwise import trained_otherwise
 from mestars_bench.report.under_errors import READING, measure_table
 from mestars_bench.runs.folder import RunFolder
 from mestars_bench.runs.rows import Row, on_distinct_channels, quantity_in, told_text
@@ -213,12 +214,11 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
     return cautions
 
 
-def _latex(settings: Mapping[str, Any], rows: Sequence[Row], summary: Mapping[str, Any]) -> str:
+def _latex(run: RunFolder, rows: Sequence[Row], summary: Mapping[str, Any]) -> str:
+    settings, cautions = run.manifest["settings"], [*summary["cautions"], *trained_otherwise(run)]
     if settings["kind"] == "study":
-        return "\n".join(study_table(StudyResults(one, rows), summary["cautions"]) for one in settings["studies"])
-    return benchmark_table(
-        rows, settings["methods"], summary.get("reference", rows[0].cell["group"]), summary["cautions"]
-    )
+        return "\n".join(study_table(StudyResults(one, rows), cautions) for one in settings["studies"])
+    return benchmark_table(rows, settings["methods"], summary.get("reference", rows[0].cell["group"]), cautions)
 
 
 def build_report(run: RunFolder) -> Report:
@@ -244,7 +244,7 @@ def build_report(run: RunFolder) -> Report:
     write_bytes(run.path / "summary.json", json.dumps(summary, indent=1).encode())
     write_bytes(run.path / "report.html", as_html(blocks + _provenance(run)).encode())
     write_bytes(run.path / "report.md", as_markdown(blocks, run.path).encode())
-    latex, table = FIRST_LINE + _latex(settings, rows, summary), run.path / "table.tex"
+    latex, table = FIRST_LINE + _latex(run, rows, summary), run.path / "table.tex"
     if not table.exists() or table.read_bytes().startswith(FIRST_LINE.encode()):  # an older folder may hold a user's
         write_bytes(table, latex.encode())
     if kind != "solve":

@@ -36,6 +36,17 @@ def training_of(
     return Training(curve, levels, label, (list(digests), shared))
 
 
+def seed_folders(folder: str | os.PathLike[str]) -> list[Path]:
+    """Those that `mestars train --seeds` has made in it."""
+    return sorted(record.parent for record in Path(folder).glob("seed*/training.json"))
+
+
+def _seeds(runs: Any) -> list[Training]:
+    if isinstance(runs, str | os.PathLike):
+        runs = seed_folders(runs) or runs
+    return list(map(_read, runs if isinstance(runs, list | tuple) else [runs]))
+
+
 def _read(run: Any) -> Training:
     if not isinstance(run, str | os.PathLike):
         if getattr(run, "_training", None) is None:
@@ -84,7 +95,8 @@ def learning_curves(runs: Any) -> Figure:
 
     Args:
         runs: A list with one entry for each seed, or a dict of such lists by label. An entry is a `BaselineCallback`
-            that has run, or a folder of `mestars train`. All must have the same validation channels and rules.
+            that has run, or a folder of `mestars train`. A folder of `--seeds` stands for its list. All must have the
+            same validation channels and rules.
 
     Returns:
         A Matplotlib figure, one column wide. It is yours to change and save.
@@ -100,9 +112,7 @@ def learning_curves(runs: Any) -> Figure:
         ['A2C: mean and range of 2 seeds', 'stay']
     """
     given = runs if isinstance(runs, Mapping) else {"agent": runs}
-    agents = {
-        str(name): list(map(_read, own if isinstance(own, list | tuple) else [own])) for name, own in given.items()
-    }
+    agents = {str(name): _seeds(own) for name, own in given.items()}
     if not (agents and all(agents.values())):
         raise InputError("learning_curves needs at least one run for each agent")
     first, *others = (run for seeds in agents.values() for run in seeds)

@@ -30,7 +30,7 @@ def cell_of(task: Task, channel: int, drawn: Drawn | None = None, **place: Any) 
     if task.contestant.told:
         cell["told"] = dict(task.contestant.told)
     if problem := task.contestant.rules.problem:
-        cell["problem"] = {"name": problem.name, "unit": problem.unit, "void": problem.void}
+        cell["problem"] = {"name": problem.name, "unit": problem.unit, "void": problem.void_on(task.instance)}
     return cell | ({"drawn": vars(drawn)} if drawn else {})
 
 
@@ -206,9 +206,9 @@ def with_void_scores(rows: Sequence[Row]) -> list[Row]:
     if not rows or not rows[0].problem:
         return list(rows)
     points = [tuple(map(row.cell.get, ("study", "series", "x"))) for row in rows]
-    voids = {point: row.problem["void"] for point, row in zip(points, rows, strict=True)}
+    voids = dict.fromkeys(points, 0.0)
     for point, row in zip(points, rows, strict=True):
-        voids[point] = void_score([row.objective] if row.feasible else [], voids[point])
+        voids[point] = void_score([row.objective] if row.feasible else [], min(voids[point], row.void_score))
     return [
         Row({**row.cell, "problem": {**row.problem, "void": voids[point]}}, row.record)
         for point, row in zip(points, rows, strict=True)

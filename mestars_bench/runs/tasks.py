@@ -47,7 +47,9 @@ class Task:
 
     @functools.cached_property
     def key(self) -> str:
-        return fingerprint(self.contestant.identity(), self.digest, self.resolve)
+        problem = self.contestant.rules.problem
+        answers = [problem.probe(self.instance).digest] if problem else []
+        return fingerprint(self.contestant.identity(), self.digest, self.resolve, *answers)
 
 
 def execute(task: Task) -> Record:

@@ -1,18 +1,23 @@
 """Trying a problem's methods on random designs, so that a mistake is found before any work."""
 
+import difflib
+import hashlib
+import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gymnasium.spaces import Box
 
 from mestars_env.custom.designs import Bounds, Designs, Model, answer, shaken
+from mestars_env.custom.problem import Problem, overrides
 from mestars_env.errors import InputError
 from mestars_env.scenario import Scenario
 
 METHODS = ("hops", "noise", "objective", "constraints")
 _NUDGE = 1e-5
+_LEAST_RATE, _HIGH_RATE, _POWER_SHARES = 1e-9, 30.0, (1e-4, 0.03, 1.0)  # rates are above the floors
 _NOT_IN_TORCH = "Write it in torch, without NumPy, .detach(), .item() or torch.tensor(...) on parts of x"
 
 
@@ -112,17 +117,45 @@ def _check_gradient(x: Designs, method: str) -> None:
     raise InputError(f"{x.model.name_of(method)} has a gradient that is missing, wrong or NaN. {_NOT_IN_TORCH}")
 
 
-def tried(model: Model, methods: list[str]) -> dict[str, np.ndarray]:
-    """Check these methods, and return all that the problem says of the random designs."""
-    answers: dict[str, np.ndarray] = {}
+def _check_spelling(problem: Any) -> None:
+    """A misspelt override would otherwise be ignored."""
+    own = [name for kind in type(problem).__mro__ if kind is not Problem for name in vars(kind)]
+    for name in {*METHODS, "variables", "unit"} - set(own):
+        if near := difflib.get_close_matches(name, own, 1, cutoff=0.85):
+            raise InputError(f"{type(problem).__name__}.{near[0]} overrides nothing. Name it {name}, or less like it")
+
+
+def check(model: Model) -> None:
+    _check_spelling(model.problem)
     x = _random_designs(model)
     for method in METHODS:
-        tracked = {name: value.clone().requires_grad_() for name, value in x.values.items()}
-        found = _ask(model, tracked, method)
-        if method in methods:
+        if overrides(model.problem, method):
+            found = _ask(model, {name: value.clone().requires_grad_() for name, value in x.values.items()}, method)
             for name, part in found.items():
                 _check_form(x, method, name, part)
             _check_apart(x, method, found)
             _check_gradient(x, method)
-        answers |= {f"{method} {name}": part.numpy(force=True) for name, part in found.items()}
-    return answers
+
+
+class Probe(NamedTuple):
+    """What a problem says of random designs on one instance."""
+
+    digest: str  # of all its answers, which also covers the files that it reads
+    size: float  # of the objective
+    lowest: float  # objective, also at the extremes of the rates and the power
+
+
+@torch.no_grad()
+def probe(model: Model) -> Probe:
+    x, scenario = _random_designs(model), model.instance.scenario
+    answers = [part for method in METHODS for part in _ask(model, x.values, method).values()]
+    least, mixed = torch.tensor(scenario.rate_floors + _LEAST_RATE), x.user_rates > x.user_rates.median()
+    full_power = x.precoders * (scenario.max_power_w / x.power).sqrt()[..., None, None]
+    objectives = [_ask(model, x.values, "objective")["objective"]]
+    for high, share in itertools.product((torch.zeros_like(mixed), mixed, torch.ones_like(mixed)), _POWER_SHARES):
+        extreme = {"user_rates": least + _HIGH_RATE * high, "precoders": share**0.5 * full_power}
+        objectives.append(_ask(model, x.values | extreme, "objective")["objective"])
+    sums = [f"{part.abs().sum():.8g} {part.real.sum():.8g}" for part in (*answers, *objectives)]
+    lowest = torch.stack(objectives).nan_to_num(0.0, 0.0, 0.0).min().item()
+    size = objectives[0].abs().nan_to_num(0.0, 0.0).mean().item() or 1.0
+    return Probe(hashlib.sha256(repr(sums).encode()).hexdigest()[:16], size, float(f"{lowest:.3g}"))

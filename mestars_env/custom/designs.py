@@ -14,7 +14,7 @@ from mestars_env.errors import InputError
 from mestars_env.instance import Instance
 from mestars_env.problem.system_model import Constants, constants_of, energy, hops
 
-_SHAKES = 12
+_SHAKES, _SHAKE = 12, 0.2
 
 
 class _Named(InputError):
@@ -145,13 +145,13 @@ def shaken(x: Designs, sizes: Tensor, seed: int = 0) -> Designs:
 
 
 @torch.no_grad()
-def spreads(x: Designs, size: float = 0.2) -> Tensor:
-    """How far each of the `goals` moves when the designs change by this share. It stands in for their units."""
-    sizes = torch.full((1 + _SHAKES,), size, dtype=torch.float64)
+def spreads(x: Designs) -> Tensor:
+    """How far each of the `goals` moves when the designs change by about a fifth. It stands in for their units."""
+    sizes = torch.full((1 + _SHAKES,), _SHAKE, dtype=torch.float64)
     sizes[0] = 0.0
     found = goals(shaken(x, sizes))
     changes = (found[1:] - found[0]).nan_to_num(0.0, 0.0, 0.0).abs().mean(0)
-    return torch.where(changes > 0, changes, size * found[0].abs().nan_to_num(0.0, 0.0) + 1e-200)
+    return torch.where(changes > 0, changes, _SHAKE * found[0].abs().nan_to_num(0.0, 0.0) + 1e-200)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from mestars_env.custom.designs import Model, answer, gradients_on, stacked_desi
 from mestars_env.custom.starts import SOFTNESS, followed, guesses, guesses_at, tracker_starts
 from mestars_env.design import Design
 from mestars_env.env.dynamics import kernel
-from mestars_env.env.dynamics.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, SUM_RATE, Episodes
+from mestars_env.env.dynamics.episodes import COMMON_RATE, DISTANCE, FINE, OBJECTIVE, SHORTFALL, SUM_RATE, Episodes
 from mestars_env.env.dynamics.motion import move
 from mestars_env.env.dynamics.tracked import TrackedEpisodes
 from mestars_env.env.features import BOUND
@@ -29,6 +29,7 @@ from mestars_env.tracker.link import hops_at, link_of
 _AT_RESET, _AFTER_MOVE, _TO_RECOVER, _AT_END = 25, 5, 15, 15
 _REVIEW_STEPS = 4  # between fresh solves, which may find a better set of streams
 _LAST_SOFTNESS = 0.005
+_USUAL_SIZE = 10.0  # of a sum rate, for which `shortfall_penalty` is meant
 _POWER_RANGE_DB = 40.0  # that an action spans
 
 
@@ -36,13 +37,16 @@ def _record(episodes: Episodes, slot: int, design: Design, totals: np.ndarray) -
     instance, problem = episodes.instance(slot), episodes.rules.problem
     assert problem is not None
     score = evaluate(instance, design, problem)
-    totals[OBJECTIVE] = score.objective if np.isfinite(score.objective) else problem.void
+    totals[OBJECTIVE] = score.objective if np.isfinite(score.objective) else problem.void_on(instance)
     totals[SUM_RATE], totals[COMMON_RATE] = score.sum_rate, score.common_rates.min()
     if score.feasible:
         gaps = np.maximum(instance.scenario.rate_floors - score.private_rates, 0.0)
         totals[SHORTFALL] = min(gaps.sum() - totals[COMMON_RATE], 0.0)
     else:
         totals[SHORTFALL] = problem.scoring(instance, design).shortfall(score.user_rates)
+        # The reward starts below that of any legal design, and falls with the breach, in the objective's scale.
+        price = episodes.rules.shortfall_penalty * problem.probe(instance).size / _USUAL_SIZE
+        totals[FINE] = max(totals[OBJECTIVE] - problem.void_on(instance), 0.0) + price * totals[SHORTFALL]
     return score
 
 

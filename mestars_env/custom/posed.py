@@ -8,7 +8,7 @@ import pickle
 import sys
 import types
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
@@ -27,6 +27,7 @@ from mestars_env.problem.objective import RATE_UNIT, objective_name
 from mestars_env.scenario import Scenario
 
 if TYPE_CHECKING:
+    from mestars_env.custom.checks import Probe
     from mestars_env.custom.designs import Bounds, Model
     from mestars_env.custom.scoring import Scoring
 
@@ -38,9 +39,7 @@ class Posed:
     name: str
     unit: str
     code: str  # a digest of the problem's code and attributes
-    values: str  # one of its answers for random designs, which also covers files that it reads
-    size: float  # of the objective, for those designs
-    void: float  # what a void design scores at most
+    answers: str  # one of what it says on the first instance
     actions: int  # the entries that it adds to an action under full control
     problem: Problem | None = field(default=None, compare=False, repr=False)
 
@@ -52,6 +51,16 @@ class Posed:
 
     def on(self, instance: Instance) -> "Model":
         return _model(instance, self.problem)
+
+    @functools.cached_property
+    def probe(self) -> Callable[[Instance], "Probe"]:
+        from mestars_env.custom.checks import probe
+
+        return functools.lru_cache(maxsize=256)(lambda instance: probe(self.on(instance)))
+
+    def void_on(self, instance: Instance) -> float:
+        """What a void design scores there at most."""
+        return void_score([self.probe(instance).lowest])
 
     def variables(self, scenario: Scenario) -> dict[str, "Bounds"]:
         from mestars_env.custom.checks import checked_variables
@@ -122,7 +131,7 @@ class _Content(cloudpickle.Pickler):
 def _code_digest(problem: Problem) -> str:
     try:
         with _users_modules_by_value():
-            _Content(buffer := io.BytesIO()).dump([type(problem), vars(problem)])
+            _Content(buffer := io.BytesIO()).dump(problem)
     except Exception:  # pickling runs the user's code. What cannot be told apart is never reused
         return uuid.uuid4().hex[:16]
     return hashlib.sha256(buffer.getvalue()).hexdigest()[:16]
@@ -153,17 +162,14 @@ def pose(problem: object, instance: Instance) -> Posed:
 
         code = _code_digest(problem)
         with designs.gradients_on():
-            model = _model(instance, problem)
-            answers = checks.tried(model, [method for method in checks.METHODS if overrides(problem, method)])
-    sums = [f"{name} {np.abs(part).sum():.8g} {part.real.sum():.8g}" for name, part in answers.items()]
-    objectives, own_objective = answers["objective objective"], overrides(problem, "objective")
+            checks.check(model := _model(instance, problem))
+        answers = checks.probe(model).digest
+    own_objective = overrides(problem, "objective")
     return Posed(
         name=problem.name or ("objective" if own_objective else objective_name(instance.scenario)),
         unit=problem.unit or ("" if own_objective else RATE_UNIT),
         code=code,
-        values=hashlib.sha256(repr(sums).encode()).hexdigest()[:16],
-        size=float(f"{np.abs(objectives).mean():.3g}") or 1.0,
-        void=float(f"{void_score([objectives.min()]):.3g}"),
+        answers=answers,
         actions=1 + sum(bounds.low.size for bounds in model.variables.values()),
         problem=problem,
     )

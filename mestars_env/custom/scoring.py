@@ -9,7 +9,7 @@ from mestars_env.errors import InputError
 from mestars_env.layout import TOLERANCE
 from mestars_env.problem.objective import Objective
 
-_ROUNDING = 1e-9  # a constraint is met if a change of the design by this share could account for the breach
+_ROUNDING = 1e-8  # of a constraint's `spreads`, by which it may fall below zero
 _SEARCH_ROUNDS, _SEARCH_WIDTH, _NARROWING = 45, 128, 0.75
 
 
@@ -54,7 +54,7 @@ class Scoring:
         if not np.isfinite(value):  # such as the logarithm of a rate of zero
             violations.append(f"objective: it is {value}")
         if not all((part >= 0).all() for part in constraints.values()):
-            tolerances = spreads(x, _ROUNDING)[0, 1:].split([part.numel() for part in constraints.values()])
+            tolerances = (_ROUNDING * spreads(x)[0, 1:]).split([part.numel() for part in constraints.values()])
             for (name, part), tolerance in zip(constraints.items(), tolerances, strict=True):
                 if not (part.flatten() >= -tolerance).all():
                     violations.append(f"{name}: it is {part.min():.7g}, and must not be negative")
@@ -84,7 +84,7 @@ class Scoring:
         scales, rng = spreads(self._with(private + gaps + spare / users))[0], np.random.default_rng(0)
         for turn in range(_SEARCH_ROUNDS):
             found = (goals(self._with(private + gaps + spare * parts[:, :-1])) / scales).nan_to_num(-np.inf).numpy()
-            values, breaches = found[:, 0], np.maximum(-found[:, 1:] - _ROUNDING, 0).sum(axis=1)
+            values, breaches = found[:, 0], np.maximum(-found[:, 1:] - _ROUNDING / 10, 0).sum(axis=1)
             values = np.where(breaches <= breaches.min() + 1e-12, values, -np.inf)
             best = parts[np.argmax(values >= values.max() - 1e-12)]  # of equals, the first
             all_spent = found[parts[:, -1] <= 1e-12]

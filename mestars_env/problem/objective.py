@@ -70,6 +70,8 @@ def _level(xp: ModuleType, spare: Array, rates: Array) -> Array:
 
 def decimals_for(value: float, usual: int = 3) -> int:
     """How many decimals to print of rates of this size. Tiny ones get more, so that they keep their digits."""
+    if 1000 <= abs(value) < math.inf:
+        return max(usual + 1 - math.floor(math.log10(abs(value))), 0)
     return usual + (min(math.floor(-math.log10(abs(value))), 12) if 0 < abs(value) < 1 else 0)
 
 

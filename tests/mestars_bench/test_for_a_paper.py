@@ -110,6 +110,8 @@ def test_the_command_trains_several_seeds_and_a_study_names_an_agent_for_each_po
     mestars(f"{line} --set n_elements=3 --out n3/seed0")
     assert "n2/seed0,n2/seed1,n2/seed2" in mestars("train --seeds 3 --out n2 --resume --jobs 1").out
     assert Path("n2/learning-curve.pdf").exists()
+    assert "3 seeds" in learning_curves("n2").axes[0].lines[0].get_label()
+    assert "--seeds 3" in mestars("train --out n2 --resume", code=2).err
     Path("mine.toml").write_text(
         'x = { field = "n_elements", values = [2, 3] }\nmethods = ["stay"]\nagents = ["mine=n{n_elements}/seed0"]'
     )

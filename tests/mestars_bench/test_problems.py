@@ -77,6 +77,20 @@ def test_a_solved_design_is_handed_in_with_its_variables(mestars, cost_file):
     assert scored["methods"][0]["score"]["mean"] == pytest.approx(solved["score"])
 
 
+def test_data_that_a_problem_reads_for_one_channel_counts_as_an_edit():
+    class Weighted(Problem):
+        def objective(self, x):
+            return x.user_rates.sum(-1) * json.loads(Path("weights").read_text()).get(x.instance.digest, 1)
+
+    Path("weights").write_text("{}")
+    first = compare(["joint-fixed"], channels=2, problem=Weighted(), jobs=1, out="run", **SMALL)
+    Path("weights").write_text(json.dumps({first.instances[1].digest: 2}))
+    second = compare(["joint-fixed"], channels=2, problem=Weighted(), jobs=1, **SMALL)
+    assert second.rows[1]["score"] == pytest.approx(2 * first.rows[1]["score"])
+    with pytest.raises(InputError, match="different settings"):
+        compare(["joint-fixed"], channels=2, problem=Weighted(), jobs=1, out="run", **SMALL)
+
+
 def test_no_data_file_imports_code(mestars):
     Path("mine.py").write_text("open('ran', 'w')")
     Path("study.toml").write_text('methods = ["stay"]\n[scenario]\nproblem = "mine.py:Cost"')

@@ -91,6 +91,14 @@ def test_a_constraint_holds_up_to_rounding_in_any_unit(design, unit):
     assert (broken(0.5 + 1e-14), broken(0.5 + 1e-6)) == (False, True)
 
 
+def test_a_jump_in_a_constraint_is_no_rounding():
+    instance = Instance.draw(Scenario(surface="two-halves"))
+    problem = problem_with(constraints=lambda x: {"on": 7 - (x.reflection.abs() > 0).double().sum(-1)})
+    assert (
+        baselines.solve(instance, "joint-fixed", problem=problem, budget=0.01).evaluation.violations[0].startswith("on")
+    )
+
+
 def test_a_design_must_hold_the_problems_variables_within_their_bounds(design):
     with pytest.raises(InputError, match=r"ActiveSurface\.variables has"):
         evaluate(PAPER, design, ActiveSurface())
@@ -121,6 +129,7 @@ MISTAKES = [
     ("constraints", lambda x: {"cap": 1 - x.power.sum()}, r"\(cap\) must have shape"),
     ("constraints", lambda x: {"cap": x.power < 1}, "real numbers"),
     ("variables", {"gain": Box(0, np.inf, (2,))}, "finite bounds"),
+    ("constraint", lambda x: {}, "Name it constraints"),
     ("variables", {"gain": (0, 1)}, "Box"),
 ]
 
@@ -162,11 +171,15 @@ class Mine(Problem):
     def identity(text, data="1", **attributes):
         Path("data").write_text(data)
         exec(text, names := {"__name__": "notebook"})
-        vars(problem := names["Mine"]()).update(attributes)
+        problem = names["Mine"]()
+        for name, value in attributes.items():
+            setattr(problem, name, value)
         return pose(problem, PAPER)
 
     edits = [source.replace(old, new) for old, new in (("100", "101"), ("200", "201"), ("= 1.0", "= 2.0"))]
     others = [*map(identity, edits), identity(source, data="2"), identity(source, unused=1)]
+    slotted = source.replace("weight = 1.0", "weight, __slots__ = 1.0, ['cap']")
+    assert identity(slotted, cap=1) != identity(slotted, cap=2)
     assert identity(source) == identity(f"\n# a comment\n{source}") not in others
 
 
@@ -251,6 +264,15 @@ def test_full_control_gains_the_power_and_the_variables():
     assert np.sum(np.abs(env.design.precoders) ** 2) == pytest.approx(10**0.5 / 10)
     assert env.design.extra["gain"] == pytest.approx(3.9)
     assert reward == evaluate(env.instance, env.design, ActiveSurface()).objective > 0
+
+
+def test_sending_nothing_does_not_pay_where_the_objective_has_no_lower_bound():
+    problem = problem_with(objective=lambda x: x.user_rates.log().sum(-1))
+    env = gym.make("MEStarsFullControl-v0", problem=problem, min_rate=0, csi_error=0, n_elements=2, n_users=2).unwrapped
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    legal = [env.step(env.action_space.sample())[1] for _ in range(8)]
+    assert env.step(np.zeros(env.action_space.shape))[1] < min(legal) < 0
 
 
 def test_a_void_design_earns_less_than_a_legal_one_where_the_objective_is_negative():

@@ -24,8 +24,7 @@ from mestars_env.scenario import Scenario
 from mestars_env.settings.resolution import SetUp, warn_if_users_stand_still
 
 MAX_ENVS = 4096
-_USUAL_SIZE = 10.0  # of a sum rate, for which `shortfall_penalty` is meant
-OBJECTIVE, SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE, TOTALS = range(6)  # the columns of `Episodes.totals`
+OBJECTIVE, SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE, FINE, TOTALS = range(7)  # the columns of `Episodes.totals`
 Number = TypeVar("Number", float, np.ndarray)
 
 
@@ -169,17 +168,15 @@ class Episodes(ABC):
     def last_step(self) -> int:
         return min(self.rules.episode_steps, self.delivery.max_episode_steps or self.rules.episode_steps)
 
-    def _penalties(self, objective: Number, shortfall: Number, distance: Number) -> tuple[Number, Number]:
-        """Under a problem, the penalty takes the objective's scale, and a void design starts below the legal ones."""
-        penalty = self.rules.shortfall_penalty * abs(shortfall)
-        if (problem := self.rules.problem) is not None:
-            penalty = penalty * problem.size / _USUAL_SIZE + (objective - problem.void) * (objective > problem.void)
+    def _penalties(self, shortfall: Number, distance: Number, fine: Number) -> tuple[Number, Number]:
+        """Under a user's problem, its episodes work out the `fine` for a void design."""
+        penalty = self.rules.shortfall_penalty * abs(shortfall) if self.rules.problem is None else fine
         return penalty * (shortfall > TOLERANCE), self.rules.move_cost * distance
 
     @property
     def rewards(self) -> np.ndarray:
         """Those of the current designs, also where a step pays only their change."""
-        penalty, price = self._penalties(*self.totals[:, [OBJECTIVE, SHORTFALL, DISTANCE]].T)
+        penalty, price = self._penalties(*self.totals[:, [SHORTFALL, DISTANCE, FINE]].T)
         return self.totals[:, OBJECTIVE] - penalty - price
 
     def seconds(self, slot: int) -> float:
@@ -187,9 +184,9 @@ class Episodes(ABC):
         return self.steps.item(slot) * self.rules.slot_seconds
 
     def outcome(self, slot: int) -> Outcome:
-        objective, sum_rate, _, shortfall, distance = self.totals[slot].tolist()
+        objective, sum_rate, _, shortfall, distance, fine = self.totals[slot].tolist()
         feasible, over = shortfall <= TOLERANCE, self.steps.item(slot) >= self.last_step
-        penalty, price = self._penalties(objective, shortfall, distance)
+        penalty, price = self._penalties(shortfall, distance, fine)
         reward = objective - penalty - price
         info = {"sum_rate": sum_rate, "feasible": feasible, "shortfall": max(0.0, shortfall), "reward": reward}
         if self.kind.over_time:

@@ -12,9 +12,10 @@ from mestars_env.evaluation import Evaluation, evaluate
 from mestars_env.instance import Instance
 
 
-def counted(scores: Sequence[Evaluation], rules: Rules) -> np.ndarray:
+def counted(scores: Sequence[Evaluation], instances: Sequence[Instance], rules: Rules) -> np.ndarray:
     """The objectives, where a void design counts as less than any legal one."""
-    void = void_score((one.objective for one in scores if one.feasible), rules.problem.void if rules.problem else 0.0)
+    highest = min(map(rules.problem.void_on, instances)) if rules.problem else 0.0
+    void = void_score((one.objective for one in scores if one.feasible), highest)
     return np.array([one.objective if one.feasible else void for one in scores])
 
 
@@ -37,7 +38,7 @@ class Trials:
             return net_rates, net_rates
         designs, problem = map(episodes.design, range(len(self._instances))), self.rules.problem
         scores = [evaluate(*pair, problem) for pair in zip(self._instances, designs, strict=True)]
-        return counted(scores, self.rules), episodes.rewards
+        return counted(scores, self._instances, self.rules), episodes.rewards
 
     def close(self) -> None:
         self._start.helpers.close()
