@@ -24,6 +24,7 @@ from mestars_env.custom.jumps import jumped
 from mestars_env.custom.posed import Posed, pose
 from mestars_env.custom.starts import Guess, drafted, followed, guesses, guesses_at, stand_ins, with_guess
 from mestars_env.tracker.link import link_of
+from mestars_env.tracker.tracking import special_cases
 
 # Each is a softness, its evaluations, and how many starts go on.
 _HEATS = ((0.1, 25, 24), (0.05, 40, 8))
@@ -102,8 +103,11 @@ def _solve_fixed(search: _Search, rng: np.random.Generator) -> list[Design]:
 
 def _search_layouts(search: _Search, field: list[Design], rng: np.random.Generator) -> None:
     tries = guesses_at(search.model, search.best, search.instance.start_positions)
+    if special_cases(link_of(search.instance)):  # as `joint` does, where SDMA may be best
+        tries.append(tries[0]._replace(aim=search.instance.scenario.replace(access="sdma")))
     searched = list(map(search.joint_at, tries))
-    search.enter(searched[0])
+    for design in searched:
+        search.enter(design)
     elsewhere = [guess._replace(positions=one.positions) for guess, one in zip(tries, searched, strict=True)]
     field = search.climb([*field[:_KEPT], *searched, *search.starts(elsewhere, _GUESS_BUDGET)], _MOVING, movable=True)
     if search.problem.overrides("hops"):
