@@ -52,7 +52,8 @@ def test_every_argument_is_described(name):
 def test_the_example_gives_what_it_shows(name):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, 0)
     failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
-    assert attempted and not failed
+    assert attempted
+    assert not failed
 
 
 def test_the_reference_lists_every_public_name():

@@ -46,14 +46,17 @@ def test_every_method_does_what_it_declares(name, env):
         option: value for option, value in (("max_rounds", 1), ("budget", 0.01), ("layouts", 3)) if option in defaults
     }
     result, again = (method.solve(instance, quick, rules) for _ in range(2))
-    assert result.design == again.design and set(method.ladders(rules)) <= set(defaults)
+    assert result.design == again.design
+    assert set(method.ladders(rules)) <= set(defaults)
     assert method.movable or np.array_equal(result.design.positions, instance.start_positions)
     if kind.over_time:
         score = evaluate_schedule(instance, result.schedule, rules, result.diagnostics.get("free_moves", False))
-        assert not score.violations and result.net_rate == score.net_rate > 0
+        assert not score.violations
+        assert result.net_rate == score.net_rate > 0
     else:
         score = evaluate(instance, result.design)
-        assert score.feasible and score.sum_rate == pytest.approx(result.history[-1])
+        assert score.feasible
+        assert score.sum_rate == pytest.approx(result.history[-1])
     with pytest.raises(InputError, match="nonsense"):
         method.solve(instance, {"nonsense": 1}, rules)
 
@@ -66,16 +69,21 @@ def test_released_models_act_as_they_did(data):
     for agent, observation, action in pickle.loads((data / "format-1/agents.pickle").read_bytes())["agents"]:
         np.testing.assert_allclose(agent.act(observation), action, atol=1e-5)
         result = agent.solve(Instance.draw(TINY))
-        assert result.evaluation.sum_rate == pytest.approx(result.history[-1]) and len(result.history) == 17
+        assert result.evaluation.sum_rate == pytest.approx(result.history[-1])
+        assert len(result.history) == 17
 
 
 def test_released_pickles_and_specs_open(data):
     old = pickle.loads((data / "format-1/objects.pickle").read_bytes())
-    assert old["scenario"] == TINY and old["user"] == TINY.users[0] and old["instance"] == Instance.draw(TINY)
+    assert old["scenario"] == TINY
+    assert old["user"] == TINY.users[0]
+    assert old["instance"] == Instance.draw(TINY)
     assert [old["instance"].digest, old["moving"].digest] == old["digests"]
     assert evaluate(old["instance"], old["design"]).sum_rate == pytest.approx(old["evaluation"].sum_rate)
-    assert evaluate(old["instance"], old["time_division"]).sum_rate > 0 and old["precoders"].feasible
-    assert old["result"].design == old["design"] and len(old["schedule"].schedule) == 2
+    assert evaluate(old["instance"], old["time_division"]).sum_rate > 0
+    assert old["precoders"].feasible
+    assert old["result"].design == old["design"]
+    assert len(old["schedule"].schedule) == 2
     specs = {
         name: EnvSpec.from_json(text) for name, text in json.loads((data / "format-1/specs.json").read_text()).items()
     }

@@ -74,13 +74,16 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path, package_names):
     assert output(python, "-c", code, **clean).strip() == str(packages / "mestars_env" / "__init__.py")
     assert all((packages / name / "py.typed").exists() for name in package_names)
     listed = output(command, "reproduce", "--list", **clean).splitlines()
-    assert len(listed) == 10 and listed[1].endswith("Figure 2)") and listed[-1].endswith("Figure 10)")
+    assert len(listed) == 10
+    assert listed[1].endswith("Figure 2)")
+    assert listed[-1].endswith("Figure 10)")
     code = "import numpy; from mestars_env.jit.matrices import copied; print(copied(numpy.eye(2) + 0j).sum())"
     assert output(python, "-c", code, **clean).strip() == "(2+0j)"
     # That was one small kernel, and full control compiles none. So for the rest, no file may be missing.
     assert json.loads(output(command, "solve", "--agent", "full-control", "--json", **clean))["sum_rate"] > 12.5
     sources = [path for name in package_names for path in (ROOT / name).rglob("*.*") if "__pycache__" not in path.parts]
-    assert len(sources) > 200 and [path for path in sources if not (packages / path.relative_to(ROOT)).exists()] == []
+    assert len(sources) > 200
+    assert [path for path in sources if not (packages / path.relative_to(ROOT)).exists()] == []
 
 
 @pytest.mark.parametrize(
@@ -110,7 +113,8 @@ def test_the_example_scripts_run(mestars, monkeypatch, capsys, one_worker):
         return capsys.readouterr().out
 
     scores = means(script("own_agent.py", "512", "1"))
-    assert scores["gradient"] > scores["ao-fast"] > scores["stay"] > 12 and scores["mine"] > 12
+    assert scores["gradient"] > scores["ao-fast"] > scores["stay"] > 12
+    assert scores["mine"] > 12
     mine = f"joint-fixed,mine={scripts / 'own_optimiser.py'}:best_random_layout"
     scores = means(mestars("benchmark --channels 1 --methods", mine).out)
     assert scores["mine"] > scores["joint-fixed"] > 12

@@ -27,7 +27,8 @@ def test_file_names_are_neither_reserved_nor_folded_together():
     assert not any(PureWindowsPath(file_name(label, ())).is_reserved() for label in ("aux", "CON", "nul", "com1"))
     labels = ["PPO", "ppo", "Ppo", "AO"]
     assert len({file_name(label).lower() for label in labels}) == 4
-    assert len({file_name(label, labels).lower() for label in labels}) == 4 and file_name("AO", labels) == "AO"
+    assert len({file_name(label, labels).lower() for label in labels}) == 4
+    assert file_name("AO", labels) == "AO"
     board = Board(Path("logs"))
     for label in labels:
         board.place(label)
@@ -62,4 +63,5 @@ def test_the_clock_stands_still_while_code_is_compiled(decorator, monkeypatch):
     monkeypatch.setattr(clock, "_pauses", clock._Pauses())
     monkeypatch.setattr(numba.core.compiler, "compile_extra", slowly)
     assert decorator(eval("lambda value: 3 * value"))(2) == 6
-    assert wall[0] >= 60 and clock.now() == 0
+    assert wall[0] >= 60
+    assert clock.now() == 0

@@ -49,7 +49,8 @@ def test_run_falls_back_to_the_ranges_only_where_the_pins_have_no_wheels(complai
     finished = subprocess.run(["scripts/run"], capture_output=True, text=True)
     installs = [line for line in Path("calls").read_text().splitlines() if " install " in line]
     assert ["--constraint" in line for line in installs] == [True] + [False] * falls_back
-    assert ("Falling back to the ranges" in finished.stderr) == falls_back and complaint in finished.stderr
+    assert ("Falling back to the ranges" in finished.stderr) == falls_back
+    assert complaint in finished.stderr
     assert (finished.stdout == "ran\n") == (finished.returncode == 0) == Path(".venv/installed").exists() == runs
 
 
@@ -127,7 +128,9 @@ def test_torch_comes_from_the_cpu_index_only_if_the_user_has_chosen_nothing_else
 def test_a_venv_that_cannot_be_used_is_refused_and_kept(failing, said):
     checkout_with({"python": f'#!/bin/sh\ncase "$*" in {failing}) exit 1 ;; esac\n', "mine": ""})
     finished = subprocess.run(["scripts/run"], capture_output=True, text=True)
-    assert finished.returncode and said in finished.stderr and Path(".venv/bin/mine").exists()
+    assert finished.returncode
+    assert said in finished.stderr
+    assert Path(".venv/bin/mine").exists()
 
 
 def test_a_venv_without_pip_is_given_one():

@@ -53,4 +53,5 @@ def test_a_tutorial_runs_and_shows_the_figures_that_it_stores(path, tmp_path, on
     next(cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())).source += f"\n{parameters}"
     notebook.cells.append(nbformat.v4.new_code_cell(checks))
     NotebookClient(notebook, timeout=None).execute(cwd=str(tmp_path))
-    assert any(stored) and shown(notebook)[:-1] == stored
+    assert any(stored)
+    assert shown(notebook)[:-1] == stored

@@ -47,9 +47,8 @@ def test_a_model_of_one_element_is_scored_as_it_was_trained_and_serves_any_size(
         views, _, dones, infos = env.step(model.predict(views, deterministic=True)[0])
     model.save("model.zip")
     agent = agents.load("model.zip")
-    assert dones.all() and agent.solve(instance, episode_steps=4).net_rate == pytest.approx(
-        infos[0]["episode"]["r"], abs=1e-4
-    )
+    assert dones.all()
+    assert agent.solve(instance, episode_steps=4).net_rate == pytest.approx(infos[0]["episode"]["r"], abs=1e-4)
     assert agent.solve(Instance.draw(Scenario.from_file("mobile")), episode_steps=2).net_rate > 10
 
 
@@ -59,7 +58,8 @@ def test_an_element_is_paid_its_own_worth_less_its_own_move():
     env.reset()
     views, rewards, _, _ = env.step(np.tile([[0.4, 0.0], [0.0, 0.75]], (16, 1)))
     feature = {name: views[:, place][:, 0] for name, place in env.observation_layout.items()}
-    assert not feature["last_move_x"].any() and feature["last_move_y"].max() == pytest.approx(0.5)
+    assert not feature["last_move_x"].any()
+    assert feature["last_move_y"].max() == pytest.approx(0.5)
     expected = 4 * feature["total_worth"] * feature["worth"] - 2 * 0.25 * feature["last_move_y"]
     np.testing.assert_allclose(rewards, expected, atol=1e-5)
 

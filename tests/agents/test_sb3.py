@@ -132,7 +132,8 @@ def test_reward_differences_add_up_to_the_episodes_gain():
             _, gain, terminated, _, info = single.step(actions[0])
             assert batch.step(actions)[1][0] == pytest.approx(gain, abs=1e-5)
             total += gain
-        assert terminated and total == pytest.approx(2 * (info["sum_rate"] - start))
+        assert terminated
+        assert total == pytest.approx(2 * (info["sum_rate"] - start))
 
 
 def test_the_shared_network_is_permutation_equivariant():
@@ -154,7 +155,8 @@ def test_the_shipped_agent_beats_staying_put_and_nears_joint(fields):
     stay, joint = (
         np.mean([baselines.solve(one, name).evaluation.sum_rate for one in instances]) for name in ("stay", "joint")
     )
-    assert rate > stay + 0.2 and rate > 0.97 * joint
+    assert rate > stay + 0.2
+    assert rate > 0.97 * joint
 
 
 @pytest.mark.parametrize(

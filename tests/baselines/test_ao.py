@@ -120,7 +120,9 @@ def test_the_position_block_gains_and_keeps_a_crowded_layout_legal(carry_phases,
     instance, link, point = started(model=model, region_wavelengths=2.2, min_rate=0.3)
     after = update_positions(link, point, fast.FastSolver(), AOOptions(carry_phases=carry_phases))
     old, new = (evaluate(instance, with_best_shares(instance, link, each)) for each in (point, after))
-    assert old.feasible and new.feasible and new.sum_rate > old.sum_rate
+    assert old.feasible
+    assert new.feasible
+    assert new.sum_rate > old.sum_rate
     assert np.array_equal(after.surface, point.surface) != carry_phases
 
 
@@ -130,7 +132,8 @@ def test_the_position_block_is_the_same_inside_a_kernel_and_solve_by_solve():
     stepwise = SimpleNamespace(counts=outside.counts, displacement=outside.displacement)
     first, second = (update_positions(link, point, solver, AOOptions()) for solver in (inside, stepwise))
     np.testing.assert_allclose(first.positions, second.positions, atol=1e-9)
-    assert inside.counts == outside.counts and inside.counts["solves"] > 5
+    assert inside.counts == outside.counts
+    assert inside.counts["solves"] > 5
 
 
 def test_recovery_randomises_only_above_rank_one():
@@ -242,7 +245,8 @@ def test_solver_failures_are_survived_and_counted(monkeypatch, failures, reason)
     assert result.diagnostics["solves"] == len(failed)
     assert result.diagnostics["solver_failures"] == np.sum(failed == 3) > 0
     assert result.diagnostics["retries"] == np.minimum(failed, 2).sum()
-    assert result.stop_reason == reason and result.evaluation.feasible
+    assert result.stop_reason == reason
+    assert result.evaluation.feasible
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -257,16 +261,19 @@ def test_clarabel_and_the_fast_solvers_follow_one_path(model):
 def test_ao_never_ends_below_staying(model, csi_error):
     instance = small(model, csi_error=csi_error, min_rate=0.3)
     stay = baselines.solve(instance, "stay")
-    assert stay.evaluation.feasible and tracker_design(instance) == stay.design
+    assert stay.evaluation.feasible
+    assert tracker_design(instance) == stay.design
     for method in ("ao-fast", "ao-fast-fixed"):
         score = baselines.solve(instance, method, max_rounds=3).evaluation
-        assert score.feasible and score.sum_rate >= stay.evaluation.sum_rate
+        assert score.feasible
+        assert score.sum_rate >= stay.evaluation.sum_rate
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_the_trackers_start_has_no_common_stream_for_sdma(model):
     result = baselines.solve(small(model, csi_error=0.0, min_rate=0.3), "ao-fast", access="sdma", start="tracker")
-    assert result.evaluation.feasible and result.diagnostics["shortfalls"][0] == 0
+    assert result.evaluation.feasible
+    assert result.diagnostics["shortfalls"][0] == 0
     assert not result.design.precoders[0].any()
 
 
@@ -274,7 +281,8 @@ def test_running_every_start_to_convergence_never_loses():
     instance = Instance.draw(Scenario(n_elements=2, n_antennas=2, min_rate=0.0, users=Scenario().users[-2:]))
     plain, converged = (baselines.solve(instance, method) for method in ("ao-fast", "ao-fast-converged"))
     tracked = baselines.solve(instance, "ao-fast-converged", start="tracker")
-    assert converged.stop_reason == "converged" and converged.history[-1] - converged.history[-2] <= 1e-5
+    assert converged.stop_reason == "converged"
+    assert converged.history[-1] - converged.history[-2] <= 1e-5
     assert converged.evaluation.sum_rate >= max(plain.evaluation.sum_rate, tracked.evaluation.sum_rate)
     assert converged.diagnostics["rounds_of_all_starts"] > plain.diagnostics["rounds_of_all_starts"]
 
@@ -286,9 +294,12 @@ def test_reference_rates_and_monotone_histories(reference_cases):
         results = [baselines.solve(instance, method) for instance, _ in reference_cases[0.05]]
         for result in results:
             met = np.array(result.history)[np.array(result.diagnostics["shortfalls"]) == 0]
-            assert result.evaluation.feasible and np.diff(met).min() >= 0 and met[-1] == result.evaluation.sum_rate
+            assert result.evaluation.feasible
+            assert np.diff(met).min() >= 0
+            assert met[-1] == result.evaluation.sum_rate
         means[method] = np.mean([result.evaluation.sum_rate for result in results])
-    assert 12.35 <= means["ao-fast-fixed"] < means["ao-fast"] < means["ao-fast-carry"] and means["ao-fast"] >= 12.5
+    assert 12.35 <= means["ao-fast-fixed"] < means["ao-fast"] < means["ao-fast-carry"]
+    assert means["ao-fast"] >= 12.5
 
 
 @pytest.mark.parametrize(

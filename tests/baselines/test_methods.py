@@ -35,7 +35,8 @@ def test_joint_nears_the_best_rates_seen(reference_cases, method, best, csi_erro
     gaps = []
     for instance, stored in reference_cases[csi_error]:
         result = baselines.solve(instance, method)
-        assert result.evaluation.feasible and result.evaluation.user_rates.min() >= 1 - 1e-12
+        assert result.evaluation.feasible
+        assert result.evaluation.user_rates.min() >= 1 - 1e-12
         assert np.array_equal(result.design.positions, instance.start_positions) == (method == "joint-fixed")
         gaps.append(stored[best] - result.evaluation.sum_rate)
     assert np.mean(gaps) < allowed
@@ -48,7 +49,8 @@ def test_joint_nears_the_best_rates_seen_on_path_lists(multipath_cases, csi_erro
         score = baselines.solve(
             dataclasses.replace(instance, scenario=Scenario(csi_error=csi_error)), "joint"
         ).evaluation
-        assert score.feasible and score.sum_rate > max(case["prototype"][str(csi_error)].values()) - allowed
+        assert score.feasible
+        assert score.sum_rate > max(case["prototype"][str(csi_error)].values()) - allowed
 
 
 def test_more_freedom_in_the_layout_gives_more_rate():
@@ -83,7 +85,8 @@ def test_grid_selection_matches_an_exhaustive_search():
     ]
     result = baselines.solve(instance, "grid", budget=0.2)
     assert set(result.design.positions.ravel()) <= {-0.5, 0, 0.5}
-    assert result.evaluation.feasible and result.evaluation.sum_rate == pytest.approx(max(rates), abs=0.005)
+    assert result.evaluation.feasible
+    assert result.evaluation.sum_rate == pytest.approx(max(rates), abs=0.005)
 
 
 @pytest.mark.parametrize("method", ["array", "grid"])
@@ -154,7 +157,8 @@ def test_oma_finds_the_best_place_for_all_users_together():
     rates = np.log2(1 + 0.95 * scenario.max_power_w * gains / scenario.noise_w[:, None])
     best = np.max(4 * 1.5 + (1 - np.sum(1.5 / rates, axis=0)) * rates.max(axis=0))
     score = baselines.solve(instance, "oma").evaluation
-    assert score.feasible and best - 1e-6 < score.sum_rate < best + 0.002
+    assert score.feasible
+    assert best - 1e-6 < score.sum_rate < best + 0.002
 
 
 @given(st.lists(st.floats(5, 20), min_size=1, max_size=5))
@@ -168,15 +172,18 @@ def test_time_division_cannot_claim_more_than_the_frame():
     instance = Instance.draw(Scenario())
     result = baselines.solve(instance, "oma-fixed")
     greedy = evaluate(instance, dataclasses.replace(result.design, time_shares=2 * result.design.time_shares))
-    assert greedy.violations[0].startswith("time:") and greedy.sum_rate == pytest.approx(result.evaluation.sum_rate)
+    assert greedy.violations[0].startswith("time:")
+    assert greedy.sum_rate == pytest.approx(result.evaluation.sum_rate)
 
 
 @pytest.mark.parametrize("method", ["joint", "ao-fast-fixed"])
 def test_sdma_has_no_common_stream_and_loses_under_csi_error(method):
     instance = Instance.draw(Scenario())
     rsma, sdma = (baselines.solve(instance, method, access=access) for access in ("rsma", "sdma"))
-    assert not sdma.design.precoders[0].any() and not sdma.design.common_shares.any()
-    assert sdma.evaluation.feasible and sdma.evaluation.sum_rate < rsma.evaluation.sum_rate - 1
+    assert not sdma.design.precoders[0].any()
+    assert not sdma.design.common_shares.any()
+    assert sdma.evaluation.feasible
+    assert sdma.evaluation.sum_rate < rsma.evaluation.sum_rate - 1
 
 
 @pytest.mark.parametrize("method", baselines.METHODS)
@@ -186,7 +193,8 @@ def test_unreachable_floors_name_the_users(method):
     score = baselines.solve(
         Instance.draw(Scenario(n_elements=3, n_antennas=2, users=users)), method, **options
     ).evaluation
-    assert not score.feasible and 1 in score.short_users
+    assert not score.feasible
+    assert 1 in score.short_users
     assert all(message.startswith("min_rate: user") for message in score.violations)
 
 
@@ -209,7 +217,8 @@ def check_extreme(scenario, methods):
         result = baselines.solve(instance, method, **options)
         score = result.evaluation
         assert len(score.violations) == len(score.short_users), (method, score.violations)
-        assert np.isfinite(result.history).all() and score.sum_rate == pytest.approx(result.history[-1], abs=1e-9)
+        assert np.isfinite(result.history).all()
+        assert score.sum_rate == pytest.approx(result.history[-1], abs=1e-9)
         assert scenario.min_rate > 0 or (score.feasible and score.sum_rate > 0)
 
 
@@ -265,7 +274,8 @@ def test_where_users_move_sdma_has_no_common_stream_in_any_slot(method):
         )
         for access in ("rsma", "sdma")
     )
-    assert not any(design.precoders[0].any() for design in sdma.schedule) and sdma.net_rate < rsma.net_rate - 0.3
+    assert not any(design.precoders[0].any() for design in sdma.schedule)
+    assert sdma.net_rate < rsma.net_rate - 0.3
 
 
 @pytest.mark.parametrize(("method", "options"), [("joint", {"budget": 0.05}), ("ao-fast", {"max_rounds": 5})])
@@ -274,4 +284,5 @@ def test_re_solving_over_time_gains_rate(method, options):
     rules = {"env": MOBILE_ID, "episode_steps": 32}
     stay = baselines.solve(instance, "stay", **rules).net_rate
     once, often = (baselines.solve(instance, method, every=every, **options, **rules).net_rate for every in (32, 4))
-    assert often > once + 0.1 and often > stay + 0.5
+    assert often > once + 0.1
+    assert often > stay + 0.5

@@ -64,7 +64,8 @@ def test_stay_keeps_up_with_the_joint_solver_on_tiny_minimum_rates(power):
 def test_replanning_keeps_the_halves_of_a_surface():
     settings = {"env": MOBILE_ID, "surface": "two-halves", "n_elements": 8, "min_rate": 0.2, "episode_steps": 8}
     for row in compare(["joint/budget=0.02/every=4"], channels=2, jobs=1, **settings).report.solves:
-        assert row.feasible and all(not design.transmission[:4].any() for design in row.record.schedule)
+        assert row.feasible
+        assert all(not design.transmission[:4].any() for design in row.record.schedule)
 
 
 def test_a_method_cannot_ask_for_an_access_that_the_scenario_forbids():

@@ -69,7 +69,8 @@ def test_every_method_serves_every_combination(combination, model):
     for name in ("joint", "joint-fixed", "array", "grid", "oma", "oma-fixed"):
         scores[name] = value(instance, name, **QUICK)
     assert value(instance, "best-random", layouts=3, **QUICK) >= scores["joint-fixed"] >= 0.99 * scores["stay"]
-    assert scores["joint"] > 1.005 * scores["joint-fixed"] and scores["oma"] > 1.002 * scores["oma-fixed"]
+    assert scores["joint"] > 1.005 * scores["joint-fixed"]
+    assert scores["oma"] > 1.002 * scores["oma-fixed"]
     assert min(scores["ao-fast"], scores["ao-fast-fixed"]) >= scores["stay"] - 1e-9
     if "phase_bits" in combination:
         with pytest.raises(InputError, match="phase_bits forbids"):
@@ -119,14 +120,16 @@ def test_both_solvers_find_each_subproblems_optimum(combination, min_rate):
 def test_ao_on_clarabel_agrees_with_ao_fast(changes):
     instance = Instance.draw(Scenario(n_elements=4, n_antennas=2, min_rate=0.2).replace(**changes))
     slow, fast = (value(instance, name, start="tracker", max_rounds=3) for name in ("ao", "ao-fast"))
-    assert slow == pytest.approx(fast, rel=0.005) and slow > 1.001 * value(instance, "stay")
+    assert slow == pytest.approx(fast, rel=0.005)
+    assert slow > 1.001 * value(instance, "stay")
 
 
 def test_noma_finds_the_order_and_beats_rsma_in_the_papers_scenario(variant_cases):
     for instance, stored in variant_cases["noma"]:
         assert value(instance, "joint-fixed", access="noma") >= 0.996 * stored["objective"] > value(instance, "stay")
     result = baselines.solve(instance, "joint", access="noma")
-    assert isinstance(result.design, NomaDesign) and result.design.decoding_order.tolist() == [1, 0, 2, 3]
+    assert isinstance(result.design, NomaDesign)
+    assert result.design.decoding_order.tolist() == [1, 0, 2, 3]
     assert result.evaluation.objective >= 0.992 * 13.36
 
 
@@ -182,7 +185,8 @@ def test_two_weighted_users_reach_the_published_rates(ninths, rate):
     """From snowztail's reproduction of Mao, Clerckx and Li. They may be local optima."""
     channels = np.exp(1j * np.outer([0, ninths * np.pi / 9], np.arange(4))).conj()
     found = baselines.optimize_precoders(channels, 100, weights=[1, 0.56234])
-    assert found.objective >= rate - 1e-4 and found.objective == pytest.approx(found.user_rates @ [1, 0.56234])
+    assert found.objective >= rate - 1e-4
+    assert found.objective == pytest.approx(found.user_rates @ [1, 0.56234])
     assert np.sum(np.abs(found.precoders) ** 2) == pytest.approx(100)
 
 

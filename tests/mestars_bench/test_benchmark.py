@@ -39,17 +39,23 @@ def test_all_kinds_of_entry_meet_on_the_same_channels(mestars, results):
     assert {(row["channel"], row["instance_digest"]) for row in rows} == {
         (str(i), Instance.draw(SMALL, index=i).digest) for i in range(3)
     }
-    assert summary["still"]["sum_rate"] == summary["stay"]["sum_rate"] and summary["stay"]["distance_travelled"] == 0
-    assert summary["cheat"]["sum_rate"]["mean"] == 0 and summary["cheat"]["feasible"] == 0
+    assert summary["still"]["sum_rate"] == summary["stay"]["sum_rate"]
+    assert summary["stay"]["distance_travelled"] == 0
+    assert summary["cheat"]["sum_rate"]["mean"] == 0
+    assert summary["cheat"]["feasible"] == 0
     assert summary["cheat"]["resolved_sum_rate"] == summary["stay"]["resolved_sum_rate"] > 0
     assert len(summary["seeds"]["seed_means"]) == 3
     assert next(one for one in summary["seeds"]["versus"] if one["opponent"] == "stay")["win_rate"] == 1
 
     page = Path("run/report.html").read_text("utf-8")
-    assert "<b>" not in page and "&lt;b&gt;" in page and 'src="data:image/png' in page and "http" not in page[:500]
+    assert "<b>" not in page
+    assert "&lt;b&gt;" in page
+    assert 'src="data:image/png' in page
+    assert "http" not in page[:500]
     assert f"'+{label[1:]}" in {row["method"] for row in rows}
     tags = EventAccumulator("run/tensorboard/stay").Reload().Tags()
-    assert {"convergence/sum_rate", "held_out/validation_sum_rate"} <= set(tags["scalars"]) and tags["images"]
+    assert {"convergence/sum_rate", "held_out/validation_sum_rate"} <= set(tags["scalars"])
+    assert tags["images"]
 
     Path("run/results.csv").unlink()
     mestars("report run")
@@ -140,7 +146,9 @@ def test_designs_made_in_matlabs_conventions_enter_a_benchmark(mestars, results)
 def test_bad_input_exits_2_with_one_message(mestars, line, cause):
     Path("a-file").write_text("text")
     run = mestars(line, code=2)
-    assert cause in run.err and run.err.count("\n") == 1 and not run.out
+    assert cause in run.err
+    assert run.err.count("\n") == 1
+    assert not run.out
 
 
 @pytest.mark.slow
@@ -165,7 +173,8 @@ def test_stored_files_of_format_version_1_still_open(mestars, results, data):
 def test_the_ray_traced_example_runs_and_path_lists_make_the_round_trip(mestars, results):
     mestars("benchmark --channel-file canyon --channels 2 --methods joint-fixed,lookahead --jobs 1 --out run")
     fixed, moved = np.array([float(row["score"]) for row in results("run")]).reshape(2, 2).T
-    assert (moved > fixed).all() and fixed.min() > 4
+    assert (moved > fixed).all()
+    assert fixed.min() > 4
     mestars("channels export --run run --out set.mat")
     solved = json.loads(mestars("solve --channel-file set.mat --method joint-fixed --out one --json").out)
     mestars("score one/design.npz --channel-file set.mat --channels 1 --jobs 1 --out scored")

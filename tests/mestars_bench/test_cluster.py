@@ -165,14 +165,16 @@ def test_a_module_that_cannot_travel_must_be_the_same_on_the_worker(staffed):
 def test_a_crash_fails_only_its_own_solve(staffed):
     workers = staffed.client.nthreads()
     crashed, healthy = solve(staffed, live("crash", lambda: os._exit(3)), live("healthy", lambda: "reached"))
-    assert "died twice" in crashed.error and healthy.error == "ValueError: reached"
+    assert "died twice" in crashed.error
+    assert healthy.error == "ValueError: reached"
     assert staffed.client.nthreads() == workers
 
 
 def test_a_solve_that_takes_its_dask_worker_along_fails_no_other(staffed):
     fatal = live("fatal", lambda: psutil.Process().parent().kill())
     killed, healthy = solve(staffed, fatal, live("healthy", lambda: "reached"))
-    assert "killed every Dask worker" in killed.error and healthy.error == "ValueError: reached"
+    assert "killed every Dask worker" in killed.error
+    assert healthy.error == "ValueError: reached"
 
 
 def test_another_solver_version_is_refused(staffed, monkeypatch):
@@ -195,5 +197,6 @@ def test_a_run_says_that_it_has_no_workers_and_refuses_a_late_one_with_another_l
             cluster.add_worker(Path("other").resolve())
         refusal = run.exception()
     cluster.stop_workers()
-    assert isinstance(refusal, InputError) and "it has numpy 2.0.1, not" in str(refusal)
+    assert isinstance(refusal, InputError)
+    assert "it has numpy 2.0.1, not" in str(refusal)
     assert not list(Path().rglob("*.json"))

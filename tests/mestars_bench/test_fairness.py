@@ -92,22 +92,26 @@ def test_a_failure_ranks_below_every_legal_episode():
     result = compare(entries, channels=2, scenario=MOVING, episode_steps=2, max_power_dbm=-10, jobs=1)
     means = {one["method"]: one["score"]["mean"] for one in result.summary["methods"]}
     worst = -10 * 4 * 0.2 - 2 * 0.25 * 2**0.5
-    assert means["broken"] == means["teleporting"] == pytest.approx(worst) and worst < means["stay"] < 0
-    assert result.summary["answer"].startswith("stay") and "counts as -8.71" in words(result)
+    assert means["broken"] == means["teleporting"] == pytest.approx(worst)
+    assert worst < means["stay"] < 0
+    assert result.summary["answer"].startswith("stay")
+    assert "counts as -8.71" in words(result)
 
 
 def test_a_released_run_keeps_its_zeros_and_says_what_they_do(mestars, results, data):
     shutil.copytree(data / "format-1" / "failed-episodes", "old")
     stored = [float(row["score"]) for row in results("old")]
     assert mestars("report old").out.startswith("In this run a failed episode counts as zero")
-    assert [float(row["score"]) for row in results("old")] == pytest.approx(stored, abs=1e-9) and 0 in stored
+    assert [float(row["score"]) for row in results("old")] == pytest.approx(stored, abs=1e-9)
+    assert 0 in stored
 
 
 def test_a_run_of_format_2_opens_with_its_failures_score(mestars, results, data):
     shutil.copytree(data / "format-2" / "failed-episodes", "old")
     stored = [float(row["score"]) for row in results("old")]
     mestars("report old")
-    assert [float(row["score"]) for row in results("old")] == pytest.approx(stored, abs=1e-9) and min(stored) < -8
+    assert [float(row["score"]) for row in results("old")] == pytest.approx(stored, abs=1e-9)
+    assert min(stored) < -8
 
 
 def test_a_study_over_time_draws_each_slots_net_rate(mestars, results):
@@ -117,22 +121,24 @@ def test_a_study_over_time_draws_each_slots_net_rate(mestars, results):
         'claims = [{ kind = "converges", method = "random" }]'
     )
     text = words(mestars(f"reproduce cost.toml {SIZES} --channels 2 --jobs 1 --out run").out)
-    assert text.startswith("gradient/rest=0 is not blind") and "slots, not rounds" in text
+    assert text.startswith("gradient/rest=0 is not blind")
+    assert "slots, not rounds" in text
     drawn = list(csv.DictReader(Path("run/figures/cost.csv").read_text().splitlines()))[:6]
     net = [float(row["net_rate"]) for row in results("run") if row["method"] == "random"]
-    assert [row["slot"] for row in drawn] == ["1", "2", "3"] * 2 and drawn[2]["rate_when_feasible"] == ""
+    assert [row["slot"] for row in drawn] == ["1", "2", "3"] * 2
+    assert drawn[2]["rate_when_feasible"] == ""
     assert np.mean([float(row["rate_when_feasible"]) for row in drawn[3:]]) == pytest.approx(np.mean(net[1::2]))
 
 
 def test_identical_channels_count_once(mestars):
     result = compare(["stay"], channels=3, channel_file="canyon", layout="grid", n_elements=4, jobs=1)
-    assert result.summary["methods"][0]["sum_rate"]["low"] is None and "2 of the 3 channels are identical" in words(
-        result
-    )
+    assert result.summary["methods"][0]["sum_rate"]["low"] is None
+    assert "2 of the 3 channels are identical" in words(result)
     Path("study.toml").write_text('methods = ["stay"]\nx = { field = "layout", values = ["grid", "random"] }')
     mestars("reproduce study.toml --channel-file canyon --set n_elements=4 --set min_rate=0 --channels 3 --out run")
     grid, scattered = csv.DictReader(Path("run/figures/study.csv").read_text().splitlines())
-    assert grid["low"] == "" and float(scattered["low"]) < float(scattered["high"])
+    assert grid["low"] == ""
+    assert float(scattered["low"]) < float(scattered["high"])
 
 
 @pytest.mark.parametrize(("method", "sighted"), [("gradient/first_step=1", True), ("probe/step=0.2", False)])
@@ -195,7 +201,8 @@ def test_models_with_equal_weights_and_other_settings_have_other_keys():
     shifted = gym.wrappers.RescaleAction(gym.make(ENV_ID, scenario=TINY), np.float32(0), np.float32(2))
     keys = [entry(agents.SharedPPOPolicy, slides=slides) for slides in (False, True)]
     keys += [entry("MlpPolicy"), entry("MlpPolicy", activation_fn=torch.nn.ELU), entry("MlpPolicy", shifted)]
-    assert len(set(keys)) == 5 and entry("MlpPolicy") == keys[2]
+    assert len(set(keys)) == 5
+    assert entry("MlpPolicy") == keys[2]
 
 
 def test_a_study_notices_an_edited_file_of_layouts(mestars):
@@ -237,7 +244,8 @@ def test_notes_name_every_overridden_setting(mestars):
 
 def test_the_environment_follows_the_agent_and_blind_methods_outlast_a_hidden_gradient():
     result = compare(["probe/step=0.2"], ["mobile", "blind"], 1, scenario=TINY, episode_steps=2, observe_gradient=False)
-    assert result.summary["env"] == MOBILE_ID and all(row["feasible"] for row in result.rows)
+    assert result.summary["env"] == MOBILE_ID
+    assert all(row["feasible"] for row in result.rows)
 
 
 def test_a_comparison_prints_on_a_legacy_stream(monkeypatch):

@@ -41,10 +41,12 @@ def test_a_live_model_is_compared_in_its_own_scenario_and_under_its_own_rules(re
     assert scores(comparison, "mine")[1] == pytest.approx(reward, abs=1e-6)
     walked = baselines.solve(instance, "random", episode_steps=5, max_step_wavelengths=0.1)
     assert scores(comparison, "random")[1] == walked.evaluation.sum_rate
-    assert scores(comparison, "still") == scores(comparison, "stay") and min(scores(comparison, "own")) > 5
+    assert scores(comparison, "still") == scores(comparison, "stay")
+    assert min(scores(comparison, "own")) > 5
     assert [list(row) for row in comparison.rows] == [list(row) for row in results(comparison.folder)]
     assert "5 moves of up to 0.1" in " ".join(str(comparison).split())
-    assert "<table>" in comparison._repr_html_() and "<img" in comparison._repr_html_()
+    assert "<table>" in comparison._repr_html_()
+    assert "<img" in comparison._repr_html_()
 
 
 @pytest.mark.slow
@@ -72,7 +74,8 @@ def test_controls_are_tuned_on_validation_channels_unless_their_settings_are_giv
 
     capsys.readouterr()
     again = compare(methods[:1], channels=1, scenario=scenario, episode_steps=6, seed=1, jobs=1)
-    assert again.summary["tuning"] == [tuning] and "tuning" not in capsys.readouterr().err
+    assert again.summary["tuning"] == [tuning]
+    assert "tuning" not in capsys.readouterr().err
 
 
 def test_a_benchmark_over_time_scores_every_slot_and_says_who_knows_what(mestars, results):
@@ -89,7 +92,8 @@ def test_a_benchmark_over_time_scores_every_slot_and_says_who_knows_what(mestars
     assert np.mean(scores(comparison, "joint-free/budget=0.1")) > np.mean(scores(comparison, "stay"))
     text = " ".join(str(comparison).split())
     assert all(words in text for words in ("(unreachable)", "not a proven bound", "not charged", "per 10 ms slot"))
-    assert "worth where elements are and were" in text and "probe was tuned on 32 validation channels" in text
+    assert "worth where elements are and were" in text
+    assert "probe was tuned on 32 validation channels" in text
     stored = results("run")
     mestars("report run")
     assert results("run") == stored
@@ -134,9 +138,8 @@ def test_the_callback_draws_the_normalised_models_curve_beside_the_lines_and_lea
     model.save("model.zip")
     model.get_env().save("vecnormalize.pkl")
     rate = np.mean([agents.load("model.zip").solve(one).evaluation.sum_rate for one in validation])
-    assert [step for step, _ in callback.curve] == [0, 32, 64] and callback.curve[-1][1] == pytest.approx(
-        rate, abs=0.01
-    )
+    assert [step for step, _ in callback.curve] == [0, 32, 64]
+    assert callback.curve[-1][1] == pytest.approx(rate, abs=0.01)
     logs = [
         EventAccumulator(str(folder)).Reload() for folder in {file.parent for file in Path("logs").rglob("events*")}
     ]

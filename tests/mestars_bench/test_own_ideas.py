@@ -55,7 +55,8 @@ def test_a_model_behind_its_own_wrapper_is_scored_and_marked():
     ] == pytest.approx(wanted)
     knows = {one["method"]: one["knows"] for one in found.summary["methods"]}
     assert knows["mine"] == knows["saved"] == "its own observation" != knows["ours"]
-    assert "  its own observation" in repr(found) and repr(found).startswith("mine has its own observation")
+    assert "  its own observation" in repr(found)
+    assert repr(found).startswith("mine has its own observation")
 
 
 def test_wrappers_outside_the_users_own_are_repeated():
@@ -83,7 +84,8 @@ def test_where_users_move_every_inner_step_is_scored():
 
     entries = {"twice": lambda _: {"move": np.full(6, 0.2)}, "plain": lambda _: np.full(6, 0.2)}
     found = compare([], entries, 1, env=MOBILE_ID, scenario=TINY, episode_steps=4, wrap={"twice": wrap}, jobs=1)
-    assert found.rows[0]["score"] == found.rows[1]["score"] and len(found.designs["twice"][0]) == 4
+    assert found.rows[0]["score"] == found.rows[1]["score"]
+    assert len(found.designs["twice"][0]) == 4
 
 
 class DropsOptions(gym.Wrapper):
@@ -134,7 +136,8 @@ def test_own_instances_are_the_benchmarks(model):
     drawn = [Instance.draw(TINY.replace(channel_model=model), 7, index=index) for index in range(3)]
     instances = [Instance.from_paths(TINY, one.paths) if one.paths else one for one in drawn]
     found = compare(["joint-fixed", "gradient/first_step=1"], instances=instances, episode_steps=2, jobs=1)
-    assert found.instances == instances and found.summary["channels"] == 3
+    assert found.instances == instances
+    assert found.summary["channels"] == 3
     assert found.rows[4]["score"] == baselines.solve(instances[2], "joint-fixed").evaluation.objective
     for extra in ({"scenario": TINY}, {"csi_error": 0}, {"seed": 1}):
         with pytest.raises(InputError, match="instances already fix"):
@@ -148,13 +151,15 @@ def test_a_sweep_draws_agent_and_methods_in_one_panel():
     found = sweep(
         {"max_power_dbm": np.array([25, 35])}, ["ao-fast", "oma", "stay"], {"mine": model}, 2, wrap=RawCsi, jobs=1
     )
-    assert len(found.rows) == 16 and {row["max_power_dbm"] for row in found.rows} == {25, 35}
+    assert len(found.rows) == 16
+    assert {row["max_power_dbm"] for row in found.rows} == {25, 35}
     figure = found.figure()
     (axes,), names = figure.axes, ["AO, movable", "OMA, movable", "No movement", "mine"]
     assert [line.get_label() for line in axes.lines] == [text.get_text() for text in figure.legends[0].texts] == names
     for feature in ("color", "marker", "linestyle"):
         assert len({getattr(line, f"get_{feature}")() for line in axes.lines}) == 4
-    assert figure.get_figwidth() == 3.5 and (axes.get_xscale(), axes.get_yscale()) == ("linear", "linear")
+    assert figure.get_figwidth() == 3.5
+    assert (axes.get_xscale(), axes.get_yscale()) == ("linear", "linear")
     at_25 = [
         baselines.solve(Instance.draw(TINY.replace(max_power_dbm=25), index=i), "oma").evaluation.objective
         for i in range(2)
@@ -187,8 +192,10 @@ def test_any_algorithm_with_full_control_shares_a_table_with_the_optimisers(algo
     model.learn(20, callback=(curve := BaselineCallback(["stay"], channels=1, jobs=1))).save("mine.zip")
     found = compare(["stay", "joint-fixed"], {"live": model, "saved": "mine.zip"}, 1, jobs=1)
     stay, joint, live, saved = (row["score"] for row in found.rows)
-    assert live == saved == pytest.approx(played(model, env, found.instances[0]), abs=1e-5) and live < stay <= joint
-    assert curve.curve[-1][1] < curve.reference["stay"] and "no tracker" in repr(found)
+    assert live == saved == pytest.approx(played(model, env, found.instances[0]), abs=1e-5)
+    assert live < stay <= joint
+    assert curve.curve[-1][1] < curve.reference["stay"]
+    assert "no tracker" in repr(found)
     with pytest.raises(InputError, match="sized for observations and actions"):
         compare([], {"saved": "mine.zip"}, 1, scenario=TINY.replace(n_users=2))
 
@@ -200,8 +207,10 @@ def test_backprop_learns_resumes_and_serves_other_sizes(mestars):
     )
     mestars(f"{line} --steps 200 --reference stay")
     record = json.loads(mestars("train --resume --out run --steps 600 --json").out)
-    assert record["curve"][-1]["step"] == 600 and record["best"]["sum_rate"] > record["curve"][0]["sum_rate"] + 1
-    assert not list(Path("run").glob("*.zip")) and list(Path("run/tensorboard/backprop").iterdir())
+    assert record["curve"][-1]["step"] == 600
+    assert record["best"]["sum_rate"] > record["curve"][0]["sum_rate"] + 1
+    assert not list(Path("run").glob("*.zip"))
+    assert list(Path("run/tensorboard/backprop").iterdir())
     assert agents.load("run").solve(Instance.draw(TINY.replace(n_elements=5, n_users=3))).evaluation.sum_rate > 3
 
 

@@ -147,7 +147,8 @@ def test_the_table_says_what_each_policy_knows():
     }
     found = compare(["stay"], models, 1, wrap={"turned": Backwards}, jobs=1)
     knows = {one["method"]: one["knows"] for one in found.summary["methods"]}
-    assert knows["hidden"].endswith("no gradient") and knows["turned"] == f"{knows['full']}; its own action"
+    assert knows["hidden"].endswith("no gradient")
+    assert knows["turned"] == f"{knows['full']}; its own action"
     assert knows["stay"] == "CSI at the layout, for the tracker alone"
 
 
@@ -167,4 +168,5 @@ def test_our_own_training_does_not_bootstrap_past_the_end():
     env = _training_env(plan, {"n_envs": 1, "reward_scale": 1}, 1)
     env.reset()
     _, _, (done,), (info,) = env.step(np.zeros((1, *env.action_space.shape)))
-    assert done and not info["TimeLimit.truncated"]
+    assert done
+    assert not info["TimeLimit.truncated"]

@@ -85,14 +85,14 @@ def test_only_a_curve_on_the_same_task_opens_tensorboard(mestars):
         "benchmark --scenario small --channels 2 --jobs 1 --methods stay --agent shipped=default --agent agent=default"
     )
     printed = mestars(f"{line} --out run").out
-    assert printed.startswith("shipped is tied") and printed.rstrip().endswith(str(Path("run/tensorboard")))
+    assert printed.startswith("shipped is tied")
+    assert printed.rstrip().endswith(str(Path("run/tensorboard")))
     tag, first = next(iter(charts("run/tensorboard")[0].items()))
     scores = {
         one["method"]: one["sum_rate"]["mean"] for one in json.loads(Path("run/summary.json").read_text())["methods"]
     }
-    assert tag.endswith("test_rate_by_round") and {name: one[-1] for name, one in first.items()} == pytest.approx(
-        scores
-    )
+    assert tag.endswith("test_rate_by_round")
+    assert {name: one[-1] for name, one in first.items()} == pytest.approx(scores)
     assert not Path("run/figures/training.png").exists()
 
     manifest = json.loads(Path("run/run.json").read_text())
@@ -105,8 +105,12 @@ def test_only_a_curve_on_the_same_task_opens_tensorboard(mestars):
     mestars("report run")
     found, colours = charts("run/tensorboard")
     first, continued = list(found.values())[:2]
-    assert first["agent"] == [1, 2] and set(first["stay"]) == {3} and len({colours[name] for name in first}) == 7
-    assert len(first) == 7 and len(continued) == 1 and "shipped" not in first | found["held_out/validation_sum_rate"]
+    assert first["agent"] == [1, 2]
+    assert set(first["stay"]) == {3}
+    assert len({colours[name] for name in first}) == 7
+    assert len(first) == 7
+    assert len(continued) == 1
+    assert "shipped" not in first | found["held_out/validation_sum_rate"]
     page = Path("run/report.html").read_text("utf-8")
     assert all(text in page for text in ("Training:", "Convergence:", "Final layouts", "<td>reflect</td>"))
     assert "&#x27;side" not in page
@@ -121,8 +125,10 @@ def test_where_users_move_the_curves_average_to_the_table():
     found, _ = charts("run/tensorboard")
     means = {name.removesuffix("-unreachable"): np.mean(rates) for name, rates in next(iter(found.values())).items()}
     assert means == pytest.approx({one["method"]: one["score"]["mean"] for one in comparison.summary["methods"]})
-    assert "joint-free-unreachable" in found["over_time/net_rate"] and "convergence/sum_rate" not in found
-    assert repr(comparison).startswith("stay scores a net rate") and "rate against time" in comparison._repr_html_()
+    assert "joint-free-unreachable" in found["over_time/net_rate"]
+    assert "convergence/sum_rate" not in found
+    assert repr(comparison).startswith("stay scores a net rate")
+    assert "rate against time" in comparison._repr_html_()
 
 
 def test_a_floor_missed_in_the_last_slot_is_not_the_cause_of_an_illegal_episode():
@@ -137,8 +143,10 @@ def test_the_callback_opens_with_the_agent_among_its_lines():
     model.learn(8, callback)
     found, colours = charts(callback.folder)
     first = next(iter(found.values()))
-    assert set(first) == {"agent", "stay"} and colours["agent"] != colours["stay"]
-    assert first == found["held_out/validation_sum_rate"] and first["agent"][-1] == pytest.approx(callback.curve[-1][1])
+    assert set(first) == {"agent", "stay"}
+    assert colours["agent"] != colours["stay"]
+    assert first == found["held_out/validation_sum_rate"]
+    assert first["agent"][-1] == pytest.approx(callback.curve[-1][1])
 
 
 @pytest.mark.slow
@@ -146,8 +154,11 @@ def test_the_callback_opens_with_the_agent_among_its_lines():
 def test_the_demo_explains_one_table_and_gives_each_method_a_colour(mestars):
     printed = mestars("demo --steps 512 --channels 2 --jobs 1 --set n_elements=2 --set min_rate=0.1").out
     text, page = " ".join(printed.split()), Path("runs/demo/report.html").read_text("utf-8")
-    assert printed.count("minus ao") == 1 and len(printed.splitlines()) < 25
-    assert "than ao, and" in text and "than ao-fast" in text and "smaller than the paper's 16 and 8" in text
+    assert printed.count("minus ao") == 1
+    assert len(printed.splitlines()) < 25
+    assert "than ao, and" in text
+    assert "than ao-fast" in text
+    assert "smaller than the paper's 16 and 8" in text
     assert "tensorboard --logdir" in printed.splitlines()[-1]
     for said in (printed.split("\n\n")[0], "our strongest optimiser", "the elements do not move"):
         assert html.escape(" ".join(said.split())) in page

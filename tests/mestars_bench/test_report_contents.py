@@ -51,7 +51,8 @@ def test_a_users_history_is_never_drawn_above_its_checked_design(mestars, claims
 
     found = compare({"mine": boastful}, channels=1, **TINY)
     (row,) = found.report.solves
-    assert max(row.history, default=0) <= row.score and "mine reports its own history" in words(found)
+    assert max(row.history, default=0) <= row.score
+    assert "mine reports its own history" in words(found)
 
 
 @pytest.mark.renders
@@ -61,7 +62,9 @@ def test_a_figure_embeds_no_type_3_fonts():
     for name, true_type in (("mine.pdf", b"/FontFile2"), ("mine.eps", b"/FontType 42")):
         figure.savefig(name)
         content = Path(name).read_bytes()
-        assert true_type in content and b"/Type3" not in content and b"/FontType 3 " not in content
+        assert true_type in content
+        assert b"/Type3" not in content
+        assert b"/FontType 3 " not in content
 
 
 def test_a_sweep_prints_each_point_and_keys_only_what_it_draws():
@@ -73,7 +76,8 @@ def test_a_sweep_prints_each_point_and_keys_only_what_it_draws():
 @pytest.mark.parametrize("values", [{"objective": ["sum-rate", "max-min"]}, {"weights": [[1, 1, 1, 0.5], [0.5] * 4]}])
 def test_different_objectives_are_not_averaged(values):
     printed = words(sweep(values, ["stay"], channels=1, **TINY))
-    assert "scored by" in printed and "method mean" not in printed
+    assert "scored by" in printed
+    assert "method mean" not in printed
 
 
 def test_a_run_records_its_seed_and_split_and_prints_tiny_rates():
@@ -82,7 +86,8 @@ def test_a_run_records_its_seed_and_split_and_prints_tiny_rates():
     assert (settings["seed"], settings["split"]) == (7, "validation")
     assert "<td>split</td><td>validation</td>" in (found.folder / "report.html").read_text()
     printed = float(found.summary["answer"].split()[2])
-    assert printed == pytest.approx(found.rows[0]["score"], rel=0.01) and printed < 0.001
+    assert printed == pytest.approx(found.rows[0]["score"], rel=0.01)
+    assert printed < 0.001
 
 
 def test_tables_count_where_ao_stopped_at_its_cap():

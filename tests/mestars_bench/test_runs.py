@@ -97,7 +97,8 @@ def test_ctrl_c_kill_and_a_full_disk_lose_nothing_and_jobs_change_nothing(mestar
     interrupted = start(line, start_new_session=True, preexec_fn=hear_ctrl_c)
     wait_for(stored)
     os.killpg(interrupted.pid, signal.SIGINT)  # as a terminal does: to the workers too
-    assert "Traceback" not in interrupted.communicate()[1] and interrupted.returncode == 130
+    assert "Traceback" not in interrupted.communicate()[1]
+    assert interrupted.returncode == 130
     first = stored()
 
     killed = start(line)
@@ -114,8 +115,10 @@ def test_ctrl_c_kill_and_a_full_disk_lose_nothing_and_jobs_change_nothing(mestar
     assert limit < min(map(len, first.values()))
     kept = stored()
     full = start(line, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)))
-    assert "Finished work is saved" in full.communicate()[1] and full.returncode == 1
-    assert stored() == kept and len(kept) < 12
+    assert "Finished work is saved" in full.communicate()[1]
+    assert full.returncode == 1
+    assert stored() == kept
+    assert len(kept) < 12
 
     damaged, _ = kept.popitem()
     damaged.write_bytes(b'{"format": "mesta')
@@ -131,7 +134,9 @@ def test_a_failed_solve_and_a_dead_worker_are_recorded_and_tried_again(mestars, 
     line = "benchmark --scenario small --channels 4 --methods fragile:solve --jobs 1 --out run"
     assert "2 solves failed" in mestars(line, code=1).out
     errors = [row["error"] for row in results("run")]
-    assert errors[0] == errors[3] == "" and "died" in errors[1] and "no luck" in errors[2]
+    assert errors[0] == errors[3] == ""
+    assert "died" in errors[1]
+    assert "no luck" in errors[2]
     Path("repaired").touch()
     assert "2 of 4 solves are already done" in mestars(line).err
     assert [row["feasible"] for row in results("run")] == ["True"] * 4
@@ -174,7 +179,8 @@ def test_no_more_solves_run_at_once_than_memory_holds(monkeypatch, capsys):
     for method in ("ao", "ao-fast"):
         tasks = [Task(parse_method(method), Instance.draw(scenario, index=index)) for index in range(6)]
         runner.run_tasks(tasks, Store(Path("solves")), runner.Compute(jobs=4))
-    assert started == [2, 4] and capsys.readouterr().err.count("memory holds 2 of these solves at a time, not 4") == 1
+    assert started == [2, 4]
+    assert capsys.readouterr().err.count("memory holds 2 of these solves at a time, not 4") == 1
 
 
 def test_helpers_count_as_part_of_a_function_and_two_with_one_name_are_refused(monkeypatch):
@@ -209,4 +215,5 @@ def test_a_small_run_starts_no_worker_and_a_large_one_does(monkeypatch):
     for method, count in (("stay", 3), ("joint", 60)):
         tasks = [Task(parse_method(method), Instance.draw(scenario, index=index)) for index in range(count)]
         runner.run_tasks(tasks, store, runner.Compute(jobs=2))
-    assert len(list(store.folder.iterdir())) == 3 and len(sent) == 60
+    assert len(list(store.folder.iterdir())) == 3
+    assert len(sent) == 60

@@ -48,7 +48,8 @@ def test_intervals_over_three_seeds_cover_without_being_needlessly_wide(
 
 
 def test_too_few_or_equal_values():
-    assert student(np.array([])).text() == "-" and student(np.array([2.0])).text() == "2.000"
+    assert student(np.array([])).text() == "-"
+    assert student(np.array([2.0])).text() == "2.000"
     assert interval(np.ones((3, 4))) == (1, 1, 1)
 
 

@@ -27,7 +27,8 @@ def test_the_nine_studies_cover_the_stated_ranges():
         "max_power_dbm": (20, 40),
         "region_wavelengths": (3, 7),
     }
-    assert len(studies) == 9 and all(study.claims for study in studies)
+    assert len(studies) == 9
+    assert all(study.claims for study in studies)
     for name, ends in ranges.items():
         values = [getattr(scenario, name) for scenario in scenarios]
         assert (min(values), max(values)) == ends
@@ -36,7 +37,8 @@ def test_the_nine_studies_cover_the_stated_ranges():
 
 def test_the_paper_makes_fifteen_distinct_claims():
     claims = {tuple(claim.values()) for name in paper_studies() for claim in load_study(name).claims}
-    assert len(claims) == 15 and ("above", "ao-fast-fixed", "oma") not in claims
+    assert len(claims) == 15
+    assert ("above", "ao-fast-fixed", "oma") not in claims
 
 
 def synthetic(curves, field="f", history=(), name="study", claims=()):
@@ -121,13 +123,15 @@ def test_verdict_rules(kind, curve, other, verdict):
     other = np.broadcast_to(other, shape[max(len(shape) - 2, 0)])
     results = StudyResults(*synthetic({"a": curve, "b": other}))
     judged = judge(results, {"kind": kind, "method": "a", "other": "b", "field": "f"})
-    assert judged.verdict == verdict and bool(judged.reason) == (verdict != "holds")
+    assert judged.verdict == verdict
+    assert bool(judged.reason) == (verdict != "holds")
 
 
 def test_a_claim_that_fails_despite_a_positive_mean_says_why():
     results = StudyResults(*synthetic({"a": [15, 15, 9], "b": [10, 10, 10]}))
     judged = judge(results, {"kind": "above", "method": "a", "other": "b"})
-    assert judged.effect.low > 0 and judged.reason == "the opposite is true at 1 of 3 points"
+    assert judged.effect.low > 0
+    assert judged.reason == "the opposite is true at 1 of 3 points"
 
 
 def test_an_effect_leaves_out_zeros():
@@ -161,7 +165,8 @@ def test_a_repeated_claim_counts_once_and_zeros_are_not_drawn(monkeypatch):
     )
     assert [one["verdict"] for one in summary["verdicts"]] == ["holds", "fails"]
     assert [one["verdict"] for one in summary["claims"]] == ["fails"]
-    assert "Distinct claims: 1." in text[:40] and "In 25 the only cause is min_rate" in text
+    assert "Distinct claims: 1." in text[:40]
+    assert "In 25 the only cause is min_rate" in text
 
     rate, gain, feasible = (axes.lines[0].get_ydata() for axes in (*figures[0].axes, *figures[2].axes))
     np.testing.assert_allclose([rate, gain, feasible], [[np.nan, 11, 12], [np.nan, 1, 2], [0, 50, 100]], atol=0.02)
@@ -203,7 +208,8 @@ def test_own_studies_share_solves_and_yield_figures_data_and_verdicts(mestars, r
     summary = json.loads(mestars("reproduce rounds.toml sweep.toml --scenario small --channels 3 --out run --json").out)
     assert [verdict["verdict"] for verdict in summary["verdicts"]] == ["holds", "undecided"]  # 0 dBm is infeasible
     assert "the only cause is min_rate" in Path("run/report.md").read_text("utf-8")
-    assert len(results("run")) == 30 and len(list(Path("run/solves").iterdir())) == 24
+    assert len(results("run")) == 30
+    assert len(list(Path("run/solves").iterdir())) == 24
     assert all(
         Path("run/figures", f"{name}.{kind}").stat().st_size > 100
         for name in ("rounds", "sweep")
@@ -233,7 +239,8 @@ def test_own_studies_share_solves_and_yield_figures_data_and_verdicts(mestars, r
 )
 def test_a_bad_study_is_refused_before_any_work(mestars, text, cause):
     Path("study.toml").write_text(text)
-    assert cause in mestars("reproduce study.toml --out run", code=2).err and not Path("run").exists()
+    assert cause in mestars("reproduce study.toml --out run", code=2).err
+    assert not Path("run").exists()
 
 
 def test_a_study_varies_rules_and_the_user_count_in_its_own_environment(mestars, results):

@@ -37,11 +37,9 @@ def test_the_saved_agent_is_the_best_one_on_validation_channels(mestars, algo, p
     instances = [Instance.draw(Scenario.from_file("small"), index=i, split="validation") for i in range(3)]
     rate = np.mean([agent.solve(instance).evaluation.sum_rate for instance in instances])
     assert rate == pytest.approx(max(point["sum_rate"] for point in record()["curve"]), abs=0.02)
-    assert (
-        not agent.observe_gradient
-        and "torch" in agent.about["versions"]
-        and f"--algo {algo}" in agent.about["commands"][0]
-    )
+    assert not agent.observe_gradient
+    assert "torch" in agent.about["versions"]
+    assert f"--algo {algo}" in agent.about["commands"][0]
     mestars("train --out run --resume --steps 512 --jobs 1")
     assert record()["curve"][-1]["step"] == 512
 
@@ -60,14 +58,17 @@ def test_ctrl_c_saves_and_resume_continues_the_curve(mestars):
         time.sleep(0.1)
     process.send_signal(signal.SIGINT)
     errors = process.communicate(timeout=60)[1]
-    assert process.returncode == 130 and "--resume" in errors and "Traceback" not in errors
+    assert process.returncode == 130
+    assert "--resume" in errors
+    assert "Traceback" not in errors
     before = curve("ppo")
 
     assert "--resume" in mestars(command, code=2).err
     assert "different settings (seed)" in mestars(f"{command} --resume --seed 1", code=2).err
     mestars(f"train --out run --resume --jobs 1 --steps {before[-1][0] + 8192}")
     after = curve("ppo")
-    assert after[: len(before)] == before and after[-1][0] >= before[-1][0] + 8192
+    assert after[: len(before)] == before
+    assert after[-1][0] >= before[-1][0] + 8192
     assert [step for step, _ in after] == sorted(step for step, _ in after)
     assert record()["best"]["sum_rate"] > curve("stay")[0][1] + 0.3
 
@@ -77,7 +78,8 @@ def test_training_on_own_channels_follows_the_split_and_a_benchmark_on_them_is_f
     mestars("channels export --scenario small --channels 5 --out set.npz")
     trained = mestars(f"{TRAIN} --channel-file set.npz --steps 256 --hyper n_steps=8 --reference none")
     settings, digests = record()["settings"], list(np.load("set.npz")["instance_digest"])
-    assert settings["validation"] == digests[3:4] and "has only 1 channels" in trained.err
+    assert settings["validation"] == digests[3:4]
+    assert "has only 1 channels" in trained.err
     assert settings["env_options"]["split"] == "train"
 
     def benchmark(options):
@@ -104,7 +106,8 @@ def test_training_by_element_resumes_in_its_environment_and_counts_the_environme
     mestars(f"{TRAIN} --env MEStarsBlind-v0 --set episode_steps=4 --steps 256 --reference ../../x=stay")
     mestars("train --out run --resume --steps 512 --jobs 1")
     agent = agents.load("run")
-    assert agent.env == "MEStarsBlind-v0" and record()["curve"][-1]["step"] == 512
+    assert agent.env == "MEStarsBlind-v0"
+    assert record()["curve"][-1]["step"] == 512
     scenario = Scenario.from_file("small").replace(channel_model="multipath", user_speed_mps=0.1)
     instances = [Instance.draw(scenario, index=i, split="validation") for i in range(3)]
     rate = np.mean([agent.solve(instance, episode_steps=4).net_rate for instance in instances])
@@ -116,4 +119,5 @@ def test_training_by_element_resumes_in_its_environment_and_counts_the_environme
 def test_a_single_draw_can_be_trained_on_and_its_score_is_marked(mestars):
     np.save("one.npy", Instance.draw(Scenario.from_file("small")).nlos)
     run = mestars(f"{TRAIN} --channel-file one.npy --steps 256 --hyper n_steps=8 --reference none")
-    assert "not held out" in run.out and len(set(record()["settings"]["validation"])) == 3
+    assert "not held out" in run.out
+    assert len(set(record()["settings"]["validation"])) == 3

@@ -37,12 +37,14 @@ def test_a_run_scores_and_names_the_objective(combination, mestars):
         assert (row["score"], row["objective_value"], row["sum_rate"]) == pytest.approx(
             (*[stay.objective] * 2, stay.sum_rate)
         )
-    assert found.summary["objective"] == name and f"a {name} of" in found.summary["answer"]
+    assert found.summary["objective"] == name
+    assert f"a {name} of" in found.summary["answer"]
     assert f"<th>{name}</th>" in Path("run/report.html").read_text("utf-8")
     standing = next(one for one in found.summary["methods"] if one["method"] == "stay")
     assert standing["sum_rate"]["mean"] == pytest.approx(np.mean([row["sum_rate"] for row in found.rows[::3]]))
     charts = {tag for tag in tags("run/tensorboard") if not tag.startswith(("held_out", "test/seconds"))}
-    assert charts and all(name.replace(" ", "_") in tag for tag in charts)
+    assert charts
+    assert all(name.replace(" ", "_") in tag for tag in charts)
     assert json.loads(mestars("report run --json").out)["methods"] == found.summary["methods"]
     assert Scenario(**json.loads(Path("run/run.json").read_text())["settings"]["scenario"]) == scenario
 
@@ -80,9 +82,11 @@ def test_a_run_on_matrices_says_that_moving_gains_nothing(mestars, results):
     printed = mestars(
         f"benchmark {SIZES} --channel-file own.npz --methods joint,joint-fixed,joint/access=noma --out run"
     )
-    assert printed.out.startswith("These channels are given matrices") and "moving gains nothing" in printed.out
+    assert printed.out.startswith("These channels are given matrices")
+    assert "moving gains nothing" in printed.out
     scores = [float(row["score"]) for row in results("run")]
-    assert scores[0::3] == scores[1::3] and min(scores) > 1
+    assert scores[0::3] == scores[1::3]
+    assert min(scores) > 1
     assert "given matrices" in mestars("report run").out
 
 

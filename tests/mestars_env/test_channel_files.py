@@ -308,7 +308,8 @@ def test_draws_are_refused_for_a_multipath_scenario():
 def test_only_a_set_without_layouts_repeats():
     np.savez("set.npz", H=Z, Q=Q)
     fixed, free = read_channels("set.npz", SCENARIO), read_channels("set.npz", SCENARIO, positions_variable="none")
-    assert free.repeatable and not fixed.repeatable
+    assert free.repeatable
+    assert not fixed.repeatable
     assert free.instance(4, SCENARIO, 0) == Instance(SCENARIO, Z[1], Instance.draw(SCENARIO, index=4).start_positions)
     with pytest.raises(InputError, match="no channel 3 in a file of 3"):
         fixed.instance(3, SCENARIO, 0)

@@ -35,7 +35,8 @@ def test_random_actions_earn_the_evaluated_rate_on_legal_layouts():
             assert (terminated, truncated, info["feasible"]) == (False, step == 15, score.feasible)
             assert observation in env.observation_space
             assert not score.feasible or reward == pytest.approx(score.sum_rate, abs=1e-10)
-            assert pair_distances(env.positions).min() >= 0.5 and np.abs(env.positions).max() <= 2.5
+            assert pair_distances(env.positions).min() >= 0.5
+            assert np.abs(env.positions).max() <= 2.5
             feasible.append(score.feasible)
     assert np.mean(feasible) >= 0.995
 
@@ -54,7 +55,8 @@ def test_staying_put_nears_the_best_fixed_rate(reference_cases, csi_error, allow
     gaps = []
     for instance, stored in reference_cases[csi_error]:
         result = baselines.solve(instance, "stay")
-        assert result.evaluation.feasible and np.diff(result.history).min() > -1e-9
+        assert result.evaluation.feasible
+        assert np.diff(result.history).min() > -1e-9
         gaps.append(stored["best_known_fixed"] - result.evaluation.sum_rate)
     assert np.mean(gaps) < allowed
 
@@ -106,7 +108,8 @@ def test_the_layout_names_the_observation_and_the_gradient_can_be_hidden():
     np.testing.assert_allclose(full[layout["y"]] * 2.5, shown.positions[:, 1], atol=1e-6)
     assert full[layout["time_left"]] == 1
     differing = [name for name, place in layout.items() if not np.array_equal(full[place], partial[place])]
-    assert differing == ["gradient_x", "gradient_y"] and not partial[layout["gradient_x"]].any()
+    assert differing == ["gradient_x", "gradient_y"]
+    assert not partial[layout["gradient_x"]].any()
 
 
 @pytest.mark.parametrize(
@@ -128,7 +131,8 @@ def test_an_episode_can_be_recorded():
     env.reset(seed=0)
     before = env.render()
     env.step(ACTIONS[0])
-    assert before.shape == (480, 960, 3) and (env.render() != before).any()
+    assert before.shape == (480, 960, 3)
+    assert (env.render() != before).any()
     env.close()
     assert next(Path("videos").glob("*.mp4")).stat().st_size > 5000
 
@@ -160,4 +164,5 @@ def test_the_trackers_gradient_matches_finite_differences(model):
 def test_kernels_run_when_no_cache_folder_can_be_written(monkeypatch):
     monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", lambda _: Path("/dev/null/x").mkdir())
     kernel = compiled.compiled(lambda value: 2 * value)
-    assert kernel(21) == 42 and kernel.entry.stats.cache_path is None
+    assert kernel(21) == 42
+    assert kernel.entry.stats.cache_path is None

@@ -54,7 +54,8 @@ def test_every_action_gives_a_legal_design_with_the_best_shares(combination, min
     for action in actions:
         observation, reward, _, _, info = env.step(action)
         score = evaluate(env.instance, env.design)
-        assert len(score.violations) == len(score.short_users) and observation in env.observation_space
+        assert len(score.violations) == len(score.short_users)
+        assert observation in env.observation_space
         shortfall = np.maximum(env.scenario.rate_floors - score.user_rates, 0).sum()
         assert (reward, info["sum_rate"]) == pytest.approx((score.objective - 10 * shortfall, score.sum_rate), abs=1e-9)
         assert info["feasible"] == score.feasible
@@ -65,7 +66,8 @@ def test_an_optimisers_design_can_be_played_and_earns_its_objective(combination)
     env.reset(seed=0)
     best = baselines.solve(env.instance, "joint-fixed", budget=0.1)
     _, reward, _, _, info = env.step(action_for(env, best.design))
-    assert info["feasible"] and reward == pytest.approx(best.evaluation.objective, abs=1e-9)
+    assert info["feasible"]
+    assert reward == pytest.approx(best.evaluation.objective, abs=1e-9)
 
 
 @given(arrays(float, (12, 2), elements=st.floats(-2, 2)), st.integers(0, 9), st.sampled_from(["grid", "random"]))
@@ -74,7 +76,8 @@ def test_moves_keep_every_layout_legal(steps, seed, layout):
     positions = Instance.draw(scenario, seed).start_positions
     for _ in range(3):
         moved = legal_moves(np, positions, steps, np.array(1.0), np.array(0.5))
-        assert not geometry_faults(scenario, moved) and np.all(np.abs(moved - positions) <= np.abs(steps) + 1e-12)
+        assert not geometry_faults(scenario, moved)
+        assert np.all(np.abs(moved - positions) <= np.abs(steps) + 1e-12)
         positions = moved
 
 

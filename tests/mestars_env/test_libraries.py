@@ -41,9 +41,8 @@ def test_the_last_info_passes_through_gymnasiums_conversion():
     for env in (gym.wrappers.NumpyToTorch(single), gym.wrappers.vector.NumpyToTorch(batch)):
         env.reset(seed=0)
         info = env.step(torch.zeros(env.action_space.shape))[4]
-        assert isinstance(info["sum_rate"], torch.Tensor) and isinstance(
-            np.ravel(info["design"])[0], mestars_env.Design
-        )
+        assert isinstance(info["sum_rate"], torch.Tensor)
+        assert isinstance(np.ravel(info["design"])[0], mestars_env.Design)
 
 
 def test_an_unknown_argument_is_refused_in_pythons_own_words():
@@ -64,7 +63,8 @@ def test_a_spec_survives_json(env_id):
 def test_a_seed_sets_the_batchs_own_stream():
     batch = gym.make_vec(ENV_ID, 2, scenario=TINY)
     batch.reset(seed=7)
-    assert batch.np_random_seed == 7 and batch.np_random.random() == np.random.default_rng(7).random()
+    assert batch.np_random_seed == 7
+    assert batch.np_random.random() == np.random.default_rng(7).random()
 
 
 @pytest.mark.parametrize("limit", [3, 20])

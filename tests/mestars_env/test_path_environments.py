@@ -49,13 +49,14 @@ def test_the_reward_is_the_stated_formula_on_the_evaluated_design(env_id, slot, 
         shortfall = np.maximum(min_rate - score.user_rates, 0).sum()
         distance = np.linalg.norm(env.positions - before, axis=1).mean()
         assert reward == pytest.approx(score.sum_rate - 10 * shortfall - cost * distance, abs=1e-8)
-        assert (
-            observation in env.observation_space and truncated == (step == 10) and info["feasible"] == (min_rate == 1)
-        )
+        assert observation in env.observation_space
+        assert truncated == (step == 10)
+        assert info["feasible"] == (min_rate == 1)
         assert not slot or reward == info["sum_rate"] - info["shortfall_penalty"] - info["move_penalty"]
         designs.append(env.design)
         rewards.append(reward)
-    assert info["design"] == env.design and info["instance"] == env.instance
+    assert info["design"] == env.design
+    assert info["instance"] == env.instance
     np.testing.assert_allclose(evaluate_schedule(env.instance, designs, env.rules).rewards, rewards, atol=1e-8)
 
 
@@ -165,7 +166,8 @@ def test_a_schedule_that_breaks_the_speed_limit_earns_the_least_that_a_legal_one
     result = baselines.solve(instance, "lookahead", env=MOBILE_ID, episode_steps=4)
     slower = rules_for(MOBILE_ID, episode_steps=4, max_step_wavelengths=0.1)
     score = evaluate_schedule(instance, result.schedule, slower)
-    assert result.net_rate > 10 and score.violations[0].startswith("speed:")
+    assert result.net_rate > 10
+    assert score.violations[0].startswith("speed:")
     assert score.net_rate == pytest.approx(-10 * 4 - 2 * 0.1 * 2**0.5)
 
 
@@ -197,5 +199,6 @@ def test_the_picture_shows_worth_as_the_observation_does():
     drawn = _worth_map(env.instance, env.design)
     axis = np.linspace(-2.5, 2.5, len(drawn))
     at_elements = RegularGridInterpolator((axis, axis), drawn.T)(env.positions)
-    assert at_elements.mean() == pytest.approx(0, abs=0.01) and observed.mean() == pytest.approx(0, abs=0.01)
+    assert at_elements.mean() == pytest.approx(0, abs=0.01)
+    assert observed.mean() == pytest.approx(0, abs=0.01)
     assert np.corrcoef(at_elements, observed)[0, 1] > 0.9  # the picture finds its prices anew, from the design

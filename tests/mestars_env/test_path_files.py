@@ -123,7 +123,8 @@ def test_layouts_take_their_options(saved):
 def test_the_canyon_repeats_with_fresh_layouts_unless_a_file_has_its_name():
     assert ChannelFile("canyon").scenario == Scenario(channel_model="multipath", noise_dbm=-118)
     channels = ChannelFile("canyon").read(SCENARIO)
-    assert len(channels) == 1 and channels.repeatable
+    assert len(channels) == 1
+    assert channels.repeatable
     assert [channels.instance(index, SCENARIO, 0) for index in range(3)] == expected([RAYS] * 3)
     wider = SCENARIO.replace(n_antennas=7)
     assert channels.instance(0, wider, 0) == Instance.from_paths(wider, Paths.from_rays(wider, **RAYS))

@@ -111,7 +111,8 @@ def test_a_seed_always_gives_the_same_instance():
 
 def test_time_adds_up_and_changes_only_moving_users():
     moving, still = Instance.draw(MOBILE), Instance.draw(MULTIPATH)
-    assert still.at(0.3) == still and moving.at(0.3) != moving
+    assert still.at(0.3) == still
+    assert moving.at(0.3) != moving
     assert np.array_equal(moving.paths.outbound_gains, still.paths.outbound_gains)
     assert moving.at(0.1).at(0.2).paths.outbound_gains == pytest.approx(moving.at(0.3).paths.outbound_gains)
 
@@ -149,7 +150,8 @@ def test_an_instance_has_one_channel_that_fits_its_scenario():
 def test_n_users_and_n_paths_stand_for_fields():
     assert MULTIPATH.replace(n_paths=7) == MULTIPATH.replace(inbound_paths=7, outbound_paths=7)
     sets = [set(Scenario().replace(n_users=count).users) for count in range(1, 10)]
-    assert [len(users) for users in sets] == list(range(1, 10)) and sets[3] == set(Scenario().users)
+    assert [len(users) for users in sets] == list(range(1, 10))
+    assert sets[3] == set(Scenario().users)
     assert all(fewer < more for fewer, more in itertools.pairwise(sets))
 
 

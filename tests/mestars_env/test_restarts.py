@@ -26,7 +26,8 @@ def test_a_restart_pays_a_layout_what_a_reset_there_would():
             reward = env.step((moves / np.maximum(abs(moves).max(1, keepdims=True), 1)).ravel())[1]
         assert evaluate(instance, env.design).sum_rate == pytest.approx(reward, abs=1e-9)
         losses.append(reward_of_a_reset(env) - reward)
-    assert losses[0] > 0.5 and losses[1] == pytest.approx(0, abs=1e-9)
+    assert losses[0] > 0.5
+    assert losses[1] == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.parametrize("env_id", [MOBILE_ID, BLIND_ID])
@@ -37,6 +38,7 @@ def test_where_users_move_it_restarts_every_sixteen_slots(env_id):
     for step, action in enumerate(np.random.default_rng(0).uniform(-1, 1, (32, 32)), 1):
         before, (_, reward, _, _, info) = plain.step(action)[1], restarting.step(action)
         score = evaluate(restarting.instance.at(0.01 * step), restarting.design)
-        assert reward == pytest.approx(score.sum_rate - info["move_penalty"]) and info["move_penalty"] > 0.1
+        assert reward == pytest.approx(score.sum_rate - info["move_penalty"])
+        assert info["move_penalty"] > 0.1
         assert step > 16 or (reward > before if step == 16 else reward == before)
         assert step % 16 or info["sum_rate"] >= reward_of_a_reset(restarting, 0.01 * step) - 1e-9

@@ -107,7 +107,8 @@ def test_a_users_subclass_and_wrapper_may_have_attributes_of_any_name():
     wrapped = gym.Wrapper(Mine())
     labelled = type("Labelled", (gym.Wrapper,), {"__module__": "mine"})(wrapped)
     labelled.scenario = "urban"
-    assert length(labelled) == 16 and wrapped.env.n_elements == 8
+    assert length(labelled) == 16
+    assert wrapped.env.n_elements == 8
 
 
 def test_a_shorter_limit_is_the_mobile_episodes_own_and_a_scene_brings_its_scenario():

@@ -33,7 +33,8 @@ EXACT = np.stack([exact(instance, random_design(instance)) for instance in MIXED
 @pytest.mark.parametrize("kind", [np.array, torch.tensor])
 def test_it_equals_evaluate_for_a_batch_and_for_one_instance(kind):
     rates = SystemModel(MIXED).rates(*map(kind, PARTS))
-    assert type(rates[0]) is type(kind(0.0)) and EXACT.max() > 2
+    assert type(rates[0]) is type(kind(0.0))
+    assert EXACT.max() > 2
     np.testing.assert_allclose(np.array([np.asarray(one) for one in rates]), EXACT, atol=1e-8)
     for index, instance in enumerate(MIXED):
         model, own = SystemModel(instance), [kind(part[index]) for part in PARTS]
@@ -71,7 +72,9 @@ def test_gradients_are_right_in_every_variable_and_finite_for_a_stream_that_is_o
 def test_further_axes_hold_several_starts():
     starts = np.stack([PARTS[3], PARTS[3] / 2])
     private = SystemModel(MIXED).rates(*PARTS[:3], starts)[1]
-    assert private.shape == (2, 5, 4) and np.allclose(private[0], EXACT[1]) and private[1].sum() < private[0].sum()
+    assert private.shape == (2, 5, 4)
+    assert np.allclose(private[0], EXACT[1])
+    assert private[1].sum() < private[0].sum()
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,9 @@ def test_the_documented_matlab_lines_give_the_channel():
     outbound = np.sqrt(v["user_gains"][k, s]) * np.exp(1j * places @ v["user_waves"][k, :, s])
     row = v["direct"][k, :, s] + outbound.conj() @ np.diag(theta).conj().T @ inbound
     np.testing.assert_allclose(row, cascaded_channels(instances[s], places, theta, theta)[k], rtol=1e-9)
-    assert v["weights"].ravel().tolist() == [2, 1] and v["phase_bits"] == 2 and v["objective"] == "sum-rate"
+    assert v["weights"].ravel().tolist() == [2, 1]
+    assert v["phase_bits"] == 2
+    assert v["objective"] == "sum-rate"
 
 
 def test_a_file_of_draws_gets_its_users_and_direct_link_drawn():

@@ -36,7 +36,8 @@ def test_evaluate_reproduces_a_separate_implementation(variant_cases):
     for cases in variant_cases.values():
         for instance, stored in cases:
             score = evaluate(instance, design_in(instance, stored))
-            assert score.feasible and score.objective == pytest.approx(stored["objective"], abs=1e-8)
+            assert score.feasible
+            assert score.objective == pytest.approx(stored["objective"], abs=1e-8)
             assert score.sum_rate == pytest.approx(score.user_rates.sum())
 
 
@@ -69,7 +70,8 @@ def test_under_sdma_a_trace_of_a_common_stream_earns_nothing(variant_cases):
     precoders = stored["precoders"] * (1 - 1e-6)
     precoders[0] = 9e-4 * precoders[4]
     score = evaluate(under(instance, min_rate=0), design_in(instance, {**stored, "precoders": precoders}))
-    assert score.feasible and score.sum_rate == score.private_rates.sum()
+    assert score.feasible
+    assert score.sum_rate == score.private_rates.sum()
 
 
 rates = st.lists(st.floats(0, 4), min_size=3, max_size=3).map(np.array)
@@ -82,7 +84,8 @@ def test_the_best_shares_solve_their_linear_program(common, private, floors, wei
     variant = variant_of(objective, np.zeros((3, 1), complex))
     service = Service(np.ones(3), np.zeros(3, np.int64), objective.floors, 0.0, variant)
     value = objective.value(shares + private)
-    assert shares.sum() == pytest.approx(common) and shares.min() >= 0
+    assert shares.sum() == pytest.approx(common)
+    assert shares.min() >= 0
     assert scenario_objective(common, private, service, variant) == pytest.approx(value, abs=1e-9)
     lowest = np.maximum(objective.floors - private, 0)
     if lowest.sum() < common - 1e-6:
@@ -122,7 +125,8 @@ def test_settings_survive_a_file_and_defaults_stay_out_of_it(combination, tmp_pa
     (tmp_path / "own.json").write_text(json.dumps(scenario.to_dict()))
     assert Scenario.from_file(tmp_path / "own.json") == Scenario(**scenario.to_dict()) == scenario
     spelt_out = Scenario(phase_bits="none", objective="sum-rate").replace(weights=[1, 1, 1, 1])
-    assert "weight" not in str(spelt_out.to_dict()) and Instance.draw(spelt_out) == Instance.draw(Scenario())
+    assert "weight" not in str(spelt_out.to_dict())
+    assert Instance.draw(spelt_out) == Instance.draw(Scenario())
 
 
 def test_users_are_drawn_uniformly_and_leave_the_other_draws_alone():
@@ -130,7 +134,8 @@ def test_users_are_drawn_uniformly_and_leave_the_other_draws_alone():
     instances = [Instance.draw(scenario, index=index) for index in range(300)]
     places = np.array([[(user.distance_m, user.azimuth_deg) for user in one.scenario.users] for one in instances])
     np.testing.assert_allclose(np.quantile(places[:, 0, 0], [0, 0.25, 0.75, 1]), [10, 12.5, 17.5, 20], atol=0.7)
-    assert set(places[:, 1, 0]) == {3} and abs(np.corrcoef(places[:, :, 1].T)[0, 1]) < 0.15
+    assert set(places[:, 1, 0]) == {3}
+    assert abs(np.corrcoef(places[:, :, 1].T)[0, 1]) < 0.15
     assert instances[0] == Instance.draw(scenario) == Instance.draw(instances[0].scenario)
     with pytest.raises(InputError, match="gives ranges"):
         Instance(scenario, instances[0].nlos, instances[0].start_positions)
@@ -192,7 +197,8 @@ def test_rounding_gives_the_nearest_legal_pair(combination):
         round_surface(link_of(instance).service.variant, surface)
         assert surface_faults(instance.scenario, *surface) == []
     overlaps = np.sum((pairs.conj() * given_pair).real, axis=1)
-    assert others and np.all(overlaps[0] >= overlaps - 1e-12)
+    assert others
+    assert np.all(overlaps[0] >= overlaps - 1e-12)
 
 
 @pytest.mark.parametrize("env_id", ENV_IDS)
@@ -207,7 +213,8 @@ def test_every_reward_is_the_objective_of_a_legal_design(combination, env_id):
     for size in (1, 1, 0.1, 0, 0.5):
         observation, reward, _, _, info = env.step(size * rng.uniform(-1, 1, 14))
         score = evaluate(env.instance.at(info.get("seconds", 0)), env.design)
-        assert score.feasible and observation in env.observation_space
+        assert score.feasible
+        assert observation in env.observation_space
         reward = info["reward"] if KINDS[env_id].pays_change else reward
         assert (reward + info.get("move_penalty", 0), info["sum_rate"]) == pytest.approx(
             (score.objective, score.sum_rate)
@@ -218,7 +225,8 @@ def test_missed_floors_cost_their_penalty_under_any_objective(combination):
     env = gym.make(ENV_ID, **{**combination, "min_rate": 5}).unwrapped
     info = env.reset(seed=0)[1]
     score = evaluate(env.instance, env.design)
-    assert score.short_users and len(score.violations) == len(score.short_users)
+    assert score.short_users
+    assert len(score.violations) == len(score.short_users)
     assert info["reward"] == pytest.approx(score.objective - 10 * info["shortfall"])
 
 
@@ -237,7 +245,8 @@ def test_a_batch_may_mix_variants_and_gives_the_single_episodes():
     for instance, action, observation, reward in zip(instances, actions, observations, rewards, strict=True):
         (env := gym.make(ENV_ID)).reset(options={"instance": instance})
         single = env.step(action)
-        assert single[1] == reward and np.array_equal(single[0], observation)
+        assert single[1] == reward
+        assert np.array_equal(single[0], observation)
 
 
 def test_the_observed_gradient_is_that_at_the_legal_coefficients():
