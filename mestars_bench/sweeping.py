@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from baselines.methods import AWARE_METHODS
 from mestars_bench.comparison import Results
+from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.study_figures import gain_figure, rate_figure
@@ -53,27 +54,28 @@ def _axis(name: str, values: Any) -> dict[str, Any]:
 
 def _policies_at(agents: Any, grid: list[dict[str, Any]], vecnormalize: Any, wrap: Wraps) -> Entered:
     """Where an agent is a dict, its keys are the first setting's values, or pairs of both settings' values."""
-    by_value = (
-        {label: one for label, one in agents.items() if isinstance(one, Mapping)} if isinstance(agents, Mapping) else {}
-    )
+    labelled = agents if isinstance(agents, Mapping) else {}
+    by_value = {label: one for label, one in labelled.items() if isinstance(one, Mapping)}
     if not by_value:
         shared = agent_entries(() if agents is None else agents, vecnormalize, wrap)
         return lambda _: shared
 
     def key(label: object, point: Mapping[str, Any]) -> object:
-        pair = tuple(tuple(value) if isinstance(value, list) else value for value in point.values())
-        if not (found := [one for one in (pair, pair[0]) if one in by_value[label]]):
-            raise InputError(
-                f"the agent {label} has no entry for {', '.join(f'{name}={point[name]}' for name in point)}"
-            )
-        return found[0]
+        values = tuple(tuple(value) if isinstance(value, list) else value for value in point.values())
+        for candidate in (values, values[0]):
+            if candidate in by_value[label]:
+                return candidate
+        place = ", ".join(f"{name}={value}" for name, value in point.items())
+        raise InputError(f"the agent {label} has no entry for {place}")
+
+    def at(point: Mapping[str, Any]) -> list[Contestant]:
+        chosen = {label: entries[key(label, point)] for label, entries in by_value.items()}
+        return agent_entries({**labelled, **chosen}, vecnormalize, wrap)
 
     for label, entries in by_value.items():
         if unused := set(entries) - {key(label, point) for point in grid}:
             raise InputError(f"the agent {label} has an entry for {unused.pop()!r}, which is no point of the sweep")
-    return lambda point: agent_entries(
-        {**agents, **{label: entries[key(label, point)] for label, entries in by_value.items()}}, vecnormalize, wrap
-    )
+    return at
 
 
 @hidden_packages_explained()
@@ -142,8 +144,7 @@ def sweep(
     study = dataclasses.replace(study, methods=labels)
     command, folder = "mestars_bench.sweep(...), with the same arguments", None if out is None else Path(out)
     compute = Compute.asked_for(jobs, scheduler, no_cache)
-    return Sweep(
-        run_studies(
-            [study], request, channels, _CHANNELS, folder, compute, command, lambda point: others + policies(point)
-        )
+    report = run_studies(
+        [study], request, channels, _CHANNELS, folder, compute, command, lambda at: others + policies(at)
     )
+    return Sweep(report)

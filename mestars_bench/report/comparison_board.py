@@ -72,10 +72,11 @@ def _level(rate: float, chart: TrainingChart) -> list[tuple[int, float]]:
 
 def _open_with_training(board: Board, chart: TrainingChart, rows: Sequence[Row]) -> None:
     lines = {_line_name(name, chart, rows): _level(rate, chart) for name, rate in chart.lines.items()}
-    pooled = {name: aligned(seeds) for name, seeds in chart.by_group(rows).items()}
-    first, *others = (
-        (name, list(zip(steps, scores.mean(axis=0), strict=True))) for name, (steps, scores) in pooled.items()
-    )
+    means = {}
+    for name, seeds in chart.by_group(rows).items():
+        steps, scores = aligned(seeds)
+        means[name] = list(zip(steps.tolist(), scores.mean(axis=0).tolist(), strict=True))
+    first, *others = means.items()
     for name, points in (first, *lines.items(), *others):
         board.curve(name, naming(chart.objective, first_tag(board.place(name))), points)
 

@@ -114,7 +114,8 @@ class Tracked(TrackedEpisodes):
     def _solve(self, slot: int, model: Model, stepping: bool) -> tuple[Ascent, int, Found]:
         """The ascent, its best start's index, and that start's design."""
         rules, positions, step = self.rules, self.positions[slot], self.steps[slot]
-        starts, evaluations = followed(model, self._states[slot], positions) if stepping else [], _AFTER_MOVE
+        starts = followed(model, self._states[slot], positions) if stepping else []
+        evaluations = _AFTER_MOVE
         if not stepping or (rules.tracker_restarts and step == self.last_step):
             starts += tracker_starts(model, guesses(model, positions, np.random.default_rng(0)))
             evaluations = _AT_RESET
@@ -123,7 +124,7 @@ class Tracked(TrackedEpisodes):
         ascent = Ascent(model, starts, movable=False)
         ascent.climb(SOFTNESS, rules.tracker_effort * evaluations)
         found = ascent.review()
-        if all(one.standing[0] < 0 for one in found):
+        if all(one.standing[0] < 0 for one in found):  # none is legal, so solve afresh, also with more power
             guess = guesses_at(model, starts[0], positions)[0]
             fresh = tracker_starts(model, [guess, guess._replace(power=min(4 * guess.power, 1.0))])
             ascent = Ascent(model, [*(one.design for one in found), *fresh], movable=False)
@@ -138,7 +139,7 @@ class Tracked(TrackedEpisodes):
         slots, instance, state = self.slots, model.instance, self._states[slot]
         hops, work, scenario = slots.hops, slots.work, instance.scenario
         inbound, outbound, *_ = _channel_of(model, state)
-        scaled = hops_at(link_of(instance), self.positions[slot]).inbound
+        scaled = hops_at(link_of(instance), self.positions[slot]).inbound  # the tracker divides H by its `size`
         size = np.linalg.norm(bs_channel(instance, self.positions[slot])) / (np.linalg.norm(scaled) + 1e-300) + 1e-300
         to_snr = np.sqrt(scenario.max_power_w / scenario.noise_w)[:, None]
         hops.inbound[slot], hops.outbound[slot] = inbound / size, size * to_snr * outbound.conj()
@@ -147,7 +148,7 @@ class Tracked(TrackedEpisodes):
         work.d_surface[slot] = (slots.link.service.sides[slot] == np.arange(2)[:, None]) @ work.pulls[slot]
         slots.tracker.state.surface[slot] = surface = np.array([state.reflection, state.transmission])
         slots.tracker.state.precoders[slot] = state.precoders / np.linalg.norm(state.precoders)
-        if scenario.surface == "energy-splitting" and not scenario.phase_bits:
+        if scenario.surface == "energy-splitting" and not scenario.phase_bits:  # any coefficients are in reach
             slots.worths[slot] = np.linalg.norm(work.d_surface[slot], axis=0)
         else:
             slots.worths[slot] = np.abs((surface.conj() * work.d_surface[slot]).sum(axis=0))
@@ -159,7 +160,7 @@ class FullControl(FullControlEpisodes):
     def __init__(self, scenarios: Sequence[Scenario], rules: Rules, *rest: Any) -> None:
         super().__init__(scenarios, rules, *rest)
         assert rules.problem is not None
-        self._usual = last = self.action_space.shape[0]
+        self._power = last = self.action_space.shape[0]
         sizes = {f"extra_{name}": one.low.size for name, one in rules.problem.variables(scenarios[0]).items()}
         for name, size in {"power": 1, **sizes}.items():
             self.action_layout[name], last = slice(last, last + size), last + size
@@ -175,15 +176,14 @@ class FullControl(FullControlEpisodes):
         problem, channels, commons = self.rules.problem, [], []
         assert problem is not None
         for slot, action in enumerate(self._actions):
-            model, share = problem.on(self.instance(slot)), 10 ** (_POWER_RANGE_DB / 20 * (action[self._usual] - 1))
+            model, back_off_db = problem.on(self.instance(slot)), _POWER_RANGE_DB * (1 - action[self._power]) / 2
             extra = {
                 name: bounds.at((action[self.action_layout[f"extra_{name}"]].reshape(bounds.low.shape) + 1) / 2)
                 for name, bounds in model.variables.items()
             }
-            self._precoders[slot] *= share**0.5
-            design = dataclasses.replace(
-                super().design(slot), common_shares=None, extra=extra if self.steps[slot] else {}
-            )
+            self._precoders[slot] *= 10 ** (-back_off_db / 20)
+            extra = extra if self.steps[slot] else {}  # an episode starts with them idle
+            design = dataclasses.replace(super().design(slot), common_shares=None, extra=extra)
             design = self._designs[slot] = cast(Design, with_shares(model.instance, design, problem))
             score = _record(self, slot, design, self.totals[slot])
             inbound, outbound, direct, noise = _channel_of(model, design)
