@@ -158,7 +158,8 @@ def _given(options: Namespace) -> dict[str, Any]:
 
 
 def _with_figure(report: Report, seeds: Sequence[Path]) -> Report:
-    save_figure(learning_curves(seeds), path := report.folder / _FIGURE)
+    algo = read_marked("training", seeds[0] / RECORD_FILE)["settings"]["algo"]
+    save_figure(learning_curves({algo: seeds}), path := report.folder / _FIGURE)
     return dataclasses.replace(report, text=f"{report.text}\nThe learning curve is in {path.with_suffix('.pdf')}")
 
 

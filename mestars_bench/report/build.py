@@ -216,6 +216,7 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
 
 def _latex(run: RunFolder, rows: Sequence[Row], summary: Mapping[str, Any]) -> str:
     settings, cautions = run.manifest["settings"], [*summary["cautions"], *trained_otherwise(run)]
+    cautions = list(dict.fromkeys([*cautions, *run.manifest.get("not_blind", ())]))
     if settings["kind"] == "study":
         return "\n".join(study_table(StudyResults(one, rows), cautions) for one in settings["studies"])
     return benchmark_table(rows, settings["methods"], summary.get("reference", rows[0].cell["group"]), cautions)

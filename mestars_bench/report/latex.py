@@ -53,10 +53,8 @@ def _table(caption: str, header: Sequence[str], lines: Sequence[Sequence[_Cell]]
     """One that is too wide for a column spans the page. The `cautions` are comments, for the author to read."""
     cells, labels = [list(map(_text, header)), *lines], header.index("Method") + 1
     width = sum(2 + max(size for _, size in column) for column in zip(*cells, strict=True))
-    kind, (top, *body) = (
-        "table*" if width > _COLUMN else "table",
-        (" & ".join(text for text, _ in row) + r" \\" for row in cells),
-    )
+    kind = "table*" if width > _COLUMN else "table"
+    top, *body = (" & ".join(text for text, _ in row) + r" \\" for row in cells)
     return "\n".join([
         *(f"% {' '.join(caution.split())}" for caution in cautions),
         rf"\begin{{{kind}}}[t]",
@@ -73,9 +71,8 @@ def _table(caption: str, header: Sequence[str], lines: Sequence[Sequence[_Cell]]
 def _caption(rows: Sequence[Row], over_time: bool) -> str:
     quantity, channels = quantity_in(rows), len(rows_by(rows, "channel"))
     score = quantity.with_unit(capitalised(score_name(quantity.name, over_time)), "{} ({})")
-    caption = (
-        f"{score} on one channel." if channels == 1 else f"{score}: means over {channels} channels, with 95% intervals."
-    )
+    sample = " on one channel." if channels == 1 else f": means over {channels} channels, with 95% intervals."
+    caption = score + sample
     if voids := {row.score for row in rows if not row.feasible}:
         caption += f" An infeasible solve counts as {'' if len(voids) == 1 else 'down to '}{min(voids):.4g}."
     return caption

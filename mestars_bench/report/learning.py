@@ -56,7 +56,7 @@ def _read(run: Any) -> Training:
     settings, curve = record["settings"], [(point["step"], point["sum_rate"]) for point in record["curve"]]
     if not curve:
         raise InputError(f"{run} has no curve yet")
-    request = record.get("request") or {"scenario": settings["scenarios"][0]}
+    request = {"scenario": settings["scenarios"][0], **(record.get("request") or {})}
     scenario, rules = Scenario(**request["scenario"]), rules_for(**request.get("rules", {}))
     return training_of(curve, record["reference"], scenario, rules, settings["validation"])
 
@@ -66,7 +66,8 @@ def curve_figure(
 ) -> Figure:
     """`styles` holds those of the lines that other figures show too."""
     lines = sorted(levels, key=lambda name: -levels[name])
-    styles = line_styles([*agents, *(name for name in [*styles, *lines] if name not in agents)], agents) | dict(styles)
+    names = list(dict.fromkeys([*agents, *styles, *lines]))
+    styles = {**line_styles(names, agents), **styles}
     with new_figure(COLUMN, 2.5 + 0.17 * (len(agents) + math.ceil(len(levels) / 2))) as figure:
         axes, handles = figure.subplots(), {}
         for name, seeds in agents.items():

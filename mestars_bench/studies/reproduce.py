@@ -84,15 +84,13 @@ def _points(
     study: Study, request: Request, entered: Entered | None, selections: _Selections
 ) -> tuple[list[Point], dict[str, Any]]:
     """The study's points and its description. Studies share those of their `selections` that are equal."""
-    methods, extra_methods = (
-        list(map(parse_method, texts)) for texts in ([] if entered else study.methods, study.extra_methods)
-    )
+    methods = [] if entered else list(map(parse_method, study.methods))
+    extra_methods = list(map(parse_method, study.extra_methods))
     agent, points = functools.cache(parse_agent), list[Point]()
     for series, x, selection in _selections(request, study):
         selection = selections.setdefault((selection.scenario, selection.rules, selection.drawn), selection)
-        values = {
-            axis["field"]: axis["values"][place] for axis, place in ((study.x, x), (study.series, series)) if axis
-        }
+        axes = (study.x, x), (study.series, series)
+        values = {axis["field"]: axis["values"][place] for axis, place in axes if axis}
         main = entered(values) if entered else methods
         agents = (one for text in study.agents for one in agent(_filled_in(text, values)))
         everyone = main + _with_own_agent([*extra_methods, *agents], selection, study)
