@@ -116,6 +116,10 @@ def _users_modules_by_value() -> Iterator[None]:
 class _Content(cloudpickle.Pickler):
     """It leaves out what differs between two runs of the same code: addresses, line numbers and random names."""
 
+    def persistent_id(self, value: Any) -> list[str] | None:
+        """A set's order changes from process to process."""
+        return sorted(map(repr, value)) if isinstance(value, set | frozenset) else None
+
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, types.CodeType):
             return list, ([value.co_code, value.co_consts, value.co_names],)

@@ -21,7 +21,7 @@ class Problem:
     - `x.instance`: the `Instance`, with its `scenario`.
     - `x.positions` (..., N_S, 2), `x.reflection` and `x.transmission` (..., N_S), and `x.precoders` (..., K+1, N_B): as
       in `Design`.
-    - `x.extra`: a dict with a (..., *shape) tensor for each of the `variables`.
+    - `x.extra`: a dict with a tensor for each of the `variables`, whose last axes are those of its `Box`.
     - `x.power` (...): the total transmit power, in watts.
     - `x.coefficients` (..., K, N_S): those of each user's side.
     - `x.hops`: what `hops` returns.

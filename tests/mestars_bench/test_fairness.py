@@ -22,7 +22,7 @@ from mestars_bench.contestants.parsing import agent_entries, parse_method
 from mestars_bench.runs.tasks import Task
 from mestars_bench.selection import Request, check_entries
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, InputError, Instance, Scenario, User
-from mestars_env.env.rules import RULE_NAMES, rules_for
+from mestars_env.env.rules import EPISODE_RULES, rules_for
 from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.files.channels.marks import channel_mark
 from mestars_env.scenario import field_names
@@ -179,7 +179,7 @@ def test_every_option_of_a_method_changes_its_key(method):
 def test_every_rule_and_scenario_field_changes_the_key(entry):
     (contestant,) = agent_entries([entry]) if entry == "mobile" else [parse_method(entry)]
     defaults, user = vars(rules_for(MOBILE_ID)), MOVING.users[0]
-    rules = [rules_for(MOBILE_ID, **{name: other_than(name, defaults[name])}) for name in RULE_NAMES]
+    rules = [rules_for(MOBILE_ID, **{name: other_than(name, defaults[name])}) for name in EPISODE_RULES]
     fields = [
         name for name in field_names(Scenario) if name not in ("users", "channel_model", "csi_model", "csi_nmse_db")
     ]

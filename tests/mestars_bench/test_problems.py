@@ -1,6 +1,7 @@
 """Comparisons, training and commands under a user's problem."""
 
 import json
+import shutil
 import threading
 from pathlib import Path
 
@@ -67,6 +68,13 @@ def test_a_void_design_ranks_last_and_a_run_opens_without_its_code(mestars, cost
     assert json.loads(mestars(line + "2").out)["methods"][0]["score"] != legal["score"]
     Path("mine.py").write_text("raise SystemExit")
     assert json.loads(mestars("report run --json").out)["methods"] == [legal, void]
+
+
+def test_a_stored_run_of_format_1_opens(mestars, data):
+    shutil.copytree(data / "format-1" / "problem-run", "old")
+    summary = json.loads(mestars("report old --json").out)
+    assert summary["objective"] == "net gain"
+    assert [one["score"]["mean"] for one in summary["methods"]] == pytest.approx([-23.427, -640], abs=1e-3)
 
 
 def test_a_solved_design_is_handed_in_with_its_variables(mestars, cost_file):

@@ -39,6 +39,7 @@ def rows_of(**scores):
             cell={"group": name, "method": name},
             score=score,
             drawn=None,
+            problem={},
             feasible=score > 0,
             record=SimpleNamespace(
                 instance=SimpleNamespace(scenario=Scenario()),

@@ -59,6 +59,7 @@ def synthetic(curves, field="f", history=(), name="study", claims=()):
                     score=score,
                     drawn=None,
                     told={},
+                    problem={},
                     feasible=score != 0,
                     episode=None,
                     capped=False,
@@ -77,7 +78,7 @@ def synthetic(curves, field="f", history=(), name="study", claims=()):
     return {
         "study": study,
         "panels": [list(curves)],
-        "methods": [{"group": group, "method": group} for group in curves],
+        "methods": [{"group": group, "method": group, "kind": "method"} for group in curves],
     }, rows
 
 
