@@ -3,8 +3,8 @@
 1. `joint-fixed` solves the problem's channel at several guesses for the power, the aim and the problem's variables.
    Each guess gives one start for each set of private streams. All climb, and the worse drop out at each stage.
 2. That is repeated at the power and the variables of the best design. `autodiff-fixed` stops here.
-3. `joint` searches the instance's own channel for layouts, at that design's signal-to-noise ratio. The best designs so
-   far and those on the new layouts then climb with their positions free.
+3. `joint` searches the instance's own channel for layouts, at that design's signal-to-noise ratio and at the
+   scenario's own. The best designs so far and those on the new layouts then climb with their positions free.
 4. Where the problem has a channel of its own, elements also jump to the places of highest worth in it.
 
 The answer is the best design that `evaluate` has found feasible on the way.
@@ -12,17 +12,19 @@ The answer is the best design that `evaluate` has found feasible on the way.
 
 import dataclasses
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from baselines.outcome import Outcome, with_best_shares
 from baselines.search.joint import JointOptions, optimise_jointly, solve_fixed
-from mestars_env import Design, Instance, Problem, evaluate
+from mestars_env import Design, Instance, Problem, Scenario, evaluate
 from mestars_env.custom.ascent import Ascent, Found
 from mestars_env.custom.designs import gradients_on
 from mestars_env.custom.jumps import jumped
 from mestars_env.custom.posed import Posed, pose
 from mestars_env.custom.starts import Guess, drafted, followed, guesses, guesses_at, stand_ins, with_guess
+from mestars_env.evaluation import shared_anew
 from mestars_env.tracker.link import link_of
 from mestars_env.tracker.tracking import special_cases
 
@@ -41,6 +43,7 @@ class _Search:
     def __init__(self, instance: Instance, problem: Posed, options: JointOptions) -> None:
         self.instance, self.problem, self.options, self.model = instance, problem, options, problem.on(instance)
         self.records: list[Found] = []
+        self._searched: dict[Scenario, Design] = {}
 
     @property
     def best(self) -> Design:
@@ -77,6 +80,12 @@ class _Search:
         """The leaders climb ever sharper, beside the tracker's re-tunings of the first."""
         return self.climb([*field[:_KEPT], *followed(self.model, field[0], field[0].positions)], _FINAL, movable)
 
+    def joint_in(self, scenario: Scenario) -> Design:
+        if scenario not in self._searched:
+            found = optimise_jointly(dataclasses.replace(self.instance, scenario=scenario), self.options, True)
+            self._searched[scenario] = cast(Design, found.design)
+        return self._searched[scenario]
+
     def joint_at(self, guess: Guess) -> Design:
         """On the instance's own channel, with the power that gives about the problem's signal-to-noise ratios."""
         (stand_in,) = stand_ins(self.model, [drafted(self.instance.scenario, guess)], [guess.aim])
@@ -84,8 +93,7 @@ class _Search:
         gain_db = 20 * np.log10(link_of(stand_in).service.gains / link_of(self.instance).service.gains).mean()
         if self.problem.overrides("hops") or guess.power < 1:
             scenario = scenario.replace(max_power_dbm=np.clip(scenario.max_power_dbm + gain_db, -100, 100))
-        design = optimise_jointly(dataclasses.replace(self.instance, scenario=scenario), self.options, True).design
-        assert isinstance(design, Design)
+        design = self.joint_in(scenario)
         to_full_power = (self.instance.scenario.max_power_w / scenario.max_power_w) ** 0.5
         design = dataclasses.replace(design, precoders=to_full_power * design.precoders)
         return with_guess(design, guess._replace(positions=design.positions))
@@ -106,10 +114,12 @@ def _search_layouts(search: _Search, field: list[Design], rng: np.random.Generat
     if special_cases(link_of(search.instance)):  # as `joint` does, where SDMA may be best
         tries.append(tries[0]._replace(aim=search.instance.scenario.replace(access="sdma")))
     searched = list(map(search.joint_at, tries))
-    for design in searched:
+    unaware = cast(Design, shared_anew(search.instance, search.joint_in(search.instance.scenario), search.problem))
+    for design in (*searched, unaware):
         search.enter(design)
     elsewhere = [guess._replace(positions=one.positions) for guess, one in zip(tries, searched, strict=True)]
-    field = search.climb([*field[:_KEPT], *searched, *search.starts(elsewhere, _GUESS_BUDGET)], _MOVING, movable=True)
+    starts = [*field[:_KEPT], *searched, unaware, *search.starts(elsewhere, _GUESS_BUDGET)]
+    field = search.climb(starts, _MOVING, movable=True)
     if search.problem.overrides("hops"):
         for _ in range(search.options.scaled(_JUMP_ROUNDS)):
             field = search.climb([*field, *jumped(search.model, field[0], _JUMPS, rng)], _JUMPING, movable=True)
