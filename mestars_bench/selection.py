@@ -28,7 +28,7 @@ from mestars_env.settings.stand_ins import GivenScenario
 DEFAULT_CHANNELS = 30
 MAX_CHANNELS = 100_000
 VALIDATION_CHANNELS = 32
-_VALIDATION_UNDER_PROBLEM = 8  # an episode then costs a hundred times as much
+_VALIDATION_UNDER_PROBLEM = 8  # an episode then costs fifty times as much
 
 
 def file_digest(path: Path) -> str:

@@ -20,6 +20,7 @@ from baselines.outcome import Outcome, with_best_shares
 from baselines.search.joint import JointOptions, optimise_jointly, solve_fixed
 from mestars_env import Design, Instance, Problem, Scenario, evaluate
 from mestars_env.custom.ascent import Ascent, Found
+from mestars_env.custom.checks import METHODS
 from mestars_env.custom.designs import gradients_on
 from mestars_env.custom.jumps import jumped
 from mestars_env.custom.posed import Posed, pose
@@ -132,7 +133,8 @@ def optimise_anything(
 ) -> Outcome:
     search, rng = _Search(instance, problem or pose(Problem(), instance), options), np.random.default_rng(options.seed)
     field = _solve_fixed(search, rng)
-    if movable and (instance.matrices is None or search.problem.overrides("hops")):
+    places_matter = instance.matrices is None or any(map(search.problem.overrides, METHODS))
+    if movable and places_matter:
         _search_layouts(search, field, rng)
     least_breach = search.records[-1].standing[0]
     history = [value for (breach, value), _ in search.records if breach == least_breach]

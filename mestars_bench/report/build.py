@@ -206,7 +206,10 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
             "design's score, and a history that ends elsewhere is left out."
         )
     if any(row.record.instance.matrices is not None for row in rows):
-        cautions.append("These channels are given matrices, bound to the elements, so moving gains nothing on them.")
+        unless = ", unless the problem itself depends on the positions" if rows[0].problem else ""
+        cautions.append(
+            f"These channels are given matrices, bound to the elements, so moving gains nothing on them{unless}."
+        )
     if _failures_outrank(rows):
         cautions.append(
             "In this run a failed episode counts as zero, above some legal ones. Run it anew to rank by it."
