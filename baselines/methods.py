@@ -37,14 +37,24 @@ def controls_for(kind: Kind) -> list[str]:
     return [control.name for control in CONTROLS if control.runs_in(kind)]
 
 
+def default_method(problem: object) -> str:
+    return "ao" if problem is None else "autodiff"
+
+
 def solve(
-    instance: Instance, method: str = "ao", *, env: str | None = None, problem: Problem | None = None, **options: Any
+    instance: Instance,
+    method: str | None = None,
+    *,
+    env: str | None = None,
+    problem: Problem | None = None,
+    **options: Any,
 ) -> Result:
     """Solve one instance with a built-in method, on one thread.
 
     Args:
         instance: The scenario and the channel.
-        method: A name such as "ao", "ao-fast", "joint" or "stay". The manual's page on the methods lists them.
+        method: A name such as "ao", "ao-fast", "joint" or "stay". The manual's page on the methods lists them. By
+            default "ao", or with a problem "autodiff".
         env: The id of the environment whose task to solve. Without it, the channel stands still at time zero, unless
             the method exists only where users move.
         problem: Your own `Problem`. "autodiff", "autodiff-fixed" and the controls solve it. The others solve the
@@ -64,6 +74,7 @@ def solve(
     """
     if not isinstance(instance, Instance):
         raise InputError(f"expected an Instance, such as Instance.draw(scenario), got {type(instance).__name__}")
+    method = default_method(problem) if method is None else method
     check_names("method", [method], ALL_METHODS)
     chosen = ALL_METHODS[method]
     env = env or next(kind.id for kind in (static_kind(instance), *KINDS.values()) if chosen.runs_in(kind))

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+from baselines.methods import default_method
 from mestars_bench.benchmark import run_benchmark
 from mestars_bench.cli.inputs import channel_options_from, compute_from, request_from, settings_from
 from mestars_bench.comparison import compare
@@ -34,7 +35,8 @@ def solve(options: Namespace) -> Report:
     if len(agents) > 1:
         raise InputError("solve takes one agent. Use mestars benchmark to compare several")
     selection = request_from(options, channel_options_from(options)).following(agents).select()
-    who, instances = agents or [parse_method(options.method)], selection.instances(options.channel + 1, options.channel)
+    who = agents or [parse_method(default_method(options.problem) if options.method is None else options.method)]
+    instances = selection.instances(options.channel + 1, options.channel)
     compute = dataclasses.replace(compute_from(options), use_cache=False)
     return with_pointers(
         run_benchmark(who, selection, instances, options.out, compute, options.command_line, kind="solve")

@@ -209,7 +209,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     solve = _command(commands, "solve", "comparing:solve", "solve one instance, and save its design and a picture")
     who = solve.add_mutually_exclusive_group()
-    who.add_argument("--method", default="ao", help=f"{_METHOD_HELP} (default: ao)")
+    who.add_argument("--method", help=f"{_METHOD_HELP} (default: ao, or with --problem autodiff)")
     who.add_argument("--agent", help=_AGENT_HELP)
     solve.add_argument(
         "--channel", type=_whole(0, MAX_CHANNELS), default=0, metavar="I", help="which channel of the seed or file"

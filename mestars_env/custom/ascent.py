@@ -34,6 +34,20 @@ class Found(NamedTuple):
     design: Design
 
 
+def _with_finite_slopes(x: Designs) -> Designs:
+    """The same designs, for the problem's own code. A slope of NaN counts as zero there, and spoils no other.
+
+    The root of a sum of squares has one at zero, as for an element that has not moved or a stream that is off.
+    """
+    values = {name: value.view_as(value) for name, value in x.values.items()}
+    for value in values.values():
+        if value.requires_grad:
+            value.register_hook(lambda slope: torch.where(slope.isfinite(), slope, 0.0))
+    guarded = Designs(x.model, values)
+    guarded.hops, guarded.power = x.hops, x.power
+    return guarded
+
+
 class Ascent:
     """The starts need their shares. `review` and `slopes` are for after a `climb`."""
 
@@ -98,7 +112,7 @@ class Ascent:
         return x, channels, shares, limits
 
     def _value(self, x: Designs, limits: Tensor, softness: float) -> Tensor:
-        found = goals(x) / self._units
+        found = goals(_with_finite_slopes(x)) / self._units
         penalty = softplus(-torch.cat([limits, found[:, 1:]], 1), 1 / softness).sum(1)
         return found[:, 0] - self._prices * penalty
 

@@ -18,7 +18,6 @@ from mestars_env.scenario import Scenario
 METHODS = ("hops", "noise", "objective", "constraints")
 _NUDGE = 1e-5
 _LEAST_RATE, _HIGH_RATE, _POWER_SHARES = 1e-9, 30.0, (1e-4, 0.03, 1.0)  # rates are above the floors
-_NOT_IN_TORCH = "Write it in torch, without NumPy, .detach(), .item() or torch.tensor(...) on parts of x"
 
 
 def checked_variables(problem: Any, scenario: Scenario) -> dict[str, Bounds]:
@@ -114,7 +113,11 @@ def _check_gradient(x: Designs, method: str) -> None:
                 wrong |= bool(abs(rise) > 1e-8 * rows[1].norm() and not abs(slope - rise) < 0.05 * abs(rise))
         if not wrong:
             return
-    raise InputError(f"{x.model.name_of(method)} has a gradient that is missing, wrong or NaN. {_NOT_IN_TORCH}")
+    raise InputError(
+        f"{x.model.name_of(method)} has a gradient that is missing, wrong or NaN. Write it in torch, without NumPy, "
+        ".detach(), .item() or torch.tensor(...) on parts of x. Take a length with .norm(dim=-1), since .sqrt() has "
+        "no gradient at zero"
+    )
 
 
 def _check_spelling(problem: Any) -> None:

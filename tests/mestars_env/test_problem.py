@@ -221,6 +221,28 @@ def test_autodiff_needs_no_units_and_leaves_power_unspent():
     assert 0.4 > least_power(1e-9) == pytest.approx(least_power(1e9), rel=0.01)
 
 
+def test_a_root_at_zero_does_not_stall_the_ascent():
+    """No element has moved at the start, so the first form has a gradient of NaN there."""
+    instance = Instance.draw(Scenario(n_elements=4, n_antennas=2, min_rate=0))
+    start = torch.tensor(instance.start_positions)
+
+    def slid(length):
+        problem = problem_with(objective=lambda x: x.user_rates.sum(-1) - 0.01 * length(x.positions - start).sum(-1))
+        return baselines.solve(instance, "gradient-slide", problem=problem, episode_steps=2).history
+
+    by_root = slid(lambda moves: moves.square().sum(-1).sqrt())
+    assert by_root[-1] > by_root[0] + 0.05
+    assert by_root == pytest.approx(slid(lambda moves: moves.norm(dim=-1)), abs=1e-3)
+
+
+def test_the_default_method_knows_the_problem():
+    instance = Instance.draw(Scenario(n_elements=2, n_antennas=2, min_rate=0))
+    unnamed, named = (
+        baselines.solve(instance, *name, problem=Efficiency(), budget=0.01) for name in ([], ["autodiff"])
+    )
+    assert unnamed.design == named.design
+
+
 @pytest.mark.slow
 def test_autodiff_moves_the_antennas_and_finds_places_on_the_problems_own_channel():
     instance = Instance.draw(Scenario(channel_model="multipath", n_elements=6))
