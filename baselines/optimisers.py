@@ -108,18 +108,10 @@ class Optimiser(Method):
                 found = self._best_outcome(instance, options)
             seconds = clock.now() - started
         if rules.problem is not None and not self.knows_problem:  # its history is that of another objective
-            found = Outcome(
-                shared_anew(instance, found.design, rules.problem), [], found.stop_reason, found.diagnostics
-            )
+            found = dataclasses.replace(found, design=shared_anew(instance, found.design, rules.problem), history=[])
         evaluation = evaluate(instance, found.design, rules.problem)
-        return Result(
-            found.design,
-            evaluation,
-            found.history or [evaluation.objective],
-            seconds,
-            found.stop_reason,
-            found.diagnostics,
-        )
+        history = found.history or [evaluation.objective]
+        return Result(found.design, evaluation, history, seconds, found.stop_reason, found.diagnostics)
 
     def _best_outcome(self, instance: Instance, options: AOOptions | JointOptions) -> Outcome:
         """Where SDMA may be best, it is solved too, so that allowing a common stream never costs rate."""

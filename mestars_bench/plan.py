@@ -42,14 +42,13 @@ class Plan:
     @functools.cached_property
     def cells(self) -> dict[Task, dict[str, Any]]:
         """Channel by channel, so that an unfinished run can already be reported."""
-        return {
-            (task := Task(contestant, instance, self.resolve)): cell_of(
-                task, channel, point.selection.drawn, **point.place
-            )
-            for channel, instances in enumerate(zip(*self.points.values(), strict=True))
-            for point, instance in zip(self.points, instances, strict=True)
-            for contestant in point.contestants
-        }
+        cells = {}
+        for channel, instances in enumerate(zip(*self.points.values(), strict=True)):
+            for point, instance in zip(self.points, instances, strict=True):
+                for contestant in point.contestants:
+                    task = Task(contestant, instance, self.resolve)
+                    cells[task] = cell_of(task, channel, point.selection.drawn, **point.place)
+        return cells
 
     def run(
         self, name: str, settings: Mapping[str, Any], out: Path | None, compute: Compute, command: str, **about: Any

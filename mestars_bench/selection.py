@@ -163,16 +163,11 @@ class Selection:
         moving = self.scenario.replace(channel_model="multipath", user_speed_mps=1.0)
         paths: list[Any] = [Instance.draw(moving, index=index, split="validation").paths for index in range(len(drawn))]
         ours, theirs = _sizes(paths), _sizes([instance.paths for instance in model])
-        return [
-            dataclasses.replace(
-                instance,
-                nlos=None,
-                paths=dataclasses.replace(
-                    one, **{name: getattr(one, name) * theirs[name] / ours[name] for name in ours}
-                ),
-            )
-            for instance, one in zip(drawn, paths, strict=True)
-        ]
+
+        def scaled(one: Paths) -> Paths:
+            return dataclasses.replace(one, **{name: getattr(one, name) * theirs[name] / ours[name] for name in ours})
+
+        return [dataclasses.replace(one, nlos=None, paths=scaled(own)) for one, own in zip(drawn, paths, strict=True)]
 
     def held_out(self, count: int) -> list[Instance]:
         """Up to `count` instances for a training curve. A file that is too short to split serves for both."""

@@ -69,9 +69,8 @@ def new_request(selection: Selection, given: Mapping[str, Any]) -> dict[str, Any
         "validation_channels": selection.validation_count,
     }
     if not kind.tracked:
-        request["algo"] = given.get(
-            "algo", "ppo" if given.get("policy") == "mlp" or selection.rules.problem else "backprop"
-        )
+        needs_stock = given.get("policy") == "mlp" or selection.rules.problem
+        request["algo"] = given.get("algo", "ppo" if needs_stock else "backprop")
         request["policy"] = "unrolled" if request["algo"] == "backprop" else "mlp"
     request |= {**given, "scenario": selection.scenario.to_dict(), "rules": selection.rules.to_dict()}
     if selection.file is not None:
@@ -176,16 +175,16 @@ def train(options: Namespace) -> Report:
         if count := len(seed_folders(folder)):
             raise InputError(f"{folder} holds several seeds. To go on with them, give --resume --seeds {count}")
         return _with_figure(_train_one(options, folder), [folder])
-    seeds = {seed: folder / f"seed{seed}" for seed in range(options.seed or 0, (options.seed or 0) + options.seeds)}
-    reports, first = [], next(iter(seeds.values()))
-    for seed, own in seeds.items():
-        like = own if (own / RECORD_FILE).exists() else first
+    if (folder / RECORD_FILE).exists():
+        raise InputError(f"{folder} holds a run of one seed. Give --seeds another folder with --out")
+    seeds = range(options.seed or 0, (options.seed or 0) + options.seeds)
+    folders, reports = [folder / f"seed{seed}" for seed in seeds], []
+    for seed, own in zip(seeds, folders, strict=True):
+        like = own if (own / RECORD_FILE).exists() else folders[0]
         reports.append(_train_one(Namespace(**vars(options) | {"seed": seed}), own, like))
-    agent = f"mine={','.join(map(str, seeds.values()))}"
-    text = "\n\n".join(
-        [*(one.text for one in reports), f"To compare them as one agent: mestars benchmark --agent {agent}"]
-    )
-    return _with_figure(Report(folder, text, {"seeds": [one.summary for one in reports]}), list(seeds.values()))
+    advice = f"To compare them as one agent: mestars benchmark --agent mine={','.join(map(str, folders))}"
+    text = "\n\n".join([*(one.text for one in reports), advice])
+    return _with_figure(Report(folder, text, {"seeds": [one.summary for one in reports]}), folders)
 
 
 def _train_one(options: Namespace, folder: Path, like: Path | None = None) -> Report:

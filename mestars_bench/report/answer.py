@@ -17,8 +17,9 @@ def listed(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
-def with_article(name: str) -> str:
-    return f"{'an' if name[0].lower() in 'aeiou' else 'a'} {name}"
+def named_score(name: str, score: str) -> str:
+    """Such as "a net rate of 14 bit/s/Hz". The sum rate goes without saying."""
+    return score if name == SUM_RATE_NAME else f"{'an' if name[0].lower() in 'aeiou' else 'a'} {name} of {score}"
 
 
 def duration(seconds: float) -> str:
@@ -62,11 +63,7 @@ def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
         standing = "is ahead on this one channel, at" if math.isnan(gaps[rest[0]].low) else "leads with"
     rate = quantity_in(rows).with_unit(f"{np.mean([row.score for row in groups[best]]):.{decimals}f}")
     measure = score_name(quantity_in(rows).name, over_time)
-    sentence = (
-        f"{best} {standing} {rate}"
-        if measure == SUM_RATE_NAME
-        else f"{best} {standing} {with_article(measure)} of {rate}"
-    )
+    sentence = f"{best} {standing} {named_score(measure, rate)}"
     rivals = [name for name in dict.fromkeys([*rest[:1], reference]) if name != best]
     margins = []
     for name in rivals:

@@ -12,7 +12,7 @@ from matplotlib.image import imsave
 
 from baselines.optimisers import UNAWARE
 from mestars_bench.contestants.wrapped import OWN_ACTION, OWN_OBSERVATION
-from mestars_bench.report.answer import listed, with_article
+from mestars_bench.report.answer import listed, named_score
 from mestars_bench.report.comparison import TOLD_READING, summarise_benchmark
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
 from mestars_bench.report.latex import FIRST_LINE, benchmark_table, study_table
@@ -63,20 +63,15 @@ def _objective_of(row: Row) -> Quantity:
 def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
     cell, record, episode = row.cell, row.record, row.episode
     columns = {name: cell[name] for name in ("method", "channel", "instance_digest")}
-    columns |= {
-        "sum_rate": row.sum_rate,
-        "feasible": row.feasible,
-        "seconds": record.seconds,
-        "score": row.score,
-    }
+    columns |= {"sum_rate": row.sum_rate, "feasible": row.feasible, "seconds": record.seconds, "score": row.score}
     if row.drawn:
         columns |= {**row.simulated.measures, "promised": row.simulated.promised}
     if row.told:
         columns["told"] = told_text(row)
     if settings["kind"] == "benchmark":
-        columns |= ({} if episode or row.problem else {"resolved_sum_rate": row.resolved_score}) | {
-            "group": cell["group"]
-        }
+        if not (episode or row.problem):
+            columns["resolved_sum_rate"] = row.resolved_score
+        columns["group"] = cell["group"]
     if episode is not None:
         columns |= {"net_rate": row.score, "missed_share": float(episode.missed.mean())}
         columns |= {"seconds_per_slot": row.seconds_per_slot}
@@ -105,16 +100,9 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         return [f"{method} failed: {record.error}"], summary
     write_design(run.path / "design.npz", row.final, record.design)
     imsave(run.path / "design.png", picture_of(scene_of(row)))
-    scenario, decimals = (
-        record.instance.scenario,
-        decimals_for(evaluation.sum_rate if row.problem else evaluation.objective * row.feasible),
-    )
-    columns = (
-        evaluation.user_rates - evaluation.private_rates,
-        evaluation.private_rates,
-        evaluation.user_rates,
-        scenario.rate_floors,
-    )
+    scenario, private, total = record.instance.scenario, evaluation.private_rates, evaluation.user_rates
+    columns = total - private, private, total, scenario.rate_floors
+    decimals = decimals_for(evaluation.sum_rate if row.problem else evaluation.objective * row.feasible)
     users = [
         [str(index), user.side, *(f"{column[index]:.{decimals}f}" for column in columns)]
         for index, user in enumerate(scenario.users)
@@ -122,8 +110,7 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
     verdict = "feasible" if evaluation.feasible else "INFEASIBLE"
     objective = _objective_of(row)
     rate = objective.with_unit(f"{evaluation.objective:.{decimals_for(evaluation.objective * row.feasible, 4)}f}")
-    if objective.name != SUM_RATE_NAME:
-        rate = f"{with_article(objective.name)} of {rate}"
+    rate = named_score(objective.name, rate)
     blocks: list[Block] = []
     if row.episode is not None:
         slots, missed = len(record.schedule), int(row.episode.missed.sum())
@@ -139,11 +126,7 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
     if row.drawn:
         blocks += [measure_table({(row.drawn.describe(),): rows}, ["under"]), READING]
     blocks.append(Picture(run.path / "design.png", "The design"))
-    details = {
-        "user_rates": evaluation.user_rates.tolist(),
-        "short_users": evaluation.short_users,
-        "history": record.history,
-    }
+    details = {"user_rates": total.tolist(), "short_users": evaluation.short_users, "history": record.history}
     return blocks, summary | details
 
 
@@ -231,11 +214,13 @@ def build_report(run: RunFolder) -> Report:
     columns: dict[str, Any] = dict.fromkeys((name for result in results for name in result), math.nan)
     if "told" in columns:
         columns["told"] = ""
-    write_csv(run.path / "results.csv", results := [columns | result for result in results])
+    results = [columns | result for result in results]
+    write_csv(run.path / "results.csv", results)
     kind = settings["kind"]
     summarise = {"solve": _describe_solve, "benchmark": summarise_benchmark, "study": summarise_studies}[kind]
     blocks, summary = summarise(run, rows)
-    blocks[:0] = summary["cautions"] = _cautions(run, rows)
+    summary["cautions"] = _cautions(run, rows)
+    blocks = [*summary["cautions"], *blocks]
     channels, planned = len({row.cell["channel"] for row in rows}), settings["channels"]["count"]
     if channels < planned:
         blocks.insert(0, f"Unfinished: {channels} of {planned} channels. To go on, run: {run.manifest['command']}")

@@ -55,12 +55,10 @@ def as_text(blocks: Iterable[Block]) -> str:
             ]
             widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
             parts.append("\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines))
-        elif not isinstance(block, Picture):
-            parts.append(
-                block.text
-                if isinstance(block, Heading)
-                else textwrap.fill(block, 110, break_long_words=False, break_on_hyphens=False)
-            )
+        elif isinstance(block, Heading):
+            parts.append(block.text)
+        elif isinstance(block, str):
+            parts.append(textwrap.fill(block, 110, break_long_words=False, break_on_hyphens=False))
     return "\n\n".join(parts)
 
 
@@ -107,10 +105,10 @@ def html_body(blocks: Iterable[Block]) -> str:
             )
         elif isinstance(block, Picture):
             parts.append(_html_figure(block))
+        elif isinstance(block, Heading):
+            parts.append(f"<h2>{html.escape(block.text)}</h2>")
         else:
-            parts.append(
-                f"<h2>{html.escape(block.text)}</h2>" if isinstance(block, Heading) else f"<p>{html.escape(block)}</p>"
-            )
+            parts.append(f"<p>{html.escape(block)}</p>")
     return "\n".join(parts)
 
 

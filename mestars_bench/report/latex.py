@@ -14,7 +14,7 @@ from mestars_bench.studies.results import StudyResults
 from mestars_env.problem.objective import capitalised
 
 FIRST_LINE = "% Written by mestars, and replaced whenever the report is rebuilt.\n"
-_COLUMN = 62  # characters that fit into one column of a two-column page
+_COLUMN = 80  # characters that fit into one column of a two-column page
 _ESCAPES = {
     **{character: "\\" + character for character in "#$%&_{}"},
     **{character: f"{{{character}}}" for character in "[]*`"},  # a row's end would take a bracket or star as its own

@@ -105,9 +105,9 @@ def bold_groups(results: StudyResults) -> set[str]:
 def _style(results: StudyResults, group: str, series: int | None) -> dict[str, Any]:
     """Where line styles need not tell series apart, they differ between the methods too."""
     style, study = line_styles(results.groups, bold_groups(results))[group], results.study
-    return style | (
-        {"linestyle": LINES[(series or 0) % len(LINES)]} if study.series and not study.panel_per_series else {}
-    )
+    if study.series and not study.panel_per_series:
+        style["linestyle"] = LINES[(series or 0) % len(LINES)]
+    return style
 
 
 def _draw(panels: Sequence[Axes], results: StudyResults, group: str, estimates: np.ndarray, whole: np.ndarray) -> None:
@@ -212,10 +212,8 @@ def gain_figure(results: StudyResults) -> Figure | None:
         rows["Feasible (%)"] = 0.8 if has_gains else 1.6
     if not rows:
         return None
-    with _panels(results, rows, [group for group in results.groups if has_misses or group != baseline]) as (
-        figure,
-        grid,
-    ):
+    shown = [group for group in results.groups if has_misses or group != baseline]
+    with _panels(results, rows, shown) as (figure, grid):
         for group in results.groups:
             if (gains := results.gains(group)) is not None:
                 estimates = gains.estimates()

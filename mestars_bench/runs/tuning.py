@@ -75,6 +75,5 @@ def with_tuning(tasks: Sequence[Task], store: Store, compute: Compute) -> tuple[
         ready[key] = dataclasses.replace(untuned[key], validation=(), tuned=settings)
         place = {"scenario": task.instance.scenario.to_dict(), "rules": tuner.rules.to_dict()}
         records.append({"label": tuner.label, "settings": settings, "channels": len(tuner.validation), **place})
-    return [
-        dataclasses.replace(task, contestant=ready.get(id(task.contestant), task.contestant)) for task in tasks
-    ], records
+    tuned = [dataclasses.replace(task, contestant=ready.get(id(task.contestant), task.contestant)) for task in tasks]
+    return tuned, records

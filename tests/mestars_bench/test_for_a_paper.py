@@ -91,11 +91,9 @@ def test_learning_curves_pool_seeds_but_not_tasks():
     curve, level = figure.axes[0].lines
     assert curve.get_ydata() == pytest.approx(np.mean([one.curve for one in seeds], axis=0)[:, 1])
     assert level.get_ydata()[0] == seeds[0].reference["stay"]
-    assert (figure.get_figwidth(), len(figure.axes[0].collections), len(seeds[0].figure().axes[0].collections)) == (
-        3.5,
-        1,
-        0,
-    )
+    assert figure.get_figwidth() == 3.5
+    assert len(figure.axes[0].collections) == 1  # the band, which one seed lacks
+    assert not seeds[0].figure().axes[0].collections
     with pytest.raises(InputError, match="cannot share a figure"):
         learning_curves([seeds[0], trained(0, max_power_dbm=30)])
     with pytest.raises(InputError, match="that has run"):
@@ -112,6 +110,7 @@ def test_the_command_trains_several_seeds_and_a_study_names_an_agent_for_each_po
     assert Path("n2/learning-curve.pdf").exists()
     assert "3 seeds" in learning_curves("n2").axes[0].lines[0].get_label()
     assert "--seeds 3" in mestars("train --out n2 --resume", code=2).err
+    assert "a run of one seed" in mestars("train --out n3/seed0 --seeds 2", code=2).err
     Path("mine.toml").write_text(
         'x = { field = "n_elements", values = [2, 3] }\nmethods = ["stay"]\nagents = ["mine=n{n_elements}/seed0"]'
     )

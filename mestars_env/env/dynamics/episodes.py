@@ -207,16 +207,9 @@ class Episodes(ABC):
 
     def twin(self) -> Self:
         """A copy with a state of its own. It shares the scenarios, the threads and the channel file."""
-        shared = (
-            self.scenarios,
-            self.helpers,
-            self._set_up,
-            self._own_channels,
-            self._marks,
-            *self._instances.values(),
-        )
+        channels = (self._set_up, self._own_channels, self._marks, *self._instances.values())
         spaces = (self.action_space, self.observation_space, self.observation_layout)
-        return copy.deepcopy(self, {id(one): one for one in (*shared, *spaces)})
+        return copy.deepcopy(self, {id(one): one for one in (self.scenarios, self.helpers, *channels, *spaces)})
 
 
 def episodes_for(scenarios: Sequence[Scenario], rules: Rules, threads: int | None = 1, *supply: Any) -> Episodes:

@@ -116,9 +116,8 @@ class FullControlEpisodes(Episodes):
         """An episode starts as if every entry of the action had been one, but without a move."""
         scenario, constants = instance.scenario, constants_of(instance)
         if not self._instances:
-            self.constants, self.limits = (
-                stacked(one, len(self.scenarios)) for one in (constants, limits_of(scenario))
-            )
+            self.constants = stacked(constants, len(self.scenarios))
+            self.limits = stacked(limits_of(scenario), len(self.scenarios))
         if self._entered[slot] == (scenario, instance.nlos is None):
             for name in ("bound_inbound", "bound_outbound", "direct"):
                 getattr(self.constants, name)[slot] = getattr(constants, name)
@@ -191,8 +190,6 @@ class FullControlEpisodes(Episodes):
     def design(self, slot: int) -> Design:
         objective = limits_of(self.instance(slot).scenario).objective
         shares = objective.best_shares(self.totals.item(slot, COMMON_RATE), self._private[slot])
-        (reflection, transmission), precoders = (
-            self._surface[slot],
-            self.constants.amplitude[slot] * self._precoders[slot],
-        )
+        reflection, transmission = self._surface[slot]
+        precoders = self.constants.amplitude[slot] * self._precoders[slot]
         return Design(self.positions[slot], reflection, transmission, precoders, shares)

@@ -109,12 +109,9 @@ def _warm_up(env: str) -> None:
 
 def episode_seconds(scenario: Scenario, rules: Rules) -> float:
     """A rough guess, for deciding whether a worker process is worth its start."""
-    return (
-        (3e-5 if rules.problem is None else 1e-3)
-        * scenario.n_elements
-        * rules.tracker_effort
-        * (rules.episode_steps + 16)
-    )
+    per_element_and_step = 3e-5 if rules.problem is None else 1e-3
+    steps = rules.episode_steps + 16  # a reset costs about that many
+    return per_element_and_step * scenario.n_elements * rules.tracker_effort * steps
 
 
 def scheduled_result(
