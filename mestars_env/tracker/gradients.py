@@ -224,9 +224,8 @@ def _price_rates(
     for u in range(service.gains.shape[0]):
         table[_NOISE, u] = 1 + array_gain * service.gains[u] * service.gains[u] / smoothing.snr_ceiling
     _fill_sinrs(work, precoders, service, easing)
-    if variant is not None:  # noqa: SIM102
-        if variant.noma:
-            return _price_noma(service, variant, work, precoders, easing, softness)
+    if variant is not None and variant.noma:
+        return _price_noma(service, variant, work, precoders, easing, softness)
     common, private = _smooth_rates(table, softness), table[_PRIVATE_RATE]
     value, common_slope = smooth_objective(common, private, service, variant, softness, table[_PRIVATE_SLOPE])
     _fill_prices(work, precoders, service, easing, common_slope)

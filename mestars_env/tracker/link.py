@@ -40,7 +40,7 @@ class Waves(NamedTuple):
 class Variant(NamedTuple):
     """What goes beyond the paper's problem.
 
-    For that problem kernels get None instead. The compiler drops whatever follows `if variant is None: return`, so the
+    For that problem kernels get None instead. The compiler drops whatever a test of `variant is None` rules out, so the
     paper's problem pays for none of it. That works only where `variant` is itself an argument.
     """
 

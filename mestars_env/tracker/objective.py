@@ -146,15 +146,14 @@ def smooth_objective(
             private_sum -= (1 - variant.weights[u]) * (private[u] + gap)
     shortfall, slope = _softplus(need - common, softness) if any_floor else (0.0, 0.0)
     floor_price = service.floor_price * slope
-    if variant is not None:  # noqa: SIM102
-        if variant.max_min:
-            level, level_slope = _smooth_level(common - need, private, floors, softness, slopes)
-            overdraft, lure = _softplus(need - common, softness)  # lets a clipped common stream recover
-            common_slope = users * level_slope + floor_price + lure
-            for u in range(users):
-                under = _gap(floors[u], private[u], softness)[1]
-                slopes[u] = users * slopes[u] * (1 - under) + common_slope * under
-            return users * level - service.floor_price * shortfall - overdraft, common_slope
+    if variant is not None and variant.max_min:
+        level, level_slope = _smooth_level(common - need, private, floors, softness, slopes)
+        overdraft, lure = _softplus(need - common, softness)  # lets a clipped common stream recover
+        common_slope = users * level_slope + floor_price + lure
+        for u in range(users):
+            under = _gap(floors[u], private[u], softness)[1]
+            slopes[u] = users * slopes[u] * (1 - under) + common_slope * under
+        return users * level - service.floor_price * shortfall - overdraft, common_slope
     for u in range(users):
         under = slopes[u]
         slopes[u] = 1 + floor_price * under

@@ -83,9 +83,7 @@ def aim_precoders(channels: np.ndarray, streams: np.ndarray, common_power: float
 @compiled
 def stack_for_noma(service: Service, variant: Variant | None, hops: Hops, point: Point) -> None:
     """With NOMA, aim each stream at all who decode it, and give each later one a fraction of the power."""
-    if variant is None:
-        return
-    if not variant.noma:
+    if variant is None or not variant.noma:
         return
     rows, precoders, order = channels_of(hops, service, point.surface), point.precoders, variant.order
     _normalise_rows(rows)

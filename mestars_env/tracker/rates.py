@@ -37,10 +37,9 @@ def _fill_noma_sinrs(
 def _power_terms(channels: np.ndarray, precoders: np.ndarray, csi_error: float, variant: Variant | None) -> np.ndarray:
     """Each user's `stream_powers`, with a row for each role, and a row for `_rates` to fill."""
     terms = blank_real(_PRIVATE_RATE + 1, channels.shape[0])
-    if variant is not None:  # noqa: SIM102
-        if variant.noma:  # with no common stream there is nothing to rescale, so the ratios are enough
-            _fill_noma_sinrs(channels, precoders, csi_error, variant, terms[_OWN_SIGNAL])
-            return terms
+    if variant is not None and variant.noma:  # with no common stream to rescale, the ratios are enough
+        _fill_noma_sinrs(channels, precoders, csi_error, variant, terms[_OWN_SIGNAL])
+        return terms
     for j in range(precoders.shape[0]):
         power = row_energy(precoders, j)
         for u in range(channels.shape[0]):

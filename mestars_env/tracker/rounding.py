@@ -60,9 +60,7 @@ def _pin_nearest(variant: Variant, surface: np.ndarray, share: float) -> int:
 @compiled
 def make_legal(service: Service, variant: Variant | None, hops: Hops, point: Point, smoothing: Smoothing) -> None:
     """Round a few elements at a time, the nearest to legal first, and let the others make up for it."""
-    if variant is None:
-        return
-    if not is_discrete(variant):
+    if variant is None or not is_discrete(variant):
         return
     # A share of zero only counts. A turn would spoil any element that is legal already.
     if variant.phases and _pin_nearest(variant, point.surface, 0.0) == point.surface.shape[1]:
@@ -82,9 +80,7 @@ def _side_served(surface: np.ndarray, n: int) -> int:
 @compiled_in_place
 def free_modes(variant: Variant | None, surface: np.ndarray) -> None:
     """Give each element a little of its other mode, so that the next ascent and rounding choose all modes anew."""
-    if variant is None:
-        return
-    if variant.surface == MODES:
+    if variant is not None and variant.surface == MODES:
         for n in range(surface.shape[1]):
             surface[1 - _side_served(surface, n), n] = scaled(_OTHER_MODE, phasor(float(n)))  # any phases will do
 

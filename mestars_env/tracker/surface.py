@@ -78,9 +78,7 @@ def breach(variant: Variant, surface: np.ndarray, n: int) -> float:
 @compiled_in_place
 def round_surface(variant: Variant | None, surface: np.ndarray) -> None:
     """Give each element its nearest legal pair, if the surface has limits beyond the paper's."""
-    if variant is None:
-        return
-    if is_limited(variant):
+    if variant is not None and is_limited(variant):
         for n in range(surface.shape[1]):
             surface[0, n], surface[1, n] = legal_pair(variant, surface, n)
 
@@ -167,10 +165,9 @@ def gain_of(pair: tuple[complex, complex], reflect_pull: complex, transmit_pull:
 @compiled_in_place
 def worth(variant: Variant | None, in_first_half: bool, reflect_pull: complex, transmit_pull: complex) -> float:
     """What an element adds to the smooth objective to first order, with its best legal coefficients."""
-    if variant is not None:  # noqa: SIM102
-        if is_limited(variant):
-            pair = nearest_legal(variant, in_first_half, reflect_pull, transmit_pull)
-            return gain_of(pair, reflect_pull, transmit_pull)
+    if variant is not None and is_limited(variant):
+        pair = nearest_legal(variant, in_first_half, reflect_pull, transmit_pull)
+        return gain_of(pair, reflect_pull, transmit_pull)
     return math.sqrt(energy(reflect_pull) + energy(transmit_pull))
 
 
@@ -182,8 +179,7 @@ def shown_coefficient(
 
     Otherwise it is the one that the tracker is heading for, which keeps its residual error out of the gradient.
     """
-    if variant is not None:  # noqa: SIM102
-        if is_limited(variant):
-            return surface[side, n]
+    if variant is not None and is_limited(variant):
+        return surface[side, n]
     length = math.sqrt(energy(d_surface[0, n]) + energy(d_surface[1, n]))
     return scaled(1 / (length + 1e-150), d_surface[side, n])
