@@ -13,13 +13,6 @@ from mestars_env.tracker.precoding import carry_rates
 VALUE, X, Y, XX, XY, YY = range(6)  # a function and its derivatives, always in this order
 ORDERS = 6
 _FIRST_ORDERS = ((X, X), (X, Y), (Y, Y))  # that make up XX, XY and YY
-_PRODUCT_RULE = np.array(  # each row (d, a, b) adds f_a g_b to (f g)_d
-    [
-        (VALUE, VALUE, VALUE),
-        *((d, *pair) for d in (X, Y, XX, XY, YY) for pair in ((d, VALUE), (VALUE, d))),
-        *((d, *pair) for d, a, b in ((XX, X, X), (XY, X, Y), (YY, Y, Y)) for pair in ((a, b), (b, a))),
-    ]
-)
 
 
 class ElementModel(NamedTuple):
@@ -84,9 +77,15 @@ def _part(model: ElementModel, element: int, dx: float, dy: float, orders: int) 
             wave = _plane_wave(value, -along_x - carry_x, -along_y - carry_y)
             for d in range(orders):
                 outbound[u, d] += wave[d]
-        for rule in range(_PRODUCT_RULE.shape[0] if orders > 1 else 1):
-            d, a, b = _PRODUCT_RULE[rule, 0], _PRODUCT_RULE[rule, 1], _PRODUCT_RULE[rule, 2]
-            add_row(part, u * orders + d, outbound[u, a], inbound, b)
+        for d in range(orders):  # the product rule
+            row = u * orders + d
+            add_row(part, row, outbound[u, d], inbound, VALUE)
+            if d >= X:
+                add_row(part, row, outbound[u, VALUE], inbound, d)
+            if d >= XX:
+                a, b = _FIRST_ORDERS[d - XX]
+                add_row(part, row, outbound[u, a], inbound, b)
+                add_row(part, row, outbound[u, b], inbound, a)
     return part
 
 
