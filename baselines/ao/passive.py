@@ -32,14 +32,14 @@ def passive_terms(link: Link, point: Point) -> tuple[np.ndarray, np.ndarray]:
     "at most one" is as good as "exactly one", and the relaxation cannot shrink a direct link that does harm.
     """
     hops = hops_at(link, point.positions)
-    inbound, outbound = hops.inbound, hops.outbound
     channels = channels_through(hops, link.service, point.surface)
-    sides, direct, (users, elements) = _used_sides(link), _direct_rows(link), outbound.shape
+    sides, direct, (users, elements) = _used_sides(link), _direct_rows(link), hops.outbound.shape
     weights, constants = weighting_matrices(link.service, channels, point.precoders), np.ones(4 * users)
     size = elements if direct is None else elements + len(sides)
     matrices = np.zeros((4 * users, len(sides), size, size), complex)
-    for u, (side, cascade) in enumerate(zip(link.service.sides.tolist(), outbound[:, :, None] * inbound, strict=True)):
-        block = sides.index(side)
+    cascades = hops.outbound[:, :, None] * hops.inbound
+    for u, cascade in enumerate(cascades):
+        block = sides.index(link.service.sides[u])
         if direct is not None:
             cascade = np.vstack([cascade, np.outer(np.eye(len(sides))[block], direct[u])])
         own = matrices[u::users, block]
@@ -80,9 +80,10 @@ def update_surface(link: Link, point: Point, solver: Solver, options: AOOptions,
     incumbent, vectors = finish(link, point), point.surface[_used_sides(link)]
     if _direct_rows(link) is not None:
         vectors = np.hstack([vectors, np.eye(len(vectors))])
-    group_per_entry, limits = np.arange(vectors.shape[1]), (options.sca_tolerance, options.max_passive_steps)
+    matrices, constants = passive_terms(link, point)
+    groups = np.arange(vectors.shape[1])  # one for each entry
     iterates = successive_approximation(
-        *passive_terms(link, point), vectors, link.service, group_per_entry, solver, *limits
+        matrices, constants, vectors, link.service, groups, solver, options.sca_tolerance, options.max_passive_steps
     )
     for blocks in reversed(iterates):
         candidate, merit = recover_surface(blocks, link, point, options.randomizations, rng)

@@ -9,7 +9,7 @@ from mestars_env.jit.intrinsics import dot
 from mestars_env.jit.lanes import WIDTH, add_product, load, store, zeros
 from mestars_env.jit.matrices import add_row, blank, clear, scaled
 
-_SHORTEST_STEP = 1e-10
+_SHORTEST_STEP, _BISECTIONS = 1e-10, 3
 
 
 @compiled_in_place
@@ -57,9 +57,11 @@ def invert_definite(matrix: np.ndarray, out: np.ndarray) -> bool:
     clear(out)
     for k in range(size):
         undo[k, k] = 1 + 0j
-        for i in range(size):
-            weight = scaled(1 / upper[k, k].real, (undo[k, i] if i <= k else -upper[k, i]).conjugate())
-            add_row(out if i <= k else undo, i, weight, undo, k)
+        reciprocal = 1 / upper[k, k].real
+        for i in range(k + 1):  # out = undoᴴ diag(upper)⁻¹ undo
+            add_row(out, i, scaled(reciprocal, undo[k, i].conjugate()), undo, k)
+        for i in range(k + 1, size):  # repeat the elimination on `undo`
+            add_row(undo, i, scaled(-reciprocal, upper[k, i].conjugate()), undo, k)
     return True
 
 
@@ -71,14 +73,14 @@ def block(blocks: np.ndarray, k: int) -> np.ndarray:
 
 
 @compiled
-def definite_step(blocks: np.ndarray, directions: np.ndarray, step: float, bisections: int) -> float:
+def definite_step(blocks: np.ndarray, directions: np.ndarray, step: float) -> float:
     """Nearly the longest step, up to `step`, that keeps every block positive definite."""
     upper = block(blank(1, blocks.shape[1]), 0)
     for k in range(blocks.shape[0]):
         matrix, direction, too_long = block(blocks, k), block(directions, k), step
         while step > _SHORTEST_STEP and not is_definite(matrix, direction, step, upper):
             too_long, step = step, 0.6 * step
-        for _ in range(bisections if too_long > step else 0):
+        for _ in range(_BISECTIONS if too_long > step else 0):
             middle = (step + too_long) / 2
             if is_definite(matrix, direction, middle, upper):
                 step = middle

@@ -311,7 +311,7 @@ def _follow_path(data: _Data, iterate: Iterate, waypoint: Iterate, swaps: np.nda
             d_dual, d_primal = _dual_blocks(data, change, False), pull
             _subtract_product(d_primal, 1.0, primal, d_dual, inverse)
             step = _positive_step(gaps, d_gaps, _positive_step(prices, change, 1.03))
-            step = definite_step(primal, d_primal, definite_step(dual, d_dual, step, 3), 3)
+            step = definite_step(primal, d_primal, definite_step(dual, d_dual, step))
             left = _at_least(1 - step, 0.1)
             target = left * left * _at_least(gap, 0.1 * error) / degree
             damping = step if step < 0.3 else 1.0  # after a short predictor its second-order terms mislead

@@ -29,7 +29,8 @@ def solve_bytes(scenario: Scenario, fast: bool) -> int:
 
 def solves_that_fit(sizes: Iterable[int]) -> int:
     """How many processes can hold any of these solves at the same time. At least one."""
-    totals, room = accumulate(size + _PROCESS_BYTES for size in sorted(sizes, reverse=True)), _SHARE * usable_bytes()
+    totals = accumulate(size + _PROCESS_BYTES for size in sorted(sizes, reverse=True))
+    room = _SHARE * usable_bytes()
     return max(1, sum(total <= room for total in totals))
 
 
