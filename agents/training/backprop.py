@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import array_api_compat.torch as xp
 import numpy as np
 import safetensors.torch
 import torch
@@ -18,10 +17,8 @@ from agents.unrolled.situation import Situation, split_power
 from mestars_env import InputError, Scenario, SystemModel
 from mestars_env.env.dynamics.episodes import MAX_ENVS, Episodes, open_episodes
 from mestars_env.env.full_control.layout import Sizes
-from mestars_env.env.full_control.legal import legal_moves
 from mestars_env.errors import checked_count, checked_switch
 from mestars_env.host.machine import usable_bytes
-from mestars_env.problem.system_model import cascade
 
 CHECKPOINT = "checkpoint.safetensors"
 _RESTRAINT = 1e-3  # without it the knobs drift until a softmax saturates, and training cannot recover
@@ -50,11 +47,10 @@ class _Practice:
         """
         situation = Situation.shown_in(torch.from_numpy(self.episodes.observations.copy()))
         steps, _, surface, precoders, knobs = network.propose(situation)
-        limits = situation.half_width[..., None], situation.spacing[..., None]
-        positions = legal_moves(xp, situation.positions, steps, *limits)
+        positions = situation.positions_after(steps)
         with torch.no_grad():
             inbound, outbound, direct = self._model.channels(positions)
-            channels = direct + cascade(xp, inbound, outbound, situation.reflects[..., None], *surface.unbind(1))
+            channels = situation._replace(inbound=inbound, outbound=outbound, direct=direct).channels(surface)
             factors, price = split_power(situation, self._to_snr * channels, precoders)
         precoders = factors * precoders
         precoders = precoders / precoders.norm(dim=(1, 2), keepdim=True)
@@ -92,8 +88,9 @@ class Backprop:
 
     def __init__(self, plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> None:
         self._plan, self._tuning, self.step = plan, tuning, 0
-        count, by_size = checked_count("n_envs", tuning["n_envs"], high=MAX_ENVS), dict[Sizes, list[Scenario]]()
+        count = checked_count("n_envs", tuning["n_envs"], high=MAX_ENVS)
         check_no_problem(plan.rules)
+        by_size: dict[Sizes, list[Scenario]] = {}
         for scenario in plan.scenarios:
             check_error_model(scenario)
             by_size.setdefault(Sizes.of(scenario), []).append(scenario)

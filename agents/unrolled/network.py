@@ -10,7 +10,6 @@ from agents.unrolled.situation import Situation, rate, split_power
 from agents.unrolled.waves import Waves, slid, strongest_beam
 from mestars_env import InputError, Scenario
 from mestars_env.env.features import HORIZON
-from mestars_env.env.full_control.legal import legal_moves
 from mestars_env.env.rules import Rules
 from mestars_env.problem.system_model import power_terms
 
@@ -158,12 +157,14 @@ class UnrolledNetwork(nn.Module):
         Private power starts with the strongest users, and with little nulling. From an even start, training can lose
         every private stream to the CSI error, and a stream with no rate has no gradient.
         """
-        beam, (count, users, _) = strongest_beam(situation.inbound)[:, None], situation.outbound.shape
+        count, users, _ = situation.outbound.shape
+        beam = strongest_beam(situation.inbound)[:, None]
         surface = _unit(_pulls(situation, beam * _energies(situation.outbound, -1).rsqrt()) + 1e-6, 1)
         knobs, memory = torch.zeros(count, users, _KNOBS), torch.zeros(count, users, self.pool.out_features)
-        sizes = situation.weights * _energies(situation.channels(surface), -1)[..., 0].log1p()
+        channels = situation.channels(surface)
+        sizes = situation.weights * _energies(channels, -1)[..., 0].log1p()
         knobs[..., _POWER], knobs[..., _NULLING] = 2 * (sizes - sizes.amax(1, keepdim=True)).clamp(min=-2), -1.0
-        return _aimed(situation, _State(surface, beam, beam, knobs, memory), situation.channels(surface))
+        return _aimed(situation, _State(surface, beam, torch.empty(0), knobs, memory), channels)  # it sets the powers
 
     def _moved(self, situation: Situation, state: _State) -> tuple[Tensor, Situation, _State]:
         """The steps in wavelengths, the situation expected after them, and the state with its phases carried."""
@@ -177,8 +178,7 @@ class UnrolledNetwork(nn.Module):
         steps = (self.stride(torch.stack(inputs, -1))[..., 0] - 1.5).exp()[..., None] * gradients
         overshoot = (steps.abs().amax(-1, keepdim=True) / situation.max_step[..., None]).clamp(min=1)
         steps = moving * slid(situation, steps / overshoot)
-        limits = situation.half_width[..., None], situation.spacing[..., None]
-        ahead = waves.after(situation, legal_moves(xp, situation.positions, steps, *limits) - situation.positions)
+        ahead = waves.after(situation, situation.positions_after(steps) - situation.positions)
         turns = _unit((_pulls(ahead, prices) * _pulls(situation, prices).conj())[..., None] + 1e-9)[..., 0]
         return steps, ahead, state._replace(surface=state.surface * turns)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mestars_env.env.full_control.layout import DECADES, RATE_SCALE, Sizes, observation_shapes, slices
-from mestars_env.env.full_control.legal import legal_surface
+from mestars_env.env.full_control.legal import legal_moves, legal_surface
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.system_model import cascade, power_terms
 from mestars_env.scenario import SURFACES
@@ -71,6 +71,10 @@ class Situation(NamedTuple):
     def by_side(self, values: Tensor) -> Tensor:
         """(2, n): the sums of (K, n) `values` over each side's users."""
         return torch.stack([self.reflects, 1 - self.reflects], 1).to(values.dtype) @ values
+
+    def positions_after(self, steps: Tensor) -> Tensor:
+        """(N_S, 2): where the environment will let these steps end."""
+        return legal_moves(xp, self.positions, steps, self.half_width[..., None], self.spacing[..., None])
 
     def legal(self, surface: Tensor) -> Tensor:
         """The coefficients as the environment will round them. Gradients pass as if it did not."""
