@@ -22,6 +22,7 @@ from mestars_env.design import Design, design_from
 from mestars_env.layout import TOLERANCE
 from mestars_env.tracker.link import link_of
 
+FIRST_STEP = 0.02
 _PRICE, _PRICE_RISE = 30.0, 4.0  # of a broken limit at first, and its factor after a stage that ends with one
 _PER_WAVELENGTH = 8.0  # what a wavelength of overlap counts, beside a bit/s/Hz under the floors
 _NO_FLOOR = -1e3  # so far below any rate that it leaves no soft gap
@@ -117,7 +118,7 @@ class Ascent:
         return found[:, 0] - self._prices * penalty
 
     @gradients_on()
-    def climb(self, softness: float, evaluations: int) -> None:
+    def climb(self, softness: float, evaluations: int, first_step: float = FIRST_STEP) -> None:
         """One stage. Minima and limits are rounded off over `softness`, in bit/s/Hz or the like."""
 
         def function(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +128,7 @@ class Ascent:
             value = self._value(x, limits, softness)
             return value.detach().numpy(), self._variables.gradient(value, leaves)
 
-        self._point = maximise(function, self._point, evaluations)
+        self._point = maximise(function, self._point, evaluations, first_step)
 
     @torch.no_grad()
     def review(self) -> list[Found]:

@@ -9,7 +9,7 @@ import torch
 from gymnasium.spaces import Box
 
 from mestars_env.channel import bs_channel
-from mestars_env.custom.ascent import Ascent, Found
+from mestars_env.custom.ascent import FIRST_STEP, Ascent, Found
 from mestars_env.custom.designs import Model, answer, gradients_on, stacked_designs
 from mestars_env.custom.starts import SOFTNESS, followed, guesses, guesses_at, tracker_starts
 from mestars_env.design import Design
@@ -27,6 +27,7 @@ from mestars_env.tracker.link import hops_at, link_of
 
 # Evaluations of the ascent, which `tracker_effort` multiplies.
 _AT_RESET, _AFTER_MOVE, _TO_RECOVER, _AT_END = 25, 5, 15, 15
+_SHORT_STEP = 0.001  # after a move. The usual first step overshoots, and the gradient is then left inexact
 _REVIEW_STEPS = 4  # between fresh solves, which may find a better set of streams
 _LAST_SOFTNESS = 0.005
 _USUAL_SIZE = 10.0  # of a sum rate, for which `shortfall_penalty` is meant
@@ -69,6 +70,7 @@ class Tracked(TrackedEpisodes):
     def __init__(self, scenarios: Sequence[Scenario], rules: Rules, *rest: Any) -> None:
         super().__init__(scenarios, rules, *rest)
         self._states: dict[int, Design] = {}  # the soft optimum, from which the next step goes on
+        self._first_states: dict[int, Design] = {}
         self._designs: dict[int, Found] = {}
 
     def design(self, slot: int) -> Design:
@@ -115,14 +117,16 @@ class Tracked(TrackedEpisodes):
         """The ascent, its best start's index, and that start's design."""
         rules, positions, step = self.rules, self.positions[slot], self.steps[slot]
         starts = followed(model, self._states[slot], positions) if stepping else []
-        evaluations = _AFTER_MOVE
+        evaluations, first_step = _AFTER_MOVE, _SHORT_STEP
         if not stepping or (rules.tracker_restarts and step == self.last_step):
             starts += tracker_starts(model, guesses(model, positions, np.random.default_rng(0)))
-            evaluations = _AT_RESET
+            evaluations, first_step = _AT_RESET, FIRST_STEP
         elif step % _REVIEW_STEPS == 0:
-            starts += tracker_starts(model, guesses_at(model, self._states[slot], positions))
+            usual, as_now = guesses_at(model, self._states[slot], positions)
+            as_at_reset = guesses_at(model, self._first_states[slot], positions)[1]  # a move may have killed a stream
+            starts += tracker_starts(model, [usual, as_now, as_at_reset])
         ascent = Ascent(model, starts, movable=False)
-        ascent.climb(SOFTNESS, rules.tracker_effort * evaluations)
+        ascent.climb(SOFTNESS, rules.tracker_effort * evaluations, first_step)
         found = ascent.review()
         if all(one.standing[0] < 0 for one in found):  # none is legal, so solve afresh, also with more power
             guess = guesses_at(model, starts[0], positions)[0]
@@ -132,6 +136,8 @@ class Tracked(TrackedEpisodes):
             found = ascent.review()
         best = max(range(len(found)), key=lambda start: found[start].standing)
         self._states[slot] = found[best].design
+        if not stepping:
+            self._first_states[slot] = found[best].design
         return ascent, best, found[best]
 
     def _show(self, slot: int, model: Model, prices: np.ndarray) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 _MEMORY = 12
-_FIRST_STEP, _LONGEST_STEP = 0.02, 0.3
+_LONGEST_STEP = 0.3
 _SUFFICIENT_RISE = 1e-4  # Armijo's share of the promised rise
 _TINY = 1e-200
 
@@ -25,12 +25,12 @@ def _two_loops(gradient: np.ndarray, pairs: np.ndarray, scale: np.ndarray) -> np
 
 
 @np.errstate(all="ignore")
-def maximise(function: Function, start: np.ndarray, evaluations: int) -> np.ndarray:
+def maximise(function: Function, start: np.ndarray, evaluations: int, first_step: float) -> np.ndarray:
     """The best points within so many `evaluations`. A step to NaN is a step too long."""
     best, (value, gradient) = start.copy(), function(start)
     value = np.nan_to_num(value, nan=-np.inf, neginf=-np.inf)
     pairs, part = np.zeros((_MEMORY, 2, *start.shape)), np.ones(len(start))
-    scale = _FIRST_STEP / (np.linalg.norm(gradient, axis=1) + _TINY)
+    scale = first_step / (np.linalg.norm(gradient, axis=1) + _TINY)
     for turn in range(evaluations - 1):
         direction = _two_loops(gradient, pairs[:turn], scale)
         step = (part * np.minimum(_LONGEST_STEP / np.linalg.norm(direction, axis=1), 1.0))[:, None] * direction
