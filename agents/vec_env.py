@@ -14,7 +14,15 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from mestars_env import InputError, Scenario
 from mestars_env.env.dynamics.episodes import MAX_ENVS, Episodes, open_episodes
 from mestars_env.env.dynamics.tracked import TrackedEpisodes
-from mestars_env.env.elements import ElementActions, credits, element_episodes, standings, view_space, views
+from mestars_env.env.elements import (
+    ElementActions,
+    check_credit,
+    credits,
+    element_episodes,
+    standings,
+    view_space,
+    views,
+)
 from mestars_env.env.play.sliding import check_sliding
 from mestars_env.env.setup.arguments import refuse_fixed
 from mestars_env.env.setup.labels import set_label
@@ -228,6 +236,7 @@ class ElementVecEnv(_Batch):
     ) -> None:
         self._set_up(checked_count("episodes", episodes, high=MAX_ENVS), scenario, threads, env, options)
         self._features = element_episodes(self._episodes).kind.features
+        check_credit(self._episodes)
         self._rows = self._episodes.scenarios[0].n_elements
         slides = self._features.shows_obstacles if slides is None else slides
         check_sliding(slides, self._episodes.kind)

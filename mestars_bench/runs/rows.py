@@ -158,6 +158,8 @@ class Row:
 
     @property
     def resolved_score(self) -> float:
+        if self.problem:
+            return math.nan
         resolved = self.record.resolved
         evaluation = None if resolved is None else evaluate(self.record.instance, resolved)
         return evaluation.objective if evaluation is not None and evaluation.feasible else 0.0

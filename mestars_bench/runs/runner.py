@@ -48,7 +48,7 @@ def cache_of(compute: Compute) -> Store:
 
 def _finished(store: Store, task: Task) -> Record | None:
     record = store.get(task.key, task.digest)
-    return record if record is not None and record.error is None else None
+    return record if record is not None and record.error is None and task.confirms(record) else None
 
 
 def _check_module_names(tasks: Sequence[Task]) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import math
 from dataclasses import dataclass
 
 import baselines
@@ -50,6 +51,13 @@ class Task:
         problem = self.contestant.rules.problem
         answers = [problem.probe(self.instance).digest] if problem else []
         return fingerprint(self.contestant.identity(), self.digest, self.resolve, *answers)
+
+    def confirms(self, record: Record) -> bool:
+        """Whether a stored evaluation still holds. No key can cover all data that a problem may read."""
+        if record.design is None or record.evaluation is None:
+            return True
+        now, then = evaluate(self.instance, record.design, self.contestant.rules.problem), record.evaluation
+        return now.feasible == then.feasible and math.isclose(now.objective, then.objective, rel_tol=1e-8)
 
 
 def execute(task: Task) -> Record:

@@ -57,6 +57,14 @@ def prepared(contestant: Contestant, selection: Selection, validation: Sequence[
     channels = tuple(instance_as_told(one, contestant.told) for one in validation or selection.validation)
     if not contestant.is_policy:  # a control gets all that an agent's checkpoint is chosen on
         channels = channels[:_OPTIMISER_CHANNELS]
+    if contestant.rules.problem is not None:
+        try:
+            contestant.rules.problem.probe(channels[0])
+        except InputError as error:
+            raise InputError(
+                f"{contestant.label} is tuned on other channels than those of the test, and there {error}. Give its "
+                f"settings, as in {contestant.method}/{next(iter(ladders))}=1, or leave it out"
+            ) from error
     return dataclasses.replace(contestant, validation=channels, tuned_on=fingerprint([one.digest for one in channels]))
 
 

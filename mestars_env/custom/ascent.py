@@ -25,6 +25,8 @@ from mestars_env.tracker.link import link_of
 FIRST_STEP = 0.02
 _PRICE, _PRICE_RISE = 30.0, 4.0  # of a broken limit at first, and its factor after a stage that ends with one
 _PER_WAVELENGTH = 8.0  # what a wavelength of overlap counts, beside a bit/s/Hz under the floors
+_LEAST_FLOORS = 4.0  # what all floors together count at least. With less, it could pay to send nothing
+_LARGE_GAIN = 10.0  # within a stage. Beyond it a gain counts only by its logarithm, so it cannot outrun the penalty
 _NO_FLOOR = -1e3  # so far below any rate that it leaves no soft gap
 _SPREAD = 1.5  # about that of the paper's sum rate
 _EXACT = 1e-11  # a softness
@@ -58,8 +60,10 @@ class Ascent:
         self._rates, self._own_noise = StreamRates(link, len(starts)), overrides(model.problem, "noise")
         self._variables, self._movable = Variables(model, starts, movable), movable
         self._floors = torch.tensor(np.where(floors > 0, floors, _NO_FLOOR))
+        self._floor_unit = min(self._rate_scale, floors.sum() / _LEAST_FLOORS or 1.0)
         self._prices = torch.full((len(starts),), _PRICE, dtype=torch.float64)
         self._fixed_hops: tuple[Tensor, ...] | None = None
+        self._level: Tensor | None = None  # the objective where the stage began
         self._point = self._variables.start
         with torch.no_grad():
             x = self._variables.designs(self._variables.leaves(self._point))
@@ -92,7 +96,7 @@ class Ascent:
         headroom, weights = common - gaps.sum(1, keepdim=True), division.square()
         shares = gaps + softplus(headroom, sharpness) * (weights / weights.sum(1, keepdim=True))[:, :-1]
         x.values["user_rates"] = (private + shares).clamp(min=1e-300)
-        return shares, headroom / self._rate_scale
+        return shares, headroom / self._floor_unit
 
     def _room(self, positions: Tensor) -> Tensor:
         """(starts, limits): how far the elements are from the walls and from each other, in wavelengths."""
@@ -114,8 +118,11 @@ class Ascent:
 
     def _value(self, x: Designs, limits: Tensor, softness: float) -> Tensor:
         found = goals(_with_finite_slopes(x)) / self._units
+        if self._level is None:
+            self._level = found[:, 0].detach().nan_to_num(0.0, 0.0, 0.0)
+        gain = _LARGE_GAIN * torch.asinh((found[:, 0] - self._level) / _LARGE_GAIN)
         penalty = softplus(-torch.cat([limits, found[:, 1:]], 1), 1 / softness).sum(1)
-        return found[:, 0] - self._prices * penalty
+        return gain - self._prices * penalty
 
     @gradients_on()
     def climb(self, softness: float, evaluations: int, first_step: float = FIRST_STEP) -> None:
@@ -124,7 +131,7 @@ class Ascent:
         def function(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             x, _, _, limits = self._terms(leaves := self._variables.leaves(point), softness)
             if point is self._point:  # the stage's first evaluation
-                self._units = spreads(x) / _SPREAD
+                self._units, self._level = spreads(x) / _SPREAD, None
             value = self._value(x, limits, softness)
             return value.detach().numpy(), self._variables.gradient(value, leaves)
 
@@ -139,7 +146,7 @@ class Ascent:
         breaches = torch.where(found[:, 0].isfinite(), breaches, -np.inf).nan_to_num(-np.inf)
         self._prices = self._prices * torch.where(breaches < 0, _PRICE_RISE, 1.0)
         if self._scenario.rate_floors.any():  # the floors are met on credit, which a design may not claim
-            shares = shares * (1 + self._rate_scale * limits[:, :1].clamp(max=0) / shares.sum(1, keepdim=True)).relu()
+            shares = shares * (1 + self._floor_unit * limits[:, :1].clamp(max=0) / shares.sum(1, keepdim=True)).relu()
         values = x.values | {"common_shares": shares.nan_to_num()}
         arrays = {name: part.numpy(force=True) for name, part in values.items() if name != "user_rates"}
         return [

@@ -3,14 +3,14 @@
 import difflib
 import hashlib
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gymnasium.spaces import Box
 
-from mestars_env.custom.designs import Bounds, Designs, Model, answer, shaken
+from mestars_env.custom.designs import Bounds, Designs, Model, answer, goals, shaken
 from mestars_env.custom.problem import Problem, overrides
 from mestars_env.errors import InputError
 from mestars_env.scenario import Scenario
@@ -22,7 +22,10 @@ _LEAST_RATE, _HIGH_RATE, _POWER_SHARES = 1e-9, 30.0, (1e-4, 0.03, 1.0)  # rates 
 
 def checked_variables(problem: Any, scenario: Scenario) -> dict[str, Bounds]:
     where = f"{type(problem).__name__}.variables"
-    boxes = problem.variables(scenario) if callable(problem.variables) else problem.variables
+    try:
+        boxes = problem.variables(scenario) if callable(problem.variables) else problem.variables
+    except Exception as error:  # the user's code
+        raise InputError(f"{where}(scenario) fails. {type(error).__name__}: {error}") from error
     if not isinstance(boxes, Mapping):
         raise InputError(f"{where} must be a dict of Gymnasium Box spaces, got {type(boxes).__name__}")
     for name, box in boxes.items():
@@ -96,7 +99,7 @@ def _check_apart(x: Designs, method: str, found: Mapping[str, torch.Tensor]) -> 
             )
 
 
-def _check_gradient(x: Designs, method: str) -> None:
+def _has_right_slopes(x: Designs, method: str) -> bool:
     """Along a random direction, the slope of a random sum of the answer must be that of its finite differences."""
     size = torch.zeros(1, dtype=torch.float64, requires_grad=True)
     for seed in range(3):  # one may meet a kink, or a slope that is near zero
@@ -112,19 +115,38 @@ def _check_gradient(x: Designs, method: str) -> None:
                 rise = (after - before) / (2 * _NUDGE)
                 wrong |= bool(abs(rise) > 1e-8 * rows[1].norm() and not abs(slope - rise) < 0.05 * abs(rise))
         if not wrong:
-            return
-    raise InputError(
-        f"{x.model.name_of(method)} has a gradient that is missing, wrong or NaN. Write it in torch, without NumPy, "
-        ".detach(), .item() or torch.tensor(...) on parts of x. Take a length with .norm(dim=-1), since .sqrt() has "
-        "no gradient at zero"
-    )
+            return True
+    return False
+
+
+def _bypasses_gradient(x: Designs, method: str) -> bool:
+    """Whether the answer moves with a part of `x` that gets no gradient, however small that term is."""
+    values = {name: value.clone().requires_grad_() for name, value in x.values.items()}
+    found, cut_off = _ask(x.model, values, method), list(values)
+    if totals := [part.real.sum() for part in found.values() if part.requires_grad]:
+        slopes = torch.autograd.grad(totals, list(values.values()), allow_unused=True)
+        cut_off = [name for name, slope in zip(values, slopes, strict=True) if slope is None]
+    nudged = shaken(x, torch.tensor([_NUDGE], dtype=torch.float64)).values
+    moved = _ask(x.model, values | {name: nudged[name][0] for name in cut_off}, method)
+    changes = sum(int((~part.isclose(moved[name], rtol=1e-11, atol=0)).sum()) for name, part in found.items())
+    return changes > x.power.numel() / 2  # a few may have crossed a jump, as in a count
+
+
+def _check_gradient(x: Designs, method: str) -> None:
+    if _bypasses_gradient(x, method) or not _has_right_slopes(x, method):
+        raise InputError(
+            f"{x.model.name_of(method)} has a gradient that is missing, wrong or NaN. Write it in torch, without "
+            "NumPy, .detach(), .item() or torch.tensor(...) on parts of x. Take a length with .norm(dim=-1), since "
+            ".sqrt() has no gradient at zero"
+        )
 
 
 def _check_spelling(problem: Any) -> None:
     """A misspelt override would otherwise be ignored."""
     own = [name for kind in type(problem).__mro__ if kind is not Problem for name in vars(kind)]
     for name in {*METHODS, "variables", "unit"} - set(own):
-        if near := difflib.get_close_matches(name, own, 1, cutoff=0.85):
+        shuffled = [one for one in own if sorted(one) == sorted(name)]
+        if near := shuffled or difflib.get_close_matches(name, own, 1, cutoff=0.85):
             raise InputError(f"{type(problem).__name__}.{near[0]} overrides nothing. Name it {name}, or less like it")
 
 
@@ -145,20 +167,44 @@ class Probe(NamedTuple):
 
     digest: str  # of all its answers, which also covers the files that it reads
     size: float  # of the objective
-    lowest: float  # objective, also at the extremes of the rates and the power
+    lowest: float  # objective, also at the extremes of the rates, the power and the problem's variables
+
+
+def _extremes(x: Designs) -> Iterator[dict[str, torch.Tensor]]:
+    """Changes to the values of `x`."""
+    scenario, variables = x.instance.scenario, x.model.variables
+    least, mixed = torch.tensor(scenario.rate_floors + _LEAST_RATE), x.user_rates > x.user_rates.median()
+    rates = [least + _HIGH_RATE * high for high in (torch.zeros_like(mixed), mixed, torch.ones_like(mixed))]
+    full_power = x.precoders * (scenario.max_power_w / x.power).sqrt()[..., None, None]
+    at_bounds = [
+        {f"extra_{name}": torch.tensor(bounds.at(end)).expand_as(x.extra[name]) for name, bounds in variables.items()}
+        for end in ((0, 1) if variables else ())
+    ]
+    for user_rates, share, extra in itertools.product(rates, _POWER_SHARES, [{}, *at_bounds]):
+        yield {"user_rates": user_rates, "precoders": share**0.5 * full_power, **extra}
+
+
+def _summary(part: torch.Tensor) -> str:
+    """Each entry has a weight of its own, so that a swap or a conjugate shows too. Rounding does not."""
+    entries = part.numpy(force=True).astype(complex).ravel().view(float)
+    return f"{np.nan_to_num(entries, posinf=0, neginf=0) @ np.random.default_rng(0).random(len(entries)):.8g}"
 
 
 @torch.no_grad()
 def probe(model: Model) -> Probe:
-    x, scenario = _random_designs(model), model.instance.scenario
+    x = _random_designs(model)
     answers = [part for method in METHODS for part in _ask(model, x.values, method).values()]
-    least, mixed = torch.tensor(scenario.rate_floors + _LEAST_RATE), x.user_rates > x.user_rates.median()
-    full_power = x.precoders * (scenario.max_power_w / x.power).sqrt()[..., None, None]
-    objectives = [_ask(model, x.values, "objective")["objective"]]
-    for high, share in itertools.product((torch.zeros_like(mixed), mixed, torch.ones_like(mixed)), _POWER_SHARES):
-        extreme = {"user_rates": least + _HIGH_RATE * high, "precoders": share**0.5 * full_power}
-        objectives.append(_ask(model, x.values | extreme, "objective")["objective"])
-    sums = [f"{part.abs().sum():.8g} {part.real.sum():.8g}" for part in (*answers, *objectives)]
+    objectives = [_ask(model, x.values | changes, "objective")["objective"] for changes in ({}, *_extremes(x))]
+    digest = hashlib.sha256(" ".join(map(_summary, (*answers, *objectives))).encode()).hexdigest()[:16]
     lowest = torch.stack(objectives).nan_to_num(0.0, 0.0, 0.0).min().item()
     size = objectives[0].abs().nan_to_num(0.0, 0.0).mean().item() or 1.0
-    return Probe(hashlib.sha256(repr(sums).encode()).hexdigest()[:16], size, float(f"{lowest:.3g}"))
+    return Probe(digest, size, float(f"{lowest:.3g}"))
+
+
+@torch.no_grad()
+def reads_positions(model: Model) -> bool:
+    """Whether the objective or a constraint depends on the positions other than through the channel."""
+    x = _random_designs(model)
+    moved = Designs(model, x.values | {"positions": 0.9 * x.positions})
+    moved.hops = x.hops
+    return not torch.equal(goals(x), goals(moved))

@@ -17,7 +17,7 @@ from mestars_env.problem.system_model import Constants, constants_of, energy, ho
 _SHAKES, _SHAKE = 12, 0.2
 
 
-class _Named(InputError):
+class ProblemError(InputError):
     """It already names the method at fault, which another may have called."""
 
 
@@ -93,28 +93,43 @@ def stacked_designs(model: Model, designs: Sequence[Design | NomaDesign]) -> Des
     return Designs(model, {name: torch.from_numpy(array) for name, array in arrays.items()})
 
 
+def _as_tensors(method: str, found: Any, x: Designs) -> dict[str, Tensor]:
+    if method == "hops":
+        inbound, outbound, direct = found
+        direct = torch.zeros_like(x.model.constants.direct) if direct is None else direct
+        found = {"H": inbound, "h": outbound, "the direct rows": direct}
+    elif method != "constraints":
+        found = {method: found}
+    elif not isinstance(found, Mapping):
+        raise TypeError(f"it must return a dict of named values, got {type(found).__name__}")
+    if any(isinstance(part, tuple) for part in found.values()):
+        raise TypeError("a tuple is no tensor. For the least or the largest entry, write .amin(-1) or .amax(-1)")
+    return {name: part if torch.is_tensor(part) else torch.tensor(np.array(part)) for name, part in found.items()}
+
+
+def _explained(error: Exception) -> str:
+    if "requires grad" in str(error):  # torch's own advice would cut the gradient
+        return "A gradient must flow, so write it in torch, and make each NumPy constant a tensor with torch.tensor."
+    if isinstance(error, RecursionError):
+        return "It calls itself. For the instance's channel, call super().hops(x)."
+    is_about_precision = isinstance(error, RuntimeError) and "double" in str(error).lower()
+    hint = ". x holds float64 and complex128, so give your tensors those types" if is_about_precision else ""
+    return f"{type(error).__name__}: {error}{hint}"
+
+
 def answer(x: Designs, method: str) -> dict[str, Tensor]:
-    """What one of the problem's methods returns, as tensors by name."""
+    """What one of the problem's methods returns, as tensors by name. New tensors in it have double precision."""
+    usual = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
     try:
-        found = getattr(x.model.problem, method)(x)
-        if method == "hops":
-            inbound, outbound, direct = found
-            found = {"H": inbound, "h": outbound, "the direct rows": direct}
-        elif method != "constraints":
-            found = {method: found}
-        elif not isinstance(found, Mapping):
-            raise TypeError(f"it must return a dict of named values, got {type(found).__name__}")
-        return {name: part if torch.is_tensor(part) else torch.tensor(np.array(part)) for name, part in found.items()}
-    except _Named:
+        return _as_tensors(method, getattr(x.model.problem, method)(x), x)
+    except ProblemError:
         raise
     except Exception as error:  # the user's code
-        hint = " Write it in torch, since a gradient must flow through it." if "requires grad" in str(error) else ""
-        if isinstance(error, RecursionError):
-            hint = " For the instance's channel, call super().hops(x)."
-        raise _Named(
-            f"{x.model.name_of(method)} fails on designs with the leading axes {tuple(x.positions.shape[:-2])}."
-            f"{hint} {type(error).__name__}: {error}"
-        ) from error
+        where = f"{x.model.name_of(method)} fails on designs with the leading axes {tuple(x.positions.shape[:-2])}"
+        raise ProblemError(f"{where}. {_explained(error)}") from error
+    finally:
+        torch.set_default_dtype(usual)
 
 
 def goals(x: Designs) -> Tensor:

@@ -12,6 +12,7 @@ from mestars_env.channel import bs_channel
 from mestars_env.custom.ascent import FIRST_STEP, Ascent, Found
 from mestars_env.custom.designs import Model, answer, gradients_on, stacked_designs
 from mestars_env.custom.starts import SOFTNESS, followed, guesses, guesses_at, tracker_starts
+from mestars_env.custom.variables import finite
 from mestars_env.design import Design
 from mestars_env.env.dynamics import kernel
 from mestars_env.env.dynamics.episodes import COMMON_RATE, DISTANCE, FINE, OBJECTIVE, SHORTFALL, SUM_RATE, Episodes
@@ -55,8 +56,9 @@ def _record(episodes: Episodes, slot: int, design: Design, totals: np.ndarray) -
 def _channel_of(model: Model, design: Design) -> list[np.ndarray]:
     """H, h, the direct rows and the noise."""
     x = stacked_designs(model, [design])
-    hops = [part.numpy(force=True).reshape(part.shape[-2:]) for part in x.hops]
-    return [*hops, answer(x, "noise")["noise"].numpy(force=True).ravel()]
+    hops = [finite(part.numpy(force=True)).reshape(part.shape[-2:]) for part in x.hops]
+    noise = answer(x, "noise")["noise"].numpy(force=True).ravel()
+    return [*hops, np.where(noise > 0, noise, np.inf)]  # a void design shows no channel
 
 
 class Tracked(TrackedEpisodes):

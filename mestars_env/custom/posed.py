@@ -2,26 +2,19 @@
 
 import copy
 import functools
-import hashlib
-import io
 import pickle
-import sys
-import types
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
-import array_api_compat
-import cloudpickle
 import numpy as np
 
+from mestars_env.custom.pickling import code_digest, pickled
 from mestars_env.custom.problem import Problem, overrides
 from mestars_env.design import AnyDesign
 from mestars_env.errors import InputError
 from mestars_env.host import clock
-from mestars_env.host.modules import imported_files
 from mestars_env.instance import Instance
 from mestars_env.problem.objective import RATE_UNIT, objective_name
 from mestars_env.scenario import Scenario
@@ -34,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Posed:
-    """All but the `problem` itself is stored, so a run opens without its code."""
+    """The fields that are compared are stored too, so a run opens without the `problem`'s code."""
 
     name: str
     unit: str
@@ -42,6 +35,7 @@ class Posed:
     answers: str  # one of what it says on the first instance
     actions: int  # the entries that it adds to an action under full control
     problem: Problem | None = field(default=None, compare=False, repr=False)
+    reads_positions: bool = field(default=False, compare=False)  # in its objective or constraints
 
     def to_dict(self) -> dict[str, Any]:
         return {one.name: getattr(self, one.name) for one in fields(self) if one.compare}
@@ -84,8 +78,7 @@ class Posed:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets the very code that runs here, though its files may be missing there or have changed."""
-        with _users_modules_by_value():
-            return _unpickle, (cloudpickle.dumps({**self.to_dict(), "problem": self.problem}),)
+        return _unpickle, (pickled({one.name: getattr(self, one.name) for one in fields(self)}),)
 
 
 def _unpickle(content: bytes) -> Posed:
@@ -97,48 +90,6 @@ def _model(instance: Instance, problem: Problem | None) -> "Model":
         from mestars_env.custom import checks, designs
 
     return designs.Model(instance, problem, checks.checked_variables(problem, instance.scenario))
-
-
-@contextmanager
-def _users_modules_by_value() -> Iterator[None]:
-    added = [sys.modules[name] for name in imported_files(None).keys() - cloudpickle.list_registry_pickle_by_value()]
-    added = [module for module in added if sys.modules.get(module.__name__) is module]
-    for module in added:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in added:
-            with suppress(ValueError):  # it may be known under two names
-                cloudpickle.unregister_pickle_by_value(module)
-
-
-class _Content(cloudpickle.Pickler):
-    """It leaves out what differs between two runs of the same code: addresses, line numbers and random names."""
-
-    def persistent_id(self, value: Any) -> list[str] | None:
-        """A set's order changes from process to process."""
-        return sorted(map(repr, value)) if isinstance(value, set | frozenset) else None
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, types.CodeType):
-            return list, ([value.co_code, value.co_consts, value.co_names],)
-        if not isinstance(value, type):
-            is_tensor = array_api_compat.is_torch_array(value)
-            return (list, ([value.numpy(force=True)],)) if is_tensor else super().reducer_override(value)
-        if super().reducer_override(value) is NotImplemented:  # a library's class, which goes by name
-            return NotImplemented
-        members = [item for item in vars(value).items() if callable(item[1]) or not item[0].startswith("__")]
-        return list, (), None, iter([value.__bases__, *members])
-
-
-def _code_digest(problem: Problem) -> str:
-    try:
-        with _users_modules_by_value():
-            _Content(buffer := io.BytesIO()).dump(problem)
-    except Exception:  # pickling runs the user's code. What cannot be told apart is never reused
-        return uuid.uuid4().hex[:16]
-    return hashlib.sha256(buffer.getvalue()).hexdigest()[:16]
 
 
 def void_score(scores: Iterable[float], highest: float = 0.0) -> float:
@@ -164,7 +115,7 @@ def pose(problem: object, instance: Instance) -> Posed:
     with clock.paused():
         from mestars_env.custom import checks, designs
 
-        code = _code_digest(problem)
+        code = code_digest(problem)
         with designs.gradients_on():
             checks.check(model := _model(instance, problem))
         answers = checks.probe(model).digest
@@ -176,6 +127,7 @@ def pose(problem: object, instance: Instance) -> Posed:
         answers=answers,
         actions=1 + sum(bounds.low.size for bounds in model.variables.values()),
         problem=problem,
+        reads_positions=checks.reads_positions(model),
     )
 
 

@@ -23,6 +23,7 @@ class Scoring:
     """One design under a problem."""
 
     @torch.no_grad()
+    @np.errstate(invalid="ignore")
     def __init__(self, model: Model, design: AnyDesign) -> None:
         if isinstance(design, TimeDivisionDesign):
             raise InputError("a problem has one surface setting for all users, so it cannot score a TimeDivisionDesign")
@@ -31,10 +32,13 @@ class Scoring:
         inbound, outbound, direct = (part.numpy(force=True) for part in self._x.hops)
         self.channels = (direct + (outbound * self._x.coefficients.numpy()).conj() @ inbound)[0]
         self.noise = answer(self._x, "noise")["noise"].numpy(force=True).ravel().astype(float)
+        self._faults = []
         if not np.isfinite(self.channels).all():
-            raise InputError(f"{model.name_of('hops')} gives NaN or infinite values for this design")
+            self._faults.append(f"hops: {model.name_of('hops')} gives NaN or infinite values")
         if not (self.noise > 0).all():
-            raise InputError(f"{model.name_of('noise')} must be above zero, got {self.noise} for this design")
+            self._faults.append(f"noise: {model.name_of('noise')} gives {self.noise}, which is not above zero")
+        if self._faults:  # the design is void, and nobody gets a rate
+            self.channels, self.noise = np.zeros_like(self.channels), np.ones_like(self.noise)
 
     def _with(self, user_rates: np.ndarray) -> Designs:
         """A copy of the design for each row."""
@@ -47,12 +51,11 @@ class Scoring:
     @torch.no_grad()
     def verdict(self, user_rates: np.ndarray) -> tuple[float, list[str]]:
         """The objective, and a message for each of the problem's own limits that the design breaks."""
-        x, violations = self._with(user_rates), []
+        x, violations = self._with(user_rates), list(self._faults)
         value, constraints = answer(x, "objective")["objective"].item(), answer(x, "constraints")
-        if value == np.inf or (np.isnan(value) and user_rates.all()):
-            raise InputError(f"{self._model.name_of('objective')} gives {value} for this design")
         if not np.isfinite(value):  # such as the logarithm of a rate of zero
-            violations.append(f"objective: it is {value}")
+            violations.append(f"objective: {self._model.name_of('objective')} gives {value}")
+            value = -np.inf
         if not all((part >= 0).all() for part in constraints.values()):
             tolerances = (_ROUNDING * spreads(x)[0, 1:]).split([part.numel() for part in constraints.values()])
             for (name, part), tolerance in zip(constraints.items(), tolerances, strict=True):

@@ -39,6 +39,14 @@ def element_episodes(episodes: Episodes) -> TrackedEpisodes:
     return episodes
 
 
+def check_credit(episodes: Episodes) -> None:
+    if episodes.rules.problem is not None and episodes.rules.problem.reads_positions:
+        raise InputError(
+            "an element's own reward is its worth to the rates, so it would ignore what the problem says of "
+            "x.positions. Reward the whole surface instead: with gym.make, reward='team' or --policy shared"
+        )
+
+
 def view_space(features: Features) -> Box:
     return Box(-BOUND, BOUND, (features.size(1),), np.float32)
 

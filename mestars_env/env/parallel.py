@@ -9,7 +9,15 @@ from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
-from mestars_env.env.elements import ElementActions, credits, element_episodes, standings, view_space, views
+from mestars_env.env.elements import (
+    ElementActions,
+    check_credit,
+    credits,
+    element_episodes,
+    standings,
+    view_space,
+    views,
+)
 from mestars_env.env.setup.labels import set_label
 from mestars_env.env.single import MEStarsEnv
 from mestars_env.errors import InputError, check_names, checked_array
@@ -31,6 +39,8 @@ class MEStarsParallelEnv(ParallelEnv):
         check_names("reward", [reward], ("own", "team"))
         self.whole, self._own_reward = MEStarsEnv(scenario, env=env, **options), reward == "own"
         self._episodes, self._features = element_episodes(self.whole._episodes), self.whole.rules.kind.features
+        if self._own_reward:
+            check_credit(self._episodes)
         self.possible_agents = [f"element_{n}" for n in range(self.whole.scenario.n_elements)]
         self.agents: list[str] = []
         self.observation_spaces = {name: view_space(self._features) for name in self.possible_agents}

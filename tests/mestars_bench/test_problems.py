@@ -1,17 +1,19 @@
 """Comparisons, training and commands under a user's problem."""
 
+import dataclasses
 import json
 import shutil
 import threading
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from stable_baselines3 import PPO
 
 import baselines
 from mestars_bench import BaselineCallback, compare, sweep
-from mestars_env import FULL_CONTROL_ID, InputError, Problem, evaluate
+from mestars_env import FULL_CONTROL_ID, InputError, Instance, Problem, Scenario, evaluate
 
 SMALL = {"n_elements": 4, "n_antennas": 2, "n_users": 2, "min_rate": 0.3}
 FLAGS = " ".join(f"--set {name}={value}" for name, value in SMALL.items())
@@ -97,6 +99,33 @@ def test_data_that_a_problem_reads_for_one_channel_counts_as_an_edit():
     assert second.rows[1]["score"] == pytest.approx(2 * first.rows[1]["score"])
     with pytest.raises(InputError, match="different settings"):
         compare(["joint-fixed"], channels=2, problem=Weighted(), jobs=1, out="run", **SMALL)
+
+
+def test_an_edit_that_only_the_best_designs_feel_is_solved_again():
+    class Bonus(Problem):
+        def objective(self, x):
+            at_full_rate = (x.user_rates.sum(-1) - json.loads(Path("bonus").read_text())[0]).abs() < 0.01
+            return x.user_rates.sum(-1) + json.loads(Path("bonus").read_text())[1] * at_full_rate
+
+    def score():
+        return compare(["joint-fixed"], channels=1, problem=Bonus(), jobs=1, **SMALL).rows[0]["score"]
+
+    Path("bonus").write_text("[0, 0]")
+    Path("bonus").write_text(json.dumps([before := score(), 1]))
+    assert score() == pytest.approx(before + 1)
+
+
+def test_a_problem_that_cannot_run_on_the_tuning_channels_says_so():
+    class OnDirectRows(Problem):
+        def hops(self, x):
+            return *super().hops(x)[:2], x.instance.direct / 2
+
+    own = dataclasses.replace(Instance.draw(Scenario().replace(**SMALL)), direct=np.full((2, 2), 1e-6))
+    with pytest.raises(InputError, match=r"gradient is tuned on other channels.*OnDirectRows\.hops"):
+        compare(["gradient"], instances=[own], problem=OnDirectRows(), jobs=1)
+    found = compare(["gradient/first_step=1"], instances=[own], problem=OnDirectRows(), jobs=1, episode_steps=1)
+    assert found.rows[0]["feasible"]
+    assert found.summary["methods"][0]["resolved_sum_rate"] is None
 
 
 def test_no_data_file_imports_code(mestars):

@@ -15,7 +15,8 @@ import torch
 from gymnasium.spaces import Box
 
 import baselines
-from mestars_env import InputError, Instance, Problem, Scenario, evaluate
+from agents import ElementVecEnv
+from mestars_env import InputError, Instance, Problem, Scenario, evaluate, parallel_env
 from mestars_env.custom.posed import pose
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
@@ -24,6 +25,7 @@ NearField = runpy.run_path(str(SCRIPTS / "near_field.py"))["NearField"]
 ActiveSurface = runpy.run_path(str(SCRIPTS / "active_surface.py"))["ActiveSurface"]
 MovableAntennas = runpy.run_path(str(SCRIPTS / "movable_antennas.py"))["MovableAntennas"]
 PAPER = Instance.draw(Scenario())
+SMALL = {"n_elements": 4, "n_antennas": 2, "n_users": 2, "min_rate": 0.3}
 
 
 def problem_with(**members):
@@ -66,6 +68,32 @@ def test_the_objective_the_channel_and_the_noise_are_the_problems(design):
     assert evaluate(PAPER, design, loud).user_rates == pytest.approx(evaluate(noisier, design).user_rates)
     passive = dataclasses.replace(design, extra={"gain": np.ones(16)})
     assert evaluate(PAPER, passive, ActiveSurface()).sum_rate == pytest.approx(usual.sum_rate, abs=0.05)
+
+
+def test_plain_constants_and_no_direct_rows_are_accepted(design):
+    problem = problem_with(
+        objective=lambda x: x.user_rates @ torch.tensor([1.0, 1, 1, 1]), hops=lambda x: (*Problem().hops(x)[:2], None)
+    )
+    assert evaluate(PAPER, design, problem).objective == pytest.approx(evaluate(PAPER, design).sum_rate)
+    assert torch.get_default_dtype() == torch.float32
+
+
+@pytest.mark.parametrize(
+    ("method", "singular"),
+    [
+        ("objective", lambda x, b: b * (1 + x.user_rates.sum(-1) / b).log2()),
+        ("noise", lambda x, b: Problem().noise(x) * b[..., None]),
+        ("hops", lambda x, b: [part / b[..., None, None] for part in Problem().hops(x)]),
+    ],
+)
+def test_a_design_at_a_singular_value_of_a_variable_is_void_and_stops_nothing(method, singular):
+    problem = problem_with(variables={"b": Box(0, 1, ())}, **{method: lambda x: singular(x, x.extra["b"])})
+    instance = Instance.draw(Scenario().replace(**SMALL))
+    unaware = baselines.solve(instance, "joint-fixed", problem=problem).evaluation
+    assert any(f"Mine.{method} gives" in fault for fault in unaware.violations)
+    assert baselines.solve(instance, "autodiff", problem=problem, budget=0.05).evaluation.feasible
+    observation, info = gym.make("MEStarsFullControl-v0", problem=problem, **SMALL).reset(seed=0)
+    assert np.isfinite([*observation, info["reward"]]).all()
 
 
 def test_open_shares_are_the_best_for_the_problem():
@@ -117,6 +145,10 @@ MISTAKES = [
     ("objective", lambda x: np.log(x.user_rates.numpy()).sum(-1), "in torch"),
     ("objective", lambda x: x.user_rates.detach().numpy().sum(-1), "gradient"),
     ("objective", lambda x: x.user_rates.sum(-1) / x.power.detach(), "gradient"),
+    ("objective", lambda x: x.user_rates.sum(-1) - 1e-4 * x.positions.detach().square().sum((-2, -1)), "gradient"),
+    ("objective", lambda x: (x.user_rates * np.ones(4)).sum(-1), "each NumPy constant a tensor"),
+    ("objective", lambda x: x.user_rates @ torch.ones(4, dtype=torch.float32), "x holds float64"),
+    ("objective", lambda x: x.user_rates.min(-1), r"write \.amin"),
     ("objective", lambda x: x.reflection.sum(-1), "real numbers"),
     ("objective", lambda x: x.rates, "no attribute 'rates'"),
     ("hops", lambda x: Problem().hops(x)[:2], "expected 3"),
@@ -130,7 +162,9 @@ MISTAKES = [
     ("constraints", lambda x: {"cap": x.power < 1}, "real numbers"),
     ("variables", {"gain": Box(0, np.inf, (2,))}, "finite bounds"),
     ("constraint", lambda x: {}, "Name it constraints"),
+    ("nosie", lambda x: None, "Name it noise"),
     ("variables", {"gain": (0, 1)}, "Box"),
+    ("variables", lambda: {}, r"\(scenario\) fails"),
 ]
 
 
@@ -181,6 +215,12 @@ class Mine(Problem):
     slotted = source.replace("weight = 1.0", "weight, __slots__ = 1.0, ['cap']")
     assert identity(slotted, cap=1) != identity(slotted, cap=2)
     assert identity(source) == identity(f"\n# a comment\n{source}") not in others
+    noises = source + "    def noise(self, x): return [float(word) for word in Path('data').read_text() * 2]"
+    noises = noises.replace(' + float(Path("data").read_text())', "")
+    assert identity(noises, data="12") != identity(noises, data="21")
+    cached = source.replace("def capped", "import functools\n@functools.cache\ndef capped")
+    assert identity(cached) == identity(cached) != identity(cached.replace("200", "201"))
+    assert pickle.loads(pickle.dumps(identity(cached))) == identity(cached)
 
 
 @pytest.mark.slow
@@ -219,6 +259,19 @@ def test_autodiff_needs_no_units_and_leaves_power_unspent():
         return -score.objective / unit
 
     assert 0.4 > least_power(1e-9) == pytest.approx(least_power(1e9), rel=0.01)
+
+
+@pytest.mark.parametrize("worth", [lambda power: -10 * power.log10(), lambda power: 1 / power], ids=["dB", "inverse"])
+def test_an_objective_without_a_bound_does_not_outrun_the_floors(worth):
+    def power(method, problem):
+        found = baselines.solve(Instance.draw(Scenario().replace(**SMALL)), method, problem=problem)
+        assert found.evaluation.feasible
+        return np.sum(np.abs(found.design.precoders) ** 2)
+
+    least = power("autodiff-fixed", problem_with(objective=lambda x: -x.power))
+    unbounded = problem_with(objective=lambda x: worth(x.power))
+    assert power("autodiff-fixed", unbounded) == pytest.approx(least, rel=0.005)
+    assert power("stay", unbounded) == pytest.approx(least, rel=0.02)
 
 
 def test_a_root_at_zero_does_not_stall_the_ascent():
@@ -306,3 +359,25 @@ def test_a_void_design_earns_less_than_a_legal_one_where_the_objective_is_negati
     (_, best, *_, good), (_, worst, *_, bad) = env.step(legal), env.step(void)
     assert (good["feasible"], bad["feasible"]) == (True, False)
     assert worst < best < 0
+
+
+def test_a_void_step_earns_less_than_a_legal_one_at_the_bound_of_a_variable():
+    problem = problem_with(
+        variables={"f": Box(0.01, 1, ())},
+        objective=lambda x: -1 / x.extra["f"],
+        constraints=lambda x: {"enough": x.power - 1},
+    )
+    env = gym.make("MEStarsFullControl-v0", problem=problem, min_rate=0).unwrapped
+    env.reset(seed=0)
+    legal, void = np.ones((2, *env.action_space.shape), np.float32)
+    legal[env.action_layout["extra_f"]] = void[env.action_layout["power"]] = -1
+    assert env.step(void)[1] < env.step(legal)[1] == pytest.approx(-100)
+
+
+def test_an_elements_own_reward_is_refused_where_it_would_miss_a_cost_of_its_place():
+    problem = problem_with(objective=lambda x: x.user_rates.sum(-1) - x.positions.square().sum((-2, -1)))
+    for make in (parallel_env, lambda env, **rest: ElementVecEnv(1, env=env, **rest)):
+        with pytest.raises(InputError, match=r"x\.positions"):
+            make("MEStarsRSMA-v0", problem=problem)
+        make("MEStarsRSMA-v0", problem=NearField())
+    assert parallel_env("MEStarsRSMA-v0", reward="team", problem=problem).possible_agents
