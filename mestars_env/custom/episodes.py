@@ -119,7 +119,7 @@ class Tracked(TrackedEpisodes):
         """The ascent, its best start's index, and that start's design."""
         rules, positions, step = self.rules, self.positions[slot], self.steps[slot]
         starts = followed(model, self._states[slot], positions) if stepping else []
-        evaluations, first_step = _AFTER_MOVE, _SHORT_STEP
+        evaluations, first_step = _AFTER_MOVE, _SHORT_STEP if self.slots.moves[slot].any() else FIRST_STEP
         if not stepping or (rules.tracker_restarts and step == self.last_step):
             starts += tracker_starts(model, guesses(model, positions, np.random.default_rng(0)))
             evaluations, first_step = _AT_RESET, FIRST_STEP
