@@ -26,7 +26,7 @@ FIRST_STEP = 0.02
 _PRICE, _PRICE_RISE = 30.0, 4.0  # of a broken limit at first, and its factor after a stage that ends with one
 _PER_WAVELENGTH = 8.0  # what a wavelength of overlap counts, beside a bit/s/Hz under the floors
 _LEAST_FLOORS = 4.0  # what all floors together count at least. With less, it could pay to send nothing
-_LARGE_GAIN = 10.0  # within a stage. Beyond it a gain counts only by its logarithm, so it cannot outrun the penalty
+_LARGE_GAIN = 30.0  # within a stage. Beyond it a gain counts only by its logarithm, so it cannot outrun the penalty
 _NO_FLOOR = -1e3  # so far below any rate that it leaves no soft gap
 _SPREAD = 1.5  # about that of the paper's sum rate
 _EXACT = 1e-11  # a softness
@@ -45,7 +45,7 @@ def _with_finite_slopes(x: Designs) -> Designs:
     values = {name: value.view_as(value) for name, value in x.values.items()}
     for value in values.values():
         if value.requires_grad:
-            value.register_hook(lambda slope: torch.where(slope.isfinite(), slope, 0.0))
+            value.register_hook(lambda slope: slope.nan_to_num(0.0, 0.0, 0.0))
     guarded = Designs(x.model, values)
     guarded.hops, guarded.power = x.hops, x.power
     return guarded
