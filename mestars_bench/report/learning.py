@@ -79,11 +79,9 @@ def curve_figure(
         for name in lines:
             style = styles[name] | {"marker": "", "linewidth": 1.1, "label": name}
             handles[name] = axes.axhline(levels[name], **style)
-        axes.set(
-            xlabel="Training steps",
-            ylabel=label,
-            xlim=(0, max(aligned(seeds)[0][-1] for seeds in agents.values()) or 1),
-        )
+        axes.autoscale(axis="y")  # a level inside the first margins would lie on the frame
+        last_step = max(aligned(seeds)[0][-1] for seeds in agents.values())
+        axes.set(xlabel="Training steps", ylabel=label, xlim=(0, last_step or 1))
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         figure.legend(handles.values(), handles, loc="outside lower center", ncols=1 + (max(map(len, handles)) < 24))
     return figure

@@ -19,7 +19,7 @@ from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import is_numeric, shipped_studies, value_labels
 
 _FURTHER_PANEL, _LEGEND_LINE = 1.8, 0.17  # inches
-_SHORT_NAME = 24  # characters, up to which two names fit side by side
+_SHORT_NAME = 22  # characters, up to which two names fit side by side
 _GREY = "#555555"
 _HOLLOW = "feasible channels only"
 _FIELDS = {  # axis label, legend entry
