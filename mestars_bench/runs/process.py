@@ -37,3 +37,9 @@ def new_process(idle_seconds: float | None = None, **variables: str) -> ProcessP
     return ProcessPoolExecutor(
         1, timeout=idle_seconds, initializer=_become_worker, initargs=(os.getpid(),), env=_ONE_THREAD | variables
     )
+
+
+def end_process(process: ProcessPoolExecutor) -> None:
+    """At once, whatever it is doing."""
+    process._work_ids.queue.clear()  # loky's thread would crash on a task that it has not taken up yet
+    process.shutdown(wait=True, kill_workers=True)

@@ -6,7 +6,7 @@ import threading
 
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
-from mestars_bench.runs.process import new_process
+from mestars_bench.runs.process import end_process, new_process
 
 _IDLE_SECONDS = 300  # ends the processes of a run whose client was killed
 _relays: dict[tuple[str, int], ProcessPoolExecutor] = {}  # by run and by Dask's thread
@@ -38,4 +38,4 @@ def relay(run: str, versions: dict[str, str], task: bytes, scratch: str) -> byte
 def end_relays(run: str) -> None:
     for key in list(_relays):
         if key[0] == run and (process := _relays.pop(key, None)):
-            process.shutdown(wait=True, kill_workers=True)
+            end_process(process)

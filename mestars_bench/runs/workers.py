@@ -14,7 +14,7 @@ from joblib.externals.loky import BrokenProcessPool
 from threadpoolctl import threadpool_limits
 
 from mestars_bench.contestants.kinds import UserFunction
-from mestars_bench.runs.process import DIED_TWICE, new_process
+from mestars_bench.runs.process import DIED_TWICE, end_process, new_process
 from mestars_bench.runs.store import Record
 from mestars_bench.runs.tasks import Task, execute
 from mestars_bench.runs.versions import worker_versions
@@ -100,4 +100,4 @@ def run_locally(tasks: Sequence[Task], jobs: int, abandoned: threading.Event | N
                 yield task, record
     finally:
         for worker in workers:
-            worker.shutdown(wait=True, kill_workers=True)
+            end_process(worker)

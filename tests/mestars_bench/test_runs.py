@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import pytest
 
 from mestars_bench.contestants.parsing import parse_method
 from mestars_bench.runs import runner
-from mestars_bench.runs.process import new_process
+from mestars_bench.runs.process import end_process, new_process
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task
 from mestars_env import InputError, Instance, Scenario
@@ -217,3 +218,17 @@ def test_a_small_run_starts_no_worker_and_a_large_one_does(monkeypatch):
         runner.run_tasks(tasks, store, runner.Compute(jobs=2))
     assert len(list(store.folder.iterdir())) == 3
     assert len(sent) == 60
+
+
+@pytest.mark.slow
+def test_a_worker_ends_quietly_while_a_task_is_on_its_way(monkeypatch):
+    """Ctrl-C can come just after a task is handed over. Here the task is held back until that moment."""
+    crashes, process = [], new_process()
+    monkeypatch.setattr(threading, "excepthook", crashes.append)
+    assert process.submit(abs, -1).result() == 1
+    time.sleep(0.1)  # so that loky's thread is asleep again
+    with monkeypatch.context() as held:
+        held.setattr(process._executor_manager_thread_wakeup, "wakeup", lambda: None)
+        process.submit(abs, -2)
+    end_process(process)
+    assert crashes == []
