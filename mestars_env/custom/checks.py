@@ -12,6 +12,7 @@ from gymnasium.spaces import Box
 
 from mestars_env.custom.designs import Bounds, Designs, Model, answer, goals, shaken
 from mestars_env.custom.problem import Problem, overrides
+from mestars_env.custom.variables import finite
 from mestars_env.errors import InputError
 from mestars_env.scenario import Scenario
 
@@ -187,7 +188,7 @@ def _extremes(x: Designs) -> Iterator[dict[str, torch.Tensor]]:
 def _summary(part: torch.Tensor) -> str:
     """Each entry has a weight of its own, so that a swap or a conjugate shows too. Rounding does not."""
     entries = part.numpy(force=True).astype(complex).ravel().view(float)
-    return f"{np.nan_to_num(entries, posinf=0, neginf=0) @ np.random.default_rng(0).random(len(entries)):.8g}"
+    return f"{finite(entries) @ np.random.default_rng(0).random(len(entries)):.8g}"
 
 
 @torch.no_grad()
