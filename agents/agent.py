@@ -16,17 +16,17 @@ import safetensors.torch
 import torch
 
 from agents.networks import Network, StockNetwork, build_network
-from agents.unrolled.network import UnrolledNetwork, check_error_model, check_no_problem
+from agents.unrolled.network import UnrolledNetwork, check_unrolled
 from mestars_env import ENV_ID, InputError, Instance, Result, Scenario
-from mestars_env.custom.posed import Posed, as_posed
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.env.full_control.layout import Sizes, lengths
-from mestars_env.env.kinds import KINDS
 from mestars_env.env.play.rollout import Cut, last_step_of, rollout
-from mestars_env.env.rules import Rules, rules_for
 from mestars_env.files.storage import format_mark, parse_marked, write_bytes
 from mestars_env.host import clock
+from mestars_env.problem.posed import Posed, as_posed
 from mestars_env.settings.effects import warn_if_penalty_is_idle
+from mestars_env.tasks.kinds import KINDS
+from mestars_env.tasks.rules import ERROR_RULES, Rules, rules_for
 
 State = tuple[np.ndarray, ...]
 
@@ -157,6 +157,8 @@ class Agent(ABC):
             **rules: Changes to the environment's rules, such as `episode_steps`, or your own `problem`.
         """
         self.check_fits(instance.scenario)
+        if about_errors := [name for name in rules if name in ERROR_RULES]:
+            raise InputError(f"a Result holds predicted rates, so {about_errors[0]} would have no effect. Use compare")
         problem = as_posed(rules.get("problem"), instance)
         chosen = rules_for(self.env, **rules | {"problem": problem}).for_policy(self.observe_gradient)
         self._check_actions(instance.scenario, chosen)
@@ -231,12 +233,12 @@ class NetworkAgent(TorchAgent):
     def check_fits(self, scenario: Scenario) -> None:
         super().check_fits(scenario)
         if isinstance(self.network, UnrolledNetwork):
-            check_error_model(scenario)
+            check_unrolled(scenario)
 
     def _check_actions(self, scenario: Scenario, rules: Rules) -> None:
         super()._check_actions(scenario, rules)
         if isinstance(self.network, UnrolledNetwork):
-            check_no_problem(rules)
+            check_unrolled(scenario, rules)
 
     def fingerprint(self) -> bytes:
         mapping = self.per_element and (self.per_element.dead_zone, self.per_element.slides)

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from agents.place_network import PlaceNetwork
 from agents.unrolled.network import UnrolledNetwork
 from mestars_env import ENV_ID, InputError
-from mestars_env.env.kinds import kind_named
 from mestars_env.env.play.sliding import check_sliding, slide
+from mestars_env.tasks.kinds import kind_named
 
 _MESSAGE_WIDTH = 8
 _REACH = 0.7  # wavelengths over which a neighbour's message fades

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mestars_env.env.features import Features
-from mestars_env.env.kinds import kind_named
+from mestars_env.tasks.features import Features
+from mestars_env.tasks.kinds import kind_named
 
 _ANGLE_BINS = 8  # over the half turn between two places
 _SHARPNESS = 16.0  # Adam changes a weight by about its learning rate per step; scores need a larger range than that

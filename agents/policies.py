@@ -21,8 +21,8 @@ from torch import Tensor, nn
 from agents.networks import ElementNetwork, Network, StockNetwork
 from agents.place_network import PlaceNetwork, PlaceValue
 from agents.sb3.spaces import recognise
-from mestars_env.env.kinds import kind_named
 from mestars_env.errors import InputError
+from mestars_env.tasks.kinds import kind_named
 
 
 class _Pooled(nn.Module):

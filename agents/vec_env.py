@@ -48,8 +48,8 @@ def _queue_starts(
     episodes: Episodes, rngs: Sequence[np.random.Generator], options: Sequence[dict[str, Any]] | None = None
 ) -> None:
     chosen = [episodes.choose(slot, rng, options[slot] if options else None) for slot, rng in enumerate(rngs)]
-    for slot, instance in enumerate(chosen):
-        episodes.queue_start(slot, instance)
+    for slot, start in enumerate(chosen):
+        episodes.queue_start(slot, start)
 
 
 class _Batch(VecEnv):

@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from mestars_env import InputError
-from mestars_env.env.rules import Rules
+from mestars_env.tasks.rules import Rules
 
 _AVERAGED_STEPS = 2000  # about how far back `BalancedRewards` remembers
 

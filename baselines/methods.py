@@ -9,11 +9,11 @@ from baselines.controls import CONTROLS
 from baselines.optimisers import OPTIMISERS
 from baselines.protocol import Method
 from mestars_env import ENV_ID, InputError, Instance, Problem, Result
-from mestars_env.env.kinds import KINDS, Kind, static_kind
-from mestars_env.env.rules import EPISODE_RULES
 from mestars_env.errors import check_names
 from mestars_env.settings.effects import warn_if_penalty_is_idle
 from mestars_env.settings.resolution import posed_rules
+from mestars_env.tasks.kinds import KINDS, Kind, static_kind
+from mestars_env.tasks.rules import EPISODE_RULES
 
 
 def _source_digest() -> str:
@@ -35,6 +35,11 @@ def controls_for(kind: Kind) -> list[str]:
     """From the simplest to the strongest. All environments with the paper's channel model share its controls."""
     kind = kind if kind.on_paths else KINDS[ENV_ID]
     return [control.name for control in CONTROLS if control.runs_in(kind)]
+
+
+def aware_methods(kind: Kind) -> list[str]:
+    """Those that solve a user's problem by default. Where users move, tuning `autodiff` would take about an hour."""
+    return ["autodiff-fixed", controls_for(kind)[-1]] if kind.over_time else list(AWARE_METHODS)
 
 
 def default_method(problem: object) -> str:

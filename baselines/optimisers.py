@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from baselines.ao.algorithm import alternate
@@ -16,7 +15,7 @@ from baselines.convex.fast import FastSolver
 from baselines.convex.memory import check_memory, solve_bytes
 from baselines.ladders import Ladders, climb_ladders
 from baselines.outcome import Outcome, standing
-from baselines.over_time.each_slot import move_freely, solve_each_slot
+from baselines.over_time.each_slot import instances_in_slots, move_freely
 from baselines.over_time.replanning import Replanning, replan
 from baselines.protocol import Cost, Method, Settings, with_options
 from baselines.search import standard_layouts as layouts
@@ -25,70 +24,72 @@ from baselines.search.oma import divide_time
 from baselines.search.random_phases import with_random_phases
 from baselines.search.swarm import SwarmOptions, search_by_swarm
 from mestars_env import Design, InputError, Instance, Result, Scenario, evaluate
-from mestars_env.custom.posed import Posed
-from mestars_env.env.kinds import Kind
+from mestars_env.design import AnyDesign
 from mestars_env.env.play.rollout import scheduled_result
-from mestars_env.env.rules import Rules
-from mestars_env.evaluation import shared_anew
+from mestars_env.env.play.trials import mean_value, scores_of
 from mestars_env.host import clock
+from mestars_env.problem.posed import Posed
+from mestars_env.scoring.evaluation import designs_in, shared_anew
+from mestars_env.tasks.abilities import Abilities, Demand
+from mestars_env.tasks.kinds import Kind
+from mestars_env.tasks.rules import Rules
 from mestars_env.tracker.link import link_of
 from mestars_env.tracker.tracking import special_cases
 
+Options = AOOptions | JointOptions
 UNAWARE = ", but not the problem"
 _JOINT, _QUICK_JOINT = JointOptions(), JointOptions(budget=0.01)
+_WITH_NOMA = Abilities()
+_WITHOUT_NOMA = Abilities({Demand.NOMA: "has no access='noma'. Use joint or joint-fixed"})
+_TIME_DIVISION = Abilities(
+    {Demand.PROBLEM: "sets the surface anew for each user, which a problem of your own cannot score"}
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Optimiser(Method):
     """`optimise` takes an instance, its options and whether elements move, and if it `knows_problem`, that too.
 
-    Where users move it either `replans`, by solving again now and then, or gives a design for `each_slot`. In that
-    case any moves are free and instant.
+    Where users move, one whose elements move solves again now and then, and travels under the environment's rules.
+    One whose elements stand still solves each slot afresh. One with `all_slots` has a way of its own, and if its
+    elements move, they do so instantly and for free.
     """
 
     optimise: Callable[..., Outcome] = optimise_jointly
-    options: AOOptions | JointOptions = _JOINT  # its defaults
-    quick: AOOptions | JointOptions = _QUICK_JOINT  # for a tiny solve
+    options: Options = _JOINT  # its defaults
+    quick: Options = _QUICK_JOINT  # for a tiny solve
     fixed_options: tuple[str, ...] = ()  # fields of `options` that it cannot honour
     static: bool = True  # whether it runs where users stand still
-    replans: bool = False
-    each_slot: Callable[[Instance, Rules, Any], Sequence[Design]] | None = None
+    all_slots: Callable[[Instance, Rules, Any], Sequence[Design]] | None = None
     knows_problem: bool = False
-    noma: bool = False  # whether it takes access="noma"
+    able: Abilities = _WITHOUT_NOMA
     refuses: Callable[[Scenario, Any], object] = lambda *_: None  # raises for a scenario and options
     memory: Callable[[Scenario], int] = lambda _: 0  # in bytes
     seconds: float = 0.3  # roughly, in the paper's scenario
     is_policy = False
 
     def _replanning(self, rules: Rules) -> bool:
-        return self.replans and rules.kind.over_time
+        return rules.kind.over_time and self.movable and self.all_slots is None
 
     def runs_in(self, kind: Kind) -> bool:
-        return bool(self.replans or self.each_slot) if kind.over_time else self.static
+        return self.static or kind.over_time
+
+    def abilities(self, settings: Settings) -> Abilities:
+        if settings.get("carry_phases"):
+            return self.able.refusing(
+                Demand.PHASE_BITS, "turns the phases along with each move, which phase_bits forbids"
+            )
+        return self.able
 
     def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
         records = [self.options, Replanning()] if self._replanning(rules) else [self.options]
         return records, list(self.fixed_options)
 
-    def check(self, scenario: Scenario, given: Settings, rules: Rules) -> None:
+    def check_fits(self, scenario: Scenario, given: Settings) -> None:
         options = with_options(self.options, given)
-        if options.access == "noma":
-            self._check_noma(rules)
         if scenario.access == "sdma" and given.get("access", "sdma") != "sdma":
             raise InputError(f"the scenario's access is 'sdma', which rules out access={options.access!r}")
-        if isinstance(options, AOOptions) and options.carry_phases and scenario.phase_bits:
-            raise InputError(f"{self.name} turns the phases along with each move, which phase_bits forbids")
-        if rules.problem is not None and self.optimise is divide_time:
-            raise InputError(
-                f"{self.name} sets the surface anew for each user, which a problem of your own cannot score"
-            )
         self.refuses(scenario, options)
-
-    def _check_noma(self, rules: Rules) -> None:
-        if not self.noma:
-            raise InputError(f"{self.name} has no access='noma'. Use joint or joint-fixed")
-        if rules.kind.over_time:
-            raise InputError(f"access='noma' does not run in {rules.env}, whose tracker has no NOMA")
 
     def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:
         options = with_options(self.options, settings)
@@ -96,29 +97,54 @@ class Optimiser(Method):
             instance = _under_sdma(instance)
         with _warmed_up(self).limit(limits=1):
             if self._replanning(rules):
-                plan = with_options(Replanning(), settings)
-                return replan(instance, rules, lambda now: self._best_outcome(now, options), plan)
-            started = clock.now()
-            if rules.kind.over_time and self.each_slot:
-                designs = self.each_slot(instance, rules, options)
-                return scheduled_result(instance, designs, rules, clock.now() - started, free_moves=self.movable)
-            if self.knows_problem:
-                found = self.optimise(instance, options, self.movable, rules.problem)
-            else:
-                found = self._best_outcome(instance, options)
-            seconds = clock.now() - started
-        if rules.problem is not None and not self.knows_problem:  # its history is that of another objective
-            found = dataclasses.replace(found, design=shared_anew(instance, found.design, rules.problem), history=[])
-        evaluation = evaluate(instance, found.design, rules.problem)
-        history = found.history or [evaluation.objective]
-        return Result(found.design, evaluation, history, seconds, found.stop_reason, found.diagnostics)
+                return self._replan(instance, options, with_options(Replanning(), settings), rules)
+            if rules.kind.over_time:
+                return self._solve_all_slots(instance, options, rules)
+            return self._solve_once(instance, options, rules.problem)
 
-    def _best_outcome(self, instance: Instance, options: AOOptions | JointOptions) -> Outcome:
+    def _solve_once(self, instance: Instance, options: Options, problem: Posed | None) -> Result:
+        started = clock.now()
+        found = self._best_outcome(instance, options, problem)
+        seconds = clock.now() - started
+        design = self._for_problem(instance, found.design, problem)
+        evaluation = evaluate(instance, design, problem)
+        is_of_the_objective = problem is None or self.knows_problem
+        history = found.history if found.history and is_of_the_objective else [evaluation.objective]
+        return Result(design, evaluation, history, seconds, found.stop_reason, found.diagnostics)
+
+    def _solve_all_slots(self, instance: Instance, options: Options, rules: Rules) -> Result:
+        instances = instances_in_slots(instance, rules)
+        started = clock.now()
+        designs: Sequence[AnyDesign]
+        if self.all_slots is None:
+            designs = [self.optimise(now, options, False).design for now in instances]
+        else:
+            designs = self.all_slots(instance, rules, options)
+        seconds = clock.now() - started
+        designs = [self._for_problem(now, one, rules.problem) for now, one in zip(instances, designs, strict=True)]
+        return scheduled_result(instance, designs, rules, seconds, free_moves=self.movable)
+
+    def _replan(self, instance: Instance, options: Options, plan: Replanning, rules: Rules) -> Result:
+        def solve(now: Instance) -> Outcome:
+            return self._best_outcome(now, options, rules.problem)
+
+        def solve_in_place(now: Instance) -> AnyDesign:
+            return self._for_problem(now, self.optimise(now, options, False).design, rules.problem)
+
+        return replan(instance, rules, plan, solve, solve_in_place)
+
+    def _for_problem(self, instance: Instance, design: AnyDesign, problem: Posed | None) -> AnyDesign:
+        """A method that does not know the problem gets the best shares for it."""
+        return design if problem is None or self.knows_problem else shared_anew(instance, design, problem)
+
+    def _best_outcome(self, instance: Instance, options: Options, problem: Posed | None) -> Outcome:
         """Where SDMA may be best, it is solved too, so that allowing a common stream never costs rate."""
-        problems, splits_rates = [instance], options.access == "rsma" and "access" not in self.fixed_options
+        if self.knows_problem:
+            return self.optimise(instance, options, self.movable, problem)
+        cases, splits_rates = [instance], options.access == "rsma" and "access" not in self.fixed_options
         if splits_rates and special_cases(link_of(instance)):
-            problems.append(_under_sdma(instance))
-        outcomes = [self.optimise(problem, options, self.movable and instance.matrices is None) for problem in problems]
+            cases.append(_under_sdma(instance))
+        outcomes = [self.optimise(case, options, self.movable and instance.matrices is None) for case in cases]
         return max(outcomes, key=lambda outcome: standing(instance.scenario, evaluate(instance, outcome.design)))
 
     def ladders(self, rules: Rules) -> Ladders:
@@ -126,16 +152,16 @@ class Optimiser(Method):
 
     def tune(self, instances: Sequence[Instance], given: Settings, rules: Rules) -> dict[str, Any]:
         def score(settings: Settings) -> float:
-            return float(np.mean([self.solve(one, {**given, **settings}, rules).net_rate or 0.0 for one in instances]))
+            designs = [designs_in(self.solve(one, {**given, **settings}, rules)) for one in instances]
+            return rules.task.sign * mean_value(scores_of(rules.task, instances, designs))
 
         periods = [every for every in Replanning.LADDERS["every"] if every <= rules.episode_steps]
         start = Replanning(every=min(Replanning().every, rules.episode_steps))
         return climb_ladders(score, [vars(start)], {**Replanning.LADDERS, "every": periods}, sweeps=1)
 
     def knowledge(self, rules: Rules) -> str:
-        if rules.problem is not None and not self.knows_problem:
-            return f"the whole channel{UNAWARE}"
-        return "the whole channel, and its future" if self._replanning(rules) else "the whole channel"
+        channel = "the whole channel, and its future" if self._replanning(rules) else "the whole channel"
+        return channel if rules.problem is None or self.knows_problem else channel + UNAWARE
 
     def cost(self, scenario: Scenario, rules: Rules) -> Cost:
         solves = rules.episode_steps / 4 if rules.kind.over_time else 1
@@ -172,6 +198,13 @@ def _autodiff(instance: Instance, options: JointOptions, movable: bool, problem:
     return optimise_anything(instance, options, movable, problem)
 
 
+def _autodiff_in_each_slot(instance: Instance, rules: Rules, options: JointOptions) -> list[Design]:
+    with clock.paused():
+        from baselines.search.autodiff import follow_slots
+
+    return follow_slots(instances_in_slots(instance, rules), options, rules.problem)
+
+
 def _ao(ending: str, fast: bool, options: AOOptions, movable: bool = True, seconds: float = 0.3) -> Optimiser:
     return Optimiser(
         name=("ao-fast" if fast else "ao") + ending,
@@ -179,7 +212,6 @@ def _ao(ending: str, fast: bool, options: AOOptions, movable: bool = True, secon
         options=options,
         quick=AOOptions(max_rounds=1),
         movable=movable,
-        replans=movable,
         refuses=lambda scenario, _: check_memory(scenario, fast),
         memory=lambda scenario: solve_bytes(scenario, fast),
         seconds=seconds if fast else math.inf,  # Clarabel cannot be interrupted, so it always gets a worker
@@ -198,11 +230,18 @@ def _ao_variants(fast: bool) -> tuple[Optimiser, ...]:
 OPTIMISERS = (
     *_ao_variants(fast=False),
     *_ao_variants(fast=True),
-    Optimiser(name="joint", replans=True, noma=True),
-    Optimiser(name="joint-fixed", movable=False, each_slot=solve_each_slot, noma=True, seconds=0.04),
-    Optimiser(name="joint-free", static=False, each_slot=move_freely),
+    Optimiser(name="joint", able=_WITH_NOMA),
+    Optimiser(name="joint-fixed", movable=False, able=_WITH_NOMA, seconds=0.04),
+    Optimiser(name="joint-free", static=False, all_slots=move_freely),
     Optimiser(name="autodiff", optimise=_autodiff, knows_problem=True, seconds=4.0),
-    Optimiser(name="autodiff-fixed", optimise=_autodiff, knows_problem=True, movable=False, seconds=1.5),
+    Optimiser(
+        name="autodiff-fixed",
+        optimise=_autodiff,
+        all_slots=_autodiff_in_each_slot,
+        knows_problem=True,
+        movable=False,
+        seconds=1.5,
+    ),
     Optimiser(name="array", optimise=layouts.centred_array, refuses=layouts.array_layout, seconds=0.04),
     Optimiser(
         name="best-random",
@@ -224,7 +263,14 @@ OPTIMISERS = (
         quick=SwarmOptions(budget=0.01, particles=2),
         seconds=1.5,
     ),
-    Optimiser(name="random-phases", optimise=with_random_phases, movable=False, noma=True, seconds=0.04),
-    Optimiser(name="oma", optimise=divide_time, fixed_options=("access",)),
-    Optimiser(name="oma-fixed", optimise=divide_time, movable=False, fixed_options=("access",), seconds=0.04),
+    Optimiser(name="random-phases", optimise=with_random_phases, movable=False, able=_WITH_NOMA, seconds=0.04),
+    Optimiser(name="oma", optimise=divide_time, able=_TIME_DIVISION, fixed_options=("access",)),
+    Optimiser(
+        name="oma-fixed",
+        optimise=divide_time,
+        able=_TIME_DIVISION,
+        movable=False,
+        fixed_options=("access",),
+        seconds=0.04,
+    ),
 )

@@ -8,10 +8,11 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from baselines.ladders import Ladders
 from mestars_env import InputError, Instance, Result, Scenario
-from mestars_env.env.kinds import KINDS, Kind
-from mestars_env.env.rules import Rules
 from mestars_env.errors import check_names
 from mestars_env.scenario import field_names
+from mestars_env.tasks.abilities import Abilities, demands_of
+from mestars_env.tasks.kinds import KINDS, Kind
+from mestars_env.tasks.rules import ERROR_RULES, Rules
 
 Settings = Mapping[str, Any]
 Record = TypeVar("Record", bound=Any)
@@ -34,12 +35,15 @@ class Method(ABC):
     def runs_in(self, kind: Kind) -> bool: ...
 
     @abstractmethod
+    def abilities(self, settings: Settings) -> Abilities:
+        """What it can serve with these options."""
+
+    @abstractmethod
     def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
         """Its records of options, which check their values, and those of their fields that it cannot honour here."""
 
-    @abstractmethod
-    def check(self, scenario: Scenario, given: Settings, rules: Rules) -> None:
-        """Refuse, before any work, what it cannot serve with the options that were `given`."""
+    def check_fits(self, scenario: Scenario, given: Settings) -> None:  # noqa: B027
+        """Refuse a scenario that is too large for it, or that the `given` options contradict."""
 
     @abstractmethod
     def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result: ...
@@ -72,11 +76,18 @@ class Method(ABC):
         values = {name: value for record in records for name, value in vars(with_options(record, options)).items()}
         return {name: values[name] for name in known}
 
+    def check(self, scenario: Scenario, given: Settings, rules: Rules) -> None:
+        """Refuse, before any work, what it cannot serve with the options that were `given`."""
+        settings = self.settings(given, rules)
+        demands = demands_of(scenario, rules, settings.get("access", "rsma"))
+        self.abilities(settings).check(self.name, demands)
+        self.check_fits(scenario, given)
+
     def solve(self, instance: Instance, options: Settings, rules: Rules) -> Result:
-        settings = self.settings(options, rules)
-        rules.kind.check_instance(instance)
+        """Drawn errors reach a method only through its tuning."""
         self.check(instance.scenario, options, rules)
-        return self.run(instance, settings, rules)
+        rules.kind.check_instance(instance)
+        return self.run(instance, self.settings(options, rules), rules.without(ERROR_RULES))
 
 
 def with_options(record: Record, options: Settings) -> Record:

@@ -7,17 +7,17 @@ from typing import Any
 from mestars_bench.contestants.kinds import BuiltIn, Contestant, HandedIn
 from mestars_bench.plan import Plan, Point
 from mestars_bench.report.build import Report, build_report
-from mestars_bench.runs.drawn import Drawn
+from mestars_bench.runs.cells import cell_of
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import cell_of
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.selection import Selection, file_digest
 from mestars_env import InputError, Instance
-from mestars_env.custom.posed import Posed
-from mestars_env.env.rules import Rules
 from mestars_env.errors import check_names
 from mestars_env.files.design_set import DesignOptions, read_designs
+from mestars_env.problem.posed import Posed
+from mestars_env.scoring.evaluation import with_shares
+from mestars_env.tasks.rules import Rules
 
 
 def default_reference(contestants: Sequence[Contestant], rules: Rules) -> str | None:
@@ -102,14 +102,12 @@ def handed_in_tasks(
 ) -> list[Task]:
     entries = read_designs(path, instances, options, problem)
     digest, rules = fingerprint(file_digest(path), vars(options)), Rules(problem=problem)
-    return [
-        Task(
-            HandedIn(label=label, group=label, digest=digest, design=design, seconds=seconds, rules=rules),
-            instance,
-            not problem,
-        )
-        for (design, seconds), instance in zip(entries, instances, strict=True)
-    ]
+    tasks = []
+    for (design, seconds), instance in zip(entries, instances, strict=True):
+        design = None if design is None else with_shares(instance, design, problem)
+        entry = HandedIn(label=label, group=label, digest=digest, design=design, seconds=seconds, rules=rules)
+        tasks.append(Task(entry, instance, resolve=problem is None))
+    return tasks
 
 
 def enter(run: RunFolder, tasks: Sequence[Task], compute: Compute, replace: bool) -> Report:
@@ -121,12 +119,11 @@ def enter(run: RunFolder, tasks: Sequence[Task], compute: Compute, replace: bool
         raise InputError(f"users move in {run.path}, and a file holds one design per channel, not one per slot")
     if any(label in (one["label"], one["group"]) for one in run.manifest["settings"]["methods"]):
         raise InputError(f"{label!r} is one of the methods in {run.path}. Choose another --name")
-    drawn = Drawn(**run.manifest["settings"]["drawn"]) if "drawn" in run.manifest["settings"] else None
-    cells = [cell_of(task, channel, drawn, handed_in=True) for channel, task in enumerate(tasks)]
+    cells = [cell_of(task, channel, run.rules, handed_in=True) for channel, task in enumerate(tasks)]
     present = [cell for cell in run.manifest["cells"] if cell["method"] == label]
     if present and present != cells and not replace:
         raise InputError(f"{run.path} already has other results named {label!r}. Give --replace, or another --name")
-    run.solve(tasks, compute)
+    run.solve(dict(zip(tasks, cells, strict=True)), compute)
     run.manifest["cells"] = [cell for cell in run.manifest["cells"] if cell["method"] != label] + cells
     run.save_manifest()
     return build_report(run)

@@ -7,7 +7,6 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
@@ -28,11 +27,13 @@ from mestars_bench.selection import Selection
 from mestars_env import InputError, Problem
 from mestars_env.env.dynamics.episodes import MAX_ENVS
 from mestars_env.env.play.rollout import Wrap
-from mestars_env.env.play.trials import Trials, counted
+from mestars_env.env.play.trials import Trials, mean_value, scores_of
 from mestars_env.errors import checked_count
 from mestars_env.files.channels.marks import channel_mark
 from mestars_env.files.charts import CURVE_TAG, naming
-from mestars_env.problem.objective import Quantity, decimals_for
+from mestars_env.problem.objective import decimals_for
+from mestars_env.scoring.evaluation import designs_in
+from mestars_env.scoring.score import Score
 from mestars_env.settings.resolution import SetUp, open_file, posed_rules
 
 _AGENT_RUN = "agent"
@@ -41,8 +42,8 @@ _AGENT_RUN = "agent"
 class BaselineCallback(BaseCallback):
     """An SB3 callback that draws the model's score in TensorBoard, among level lines for other methods.
 
-    The scenario, rules, normalisation and frame stacking come from the model's environment. The chart goes to the
-    model's `tensorboard_log`, or without one to a new folder under `runs/`. The training itself is not changed.
+    The scenario, rules, drawn errors, normalisation and frame stacking come from the model's environment. The chart
+    goes to the model's `tensorboard_log`, or without one to a new folder under `runs/`. The training is not changed.
 
     Args:
         methods: Written as for `compare`. They are tuned and solved once, and cached. By default, AO and two others, or
@@ -132,13 +133,11 @@ class BaselineCallback(BaseCallback):
         (entry,) = agent_entries({"the model": self.model}, wraps=self._wrap)
         return prepared(entry, self._selection)
 
-    def _scores(self) -> np.ndarray:
+    def _scores(self) -> list[Score]:
         if self._trials is not None:
-            return self._trials.run(as_agent(snapshot(self.model, "the model")).act)[0]
+            return self._trials.run(as_agent(snapshot(self.model, "the model")).act)
         results = map(self._entry().solve, self._instances)
-        if self._selection.rules.kind.over_time:
-            return np.array([result.net_rate for result in results])
-        return counted([result.evaluation for result in results], self._instances, self._selection.rules)
+        return scores_of(self._selection.rules.task, self._instances, list(map(designs_in, results)))
 
     def _open_chart(self) -> None:
         writers = [one.writer for one in self.logger.output_formats if isinstance(one, TensorBoardOutputFormat)]
@@ -152,11 +151,12 @@ class BaselineCallback(BaseCallback):
             print(f"Open TensorBoard with: {tensorboard_command(self.folder)}", file=sys.stderr)
         span = self.model.num_timesteps, self.locals["total_timesteps"]
         points = (span[1] - span[0]) // self._every + 2
-        self._objective = Quantity.of(self._selection.scenario, self._selection.rules.problem).name
+        task = self._selection.rules.task
+        self._objective = task.measured(task.objective(self._selection.scenario)).name
         self._chart = Chart(self.folder, _AGENT_RUN, self.reference, self._objective, span, points, opening=True)
 
     def _score(self) -> None:
-        step, score = self.model.num_timesteps, float(self._scores().mean())
+        step, score = self.model.num_timesteps, mean_value(self._scores())
         self.curve.append((step, score))
         self._chart.add_point(step, score)
         self.logger.record(naming(self._objective, CURVE_TAG), score, exclude="tensorboard")

@@ -7,22 +7,23 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from baselines.methods import AWARE_METHODS, controls_for
+from baselines.methods import aware_methods, controls_for
 from mestars_bench.benchmark import run_benchmark
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import html_body
-from mestars_bench.runs.drawn import COMPARISON_SETTINGS
-from mestars_bench.runs.rows import rows_by
+from mestars_bench.runs.rows import Row, rows_by
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
 from mestars_env import ENV_ID, InputError, Instance, Problem, Scenario
-from mestars_env.env.rules import Rules
 from mestars_env.errors import check_names
 from mestars_env.files.channels.channel_set import ChannelOptions, GivenFiles
 from mestars_env.instance import Split
 from mestars_env.scenario import field_names
+from mestars_env.settings.parts import plain_settings
+from mestars_env.settings.resolution import SETTING_NAMES
+from mestars_env.tasks.rules import Rules
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,13 +75,21 @@ class Comparison(Results):
         Where users move, an entry is the tuple of all slots' designs. A design may be infeasible: `rows` tells.
         """
         by_method = rows_by(self.report.solves, "method")
-        return {name: [row.record.schedule or row.record.design for row in own] for name, own in by_method.items()}
+        return {name: [_designs_in(row) for row in own] for name, own in by_method.items()}
+
+
+def _designs_in(row: Row) -> Any:
+    designs = row.scored.designs
+    if not designs:
+        return None
+    return designs if row.task.timeline.over_time else designs[0]
 
 
 def default_methods(rules: Rules, scenario: Scenario) -> list[str]:
     kind = rules.kind
     if rules.problem is not None:
-        return [*AWARE_METHODS, "ao-fast", "joint", *(["stay", controls_for(kind)[-1]] if rules.playable else [])]
+        unaware = [] if kind.over_time else ["ao-fast", "joint"]  # their tuning would take minutes
+        return list(dict.fromkeys([*aware_methods(kind), *unaware, "stay", controls_for(kind)[-1]]))
     if kind.over_time:
         return ["ao-fast", "joint", "joint-free", *controls_for(kind)]
     layouts = ["array", "best-random", "grid"] if kind.on_paths else []
@@ -92,7 +101,7 @@ def shipped_agents(rules: Rules, scenario: Scenario) -> list[str]:
     """The environment's agent with its three seeds, if it can run."""
     kind, is_papers = rules.kind, rules.problem is None and scenario.csi_model == "outer-product"
     name = "one-bit" if scenario.phase_bits == 1 and kind.id == ENV_ID else kind.agent
-    return [f"agent={name},{name}-seed1,{name}-seed2"] if rules.playable and (kind.tracked or is_papers) else []
+    return [f"agent={name},{name}-seed1,{name}-seed2"] if kind.tracked or is_papers else []
 
 
 @hidden_packages_explained()
@@ -160,7 +169,8 @@ def compare(
         **settings: Scenario fields, rules such as `episode_steps`, and channel options, by name. To score under drawn
             errors, give `drawn_nmse_db` or `drawn_position_error_wavelengths`, and perhaps `drawn_error` and `draws`,
             which are as for `simulate`. `measure` then chooses the score: "delivered", "outage", "ergodic" or
-            "floor_outage".
+            "floor_outage". "users[0].distance_m" names one user's field, and "problem.circuit_w" an attribute of the
+            problem.
 
     Returns:
         The tables, rows and designs. Rates are in bit/s/Hz, and a problem's score is in its own unit.
@@ -172,7 +182,7 @@ def compare(
         [('shipped', 13.1), ('stay', 12.6)]
     """
     reading = field_names(ChannelOptions)
-    check_names("argument of compare", settings, [*COMPARISON_SETTINGS, *reading])
+    check_names("argument of compare", plain_settings(settings), [*SETTING_NAMES, *reading])
     settings |= {} if problem is None else {"problem": problem}
     if twice := [name for name in settings if name in {**(set or {}), **(channel_options or {})}]:
         raise InputError(f"{twice[0]} is given twice")

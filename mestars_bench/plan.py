@@ -9,9 +9,9 @@ from typing import Any
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import check_labels
 from mestars_bench.report.build import Report, build_report
+from mestars_bench.runs.cells import cell_of
 from mestars_bench.runs.fairness import not_blind, not_held_out
 from mestars_bench.runs.folder import choose_folder, start_run
-from mestars_bench.runs.rows import cell_of
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import Task
 from mestars_bench.runs.tuning import prepared
@@ -47,7 +47,7 @@ class Plan:
             for point, instance in zip(self.points, instances, strict=True):
                 for contestant in point.contestants:
                     task = Task(contestant, instance, self.resolve)
-                    cells[task] = cell_of(task, channel, point.selection.drawn, **point.place)
+                    cells[task] = cell_of(task, channel, point.selection.rules, **point.place)
         return cells
 
     def run(
@@ -62,5 +62,5 @@ class Plan:
         with start_run(folder, settings, list(self.cells.values()), command, on_paths=on_paths) as run:
             run.manifest |= {**about, "not_held_out": not_held_out(tasks), "not_blind": list(dict.fromkeys(sighted))}
             run.save_manifest()
-            run.solve(tasks, compute)
+            run.solve(self.cells, compute)
             return build_report(run)

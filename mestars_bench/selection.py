@@ -13,17 +13,25 @@ import numpy as np
 
 from mestars_bench.contestants.kinds import Contestant, Live
 from mestars_bench.contestants.wrapped import WrappedEntry
-from mestars_bench.runs.drawn import COMPARISON_SETTINGS, DRAWN_NAMES, SIZES, Drawn
 from mestars_env import MOBILE_ID, InputError, Instance, Paths, Scenario
-from mestars_env.env.kinds import kind_named, static_kind
-from mestars_env.env.rules import EPISODE_RULES, RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
 from mestars_env.files.channels.channel_set import ChannelFile, ChannelSet, GivenFiles
 from mestars_env.files.formats.arrays import MAX_ENTRIES
 from mestars_env.instance import SPLITS, Split, common_scenario
 from mestars_env.settings.effects import warn_if_floors_are_cheap, warn_if_penalty_is_idle, warn_of_idle
-from mestars_env.settings.resolution import Defaults, SetUp, open_file, posed_rules, resolve
+from mestars_env.settings.parts import is_rule, plain_settings
+from mestars_env.settings.resolution import (
+    SETTING_NAMES,
+    Defaults,
+    SetUp,
+    open_file,
+    posed_rules,
+    resolve,
+    with_inherited,
+)
 from mestars_env.settings.stand_ins import GivenScenario
+from mestars_env.tasks.kinds import kind_named, static_kind
+from mestars_env.tasks.rules import EPISODE_RULES, ERROR_SIZES, Rules
 
 DEFAULT_CHANNELS = 30
 MAX_CHANNELS = 100_000
@@ -59,21 +67,11 @@ class Selection:
     file: ChannelFile | None = None
     split: Split | None = None  # by default the test stream, or all of a file
     given: tuple[Instance, ...] = ()  # a user's own test instances
-    drawn: Drawn | None = None  # the errors under which designs are scored
-
-    def __post_init__(self) -> None:
-        if self.drawn is not None:
-            if self.rules.kind.over_time:
-                raise InputError(f"users move in {self.rules.env}, where {' and '.join(SIZES)} are not supported")
-            if self.rules.problem is not None:
-                raise InputError(
-                    f"a problem of your own is not scored under {' or '.join(SIZES)}. Give one or the other"
-                )
-            self.drawn.errors.check(self.instances(1)[0], prefix="drawn_")
 
     def refuse_drawn(self, command: str) -> None:
-        if self.drawn is not None:
-            raise InputError(f"{' and '.join(SIZES)} only score finished designs, so {command} cannot take them")
+        if self.rules.has_errors:
+            sizes = " and ".join(ERROR_SIZES)
+            raise InputError(f"{sizes} only score finished designs, so {command} cannot take them")
 
     @property
     def scenario(self) -> Scenario:
@@ -93,14 +91,13 @@ class Selection:
         return None if self.file is None else "+".join(map(file_digest, self.file.paths))
 
     def source(self) -> dict[str, Any]:
-        """Where the channels and their errors come from, for a run's settings."""
-        drawn = {"drawn": vars(self.drawn)} if self.drawn else {}
+        """Where the channels come from, for a run's settings."""
         if self.given:
-            return drawn
+            return {}
         if self.file is None:
-            return {"seed": self.seed, "split": self.split or "test", **drawn}
+            return {"seed": self.seed, "split": self.split or "test"}
         file = {"digest": self.file_digest, "options": self.file.given_options}
-        return {"seed": self.seed, "split": self.split or "all", "channel_file": file, **drawn}
+        return {"seed": self.seed, "split": self.split or "all", "channel_file": file}
 
     def check_rules_matter(self, contestants: Sequence[Contestant]) -> None:
         """Rules are for episodes, and where users stand still only policies play one."""
@@ -190,13 +187,13 @@ def _sizes(lists: Sequence[Paths | None]) -> dict[str, np.ndarray]:
 
 
 def _shared_rules(rules: Rules) -> dict[str, Any]:
-    """Hiding the gradient is one agent's own affair."""
-    return {name: value for name, value in rules.changes().items() if name != "observe_gradient"}
+    """Hiding the gradient is one agent's own affair, and a score needs more draws than a reward."""
+    return {name: value for name, value in rules.changes().items() if name not in ("observe_gradient", "draws")}
 
 
 @dataclass(frozen=True)
 class Request:
-    """What a command or a function was told about the problem. `settings` are among the `COMPARISON_SETTINGS`."""
+    """What a command or a function was told about the problem. `settings` are those that `resolve` takes."""
 
     env: str | None = None
     scenario: GivenScenario = None
@@ -243,11 +240,10 @@ class Request:
         self, env: str | None = None, more: Mapping[str, Any] | None = None, varied: Collection[str] = ()
     ) -> Selection:
         """A study may bring its own `env` and `more` settings, of which some are `varied`."""
-        check_names("setting", everything := {**self.settings, **(more or {})}, COMPARISON_SETTINGS)
-        settings = {name: value for name, value in everything.items() if name not in DRAWN_NAMES}
-        drawn = Drawn.asked_in(everything, varied)
+        settings = {**self.settings, **(more or {})}
+        check_names("setting", plain_settings(settings), SETTING_NAMES)
         if self.instances is not None:
-            return self._select_given(self.instances, settings, drawn)
+            return self._select_given(self.instances, settings)
         check_names("split", [] if self.split is None else [self.split], SPLITS)
         seed = checked_count("seed", self.seed, 0)
         set_up = resolve(env or self.env, self.scenario, settings, self.file, self.defaults, varied)
@@ -255,18 +251,18 @@ class Request:
         channels, scenario = set_up.channels, set_up.scenario
         if seed and channels is not None and channels.instance(0, scenario, seed) == channels.instance(0, scenario, 0):
             warn_of_idle(["seed"], {"seed": "the file leaves nothing to draw"})
-        return Selection(set_up, seed, self.file, self.split, drawn=drawn)
+        return Selection(set_up, seed, self.file, self.split)
 
-    def _select_given(self, instances: object, settings: Mapping[str, Any], drawn: Drawn | None) -> Selection:
+    def _select_given(self, instances: object, settings: Mapping[str, Any]) -> Selection:
         """A user's own instances, which must share their scenario, apart from the users' places."""
         given = {name: getattr(self, name) for name in ("scenario", "seed", "channel_file", "split")}
         given |= self.channel_options or {}
-        if fixed := [*filter(given.get, given), *(name for name in settings if name not in RULE_NAMES)]:
+        if fixed := [*filter(given.get, given), *(name for name in settings if not is_rule(name))]:
             raise InputError(f"instances already fix the scenario and the channels, so {fixed[0]} cannot be given too")
         if not (isinstance(instances, Sequence) and instances and all(isinstance(one, Instance) for one in instances)):
             raise InputError("instances must be a list of one or more Instance objects")
         scenario, first = common_scenario(instances, "a comparison"), instances[0]
         env = self.env or (MOBILE_ID if scenario.user_speed_mps else static_kind(first).id)
-        rules = posed_rules(env, {**self.defaults.rules, **settings}, lambda: first)
-        rules.kind.check_instance(first)
-        return Selection(SetUp(scenario, rules, frozenset(settings)), given=tuple(instances), drawn=drawn)
+        rules = posed_rules(env, with_inherited(settings, self.defaults.rules), lambda: first)
+        rules.check_instance(first)
+        return Selection(SetUp(scenario, rules, frozenset(settings)), given=tuple(instances))

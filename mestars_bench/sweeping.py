@@ -1,6 +1,7 @@
 """A study as a function: methods and agents against one or two settings."""
 
 import dataclasses
+import json
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -9,22 +10,23 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from baselines.methods import AWARE_METHODS
+from baselines.methods import aware_methods
 from mestars_bench.comparison import Results
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.study_figures import gain_figure, rate_figure
-from mestars_bench.runs.drawn import COMPARISON_SETTINGS
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
-from mestars_bench.studies.reproduce import Entered, run_studies
+from mestars_bench.studies.reproduce import Entered, kind_of, run_studies
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import parse_study
 from mestars_env import InputError, Problem, Scenario
 from mestars_env.errors import check_names
 from mestars_env.files.channels.channel_set import GivenFiles
 from mestars_env.instance import Split
+from mestars_env.settings.parts import plain_settings
+from mestars_env.settings.resolution import SETTING_NAMES
 
 _CHANNELS, _USUAL_METHODS = 20, ("ao-fast", "ao-fast-fixed")
 
@@ -49,6 +51,10 @@ def _axis(name: str, values: Any) -> dict[str, Any]:
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"give a list of values for {name}, got {values!r}")
     plain = [value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values]
+    try:
+        json.dumps(plain)
+    except TypeError as error:
+        raise InputError(f"the values of {name} are stored, so they must be numbers, words or lists: {error}") from None
     return {"field": name, "values": [list(value) if isinstance(value, tuple) else value for value in plain]}
 
 
@@ -105,18 +111,19 @@ def sweep(
     Controls are tuned at every point, and agents run as they are. The arguments `methods`, `env`, `scenario`,
     `seed`, `split`, `channel_file`, `channel_options`, `wrap`, `vecnormalize`, `out`, `jobs`, `scheduler` and
     `no_cache` are those of `compare`. So is `problem`, with which the default methods are `autodiff` and
-    `autodiff-fixed`.
+    `autodiff-fixed`, or where users move, the latter and the strongest control.
 
     Args:
-        values: Such as `{"max_power_dbm": [25, 30, 35]}`, for any scenario field, rule or drawn error. The first
-            goes along the x axis. A second gives each method one curve for each of its values.
+        values: Such as `{"max_power_dbm": [25, 30, 35]}`, for any scenario field, rule or drawn error. It may also be
+            one user's field, such as "users[0].distance_m", or a problem's attribute, such as "problem.circuit_w".
+            The first goes along the x axis. A second gives each method one curve for each of its values.
         agents: As for `compare`. For one agent at each point, give a dict by the first setting's value, or by the pair
             of both: `{"mine": {8: small_model, 16: large_model}}`. A list there pools training seeds.
         channels: How many at each point. By default 20, or all in a shorter `channel_file`.
         **settings: Those of `compare`, which hold at every point.
 
     Returns:
-        The tables, rows and figures. Rates are in bit/s/Hz.
+        The tables, rows and figures. Rates are in bit/s/Hz, and a problem's score is in its own unit.
 
     Example:
         >>> from mestars_bench import sweep
@@ -127,7 +134,7 @@ def sweep(
     """
     if not isinstance(values, Mapping) or not 1 <= len(values) <= 2:
         raise InputError('sweep takes one or two settings with their values, such as {"max_power_dbm": [25, 30, 35]}')
-    check_names("argument of sweep", settings, COMPARISON_SETTINGS)
+    check_names("argument of sweep", plain_settings(settings), SETTING_NAMES)
     if twice := [name for name in values if name in settings]:
         raise InputError(f"{twice[0]} is swept, so it cannot also be given one value")
     axes = dict(zip(("x", "series"), map(_axis, values, values.values()), strict=False))
@@ -137,7 +144,7 @@ def sweep(
     settings |= {} if problem is None else {"problem": problem}
     request = Request(env, scenario, settings, seed, channel_file, channel_options, split).following(policies(grid[0]))
     if methods is _USUAL_METHODS and "problem" in {**request.defaults.rules, **settings}:
-        methods = AWARE_METHODS
+        methods = aware_methods(kind_of(request, study))
     others = method_entries(methods or ())
     if not (labels := [one.label for one in (*others, *policies(grid[0]))]):
         raise InputError("nothing to compare: give methods or agents")

@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from mestars_env.custom.problem import Problem
 from mestars_env.design import Design, NomaDesign, TimeDivisionDesign
-from mestars_env.env.kinds import BLIND_ID, COMPACT_ID, ENV_ID, FULL_CONTROL_ID, KINDS, MOBILE_ID, MULTIPATH_ID  # noqa: F401
 from mestars_env.errors import InputError
-from mestars_env.evaluation import Evaluation, Result, evaluate
 from mestars_env.host.moved import OldNames
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
-from mestars_env.problem.simulation import Simulation, simulate
+from mestars_env.problem.base import Problem
 from mestars_env.problem.system_model import SystemModel
 from mestars_env.scenario import Scenario
+from mestars_env.scoring.evaluation import Evaluation, Result, evaluate
+from mestars_env.scoring.simulate import simulate
+from mestars_env.scoring.simulation import Simulation
+from mestars_env.tasks.kinds import BLIND_ID, COMPACT_ID, ENV_ID, FULL_CONTROL_ID, KINDS, MOBILE_ID, MULTIPATH_ID  # noqa: F401
 from mestars_env.users import User
 
 if TYPE_CHECKING:

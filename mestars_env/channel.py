@@ -68,6 +68,12 @@ def direct_rows(instance: Instance) -> np.ndarray:
     return np.zeros((scenario.n_users, scenario.n_antennas), complex) if instance.direct is None else instance.direct
 
 
+def direct_doppler_hz(instance: Instance) -> np.ndarray:
+    """(K,), zero where the direct rows do not change."""
+    shifts = instance.direct_doppler_hz
+    return np.zeros(instance.scenario.n_users) if shifts is None else shifts
+
+
 def antenna_rows(paths: Paths, antennas: int) -> np.ndarray:
     """α_l exp(-jπ b s_l), (L, N_B)."""
     return paths.inbound_gains[:, None] * np.exp(-1j * np.pi * np.outer(paths.bs_directions, np.arange(antennas)))

@@ -5,7 +5,7 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +13,16 @@ from numpy.typing import ArrayLike
 from mestars_env.errors import InputError, check_names, checked_array, checked_count, checked_number
 from mestars_env.layout import geometry_faults, start_layout
 from mestars_env.paths import Paths
-from mestars_env.propagation import draw_direct, draw_gaussians, draw_paths, draw_users
+from mestars_env.propagation import draw_direct, draw_direct_doppler, draw_gaussians, draw_paths, draw_users
 from mestars_env.scenario import Scenario, draws_direct, draws_users, is_variant
-from mestars_env.settings.stand_ins import GivenScenario, as_scenario, for_matrices
 from mestars_env.users import moved_to, places_of
+
+if TYPE_CHECKING:
+    from mestars_env.settings.stand_ins import GivenScenario
 
 Split = Literal["test", "validation", "train"]
 SPLITS = ("test", "validation", "train")
-_NLOS, _LAYOUT, _PATHS, _USERS, _DIRECT = range(5)  # the independent parts of a channel's stream
+_NLOS, _LAYOUT, _PATHS, _USERS, _DIRECT, _DIRECT_DOPPLER = range(6)  # the independent parts of a channel's stream
 
 
 class Matrices(NamedTuple):
@@ -44,6 +46,8 @@ class Instance:
         paths: The channel as a path list.
         direct: (K, N_B) complex rows from the base station straight to the users, with the path loss in them, or None.
         matrices: Both hops as given to `from_channels`.
+        direct_doppler_hz: (K,) on a path list, the Doppler shift f of each direct row, which is multiplied by
+            exp(j2π f t) at time t. With None, the rows do not change.
 
     Example:
         >>> from mestars_env import Instance, Scenario
@@ -60,6 +64,7 @@ class Instance:
     paths: Paths | None = None
     direct: np.ndarray | None = None
     matrices: Matrices | None = None
+    direct_doppler_hz: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         scenario = _checked_scenario(self.scenario)
@@ -84,10 +89,18 @@ class Instance:
             object.__setattr__(self, "direct", direct)
         elif draws_direct(scenario):
             raise InputError("the scenario has direct_gain_db, but direct is None. Give its rows, or use Instance.draw")
+        if self.direct_doppler_hz is not None:
+            self._check_direct_doppler()
         positions = checked_array("start_positions", self.start_positions, float, (scenario.n_elements, 2))
         if faults := geometry_faults(scenario, positions):
             raise InputError(f"start_positions break the constraint on {'; and on '.join(faults)}")
         object.__setattr__(self, "start_positions", positions)
+
+    def _check_direct_doppler(self) -> None:
+        if self.direct is None or self.paths is None:
+            raise InputError("direct_doppler_hz needs direct rows and a path list. Leave it out")
+        shifts = checked_array("direct_doppler_hz", self.direct_doppler_hz, float, (self.scenario.n_users,))
+        object.__setattr__(self, "direct_doppler_hz", shifts)
 
     def _check_matrices(self, matrices: Matrices) -> None:
         scenario = self.scenario
@@ -123,7 +136,9 @@ class Instance:
         scenario = with_users_drawn(_checked_scenario(scenario), seed, index, split)
         layout, direct = draw_layout(scenario, seed, index, split), drawn_direct(scenario, seed, index, split)
         if scenario.channel_model == "multipath":
-            return cls(scenario, None, layout, draw_paths(scenario, _stream(seed, index, split, _PATHS)), direct)
+            paths = draw_paths(scenario, _stream(seed, index, split, _PATHS))
+            doppler = None if direct is None else drawn_direct_doppler(scenario, seed, index, split)
+            return cls(scenario, None, layout, paths, direct, direct_doppler_hz=doppler)
         nlos = draw_gaussians(_stream(seed, index, split, _NLOS), scenario.n_elements, scenario.n_antennas)
         return cls(scenario, nlos, layout, direct=direct)
 
@@ -134,6 +149,7 @@ class Instance:
         paths: Paths,
         start_positions: np.ndarray | None = None,
         direct: np.ndarray | None = None,
+        direct_doppler_hz: np.ndarray | None = None,
     ) -> "Instance":
         """Make an instance from a path list of your own.
 
@@ -142,16 +158,17 @@ class Instance:
             paths: The plane waves of both hops.
             start_positions: (N_S, 2) in wavelengths. By default, the layout of seed 0.
             direct: (K, N_B) complex rows of a direct link, or None.
+            direct_doppler_hz: (K,) the Doppler shift of each direct row, or None.
         """
         if paths is None:
             raise InputError("paths must be a Paths, got None")
         layout = draw_layout(scenario, 0, 0, "test") if start_positions is None else start_positions
-        return cls(scenario, None, layout, paths, direct)
+        return cls(scenario, None, layout, paths, direct, direct_doppler_hz=direct_doppler_hz)
 
     @classmethod
     def from_channels(
         cls,
-        scenario: GivenScenario,
+        scenario: "GivenScenario",
         bs_to_surface: ArrayLike,
         surface_to_users: ArrayLike,
         direct: np.ndarray | None = None,
@@ -167,14 +184,21 @@ class Instance:
             surface_to_users: h, (K, N_S) complex.
             direct: (K, N_B) complex, or None.
         """
+        from mestars_env.settings.stand_ins import as_scenario, for_matrices
+
         chosen = for_matrices(_checked_scenario(as_scenario(scenario, for_matrices)), {})
         layout = draw_layout(chosen, 0, 0, "test")
         return cls(chosen, None, layout, None, direct, Matrices(bs_to_surface, surface_to_users))  # type: ignore[arg-type]
 
     def at(self, seconds: float) -> "Instance":
-        """The instance `seconds` later. Only paths with a Doppler shift change."""
+        """The instance `seconds` later. Only paths and direct rows with a Doppler shift change."""
         checked_number("seconds", seconds)
-        return self if self.paths is None else dataclasses.replace(self, paths=self.paths.at(seconds))
+        if self.paths is None:
+            return self
+        direct = self.direct
+        if direct is not None and self.direct_doppler_hz is not None:
+            direct = direct * np.exp(2j * np.pi * self.direct_doppler_hz * seconds)[:, None]
+        return dataclasses.replace(self, paths=self.paths.at(seconds), direct=direct)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Instance) and self.digest == other.digest
@@ -186,7 +210,8 @@ class Instance:
     def digest(self) -> str:
         """A fingerprint of the scenario, the channel and the start layout."""
         digest = hashlib.sha256(json.dumps(self.scenario.to_dict(), sort_keys=True).encode())
-        arrays = [self.nlos, *(vars(self.paths).values() if self.paths else ()), *(self.matrices or ()), self.direct]
+        arrays = [self.nlos, *(vars(self.paths).values() if self.paths else ()), *(self.matrices or ())]
+        arrays += [self.direct, self.direct_doppler_hz]
         for array in (array for array in arrays if array is not None):
             digest.update((np.asarray(array) + 0.0).astype("<c16").tobytes())
         if self.paths is not None:
@@ -224,6 +249,12 @@ def with_users_drawn(scenario: Scenario, seed: int, index: int, split: Split) ->
 
 def drawn_direct(scenario: Scenario, seed: int, index: int, split: Split) -> np.ndarray | None:
     return draw_direct(scenario, _stream(seed, index, split, _DIRECT)) if draws_direct(scenario) else None
+
+
+def drawn_direct_doppler(scenario: Scenario, seed: int, index: int, split: Split) -> np.ndarray | None:
+    if not scenario.user_speed_mps:
+        return None
+    return draw_direct_doppler(scenario, _stream(seed, index, split, _DIRECT_DOPPLER))
 
 
 def draw_layout(scenario: Scenario, seed: int, index: int, split: Split) -> np.ndarray:

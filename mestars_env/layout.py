@@ -7,6 +7,7 @@ import numpy as np
 
 from mestars_env.errors import InputError
 from mestars_env.scenario import Scenario
+from mestars_env.violations import Violation, hardware_violation
 
 TOLERANCE = 1e-6  # bit/s/Hz for rates, wavelengths for geometry, relative for power and energy
 _TRIES_PER_ELEMENT = 400
@@ -26,22 +27,22 @@ def pair_distances(positions: np.ndarray) -> np.ndarray:
     return distances
 
 
-def geometry_faults(scenario: Scenario, positions: np.ndarray) -> list[str]:
-    """One message for each of the region and spacing constraints that `positions` breaks."""
+def geometry_faults(scenario: Scenario, positions: np.ndarray) -> list[Violation]:
+    """One violation for each of the region and spacing constraints that `positions` breaks."""
     faults = []
     half_width, spacing = scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths
     outside = np.flatnonzero(np.abs(positions).max(axis=1) > half_width + TOLERANCE)
     if outside.size:
-        faults.append(
-            f"region: elements {outside.tolist()} lie over {half_width:g} wavelengths from the centre along an axis"
-        )
+        detail = f"elements {outside.tolist()} lie over {half_width:g} wavelengths from the centre along an axis"
+        faults.append(hardware_violation("region", detail))
     distances = pair_distances(positions)
     if crowded := np.count_nonzero(distances < spacing - TOLERANCE) // 2:
         first, second = divmod(int(distances.argmin()), len(positions))
-        faults.append(
-            f"spacing: elements {first} and {second} are {distances.min():.7g} wavelengths apart, "
+        detail = (
+            f"elements {first} and {second} are {distances.min():.7g} wavelengths apart, "
             f"under the minimum of {spacing:g}" + (f" ({crowded} pairs are too close)" if crowded > 1 else "")
         )
+        faults.append(hardware_violation("spacing", detail))
     return faults
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from mestars_env.errors import InputError, checked_array, checked_number
-from mestars_env.files.channels.rays import on_the_surface, warn_of_dropped
 from mestars_env.scenario import MAX_PATHS, Scenario
 
 _DIRECTIONS = ("inbound_directions", "bs_directions", "outbound_directions")
@@ -84,6 +83,8 @@ class Paths:
                 outbound_doppler_hz. Unit 3-vectors: surface_x, surface_y and bs_axis. x × y points to the base
                 station's side.
         """
+        from mestars_env.files.channels.rays import on_the_surface, warn_of_dropped
+
         fields, dropped = on_the_surface(scenario, rays)
         centred = cls(**fields)
         warn_of_dropped("", [dropped])

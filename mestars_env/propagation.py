@@ -53,6 +53,12 @@ def draw_direct(scenario: Scenario, bits: np.random.PCG64) -> np.ndarray:
     return _rounded(sizes) * draw_gaussians(bits, scenario.n_users, scenario.n_antennas)
 
 
+def draw_direct_doppler(scenario: Scenario, bits: np.random.PCG64) -> np.ndarray:
+    """(K,) Doppler shifts in Hz. As for a path, the cosine of the angle to the user's heading is uniform."""
+    cosines = 2 * uniform(bits, scenario.n_users) - 1
+    return scenario.user_speed_mps / scenario.wavelength_m * cosines
+
+
 def draw_gaussians(bits: np.random.PCG64, rows: int, columns: int) -> np.ndarray:
     """CN(0, 1) entries that do not depend on the matrix's size."""
     return _portable(complex_normals(_draw_table(bits, columns, rows, 2))).T

@@ -18,7 +18,6 @@ from mestars_env.errors import (
     checked_count,
     checked_number,
 )
-from mestars_env.files.scenario_fields import read_fields
 from mestars_env.users import (
     ANGLE,
     DECIBEL,
@@ -27,8 +26,11 @@ from mestars_env.users import (
     RATE,
     User,
     as_user,
+    of_users,
+    one_users_field,
     placed_users,
     user_fields,
+    with_field,
 )
 
 MAX_ANTENNAS = 512
@@ -264,6 +266,8 @@ class Scenario:
         Args:
             path: A TOML or JSON file, or the name of an example, such as "multipath".
         """
+        from mestars_env.files.scenario_fields import read_fields
+
         fields = read_fields(path)
         try:
             return cls().replace(**fields)
@@ -276,7 +280,9 @@ class Scenario:
         Args:
             **changes: Any fields, and three shorthands: `n_users` places that many users, `n_paths` sets the paths of
                 both hops, and `weights` lists each user's weight. A new `csi_model` drops a size that it lacks.
+                A name such as "users[0].distance_m" changes one user's field.
         """
+        of_one_user = [(*place, changes.pop(name)) for name in list(changes) if (place := one_users_field(name))]
         check_names("scenario field", changes, setting_names())
         check_names("csi_model", [model := changes.get("csi_model", self.csi_model)], CSI_MODELS)
         _refuse_named_csi_error(changes, model)
@@ -293,6 +299,9 @@ class Scenario:
         if "weights" in changes:
             users = Scenario(users=changes.get("users", self.users)).users
             changes["users"] = _weighted(users, changes.pop("weights"))
+        for index, field, value in of_one_user:
+            users = Scenario(users=changes.get("users", self.users)).users
+            changes["users"] = with_field(users, index, field, value)
         return dataclasses.replace(self, **changes)
 
     def _with_user_count(self, count: int, listed: bool) -> Sequence[User]:
@@ -383,3 +392,16 @@ def on_matrices(scenario: Scenario) -> Scenario:
 def setting_names() -> list[str]:
     """What `Scenario.replace` takes."""
     return [*field_names(Scenario), *SHORTHANDS]
+
+
+def values_of(scenario: Scenario) -> dict[str, Any]:
+    """Each field, and each of the users' fields as a tuple."""
+    values = {name: value for name, value in vars(scenario).items() if name != "users"}
+    return values | {
+        of_users(name): tuple(getattr(user, name) for user in scenario.users) for name in field_names(User)
+    }
+
+
+def differences(scenario: Scenario, other: Scenario) -> list[str]:
+    theirs = values_of(other)
+    return [name for name, value in values_of(scenario).items() if value != theirs[name]]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -15,6 +16,7 @@ ANGLE, DECIBEL, DISTANCE, RATE = (-720.0, 720.0), (-200.0, 200.0), (1e-3, 1e8), 
 PLACE = {"distance_m": DISTANCE, "azimuth_deg": ANGLE, "elevation_deg": ANGLE}
 OVERRIDES = {"min_rate": RATE, "noise_dbm": DECIBEL, "direct_gain_db": DECIBEL}
 Coordinate = float | tuple[float, float]
+_ONE_USERS_FIELD = re.compile(r"users(\[(?P<bracketed>\d+)\]|\.(?P<dotted>\d+))\.(?P<field>\w+)")
 
 
 def _checked_coordinate(name: str, value: Any) -> Coordinate:
@@ -68,6 +70,21 @@ class User:
         if not checked_number("weight", self.weight) > 0:
             raise InputError(f"weight must be positive, got {self.weight}")
         object.__setattr__(self, "weight", checked_number("weight", self.weight, 1e-12, 1e12))
+
+
+def one_users_field(setting: object) -> tuple[int, str] | None:
+    """The user's index and the field that a setting such as `users[2].distance_m` names. None for other settings."""
+    match = _ONE_USERS_FIELD.fullmatch(str(setting))
+    return None if match is None else (int(match["bracketed"] or match["dotted"]), match["field"])
+
+
+def with_field(users: Sequence[User], index: int, field: str, value: Any) -> list[User]:
+    """The users, with one field of one of them changed. The word "none" stands for None, as TOML has no null."""
+    if index >= len(users):
+        raise InputError(f"there is no users[{index}]: the scenario has {len(users)} users, counted from 0")
+    value = None if isinstance(value, str) and value == "none" else value
+    changed = as_user(index, vars(users[index]) | {field: value})
+    return [*users[:index], changed, *users[index + 1 :]]
 
 
 def of_users(name: str) -> str:

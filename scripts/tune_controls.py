@@ -5,7 +5,7 @@ Usage: python scripts/tune_controls.py > defaults.toml, then move that file to b
 
 from baselines import methods
 from mestars_bench.selection import Request
-from mestars_env.env.kinds import KINDS
+from mestars_env.tasks.kinds import KINDS
 
 print("# From scripts/tune_controls.py. Benchmarks tune again from here, on the scenario in use.")
 for kind in KINDS.values():

@@ -15,10 +15,10 @@ from gymnasium.envs.registration import EnvSpec
 import agents
 from baselines.methods import ALL_METHODS
 from mestars_env import InputError, Instance, Scenario, evaluate
-from mestars_env.env.kinds import KINDS
-from mestars_env.env.play.schedule import evaluate_schedule
-from mestars_env.env.rules import rules_for
 from mestars_env.host.moved import MOVED
+from mestars_env.scoring.score import score
+from mestars_env.tasks.kinds import KINDS
+from mestars_env.tasks.rules import rules_for
 
 TINY = Scenario(n_elements=2, n_antennas=2, min_rate=0.2)
 
@@ -50,13 +50,14 @@ def test_every_method_does_what_it_declares(name, env):
     assert set(method.ladders(rules)) <= set(defaults)
     assert method.movable or np.array_equal(result.design.positions, instance.start_positions)
     if kind.over_time:
-        score = evaluate_schedule(instance, result.schedule, rules, result.diagnostics.get("free_moves", False))
-        assert not score.violations
-        assert result.net_rate == score.net_rate > 0
+        task = rules.task.with_free_moves() if result.diagnostics.get("free_moves") else rules.task
+        scored = score(task, instance, result.schedule)
+        assert not scored.violations
+        assert result.net_rate == scored.value > 0
     else:
-        score = evaluate(instance, result.design)
-        assert score.feasible
-        assert score.sum_rate == pytest.approx(result.history[-1])
+        evaluation = evaluate(instance, result.design)
+        assert evaluation.feasible
+        assert evaluation.sum_rate == pytest.approx(result.history[-1])
     with pytest.raises(InputError, match="nonsense"):
         method.solve(instance, {"nonsense": 1}, rules)
 

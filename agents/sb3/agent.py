@@ -16,8 +16,8 @@ from agents.sb3.preprocessing import Step, predict
 from agents.sb3.spaces import Interface, recognise
 from mestars_env import InputError
 from mestars_env.env.elements import ElementActions, views
-from mestars_env.env.features import BOUND
-from mestars_env.env.kinds import KINDS
+from mestars_env.tasks.features import BOUND
+from mestars_env.tasks.kinds import KINDS
 
 
 class SB3Agent(TorchAgent):

@@ -10,8 +10,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from agents.sb3.preprocessing import FrameStack, Step, normalisation_of
 from mestars_env import COMPACT_ID, InputError
-from mestars_env.env.features import BOUND
 from mestars_env.env.setup.labels import label_of
+from mestars_env.tasks.features import BOUND
 
 
 class History:

@@ -14,8 +14,8 @@ from agents.sb3.preprocessing import FrameStack, Step, normalisation_of
 from agents.wrappers import BalancedRewards, RewardDifference, VecRewardDifference, layers
 from mestars_env import InputError, Scenario
 from mestars_env.env.play.rollout import Cut
-from mestars_env.env.rules import Rules
 from mestars_env.env.setup.arguments import ChannelSource, limited
+from mestars_env.tasks.rules import Rules
 
 _NEED_NO_STEP = (
     gymnasium.Wrapper, gymnasium.RewardWrapper, Monitor, RewardDifference,

@@ -8,8 +8,8 @@ from gymnasium.spaces import Box, Space
 
 from mestars_env import FULL_CONTROL_ID, InputError
 from mestars_env.env.full_control.layout import lengths, sizes_with_actions_of
-from mestars_env.env.kinds import KINDS
 from mestars_env.env.setup.labels import label_of
+from mestars_env.tasks.kinds import KINDS
 
 
 @dataclass(frozen=True)

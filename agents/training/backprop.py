@@ -12,18 +12,23 @@ from torch import Tensor
 from agents.agent import NetworkAgent
 from agents.training.plan import Plan
 from agents.training.supervisor import Supervisor
-from agents.unrolled.network import UnrolledNetwork, as_action, check_error_model, check_no_problem
+from agents.unrolled.network import UNROLLED_ABILITIES, UnrolledNetwork, as_action
 from agents.unrolled.situation import Situation, split_power
 from mestars_env import InputError, Scenario, SystemModel
 from mestars_env.env.dynamics.episodes import MAX_ENVS, Episodes, open_episodes
 from mestars_env.env.full_control.layout import Sizes
 from mestars_env.errors import checked_count, checked_switch
 from mestars_env.host.machine import usable_bytes
+from mestars_env.tasks.abilities import Demand, demands_of
 
 CHECKPOINT = "checkpoint.safetensors"
 _RESTRAINT = 1e-3  # without it the knobs drift until a softmax saturates, and training cannot recover
 _WARM_UP = 30  # updates over which the learning rate rises
 _BYTES_PER_PAIR = 110  # of elements in one episode, which the gradient of the spacing keeps; measured
+BACKPROP_ABILITIES = UNROLLED_ABILITIES.refusing(
+    Demand.DRAWN_ERRORS,
+    "learns from the gradient of the predicted rates, so it would ignore drawn_nmse_db and its kin. Use --algo ppo",
+)
 
 
 class _Practice:
@@ -34,7 +39,7 @@ class _Practice:
         self._restart()
 
     def _restart(self) -> None:
-        instances = [self.episodes.choose(slot, self._rng) for slot in range(len(self.episodes.scenarios))]
+        instances = [self.episodes.choose(slot, self._rng).instance for slot in range(len(self.episodes.scenarios))]
         self.episodes.start(instances)
         self._model, scenarios = SystemModel(instances), [instance.scenario for instance in instances]
         self._amplitudes = _column([scenario.max_power_w**0.5 for scenario in scenarios])[..., None]
@@ -89,10 +94,9 @@ class Backprop:
     def __init__(self, plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> None:
         self._plan, self._tuning, self.step = plan, tuning, 0
         count = checked_count("n_envs", tuning["n_envs"], high=MAX_ENVS)
-        check_no_problem(plan.rules)
         by_size: dict[Sizes, list[Scenario]] = {}
         for scenario in plan.scenarios:
-            check_error_model(scenario)
+            BACKPROP_ABILITIES.check("the unrolled network", demands_of(scenario, plan.rules))
             by_size.setdefault(Sizes.of(scenario), []).append(scenario)
         options = {name: value for name, value in plan.env_options.items() if name != "env"}
         self._batches: dict[tuple[Sizes, bool], Episodes] = {}

@@ -15,8 +15,8 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from agents.policies import ElementPPOPolicy, SharedPPOPolicy, SharedSACPolicy, SharedTD3Policy
 from mestars_env import ENV_ID
-from mestars_env.env.kinds import KINDS
 from mestars_env.errors import InputError, check_names, checked_number
+from mestars_env.tasks.kinds import KINDS
 
 ALGORITHMS: dict[str, type[PPO | SAC | TD3]] = {"ppo": PPO, "sac": SAC, "td3": TD3}
 POLICIES = ("shared", "mlp", "element", "unrolled")

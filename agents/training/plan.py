@@ -6,9 +6,8 @@ from typing import Any
 
 from agents.training.models import hyperparameters
 from mestars_env import ENV_ID, Instance, Scenario
-from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import checked_count
-from mestars_env.problem.objective import Quantity
+from mestars_env.tasks.rules import RULE_NAMES, Rules, rules_for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +29,8 @@ class Plan:
 
     @property
     def objective(self) -> str:
-        return Quantity.of(self.validation[0].scenario, self.rules.problem).name
+        task = self.rules.task
+        return task.measured(task.objective(self.validation[0].scenario)).name
 
     @property
     def samples_per_step(self) -> int:

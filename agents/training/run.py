@@ -16,6 +16,7 @@ from mestars_env import InputError
 from mestars_env.errors import checked_count
 from mestars_env.files import storage
 from mestars_env.files.channels.marks import channel_mark
+from mestars_env.problem.posed import Posed
 
 _OUTPUTS = (AGENT_FILE, reinforcement.CHECKPOINT, reinforcement.REPLAY, backprop.CHECKPOINT, "tensorboard")
 
@@ -40,7 +41,7 @@ def train(
     kind = backprop.Backprop if plan.algo == "backprop" else reinforcement.Reinforcement
     learner = kind(plan, settings["hyperparameters"], threads)
     with closing(learner), storage.claimed(folder, RECORD_FILE, _OUTPUTS), one_torch_thread():
-        record = _open_record(folder, settings, resume)
+        record = _open_record(folder, settings, plan.rules.problem, resume)
         if (folder / learner.checkpoint_file).exists():
             learner.resume(folder)
         elif record["curve"]:
@@ -64,13 +65,16 @@ def train(
     return record
 
 
-def _open_record(folder: Path, settings: dict[str, Any], resume: bool) -> dict[str, Any]:
+def _open_record(folder: Path, settings: dict[str, Any], problem: Posed | None, resume: bool) -> dict[str, Any]:
     if not (folder / RECORD_FILE).exists():
         if resume:
             raise InputError(f"{folder} holds no training run to resume")
         versions = storage.library_versions()
         return {"settings": settings, "versions": versions, "commands": [], "curve": [], "reference": {}}
     record = storage.read_marked("training", folder / RECORD_FILE)
+    stored_options = record["settings"]["env_options"]
+    if problem is not None and "problem" in stored_options and problem.matches(stored_options["problem"]):
+        stored_options["problem"] = problem.to_dict()
     storage.check_same_settings(folder, record["settings"], settings)
     if not resume:
         raise InputError(f"{folder} already holds a training run. Add --resume to continue it, or choose another --out")

@@ -8,15 +8,23 @@ from torch import Tensor, nn
 
 from agents.unrolled.situation import Situation, rate, split_power
 from agents.unrolled.waves import Waves, slid, strongest_beam
-from mestars_env import InputError, Scenario
-from mestars_env.env.features import HORIZON
-from mestars_env.env.rules import Rules
+from mestars_env import Scenario
 from mestars_env.problem.system_model import power_terms
+from mestars_env.tasks.abilities import Abilities, Demand, demands_of
+from mestars_env.tasks.features import HORIZON
+from mestars_env.tasks.rules import Rules
 
 _FEATURES = 14
 # What the network sets for each user. Each round adds to these, and most are logarithms of weights.
 _NULLING, _IN_COMMON_BEAM, _POWER, _COMMON_POWER, _FOR_COMMON, _FOR_OWN, _LEAK, _ERROR, _INERTIA, _KNOBS = range(10)
 _SURFACE_STEPS = 2  # in each round
+UNROLLED_ABILITIES = Abilities(
+    {
+        Demand.OTHER_CSI_MODEL: "builds in the paper's model of the errors, so it cannot serve another csi_model. "
+        "Use a stock policy, or tell it a δ, as in full-control/csi_error=0.1",
+        Demand.PROBLEM: "is built on the scenario's own rates, so it cannot take a problem",
+    }
+)
 
 
 class Proposal(NamedTuple):
@@ -41,17 +49,8 @@ class _State(NamedTuple):
         return self.beams * (self.powers[..., None] + 1e-20).sqrt()
 
 
-def check_no_problem(rules: Rules) -> None:
-    if rules.problem is not None:
-        raise InputError("the unrolled network is built on the scenario's own rates, so it cannot take a problem")
-
-
-def check_error_model(scenario: Scenario) -> None:
-    if scenario.csi_model != "outer-product":
-        raise InputError(
-            f"the unrolled network builds in the paper's model of the errors, so it cannot serve csi_model="
-            f"{scenario.csi_model!r}. Use a stock policy, or tell it a δ, as in full-control/csi_error=0.1"
-        )
+def check_unrolled(scenario: Scenario, rules: Rules | None = None) -> None:
+    UNROLLED_ABILITIES.check("the unrolled network", demands_of(scenario, rules))
 
 
 def _energies(values: Tensor, axis: int) -> Tensor:

@@ -6,8 +6,8 @@ import numpy as np
 
 from mestars_env import Design, Instance
 from mestars_env.env.dynamics.tracked import TrackedEpisodes
-from mestars_env.env.kinds import static_kind
-from mestars_env.env.rules import rules_for
+from mestars_env.tasks.kinds import static_kind
+from mestars_env.tasks.rules import rules_for
 from mestars_env.tracker.link import Link, Point, channels_at, channels_through, errors_of, hops_at, side_members
 from mestars_env.tracker.precoding import aim_precoders
 from mestars_env.tracker.surface import round_surface

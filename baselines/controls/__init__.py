@@ -8,19 +8,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from baselines.controls.base import Control, RandomWalk
 from baselines.controls.gradient import FollowGradient
 from baselines.controls.lookahead import Lookahead
 from baselines.controls.probe import Probe
 from baselines.ladders import Ladders, climb_ladders
 from baselines.protocol import Cost, Method, Settings, with_options
-from mestars_env import InputError, Instance, Result, Scenario
-from mestars_env.env.kinds import Kind
+from mestars_env import Instance, Result, Scenario
 from mestars_env.env.play.rollout import episode_seconds, rollout
-from mestars_env.env.play.trials import Trials
-from mestars_env.env.rules import Rules
+from mestars_env.env.play.trials import Trials, mean_value
+from mestars_env.tasks.abilities import Abilities, Demand
+from mestars_env.tasks.kinds import Kind
+from mestars_env.tasks.rules import Rules
 
 TRACKER_KNOWS = "CSI at the layout, for the tracker alone"
 _SWEEPS = 4
@@ -49,9 +48,10 @@ class ControlMethod(Method):
     def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
         return [self._control({}, rules)], self.control.unusable(rules.kind.features)
 
-    def check(self, scenario: Scenario, given: Settings, rules: Rules) -> None:
-        if self.reads == "gradient_x" and not rules.observe_gradient:
-            raise InputError(f"{self.name} has nothing to follow with observe_gradient=False")
+    def abilities(self, settings: Settings) -> Abilities:
+        if self.reads == "gradient_x":
+            return Abilities({Demand.HIDDEN_GRADIENT: "has nothing to follow with observe_gradient=False"})
+        return Abilities()
 
     def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:
         return rollout(instance, self._control(settings, rules).policy(rules.kind.features, instance), rules)
@@ -67,7 +67,8 @@ class ControlMethod(Method):
         with closing(Trials(instances, rules)) as trials:
 
             def score(settings: Settings) -> float:
-                return float(np.mean(trials.run(with_options(control, settings).policy(rules.kind.features))))
+                policy = with_options(control, settings).policy(rules.kind.features)
+                return rules.task.sign * mean_value(trials.run(policy))
 
             return climb_ladders(score, starts, self.ladders(rules), _SWEEPS)
 

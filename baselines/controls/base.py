@@ -8,9 +8,9 @@ import numpy as np
 
 from baselines.ladders import Ladders
 from mestars_env import Instance
-from mestars_env.env.features import Features
 from mestars_env.env.play.rollout import Policy
 from mestars_env.errors import checked_count, checked_number, checked_switch
+from mestars_env.tasks.features import Features
 
 
 @dataclass(frozen=True, kw_only=True)

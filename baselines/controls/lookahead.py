@@ -8,9 +8,9 @@ import numpy as np
 
 from baselines.controls.base import Control, length, within_step
 from baselines.ladders import Ladders
-from mestars_env.env.features import HORIZON, Features
 from mestars_env.env.observations.shared import BLOCKED
 from mestars_env.env.play.sliding import max_step, slide
+from mestars_env.tasks.features import HORIZON, Features
 
 
 @dataclass(frozen=True, kw_only=True)

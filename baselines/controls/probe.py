@@ -8,8 +8,8 @@ import numpy as np
 
 from baselines.controls.base import Control, length, within_step
 from baselines.ladders import Ladders
-from mestars_env.env.features import Features
 from mestars_env.env.play.sliding import slide
+from mestars_env.tasks.features import Features
 
 
 @dataclass(frozen=True, kw_only=True)

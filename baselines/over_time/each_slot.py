@@ -1,16 +1,15 @@
-"""The joint solver at every slot of an episode: with the elements at rest, or with free and instant moves."""
+"""The joint solver at every slot of an episode, with free and instant moves."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from baselines.outcome import with_best_shares
 from baselines.search.fixed_layout import Tuned, best, polish, solve_layout, tune
-from baselines.search.joint import SMALLEST_BUDGET, JointOptions, free_jumps, hop_freely, search_region, solve_fixed
+from baselines.search.joint import SMALLEST_BUDGET, JointOptions, free_jumps, hop_freely, search_region
 from baselines.search.layout_search import glide, legalised
 from mestars_env import Design, Instance
-from mestars_env.env.rules import Rules
+from mestars_env.tasks.rules import Rules
 from mestars_env.tracker.link import Link, Point, hops_at, link_of
 
 _SEARCH_EVERY = 16  # slots
@@ -19,18 +18,9 @@ _HOPS = 5  # in each slot of each sweep; `budget` multiplies it
 _CARRY_EVALUATIONS, _GLIDE_EVALUATIONS, _LEGAL_EVALUATIONS = 60, 50, 60
 
 
-def _slots(instance: Instance, rules: Rules) -> Iterator[tuple[Instance, Link]]:
-    for slot in range(1, rules.episode_steps + 1):
-        now = instance.at(slot * rules.slot_seconds)
-        yield now, link_of(now)
-
-
-def solve_each_slot(instance: Instance, rules: Rules, options: JointOptions) -> list[Design]:
-    """`joint-fixed`, afresh in each slot."""
-    return [
-        with_best_shares(now, link, best(solve_fixed(link, instance.start_positions, options)).point)
-        for now, link in _slots(instance, rules)
-    ]
+def instances_in_slots(instance: Instance, rules: Rules) -> list[Instance]:
+    timeline = rules.task.timeline
+    return [timeline.instance_in(instance, slot) for slot in timeline.slots]
 
 
 def _carried(field: list[Tuned], origin: Link, link: Link) -> list[Tuned]:
@@ -53,7 +43,8 @@ def move_freely(instance: Instance, rules: Rules, options: JointOptions) -> list
     """
     rng, hops = np.random.default_rng(options.seed), options.scaled(_HOPS)
     search = replace(options, budget=max(_SEARCH_SHARE * options.budget, SMALLEST_BUDGET))
-    instants, links = zip(*_slots(instance, rules), strict=True)
+    instants = instances_in_slots(instance, rules)
+    links = [link_of(now) for now in instants]
     leaders: list[Tuned] = []
     field: list[Tuned] = []
     for slot, link in enumerate(links):

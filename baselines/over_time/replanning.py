@@ -12,12 +12,13 @@ from baselines.controls.base import length, within_step
 from baselines.ladders import Ladders
 from baselines.outcome import Outcome
 from mestars_env import MOBILE_ID, Design, Instance, Result
-from mestars_env.env.dynamics.tracked import TrackedEpisodes
+from mestars_env.design import AnyDesign, TimeDivisionDesign
+from mestars_env.env.dynamics.episodes import episodes_for
 from mestars_env.env.play.rollout import scheduled_result
 from mestars_env.env.play.sliding import slide
-from mestars_env.env.rules import Rules
 from mestars_env.errors import checked_count, checked_number
 from mestars_env.host import clock
+from mestars_env.tasks.rules import Rules
 from mestars_env.tracker.worth import design_worths
 
 _ARRIVED = 1e-6  # wavelengths
@@ -48,10 +49,20 @@ class Replanning:
         checked_number("price", self.price, -1e6, 1e6)
 
 
-def _targets(ahead: Instance, solved: Outcome, in_use: Design, price: float) -> np.ndarray:
+def _as_rate_splitting(design: AnyDesign) -> Design:
+    """For the worth of places: the same streams at once, beside a common stream of no power."""
+    if isinstance(design, Design):
+        return design
+    reflection, transmission = design.reflection, design.transmission
+    if isinstance(design, TimeDivisionDesign):
+        longest = design.time_shares.argmax()
+        reflection, transmission = reflection[longest], transmission[longest]
+    return Design(design.positions, reflection, transmission, np.pad(design.precoders, ((1, 0), (0, 0))))
+
+
+def _targets(ahead: Instance, design: Design, in_use: Design, price: float) -> np.ndarray:
     """Where elements have modes, each takes a place that was chosen for its own, as far as there are such places."""
-    here, design, elements = ahead.start_positions, solved.design, np.arange(len(ahead.start_positions))
-    assert isinstance(design, Design)
+    here, elements = ahead.start_positions, np.arange(len(ahead.start_positions))
     costs = length(here[:, None] - design.positions)[..., 0] ** 2
     if ahead.scenario.surface in _SURFACES_WITH_MODES:
         other_mode = (in_use.reflection != 0)[:, None] != (design.reflection != 0)
@@ -64,25 +75,39 @@ def _targets(ahead: Instance, solved: Outcome, in_use: Design, price: float) -> 
     return np.where(new - old > price * new.mean() * length(places - here), places, here)
 
 
-def replan(instance: Instance, rules: Rules, solve: Callable[[Instance], Outcome], plan: Replanning) -> Result:
-    """Between solves the tracker tunes precoders and surface, as it does for every policy."""
+def replan(
+    instance: Instance,
+    rules: Rules,
+    plan: Replanning,
+    solve: Callable[[Instance], Outcome],
+    solve_in_place: Callable[[Instance], AnyDesign],
+) -> Result:
+    """Between solves the environment's solver tunes precoders and surface, as it does for every policy.
+
+    That solver knows only rate splitting. With another access scheme, `solve_in_place` gives each slot's design.
+    """
     rules = rules.with_observation_of(MOBILE_ID)  # the same dynamics, and sliding needs only the surroundings
     began, features = clock.now(), rules.kind.features
-    episodes = TrackedEpisodes([instance.scenario], rules).start([instance])
+    episodes = episodes_for([instance.scenario], rules).start([instance])
     first_solve = clock.now() - began
-    designs, targets, capped = [], instance.start_positions, False
+    designs: list[AnyDesign] = []
+    targets, capped = instance.start_positions, False
     for slot in range(rules.episode_steps):
         here = episodes.positions[0]
         if slot % plan.every == 0:
             lead = plan.lead * min(plan.every, rules.episode_steps - slot)
             ahead = dataclasses.replace(instance.at((slot + lead) * rules.slot_seconds), start_positions=here)
             solved = solve(ahead)
-            targets = _targets(ahead, solved, episodes.design(0), plan.price)
+            targets = _targets(ahead, _as_rate_splitting(solved.design), episodes.design(0), plan.price)
             capped |= solved.stop_reason == "max_rounds"
         wanted = within_step((targets - here) / rules.max_step_wavelengths)
         moves = within_step(slide(wanted, features, *features.split(episodes.observations[0])))
         episodes.queue_steps(np.where(length(targets - here) > _ARRIVED, moves, 0.0).reshape(1, -1))
         episodes.run()
-        designs.append(episodes.design(0))
+        if isinstance(solved.design, Design):
+            designs.append(episodes.design(0))
+        else:
+            now = instance.at(episodes.seconds(0))
+            designs.append(solve_in_place(dataclasses.replace(now, start_positions=episodes.positions[0])))
     result = scheduled_result(instance, designs, rules, clock.now() - began, first_solve_seconds=first_solve)
     return dataclasses.replace(result, stop_reason="max_rounds") if capped else result

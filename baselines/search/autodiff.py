@@ -8,6 +8,9 @@
 4. Where the problem has a channel of its own, elements also jump to the places of highest worth in it.
 
 The answer is the best design that `evaluate` has found feasible on the way.
+
+Where users move, `autodiff-fixed` starts each slot from the last slot's design. It adds steps 1 and 2 in every
+eighth slot, and wherever that finds no feasible design.
 """
 
 import dataclasses
@@ -19,13 +22,14 @@ import numpy as np
 from baselines.outcome import Outcome, with_best_shares
 from baselines.search.joint import JointOptions, optimise_jointly, solve_fixed
 from mestars_env import Design, Instance, Problem, Scenario, evaluate
-from mestars_env.custom.ascent import Ascent, Found
-from mestars_env.custom.checks import METHODS
-from mestars_env.custom.designs import gradients_on
-from mestars_env.custom.jumps import jumped
-from mestars_env.custom.posed import Posed, pose
-from mestars_env.custom.starts import Guess, drafted, followed, guesses, guesses_at, stand_ins, with_guess
-from mestars_env.evaluation import shared_anew
+from mestars_env.ascent.ascent import Ascent, Found
+from mestars_env.ascent.jumps import jumped
+from mestars_env.ascent.starts import Guess, drafted, followed, guesses, guesses_at, stand_ins, with_guess
+from mestars_env.problem.checks import METHODS
+from mestars_env.problem.designs import gradients_on
+from mestars_env.problem.posed import Posed, pose
+from mestars_env.scoring.evaluation import rates_in, shared_anew
+from mestars_env.scoring.under_problem import DesignUnderProblem
 from mestars_env.tracker.link import link_of
 from mestars_env.tracker.tracking import special_cases
 
@@ -35,6 +39,8 @@ _TUNING = ((0.03, 50, 6),)
 _FINAL = ((0.02, 50, 8), (0.004, 40, 8), (0.0005, 25, 8))
 _MOVING = ((0.05, 60, 6), (0.03, 70, 6))
 _JUMPING, _JUMP_ROUNDS, _JUMPS = ((0.05, 30, 6),), 3, 5
+_FOLLOWING = ((0.03, 25, 4), (0.004, 25, 4), (0.0005, 15, 4))
+_AFRESH_EVERY = 8  # slots
 _KEPT = 4  # of the leaders, when new starts join them
 _GUESS_BUDGET = 0.25  # of `joint-fixed`, for each guess
 _Stages = Sequence[tuple[float, int, int]]
@@ -50,9 +56,13 @@ class _Search:
     def best(self) -> Design:
         return self.records[-1].design
 
+    @property
+    def has_feasible_design(self) -> bool:
+        return self.records[-1].standing[0] == 0
+
     def enter(self, design: Design) -> None:
         score = evaluate(self.instance, design, self.problem)
-        breach = 0.0 if score.feasible else self.problem.scoring(self.instance, design).shortfall(score.user_rates)
+        breach = 0.0 if score.feasible else DesignUnderProblem(self.model, design).shortfall(rates_in(score))
         if not self.records or (-breach, score.objective) > self.records[-1].standing:
             self.records.append(Found((-breach, score.objective), design))
 
@@ -139,3 +149,24 @@ def optimise_anything(
     least_breach = search.records[-1].standing[0]
     history = [value for (breach, value), _ in search.records if breach == least_breach]
     return Outcome(search.best, history, "budget")
+
+
+@gradients_on()
+def follow_slots(instances: Sequence[Instance], options: JointOptions, problem: Posed | None = None) -> list[Design]:
+    """A design for each slot's instance, with the elements at rest."""
+    problem = problem or pose(Problem(), instances[0])
+    rng = np.random.default_rng(options.seed)
+    designs: list[Design] = []
+    earlier: _Search | None = None
+    for slot, instance in enumerate(instances):
+        search = _Search(instance, problem, options)
+        if earlier is not None:
+            positions = instance.start_positions
+            starts = followed(search.model, earlier.best, positions, earlier.model)
+            starts += search.starts(guesses_at(search.model, starts[0], positions)[:1], _GUESS_BUDGET)
+            search.climb(starts, _FOLLOWING)
+        if slot % _AFRESH_EVERY == 0 or not search.has_feasible_design:
+            _solve_fixed(search, rng)
+        designs.append(search.best)
+        earlier = search
+    return designs

@@ -73,13 +73,14 @@ def reproduce(options: Namespace) -> Report:
     for study in studies:
         if overridden := ", ".join(name for name in settings if name in (*study.fields, *study.scenario)):
             print(f"note: study {study.name} overrides what --set gives for {overridden}", file=sys.stderr)
+    request = request_from(options, channel_options_from(options))
     if options.problem:
-        studies = [with_aware_methods(study) for study in studies]
+        studies = [with_aware_methods(study, request) for study in studies]
     if options.quick:
         studies = [thinned(study) for study in studies]
     if options.method == "ao":
         studies = [on_clarabel(study) for study in studies]
-    request, usual = request_from(options, channel_options_from(options)), 3 if options.quick else 10
+    usual = 3 if options.quick else 10
     return with_pointers(
         run_studies(studies, request, options.channels, usual, options.out, compute_from(options), options.command_line)
     )

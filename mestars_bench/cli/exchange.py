@@ -13,10 +13,10 @@ from mestars_bench.report.build import Report
 from mestars_bench.runs.folder import RunFolder, choose_folder, open_run, start_run
 from mestars_bench.selection import Selection
 from mestars_env import InputError, Instance
-from mestars_env.custom.posed import Posed, as_posed
 from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.files.channels.matrix_search import AXES as HOPS
 from mestars_env.files.design_set import DesignOptions
+from mestars_env.problem.posed import Posed, as_posed
 
 
 def _check_run_stands_alone(options: Namespace) -> None:
@@ -38,8 +38,11 @@ def _problem_of(run: RunFolder, options: Namespace, instances: Sequence[Instance
     """A run stores no code, so its problem must be given again."""
     stored = run.rules.problem
     given = as_posed(problem_from(options), instances[0])
-    wanted = stored and (stored.code, run.manifest["settings"]["problem_answers"])
-    if wanted != (given and (given.code, answers_of(given, instances))):
+    is_same = stored is None and given is None
+    if stored is not None and given is not None:
+        has_same_answers = answers_of(given, instances) == run.manifest["settings"]["problem_answers"]
+        is_same = has_same_answers and given.matches(stored.to_dict() | {"answers": given.answers})
+    if not is_same:
         own = f"the problem {stored.name!r}. Give it, unchanged, with" if stored else "no problem, so leave out"
         raise InputError(f"{run.path} was run with {own} --problem")
     return given

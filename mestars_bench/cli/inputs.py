@@ -8,12 +8,12 @@ from mestars_bench.contestants.user_code import load_problem
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
 from mestars_env.files.channels.channel_set import ChannelOptions
-from mestars_env.files.scenario_fields import field_values
 from mestars_env.scenario import field_names
+from mestars_env.settings.parts import settings_in
 
 
 def settings_from(options: Namespace) -> dict[str, Any]:
-    settings = field_values(parse_assignments(options.set, "--set"))
+    settings = settings_in(parse_assignments(options.set, "--set"))
     return settings if options.problem is None else {"problem": problem_from(options), **settings}
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 
 from mestars_env import __version__
-from mestars_env.env.kinds import KINDS
 from mestars_env.files.formats.axes import ORIGINS, UNIT_LENGTHS_M
 from mestars_env.instance import SPLITS
+from mestars_env.tasks.kinds import KINDS
 
 MAX_CHANNELS = 100_000
 _Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
@@ -66,7 +66,8 @@ def _add_scenario(
         action="append",
         default=[],
         metavar="FIELD=VALUE",
-        help="change a scenario field, a rule such as episode_steps, or drawn_nmse_db and its kin (repeatable)",
+        help="change a scenario field, a rule such as episode_steps or drawn_nmse_db, one user's field such as "
+        "users[0].weight, or an attribute such as problem.circuit_w (repeatable)",
     )
     add("--seed", type=_whole(0, 2**32 - 1), help="random seed (default: 0)")
     add("--out", type=Path, help=out)
@@ -144,8 +145,8 @@ def _add_train(commands: _Commands) -> None:
         "--policy",
         choices=["shared", "element", "mlp", "unrolled"],
         help="shared: one network over all elements (default for the paper's model); "
-        "element: each is rewarded for its own worth (default on path lists); mlp: SB3's stock one; "
-        "unrolled: rounds of beamforming, trained by backprop (default with full control)",
+        "element: each is rewarded for its own worth (default on path lists, without drawn errors); "
+        "mlp: SB3's stock one; unrolled: rounds of beamforming, trained by backprop (default with full control)",
     )
     add("--steps", type=_whole(1, 10**12), metavar="N", help="environment steps in total (default: 100000)")
     add("--seeds", type=_whole(1, 100), metavar="N", help="train this many seeds in turn, and draw their band")

@@ -12,6 +12,7 @@ import numpy as np
 
 from agents.loading import AGENT_FILE
 from agents.training import run as training
+from agents.training.backprop import BACKPROP_ABILITIES
 from agents.training.plan import Plan
 from agents.training.supervisor import RECORD_FILE
 from mestars_bench.cli.inputs import channel_options_from, compute_from, settings_from
@@ -26,10 +27,13 @@ from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.store import Store
 from mestars_bench.selection import Request, Selection
 from mestars_env import ENV_ID, InputError, Instance, Scenario
-from mestars_env.env.rules import rules_for
+from mestars_env.env.elements import CREDIT_ABILITIES
 from mestars_env.files.scenario_fields import field_values
 from mestars_env.files.storage import file_name, read_marked
-from mestars_env.problem.objective import Quantity, decimals_for
+from mestars_env.problem.objective import decimals_for
+from mestars_env.settings.resolution import with_inherited
+from mestars_env.tasks.abilities import demands_of
+from mestars_env.tasks.rules import rules_for
 
 _FIGURE = "learning-curve.png"
 _DEFAULTS: dict[str, Any] = {
@@ -62,14 +66,14 @@ def _varied(base: Scenario, assignments: Sequence[str]) -> list[Scenario]:
 
 def new_request(selection: Selection, given: Mapping[str, Any]) -> dict[str, Any]:
     """All that a run was asked for, in plain values. What is not `given` follows from the environment."""
-    kind = selection.rules.kind
+    kind, demands = selection.rules.kind, demands_of(selection.scenario, selection.rules)
     request = _DEFAULTS | {
-        "policy": "element" if kind.on_paths else "shared",
+        "policy": "element" if kind.on_paths and CREDIT_ABILITIES.accepts(demands) else "shared",
         "reference": ",".join(default_lines(selection.rules)),
         "validation_channels": selection.validation_count,
     }
     if not kind.tracked:
-        needs_stock = given.get("policy") == "mlp" or selection.rules.problem
+        needs_stock = given.get("policy") == "mlp" or not BACKPROP_ABILITIES.accepts(demands)
         request["algo"] = given.get("algo", "ppo" if needs_stock else "backprop")
         request["policy"] = "unrolled" if request["algo"] == "backprop" else "mlp"
     request |= {**given, "scenario": selection.scenario.to_dict(), "rules": selection.rules.to_dict()}
@@ -146,10 +150,8 @@ def _selection(options: Namespace, stored: Mapping[str, Any]) -> Selection:
         file, reading = stored.get("channel_file"), stored.get("channel_options", {})
     env = options.env or (rules.env if stored else None)
     scenario = options.scenario or (Scenario(**stored["scenario"]) if "scenario" in stored else None)
-    request = Request(env, scenario, rules.changes() | settings_from(options), 0, file, reading)
-    selection = request.select(varied=parse_assignments(options.vary or [], "--vary"))
-    selection.refuse_drawn("training")
-    return selection
+    request = Request(env, scenario, with_inherited(settings_from(options), rules.changes()), 0, file, reading)
+    return request.select(varied=parse_assignments(options.vary or [], "--vary"))
 
 
 def _given(options: Namespace) -> dict[str, Any]:
@@ -169,6 +171,7 @@ def train(options: Namespace) -> Report:
         fresh = new_request(selection := _selection(options, {}), _given(options))
         task = "" if selection.rules.env == ENV_ID else f"{selection.rules.kind.agent}-"
         task += f"{file_name(selection.rules.problem.name, beside=())}-" if selection.rules.problem else ""
+        task += f"{selection.rules.measure}-" if selection.rules.has_errors else ""
         folder = Path("runs", f"train-{task}{fresh['algo']}-{fresh['policy']}-seed{fresh['seed']}")
         folder = folder.with_name(f"{folder.name}-of-{options.seeds}") if options.seeds else folder
     if options.seeds is None:
@@ -203,7 +206,8 @@ def _train_one(options: Namespace, folder: Path, like: Path | None = None) -> Re
     rates = {f"agent (best, at step {best['step']})": best["sum_rate"], **record["reference"]}
     count, held_out = len(record["settings"]["validation"]), request.get("held_out", True)
     where = f"{count} validation channels" if held_out else "the training channels: not held out"
-    objective = Quantity.of(selection.scenario, selection.rules.problem)
+    task = selection.rules.task
+    objective = task.measured(task.objective(selection.scenario))
     header = ["method", f"{objective.with_unit(objective.name, '{} in {}')} on {where}"]
     decimals = decimals_for(max(map(abs, rates.values())))
     table = as_text([Table(header, [[name, f"{rate:.{decimals}f}"] for name, rate in rates.items()])])

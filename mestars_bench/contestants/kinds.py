@@ -20,12 +20,12 @@ from baselines.protocol import Cost, Method
 from mestars_bench.contestants.user_code import SourceFile, make_importable
 from mestars_env import InputError, Instance, Result, Scenario, evaluate
 from mestars_env.design import AnyDesign
-from mestars_env.env.kinds import KINDS
 from mestars_env.env.play.rollout import episode_seconds, rollout, scheduled_result
-from mestars_env.env.rules import Rules
-from mestars_env.evaluation import with_shares
 from mestars_env.files.channels.marks import channel_mark
 from mestars_env.host import clock
+from mestars_env.scoring.evaluation import with_shares
+from mestars_env.tasks.kinds import KINDS
+from mestars_env.tasks.rules import EPISODE_RULES, ERROR_RULES, Rules
 
 if TYPE_CHECKING:
     from agents import Agent
@@ -54,8 +54,6 @@ class Contestant(ABC):
     def identity(self) -> dict[str, Any]:
         """Everything that decides its results, and nothing else."""
         rules = self.rules.to_dict()
-        if not (self.is_policy or self.rules.kind.over_time):
-            rules = {"problem": rules["problem"]} if "problem" in rules else {}
         return self.own_identity() | ({"rules": rules} if rules else {}) | ({"told": self.told} if self.told else {})
 
     def own_env(self) -> str | None:
@@ -67,7 +65,21 @@ class Contestant(ABC):
         own = KINDS[self.own_env() or rules.env]
         if own.scenario != rules.kind.scenario:
             raise InputError(f"{self.label} was trained on {own.id}, so it cannot run in {rules.env}")
-        return dataclasses.replace(self, rules=rules.with_observation_of(own.id).for_policy(self.sees_gradient()))
+        return self._bound_by(rules.with_observation_of(own.id).for_policy(self.sees_gradient()))
+
+    def _bound_by(self, rules: Rules) -> Self:
+        """It gets all the rules, and so does its key, but for those that it is known never to meet."""
+        entered = dataclasses.replace(self, rules=rules)
+        unmet: list[str] = []
+        if not (self.is_policy or rules.kind.over_time):
+            unmet += EPISODE_RULES
+        if not entered.meets_drawn_errors():
+            unmet += ERROR_RULES
+        return dataclasses.replace(self, rules=rules.without(unmet))
+
+    def meets_drawn_errors(self) -> bool:
+        """Whether they can change its designs, and not only their scores."""
+        return False
 
     def sees_gradient(self) -> bool:
         return True
@@ -131,7 +143,17 @@ class BuiltIn(Contestant):
         ]
         rules = rules.with_observation_of(alike[0].id) if alike else rules
         self.declared.settings(self.options, rules)
-        return dataclasses.replace(self, rules=rules)
+        return self._bound_by(rules)
+
+    @property
+    def needs_tuning(self) -> bool:
+        """Whether it has settings to tune, and the user has given none of them."""
+        ladders = self.declared.ladders(self.rules)
+        return bool(ladders) and not any(name in ladders for name in self.options)
+
+    def meets_drawn_errors(self) -> bool:
+        """It is tuned for the score, as an agent is trained for it."""
+        return self.needs_tuning
 
     def own_identity(self) -> dict[str, Any]:
         options = self.declared.settings(self.options, self.rules)
@@ -177,8 +199,9 @@ def _run_function(function: Callable[..., Any], is_policy: bool, instance: Insta
         designs = answer.schedule if isinstance(answer, Result) else answer
         if not isinstance(designs, list | tuple):
             raise InputError("where users move, an optimiser must return a list with a Design for each slot")
-        slots = (instance.at(slot * rules.slot_seconds) for slot in itertools.count(1))
-        return scheduled_result(instance, list(map(with_shares, slots, designs)), rules, seconds)
+        instances = (instance.at(slot * rules.slot_seconds) for slot in itertools.count(1))
+        shared = [with_shares(now, design, rules.problem) for now, design in zip(instances, designs, strict=False)]
+        return scheduled_result(instance, shared, rules, seconds)
     design, history = (answer.design, answer.history) if isinstance(answer, Result) else (answer, [])
     design, claims = with_shares(instance, design, rules.problem), [float(rate) for rate in history]
     return Result(

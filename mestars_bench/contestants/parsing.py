@@ -19,7 +19,7 @@ from mestars_env.errors import check_names
 from mestars_env.files.formats.text import clean_key, clean_table, parse_value
 from mestars_env.files.scenario_fields import field_values
 from mestars_env.scenario import setting_names
-from mestars_env.settings.told import check_told
+from mestars_env.scoring.knowledge import check_told
 
 Statistics = str | os.PathLike[str] | None
 Wraps = Wrap | Mapping[str, Wrap] | None  # for all agents that can have one, or by label

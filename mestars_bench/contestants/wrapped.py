@@ -44,6 +44,10 @@ class WrappedEntry(Live):
     def own_env(self) -> str | None:
         return self.known.env
 
+    def meets_drawn_errors(self) -> bool:
+        """A wrapper may show the policy its rewards. Their draws are not those of the score."""
+        return True
+
     def sees_gradient(self) -> bool:
         return self.observe_gradient
 

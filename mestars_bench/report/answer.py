@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mestars_bench.report.curves import ranked, score_matrix, score_name, shown_name, unreachable
-from mestars_bench.runs.rows import Row, decimals_in, quantity_in
+from mestars_bench.report.curves import ranked, score_matrix, shown_name, unreachable
+from mestars_bench.runs.rows import Row, decimals_in, over_time, quantity_in
 from mestars_bench.statistics import Estimate, interval, mean_of_known
 from mestars_env.problem.objective import SUM_RATE_NAME
 
@@ -27,20 +27,20 @@ def duration(seconds: float) -> str:
     return f"{float(f'{number:.3g}'):g} {unit}"
 
 
-def _cost(groups: Mapping[str, Sequence[Row]], over_time: bool) -> str:
+def _cost(groups: Mapping[str, Sequence[Row]], per_slot: bool) -> str:
     """The first method's compute time against the others'."""
     times = {
-        name: mean_of_known(row.seconds_per_slot if over_time else row.record.seconds for row in own)
+        name: mean_of_known(row.seconds_per_slot if per_slot else row.record.seconds for row in own)
         for name, own in groups.items()
     }
     shown = {name: duration(seconds) for name, seconds in times.items() if math.isfinite(seconds)}
     if (own := shown.pop(next(iter(groups)), None)) is None:
         return "its compute time is unknown"
     against = f", against {listed([f'{time} for {name}' for name, time in shown.items()])}" if shown else ""
-    return f"it takes {own} per {'slot' if over_time else 'channel'}{against}"
+    return f"it takes {own} per {'slot' if per_slot else 'channel'}{against}"
 
 
-def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
+def answer(rows: Sequence[Row], reference: str) -> str:
     """A method leads only if its paired interval against every other lies on the better side of zero."""
     groups, decimals = ranked(rows), decimals_in(rows)
     entrants = [name for name, own in groups.items() if not unreachable(own)]
@@ -62,8 +62,7 @@ def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
     else:
         standing = "is ahead on this one channel, at" if math.isnan(gaps[rest[0]].low) else "leads with"
     rate = quantity_in(rows).with_unit(f"{np.mean([row.score for row in groups[best]]):.{decimals}f}")
-    measure = score_name(quantity_in(rows).name, over_time)
-    sentence = f"{best} {standing} {named_score(measure, rate)}"
+    sentence = f"{best} {standing} {named_score(quantity_in(rows).name, rate)}"
     rivals = [name for name in dict.fromkeys([*rest[:1], reference]) if name != best]
     margins = []
     for name in rivals:
@@ -71,4 +70,4 @@ def answer(rows: Sequence[Row], reference: str, over_time: bool) -> str:
         margins.append(f"{gaps[name].text('+', decimals)} over {shown_name(rival, groups[name])}")
     if margins:
         sentence += f": {listed(margins)}"
-    return f"{sentence}; {_cost({name: groups[name] for name in (best, *rivals)}, over_time)}."
+    return f"{sentence}; {_cost({name: groups[name] for name in (best, *rivals)}, over_time(rows))}."

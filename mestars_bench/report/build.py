@@ -13,22 +13,23 @@ from matplotlib.image import imsave
 from baselines.optimisers import UNAWARE
 from mestars_bench.contestants.wrapped import OWN_ACTION, OWN_OBSERVATION
 from mestars_bench.report.answer import listed, named_score
-from mestars_bench.report.comparison import TOLD_READING, summarise_benchmark
+from mestars_bench.report.comparison import summarise_benchmark
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
 from mestars_bench.report.latex import FIRST_LINE, benchmark_table, study_table
+from mestars_bench.report.reading import TOLD_READING, how_scored
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
 from mestars_bench.report.trained_otherwise import trained_otherwise
-from mestars_bench.report.under_errors import READING, measure_table
+from mestars_bench.report.under_errors import measure_tables
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, on_distinct_channels, quantity_in, told_text
+from mestars_bench.runs.rows import Row, on_distinct_channels, told_text
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import value_labels
 from mestars_env.env.picture import picture_of
 from mestars_env.files.design_set import write_design
 from mestars_env.files.storage import format_mark, write_bytes
-from mestars_env.problem.objective import SUM_RATE_NAME, Quantity, decimals_for
+from mestars_env.problem.objective import SUM_RATE_NAME, capitalised, decimals_for
 
 
 @dataclass(frozen=True)
@@ -55,30 +56,24 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _objective_of(row: Row) -> Quantity:
-    """Also where the score is a measure under drawn errors."""
-    return quantity_in([row]) if row.problem else Quantity.of(row.record.instance.scenario)
-
-
 def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
-    cell, record, episode = row.cell, row.record, row.episode
+    cell, record, scored = row.cell, row.record, row.scored
     columns = {name: cell[name] for name in ("method", "channel", "instance_digest")}
     columns |= {"sum_rate": row.sum_rate, "feasible": row.feasible, "seconds": record.seconds, "score": row.score}
-    if row.drawn:
-        columns |= {**row.simulated.measures, "promised": row.simulated.promised}
+    columns |= scored.measures
     if row.told:
         columns["told"] = told_text(row)
     if settings["kind"] == "benchmark":
-        if not (episode or row.problem):
+        if not (record.schedule or row.task.problem):
             columns["resolved_sum_rate"] = row.resolved_score
         columns["group"] = cell["group"]
-    if episode is not None:
-        columns |= {"net_rate": row.score, "missed_share": float(episode.missed.mean())}
-        columns |= {"seconds_per_slot": row.seconds_per_slot}
+    if record.schedule:
+        columns |= {} if row.task.counts_outage else {"net_rate": row.score}
+        columns |= {"missed_share": float(scored.misses_floor.mean()), "seconds_per_slot": row.seconds_per_slot}
     columns |= {"distance_travelled": row.distance_travelled, "displacement": row.displacement}
     columns |= {"stop_reason": record.stop_reason}
     columns |= {name: record.diagnostics.get(name, "") for name in ("rounds", "fallbacks", "solver_failures")}
-    columns |= {"violations": "; ".join(row.violations), "error": record.error or ""}
+    columns |= {"violations": "; ".join(scored.violations), "error": record.error or ""}
     if settings["kind"] == "study":
         study = next(one["study"] for one in settings["studies"] if one["study"]["name"] == cell["study"])
         point = {
@@ -87,7 +82,7 @@ def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
         columns |= {"study": cell["study"], "point": " ".join(f"{name}={value}" for name, value in point.items())}
         for key in filter(study.get, ("series", "x")):
             columns.setdefault(study[key]["field"], study[key]["values"][cell[key]])
-    if (name := _objective_of(row).name) != SUM_RATE_NAME or row.problem:
+    if (name := scored.objective.name) != SUM_RATE_NAME or row.task.problem:
         columns |= {"objective_value": row.objective, "objective_name": name}
     return columns
 
@@ -98,24 +93,24 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
     summary = _result_row(row, run.manifest["settings"])
     if record.design is None or evaluation is None:
         return [f"{method} failed: {record.error}"], summary
-    write_design(run.path / "design.npz", row.final, record.design)
+    write_design(run.path / "design.npz", row.final, row.scored.designs[-1])
     imsave(run.path / "design.png", picture_of(scene_of(row)))
     scenario, private, total = record.instance.scenario, evaluation.private_rates, evaluation.user_rates
     columns = total - private, private, total, scenario.rate_floors
-    decimals = decimals_for(evaluation.sum_rate if row.problem else evaluation.objective * row.feasible)
+    decimals = decimals_for(evaluation.sum_rate if row.task.problem else evaluation.objective * row.feasible)
     users = [
         [str(index), user.side, *(f"{column[index]:.{decimals}f}" for column in columns)]
         for index, user in enumerate(scenario.users)
     ]
     verdict = "feasible" if evaluation.feasible else "INFEASIBLE"
-    objective = _objective_of(row)
+    objective = row.scored.objective
     rate = objective.with_unit(f"{evaluation.objective:.{decimals_for(evaluation.objective * row.feasible, 4)}f}")
     rate = named_score(objective.name, rate)
     blocks: list[Block] = []
-    if row.episode is not None:
-        slots, missed = len(record.schedule), int(row.episode.missed.sum())
-        net = f"{row.score:.{decimals + 1}f} bit/s/Hz"
-        blocks.append(f"Net rate {net} over {slots} slots, {missed} under a floor. The last slot:")
+    if record.schedule:
+        slots, missed, quantity = len(record.schedule), int(row.scored.misses_floor.sum()), row.scored.quantity
+        net = quantity.with_unit(f"{row.score:.{decimals_for(row.score, 4)}f}")
+        blocks.append(f"{capitalised(quantity.name)} {net} over {slots} slots, {missed} under a floor. The last slot:")
     blocks += [
         Heading(f"{method}: {rate}, {verdict}, in {record.seconds:.3g} s ({record.stop_reason})"),
         Table(["user", "side", "common share", "private", "total", "floor"], users),
@@ -123,8 +118,8 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
     ]
     if row.told:
         blocks.append(f"It was told {told_text(row)}. {TOLD_READING}")
-    if row.drawn:
-        blocks += [measure_table({(row.drawn.describe(),): rows}, ["under"]), READING]
+    if row.scored.measures:
+        blocks += [*measure_tables({(method,): rows}, ["method"]), " ".join(how_scored(rows))]
     blocks.append(Picture(run.path / "design.png", "The design"))
     details = {"user_rates": total.tolist(), "short_users": evaluation.short_users, "history": record.history}
     return blocks, summary | details
@@ -163,7 +158,7 @@ def _failures_outrank(rows: Sequence[Row]) -> bool:
     worst: dict[str, float] = {}
     for row in (row for row in rows if row.feasible):
         worst[row.cell["instance_digest"]] = min(row.score, worst.get(row.cell["instance_digest"], math.inf))
-    failed = (row for row in rows if not (row.feasible or row.problem or "failure_score" in row.cell))
+    failed = (row for row in rows if not row.feasible and row.scored.worst == 0)
     return any(worst.get(row.cell["instance_digest"], 0) < 0 for row in failed)
 
 
@@ -181,7 +176,8 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
     if unaware := list(dict.fromkeys(one["group"] for one in entered if UNAWARE in one.get("knows", ""))):
         cautions.append(
             f"{listed(unaware)} {'do' if unaware[1:] else 'does'} not know the problem. Such a method solves the "
-            "scenario as if there were none, and gets the best common shares. Measure a new method against autodiff."
+            "scenario as if there were none, and gets the best common shares, or where it moves over time, the "
+            "environment's solver. Measure a new method against autodiff."
         )
     for name in dict.fromkeys(row.cell["group"] for row in rows if row.claims_history):
         cautions.append(
@@ -189,7 +185,7 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
             "design's score, and a history that ends elsewhere is left out."
         )
     if any(row.record.instance.matrices is not None for row in rows):
-        unless = ", unless the problem itself depends on the positions" if rows[0].problem else ""
+        unless = ", unless the problem itself depends on the positions" if rows[0].task.problem else ""
         cautions.append(
             f"These channels are given matrices, bound to the elements, so moving gains nothing on them{unless}."
         )

@@ -7,35 +7,24 @@ from typing import Any
 from baselines.controls import TRACKER_KNOWS
 from mestars_bench.report.answer import answer
 from mestars_bench.report.comparison_figures import comparison_figures
-from mestars_bench.report.curves import ranked, score_name
+from mestars_bench.report.curves import ranked
 from mestars_bench.report.document import Block, Heading, Table
 from mestars_bench.report.introduction import introduction
+from mestars_bench.report.reading import TOLD_READING, how_scored
 from mestars_bench.report.standings import Standing, against, cap_note, standing_of
 from mestars_bench.report.trained_otherwise import trained_otherwise
-from mestars_bench.report.under_errors import READING, measure_table
+from mestars_bench.report.under_errors import measure_tables
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, quantity_in, rows_by, told_text
+from mestars_bench.runs.rows import Row, decimals_in, measured_in, on_distinct_channels, quantity_in, rows_by, told_text
 from mestars_bench.statistics import percent
-from mestars_env.env.kinds import ENV_ID, KINDS
-from mestars_env.env.rules import Rules
 from mestars_env.problem.objective import RATE_UNIT
-
-TOLD_READING = (
-    "A method that was told another scenario solved that one. Its score, floors and limits are those of the true "
-    "scenario, where it gets the best common shares unless errors are drawn."
-)
-
-
-def problem_reading(rows: Sequence[Row]) -> str:
-    quantity, lowest = quantity_in(rows), min(row.void_score for row in rows)
-    void = f"less than any legal one, down to {lowest:.4g}" if lowest else "zero"
-    score = quantity.with_unit(quantity.name, "{}, in {}")
-    return f"The score is the {score}. An infeasible or failed solve counts as {void}."
+from mestars_env.tasks.kinds import ENV_ID, KINDS
+from mestars_env.tasks.rules import Rules
 
 
 def floor_note(rows: Sequence[Row]) -> str:
     """A sentence to append, if the rate floors are all that some of these solves break."""
-    judged = [row.evaluation for row in rows if row.evaluation and not row.feasible and not row.episode]
+    judged = [row.evaluation for row in rows if row.evaluation and not row.feasible and not row.task.tolerated]
     count = sum(0 < len(one.short_users) == len(one.violations) for one in judged)
     if not count:
         return ""
@@ -48,11 +37,16 @@ def _shown(value: float, form: str) -> str:
     return "-" if math.isnan(value) else format(value, form)
 
 
+def _shows_resolved(rules: Rules) -> bool:
+    """A final layout is solved again by `joint-fixed`, whose promise compares only with a plain objective."""
+    return not (rules.kind.over_time or rules.has_errors or rules.problem)
+
+
 def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, rows: Sequence[Row]) -> Table:
     # In the paper's environment all policies know the same, unless one brings another observation.
     usual = {"-", "nothing", TRACKER_KNOWS, "the whole channel", KINDS[ENV_ID].policies_know}
     show_knowledge = rules.kind.on_paths or any(entry["knows"] not in usual for entry in standings)
-    lines, measure, decimals = [], score_name(quantity_in(rows).name, rules.kind.over_time), decimals_in(rows)
+    lines, measure, decimals = [], quantity_in(rows).name, decimals_in(rows)
     told = {row.cell["group"]: told_text(row) for row in rows}
     for entry in standings:
         versus = against(entry, reference)
@@ -71,7 +65,7 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
             line[f"ms per {1e3 * rules.slot_seconds:g} ms slot"] = _shown(per_slot, ".3g")
         else:
             line = {"method": name, measure: score, "feasible": f"{entry['feasible']}/{entry['solves']}", **gap}
-            if not (rows[0].drawn or rules.problem):
+            if _shows_resolved(rules):
                 line["re-solved"] = f"{entry['resolved_sum_rate']:.{decimals}f}"
             line |= {"travel": travel, "seconds": _shown(entry["seconds"], ".3g")}
         if any(one["capped"] for one in standings):
@@ -80,10 +74,6 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
             line["told"] = told[entry["method"]] or "-"
         lines.append(line | ({"knows": entry["knows"]} if show_knowledge else {}))
     return Table(list(lines[0]), [list(line.values()) for line in lines])
-
-
-def _under_errors(rows: Sequence[Row]) -> list[Table]:
-    return [measure_table({(name,): own for name, own in ranked(rows).items()}, ["method"])] if rows[0].drawn else []
 
 
 def _agent_table(entry: Standing, rules: Rules, rows: Sequence[Row]) -> Table:
@@ -95,39 +85,24 @@ def _agent_table(entry: Standing, rules: Rules, rows: Sequence[Row]) -> Table:
             "wins": percent(versus["win_rate"]),
             "rate ratio" if quantity_in(rows).unit == RATE_UNIT else "ratio": _shown(versus["rate_ratio"], ".2%"),
         }
-        if not (rules.kind.over_time or rows[0].drawn or rules.problem):
+        if _shows_resolved(rules):
             line["difference, re-solved"] = versus["resolved_difference"].text("+", decimals)
         lines.append(line | {"times faster": _shown(versus["speed_ratio"], ",.1f")})
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
 def _method_notes(run: RunFolder, standings: Sequence[Standing], rules: Rules, rows: Sequence[Row]) -> list[str]:
-    objective = quantity_in(rows).name
-    failure = run.manifest["cells"][0].get("failure_score", 0)
-    moves = f"{rules.episode_steps} moves of up to {rules.max_step_wavelengths:g} wavelengths per axis"
-    if drawn := rows[0].drawn:
-        notes = [
-            f"Each design meets {drawn.describe()}. {READING} Rates are in bit/s/Hz, with paired 95% intervals. "
-            f"Travel is in wavelengths per element. Policies make {moves}."
-        ]
-    elif rules.problem:
-        notes = [
-            f"{problem_reading(rows)} Intervals are paired, at 95%. Travel is in wavelengths per element. "
-            f"Policies make {moves}."
-        ]
-    elif not rules.kind.over_time:
-        notes = [
-            "Rates are in bit/s/Hz, with paired 95% intervals. An infeasible or failed solve counts as zero. Re-solved "
-            f"is the final layout solved by joint-fixed. Travel is in wavelengths per element. Policies make {moves}."
-        ]
-    else:
-        notes = [
-            f"The net rate, in bit/s/Hz with paired 95% intervals, is the mean over slots of the {objective}, less "
-            f"{rules.shortfall_penalty:g} per bit/s/Hz under the floors and {rules.move_cost:g} per wavelength moved. "
-            f"An illegal or failed episode counts as {failure:.3g}. Travel is in wavelengths per element. "
-            f"Elements make {moves}. Compute time is not charged: a method that needs longer than a slot is scored "
-            "as if instant."
-        ]
+    sentences = [*how_scored(rows), "Intervals are paired, at 95%."]
+    if _shows_resolved(rules):
+        sentences.append("Re-solved is the final layout solved by joint-fixed.")
+    movers = "Elements" if rules.kind.over_time else "Policies"
+    sentences += [
+        "Travel is in wavelengths per element.",
+        f"{movers} make {rules.episode_steps} moves of up to {rules.max_step_wavelengths:g} wavelengths per axis.",
+    ]
+    if rules.kind.over_time:
+        sentences.append("Compute time is not charged: a method that needs longer than a slot is scored as if instant.")
+    notes = [" ".join(sentences)]
     notes += [
         f"{entry['method']} moves instantly and for free. No surface can reach it, and it is not a proven bound."
         for entry in standings
@@ -169,7 +144,7 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
     groups, channels = rows_by(rows, "group"), len(rows_by(rows, "channel"))
     repeats = f"{asked - channels} of the {asked} channels are identical to an earlier one, and are left out here."
     reference = run.manifest.get("reference") or next(iter(groups))
-    agents, rules, objective = run.policies, run.rules, quantity_in(rows).name
+    agents, rules, objective = run.policies, run.rules, measured_in(rows).name
     standings = [
         standing_of(own, list(groups.values()) if name in agents else [groups[reference]])
         for name, own in groups.items()
@@ -178,7 +153,7 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
     for entry in standings:
         entry["knows"] = knowledge.get(entry["method"]) or "-"
     standings.sort(key=lambda entry: -quantity_in(rows).sign * entry["score"].mean)
-    sentence = answer(rows, reference, rules.kind.over_time)
+    sentence = answer(rows, reference)
     if descriptions := run.manifest.get("descriptions"):
         blocks = introduction(standings, descriptions, rows[0].record.instance.scenario, channels, objective)
     else:
@@ -186,7 +161,7 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
             sentence,
             Heading(f"Benchmark on {channels} channels of {rules.env}"),
             _main_table(standings, reference, rules, rows),
-            *_under_errors(rows),
+            *measure_tables({(name,): own for name, own in ranked(rows).items()}, ["method"]),
             *([repeats] if channels < asked else []),
             *_method_notes(run, standings, rules, rows),
             *(_agent_table(one, rules, rows) for one in standings if one["method"] in agents and one["versus"]),

@@ -8,20 +8,22 @@ from mestars_bench.report.board import Board
 from mestars_bench.report.curves import (
     TrainingChart,
     aligned,
+    objectives_by_slot,
     padded_mean,
     ranked,
-    rates_by_slot,
     score_by_round,
+    scores_by_slot,
     training_charts,
     unreachable,
 )
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.under_errors import cdf, measures_of
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, quantity_in, rows_by, told_text
+from mestars_bench.runs.rows import Row, measured_in, objective_in, over_time, rows_by, told_text
 from mestars_env.env.picture import picture_of
 from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps, naming
 from mestars_env.problem.objective import decimals_for
+from mestars_env.tasks.rules import ERROR_RULES
 
 
 def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
@@ -38,18 +40,18 @@ def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
     for name in groups:
         board.place(name)
     if rules.kind.over_time:
-        _log_slots(board, groups, rules.episode_steps)
-    elif rows[0].drawn:
+        _log_slots(board, groups)
+    if rules.has_errors:
         _log_cdfs(board, groups)
-    elif not opens_on_training:
+    if not (rules.kind.over_time or rules.has_errors or opens_on_training):
         length = max(2, *(len(row.history) for row in rows))
         for name, own in groups.items():
-            tag = naming(quantity_in(own).name, first_tag(board.place(name), f"{FIRST_GROUP}/test_rate_by_round"))
+            tag = naming(measured_in(own).name, first_tag(board.place(name), f"{FIRST_GROUP}/test_rate_by_round"))
             board.curve(name, tag, enumerate(score_by_round(own, length)))
     for label, own in rows_by(rows, "method").items():
         _log_method(board, run, label, own)
     for number, chart in enumerate(charts):
-        tag = naming(chart.objective, CURVE_TAG) + (f"_{number + 1}" if number else "")
+        tag = naming(chart.measured, CURVE_TAG) + (f"_{number + 1}" if number else "")
         for label in chart.records:
             board.curve(label, tag, chart.points(label))
         for name, rate in chart.lines.items():
@@ -78,12 +80,12 @@ def _open_with_training(board: Board, chart: TrainingChart, rows: Sequence[Row])
         means[name] = list(zip(steps.tolist(), scores.mean(axis=0).tolist(), strict=True))
     first, *others = means.items()
     for name, points in (first, *lines.items(), *others):
-        board.curve(name, naming(chart.objective, first_tag(board.place(name))), points)
+        board.curve(name, naming(chart.measured, first_tag(board.place(name))), points)
 
 
 def _log_cdfs(board: Board, groups: Mapping[str, Sequence[Row]]) -> None:
     """A chart's steps are whole numbers, so they are the rate times a power of ten, which the tag names."""
-    factor = 10 ** decimals_for(max(row.simulated.promised for own in groups.values() for row in own))
+    factor = 10 ** decimals_for(max(abs(row.scored.measures["promised"]) for own in groups.values() for row in own))
     for name, own in groups.items():
         for rate in ("delivered", "achievable"):
             values, shares = cdf(own, rate)
@@ -92,30 +94,31 @@ def _log_cdfs(board: Board, groups: Mapping[str, Sequence[Row]]) -> None:
             board.curve(name, tag, {min(points) - 1: 0.0, **points}.items())
 
 
-def _log_slots(board: Board, groups: Mapping[str, Sequence[Row]], slots: int) -> None:
+def _log_slots(board: Board, groups: Mapping[str, Sequence[Row]]) -> None:
     for name, own in groups.items():
-        net, gross = rates_by_slot(own, slots)
         opening = first_tag(board.place(name), f"{FIRST_GROUP}/net_rate_by_slot")
-        for tag, rates in ((opening, net), ("over_time/net_rate", net), ("over_time/sum_rate", gross)):
-            board.curve(name, naming(quantity_in(own).name, tag), enumerate(rates, 1))
+        for tag in (opening, "over_time/net_rate"):
+            board.curve(name, naming(measured_in(own).name, tag), enumerate(scores_by_slot(own), 1))
+        board.curve(name, naming(objective_in(own).name, "over_time/sum_rate"), enumerate(objectives_by_slot(own), 1))
 
 
 def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row]) -> None:
     settings, name = run.manifest["settings"], _run_name(label, own)
-    objective, measure = quantity_in(own).name, "test/net_rate" if any(row.episode for row in own) else "test/sum_rate"
-    if histories := [row.history for row in own if row.feasible and row.history and not row.episode]:
+    objective, measure = measured_in(own).name, "test/net_rate" if over_time(own) else "test/sum_rate"
+    if histories := [row.history for row in own if row.feasible and row.history and not over_time(own)]:
         board.curve(name, naming(objective, "convergence/sum_rate"), enumerate(padded_mean(histories)))
     if own[0].record.design is not None:
         board.image(name, f"layout/channel_{own[0].cell['channel']}", picture_of(scene_of(own[0])))
     scenario = {field: value for field, value in settings["scenario"].items() if field != "users"}
     options = {one["label"]: one.get("options", {}) for one in settings["methods"]}.get(label, {})
-    scenario |= settings.get("drawn", {}) | ({"told": told_text(own[0])} if own[0].told else {})
+    scenario |= {name: value for name, value in run.rules.changes().items() if name in ERROR_RULES}
+    scenario |= {"told": told_text(own[0])} if own[0].told else {}
     trained = run.manifest.get("training", {}).get(label, {}).get("settings", {})
     chosen = {key: trained[key] for key in ("algo", "policy", "seed") if key in trained}
     score, seconds = np.mean([(row.score, row.record.seconds) for row in own], axis=0).tolist()
-    under_errors = {f"test/{name}": one.mean for name, one in measures_of(own).items()} if own[0].drawn else {}
+    measures = {f"test/{name}": one.mean for name, one in measures_of(own).items()}
     board.hyperparameters(
         name,
         {"method": label, **chosen, **trained.get("hyperparameters", {}), **options, **scenario},
-        {naming(objective, measure): score, "test/seconds": seconds, **under_errors},
+        {naming(objective, measure): score, "test/seconds": seconds, **measures},
     )

@@ -11,21 +11,21 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from mestars_bench.report.curves import (
     ranked,
-    rates_by_slot,
     score_by_round,
+    scores_by_slot,
     training_charts,
     unreachable,
 )
 from mestars_bench.report.document import Block, Picture
-from mestars_bench.report.figures import line_styles, own_groups, rate_label, save_figure, saved_figure
+from mestars_bench.report.figures import line_styles, own_groups, rate_label, save_figure, saved_figure, score_label
 from mestars_bench.report.learning import curve_figure
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.under_errors import CDF_CAPTION, save_cdfs
 from mestars_bench.runs.folder import RunFolder
 from mestars_bench.runs.rows import Row, decimals_in, quantity_in
 from mestars_env.env.picture import draw_layout, layout_key
-from mestars_env.env.rules import Rules
-from mestars_env.problem.objective import decimals_for
+from mestars_env.problem.objective import capitalised, decimals_for
+from mestars_env.tasks.rules import Rules
 
 _SIZE = (6.4, 3.0)  # inches
 _LAYOUT_COLUMNS = 4
@@ -74,7 +74,7 @@ def _over_time(path: Path, groups: _Groups, styles: _Styles, rules: Rules, rate:
     with saved_figure(path, *_SIZE) as figure:
         axes, handles = figure.subplots(), []
         for name, own in groups.items():
-            handles += axes.plot(times, rates_by_slot(own, slots)[0], markevery=max(slots // 8, 1), **styles[name])
+            handles += axes.plot(times, scores_by_slot(own), markevery=max(slots // 8, 1), **styles[name])
         axes.set(xlabel="Time (s)", ylabel=rate, xlim=(0, None))
         _legend(figure, handles)
 
@@ -126,21 +126,23 @@ def comparison_figures(
     run: RunFolder, rows: Sequence[Row], standings: Sequence[Mapping[str, Any]], rules: Rules
 ) -> Iterator[Block]:
     folder, groups, over_time = run.path / "figures", ranked(rows), rules.kind.over_time
-    rate, own = rate_label(rows, over_time), own_groups(run.manifest["settings"]["methods"])
+    rate, own = rate_label(rows), own_groups(run.manifest["settings"]["methods"])
     own |= {row.cell["group"] for row in rows if row.cell.get("handed_in")}
     styles = _styles(groups, own)
     for number, chart in enumerate(one for one in training_charts(run.manifest) if one.on_this_task):
         path = folder / f"training{f'-{number + 1}' if number else ''}.png"
-        label = f"Promised {chart.objective} (bit/s/Hz)" if rows[0].drawn else rate
+        label = score_label(chart.task, chart.objective)
         save_figure(curve_figure(chart.by_group(rows), chart.lines, label, styles), path)
         count = len(next(iter(chart.records.values()))["settings"]["validation"])
         yield Picture(path, f"Training: the mean on {count} validation channels, which are not the table's.")
-    if rows[0].drawn:
+    if rules.has_errors:
         save_cdfs(path := folder / "cdf.png", {"": groups}, own)
         yield Picture(path, CDF_CAPTION)
-    elif over_time:
+    if over_time:
         _over_time(path := folder / "rate-over-time.png", groups, styles, rules, rate)
-        yield Picture(path, "Net rate against time: the mean over channels and training seeds.")
+        yield Picture(
+            path, f"{capitalised(quantity_in(rows).name)} against time: the mean over channels and training seeds."
+        )
     elif any(len(row.history) > 1 for row in rows if row.feasible):
         _convergence(path := folder / "convergence.png", groups, styles, rate)
         yield Picture(path, "Convergence: the mean over channels. A marker shows where a method stops.")

@@ -1,5 +1,6 @@
 """A benchmark's curves, for its figures and for TensorBoard."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +9,11 @@ import numpy as np
 
 from mestars_bench.runs.rows import Row, quantity_in, rows_by
 from mestars_env import Scenario
-from mestars_env.env.rules import rules_for
-from mestars_env.problem.objective import SUM_RATE_NAME, Quantity
+from mestars_env.problem.objective import Quantity
+from mestars_env.scoring.task import ScoringTask
+from mestars_env.tasks.rules import ERROR_RULES, rules_for
 
 Curve = Sequence[tuple[int, float]]  # steps and scores
-
-
-def score_name(objective: str, over_time: bool) -> str:
-    if not over_time:
-        return objective
-    return "net rate" if objective == SUM_RATE_NAME else f"net {objective}"
 
 
 def unreachable(rows: Sequence[Row]) -> bool:
@@ -50,16 +46,14 @@ def score_by_round(rows: Sequence[Row], length: int = 0) -> np.ndarray:
     return padded_mean([[*(row.history[:-1] if row.feasible else ()), row.score] for row in rows], length)
 
 
-def rates_by_slot(rows: Sequence[Row], slots: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean net rate and objective in each slot. As in the table, an illegal or failed episode has its score."""
-    each = [
-        (row.episode.rewards, row.episode.objectives)
-        if row.episode and row.feasible
-        else (np.full(slots, row.score), np.zeros(slots))
-        for row in rows
-    ]
-    net, gross = np.mean(each, axis=0)
-    return net, gross
+def scores_by_slot(rows: Sequence[Row]) -> np.ndarray:
+    """The mean score in each slot. As in the table, an illegal or failed episode has its score."""
+    return np.mean([row.slot_scores for row in rows], axis=0)
+
+
+def objectives_by_slot(rows: Sequence[Row]) -> np.ndarray:
+    """The mean objective in each slot, where an illegal or failed episode has zero."""
+    return np.mean([row.scored.objectives if row.feasible else 0 * row.slot_scores for row in rows], axis=0)
 
 
 @dataclass(frozen=True)
@@ -68,7 +62,12 @@ class TrainingChart:
 
     records: dict[str, Any]
     on_this_task: bool
-    objective: str
+    task: ScoringTask  # of the curves, which may lack the benchmark's drawn errors
+    objective: Quantity
+
+    @property
+    def measured(self) -> str:
+        return self.task.measured(self.objective).name
 
     @property
     def lines(self) -> dict[str, float]:
@@ -96,7 +95,11 @@ def aligned(seeds: Sequence[Curve]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _task(scenario: Mapping[str, Any], rules: Mapping[str, Any], file_digest: str | None) -> tuple[object, ...]:
-    return Scenario(**scenario), rules_for(**{**rules, "observe_gradient": True}), file_digest
+    """A problem is told by its answers, since an earlier release's digest of its code is another."""
+    played = rules_for(**rules).without(["observe_gradient", *ERROR_RULES])
+    if played.problem is not None:
+        played = dataclasses.replace(played, problem=dataclasses.replace(played.problem, code=""))
+    return Scenario(**scenario), played, file_digest
 
 
 def training_charts(manifest: Mapping[str, Any]) -> list[TrainingChart]:
@@ -109,7 +112,8 @@ def training_charts(manifest: Mapping[str, Any]) -> list[TrainingChart]:
             request = about.get("request") or {}
             scenario = request.get("scenario") or about["settings"]["scenarios"][0]
             task = _task(scenario, request.get("rules", {}), request.get("channel_file_digest"))
-            objective = Quantity.of(Scenario(**scenario), rules_for(**request.get("rules", {})).problem).name
-            key = (task, *about["settings"]["validation"])
-            charts.setdefault(key, TrainingChart({}, task == here, objective)).records[label] = about
+            scoring = rules_for(**request.get("rules", {})).task
+            chart = TrainingChart({}, task == here, scoring, scoring.objective(Scenario(**scenario)))
+            key = (task, scoring.knowledge, *about["settings"]["validation"])
+            charts.setdefault(key, chart).records[label] = about
     return sorted(charts.values(), key=lambda chart: not chart.on_this_task)

@@ -11,9 +11,9 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from mestars_bench.report.curves import score_name
-from mestars_bench.runs.rows import Row, quantity_in
-from mestars_env.problem.objective import capitalised
+from mestars_bench.runs.rows import Row, objective_in
+from mestars_env.problem.objective import Quantity, capitalised
+from mestars_env.scoring.task import ScoringTask
 
 _STYLE: Any = {
     "font.size": 8,
@@ -106,7 +106,17 @@ def saved_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
         save_figure(figure, path)
 
 
-def rate_label(rows: Sequence[Row], over_time: bool) -> str:
-    quantity = quantity_in(rows)
-    name, is_promise = score_name(quantity.name, over_time), not (over_time or rows[0].drawn or rows[0].problem)
-    return quantity.with_unit(f"Robust {name}" if is_promise else capitalised(name), "{} ({})")
+def axis_label(quantity: Quantity) -> str:
+    return quantity.with_unit(capitalised(quantity.name), "{} ({})")
+
+
+def score_label(task: ScoringTask, objective: Quantity) -> str:
+    """Where the score is just the scenario's objective, it is called robust, as it allows for the CSI error."""
+    quantity = task.quantity(objective)
+    if task.problem is None and quantity.name == objective.name:
+        quantity = quantity._replace(name=f"robust {quantity.name}")
+    return axis_label(quantity)
+
+
+def rate_label(rows: Sequence[Row]) -> str:
+    return score_label(rows[0].task, objective_in(rows))

@@ -7,8 +7,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from baselines.optimisers import UNAWARE
-from mestars_bench.report.curves import ranked, score_matrix, score_name, shown_name
-from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, quantity_in, rows_by
+from mestars_bench.report.curves import ranked, score_matrix, shown_name
+from mestars_bench.report.reading import errors_met
+from mestars_bench.report.under_errors import measure_decimals, measures_of
+from mestars_bench.runs.rows import Row, decimals_in, measures_in, on_distinct_channels, quantity_in, rows_by
 from mestars_bench.statistics import Estimate, interval, mean_of_known
 from mestars_bench.studies.results import StudyResults
 from mestars_env.problem.objective import capitalised
@@ -68,11 +70,11 @@ def _table(caption: str, header: Sequence[str], lines: Sequence[Sequence[_Cell]]
     ])  # fmt: skip
 
 
-def _caption(rows: Sequence[Row], over_time: bool) -> str:
+def _caption(rows: Sequence[Row]) -> str:
     quantity, channels = quantity_in(rows), len(rows_by(rows, "channel"))
-    score = quantity.with_unit(capitalised(score_name(quantity.name, over_time)), "{} ({})")
+    score = quantity.with_unit(capitalised(quantity.name), "{} ({})")
     sample = " on one channel." if channels == 1 else f": means over {channels} channels, with 95% intervals."
-    caption = score + sample
+    caption = " ".join([score + sample, *errors_met(rows)])
     if voids := {row.score for row in rows if not row.feasible}:
         caption += f" An infeasible solve counts as {'' if len(voids) == 1 else 'down to '}{min(voids):.4g}."
     return caption
@@ -82,6 +84,15 @@ def _name(group: str, rows: Sequence[Row], methods: Sequence[Mapping[str, Any]])
     seeds = len(rows_by(rows, "method"))
     unaware = any(one["group"] == group and UNAWARE in one.get("knows", "") for one in methods)
     return _text(shown_name(group, rows) + f" ({seeds} seeds)" * (seeds > 1) + " (ignores the problem)" * unaware)
+
+
+def _measure_cells(own: Sequence[Row], compared: Sequence[Row]) -> dict[str, _Cell]:
+    """One method's mean of each measure, by its heading, with as many decimals as the `compared` rows need."""
+    quantities, decimals = measures_in(compared), measure_decimals(compared)
+    return {
+        capitalised(quantities[name].name): _number(Estimate(estimate.mean, math.nan, math.nan), decimals[name])
+        for name, estimate in measures_of(own).items()
+    }
 
 
 def benchmark_table(
@@ -97,11 +108,12 @@ def benchmark_table(
             "Method": _name(group, own, methods),
             "Score": _number(interval(score_matrix(own)), decimals),
             f"Minus {reference}": _text("") if group == reference else gap,
+            **_measure_cells(own, rows),
             "Feasible": _text(f"{sum(row.feasible for row in own)}/{len(own)}"),
             "Time (s)": _text("" if math.isnan(seconds) else f"{float(f'{seconds:.2g}'):g}"),
         })  # fmt: skip
     header = [name for name in lines[0] if name != "Feasible" or not all(row.feasible for row in rows)]
-    caption = _caption(rows, any(row.episode for row in rows))
+    caption = _caption(rows)
     return _table(caption, header, [[line[name] for name in header] for line in lines], cautions)
 
 
@@ -114,6 +126,9 @@ def study_table(results: StudyResults, cautions: Sequence[str]) -> str:
             own, labels = groups[group], [_text("" if place else label) for label in point]
             score = _number(interval(score_matrix(own)), decimals_in(here))
             feasible = _text(f"{sum(row.feasible for row in own)}/{len(own)}")
-            lines.append([*labels, _name(group, own, results.methods), score, feasible])
-    header = [*results.study.fields, "Method", "Score", "Feasible"]
-    return _table(_caption(results.rows, results.over_time), header, lines, cautions)
+            lines.append(
+                [*labels, _name(group, own, results.methods), score, *_measure_cells(own, here).values(), feasible]
+            )
+    measures = [capitalised(quantity.name) for quantity in measures_in(results.rows).values()]
+    header = [*results.study.fields, "Method", "Score", *measures, "Feasible"]
+    return _table(_caption(results.rows), header, lines, cautions)

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from mestars_bench.report.curves import Curve, aligned, score_name
-from mestars_bench.report.figures import COLUMN, line_styles, new_figure
+from mestars_bench.report.curves import Curve, aligned
+from mestars_bench.report.figures import COLUMN, axis_label, line_styles, new_figure
 from mestars_env import InputError, Scenario
-from mestars_env.env.rules import Rules, rules_for
 from mestars_env.files.storage import read_marked
-from mestars_env.problem.objective import Quantity, capitalised
+from mestars_env.tasks.rules import Rules, rules_for
 
 
 class Training(NamedTuple):
@@ -30,8 +29,7 @@ def training_of(
     curve: Curve, levels: Mapping[str, float], scenario: Scenario, rules: Rules, digests: Sequence[str]
 ) -> Training:
     """`digests` are those of the validation instances."""
-    quantity = Quantity.of(scenario, rules.problem)
-    label = quantity.with_unit(capitalised(score_name(quantity.name, rules.kind.over_time)), "{} ({})")
+    label = axis_label(rules.task.quantity(rules.task.objective(scenario)))
     shared = {name: value for name, value in vars(rules).items() if name not in ("env", "observe_gradient")}
     return Training(curve, levels, label, (list(digests), shared))
 

@@ -30,18 +30,18 @@ def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
 
 
 def _fault(row: Row) -> str:
-    cause = row.violations[0] if row.evaluation else row.record.error
+    cause = row.scored.violations[0] if row.evaluation else row.record.error
     hint = " If that is unexpected, check --position-unit and --conjugate." if row.cell.get("handed_in") else ""
     return f"First, on channel {row.cell['channel']}: {cause}.{hint}"
 
 
 def _over_time(rows: Sequence[Row]) -> dict[str, Any]:
-    episodes = [row.episode for row in rows if row.episode]
+    episodes = [row.scored for row in rows if row.record.schedule]
     if not episodes:
         return {}
     return {
         "gross_sum_rate": mean_of_known([row.sum_rate for row in rows]),
-        "missed_share": float(np.mean([episode.missed for episode in episodes])),
+        "missed_share": float(np.mean([episode.misses_floor for episode in episodes])),
         "seconds_per_slot": mean_of_known([row.seconds_per_slot for row in rows]),
         "unreachable": unreachable(rows),
     }
@@ -66,7 +66,7 @@ def standing_of(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> Stan
         "distance_travelled": mean_of_known([row.distance_travelled for row in rows]),
         "seconds": mean_of_known([row.record.seconds for row in rows]),
         **_over_time(rows),
-        **(measures_of(rows) if rows[0].drawn else {}),
+        **measures_of(rows),
         **({"told": dict(rows[0].told)} if rows[0].told else {}),
         "versus": [_versus(rows, opponent) for opponent in opponents if opponent is not rows],
     }

@@ -12,11 +12,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from mestars_bench.report.curves import shown_name
-from mestars_bench.report.figures import COLUMN, LINES, line_styles, new_figure, own_groups, rate_label
-from mestars_bench.runs.drawn import MEASURES, OUTAGES
-from mestars_bench.runs.rows import quantity_in
+from mestars_bench.report.figures import COLUMN, LINES, axis_label, line_styles, new_figure, own_groups, rate_label
+from mestars_bench.runs.rows import measures_in, quantity_in
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import is_numeric, shipped_studies, value_labels
+from mestars_env.scoring.measures import MEASURES
 
 _FURTHER_PANEL, _LEGEND_LINE = 1.8, 0.17  # inches
 _SHORT_NAME = 22  # characters, up to which two names fit side by side
@@ -178,7 +178,7 @@ def _any_infeasible(results: StudyResults) -> bool:
 
 
 def rate_figure(results: StudyResults) -> Figure:
-    with _panels(results, {rate_label(results.rows, results.over_time): 2.3}, results.groups) as (figure, (row,)):
+    with _panels(results, {rate_label(results.rows): 2.3}, results.groups) as (figure, (row,)):
         means = []
         for group in results.groups:
             scores, feasible = results.curves(group)
@@ -191,11 +191,12 @@ def rate_figure(results: StudyResults) -> Figure:
 
 def measure_figure(results: StudyResults) -> Figure:
     """The four measures under drawn errors, one above the other."""
-    labels = [name.replace("_", " ").capitalize() + ("" if name in OUTAGES else " (bit/s/Hz)") for name in MEASURES]
+    quantities = measures_in(results.rows)
+    labels = [axis_label(quantities[name]) for name in MEASURES]
     with _panels(results, dict.fromkeys(labels, 1.4), results.groups) as (figure, grid):
         for name, panels in zip(MEASURES, grid, strict=True):
             for group in results.groups:
-                estimates = results.measured(group, name).estimates().clip(0, 1 if name in OUTAGES else None)
+                estimates = results.measured(group, name).estimates().clip(*quantities[name].limits)
                 _draw(panels, results, group, estimates, np.ones(estimates.shape[:2], bool))
     return figure
 

@@ -8,16 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from mestars_bench.report.comparison import TOLD_READING, floor_note, problem_reading
-from mestars_bench.report.curves import score_name
+from mestars_bench.report.comparison import floor_note
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
 from mestars_bench.report.figures import save_figure
+from mestars_bench.report.reading import TOLD_READING, how_scored
 from mestars_bench.report.standings import cap_note
 from mestars_bench.report.study_figures import bold_groups, gain_figure, measure_figure, rate_figure, x_name, x_values
-from mestars_bench.report.under_errors import CDF_CAPTION, READING, measure_table, save_cdfs
-from mestars_bench.runs.drawn import MEASURES
+from mestars_bench.report.under_errors import CDF_CAPTION, measure_tables, save_cdfs
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, quantity_in, rows_by, told_text
+from mestars_bench.runs.rows import (
+    Row,
+    decimals_in,
+    measured_in,
+    measures_in,
+    on_distinct_channels,
+    quantity_in,
+    rows_by,
+    told_text,
+)
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import heading_of, value_labels
@@ -27,7 +35,6 @@ from mestars_env.problem.objective import SUM_RATE_NAME
 
 _AGAINST_MOVING = ("user_speed_mps", "move_cost")
 _MOST_CDFS = 8  # points of a study that get one, evenly spread
-_RATE_READING = "Rates are in bit/s/Hz. A score counts an infeasible or failed solve as zero."
 _READING = (
     "The figures leave such solves out: a point is the mean over the channels that are "
     "feasible (for every seed), and a gain is the mean over those where both methods are. These tend to be the easier "
@@ -35,16 +42,11 @@ _READING = (
     "the column named after the objective is the score, and rate_when_feasible is what is drawn. Bands and brackets "
     "are 95% intervals over channels and training seeds."
 )
-_NET_READING = (
-    "Where users move, each rate and gain is a net rate: the mean over slots of the objective, less the penalty for "
-    "missed floors and the cost of moves. There, only an episode with an illegal design or move is infeasible, and it "
-    "counts not as zero but as the worst legal episode: no rate, and the longest step in every slot."
-)
 
 
 def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
     study, data = results.study, []
-    series, score = study.grid()[0], quantity_in(results.rows).name.replace(" ", "_")
+    series, score = study.grid()[0], measured_in(results.rows).name.replace(" ", "_")
     for group in results.groups:
         (scores, feasible), gains = results.curves(group), results.gains(group)
         columns = {
@@ -52,7 +54,7 @@ def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
             ("feasible_share",): feasible[..., None],
             ("rate_when_feasible", "rate_low", "rate_high"): scores.estimates(),
         }
-        for name in MEASURES if results.rows[0].drawn and study.x else ():
+        for name in measures_in(results.rows) if study.x else ():
             columns[name,] = results.measured(group, name).estimates()[..., :1]
         if gains is not None:
             columns["gain_over_fixed", "gain_low", "gain_high"] = gains.estimates()
@@ -74,7 +76,7 @@ def _by_point(results: StudyResults) -> Table:
     for point, here in results.labelled_points():
         line = list(point)
         if not results.one_measure:
-            line.append(score_name(quantity_in(here).name, results.over_time))
+            line.append(quantity_in(here).name)
         groups, decimals = rows_by(on_distinct_channels(here), "group"), decimals_in(here)
         for own in (groups[group] for group in results.groups):
             feasible = sum(row.feasible for row in own)
@@ -99,7 +101,7 @@ def _overall(results: StudyResults) -> Table:
             over_fixed = (scores - results.scores(baseline)).estimate()
             rows[-1].append(over_fixed.text("+", decimals) if group != baseline else "-")
     gain = [f"gain over {baseline}, both feasible"] if baseline else []
-    score = score_name(quantity_in(results.rows).name, results.over_time)
+    score = quantity_in(results.rows).name
     score = "score" if score == SUM_RATE_NAME else score
     return Table(["method", f"mean {score}", "feasible", f"{score} minus {first}", *gain], rows)
 
@@ -109,7 +111,7 @@ def _under_errors(results: StudyResults, path: Path) -> list[Block]:
     study = results.study
     cases = {point: rows_by(on_distinct_channels(here), "group") for point, here in results.labelled_points()}
     lines = {(*point, name): own for point, groups in cases.items() for name, own in groups.items()}
-    blocks: list[Block] = [measure_table(lines, [*study.fields, "method"])]
+    blocks: list[Block] = [*measure_tables(lines, [*study.fields, "method"])]
     if study.x:
         save_figure(measure_figure(results), measures := path.with_suffix(".measures.png"))
         blocks.append(Picture(measures, "The four measures"))
@@ -218,7 +220,7 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
         blocks += [Heading(heading_of(study)), *pictures, *_where_moving_pays(results)]
         blocks += [_by_point(results)] if study.fields else []
         blocks += [_overall(results)] if results.one_measure else []
-        blocks += _under_errors(results, path) if results.rows[0].drawn else []
+        blocks += _under_errors(results, path) if measures_in(results.rows) else []
         blocks += [*_told(results), *_infeasibility(results), *_caps(results), *_repeats(results)]
         if judged:
             table = [
@@ -226,11 +228,9 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
             ]
             blocks.append(Table(["claim", "verdict", "mean effect", "detail"], table))
     claims, channels = _distinct(verdicts), len({row.cell["channel"] for row in rows})
-    scoring = problem_reading(rows) if rows[0].problem else _RATE_READING
+    scoring = " ".join(
+        dict.fromkeys(sentence for own in rows_by(rows, "study").values() for sentence in how_scored(own))
+    )
     method: list[Block] = [Heading("Method"), f"{channels} channels per point. {scoring} {_READING}"]
-    if any(row.episode or "failure_score" in row.cell for row in rows):
-        method.append(_NET_READING)
-    if any(row.drawn for row in rows):
-        method.append(f"Where errors are drawn: {READING}")
     opening = [*_claim_summary(claims), *method, *RULES] if claims else method
     return [*opening, *blocks], {"verdicts": verdicts, "claims": claims}

@@ -6,16 +6,26 @@ from typing import Any
 
 from mestars_bench.runs.folder import RunFolder
 from mestars_env import Scenario
-from mestars_env.env.rules import Rules, rules_for
-from mestars_env.settings.effects import values_of
+from mestars_env.scenario import values_of
+from mestars_env.tasks.rules import ERROR_RULES, Rules, rules_for
 
 
 def _other_rules(trained: Mapping[str, Any], here: Rules) -> list[str]:
     """Each of an agent's rules that does not hold here, as `--set` takes it. Hiding the gradient is its own affair."""
     own = vars(rules_for(**trained))
     holding = vars(here.with_observation_of(own["env"]))
-    idle = ("env", "observe_gradient", "problem", *(() if here.kind.over_time else ("shortfall_penalty",)))
+    idle = ["env", "observe_gradient", "problem", "draws"]
+    if not here.kind.over_time:
+        idle.append("shortfall_penalty")
+    if not rules_for(**trained).has_errors:  # that has a sentence of its own
+        idle += ERROR_RULES
     return [f"{name}={json.dumps(own[name])}" for name in own if name not in idle and own[name] != holding[name]]
+
+
+def _is_same_problem(known: Mapping[str, Any] | None, here: Rules) -> bool:
+    if known is None or here.problem is None:
+        return known is None and here.problem is None
+    return here.problem.matches(known)
 
 
 def _other_fields(about: Mapping[str, Any], here: Scenario) -> list[str]:
@@ -35,8 +45,10 @@ def trained_otherwise(run: RunFolder) -> Iterator[str]:
         if request and (other := _other_rules(request.get("rules", {}), run.rules)):
             flags = " ".join(f"--set {setting}" for setting in other)
             sentences.append(f"with {' and '.join(other)}. To compare under its rules, give {flags}.")
-        known, here = request.get("rules", {}).get("problem", {}), run.rules.to_dict().get("problem", {})
-        if request and known.get("code") != here.get("code"):
+        if request and run.rules.has_errors and not rules_for(**request.get("rules", {})).has_errors:
+            sentences.append("for its promise, without drawn errors.")
+        known = request.get("rules", {}).get("problem")
+        if request and not _is_same_problem(known, run.rules):
             sentences.append(
                 f"on another problem, with the objective {known['name']!r}." if known else "without this problem."
             )

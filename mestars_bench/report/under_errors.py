@@ -10,50 +10,59 @@ from matplotlib.axes import Axes
 
 from mestars_bench.report.curves import score_matrix
 from mestars_bench.report.document import Table
-from mestars_bench.report.figures import line_styles, saved_figure
-from mestars_bench.runs.drawn import MEASURES, OUTAGES
-from mestars_bench.runs.rows import Row, rate_in
+from mestars_bench.report.figures import axis_label, line_styles, saved_figure
+from mestars_bench.runs.rows import Row, measures_in, objective_in
 from mestars_bench.statistics import Estimate, interval
-from mestars_env.problem.objective import decimals_for
+from mestars_env.problem.objective import Quantity, decimals_for
 
 READING = (
     "Every method meets the same draws, and sends at the rates that its scenario promised. Delivered is the mean of "
     "what the users get, and outage the share of draws in which some user does not get its promise. Ergodic is what "
     "long codes achieve, and floor outage the share of draws in which no rates would meet all floors. Only a broken "
-    "limit of the hardware voids a design, which then has no rate and an outage in every draw."
+    "limit of the hardware, or of a problem, voids a design, which then has no rate and an outage in every draw. "
+    "Settings are tuned for the score, but an optimiser maximises its promise, so tell it a fitting csi_model."
 )
 CDF_CAPTION = (
     "The distribution over all channels and draws. The achievable rate is that of rates chosen for the true channel."
 )
 _CDF_POINTS = 400
+_SHARE_DECIMALS = 4
 
 
-def _measured(rows: Sequence[Row], measure: str) -> Estimate:
-    mean, *ends = interval(score_matrix(rows, lambda row: row.simulated.measures[measure]))
-    return Estimate(mean, *np.clip(ends, 0, 1 if measure in OUTAGES else None).tolist())
+def _measured(rows: Sequence[Row], name: str, quantity: Quantity) -> Estimate:
+    mean, *ends = interval(score_matrix(rows, lambda row: row.scored.measures[name]))
+    return Estimate(mean, *np.clip(ends, *quantity.limits).tolist())
 
 
 def measures_of(rows: Sequence[Row]) -> dict[str, Estimate]:
     """Of one method, over its channels and training seeds."""
-    promised = interval(score_matrix(rows, lambda row: row.simulated.promised))
-    return {"promised": promised} | {name: _measured(rows, name) for name in MEASURES}
+    return {name: _measured(rows, name, quantity) for name, quantity in measures_in(rows).items()}
 
 
-def measure_table(groups: Mapping[tuple[str, ...], Sequence[Row]], header: Sequence[str]) -> Table:
-    """A line for each of the `groups`, whose keys fill the columns in `header`."""
-    found = {key: measures_of(rows) for key, rows in groups.items()}
-    decimals = decimals_for(max(one["promised"].mean for one in found.values()))
+def measure_decimals(rows: Sequence[Row]) -> dict[str, int]:
+    """How many decimals to print of each measure. Those in the objective's unit all get as many."""
+    measures = measures_in(rows)
+    in_its_unit = [name for name, quantity in measures.items() if quantity.sign > 0]
+    largest = max((abs(row.scored.measures[name]) for row in rows if row.feasible for name in in_its_unit), default=0.0)
+    return {name: decimals_for(largest) if name in in_its_unit else _SHARE_DECIMALS for name in measures}
+
+
+def measure_tables(groups: Mapping[tuple[str, ...], Sequence[Row]], header: Sequence[str]) -> list[Table]:
+    """One table if there are measures. It has a line for each of the `groups`, whose keys fill the `header` columns."""
+    rows = [row for own in groups.values() for row in own]
+    measures, decimals = measures_in(rows), measure_decimals(rows)
+    if not measures:
+        return []
     lines = [
-        [*key, f"{one['promised'].mean:.{decimals}f}"]
-        + [one[name].text(decimals=4 if name in OUTAGES else decimals) for name in MEASURES]
-        for key, one in found.items()
+        [*key, *(estimate.text(decimals=decimals[name]) for name, estimate in measures_of(own).items())]
+        for key, own in groups.items()
     ]
-    return Table([*header, "promised", *(name.replace("_", " ") for name in MEASURES)], lines)
+    return [Table([*header, *(quantity.name for quantity in measures.values())], lines)]
 
 
 def cdf(rows: Sequence[Row], rate: str) -> tuple[np.ndarray, np.ndarray]:
     """Values of the "delivered" or the "achievable" `rate`, and the share of draws at or under each."""
-    samples = [row.simulated.samples[rate] for row in rows]
+    samples = [row.scored.samples[rate] for row in rows]
     count = max(map(len, samples))  # a void design has one sample, which stands for all its draws
     pooled = np.sort(np.concatenate([np.resize(one, count) for one in samples]))
     places = np.unique(np.linspace(0, len(pooled) - 1, _CDF_POINTS).round().astype(int))
@@ -66,7 +75,8 @@ def _draw_cdfs(axes: Axes, groups: Mapping[str, Sequence[Row]], rate: str, bold:
         values, shares = cdf(own, rate)
         style: dict[str, Any] = {**styles[name], "marker": ""}
         handles += axes.step([values[0], *values], [0, *shares], where="post", **style)
-    axes.set(xlabel=f"{rate.capitalize()} {rate_in(own)} (bit/s/Hz)", ylim=(-0.02, 1.02))
+    objective = objective_in(own)
+    axes.set(xlabel=axis_label(objective._replace(name=f"{rate} {objective.name}")), ylim=(-0.02, 1.02))
     return handles
 
 

@@ -6,8 +6,8 @@ from baselines.controls import TRACKER_KNOWS
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.wrapped import OWN_ACTION
 from mestars_bench.runs.tasks import Task
-from mestars_env.env.kinds import Kind
 from mestars_env.files.channels.marks import channel_mark
+from mestars_env.tasks.kinds import Kind
 
 
 def not_held_out(tasks: Sequence[Task]) -> list[str]:

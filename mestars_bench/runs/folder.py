@@ -2,25 +2,29 @@
 
 import itertools
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from baselines.methods import SOLVER_VERSION
 from mestars_bench.contestants.kinds import Contestant, SavedAgent
-from mestars_bench.runs.rows import Row, with_void_scores
+from mestars_bench.runs.cells import Cell, rules_of_drawn, score_of, score_of_earlier_cell
+from mestars_bench.runs.rows import Row, with_failures_last_at_each_point
 from mestars_bench.runs.runner import Compute, run_tasks
-from mestars_bench.runs.store import Store
+from mestars_bench.runs.score_store import ScoreStore
+from mestars_bench.runs.store import Record, Store
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.runs.tuning import with_tuning
 from mestars_env import InputError
-from mestars_env.env.rules import Rules, rules_for
 from mestars_env.files import storage
+from mestars_env.scoring.score import Score
+from mestars_env.tasks.rules import ERROR_RULES, Rules, rules_for
 
 MANIFEST = "run.json"
 _OUTPUTS = (
     "solves",
+    "scores",
     "tuning",
     "figures",
     "tensorboard",
@@ -50,13 +54,19 @@ def choose_folder(
     return out or first_unfinished(folder)
 
 
+def _has_errors(cell: Cell) -> bool:
+    return any(name in ERROR_RULES for name in cell.get("rules", ()))
+
+
 class RunFolder:
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         self.path, self.manifest, self.store = path, manifest, Store(path / "solves")
+        self._scores = ScoreStore(path / "scores")
 
     @property
     def rules(self) -> Rules:
-        return rules_for(**self.manifest["settings"].get("rules", {}))
+        settings = self.manifest["settings"]
+        return rules_for(**settings.get("rules", {}), **rules_of_drawn(settings.get("drawn", {})))
 
     @property
     def policies(self) -> set[str]:
@@ -66,31 +76,53 @@ class RunFolder:
     def save_manifest(self) -> None:
         content = {name: value for name, value in self.manifest.items() if not name.startswith("format")}
         kind = "path-run" if self.manifest.get("on_paths") else "run"
-        if any("told" in cell or "drawn" in cell for cell in content["cells"]) or "drawn" in content["settings"]:
+        if any("told" in cell or "drawn" in cell or _has_errors(cell) for cell in content["cells"]):
             kind = "variant-run"
         if "problem" in content["settings"].get("rules", {}):
             kind = "problem-run"
         storage.write_marked(kind, self.path / MANIFEST, content)
 
-    def solve(self, tasks: Sequence[Task], compute: Compute) -> None:
-        tasks, tunings = with_tuning(tasks, Store(self.path / "tuning"), compute)
+    def solve(self, cells: Mapping[Task, Cell], compute: Compute) -> None:
+        """Solve each cell's task. Under a user's problem, each is scored as it arrives, while the code is here."""
+        tasks, tunings = with_tuning(list(cells), Store(self.path / "tuning"), compute)
         if tunings:
             self.manifest["tuning"] = tunings
             self.save_manifest()
-        run_tasks(tasks, self.store, compute)
+        cells_by_key: dict[str, list[Cell]] = {}
+        for cell in cells.values():
+            cells_by_key.setdefault(cell["key"], []).append(cell)
+
+        def store_scores(task: Task, record: Record) -> None:
+            if problem := task.contestant.rules.problem:
+                for cell in cells_by_key[task.key]:
+                    self._scores.put(cell, score_of(cell, record, problem))
+
+        run_tasks(tasks, self.store, compute, when_solved=store_scores)
+
+    def _score(self, cell: Cell, record: Record) -> Score | None:
+        """Designs are scored afresh, unless that needs a user's code."""
+        if "rules" not in cell:
+            return score_of_earlier_cell(cell, record, self.manifest["settings"].get("rules", {}))
+        return self._scores.get(cell, record) if "problem" in cell["rules"] else score_of(cell, record)
 
     def rows(self) -> list[Row]:
         """The rows of every channel that all methods have finished, so that comparisons stay paired."""
         cells = self.manifest["cells"]
         digests = {cell["key"]: cell["instance_digest"] for cell in cells}
-        records = {key: record for key, digest in digests.items() if (record := self.store.get(key, digest))}
-        unfinished = {cell["channel"] for cell in cells if cell["key"] not in records}
-        rows = [Row(cell, records[cell["key"]]) for cell in cells if cell["channel"] not in unfinished]
+        records = {key: self.store.get(key, digest) for key, digest in digests.items()}
+        rows, unfinished = [], set()
+        for cell in cells:
+            record = records[cell["key"]]
+            if record is not None and (scored := self._score(cell, record)) is not None:
+                rows.append(Row(cell, record, scored))
+            else:
+                unfinished.add(cell["channel"])
+        rows = [row for row in rows if row.cell["channel"] not in unfinished]
         if not rows:
             raise InputError(
                 f"no channel in {self.path} is finished by all methods yet. To go on, run: {self.manifest['command']}"
             )
-        return with_void_scores(rows)
+        return with_failures_last_at_each_point(rows)
 
 
 @contextmanager

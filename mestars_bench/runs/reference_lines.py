@@ -3,26 +3,26 @@
 import sys
 from collections.abc import Sequence
 
-import numpy as np
-
-from baselines.methods import controls_for
+from baselines.methods import aware_methods, controls_for
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import check_labels
+from mestars_bench.runs.cells import cell_of, score_of
 from mestars_bench.runs.fairness import not_blind
-from mestars_bench.runs.rows import Row, cell_of, rows_by, with_void_scores
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task
 from mestars_bench.runs.tuning import prepared, with_tuning
 from mestars_bench.selection import Selection
 from mestars_env import InputError, Instance
-from mestars_env.env.rules import Rules
+from mestars_env.env.play.trials import mean_value
+from mestars_env.scoring.score import Score, with_failures_last
+from mestars_env.tasks.rules import Rules
 
 
 def default_lines(rules: Rules) -> list[str]:
     kind = rules.kind
     if rules.problem is not None:
-        return ["autodiff", "autodiff-fixed", "stay"]
+        return [*aware_methods(kind), "stay"]
     return ["ao-fast", "stay", controls_for(kind)[-1]] if kind.on_paths else ["ao-fast", "ao-fast-fixed", "stay"]
 
 
@@ -35,15 +35,19 @@ class ReferenceLines:
         for sentence in not_blind(chosen, selection.rules.kind):
             print(f"note: the reference {sentence}", file=sys.stderr)
         self._tasks = [Task(one, instance) for instance in instances for one in chosen]
+        self._channels = [channel for channel in range(len(instances)) for _ in chosen]
+        self._rules = selection.rules
 
     def __call__(self, store: Store, compute: Compute) -> dict[str, float]:
         tasks = with_tuning(self._tasks, store, compute)[0]
         run_tasks(tasks, store, compute)
-        rows = []
-        for task in tasks:
+        scores = []
+        for task, channel in zip(tasks, self._channels, strict=True):
             record = store.get(task.key, task.digest)
             if record is None or record.error:  # a failure's score would lower the line without a word
                 raise InputError(f"the reference {task.contestant.label} failed: {record and record.error}")
-            rows.append(Row(cell_of(task, 0), record))
-        by_label = rows_by(with_void_scores(rows), "method")
-        return {label: float(np.mean([row.score for row in own])) for label, own in by_label.items()}
+            scores.append(score_of(cell_of(task, channel, self._rules), record, self._rules.problem))
+        by_label: dict[str, list[Score]] = {}
+        for task, scored in zip(tasks, with_failures_last(scores), strict=True):
+            by_label.setdefault(task.contestant.label, []).append(scored)
+        return {label: mean_value(own) for label, own in by_label.items()}

@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -82,19 +82,27 @@ def _solve(tasks: Sequence[Task], compute: Compute) -> Finished:
     yield from run_here([task for task in tasks if task not in sent])
 
 
-def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute, doing: str = "solving") -> None:
+def run_tasks(
+    tasks: Sequence[Task],
+    store: Store,
+    compute: Compute,
+    doing: str = "solving",
+    when_solved: Callable[[Task, Record], None] = lambda *_: None,
+) -> None:
     """Afterwards `store` holds a record for every task. Tasks that failed before are tried again.
 
-    Without the cache, so are those that an earlier run took from it.
+    Without the cache, so are those that an earlier run took from it. `when_solved` gets each task's record,
+    whether it is new or was stored.
     """
     cache = cache_of(compute) if compute.use_cache else None
     unique, waiting, cached = {task.key: task for task in tasks}, [], 0
     for task in unique.values():
         stored = _finished(store, task)
         if stored and (cache or not stored.diagnostics.get("from_cache")):
-            continue
-        if cache and task.contestant.is_shipped and (record := _finished(cache, task)):
+            when_solved(task, stored)
+        elif cache and task.contestant.is_shipped and (record := _finished(cache, task)):
             store.put(task.key, replace(record, diagnostics=record.diagnostics | {"from_cache": True}))
+            when_solved(task, record)
             cached += 1
         else:
             waiting.append(task)
@@ -112,6 +120,7 @@ def run_tasks(tasks: Sequence[Task], store: Store, compute: Compute, doing: str 
     ):
         for task, record in results:
             store.put(task.key, record)
+            when_solved(task, record)
             if record.error:
                 bar.write(f"{task.contestant.label} failed: {record.error}", file=sys.stderr)
             elif cache and task.contestant.is_shipped:

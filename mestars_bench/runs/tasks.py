@@ -12,11 +12,11 @@ from baselines.methods import ALL_METHODS
 from baselines.protocol import Cost
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.runs.store import Record
-from mestars_env import Instance, evaluate
-from mestars_env.env.rules import Rules
-from mestars_env.evaluation import shared_anew
+from mestars_env import Evaluation, Instance, evaluate
+from mestars_env.design import AnyDesign
 from mestars_env.layout import geometry_faults
-from mestars_env.settings.told import instance_as_told
+from mestars_env.scoring.knowledge import instance_as_told
+from mestars_env.tasks.rules import Rules
 
 
 def fingerprint(*parts: object) -> str:
@@ -52,23 +52,30 @@ class Task:
         answers = [problem.probe(self.instance).digest] if problem else []
         return fingerprint(self.contestant.identity(), self.digest, self.resolve, *answers)
 
+    def evaluation_of(self, design: AnyDesign) -> Evaluation | None:
+        """That of the last design, under a user's problem."""
+        rules = self.contestant.rules
+        if rules.problem is None:
+            return None
+        timeline = rules.task.timeline
+        return evaluate(timeline.instance_in(self.instance, timeline.slots[-1]), design, rules.problem)
+
     def confirms(self, record: Record) -> bool:
         """Whether a stored evaluation still holds. No key can cover all data that a problem may read."""
         if record.design is None or record.evaluation is None:
             return True
-        now, then = evaluate(self.instance, record.design, self.contestant.rules.problem), record.evaluation
+        now, then = self.evaluation_of(record.design), record.evaluation
+        assert now is not None
         return now.feasible == then.feasible and math.isclose(now.objective, then.objective, rel_tol=1e-8)
 
 
 def execute(task: Task) -> Record:
     """Runs in a worker. A failure becomes a record, so that the rest of the run goes on."""
-    instance, problem = task.instance, task.contestant.rules.problem
+    instance = task.instance
     try:
         result = task.contestant.solve(instance_as_told(instance, task.contestant.told))
         resolved, design, positions = None, result.design, result.design.positions
-        if problem is not None and task.contestant.told:
-            design = shared_anew(instance, design, problem)
-        evaluation = evaluate(instance, design, problem) if problem else None
+        evaluation = task.evaluation_of(design)
         if task.resolve and not result.schedule and not geometry_faults(instance.scenario, positions):
             resolved = baselines.solve(dataclasses.replace(instance, start_positions=positions), "joint-fixed").design
     except (Exception, SystemExit) as error:

@@ -12,8 +12,8 @@ from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.selection import Selection
 from mestars_env import InputError, Instance, Result, Scenario
+from mestars_env.scoring.knowledge import instance_as_told, scenario_as_told
 from mestars_env.settings.effects import overridden, warn_of_idle
-from mestars_env.settings.told import instance_as_told, scenario_as_told
 
 _OPTIMISER_CHANNELS = 8  # an episode of re-solves costs a hundred of a control's, and there are three settings
 _TRIALS = 30  # of settings in a typical search
@@ -47,12 +47,7 @@ def _scenario_for(contestant: Contestant, true: Scenario) -> Scenario:
 def prepared(contestant: Contestant, selection: Selection, validation: Sequence[Instance] | None = None) -> Contestant:
     """The contestant under the selection's rules, marked for tuning unless the user has given its settings."""
     contestant = contestant.under(selection.rules).checked(_scenario_for(contestant, selection.scenario))
-    if contestant.is_policy:
-        contestant.rules.check_playable()
-    if not isinstance(contestant, BuiltIn):
-        return contestant
-    ladders = contestant.declared.ladders(contestant.rules)
-    if not ladders or any(name in ladders for name in contestant.options):
+    if not (isinstance(contestant, BuiltIn) and contestant.needs_tuning):
         return contestant
     channels = tuple(instance_as_told(one, contestant.told) for one in validation or selection.validation)
     if not contestant.is_policy:  # a control gets all that an agent's checkpoint is chosen on
@@ -61,9 +56,10 @@ def prepared(contestant: Contestant, selection: Selection, validation: Sequence[
         try:
             contestant.rules.problem.probe(channels[0])
         except InputError as error:
+            setting = next(iter(contestant.declared.ladders(contestant.rules)))
             raise InputError(
                 f"{contestant.label} is tuned on other channels than those of the test, and there {error}. Give its "
-                f"settings, as in {contestant.method}/{next(iter(ladders))}=1, or leave it out"
+                f"settings, as in {contestant.method}/{setting}=1, or leave it out"
             ) from error
     return dataclasses.replace(contestant, validation=channels, tuned_on=fingerprint([one.digest for one in channels]))
 

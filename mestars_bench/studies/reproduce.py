@@ -5,28 +5,28 @@ import functools
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from baselines.methods import AWARE_METHODS
+from baselines.methods import aware_methods
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import parse_agent, parse_method
 from mestars_bench.plan import Plan, Point
 from mestars_bench.report.build import Report
-from mestars_bench.runs.drawn import Drawn
 from mestars_bench.runs.runner import Compute
 from mestars_bench.runs.tasks import fingerprint
 from mestars_bench.selection import Request, Selection, check_entries
 from mestars_bench.studies.study import Study, paper_studies, value_labels
 from mestars_env import ENV_ID, MOBILE_ID, InputError, Scenario
-from mestars_env.env.rules import RULE_NAMES, Rules
 from mestars_env.errors import check_names, checked_count
+from mestars_env.tasks.kinds import Kind
+from mestars_env.tasks.rules import Rules
 
 _MAX_SOLVES = 2_000_000
 Entered = Callable[[Mapping[str, Any]], list[Contestant]]  # those at a point, from its varied values
-_Selections = dict[tuple[Scenario, Rules, Drawn | None], Selection]
+_Selections = dict[tuple[Scenario, Rules], Selection]
 
 
 def thinned(study: Study) -> Study:
@@ -47,13 +47,15 @@ def on_clarabel(study: Study) -> Study:
     )
 
 
-def with_aware_methods(study: Study) -> Study:
+def with_aware_methods(study: Study, request: Request) -> Study:
     """For a user's problem, which the study's own optimisers do not know."""
-    added = [name for name in AWARE_METHODS if name not in (*study.methods, *study.extra_methods)]
+    added = [
+        name for name in aware_methods(kind_of(request, study)) if name not in (*study.methods, *study.extra_methods)
+    ]
     return dataclasses.replace(study, methods=[*added, *study.methods])
 
 
-def _selections(request: Request, study: Study) -> list[tuple[int, int, Selection]]:
+def _selections(request: Request, study: Study) -> Iterator[tuple[int, int, Selection]]:
     """A study has one environment, so users who stand still at one point are in the mobile one too."""
     if study.env and request.env not in (None, study.env):
         raise InputError(f"study {study.name} is for {study.env}, so it cannot run with --env {request.env}")
@@ -61,9 +63,16 @@ def _selections(request: Request, study: Study) -> list[tuple[int, int, Selectio
     if env is None and any(settings.get("user_speed_mps") for _, _, settings in everywhere):
         env = MOBILE_ID
     try:
-        return [(series, x, request.select(env, settings, study.fields)) for series, x, settings in everywhere]
+        for series, x, settings in everywhere:
+            yield series, x, request.select(env, settings, study.fields)
     except InputError as error:
         raise InputError(f"study {study.name}: {error}") from None
+
+
+def kind_of(request: Request, study: Study) -> Kind:
+    """The study's environment."""
+    with warnings.catch_warnings(action="ignore"):  # they come again when the study runs
+        return next(_selections(request, study))[-1].rules.kind
 
 
 def _common(request: Request, first: Selection) -> Selection:
@@ -87,8 +96,8 @@ def _points(
     methods = [] if entered else list(map(parse_method, study.methods))
     extra_methods = list(map(parse_method, study.extra_methods))
     agent, points = functools.cache(parse_agent), list[Point]()
-    for series, x, selection in _selections(request, study):
-        selection = selections.setdefault((selection.scenario, selection.rules, selection.drawn), selection)
+    for series, x, selection in list(_selections(request, study)):
+        selection = selections.setdefault((selection.scenario, selection.rules), selection)
         axes = (study.x, x), (study.series, series)
         values = {axis["field"]: axis["values"][place] for axis, place in axes if axis}
         main = entered(values) if entered else methods
@@ -136,10 +145,8 @@ def run_studies(
         "studies": described,
         **common.source(),
     }
-    rules = {name: value for name, value in request.settings.items() if name in RULE_NAMES}
-    if rules := {**request.defaults.rules, **rules}:
-        stored = {"problem": first.rules.problem.to_dict()} if first.rules.problem else {}
-        settings["rules"] = {"env": common.rules.env, **rules, **stored}
+    if rules := common.rules.to_dict():
+        settings["rules"] = rules
     return plan.run("reproduce", settings, out, compute, command)
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from baselines.methods import ALL_METHODS
-from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, rows_by
+from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, over_time, rows_by
 from mestars_bench.studies.paired import Paired
 from mestars_bench.studies.study import Study, value_labels
+from mestars_env.problem.attributes import problem_attribute
 
 
 def _by_round(row: Row, length: int) -> np.ndarray:
@@ -22,7 +23,7 @@ def _by_round(row: Row, length: int) -> np.ndarray:
 
 def _by_slot(row: Row, length: int) -> np.ndarray:
     """(2, length): the net rate, and whether the episode is legal. Past its end there is no rate."""
-    rates = row.episode.rewards if row.episode and row.feasible else np.full(length, row.score)
+    rates = row.slot_scores if row.feasible else np.full(length, row.score)
     return np.array([np.pad(rates, (0, length - len(rates)), constant_values=np.nan), np.full(length, row.feasible)])
 
 
@@ -38,7 +39,7 @@ class StudyResults:
         methods = {one["group"]: ALL_METHODS.get(one.get("method", "")) for one in described["methods"]}
         fixed = {group: method for group in self.groups if (method := methods[group]) and not method.movable}
         self.fixed_groups = sorted(fixed, key=lambda group: fixed[group].is_policy)
-        self.over_time = any(row.episode or "failure_score" in row.cell for row in self.rows)
+        self.over_time = over_time(self.rows)
         self.decimals = decimals_in(self.rows)
         self.distinct = np.zeros((*map(len, self.study.grid()), len(self._channels)), bool)
         self.at_points: dict[tuple[int, int], list[Row]] = {}  # by (series, x)
@@ -56,6 +57,8 @@ class StudyResults:
     @functools.cached_property
     def one_measure(self) -> bool:
         """Whether all points are scored alike, so that a mean over them means something."""
+        if any(map(problem_attribute, self.study.fields)):
+            return False
         scenarios = {row.record.instance.scenario for row in self.rows}
         return len({(one.objective, frozenset(one.weights) == {1} or tuple(one.weights)) for one in scenarios}) == 1
 
@@ -87,7 +90,7 @@ class StudyResults:
 
     def measured(self, group: str, measure: str) -> Paired:
         """`scores` by one of the measures under drawn errors, void designs included."""
-        values = self.by_seed(group, lambda row: row.simulated.measures[measure])
+        values = self.by_seed(group, lambda row: row.scored.measures[measure])
         return Paired((values,), np.ones_like(self.distinct), self.distinct)
 
     def histories(self, group: str, at_least: int = 0) -> tuple[np.ndarray, np.ndarray]:

@@ -8,13 +8,14 @@ from pathlib import Path
 from types import UnionType
 from typing import Any
 
-from mestars_bench.runs.drawn import COMPARISON_SETTINGS
 from mestars_env import InputError
-from mestars_env.env.kinds import kind_named
 from mestars_env.errors import check_names, checked_switch, unknown_name
 from mestars_env.files.formats.text import clean_key, read_table
-from mestars_env.files.scenario_fields import field_values
+from mestars_env.problem.attributes import problem_attribute
 from mestars_env.scenario import field_names
+from mestars_env.settings.parts import plain_settings, setting_value, settings_in
+from mestars_env.settings.resolution import SETTING_NAMES
+from mestars_env.tasks.kinds import kind_named
 
 _PAPER = Path(__file__).with_name("paper")
 _BEYOND = Path(__file__).with_name("beyond")
@@ -102,8 +103,8 @@ def parse_study(name: str, table: dict[str, Any]) -> Study:
             raise InputError(f"{key} must be a list of names")
     if not isinstance(table.get("scenario", {}), dict) or not _is_list_of(table.get("claims", []), dict):
         raise InputError("scenario must be a table, and claims a list of tables")
-    table["scenario"] = field_values(table.get("scenario", {}))
-    check_names("scenario field", table["scenario"], COMPARISON_SETTINGS)
+    table["scenario"] = settings_in(table.get("scenario", {}))
+    check_names("scenario field", plain_settings(table["scenario"]), SETTING_NAMES)
     if "env" in table:
         table["env"] = kind_named(str(table["env"]).strip()).id
     axes = {key: _parse_axis(key, table[key]) for key in ("x", "series") if key in table}
@@ -133,11 +134,12 @@ def _parse_axis(key: str, axis: object) -> dict[str, Any]:
     check_names(f"key of {key}", axis, ("field", "values"))
     if not isinstance(axis.get("field"), str) or not isinstance(axis.get("values"), list) or not axis["values"]:
         raise InputError(f"{key} needs a field and a list of values, such as {example}")
-    check_names("scenario field", [clean_key(axis["field"])], COMPARISON_SETTINGS)
-    values = field_values(axis["values"])
+    name = axis["field"] if problem_attribute(axis["field"]) else clean_key(axis["field"])
+    check_names("scenario field", plain_settings([name]), SETTING_NAMES)
+    values = setting_value(name, axis["values"])
     if any(value in values[:index] for index, value in enumerate(values)):
         raise InputError(f"{key} lists a value twice")
-    return {"field": clean_key(axis["field"]), "values": sorted(values) if is_numeric(values) else values}
+    return {"field": name, "values": sorted(values) if is_numeric(values) else values}
 
 
 def is_numeric(values: Sequence[Any]) -> bool:

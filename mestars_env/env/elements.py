@@ -5,9 +5,20 @@ from gymnasium.spaces import Box
 
 from mestars_env.env.dynamics.episodes import Episodes
 from mestars_env.env.dynamics.tracked import TrackedEpisodes
-from mestars_env.env.features import BOUND, Features
 from mestars_env.env.play.sliding import slide
 from mestars_env.errors import InputError, checked_number, checked_switch
+from mestars_env.tasks.abilities import Abilities, Demand, demands_of
+from mestars_env.tasks.features import BOUND, Features
+
+_REWARD_THE_WHOLE = "Reward the whole surface instead: with gym.make, reward='team' or --policy shared"
+CREDIT_ABILITIES = Abilities(
+    {
+        Demand.PROBLEM_READS_POSITIONS: "is its worth to the rates, so it would ignore what the problem says of "
+        f"x.positions. {_REWARD_THE_WHOLE}",
+        Demand.DRAWN_ERRORS: "is its worth to the predicted rates, so it would ignore drawn_nmse_db and "
+        f"drawn_position_error_wavelengths. {_REWARD_THE_WHOLE}",
+    }
+)
 
 
 class ElementActions(Box):
@@ -40,11 +51,7 @@ def element_episodes(episodes: Episodes) -> TrackedEpisodes:
 
 
 def check_credit(episodes: Episodes) -> None:
-    if episodes.rules.problem is not None and episodes.rules.problem.reads_positions:
-        raise InputError(
-            "an element's own reward is its worth to the rates, so it would ignore what the problem says of "
-            "x.positions. Reward the whole surface instead: with gym.make, reward='team' or --policy shared"
-        )
+    CREDIT_ABILITIES.check("an element's own reward", demands_of(episodes.scenarios[0], episodes.rules))
 
 
 def view_space(features: Features) -> Box:

@@ -16,11 +16,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch, Rectangle, Wedge
 
-from mestars_env.custom.posed import Posed
 from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
-from mestars_env.evaluation import Evaluation, evaluate
 from mestars_env.instance import Instance
 from mestars_env.problem.objective import Quantity, capitalised, decimals_for
+from mestars_env.problem.posed import Posed
+from mestars_env.scoring.evaluation import Evaluation, evaluate
 
 _SIZE_INCHES, _DPI = (9.6, 4.8), 100
 _REFLECT, _TRANSMIT, _COMMON, _PRIVATE, _TRAIL = "#e69f00", "#0072b2", "#bbbbbb", "#009e73", "#333333"
@@ -124,14 +124,14 @@ def _draw_rates(axes: Axes, instance: Instance, score: Evaluation, quantity: Qua
     axes.legend(**_BELOW)
 
 
-def _draw_history(axes: Axes, rates: np.ndarray, duration: float, objective: str) -> None:
-    seconds, values, rewards = rates.T
-    axes.plot(seconds, values, color="black", linewidth=1.2, label=objective)
-    axes.plot(seconds, rewards, color=_TRANSMIT, linewidth=1, linestyle="dashed", label="net rate")
+def _draw_history(axes: Axes, rates: np.ndarray, duration: float, objective: Quantity) -> None:
+    seconds, values, rewards = np.nan_to_num(rates.T, neginf=0.0)  # a problem's objective may not be finite
+    axes.plot(seconds, values, color="black", linewidth=1.2, label=objective.name)
+    axes.plot(seconds, rewards, color=_TRANSMIT, linewidth=1, linestyle="dashed", label="reward")
     axes.plot(seconds[-1], values[-1], "o", color="black", markersize=4)
     lowest = max(rewards.min(), values.min() - 2)  # a missed floor's penalty would flatten the rest
     limits = (np.floor(min(lowest, values[0] - 0.5)), np.ceil(max(values.max(), values[0] + 2)))
-    axes.set(xlim=(0, max(duration, seconds[-1], 1e-9)), ylim=limits, xlabel="time (s)", ylabel="bit/s/Hz")
+    axes.set(xlim=(0, max(duration, seconds[-1], 1e-9)), ylim=limits, xlabel="time (s)", ylabel=objective.unit)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, ncols=2, frameon=False, fontsize=9)
 
 
@@ -143,7 +143,7 @@ def _draw(figure: Figure, scene: Scene) -> None:
     if scene.rates is None:
         _draw_rates(figure.add_axes((0.6, 0.18, 0.38, 0.74)), instance, score, quantity)
         return
-    _draw_history(figure.add_axes((0.6, 0.11, 0.38, 0.31)), scene.rates, scene.duration, quantity.name)
+    _draw_history(figure.add_axes((0.6, 0.11, 0.38, 0.31)), scene.rates, scene.duration, quantity)
     _draw_rates(users := figure.add_axes((0.6, 0.6, 0.38, 0.32)), instance, score, quantity)
     users.set(ylabel="bit/s/Hz", ylim=(0, 1.15 * users.get_ylim()[1]))  # room for the legend
     users.legend(loc="upper center", ncols=3, frameon=False, fontsize=9, borderaxespad=0.1, columnspacing=1)

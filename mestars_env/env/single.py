@@ -9,12 +9,12 @@ import numpy as np
 
 from mestars_env.design import Design
 from mestars_env.env.dynamics.episodes import OBJECTIVE, Episodes, open_episodes
-from mestars_env.env.kinds import ENV_ID
 from mestars_env.env.setup.arguments import limited, refuse_fixed
 from mestars_env.env.setup.base import GivenScenario, OnEpisodes
 from mestars_env.env.setup.outer import wrappers_resetting
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
+from mestars_env.tasks.kinds import ENV_ID
 
 if TYPE_CHECKING:
     from mestars_env.env.picture import Window
@@ -40,7 +40,7 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
 
     **Reward.** The scenario's objective for `design`, in bit/s/Hz: by default the robust sum rate. Missed rate floors
     are charged for, and where users move, so is the distance that the elements travel. With `problem=`, it is that
-    `Problem`'s objective.
+    `Problem`'s objective. With drawn errors, such as `drawn_nmse_db=-20`, it is their `measure`.
 
     **Episode.** One `Instance`: that of `reset(options={"instance": ...})`, or else a random one. After
     `episode_steps` moves it is truncated, or in `MEStarsCompact-v0` terminated.

@@ -10,10 +10,10 @@ from gymnasium.vector.utils import batch_space
 
 from mestars_env.design import Design
 from mestars_env.env.dynamics.episodes import MAX_ENVS, open_episodes
-from mestars_env.env.kinds import ENV_ID
 from mestars_env.env.setup.base import GivenScenario, Objects, OnEpisodes
 from mestars_env.errors import InputError, checked_array, checked_count
 from mestars_env.instance import Instance
+from mestars_env.tasks.kinds import ENV_ID
 
 
 class MEStarsVectorEnv(OnEpisodes, VectorEnv):
@@ -69,8 +69,8 @@ class MEStarsVectorEnv(OnEpisodes, VectorEnv):
             chosen[slot] = self._episodes.choose(slot, self._rngs[slot], own_options)
         if not self._episodes.started and len(chosen) < self.num_envs:
             raise InputError("the first reset must reset every environment, so it cannot have a reset_mask")
-        for slot, instance in chosen.items():
-            self._episodes.queue_start(slot, instance)
+        for slot, start in chosen.items():
+            self._episodes.queue_start(slot, start)
         observations, *_, infos = self._advance(slots)
         return observations, infos
 

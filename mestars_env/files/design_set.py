@@ -8,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mestars_env.custom.posed import Posed
 from mestars_env.design import AnyDesign, arrays_of, design_from
 from mestars_env.errors import InputError, check_names
-from mestars_env.evaluation import with_shares
 from mestars_env.files.formats.arrays import ArrayFile, write_arrays
 from mestars_env.files.formats.axes import arranged, complex_numbers, in_wavelengths, whole_or_real_part
 from mestars_env.files.storage import format_mark
 from mestars_env.instance import Instance
+from mestars_env.problem.posed import Posed
 from mestars_env.scenario import Scenario
 
 _COMPLEX = ("reflection", "transmission", "precoders")
@@ -96,7 +95,7 @@ def read_designs(
         raise InputError(f"{path}: its instance_digest shows that it was made for other channels, or another order")
     fields = _read_fields(file, instances, options, problem)
     entries: list[tuple[AnyDesign | None, float | None]] = []
-    for index, instance in enumerate(instances):
+    for index in range(len(instances)):
         values = {name: array[index] for name, array in fields.items()}
         reported = float(values.pop("seconds", np.array(np.nan)).real)
         broken = [name for name, array in values.items() if not np.isfinite(array).all()]
@@ -107,6 +106,6 @@ def read_designs(
             )
         if "decoding_order" in values and values["decoding_order"].min() == 1:  # as MATLAB counts
             values["decoding_order"] = values["decoding_order"] - 1
-        design = None if broken else with_shares(instance, design_from(values), problem)
+        design = None if broken else design_from(values)
         entries.append((design, reported if 0 < reported < np.inf else None))
     return entries

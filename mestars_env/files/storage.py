@@ -28,17 +28,18 @@ FORMAT_VERSIONS = {
     "training": 1,
     "element-agent": 1,
     "path-solve": 1,
-    "path-run": 2,
+    "path-run": 3,
     "paths": 1,
     "matrices": 1,
     # With settings beyond the paper's problem, which an earlier release would leave out.
     "variant-channels": 1,
-    "variant-paths": 1,
-    "variant-solve": 1,
-    "variant-run": 1,
+    "variant-paths": 2,
+    "variant-solve": 2,
+    "variant-run": 2,
     # Under a user's problem.
-    "problem-solve": 1,
-    "problem-run": 1,
+    "problem-solve": 2,
+    "problem-run": 2,
+    "problem-score": 1,
 }
 _LOCK_NAME = ".lock"
 _RESERVED_ON_WINDOWS = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)

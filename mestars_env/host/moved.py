@@ -1,4 +1,4 @@
-"""Modules that have moved into a subfolder keep their old names, which pickles and users' programs may hold."""
+"""Modules that have moved keep their old names, which pickles and users' programs may hold."""
 
 import importlib
 import importlib.util
@@ -7,29 +7,50 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_FOLDERS = {
+_INTO_SUBFOLDERS = {
     "env.setup": "arguments base labels outer",
-    "env.dynamics": "batches episodes kernel motion tracked",
-    "env.play": "rollout schedule sliding trials",
+    "env.dynamics": "episodes kernel motion tracked",
+    "env.play": "rollout sliding trials",
     "files.formats": "arrays axes hdf5 matlab_v5 text variable",
     "files.channels": "channel_options channel_set export extras fading layouts marks matrix_search matrix_set "
     "nlos_set path_set ray_file rays search",
 }
-MOVED = {
+_INTO_LAYERS = {
+    "evaluation": "scoring.evaluation",
+    "problem.simulation": "scoring.simulation",
+    "problem.drawn_errors": "scoring.drawn_errors",
+    "settings.told": "scoring.knowledge",
+    "env.features": "tasks.features",
+    "env.kinds": "tasks.kinds",
+    "env.rules": "tasks.rules",
+    "env.batches": "jit.batches",
+    "env.dynamics.batches": "jit.batches",
+    "custom.problem": "problem.base",
+    "custom.posed": "problem.posed",
+    "custom.pickling": "problem.pickling",
+    "custom.checks": "problem.checks",
+    "custom.designs": "problem.designs",
+    "custom.episodes": "env.dynamics.under_problem",
+}
+MOVED = {f"mestars_env.{old}": f"mestars_env.{new}" for old, new in _INTO_LAYERS.items()} | {
     f"mestars_env.{folder.partition('.')[0]}.{name}": f"mestars_env.{folder}.{name}"
-    for folder, names in _FOLDERS.items()
+    for folder, names in _INTO_SUBFOLDERS.items()
     for name in names.split()
 }
+_EMPTIED_FOLDER = "mestars_env.custom"
 
 
 class OldNames:
     """A finder and loader for `sys.meta_path`."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        return importlib.util.spec_from_loader(name, self) if name in MOVED else None  # type: ignore[arg-type]
+        if name not in MOVED and name != _EMPTIED_FOLDER:
+            return None
+        return importlib.util.spec_from_loader(name, self, is_package=name == _EMPTIED_FOLDER)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
+        if module.__name__ in MOVED:
+            sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])

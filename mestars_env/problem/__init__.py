@@ -1,1 +1,1 @@
-"""The optimisation problem in plain arrays: its rates, objective and legal surfaces, and a differentiable model."""
+"""The optimisation problem: the built-in one in plain arrays, and a user's `Problem`, for which torch is loaded."""

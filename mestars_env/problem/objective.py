@@ -1,7 +1,6 @@
 """What the users' rates are worth, and the common shares that make the most of them."""
 
 import math
-from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -93,15 +92,13 @@ class Quantity(NamedTuple):
     name: str
     unit: str = RATE_UNIT
     sign: int = 1  # -1 where lower is better
+    limits: tuple[float, float] = (-math.inf, math.inf)  # of its values
 
     @classmethod
     def of(cls, scenario: Scenario, problem: Any = None) -> "Quantity":
-        return cls(objective_name(scenario)) if problem is None else cls(problem.name, problem.unit)
+        if problem is None:
+            return cls(objective_name(scenario), limits=(0.0, math.inf))
+        return cls(problem.name, problem.unit)
 
     def with_unit(self, text: str, form: str = "{} {}") -> str:
         return form.format(text, self.unit) if self.unit else text
-
-
-def shared_objective_name(scenarios: Iterable[Scenario]) -> str:
-    names = set(map(objective_name, scenarios))
-    return names.pop() if len(names) == 1 else "objective"

@@ -7,6 +7,18 @@ import numpy as np
 from mestars_env.scenario import Scenario
 
 
+class UserRates(NamedTuple):
+    """The parts of the users' rates, each (..., K). NOMA and time division have only private rates."""
+
+    common: np.ndarray  # at which each user can decode the common stream
+    private: np.ndarray
+    shares: np.ndarray  # of the common stream
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.shares + self.private
+
+
 class CsiErrors(NamedTuple):
     """All error models in one form. Each has one of these sizes, and the others are zero.
 

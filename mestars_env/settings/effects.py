@@ -7,24 +7,19 @@ import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from mestars_env.env.rules import Rules
 from mestars_env.errors import InputError
 from mestars_env.files.channels.channel_set import ChannelSet
 from mestars_env.files.channels.matrix_set import MatrixSet
-from mestars_env.scenario import Scenario, field_names
+from mestars_env.files.channels.path_set import PathSet
+from mestars_env.instance import Instance
+from mestars_env.scenario import Scenario, differences, values_of
+from mestars_env.scoring.task import USUAL_SIZE
 from mestars_env.settings.stand_ins import ample_region
-from mestars_env.users import OVERRIDES, User, of_users, placed_users
+from mestars_env.tasks.rules import Rules
+from mestars_env.users import OVERRIDES, of_users, placed_users
 
 Idle = Mapping[str, str]  # for each setting that has no effect, the reason
 _REFUSED = ("direct_gain_db", of_users("direct_gain_db"))  # a link that is there or not is too much for a warning
-
-
-def values_of(scenario: Scenario) -> dict[str, Any]:
-    """Each field, and each of the users' fields as a tuple."""
-    values = {name: value for name, value in vars(scenario).items() if name != "users"}
-    return values | {
-        of_users(name): tuple(getattr(user, name) for user in scenario.users) for name in field_names(User)
-    }
 
 
 def given_settings(
@@ -44,11 +39,6 @@ def _has(values: Mapping[str, Any], name: str, value: object) -> bool:
     return name in values and values[name] == value
 
 
-def differences(scenario: Scenario, other: Scenario) -> list[str]:
-    theirs = values_of(other)
-    return [name for name, value in values_of(scenario).items() if value != theirs[name]]
-
-
 def warn_of_idle(given: Collection[str], idle: Idle) -> None:
     by_reason: dict[str, list[str]] = {}
     for name, reason in idle.items():
@@ -60,7 +50,7 @@ def warn_of_idle(given: Collection[str], idle: Idle) -> None:
 
 def warn_if_penalty_is_idle(rules: Rules, given: Collection[str]) -> None:
     """For episodes that are scored, and not trained on."""
-    if not rules.kind.over_time:
+    if not (rules.kind.over_time or rules.has_errors):
         warn_of_idle(given, {"shortfall_penalty": "a design that misses a floor scores zero here"})
 
 
@@ -85,10 +75,15 @@ def _idle_in(scenario: Scenario, rules: Rules, channels: ChannelSet | None) -> I
             idle[factor] = f"{paths} is 0"
     if isinstance(channels, MatrixSet) and not rules.observe_gradient:
         idle["observe_gradient"] = "on matrices the gradient is zero"
+    if rules.has_errors and rules.problem is None:
+        idle["shortfall_penalty"] = "under drawn errors a missed floor shows as floor outage"
+    if rules.task.counts_outage:
+        idle["move_cost"] = "an outage has no unit in which a move could be charged"
     own_doppler = channels is not None and channels.has_doppler
+    draws_doppler = scenario.user_speed_mps and (not isinstance(channels, PathSet) or channels.draws_doppler)
     if not (scenario.user_speed_mps or own_doppler):
         idle["slot_seconds"] = "the users stand still"
-    if (own_doppler or not scenario.user_speed_mps) and not (channels is not None and channels.in_metres):
+    if not draws_doppler and not (channels is not None and channels.in_metres):
         idle["carrier_ghz"] = "the carrier scales only drawn Doppler shifts and positions in metres, not the channel"
     return idle
 
@@ -106,10 +101,26 @@ def warn_if_floors_are_cheap(scenario: Scenario, rules: Rules, given: Collection
     """The reward's penalties are in bit/s/Hz, while weights multiply the objective."""
     heaviest = float(scenario.weights.max())
     chosen = "shortfall_penalty" in {*given, *rules.changes()}
-    if round(heaviest, 2) > 1 and scenario.rate_floors.any() and not chosen:
+    charges_floors = scenario.rate_floors.any() and not rules.has_errors
+    if round(heaviest, 2) > 1 and charges_floors and not chosen:
         moves = f" and move_cost={heaviest * rules.move_cost:g}" if rules.move_cost else ""
         warnings.warn(
             f"a weight of {heaviest:g} scales the objective but not the reward's penalties, so missing a floor may "
             f"pay. To restore their scale, give shortfall_penalty={heaviest * rules.shortfall_penalty:g}{moves}",
+            stacklevel=3,
+        )
+
+
+def warn_if_moves_are_out_of_scale(rules: Rules, given: Collection[str], instance: Instance) -> None:
+    """`move_cost` is in the objective's unit, and its default is meant for a sum rate."""
+    chosen = "move_cost" in {*given, *rules.changes()}
+    if rules.problem is None or not rules.task.move_cost or chosen:
+        return
+    scale = rules.problem.probe(instance).size / USUAL_SIZE
+    if not 0.1 <= scale <= 10:
+        warnings.warn(
+            f"move_cost={rules.move_cost:g} is in the objective's unit, and is meant for a sum rate of about "
+            f"{USUAL_SIZE:g}. This objective is about {scale * USUAL_SIZE:.2g}, so give a move_cost of your own, such "
+            f"as {scale * rules.move_cost:.2g}",
             stacklevel=3,
         )

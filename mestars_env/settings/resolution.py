@@ -5,17 +5,19 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mestars_env.custom.posed import pose
-from mestars_env.env.kinds import ENV_ID, MULTIPATH_ID, Kind, kind_for, kind_named
-from mestars_env.env.rules import RULE_NAMES, Rules, rules_for
 from mestars_env.errors import InputError, check_names
 from mestars_env.files.channels.channel_set import ChannelFile, ChannelSet, GivenFiles
 from mestars_env.files.channels.matrix_set import MatrixSet
 from mestars_env.files.channels.path_set import PathSet
 from mestars_env.instance import Instance
-from mestars_env.scenario import MULTIPATH_FIELDS, Scenario, setting_names
+from mestars_env.problem.attributes import problem_attribute
+from mestars_env.problem.posed import Posed, pose
+from mestars_env.scenario import MULTIPATH_FIELDS, Scenario, is_unset, setting_names
 from mestars_env.settings import stand_ins
-from mestars_env.settings.effects import check_effects, given_settings, refuse_varied
+from mestars_env.settings.effects import check_effects, given_settings, refuse_varied, warn_if_moves_are_out_of_scale
+from mestars_env.settings.parts import for_all_users, is_rule, plain_settings
+from mestars_env.tasks.kinds import ENV_ID, MULTIPATH_ID, Kind, kind_for, kind_named
+from mestars_env.tasks.rules import ERROR_RULES, ERROR_SIZES, RULE_NAMES, Rules, rules_for
 
 SETTING_NAMES = (*setting_names(), *RULE_NAMES)
 _CHANGES: dict[type | None, stand_ins.Change] = {MatrixSet: stand_ins.for_matrices, PathSet: stand_ins.for_paths}
@@ -30,6 +32,13 @@ class SetUp:
 
     def check(self) -> None:
         check_effects(self.scenario, self.rules, self.given, self.channels)
+        if self.rules.problem is not None:
+            warn_if_moves_are_out_of_scale(self.rules, self.given, self._first_instance())
+
+    def _first_instance(self) -> Instance:
+        if self.channels is None:
+            return Instance.draw(self.scenario, split="validation")
+        return self.channels.instance(0, self.scenario, 0)
 
     def with_scenario(self, given: object) -> "SetUp":
         """Another scenario for the same environment and channels."""
@@ -93,10 +102,52 @@ def _kind_and_scenario(
 
 
 def posed_rules(env: str, given: Mapping[str, Any], instance: Callable[[], Instance]) -> Rules:
-    """With any problem checked on the `instance`, as it is now."""
-    if given.get("problem") is not None:
-        given = {**given, "problem": pose(given["problem"], instance())}
-    return rules_for(env, **given)
+    """With any problem checked on the `instance`, as it is now, and with the attributes that are `given` for it."""
+    attributes = {attribute: value for name, value in given.items() if (attribute := problem_attribute(name))}
+    rules = {name: value for name, value in given.items() if problem_attribute(name) is None}
+    if rules.get("problem") is not None:
+        rules["problem"] = _posed_with(rules["problem"], attributes, instance())
+    elif attributes:
+        raise InputError(f"problem.{next(iter(attributes))} needs a problem. Give problem=, or --problem in a command")
+    return rules_for(env, **rules)
+
+
+def _posed_with(problem: object, attributes: Mapping[str, Any], instance: Instance) -> Posed:
+    posed = pose(problem, instance, attributes)
+    for name in attributes:
+        others = {other: value for other, value in attributes.items() if other != name}
+        unchanged = pose(problem, instance, others)
+        if posed.code != unchanged.code and (posed.answers, posed.name) == (unchanged.answers, unchanged.name):
+            warnings.warn(
+                f"problem.{name} changes none of the problem's answers on random designs. If __init__ derives other "
+                "attributes from it, they keep their values: derive them in a property or a dataclass's __post_init__",
+                stacklevel=2,
+            )
+    return posed
+
+
+def with_inherited(named: Mapping[str, Any], inherited: Mapping[str, Any]) -> dict[str, Any]:
+    """The rules that the user `named`, before the `inherited` ones. Errors that are named replace the others whole."""
+    if any(size in named for size in ERROR_SIZES):
+        inherited = {name: value for name, value in inherited.items() if name not in ERROR_RULES}
+    return {**inherited, **named}
+
+
+def _at_a_point(rules: Mapping[str, Any], varied: Collection[str]) -> dict[str, Any]:
+    """A study that varies the size of an error has drawn errors at every point, also where that size is "none"."""
+    if "problem" in varied:
+        raise InputError(
+            "problem cannot be varied, as its scores have different meanings. Vary an attribute, such as "
+            "problem.circuit_w, or run one comparison for each"
+        )
+    if "measure" in varied:
+        raise InputError("measure cannot be varied. Each row holds all four measures")
+    rules = dict(rules)
+    if any(size in varied for size in ERROR_SIZES) and all(is_unset(rules.get(size)) for size in ERROR_SIZES):
+        rules["drawn_position_error_wavelengths"] = 0.0
+    if "drawn_nmse_db" in varied and is_unset(rules.get("drawn_nmse_db")):
+        rules.pop("drawn_error", None)
+    return rules
 
 
 def resolve(
@@ -111,20 +162,20 @@ def resolve(
 
     A study's settings that are `varied` must be none that the file fixes. Call `check` on the answer.
     """
-    check_names("environment argument", settings, SETTING_NAMES)
+    check_names("environment argument", plain_settings(settings), SETTING_NAMES)
     defaults = defaults or Defaults()
-    fields = {name: value for name, value in settings.items() if name not in RULE_NAMES}
-    named_rules = {name: value for name, value in settings.items() if name in RULE_NAMES}
+    fields = {name: value for name, value in settings.items() if not is_rule(name)}
+    named_rules = {name: value for name, value in settings.items() if is_rule(name)}
     kind, chosen = _kind_and_scenario(env, scenario, fields, file, defaults)
-    if "problem" in varied:
-        raise InputError("problem cannot be varied, as its scores have different meanings. Run one comparison for each")
-    given_rules = {**defaults.rules, **named_rules}
+    given_rules = _at_a_point(with_inherited(named_rules, defaults.rules), varied)
+    named = for_all_users(settings)
     if file is None:
         rules = posed_rules(kind.id, given_rules, lambda: Instance.draw(chosen, split="validation"))
-        return SetUp(chosen, rules, given_settings(chosen, rules, settings))
+        return SetUp(chosen, rules, given_settings(chosen, rules, named))
     refuse_varied(varied, file.kind.SHAPED_BY, file.name)
     channels = file.read(chosen)
-    refuse_varied(varied, channels.fixes(kind.over_time), file.name)
+    refuse_varied(for_all_users(varied), channels.fixes(kind.over_time), file.name)
     kind.check_instance(first := channels.instance(0, chosen, 0))
     rules = posed_rules(kind.id, given_rules, lambda: first)
-    return SetUp(chosen, rules, given_settings(chosen, rules, settings, channels.extras.stored), channels)
+    rules.check_instance(first)
+    return SetUp(chosen, rules, given_settings(chosen, rules, named, channels.extras.stored), channels)

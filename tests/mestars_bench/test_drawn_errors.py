@@ -13,8 +13,8 @@ import agents
 import baselines
 from mestars_bench import compare, sweep
 from mestars_bench.contestants.parsing import agent_entries
-from mestars_bench.runs.drawn import MEASURES
 from mestars_env import MOBILE_ID, InputError, evaluate, simulate
+from mestars_env.scoring.measures import MEASURES
 
 SMALL = {"n_elements": 6, "n_antennas": 4, "min_rate": 0.2, "jobs": 1}
 NAIVE = "naive=stay/csi_error=0"
@@ -77,7 +77,7 @@ def test_commands_and_study_files_take_drawn_errors(mestars, results):
     placed, misplaced = results("study")
     assert first["ergodic"] == placed["score"]
     assert float(misplaced["score"]) < float(placed["score"])
-    for command in ("train", "channels export --out set.npz"):
+    for command in ("demo", "channels export --out set.npz"):
         assert "only score finished designs" in mestars(f"{command} --set drawn_nmse_db=-15", code=2).err
 
 
@@ -139,7 +139,6 @@ def test_a_list_may_be_told_on_the_command_line(mestars, results):
         (["stay"], {"drawn_nmse_db": -20, "measure": "mean"}, "unknown measure"),
         (["stay"], {"drawn_nmse_db": np.nan}, "drawn_nmse_db must be finite"),
         (["stay"], {"drawn_position_error_wavelengths": 0.1, "drawn_error": "gaussian"}, "needs drawn_nmse_db"),
-        (["stay"], {"drawn_nmse_db": -20, "env": MOBILE_ID}, "users move"),
     ],
 )
 def test_what_cannot_be_honoured_is_refused_before_any_work(methods, settings, cause):

@@ -19,9 +19,9 @@ import baselines
 from mestars_bench import compare, sweep
 from mestars_bench.cli import main, training
 from mestars_env import ENV_ID, FULL_CONTROL_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Scenario
-from mestars_env.env.rules import RULE_NAMES, rules_for
 from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.scenario import SHORTHANDS
+from mestars_env.tasks.rules import RULE_NAMES, rules_for
 
 # Crowded, so that the spacing shows in a short episode.
 SMALL = Scenario(n_elements=3, n_antennas=2, region_wavelengths=1.2, min_rate=0.1)

@@ -22,10 +22,10 @@ from mestars_bench.contestants.parsing import agent_entries, parse_method
 from mestars_bench.runs.tasks import Task
 from mestars_bench.selection import Request, check_entries
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, InputError, Instance, Scenario, User
-from mestars_env.env.rules import EPISODE_RULES, rules_for
 from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.files.channels.marks import channel_mark
 from mestars_env.scenario import field_names
+from mestars_env.tasks.rules import EPISODE_RULES, rules_for
 
 TINY = Scenario(n_elements=3, n_antennas=2, min_rate=0.2)
 MOVING = TINY.replace(channel_model="multipath", user_speed_mps=0.1)

@@ -3,8 +3,8 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -18,6 +18,7 @@ from mestars_bench.report.comparison import floor_note
 from mestars_bench.report.figures import colour
 from mestars_env import ENV_ID, MOBILE_ID, Scenario
 from mestars_env.files.charts import line_steps
+from mestars_env.tasks.rules import rules_for
 
 SMALL = Scenario.from_file("small")
 
@@ -33,27 +34,20 @@ def charts(folder):
     return dict(sorted(found.items())), {name: place % 7 for place, name in enumerate(order)}
 
 
-def rows_of(**scores):
-    return [
-        SimpleNamespace(
-            cell={"group": name, "method": name},
-            score=score,
-            drawn=None,
-            problem={},
-            feasible=score > 0,
-            record=SimpleNamespace(
-                instance=SimpleNamespace(scenario=Scenario()),
-                seconds=2.0 if name == "ao" else 0.02,
-                diagnostics={"free_moves": name == "free"},
-            ),
-        )
-        for name, own in scores.items()
-        for score in own
-    ]
+@pytest.fixture
+def rows_of(row_with):
+    def make(**scores):
+        rows = []
+        for name, own in scores.items():
+            record = {"seconds": 2.0 if name == "ao" else 0.02, "diagnostics": {"free_moves": name == "free"}}
+            rows += [row_with(score, {"group": name, "method": name}, **record) for score in own]
+        return rows
+
+    return make
 
 
-def test_the_answer_gives_the_lead_and_its_cost():
-    assert answer(rows_of(ao=[7, 8], free=[20, 21], a=[9, 10], b=[8.5, 9.5]), "ao", False) == (
+def test_the_answer_gives_the_lead_and_its_cost(rows_of):
+    assert answer(rows_of(ao=[7, 8], free=[20, 21], a=[9, 10], b=[8.5, 9.5]), "ao") == (
         "a leads with 9.500 bit/s/Hz: +0.500 [+0.500, +0.500] over b and +2.000 [+2.000, +2.000] over the reference "
         "ao; it takes 20 ms per channel, against 20 ms for b and 2 s for ao."
     )
@@ -70,8 +64,8 @@ def test_the_answer_gives_the_lead_and_its_cost():
         ({"ao": [0, 0], "free": [12, 13]}, "Nothing leads"),
     ],
 )
-def test_only_a_significant_and_reachable_lead_is_one(scores, start):
-    assert answer(rows_of(**scores), "ao", False).startswith(start)
+def test_only_a_significant_and_reachable_lead_is_one(scores, start, rows_of):
+    assert answer(rows_of(**scores), "ao").startswith(start)
 
 
 @pytest.mark.parametrize(("lines", "points"), [(1, 2), (3, 40), (6, 500)])
@@ -132,10 +126,10 @@ def test_where_users_move_the_curves_average_to_the_table():
     assert "rate against time" in comparison._repr_html_()
 
 
-def test_a_floor_missed_in_the_last_slot_is_not_the_cause_of_an_illegal_episode():
-    last = SimpleNamespace(short_users=(0,), violations=("floor",))
-    assert floor_note([SimpleNamespace(evaluation=last, feasible=False, episode=None)])
-    assert not floor_note([SimpleNamespace(evaluation=last, feasible=False, episode=object())])
+def test_a_floor_missed_in_the_last_slot_is_not_the_cause_of_an_illegal_episode(row_with):
+    row = row_with(0, {})
+    assert floor_note([row])
+    assert not floor_note([replace(row, scored=replace(row.scored, task=rules_for(MOBILE_ID).task))])
 
 
 def test_the_callback_opens_with_the_agent_among_its_lines():

@@ -1,4 +1,5 @@
 import csv
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -41,7 +42,12 @@ def test_the_paper_makes_fifteen_distinct_claims():
     assert ("above", "ao-fast-fixed", "oma") not in claims
 
 
-def synthetic(curves, field="f", history=(), name="study", claims=()):
+@pytest.fixture
+def synthetic(row_with):
+    return functools.partial(synthetic_study, row_with)
+
+
+def synthetic_study(row_with, curves, field="f", history=(), name="study", claims=()):
     """A study's description and rows. A curve is (x,), (x, channel) or (seed, x, channel), and 0 is infeasible."""
     rows, rng = [], np.random.default_rng(0)
     for group, curve in curves.items():
@@ -52,27 +58,7 @@ def synthetic(curves, field="f", history=(), name="study", claims=()):
         for (seed, x, channel), score in np.ndenumerate((curve + noise - noise.mean(2, keepdims=True)) * (curve != 0)):
             cell = {"study": name, "group": group, "method": f"{group}{seed}", "series": 0, "x": x, "channel": channel}
             cell["instance_digest"] = f"{x} {channel}"
-            short = () if score else (0,)
-            rows.append(
-                SimpleNamespace(
-                    cell=cell,
-                    score=score,
-                    drawn=None,
-                    told={},
-                    problem={},
-                    feasible=score != 0,
-                    episode=None,
-                    capped=False,
-                    history=list(history),
-                    violations=short,
-                    evaluation=SimpleNamespace(sum_rate=score, short_users=short, violations=short),
-                    record=SimpleNamespace(
-                        instance=SimpleNamespace(scenario=Scenario()),
-                        schedule=(),
-                        diagnostics={"shortfalls": np.equal(history, 1)},
-                    ),
-                )
-            )
+            rows.append(row_with(score, cell, history=list(history), diagnostics={"shortfalls": np.equal(history, 1)}))
     x = None if len(history) else {"field": field, "values": list(range(curve.shape[1]))}
     study = {"name": name, "title": name, "x": x, "claims": claims}
     return {
@@ -119,7 +105,7 @@ def report_of(*studies):
         ("gain_rises", [11, 11, 11], [10, 10, 0], "undecided"),
     ],
 )
-def test_verdict_rules(kind, curve, other, verdict):
+def test_verdict_rules(kind, curve, other, verdict, synthetic):
     shape = np.shape(curve)
     other = np.broadcast_to(other, shape[max(len(shape) - 2, 0)])
     results = StudyResults(*synthetic({"a": curve, "b": other}))
@@ -128,14 +114,14 @@ def test_verdict_rules(kind, curve, other, verdict):
     assert bool(judged.reason) == (verdict != "holds")
 
 
-def test_a_claim_that_fails_despite_a_positive_mean_says_why():
+def test_a_claim_that_fails_despite_a_positive_mean_says_why(synthetic):
     results = StudyResults(*synthetic({"a": [15, 15, 9], "b": [10, 10, 10]}))
     judged = judge(results, {"kind": "above", "method": "a", "other": "b"})
     assert judged.effect.low > 0
     assert judged.reason == "the opposite is true at 1 of 3 points"
 
 
-def test_an_effect_leaves_out_zeros():
+def test_an_effect_leaves_out_zeros(synthetic):
     results = StudyResults(*synthetic({"a": [0, 10, 11, 12]}))
     assert judge(results, {"kind": "rises", "method": "a", "field": "f"}).effect.mean == pytest.approx(2)
 
@@ -150,12 +136,12 @@ def test_an_effect_leaves_out_zeros():
         ([12, 12], "holds"),
     ],
 )
-def test_convergence_is_judged_against_the_gain(history, verdict):
+def test_convergence_is_judged_against_the_gain(history, verdict, synthetic):
     results = StudyResults(*synthetic({"a": [12]}, history=history))
     assert judge(results, {"kind": "converges", "method": "a"}).verdict == verdict
 
 
-def test_a_repeated_claim_counts_once_and_zeros_are_not_drawn(monkeypatch):
+def test_a_repeated_claim_counts_once_and_zeros_are_not_drawn(monkeypatch, synthetic):
     figures = []
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
     claims = [{"kind": "rises", "method": "a", "field": "f"}]
@@ -179,7 +165,7 @@ def test_a_repeated_claim_counts_once_and_zeros_are_not_drawn(monkeypatch):
 
 
 @pytest.mark.parametrize("field", ["move_cost", "user_speed_mps"])
-def test_the_report_says_where_moving_stops_paying(field):
+def test_the_report_says_where_moving_stops_paying(field, synthetic):
     curves = {"stay": [5, 5, 5], "joint-fixed": [10, 10, 10], "a": [11, 10, 11], "b": [12, 12, 11], "c": [11, 11, 0]}
     text, _ = report_of(synthetic(curves, field))
     assert f"For a against joint-fixed, moving stops paying at {field} = 1," in text

@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 
 import mestars_env
 from mestars_env import ENV_ID, InputError, Scenario
-from mestars_env.env.kinds import KINDS
+from mestars_env.tasks.kinds import KINDS
 
 TINY = Scenario(n_elements=3, n_antennas=2, min_rate=0.2)
 

@@ -12,8 +12,8 @@ import baselines
 import mestars_env
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Scenario, evaluate
 from mestars_env.env.picture import _worth_map
-from mestars_env.env.play.schedule import evaluate_schedule
-from mestars_env.env.rules import rules_for
+from mestars_env.scoring.score import score as score_designs
+from mestars_env.tasks.rules import rules_for
 from mestars_env.tracker.gradients import differentiate, new_workspace
 from mestars_env.tracker.link import Point, hops_at, link_of
 from mestars_env.tracker.tracking import STATE_SMOOTHING
@@ -57,7 +57,7 @@ def test_the_reward_is_the_stated_formula_on_the_evaluated_design(env_id, slot, 
         rewards.append(reward)
     assert info["design"] == env.design
     assert info["instance"] == env.instance
-    np.testing.assert_allclose(evaluate_schedule(env.instance, designs, env.rules).rewards, rewards, atol=1e-8)
+    np.testing.assert_allclose(score_designs(env.rules.task, env.instance, designs).rewards, rewards, atol=1e-8)
 
 
 @pytest.mark.parametrize("env_id", [MOBILE_ID, BLIND_ID])
@@ -165,10 +165,10 @@ def test_a_schedule_that_breaks_the_speed_limit_earns_the_least_that_a_legal_one
     instance = Instance.draw(MOBILE)
     result = baselines.solve(instance, "lookahead", env=MOBILE_ID, episode_steps=4)
     slower = rules_for(MOBILE_ID, episode_steps=4, max_step_wavelengths=0.1)
-    score = evaluate_schedule(instance, result.schedule, slower)
+    score = score_designs(slower.task, instance, result.schedule)
     assert result.net_rate > 10
     assert score.violations[0].startswith("speed:")
-    assert score.net_rate == pytest.approx(-10 * 4 - 2 * 0.1 * 2**0.5)
+    assert score.value == pytest.approx(-10 * 4 - 2 * 0.1 * 2**0.5)
 
 
 @pytest.mark.parametrize("env_id", [ENV_ID, BLIND_ID])

@@ -17,7 +17,7 @@ from gymnasium.spaces import Box
 import baselines
 from agents import ElementVecEnv
 from mestars_env import InputError, Instance, Problem, Scenario, evaluate, parallel_env
-from mestars_env.custom.posed import pose
+from mestars_env.problem.posed import pose
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 Efficiency = runpy.run_path(str(SCRIPTS / "energy_efficiency.py"))["Efficiency"]

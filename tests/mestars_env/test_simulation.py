@@ -18,9 +18,12 @@ from mestars_env import (
     evaluate,
     simulate,
 )
-from mestars_env.problem import drawn_errors
-from mestars_env.problem.drawn_errors import DrawnErrors
-from mestars_env.problem.simulation import _Streams
+from mestars_env.problem.system_model import constants_of
+from mestars_env.scoring import simulation
+from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, Misplaced
+from mestars_env.scoring.evaluation import rates_in
+from mestars_env.scoring.streams import Streams
+from mestars_env.users import reflected
 
 ORIGIN, ON, OFF = np.zeros((1, 2)), np.ones(1), np.zeros(1)
 
@@ -94,11 +97,11 @@ def test_bounded_errors_are_uniform_on_the_sphere():
 def test_a_user_who_cannot_cancel_the_first_stream_loses_its_own_too(design):
     instance = on_rows([[30], [30]], csi_error=0)
     promise = evaluate(instance, design)
-    streams = _Streams(instance.scenario, design, promise)
-    table = streams.table(instance.direct)
-    np.testing.assert_array_equal(streams.received(table)[0], promise.user_rates)
+    streams = Streams.of(design, rates_in(promise))
+    table = streams.table(instance.direct, instance.scenario.noise_w)
+    np.testing.assert_array_equal(streams.received(table).total, promise.user_rates)
     table[1, 0] = 0.5  # the second user's rate for the first stream
-    np.testing.assert_array_equal(streams.received(table)[0], [promise.user_rates[0], 0])
+    np.testing.assert_array_equal(streams.received(table).total, [promise.user_rates[0], 0])
 
 
 @given(KINDS, SEEDS)
@@ -132,7 +135,8 @@ def test_misplaced_elements_have_the_channel_of_their_true_places(kind, seed):
     offsets = np.random.default_rng(0).normal(0, 0.1, (2, 16, 2))
     parts = design.reflection, design.transmission
     wanted = [channel.cascaded_channels(instance, design.positions + one, *parts) for one in offsets]
-    found = drawn_errors._Misplaced(instance, design).channels(offsets)
+    coefficients = np.where(reflected(instance.scenario.users), *parts)
+    found = Misplaced(constants_of(instance), design.positions, coefficients).channels(offsets)
     np.testing.assert_allclose(found, wanted, atol=1e-6 * np.abs(wanted).max())
 
 
@@ -140,7 +144,8 @@ def test_a_position_error_has_its_deviation_on_each_axis():
     """One element and one path turn the channel by 2π k·offset, whose mean phasor is exp(-2π²σ²‖k‖²)."""
     instance = Instance.draw(Scenario(n_elements=1, rician_factor=1e30))
     design, paths = Design(ORIGIN, ON, ON, np.zeros((5, 8))), channel.plane_waves(instance)
-    drawn = np.concatenate([*DrawnErrors(None, "gaussian", 0.2, 20_000).true_channels(instance, design, 0)])
+    errors = DrawnErrors(None, "gaussian", 0.2, 20_000)
+    drawn = np.concatenate([batch for batch, _ in simulation.true_channels(instance, design, errors, Draws(errors, 0))])
     turns = drawn[..., 0] / channel.cascaded_channels(instance, ORIGIN, ON, ON)[:, 0]
     waves = paths.inbound_directions - paths.outbound_directions[:, 0]
     np.testing.assert_allclose(turns.mean(axis=0), np.exp(-2 * (np.pi * 0.2) ** 2 * (waves**2).sum(axis=1)), atol=0.02)
@@ -149,7 +154,7 @@ def test_a_position_error_has_its_deviation_on_each_axis():
 def test_a_seed_fixes_the_draws_however_many_are_taken_at_once(monkeypatch):
     instance, design = case("rsma", 0)
     first, other = (simulate(instance, design, -15, "gaussian", 0.02, 20, seed) for seed in (0, 1))
-    monkeypatch.setattr(drawn_errors, "_ENTRIES_AT_ONCE", 1)
+    monkeypatch.setattr(simulation, "_ENTRIES_AT_ONCE", 1)
     fewer = simulate(instance, design, -15, "gaussian", 0.02, 7)
     np.testing.assert_allclose(fewer.each_achievable, first.each_achievable[:7], rtol=1e-6)
     assert not np.allclose(other.each_achievable, first.each_achievable)

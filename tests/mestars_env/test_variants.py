@@ -12,9 +12,9 @@ from scipy.optimize import linprog
 
 from baselines.search.noma import decoding_in
 from mestars_env import ENV_ID, ENV_IDS, MOBILE_ID, Design, InputError, Instance, NomaDesign, Scenario, User, evaluate
-from mestars_env.env.kinds import KINDS
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.surface import surface_faults
+from mestars_env.tasks.kinds import KINDS
 from mestars_env.tracker.gradients import Smoothing, differentiate, new_workspace
 from mestars_env.tracker.link import Point, Service, hops_at, link_of, variant_of
 from mestars_env.tracker.objective import scenario_objective

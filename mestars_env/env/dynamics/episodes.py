@@ -1,10 +1,11 @@
 """A batch of episodes, with no opinion on any environment API. A subclass brings the action and the dynamics."""
 
 import copy
+import functools
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -12,20 +13,21 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from mestars_env.design import Design
-from mestars_env.env.rules import Rules
+from mestars_env.env.dynamics.drawn_rewards import DrawnRewards, Sent
 from mestars_env.env.setup.arguments import ChannelSource, Delivery, checked_for_episodes, parse_arguments
 from mestars_env.env.setup.labels import Label, set_label
 from mestars_env.errors import InputError, check_names, checked_count
-from mestars_env.evaluation import TOLERANCE
 from mestars_env.host.machine import usable_cores
 from mestars_env.host.threads import Helpers, Job
 from mestars_env.instance import Instance
+from mestars_env.layout import TOLERANCE
 from mestars_env.scenario import Scenario
+from mestars_env.scoring.task import ScoringTask
 from mestars_env.settings.resolution import SetUp, warn_if_users_stand_still
+from mestars_env.tasks.rules import Rules
 
 MAX_ENVS = 4096
-OBJECTIVE, SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE, FINE, TOTALS = range(7)  # the columns of `Episodes.totals`
-Number = TypeVar("Number", float, np.ndarray)
+OBJECTIVE, SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE, TOTALS = range(6)  # the columns of `Episodes.totals`
 
 
 class Outcome(NamedTuple):
@@ -35,6 +37,13 @@ class Outcome(NamedTuple):
     terminated: bool
     truncated: bool
     info: dict[str, Any]
+
+
+class Start(NamedTuple):
+    """What an episode starts from."""
+
+    instance: Instance
+    seed: int = 0  # of any drawn errors
 
 
 def _sizes(scenario: Scenario) -> str:
@@ -69,6 +78,11 @@ class Episodes(ABC):
             raise InputError(f"environments in one batch must be the same size, got: {'; '.join(sorted(sizes))}")
         self.observations = np.zeros((len(scenarios), *self.observation_space.shape), np.float32)
         self._instances: dict[int, Instance] = {}
+        self._seeds = [0] * len(scenarios)
+        # What the task measures of each current design, and its penalty.
+        self._values, self._penalties = np.zeros(len(scenarios)), np.zeros(len(scenarios))
+        is_drawn_here = rules.has_errors and rules.problem is None  # a problem's episodes call `score_slot`
+        self._drawn = DrawnRewards(self.task, len(scenarios)) if is_drawn_here else None
         threads = usable_cores() if threads is None else checked_count("threads", threads)
         self.helpers = Helpers(min(len(scenarios), threads, self.most_threads) - 1)
         self._set_up = set_up or SetUp(scenarios[0], rules)
@@ -76,6 +90,10 @@ class Episodes(ABC):
         if self._own_channels is not None:
             self._rows = self._own_channels.rows(self.source.split)
             self._marks = self._own_channels.marks(self._rows)
+
+    @functools.cached_property
+    def task(self) -> ScoringTask:
+        return self.rules.reward_task
 
     @property
     def label(self) -> Label:
@@ -98,6 +116,10 @@ class Episodes(ABC):
     @abstractmethod
     def design(self, slot: int) -> Design: ...
 
+    @abstractmethod
+    def _sent(self) -> Sent:
+        """All current designs as arrays."""
+
     def set_scenario(self, slot: int, given: object) -> None:
         """For the episodes that start from now on."""
         set_up = self._set_up.with_scenario(given)
@@ -113,7 +135,7 @@ class Episodes(ABC):
         if _sizes(scenario) != (own := _sizes(self.scenarios[0])):
             raise InputError(f"the {what} has {_sizes(scenario)}, but the environment was made for {own}")
 
-    def choose(self, slot: int, rng: np.random.Generator, options: Mapping[str, Any] | None = None) -> Instance:
+    def choose(self, slot: int, rng: np.random.Generator, options: Mapping[str, Any] | None = None) -> Start:
         """The instance in `options`, else a random one from the channel file or the split's stream."""
         check_names("reset option", options or (), ["instance"])
         scenario, split = self.scenarios[slot], self.source.split or "train"
@@ -121,22 +143,25 @@ class Episodes(ABC):
             instance = options["instance"]
             if not isinstance(instance, Instance):
                 raise InputError(f"options['instance'] must be an Instance, got {type(instance).__name__}")
-            self.kind.check_instance(instance)
+            self.rules.check_instance(instance)
             self._check_sizes("instance", instance.scenario)
-            return instance
+            return Start(instance, int(rng.bit_generator.random_raw()) if self.rules.has_errors else 0)
         seed = int(rng.bit_generator.random_raw())
         if self._own_channels is not None:
-            return self._own_channels.instance(self._rows[seed % len(self._rows)], scenario, seed, split)
-        return Instance.draw(scenario, seed, split=split)
+            row = self._rows[seed % len(self._rows)]
+            return Start(self._own_channels.instance(row, scenario, seed, split), seed)
+        return Start(Instance.draw(scenario, seed, split=split), seed)
 
-    def queue_start(self, slot: int, instance: Instance) -> None:
-        self._queue_start(slot, instance)
-        self._instances[slot] = instance
+    def queue_start(self, slot: int, start: Start) -> None:
+        self._queue_start(slot, start.instance)
+        self._instances[slot], self._seeds[slot] = start
+        if self._drawn is not None:
+            self._drawn.start(slot, *start)
 
     def start(self, instances: Sequence[Instance]) -> Self:
         for slot, instance in enumerate(instances):
-            self.kind.check_instance(instance)
-            self.queue_start(slot, instance)
+            self.rules.check_instance(instance)
+            self.queue_start(slot, Start(instance))
         self.run()
         return self
 
@@ -163,33 +188,42 @@ class Episodes(ABC):
 
     def run(self, begun: Job | None = None) -> None:
         (begun or self.begin()).finish()
+        self._score_designs()
+
+    def _score_designs(self) -> None:
+        """Fill `_values` and `_penalties`. Calling `score_slot` would take longer than the step.
+
+        So the rates come from the dynamics, for which the tests vouch that they are the evaluator's.
+        """
+        if self._drawn is None:
+            self._values = self.totals[:, OBJECTIVE]
+            self._penalties = self.task.floor_penalty(self.totals[:, SHORTFALL])
+        else:
+            self._values = self._drawn.measure(self._sent(), self.steps)
 
     @property
     def last_step(self) -> int:
         return min(self.rules.episode_steps, self.delivery.max_episode_steps or self.rules.episode_steps)
 
-    def _penalties(self, shortfall: Number, distance: Number, fine: Number) -> tuple[Number, Number]:
-        """Under a user's problem, its episodes work out the `fine` for a void design."""
-        penalty = self.rules.shortfall_penalty * abs(shortfall) if self.rules.problem is None else fine
-        return penalty * (shortfall > TOLERANCE), self.rules.move_cost * distance
-
     @property
     def rewards(self) -> np.ndarray:
         """Those of the current designs, also where a step pays only their change."""
-        penalty, price = self._penalties(*self.totals[:, [SHORTFALL, DISTANCE, FINE]].T)
-        return self.totals[:, OBJECTIVE] - penalty - price
+        return self.task.reward(self._values, self._penalties, self.totals[:, DISTANCE])
 
     def seconds(self, slot: int) -> float:
         """The time at which the current design is scored."""
         return self.steps.item(slot) * self.rules.slot_seconds
 
     def outcome(self, slot: int) -> Outcome:
-        objective, sum_rate, _, shortfall, distance, fine = self.totals[slot].tolist()
+        _, sum_rate, _, shortfall, distance = self.totals[slot].tolist()
         feasible, over = shortfall <= TOLERANCE, self.steps.item(slot) >= self.last_step
-        penalty, price = self._penalties(shortfall, distance, fine)
-        reward = objective - penalty - price
+        value, penalty = self._values.item(slot), self._penalties.item(slot)
+        reward = self.task.reward(value, penalty, distance)
         info = {"sum_rate": sum_rate, "feasible": feasible, "shortfall": max(0.0, shortfall), "reward": reward}
+        if self.task.knowledge.errors is not None:
+            info[self.task.knowledge.measure] = value
         if self.kind.over_time:
+            price = self.task.move_cost * distance
             info |= {"shortfall_penalty": penalty, "distance_moved": distance, "move_penalty": price}
             info["seconds"] = self.seconds(slot)
         if over and not self.delivery.plain_info:  # a vector environment has moved on by the time that its caller looks
@@ -213,7 +247,6 @@ class Episodes(ABC):
 
 
 def episodes_for(scenarios: Sequence[Scenario], rules: Rules, threads: int | None = 1, *supply: Any) -> Episodes:
-    rules.check_playable()
     dynamics = rules.kind.dynamics if rules.problem is None else rules.kind.problem_dynamics
     return pkgutil.resolve_name(dynamics)(scenarios, rules, threads, *supply)
 

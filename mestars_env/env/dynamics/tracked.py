@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from mestars_env.channel import plane_waves
+from mestars_env.channel import direct_doppler_hz, plane_waves
 from mestars_env.design import Design
 from mestars_env.env.dynamics import kernel
-from mestars_env.env.dynamics.batches import copy_entry, stacked, with_entry
-from mestars_env.env.dynamics.episodes import COMMON_RATE, DISTANCE, SHORTFALL, TOTALS, Episodes
-from mestars_env.env.features import BOUND
-from mestars_env.env.rules import Rules
-from mestars_env.evaluation import TOLERANCE
+from mestars_env.env.dynamics.drawn_rewards import Sent
+from mestars_env.env.dynamics.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, TOTALS, Episodes
 from mestars_env.host.threads import Job
 from mestars_env.instance import Instance
+from mestars_env.jit.batches import copy_entry, stacked, with_entry
+from mestars_env.layout import TOLERANCE
 from mestars_env.problem.objective import Objective
 from mestars_env.scenario import Scenario
+from mestars_env.tasks.features import BOUND
+from mestars_env.tasks.rules import ERROR_RULES, Rules
 from mestars_env.tracker.gradients import new_workspace
 from mestars_env.tracker.link import Link, Point, blank_hops, design_of, is_plain, link_of, with_variant
 from mestars_env.tracker.tracking import Starts, first_starts, new_tracker
@@ -61,11 +62,15 @@ class TrackedEpisodes(Episodes):
         self.observation_layout, self.action_layout = features.layout(elements), {"move": slice(0, 2 * elements)}
         self._observed = observed
         self._for_kernels: kernel.Slot | None = None
+        # The direct rows at time zero, and the radians by which each turns in a slot.
+        self._first_direct = np.zeros((len(scenarios), scenarios[0].n_users, scenarios[0].n_antennas), complex)
+        self._direct_turns = np.zeros((len(scenarios), scenarios[0].n_users, 1))
         super().__init__(scenarios, rules, *rest)
 
     steps = property(lambda self: self.slots.steps[:, 0])
     positions = property(lambda self: self.slots.tracker.state.positions)
     totals = property(lambda self: self.slots.totals[:, 0])
+    _direct = property(lambda self: self.slots.link.service.variant.direct)
 
     @property
     def _observer(self) -> ModuleType:
@@ -88,10 +93,16 @@ class TrackedEpisodes(Episodes):
         self._senses, self._for_kernels = with_entry(self._senses, slot, senses), None
         self.positions[slot], slots.moves[slot] = instance.start_positions, 0
         slots.command[slot], slots.steps[slot] = kernel.START, 0
+        if self.kind.over_time:
+            self._first_direct[slot] = self._direct[slot]
+            self._direct_turns[slot, :, 0] = 2 * np.pi * self.rules.slot_seconds * direct_doppler_hz(instance)
 
     def _queue_steps(self, actions: np.ndarray) -> None:
         self.slots.action[:] = actions
         self.slots.command.fill(kernel.STEP)
+        if self.kind.over_time and self._direct_turns.any():  # the kernel turns only the paths
+            next_steps = self.steps[:, None, None] + 1
+            self._direct[:] = self._first_direct * np.exp(1j * next_steps * self._direct_turns)
 
     def _kernel_slots(self) -> kernel.Slot:
         """The same arrays, but without variants if all episodes have the paper's problem."""
@@ -133,14 +144,21 @@ class TrackedEpisodes(Episodes):
     def _restart_tracker(self, slot: int) -> None:
         """Solve as a reset at this layout and time would, and go on from there if that is better."""
         here = dataclasses.replace(self.instance(slot).at(self.seconds(slot)), start_positions=self.positions[slot])
-        fresh = TrackedEpisodes([here.scenario], self.rules, observed=False)
+        fresh = TrackedEpisodes([here.scenario], self.rules.without(ERROR_RULES), observed=False)
         fresh.start([here]).slots.totals[0, :, DISTANCE] = self.totals[slot, DISTANCE]
         if fresh._standing(0) > self._standing(slot):
             for name in ("tracker", "work", "worths", "private_rates", "totals"):
                 copy_entry(getattr(self.slots, name), slot, getattr(fresh.slots, name), 0)
 
     def _standing(self, slot: int) -> tuple[bool, float]:
-        return self.totals.item(slot, SHORTFALL) <= TOLERANCE, self.rewards.item(slot)
+        """Sorts the tracker's designs at one layout, by what it can know: their predicted rates."""
+        shortfall = self.totals.item(slot, SHORTFALL)
+        return shortfall <= TOLERANCE, self.totals.item(slot, OBJECTIVE) - self.task.floor_penalty(shortfall)
+
+    def _sent(self) -> Sent:
+        tuned = self.slots.tracker.design
+        common_rate = self.totals[:, COMMON_RATE]
+        return Sent(self.positions, tuned.surface, tuned.precoders, common_rate, self.slots.private_rates[:, 0])
 
     def design(self, slot: int) -> Design:
         scenario, slots = self.instance(slot).scenario, self.slots

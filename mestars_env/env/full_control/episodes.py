@@ -8,9 +8,8 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from mestars_env.design import Design
-from mestars_env.env.dynamics.batches import stacked, with_entry
+from mestars_env.env.dynamics.drawn_rewards import Sent
 from mestars_env.env.dynamics.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, SUM_RATE, TOTALS, Episodes
-from mestars_env.env.features import BOUND, HORIZON
 from mestars_env.env.full_control.layout import (
     DECADES,
     RATE_SCALE,
@@ -21,9 +20,9 @@ from mestars_env.env.full_control.layout import (
     slices,
 )
 from mestars_env.env.full_control.legal import legal_moves, legal_precoders, legal_surface
-from mestars_env.env.rules import Rules
 from mestars_env.host.threads import Job
 from mestars_env.instance import Instance
+from mestars_env.jit.batches import stacked, with_entry
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.rates import CsiErrors
 from mestars_env.problem.system_model import (
@@ -37,6 +36,8 @@ from mestars_env.problem.system_model import (
     worst_case_rates,
 )
 from mestars_env.scenario import SURFACES, Scenario
+from mestars_env.tasks.features import BOUND, HORIZON
+from mestars_env.tasks.rules import Rules
 
 
 class Limits(NamedTuple):
@@ -186,6 +187,9 @@ class FullControlEpisodes(Episodes):
         for name, values in entries.items():
             self.observations[:, self.observation_layout[name]] = values.reshape(len(values), -1)
         np.clip(self.observations, -BOUND, BOUND, out=self.observations)
+
+    def _sent(self) -> Sent:
+        return Sent(self.positions, self._surface, self._precoders, self.totals[:, COMMON_RATE], self._private)
 
     def design(self, slot: int) -> Design:
         objective = limits_of(self.instance(slot).scenario).objective

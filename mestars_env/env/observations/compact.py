@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 from mestars_env.env.dynamics.kernel import Settings, Slot
-from mestars_env.env.features import COMPACT, PHASES
 from mestars_env.env.observations import phases
+from mestars_env.tasks.features import COMPACT, PHASES
 
 new_senses = phases.new_senses
 

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mestars_env.env.dynamics.kernel import Settings, Slot
-from mestars_env.env.features import FIELD, Features
+from mestars_env.env.dynamics.motion import clipped
 from mestars_env.env.observations.shared import describe_clearance, describe_own, typical_worth, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.lanes import WIDTH, add_product, load, store
 from mestars_env.jit.matrices import blank, blank_real, multiply
+from mestars_env.tasks.features import BOUND, FIELD, Features
 from mestars_env.tracker.gradients import path_prices, position_gradient
 from mestars_env.tracker.link import Link, phasor
 from mestars_env.tracker.surface import shown_coefficient, worth
@@ -112,3 +113,15 @@ def observe(slots: Slot, senses: Rings, settings: Settings, claimed: np.ndarray,
                 for axis in range(2):
                     blocks[n, _GRADIENT + axis] = math.asinh(gradient[n, axis] / typical)
         write_observation(slot, settings, blocks, out[claimed[k]])
+
+
+@compiled
+def overwrite_maps(slots: Slot, senses: Rings, index: int, pulls: np.ndarray, out: np.ndarray) -> None:
+    """Fill the maps of one episode's observation `out` from given `pulls`, shaped like those of `_pulls_on_rings`."""
+    slot, rings = entry(slots, index), entry(senses, index)
+    elements, width = slot.worths.shape[0], _FIRST_MAP + rings.maps * rings.places.shape[1]
+    blocks = blank_real(elements, width)
+    _describe_rings(slot, rings, pulls, blocks)
+    for n in range(elements):
+        for column in range(_FIRST_MAP, width):
+            out[n * width + column] = clipped(blocks[n, column], -BOUND, BOUND)

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mestars_env.env.dynamics.kernel import Settings, Slot
-from mestars_env.env.features import MEASUREMENTS, OWN, RECALLED_SLOTS, Features
 from mestars_env.env.observations.shared import OWN_WORTH, describe_clearance, describe_own, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.matrices import blank_real
+from mestars_env.tasks.features import MEASUREMENTS, OWN, RECALLED_SLOTS, Features
 from mestars_env.tracker.link import Link
 
 _PAST, _FIRST_MAP, _WIDTH = len(OWN), len(MEASUREMENTS.scalars), len(MEASUREMENTS.element)

@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from mestars_env.env.dynamics.kernel import Settings, Slot
-from mestars_env.env.features import PHASES, Features
 from mestars_env.env.observations.shared import describe_surroundings, typical_worth, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.matrices import blank_real, energy, row_product
+from mestars_env.tasks.features import PHASES, Features
 from mestars_env.tracker.link import Link, phasor
 from mestars_env.tracker.surface import shown_coefficient
 

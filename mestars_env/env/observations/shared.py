@@ -7,9 +7,9 @@ import numpy as np
 from mestars_env.env.dynamics.episodes import COMMON_RATE, SHORTFALL
 from mestars_env.env.dynamics.kernel import Settings, Slot
 from mestars_env.env.dynamics.motion import clipped
-from mestars_env.env.features import BOUND, HORIZON, OWN, SENSED, SURROUNDINGS
 from mestars_env.jit.compiled import compiled_in_place
 from mestars_env.jit.matrices import energy, row_energy
+from mestars_env.tasks.features import BOUND, HORIZON, OWN, SENSED, SURROUNDINGS
 from mestars_env.tracker.link import Link
 from mestars_env.tracker.objective import objective
 from mestars_env.tracker.powers import leakage

@@ -14,15 +14,15 @@ import numpy as np
 
 from mestars_env.design import AnyDesign, Design
 from mestars_env.env.dynamics.episodes import DISTANCE, OBJECTIVE, episodes_for
-from mestars_env.env.play.schedule import evaluate_schedule
-from mestars_env.env.rules import Rules, rules_for
 from mestars_env.env.setup.arguments import Delivery
 from mestars_env.env.single import MEStarsEnv
 from mestars_env.errors import InputError
-from mestars_env.evaluation import Result, evaluate
 from mestars_env.host import clock
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
+from mestars_env.scoring.evaluation import Result, evaluate
+from mestars_env.scoring.score import score
+from mestars_env.tasks.rules import ERROR_RULES, Rules, rules_for
 
 Policy = Callable[[Any], Any]  # from an observation to an action. It may have a `reset`
 Wrap = Callable[[gymnasium.Env], gymnasium.Env]
@@ -117,10 +117,16 @@ def episode_seconds(scenario: Scenario, rules: Rules) -> float:
 def scheduled_result(
     instance: Instance, designs: Sequence[AnyDesign], rules: Rules, seconds: float, **diagnostics: Any
 ) -> Result:
-    score = evaluate_schedule(instance, designs, rules, diagnostics.get("free_moves", False))
-    last = evaluate(instance.at(rules.episode_steps * rules.slot_seconds), designs[-1])
-    history = score.objectives.tolist()
-    return Result(designs[-1], last, history, seconds, "finished", diagnostics, tuple(designs), score.net_rate)
+    """A `Result` holds what the designs predict. Drawn errors are for those who score it."""
+    if not designs:
+        raise InputError(f"an episode needs a design for each of its {rules.episode_steps} slots, got 0")
+    task = rules.without(ERROR_RULES).task
+    scored = score(task.with_free_moves() if diagnostics.get("free_moves") else task, instance, designs)
+    assert scored.evaluation is not None
+    history = scored.objectives.tolist()
+    return Result(
+        designs[-1], scored.evaluation, history, seconds, "finished", diagnostics, tuple(designs), scored.value
+    )
 
 
 def _played(env: gymnasium.Env, inner: _Refereed, policy: Policy) -> Result:

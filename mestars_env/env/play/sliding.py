@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from mestars_env.env.features import SENSED, Features
-from mestars_env.env.kinds import Kind
 from mestars_env.errors import InputError
+from mestars_env.tasks.features import SENSED, Features
+from mestars_env.tasks.kinds import Kind
 
 _DEFAULT_STEP = 0.25  # wavelengths; the paper's observation does not show the step
 

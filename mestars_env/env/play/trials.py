@@ -4,41 +4,44 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mestars_env.custom.posed import void_score
+from mestars_env.design import AnyDesign
 from mestars_env.env.dynamics.episodes import episodes_for
 from mestars_env.env.play.rollout import Policy
-from mestars_env.env.rules import Rules
-from mestars_env.evaluation import Evaluation, evaluate
 from mestars_env.instance import Instance
+from mestars_env.scoring.score import Score, score, with_failures_last
+from mestars_env.scoring.task import ScoringTask
+from mestars_env.tasks.rules import ERROR_RULES, Rules
 
 
-def counted(scores: Sequence[Evaluation], instances: Sequence[Instance], rules: Rules) -> np.ndarray:
-    """The objectives, where a void design counts as less than any legal one."""
-    highest = min(map(rules.problem.void_on, instances)) if rules.problem else 0.0
-    void = void_score((one.objective for one in scores if one.feasible), highest)
-    return np.array([one.objective if one.feasible else void for one in scores])
+def scores_of(task: ScoringTask, instances: Sequence[Instance], designs: Sequence[Sequence[AnyDesign]]) -> list[Score]:
+    """One method's scores, as a benchmark on these instances counts them."""
+    pairs = enumerate(zip(instances, designs, strict=True))
+    return with_failures_last([score(task, instance, own, seed=channel) for channel, (instance, own) in pairs])
+
+
+def mean_value(scores: Sequence[Score]) -> float:
+    return float(np.mean([one.value for one in scores]))
 
 
 class Trials:
     """For tuning and for training curves. The first solves are shared."""
 
     def __init__(self, instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> None:
-        self._start = episodes_for([instance.scenario for instance in instances], rules, threads).start(instances)
+        scenarios = [instance.scenario for instance in instances]
+        played = rules.without(ERROR_RULES)  # they change only the rewards, which no policy sees
+        self._start = episodes_for(scenarios, played, threads).start(instances)
         self._instances, self.rules = instances, rules
 
-    def run(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
-        """Each instance's score as a benchmark counts it, and the reward behind it, which also ranks failures."""
-        episodes, total = self._start.twin(), 0.0
-        for _ in range(self.rules.episode_steps):
+    def run(self, policy: Policy) -> list[Score]:
+        episodes = self._start.twin()
+        designs: list[list[AnyDesign]] = [[] for _ in self._instances]
+        for step in range(1, self.rules.episode_steps + 1):
             episodes.queue_steps(policy(episodes.observations.copy()))
             episodes.run()
-            total = total + episodes.rewards
-        if self.rules.kind.over_time:
-            net_rates = np.divide(total, self.rules.episode_steps)
-            return net_rates, net_rates
-        designs, problem = map(episodes.design, range(len(self._instances))), self.rules.problem
-        scores = [evaluate(*pair, problem) for pair in zip(self._instances, designs, strict=True)]
-        return counted(scores, self._instances, self.rules), episodes.rewards
+            if self.rules.kind.over_time or step == self.rules.episode_steps:
+                for slot, own in enumerate(designs):
+                    own.append(episodes.design(slot))
+        return scores_of(self.rules.task, self._instances, designs)
 
     def close(self) -> None:
         self._start.helpers.close()

@@ -6,14 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mestars_env.env.kinds import ENV_ID
-from mestars_env.env.rules import Rules
 from mestars_env.errors import InputError, check_keywords, check_names, checked_count, checked_switch
 from mestars_env.files.channels.channel_set import GivenFiles
 from mestars_env.instance import SPLITS, Split
-from mestars_env.scenario import field_names
-from mestars_env.settings.effects import differences, warn_if_floors_are_cheap
+from mestars_env.scenario import differences, field_names
+from mestars_env.settings.effects import warn_if_floors_are_cheap
+from mestars_env.settings.parts import plain_settings
 from mestars_env.settings.resolution import SETTING_NAMES, Defaults, SetUp, open_file, resolve
+from mestars_env.tasks.kinds import ENV_ID
+from mestars_env.tasks.rules import Rules
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,8 +78,8 @@ def parse_arguments(
 ) -> tuple[list[SetUp], ChannelSource, Delivery]:
     """A set-up for each of the `scenarios`. They share their rules and channels."""
     source_names, delivery_names = field_names(ChannelSource), field_names(Delivery)
-    check_keywords("environment argument", arguments, [*SETTING_NAMES, *source_names, *delivery_names])
-    settings = {name: value for name, value in arguments.items() if name in SETTING_NAMES}
+    check_keywords("environment argument", plain_settings(arguments), [*SETTING_NAMES, *source_names, *delivery_names])
+    settings = {name: value for name, value in arguments.items() if name not in (*source_names, *delivery_names)}
     limit = arguments.get("max_episode_steps")
     limit = None if limit in (None, -1) else checked_count("max_episode_steps", limit)
     delivery = Delivery(plain_info=arguments.get("plain_info", False), max_episode_steps=limit)

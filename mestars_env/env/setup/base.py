@@ -11,12 +11,12 @@ from gymnasium.error import DependencyNotInstalled
 
 from mestars_env.design import Design
 from mestars_env.env.dynamics.episodes import Episodes
-from mestars_env.env.rules import Rules
 from mestars_env.env.setup.arguments import ChannelSource, refuse_fixed
 from mestars_env.errors import check_names
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
 from mestars_env.settings.stand_ins import GivenScenario
+from mestars_env.tasks.rules import Rules
 
 
 class Objects(np.ndarray):

@@ -45,6 +45,8 @@ def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[s
         constants = _papers_constants(first.scenario)
     if first.direct is not None:
         per_sample["direct"] = [one.direct for one in instances]
+    if any(one.direct_doppler_hz is not None for one in instances):
+        per_sample["direct_doppler_hz"] = [channel.direct_doppler_hz(one) for one in instances]
     if draws_users(scenario):
         per_sample["user_places"] = [places_of(one.scenario.users) for one in instances]
         for name in {"user_gains", "user_waves"} & set(constants):
@@ -145,7 +147,8 @@ def stored_extras(file: ArrayFile, scenario: Scenario, samples: int) -> Extras:
         return checked_array(f"{file.path}: {name}", array, dtype, array.shape)
 
     direct = read("direct", complex, user=scenario.n_users, antenna=scenario.n_antennas)
-    return Extras(direct, read("user_places", float, user=stored.n_users, place=len(PLACE)), stored)
+    places = read("user_places", float, user=stored.n_users, place=len(PLACE))
+    return Extras(direct, places, stored, read("direct_doppler_hz", float, user=scenario.n_users))
 
 
 def stored_paths(file: ArrayFile, users: int) -> list[Paths]:

@@ -49,12 +49,13 @@ class PathSet(Samples):
     extras: Extras
     has_doppler: bool
     in_metres: bool
+    draws_doppler: bool  # whether the scenario's speed gives the paths or the direct rows their Doppler shifts
     on_paths: ClassVar[bool] = True
     SHAPED_BY = ("n_users", "users")
 
     def fixes(self, over_time: bool) -> dict[str, str]:
         fixed = super().fixes(over_time) | dict.fromkeys(PROPAGATION, "the file's paths replace the random ones")
-        if over_time and self.has_doppler:
+        if over_time and not self.draws_doppler:
             fixed["user_speed_mps"] = "the file has its own Doppler shifts"
         return fixed
 
@@ -68,7 +69,9 @@ class PathSet(Samples):
             drawn = Instance.draw(as_many, seed, index=index, split=split).paths
             assert drawn is not None
             paths = dataclasses.replace(paths, outbound_doppler_hz=drawn.outbound_doppler_hz)
-        return Instance.from_paths(scenario, paths, layout, self.extras.direct_of(row, scenario, (seed, index, split)))
+        direct = self.extras.direct_of(row, scenario, (seed, index, split))
+        direct_doppler = self.extras.direct_doppler_of(row, scenario, (seed, index, split))
+        return Instance.from_paths(scenario, paths, layout, direct, direct_doppler)
 
 
 def _sides(scenario: Scenario) -> list[str]:
@@ -103,7 +106,9 @@ def read_path_set(file: ArrayFile, scenario: Scenario, options: ChannelOptions) 
         _LOG.info("%sno Doppler shifts, so they are drawn for user_speed_mps=%g", source, scenario.user_speed_mps)
     layouts = None if positions is None else positions[kept]
     extras = export.stored_extras(file, scenario, len(lists))
-    return PathSet(lists[kept], not stored, layouts, _sides(scenario), extras, has_doppler, options.in_metres)
+    draws_doppler = not has_doppler or extras.draws_direct_doppler(scenario)
+    sides = _sides(scenario)
+    return PathSet(lists[kept], not stored, layouts, sides, extras, has_doppler, options.in_metres, draws_doppler)
 
 
 def _read_traced(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -> tuple[list[Paths], np.ndarray | None]:

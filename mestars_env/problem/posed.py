@@ -10,19 +10,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mestars_env.custom.pickling import code_digest, pickled
-from mestars_env.custom.problem import Problem, overrides
-from mestars_env.design import AnyDesign
 from mestars_env.errors import InputError
 from mestars_env.host import clock
 from mestars_env.instance import Instance
+from mestars_env.problem.attributes import with_attributes
+from mestars_env.problem.base import Problem, overrides
 from mestars_env.problem.objective import RATE_UNIT, objective_name
+from mestars_env.problem.pickling import code_digest, pickled
 from mestars_env.scenario import Scenario
 
 if TYPE_CHECKING:
-    from mestars_env.custom.checks import Probe
-    from mestars_env.custom.designs import Bounds, Model
-    from mestars_env.custom.scoring import Scoring
+    from mestars_env.problem.checks import Probe
+    from mestars_env.problem.designs import Bounds, Model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +39,15 @@ class Posed:
     def to_dict(self) -> dict[str, Any]:
         return {one.name: getattr(self, one.name) for one in fields(self) if one.compare}
 
+    def matches(self, stored: Mapping[str, Any]) -> bool:
+        """Whether `stored`, from `to_dict`, is this problem.
+
+        An earlier release's digest of the code is shorter, and cannot be computed again. The answers then decide.
+        """
+        if len(stored["code"]) != len(self.code):
+            return stored["answers"] == self.answers
+        return stored["code"] == self.code
+
     def overrides(self, method: str) -> bool:
         return overrides(self.problem, method)
 
@@ -48,7 +56,7 @@ class Posed:
 
     @functools.cached_property
     def probe(self) -> Callable[[Instance], "Probe"]:
-        from mestars_env.custom.checks import probe
+        from mestars_env.problem.checks import probe
 
         return functools.lru_cache(maxsize=256)(lambda instance: probe(self.on(instance)))
 
@@ -57,14 +65,9 @@ class Posed:
         return void_score([self.probe(instance).lowest])
 
     def variables(self, scenario: Scenario) -> dict[str, "Bounds"]:
-        from mestars_env.custom.checks import checked_variables
+        from mestars_env.problem.checks import checked_variables
 
         return checked_variables(self.problem, scenario)
-
-    def scoring(self, instance: Instance, design: AnyDesign) -> "Scoring":
-        from mestars_env.custom.scoring import Scoring
-
-        return Scoring(self.on(instance), design)
 
     @functools.cached_property
     def travels(self) -> bool:
@@ -87,7 +90,7 @@ def _unpickle(content: bytes) -> Posed:
 
 def _model(instance: Instance, problem: Problem | None) -> "Model":
     with clock.paused():
-        from mestars_env.custom import checks, designs
+        from mestars_env.problem import checks, designs
 
     return designs.Model(instance, problem, checks.checked_variables(problem, instance.scenario))
 
@@ -97,8 +100,11 @@ def void_score(scores: Iterable[float], highest: float = 0.0) -> float:
     return min([highest, *(2 * score for score in scores if np.isfinite(score))])
 
 
-def pose(problem: object, instance: Instance) -> Posed:
-    """Check the problem on this instance. A later change to the user's object does not reach the answer."""
+def pose(problem: object, instance: Instance, attributes: Mapping[str, Any] | None = None) -> Posed:
+    """Check the problem on this instance, with these `attributes` set.
+
+    The user's object is not changed, and a later change to it does not reach the answer.
+    """
     if isinstance(problem, Posed):
         if problem.problem is None:
             raise InputError(f"this run has the problem {problem.name!r}, whose code is not stored. Give --problem")
@@ -108,12 +114,13 @@ def pose(problem: object, instance: Instance) -> Posed:
     if not isinstance(problem, Problem):
         hint = ". In a command, give --problem file.py:Class" if isinstance(problem, str | Mapping) else ""
         raise InputError(f"problem must be an object of a subclass of mestars_env.Problem, got {problem!r}{hint}")
+    problem = with_attributes(problem, attributes or {})
     if not (isinstance(problem.name, str) and isinstance(problem.unit, str)):
         raise InputError(f"{type(problem).__name__}.name and .unit must be text")
     with suppress(Exception):  # copying runs the user's code
         problem = copy.deepcopy(problem)
     with clock.paused():
-        from mestars_env.custom import checks, designs
+        from mestars_env.problem import checks, designs
 
         code = code_digest(problem)
         with designs.gradients_on():

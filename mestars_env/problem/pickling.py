@@ -15,6 +15,8 @@ import cloudpickle
 
 from mestars_env.host.modules import imported_files
 
+_DIGEST_LENGTH = 20  # `Posed.matches` tells an earlier release's digests by their length
+
 
 @contextmanager
 def _users_modules_by_value() -> Iterator[None]:
@@ -70,6 +72,6 @@ def pickled(value: object, pickler: type[_ByValue] = _ByValue) -> bytes:
 
 def code_digest(problem: object) -> str:
     try:
-        return hashlib.sha256(pickled(problem, _Content)).hexdigest()[:16]
+        return hashlib.sha256(pickled(problem, _Content)).hexdigest()[:_DIGEST_LENGTH]
     except Exception:  # pickling runs the user's code. What cannot be told apart is never reused
-        return uuid.uuid4().hex[:16]
+        return uuid.uuid4().hex[:_DIGEST_LENGTH]

@@ -1,12 +1,17 @@
-"""A method may be told another scenario than the true one, as long as the channel stays the same."""
+"""What a method knows, and what is true.
+
+A method may assume, or be *told*, another scenario than the true one, as long as the channel stays the same.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
+from mestars_env.scoring.drawn_errors import DrawnErrors
 from mestars_env.users import of_users
 
 TELLABLE = (
@@ -14,6 +19,15 @@ TELLABLE = (
     "surface", "phase_bits",
 )  # fmt: skip
 _OF_USERS = tuple(map(of_users, ("min_rate", "noise_dbm", "weight")))
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """By default, the method knows the true scenario, and the instance's channel is the true one."""
+
+    assumed: Scenario | None = None  # the scenario that the design was made for, if that was another
+    errors: DrawnErrors | None = None  # by which the true channel differs from the instance's
+    measure: str = "delivered"  # under `errors`, the one of the `MEASURES` that is the score
 
 
 def check_told(names: Iterable[str]) -> None:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from mestars_env.env import features
-from mestars_env.env.features import Features
 from mestars_env.errors import InputError, unknown_name
 from mestars_env.instance import Instance
-from mestars_env.scenario import Scenario, draws_direct
+from mestars_env.scenario import Scenario
+from mestars_env.tasks import features
+from mestars_env.tasks.features import Features
 
 ENV_ID = "MEStarsRSMA-v0"
 MULTIPATH_ID, MOBILE_ID, BLIND_ID = "MEStarsMultipath-v0", "MEStarsMobile-v0", "MEStarsBlind-v0"
@@ -23,7 +23,7 @@ class Kind:
     features: Features  # the observation's entries. A control runs wherever it finds those that it reads
     observation: str = ""  # the module that fills them
     dynamics: str = "mestars_env.env.dynamics.tracked:TrackedEpisodes"  # the `Episodes` that carry out its actions
-    problem_dynamics: str = "mestars_env.custom.episodes:Tracked"  # the same, under a user's problem
+    problem_dynamics: str = "mestars_env.env.dynamics.under_problem:AscentEpisodes"  # the same, under a user's problem
     tracked: bool = True  # actions only move the elements, and observations have a block for each
     on_paths: bool = True
     over_time: bool = False  # users move, moves cost, and every slot counts instead of the last alone
@@ -50,17 +50,8 @@ class Kind:
             cause = f"channel_model is {scenario.channel_model!r}"
             cause += f" and user_speed_mps is {scenario.user_speed_mps:g}" if scenario.user_speed_mps else ""
             raise InputError(f"{self.id} cannot run a scenario whose {cause}. Use {kind_for(scenario).id}")
-        if self.over_time and draws_direct(scenario):
-            raise self._no_direct_link("direct_gain_db")
-
-    def _no_direct_link(self, source: str) -> InputError:
-        return InputError(
-            f"{self.id} has no model of how a direct link fades as users move, so it cannot take {source}"
-        )
 
     def check_instance(self, instance: Instance) -> None:
-        if self.over_time and instance.direct is not None:
-            raise self._no_direct_link("an instance with direct rows")
         if instance.paths is not None and not self.on_paths:
             raise InputError(f"{self.id} has the paper's channel model, but the instance has paths. Use {MULTIPATH_ID}")
         if instance.paths is None and self.on_paths:
@@ -115,7 +106,7 @@ KINDS = {
             agent="full-control",
             features=Features((), ()),
             dynamics="mestars_env.env.full_control.episodes:FullControlEpisodes",
-            problem_dynamics="mestars_env.custom.episodes:FullControl",
+            problem_dynamics="mestars_env.env.full_control.under_problem:FullControlUnderProblem",
             tracked=False,
             on_paths=False,
             policies_know="raw CSI at the layout; no tracker",

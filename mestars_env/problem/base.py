@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from mestars_env.custom.designs import Designs
+    from mestars_env.problem.designs import Designs
 
 
 class Problem:
     """Your own objective, channel, noise, constraints or variables. Subclass it, and override what differs, in torch.
 
-    Give it as `problem=` to `evaluate`, `baselines.solve`, `compare`, `sweep` or `gym.make`. The scenario's limits and
-    rate floors always hold.
+    Give it as `problem=` to `evaluate`, `simulate`, `baselines.solve`, `compare`, `sweep` or `gym.make`. The scenario's
+    limits and rate floors always hold.
 
     Each method gets `x`, which describes designs for one instance, as tensors in double precision. They may have any
     leading axes, written `...` below, so index and sum from the end.
@@ -25,8 +25,12 @@ class Problem:
     - `x.power` (...): the total transmit power, in watts.
     - `x.coefficients` (..., K, N_S): those of each user's side.
     - `x.hops`: what `hops` returns.
-    - `x.user_rates` (..., K): each user's common share plus its private rate, in bit/s/Hz. They follow from `hops` and
-      `noise`, so those two cannot use them.
+    - `x.private_rates` (..., K): the rate of each user's own stream.
+    - `x.common_rates` (..., K): the rate at which each user can decode the common stream. It carries the least of them.
+    - `x.common_shares` (..., K): each user's part of what the common stream carries.
+    - `x.user_rates` (..., K): each user's common share plus its private rate.
+
+    Rates are in bit/s/Hz. They follow from `hops` and `noise`, so those two cannot use them.
 
     Attributes:
         name: What tables and figures call the objective.

@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from gymnasium.spaces import Box
 
-from mestars_env.custom.designs import Bounds, Designs, Model, answer, goals, shaken
-from mestars_env.custom.problem import Problem, overrides
-from mestars_env.custom.variables import finite
 from mestars_env.errors import InputError
+from mestars_env.problem.base import Problem, overrides
+from mestars_env.problem.designs import RATES, Bounds, Designs, Model, answer, finite, goals, shaken
 from mestars_env.scenario import Scenario
 
 METHODS = ("hops", "noise", "objective", "constraints")
@@ -57,12 +56,15 @@ def _random_designs(model: Model) -> Designs:
     }
     for name, bounds in model.variables.items():
         arrays[f"extra_{name}"] = bounds.at(rng.uniform(0.05, 0.95, (*leading, *bounds.low.shape)))
+    arrays["common_shares"] = arrays["user_rates"] * rng.uniform(0.1, 0.9, (*leading, users))
+    arrays["private_rates"] = arrays["user_rates"] - arrays["common_shares"]
     return Designs(model, {name: torch.tensor(array) for name, array in arrays.items()})
 
 
 def _ask(model: Model, values: Mapping[str, torch.Tensor], method: str) -> dict[str, torch.Tensor]:
-    hidden = "user_rates" if method in ("hops", "noise") else ""
-    return answer(Designs(model, {name: value.clone() for name, value in values.items() if name != hidden}), method)
+    hidden = RATES if method in ("hops", "noise") else ()
+    shown = {name: value.clone() for name, value in values.items() if name not in hidden}
+    return answer(Designs(model, shown), method)
 
 
 def _check_form(x: Designs, method: str, name: str, part: torch.Tensor) -> None:
@@ -182,7 +184,9 @@ def _extremes(x: Designs) -> Iterator[dict[str, torch.Tensor]]:
         for end in ((0, 1) if variables else ())
     ]
     for user_rates, share, extra in itertools.product(rates, _POWER_SHARES, [{}, *at_bounds]):
-        yield {"user_rates": user_rates, "precoders": share**0.5 * full_power, **extra}
+        factors = user_rates / x.user_rates
+        parts = {"common_shares": factors * x.common_shares, "private_rates": factors * x.private_rates}
+        yield {"user_rates": user_rates, **parts, "precoders": share**0.5 * full_power, **extra}
 
 
 def _summary(part: torch.Tensor) -> str:

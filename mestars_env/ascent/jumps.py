@@ -3,29 +3,35 @@
 import numpy as np
 import torch
 
-from mestars_env.custom.ascent import Ascent
-from mestars_env.custom.designs import Designs, Model, stacked_designs
-from mestars_env.custom.starts import followed
+from mestars_env.ascent.ascent import Ascent
+from mestars_env.ascent.starts import followed
 from mestars_env.design import Design
+from mestars_env.problem.designs import Model, at_layouts, finite, stacked_designs
 
 _LAYOUTS = 600  # drawn at random, so each element has this many places to choose from
 _SOFTNESS = 0.05
+
+
+@torch.no_grad()
+def side_gradients(model: Model, design: Design, layouts: np.ndarray, channel_gradient: np.ndarray) -> np.ndarray:
+    """(2 sides, layouts, N_S): the objective's gradient in each element's coefficients, with the elements at `layouts`.
+
+    `channel_gradient` is (K, N_B), the one in the users' channels at `design`. The answer holds to first order.
+    """
+    inbound, outbound, _ = at_layouts(stacked_designs(model, [design]), layouts).hops
+    by_user = outbound.conj() * (torch.tensor(channel_gradient.conj()) @ inbound.mT)
+    by_layout = finite(by_user.expand(len(layouts), -1, -1).numpy(force=True))
+    reflects = model.constants.reflects.numpy()
+    return np.array([(side * by_layout).sum(axis=1) for side in (reflects, 1 - reflects)])
 
 
 def jumped(model: Model, design: Design, count: int, rng: np.random.Generator) -> list[Design]:
     """Copies in which some elements each take the free place where they add the most, to first order."""
     scenario, ascent = model.instance.scenario, Ascent(model, [design], movable=False)
     ascent.climb(_SOFTNESS, 10)
-    prices = ascent.slopes(_SOFTNESS)[1][0].conj()
+    channel_gradient = ascent.slopes(_SOFTNESS)[1][0]
     places = scenario.region_wavelengths * rng.uniform(-0.499, 0.499, (_LAYOUTS, scenario.n_elements, 2))
-    values = {
-        name: part.expand(_LAYOUTS, *part.shape[1:]) for name, part in stacked_designs(model, [design]).values.items()
-    }
-    with torch.no_grad():
-        inbound, outbound, _ = Designs(model, values | {"positions": torch.tensor(places)}).hops
-    pulls = (outbound.conj() * (torch.tensor(prices) @ inbound.mT)).expand(_LAYOUTS, -1, -1).numpy(force=True)
-    reflects = model.constants.reflects.numpy()
-    worths = np.hypot(*(np.abs((side * pulls).sum(axis=1)) for side in (reflects, 1 - reflects)))
+    worths = np.hypot(*np.abs(side_gradients(model, design, places, channel_gradient)))
     layouts = np.array([design.positions] * count)
     for layout in layouts:
         for n in rng.permutation(len(layout))[: rng.integers(len(layout)) + 1]:

@@ -12,11 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from mestars_env.custom.designs import Model, answer, stacked_designs
 from mestars_env.design import Design
-from mestars_env.env.dynamics.tracked import TrackedEpisodes
-from mestars_env.env.rules import Rules
 from mestars_env.instance import Instance, Matrices
+from mestars_env.problem.designs import Model, answer, stacked_designs
 from mestars_env.scenario import Scenario, draws_direct, on_matrices
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import Smoothing
@@ -128,13 +126,19 @@ def _user_rates(stand_in: Link, design: Design) -> np.ndarray:
     return design.common_shares + exact_rates(stand_in.service, channels_at(stand_in, point), point.precoders)[1]
 
 
-def followed(model: Model, design: Design, positions: np.ndarray) -> list[Design]:
-    """`design` at other positions: carried along, tuned for the scenario's objective, and tuned to keep each rate."""
-    moved = dataclasses.replace(design, positions=positions)
-    old, new = (link_of(one, general=True) for one in stand_ins(model, [design, moved], [model.instance.scenario] * 2))
+def followed(model: Model, design: Design, positions: np.ndarray, earlier: Model | None = None) -> list[Design]:
+    """`design` at other positions: carried along, tuned for the scenario's objective, and tuned to keep each rate.
+
+    Where users move, `earlier` is the problem at the time for which the design was made.
+    """
+    moved, scenario = dataclasses.replace(design, positions=positions), model.instance.scenario
+    before, after = stand_ins(model, [design, moved], [scenario] * 2)
+    if earlier is not None:
+        (before,) = stand_ins(earlier, [design], [scenario])
+    old, new = link_of(before, general=True), link_of(after, general=True)
     carried, length, rates = _point_of(design), np.linalg.norm(design.precoders), _user_rates(old, design)
     hops, smoothing, found = hops_at(new, carried.positions), Smoothing(SOFTNESS), []
-    if not np.array_equal(design.positions, positions):
+    if earlier is not None or not np.array_equal(design.positions, positions):
         carry(new.service, hops_at(old, carried.positions), hops, carried)
     for service in (None, new.service, new.service._replace(floors=_AMBITION * rates)):
         point = copy_point(carried)
@@ -147,10 +151,3 @@ def followed(model: Model, design: Design, positions: np.ndarray) -> list[Design
             Design(positions, point.surface[0], point.surface[1], length * point.precoders, shares, design.extra)
         )
     return found
-
-
-def tracker_starts(model: Model, tries: Sequence[Guess]) -> list[Design]:
-    drafts = [drafted(model.instance.scenario, guess) for guess in tries]
-    instances = stand_ins(model, drafts, [guess.aim for guess in tries])
-    episodes = TrackedEpisodes([one.scenario for one in instances], Rules(), observed=False).start(instances)
-    return [with_guess(episodes.design(slot), guess) for slot, guess in enumerate(tries)]

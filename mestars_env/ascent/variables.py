@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mestars_env.custom.designs import Designs, Model, stacked_designs
 from mestars_env.design import Design
+from mestars_env.problem.designs import Designs, Model, finite, stacked_designs
 from mestars_env.problem.system_model import energy
 from mestars_env.scenario import Scenario
 
@@ -110,7 +110,3 @@ class Variables:
         x = Designs(self._model, values)
         x.power = power
         return x
-
-
-def finite(array: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(array), array, 0.0)

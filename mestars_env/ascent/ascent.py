@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from mestars_env.custom.designs import Designs, Model, answer, goals, gradients_on, spreads
-from mestars_env.custom.problem import overrides
-from mestars_env.custom.quasi_newton import maximise
-from mestars_env.custom.rates import StreamRates
-from mestars_env.custom.variables import Leaves, Variables, finite
+from mestars_env.ascent.quasi_newton import maximise
+from mestars_env.ascent.rates import StreamRates
+from mestars_env.ascent.variables import Leaves, Variables
 from mestars_env.design import Design, design_from
 from mestars_env.layout import TOLERANCE
+from mestars_env.problem.base import overrides
+from mestars_env.problem.designs import RATES, Designs, Model, answer, finite, goals, gradients_on, spreads
 from mestars_env.tracker.link import link_of
 
 FIRST_STEP = 0.02
@@ -96,6 +96,8 @@ class Ascent:
         headroom, weights = common - gaps.sum(1, keepdim=True), division.square()
         shares = gaps + softplus(headroom, sharpness) * (weights / weights.sum(1, keepdim=True))[:, :-1]
         x.values["user_rates"] = (private + shares).clamp(min=1e-300)
+        x.values["private_rates"] = private.clamp(min=1e-300)
+        x.values["common_shares"] = shares
         return shares, headroom / self._floor_unit
 
     def _room(self, positions: Tensor) -> Tensor:
@@ -147,8 +149,8 @@ class Ascent:
         self._prices = self._prices * torch.where(breaches < 0, _PRICE_RISE, 1.0)
         if self._scenario.rate_floors.any():  # the floors are met on credit, which a design may not claim
             shares = shares * (1 + self._floor_unit * limits[:, :1].clamp(max=0) / shares.sum(1, keepdim=True)).relu()
-        values = x.values | {"common_shares": shares.nan_to_num()}
-        arrays = {name: part.numpy(force=True) for name, part in values.items() if name != "user_rates"}
+        arrays = {name: part.numpy(force=True) for name, part in x.values.items() if name not in RATES}
+        arrays["common_shares"] = shares.nan_to_num().numpy()
         return [
             Found(standing, cast(Design, design_from({name: array[k] for name, array in arrays.items()})))
             for k, standing in enumerate(zip(breaches.tolist(), found[:, 0].tolist(), strict=True))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mestars_env.env.dynamics.batches import stacked
+from mestars_env.jit.batches import stacked
 from mestars_env.tracker.gradients import new_workspace, price_streams
 from mestars_env.tracker.link import Link, blank_hops
 

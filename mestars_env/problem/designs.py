@@ -12,8 +12,14 @@ from torch import Tensor
 from mestars_env.design import Design, NomaDesign
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
-from mestars_env.problem.system_model import Constants, constants_of, energy, hops
+from mestars_env.problem.system_model import Constants, constants_of, energy, error_sizes, hops, worst_case_rates
 
+RATES = (
+    "user_rates",
+    "private_rates",
+    "common_shares",
+    "common_rates",
+)  # the entries of `Designs.values` that are rates
 _SHAKES, _SHAKE = 12, 0.2
 
 
@@ -78,9 +84,35 @@ class Designs:
 
     @property
     def user_rates(self) -> Tensor:
-        if "user_rates" not in self.values:
-            raise InputError("hops and noise cannot use x.user_rates, which follow from them")
+        self._check_has_rates("user_rates")
         return self.values["user_rates"]
+
+    @property
+    def private_rates(self) -> Tensor:
+        self._check_has_rates("private_rates")
+        return self.values["private_rates"]
+
+    @property
+    def common_shares(self) -> Tensor:
+        self._check_has_rates("common_shares")
+        return self.values["common_shares"]
+
+    @functools.cached_property
+    def common_rates(self) -> Tensor:
+        """The ascent needs only the least of them, so it leaves them to be computed for a problem that asks."""
+        self._check_has_rates("common_rates")
+        if "common_rates" in self.values:
+            return self.values["common_rates"]
+        inbound, outbound, direct = self.hops
+        channels = (outbound * self.coefficients).conj() @ inbound + direct
+        with_unit_noise = channels * answer(self, "noise")["noise"].rsqrt().unsqueeze(-1)
+        errors = error_sizes(self.model.constants, papers_model=self.instance.scenario.csi_nmse_db is None)
+        common, _ = worst_case_rates(torch, with_unit_noise, self.precoders, *errors)
+        return self.model.constants.common_stream * common
+
+    def _check_has_rates(self, name: str) -> None:
+        if "user_rates" not in self.values:
+            raise InputError(f"hops and noise cannot use x.{name}, which follow from them")
 
 
 def stacked_designs(model: Model, designs: Sequence[Design | NomaDesign]) -> Designs:
@@ -91,6 +123,12 @@ def stacked_designs(model: Model, designs: Sequence[Design | NomaDesign]) -> Des
     if isinstance(designs[0], NomaDesign):
         arrays["precoders"] = np.pad(arrays["precoders"], ((0, 0), (1, 0), (0, 0)))
     return Designs(model, {name: torch.from_numpy(array) for name, array in arrays.items()})
+
+
+def at_layouts(x: Designs, layouts: np.ndarray) -> Designs:
+    """A copy of the one design in `x` for each of the (layouts, N_S, 2) positions."""
+    values = {name: value.expand(len(layouts), *value.shape[1:]) for name, value in x.values.items()}
+    return Designs(x.model, values | {"positions": torch.tensor(layouts)})
 
 
 def _as_tensors(method: str, found: Any, x: Designs) -> dict[str, Tensor]:
@@ -140,14 +178,18 @@ def goals(x: Designs) -> Tensor:
 
 def shaken(x: Designs, sizes: Tensor, seed: int = 0) -> Designs:
     """Copies of `x` along one more leading axis, each changed at random by about its share in `sizes`."""
-    generator, values = torch.Generator().manual_seed(seed), {}
+    generator = torch.Generator().manual_seed(seed)
+    values: dict[str, Tensor] = {}
     for name, value in x.values.items():
+        if name in RATES and name != "user_rates":
+            continue
         own_axes = value.shape[x.positions.dim() - 2 :]
         shape = (len(sizes), *[1] * (value.dim() - len(own_axes)), *own_axes)  # all designs are shaken alike
         size = sizes.reshape(-1, *[1] * value.dim())
         noise = size * torch.randn(shape, dtype=value.dtype, generator=generator)
         if name == "user_rates":
-            values[name] = value * noise.exp()
+            factors = noise.exp()  # shared by a user's rates, so that its share and private rate still add up
+            values |= {rate: x.values[rate] * factors for rate in RATES if rate in x.values}
         elif name == "precoders":
             typical = energy(value).mean((-2, -1), keepdim=True).sqrt()
             values[name] = value * noise[..., :1, :1].real.exp() + typical * noise
@@ -167,6 +209,10 @@ def spreads(x: Designs) -> Tensor:
     found = goals(shaken(x, sizes))
     changes = (found[1:] - found[0]).nan_to_num(0.0, 0.0, 0.0).abs().mean(0)
     return torch.where(changes > 0, changes, _SHAKE * found[0].abs().nan_to_num(0.0, 0.0) + 1e-200)
+
+
+def finite(array: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(array), array, 0.0)
 
 
 @contextmanager

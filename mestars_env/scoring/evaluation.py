@@ -1,22 +1,26 @@
-"""The exact evaluator. Every published number comes from here, and no solver shares this code."""
+"""The exact evaluator: the rates that a design predicts on one channel, and the constraints that it breaks."""
 
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mestars_env.channel import cascaded_channels
-from mestars_env.custom.posed import Posed, as_posed
-from mestars_env.custom.problem import Problem
 from mestars_env.design import AnyDesign, Design, NomaDesign, TimeDivisionDesign, arrays_of
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
 from mestars_env.layout import TOLERANCE, geometry_faults
+from mestars_env.problem.base import Problem
 from mestars_env.problem.objective import Objective
-from mestars_env.problem.rates import CsiErrors, noma_rates, robust_rates, slot_rates
+from mestars_env.problem.posed import Posed, as_posed
+from mestars_env.problem.rates import CsiErrors, UserRates, noma_rates, robust_rates, slot_rates
 from mestars_env.problem.surface import surface_faults
 from mestars_env.scenario import Scenario
+from mestars_env.violations import Limit, Violation, hardware_violation
+
+if TYPE_CHECKING:
+    from mestars_env.scoring.under_problem import DesignUnderProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +48,7 @@ class Evaluation:
     user_rates: np.ndarray
     common_rates: np.ndarray
     private_rates: np.ndarray
-    violations: tuple[str, ...]
+    violations: tuple[Violation, ...]
     short_users: tuple[int, ...]
     objective: float = None  # type: ignore[assignment]
 
@@ -74,7 +78,7 @@ class Result:
         stop_reason: Why the method stopped, such as "converged" or "max_rounds".
         diagnostics: Plain values that depend on the method, such as counts of solver failures.
         schedule: Where users move, each slot's design.
-        net_rate: Where users move, the mean reward over the slots, in bit/s/Hz.
+        net_rate: Where users move, the mean reward over the slots, in the objective's unit.
 
     Example:
         >>> import baselines
@@ -92,6 +96,11 @@ class Result:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     schedule: tuple[AnyDesign, ...] = ()
     net_rate: float | None = None
+
+
+def designs_in(result: Result) -> tuple[AnyDesign, ...]:
+    """Those that are scored: each slot's where users move, and otherwise the final one."""
+    return result.schedule or (result.design,)
 
 
 def evaluate(instance: Instance, design: AnyDesign, problem: Problem | Posed | None = None) -> Evaluation:
@@ -121,55 +130,108 @@ def evaluate(instance: Instance, design: AnyDesign, problem: Problem | Posed | N
     """
     scenario = instance.scenario
     check_shapes(scenario, design)
-    posed, own = as_posed(problem, instance), None
-    if posed is None:
+    under_problem = design_under(as_posed(problem, instance), instance, design)
+    if under_problem is None:
         channels = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
+        noise = scenario.noise_w
         if design.extra:
             warnings.warn("without its problem, the design's extra has no effect", stacklevel=2)
     else:
-        own = posed.scoring(instance, design)
-        channels = own.channels
-    objective, violations = Objective.of(scenario), geometry_faults(scenario, design.positions)
-    powers, common_rates = np.sum(np.abs(design.precoders) ** 2, axis=1), np.zeros(scenario.n_users)
-    errors, noise = CsiErrors.of(scenario), scenario.noise_w if own is None else own.noise
-    if isinstance(design, Design):
-        common_rates, private_rates = robust_rates(channels, design.precoders, errors, noise)
-        if scenario.access == "sdma":
-            common_rates = np.zeros(scenario.n_users)
-            if powers[0] > scenario.max_power_w * TOLERANCE:
-                violations.append(
-                    f"access: sdma has no common stream, but row 0 of the precoders has {powers[0]:.7g} W"
-                )
-        shares = design.common_shares
-        if shares is None:
-            shares = (own or objective).best_shares(common_rates.min(), private_rates)
-        user_rates = _granted("common_rate", "common_shares", shares, common_rates.min(), violations) + private_rates
-    elif isinstance(design, NomaDesign):
-        if scenario.access == "sdma":
-            violations.append("access: with sdma, users decode only their own stream, so NOMA is not allowed")
-        order = design.decoding_order
-        user_rates = private_rates = noma_rates(channels, design.precoders, order, errors, noise)
-    else:
-        shares = _granted("time", "time_shares", design.time_shares, 1.0, violations)
-        user_rates = private_rates = shares * slot_rates(channels, design.precoders, errors, noise)
+        channels = under_problem.channels
+        noise = under_problem.noise
 
-    power = powers.max() if isinstance(design, TimeDivisionDesign) else powers.sum()
-    if not power <= scenario.max_power_w * (1 + TOLERANCE):
-        violations.append(f"power: {power:.7g} W exceeds the limit of {scenario.max_power_w:.7g} W")
+    violations = geometry_faults(scenario, design.positions)
+    violations += _access_violations(scenario, design)
+    rates = _rates(scenario, design, channels, noise, under_problem, violations)
+    violations += _power_violations(scenario, design)
     violations += surface_faults(scenario, design.reflection, design.transmission)
-    floors = objective.floors
+
+    user_rates = rates.total
+    floors = scenario.rate_floors
     short_users = np.flatnonzero(user_rates < floors - TOLERANCE).tolist()
-    violations += [f"min_rate: user {u} gets {user_rates[u]:.7g} of {floors[u]:g} bit/s/Hz" for u in short_users]
-    value, own_violations = (float(objective.value(user_rates)), []) if own is None else own.verdict(user_rates)
+    for user in short_users:
+        detail = f"user {user} gets {user_rates[user]:.7g} of {floors[user]:g} bit/s/Hz"
+        violations.append(Violation(Limit.FLOOR, "min_rate", detail))
+
+    if under_problem is None:
+        objective = float(Objective.of(scenario).value(user_rates))
+    else:
+        objective, own_violations = under_problem.verdict(rates)
+        violations += own_violations
     return Evaluation(
         sum_rate=float(user_rates.sum()),
         user_rates=user_rates,
-        common_rates=common_rates,
-        private_rates=private_rates,
-        violations=(*violations, *own_violations),
+        common_rates=rates.common,
+        private_rates=rates.private,
+        violations=tuple(violations),
         short_users=tuple(short_users),
-        objective=value,
+        objective=objective,
     )
+
+
+def design_under(problem: Posed | None, instance: Instance, design: AnyDesign) -> "DesignUnderProblem | None":
+    """What a user's problem says of the design, if there is such a problem."""
+    if problem is None:
+        return None
+    from mestars_env.scoring.under_problem import DesignUnderProblem  # it loads torch
+
+    return DesignUnderProblem(problem.on(instance), design)
+
+
+def rates_in(evaluation: Evaluation) -> UserRates:
+    shares = evaluation.user_rates - evaluation.private_rates
+    return UserRates(evaluation.common_rates, evaluation.private_rates, shares)
+
+
+def _rates(
+    scenario: Scenario,
+    design: AnyDesign,
+    channels: np.ndarray,
+    noise: np.ndarray,
+    under_problem: "DesignUnderProblem | None",
+    violations: list[Violation],
+) -> UserRates:
+    """The rates under the scenario's model of the errors. Shares that claim too much are added to `violations`."""
+    errors = CsiErrors.of(scenario)
+    zeros = np.zeros(scenario.n_users)
+    if isinstance(design, NomaDesign):
+        private = noma_rates(channels, design.precoders, design.decoding_order, errors, noise)
+        return UserRates(zeros, private, zeros)
+    if isinstance(design, TimeDivisionDesign):
+        time_shares = _granted(Limit.HARDWARE, "time", "time_shares", design.time_shares, 1.0, violations)
+        return UserRates(zeros, time_shares * slot_rates(channels, design.precoders, errors, noise), zeros)
+
+    common, private = robust_rates(channels, design.precoders, errors, noise)
+    if scenario.access == "sdma":
+        common = zeros
+    if design.common_shares is not None:
+        shares = design.common_shares
+    elif under_problem is not None:
+        shares = under_problem.best_shares(common, private)
+    else:
+        shares = Objective.of(scenario).best_shares(common.min(), private)
+    shares = _granted(Limit.SHARES, "common_rate", "common_shares", shares, common.min(), violations)
+    return UserRates(common, private, shares)
+
+
+def _access_violations(scenario: Scenario, design: AnyDesign) -> list[Violation]:
+    if scenario.access != "sdma":
+        return []
+    if isinstance(design, NomaDesign):
+        return [hardware_violation("access", "with sdma, users decode only their own stream, so NOMA is not allowed")]
+    first_power = np.sum(np.abs(design.precoders[0]) ** 2)
+    if isinstance(design, Design) and first_power > scenario.max_power_w * TOLERANCE:
+        detail = f"sdma has no common stream, but row 0 of the precoders has {first_power:.7g} W"
+        return [hardware_violation("access", detail)]
+    return []
+
+
+def _power_violations(scenario: Scenario, design: AnyDesign) -> list[Violation]:
+    powers = np.sum(np.abs(design.precoders) ** 2, axis=1)
+    power = powers.max() if isinstance(design, TimeDivisionDesign) else powers.sum()
+    if power <= scenario.max_power_w * (1 + TOLERANCE):
+        return []
+    return [hardware_violation("power", f"{power:.7g} W exceeds the limit of {scenario.max_power_w:.7g} W")]
 
 
 def with_shares(instance: Instance, design: AnyDesign, problem: Posed | None = None) -> AnyDesign:
@@ -178,8 +240,7 @@ def with_shares(instance: Instance, design: AnyDesign, problem: Posed | None = N
         design = replace(design, extra={name: one.idle for name, one in problem.variables(instance.scenario).items()})
     if not isinstance(design, Design) or design.common_shares is not None:
         return design
-    score = evaluate(instance, design, problem)
-    return replace(design, common_shares=score.user_rates - score.private_rates)
+    return replace(design, common_shares=rates_in(evaluate(instance, design, problem)).shares)
 
 
 def shared_anew(instance: Instance, design: AnyDesign, problem: Posed | None = None) -> AnyDesign:
@@ -187,12 +248,16 @@ def shared_anew(instance: Instance, design: AnyDesign, problem: Posed | None = N
     return with_shares(instance, replace(design, common_shares=None) if isinstance(design, Design) else design, problem)
 
 
-def _granted(constraint: str, name: str, shares: np.ndarray, available: float, violations: list[str]) -> np.ndarray:
+def _granted(
+    limit: Limit, constraint: str, field: str, shares: np.ndarray, available: float, violations: list[Violation]
+) -> np.ndarray:
+    """The design's shares in this `field`, cut down to what is available."""
     if negative := np.flatnonzero(shares < -TOLERANCE).tolist():
-        violations.append(f"{name}: negative for users {negative}")
+        violations.append(Violation(limit, field, f"negative for users {negative}"))
     shares = np.maximum(shares, 0.0)
     if shares.sum() > available + TOLERANCE:
-        violations.append(f"{constraint}: {name} add up to {shares.sum():.7g}, but only {available:.7g} is available")
+        detail = f"{field} add up to {shares.sum():.7g}, but only {available:.7g} is available"
+        violations.append(Violation(limit, constraint, detail))
     return shares * (available / shares.sum()) if shares.sum() > available else shares
 
 

@@ -1,0 +1,66 @@
+"""How a set of rows is scored, in words: a sentence or two for each of the problem, the timeline and the knowledge."""
+
+from collections.abc import Iterable, Sequence
+
+from mestars_bench.report.under_errors import READING
+from mestars_bench.runs.rows import Row, measured_in, objective_in, over_time, quantity_in
+
+TOLD_READING = (
+    "A method that was told another scenario solved that one. Its score, floors and limits are those of the true "
+    "scenario, where it gets the best common shares unless errors are drawn."
+)
+
+
+def how_scored(rows: Sequence[Row]) -> list[str]:
+    return [_of_problem(rows), *_of_timeline(rows), *_of_knowledge(rows), _of_failures(rows)]
+
+
+def _shared(values: Iterable[float]) -> str:
+    """A number that a study may vary from point to point."""
+    first, *others = dict.fromkeys(values)
+    return "that point's price" if others else f"{first:g}"
+
+
+def _of_problem(rows: Sequence[Row]) -> str:
+    if rows[0].task.problem is None:
+        return "Rates are in bit/s/Hz."
+    objective = objective_in(rows)
+    return f"The objective is the {objective.with_unit(objective.name, '{}, in {}')}."
+
+
+def _of_timeline(rows: Sequence[Row]) -> list[str]:
+    if not over_time(rows):
+        return []
+    task = rows[0].task
+    if task.counts_outage:
+        return [f"The {quantity_in(rows).name} is the mean over slots. Moves are not charged."]
+    charges = [f"{_shared(row.task.move_cost for row in rows)} per wavelength moved"]
+    if task.knowledge.errors is None and task.problem is None:
+        charges.insert(0, f"{_shared(row.task.shortfall_penalty for row in rows)} per bit/s/Hz under the floors")
+    elif task.knowledge.errors is None:
+        charges.insert(0, "a penalty that puts a slot under a floor below all others,")
+    measured = measured_in(rows).name
+    return [f"The {quantity_in(rows).name} is the mean over slots of the {measured}, less {' and '.join(charges)}."]
+
+
+def errors_met(rows: Sequence[Row]) -> list[str]:
+    """A sentence on the drawn errors, if all of these rows meet the same ones."""
+    first, *others = dict.fromkeys(row.task.knowledge.errors for row in rows)
+    if first is None or others:
+        return []
+    return [f"Each design meets {first.describe()}{', new in each slot' if over_time(rows) else ''}."]
+
+
+def _of_knowledge(rows: Sequence[Row]) -> list[str]:
+    return [] if rows[0].task.knowledge.errors is None else [*errors_met(rows), READING]
+
+
+def _of_failures(rows: Sequence[Row]) -> str:
+    what = "An illegal or failed episode" if over_time(rows) else "An infeasible or failed solve"
+    worst = {row.scored.worst for row in rows}
+    if worst == {0}:
+        return f"{what} counts as zero."
+    depends_on_the_others = rows[0].task.problem is not None and not rows[0].task.counts_outage
+    if len(worst) == 1 and not depends_on_the_others:
+        return f"{what} counts as {min(worst):.3g}."
+    return f"{what} counts as less than any legal one, down to {min(worst):.4g}."

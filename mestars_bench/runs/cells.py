@@ -1,0 +1,66 @@
+"""A *cell* is a run's entry for one row of its results: who solved which channel, and how that is scored."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from mestars_bench.runs.store import Record
+from mestars_bench.runs.tasks import Task
+from mestars_env import MOBILE_ID
+from mestars_env.problem.posed import Posed
+from mestars_env.scoring.knowledge import scenario_as_told
+from mestars_env.scoring.score import Score, combined, score
+from mestars_env.scoring.slot import SlotScore
+from mestars_env.scoring.task import ScoringTask
+from mestars_env.tasks.rules import Rules, rules_for
+
+Cell = Mapping[str, Any]
+
+
+def cell_of(task: Task, channel: int, rules: Rules, **place: Any) -> dict[str, Any]:
+    """`rules` are those of the comparison. The contestant's own lack whatever cannot change its solve."""
+    who = {"method": task.contestant.label, "group": task.contestant.group}
+    cell = {**place, **who, "channel": channel, "instance_digest": task.digest, "key": task.key}
+    cell["rules"] = rules.to_dict()
+    if task.contestant.told:
+        cell["told"] = dict(task.contestant.told)
+    return cell
+
+
+def scoring_task(cell: Cell, record: Record, problem: Posed | None = None) -> ScoringTask:
+    """A cell names its problem, but holds no code. That comes with `problem`, where it is at hand."""
+    task = rules_for(**cell["rules"]).task
+    if problem is not None:
+        task = dataclasses.replace(task, problem=problem)
+    if "told" in cell:
+        task = task.assuming(scenario_as_told(record.instance.scenario, cell["told"]))
+    return task.with_free_moves() if record.diagnostics.get("free_moves") else task
+
+
+def score_of(cell: Cell, record: Record, problem: Posed | None = None) -> Score:
+    """The channel's number is the seed, so all methods and all points of a study meet the same draws."""
+    return score(scoring_task(cell, record, problem), record.instance, record.designs, seed=cell["channel"])
+
+
+def rules_of_drawn(drawn: Mapping[str, Any]) -> dict[str, Any]:
+    """Earlier formats kept the drawn errors apart from the rules, and named their kind even without a size."""
+    is_idle = drawn.get("drawn_nmse_db") is None
+    return {name: value for name, value in drawn.items() if not (name == "drawn_error" and is_idle)}
+
+
+def score_of_earlier_cell(cell: Cell, record: Record, run_rules: Mapping[str, Any]) -> Score:
+    """For a run of an earlier format, whose cells hold no rules."""
+    rules = {**(record.rules or run_rules), **rules_of_drawn(cell.get("drawn", {}))}
+    if "failure_score" in cell:
+        rules.setdefault("env", MOBILE_ID)
+    if "problem" not in cell:
+        scored = score_of({**cell, "rules": rules}, record)
+        # Release 0.2 stored no such score, and counted a failed episode as zero.
+        return scored.with_worst(cell.get("failure_score", 0.0)) if scored.task.timeline.over_time else scored
+
+    rules["problem"] = {**rules["problem"], "name": cell["problem"]["name"], "unit": cell["problem"]["unit"]}
+    slots = []
+    if record.design is not None and (evaluation := record.evaluation) is not None:
+        slots.append(SlotScore(record.design, evaluation, evaluation.violations, evaluation.objective))
+    worst = cell["problem"]["void"]
+    return combined(scoring_task({**cell, "rules": rules}, record), record.instance, slots, worst, worst)

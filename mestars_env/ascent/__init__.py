@@ -1,0 +1,1 @@
+"""The general solver: an ascent through the code of a user's `Problem`, in torch."""

@@ -1,0 +1,155 @@
+"""`score`: from a task and its designs to the `Score` that rows, tuning, training curves and reports read."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mestars_env.design import AnyDesign
+from mestars_env.errors import InputError
+from mestars_env.instance import Instance
+from mestars_env.problem.objective import Quantity
+from mestars_env.problem.posed import void_score
+from mestars_env.scenario import Scenario
+from mestars_env.scoring.evaluation import Evaluation
+from mestars_env.scoring.measures import OUTAGES
+from mestars_env.scoring.simulation import Simulation
+from mestars_env.scoring.slot import SlotScore, score_slot
+from mestars_env.scoring.task import ScoringTask
+from mestars_env.scoring.timeline import moves_of
+from mestars_env.violations import Violation
+
+_KEPT_DRAWS = 1000  # of each score, for a CDF
+
+
+def _empty() -> np.ndarray:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Score:
+    """A failed solve has no designs. Each array has one entry for each design."""
+
+    task: ScoringTask
+    objective: Quantity  # its name and unit
+    value: float  # what all averages take
+    worst: float  # the `value` of an infeasible or failed solve
+    measures: Mapping[str, float] = field(default_factory=dict)  # means over the designs, by `measure_quantities`
+    samples: Mapping[str, np.ndarray] = field(default_factory=dict)  # quantiles of "delivered" and "achievable"
+    violations: tuple[Violation, ...] = ()  # those that make it infeasible
+    designs: tuple[AnyDesign, ...] = ()  # as they were scored
+    evaluation: Evaluation | None = None  # of the last design
+    sum_rates: np.ndarray = field(default_factory=_empty)
+    objectives: np.ndarray = field(default_factory=_empty)
+    rewards: np.ndarray = field(default_factory=_empty)
+    distances: np.ndarray = field(default_factory=_empty)  # that the mean element moves, in wavelengths
+    misses_floor: np.ndarray = field(default_factory=_empty)
+
+    @property
+    def feasible(self) -> bool:
+        return bool(self.designs) and not self.violations
+
+    @property
+    def quantity(self) -> Quantity:
+        """The name, unit and direction of `value`."""
+        return self.task.quantity(self.objective)
+
+    @property
+    def measure_quantities(self) -> dict[str, Quantity]:
+        """The name, unit and direction of each of the `measures`."""
+        return self.task.measures(self.objective)
+
+    def with_worst(self, worst: float) -> "Score":
+        """The same, where an infeasible or failed solve counts as `worst`."""
+        return dataclasses.replace(self, worst=worst, value=self.value if self.feasible else worst)
+
+
+def score(task: ScoringTask, instance: Instance, designs: Sequence[AnyDesign], seed: int = 0) -> Score:
+    """Score one design for each of the timeline's slots, or with no designs, a failed solve.
+
+    `seed` chooses the draws of any errors, which are then the same for every method.
+    """
+    slots = task.timeline.slots
+    if designs and len(designs) != len(slots):
+        raise InputError(f"an episode needs a design for each of its {len(slots)} slots, got {len(designs)}")
+    scored = [score_slot(task, instance, design, slot, seed) for slot, design in zip(slots, designs, strict=False)]
+    return combined(task, instance, scored, task.worst_score(instance), task.worst_objective(instance))
+
+
+def combined(
+    task: ScoringTask, instance: Instance, slots: Sequence[SlotScore], worst: float, worst_objective: float
+) -> Score:
+    """The score of a whole timeline, from those of its slots."""
+    failed = _failed(task, instance.scenario, worst, worst_objective)
+    if not slots:
+        return failed
+
+    timeline = task.timeline
+    designs = tuple(slot.design for slot in slots)
+    moves = moves_of(instance, designs)
+    violations: list[Violation] = []
+    for number, slot in zip(timeline.slots, slots, strict=True):
+        violations += [timeline.located(violation, number) for violation in slot.violations]
+    violations += timeline.speed_violations(moves)
+
+    values = np.array([slot.value for slot in slots])
+    penalties = np.array([slot.penalty for slot in slots])
+    distances = np.linalg.norm(moves, axis=2).mean(axis=1)
+    charged_distances = np.zeros_like(distances) if timeline.free_moves else distances
+    rewards = task.reward(values, penalties, charged_distances)
+    infeasible = dataclasses.replace(
+        failed,
+        violations=tuple(violations),
+        designs=designs,
+        evaluation=slots[-1].evaluation,
+        sum_rates=np.array([slot.evaluation.sum_rate for slot in slots]),
+        objectives=np.array([slot.evaluation.objective for slot in slots]),
+        rewards=rewards,
+        distances=distances,
+        misses_floor=np.array([bool(slot.evaluation.short_users) for slot in slots]),
+    )
+    if violations:
+        return infeasible
+
+    simulations = [slot.simulation for slot in slots if slot.simulation is not None]
+    measures = {name: float(np.mean([getattr(one, name) for one in simulations])) for name in failed.measures}
+    value = task.sign * float(rewards.mean()) + 0.0  # + 0.0 turns -0.0 into 0.0
+    return dataclasses.replace(infeasible, value=value, measures=measures, samples=_samples(simulations))
+
+
+def _failed(task: ScoringTask, scenario: Scenario, worst: float, worst_objective: float) -> Score:
+    """Nothing arrives, and every draw is an outage."""
+    objective = task.objective(scenario)
+    measures = {name: 1.0 if name in OUTAGES else worst_objective for name in task.measures(objective)}
+    samples = dict.fromkeys(("delivered", "achievable") if measures else (), np.full(1, worst_objective))
+    return Score(task=task, objective=objective, value=worst, worst=worst, measures=measures, samples=samples)
+
+
+def _samples(simulations: Sequence[Simulation]) -> dict[str, np.ndarray]:
+    if not simulations:
+        return {}
+    return {
+        "delivered": _quantiles(one.each_delivered for one in simulations),
+        "achievable": _quantiles(one.each_achievable for one in simulations),
+    }
+
+
+def _quantiles(draws: Iterable[np.ndarray]) -> np.ndarray:
+    """Evenly spaced ones, of all the draws together."""
+    pooled = np.sort(np.concatenate(list(draws)))
+    count = min(len(pooled), _KEPT_DRAWS)
+    places = ((np.arange(count) + 0.5) * len(pooled) / count).astype(int)
+    return pooled[places].astype(np.float32)
+
+
+def with_failures_last(scores: Sequence[Score]) -> list[Score]:
+    """Scores of one task that are compared or averaged, with every infeasible one below all feasible ones.
+
+    That needs a change only for a user's objective, whose least value is not known beforehand.
+    """
+    if not scores or scores[0].task.problem is None or scores[0].task.counts_outage:
+        return list(scores)
+    feasible_values = [one.value for one in scores if one.feasible]
+    worst = void_score(feasible_values, min(one.worst for one in scores))
+    return [one.with_worst(worst) for one in scores]

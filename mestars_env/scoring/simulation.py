@@ -1,0 +1,133 @@
+"""What one design really delivers under drawn errors."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mestars_env.channel import cascaded_channels, plane_waves
+from mestars_env.design import AnyDesign
+from mestars_env.instance import Instance
+from mestars_env.problem.system_model import constants_of
+from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, Misplaced, csi_errors
+from mestars_env.scoring.measures import Meter
+from mestars_env.users import reflected
+from mestars_env.violations import Violation
+
+if TYPE_CHECKING:
+    from mestars_env.scoring.under_problem import DesignUnderProblem
+
+_ENTRIES_AT_ONCE = 2**16  # so that a batch fits the processor's cache, however many the draws
+TrueChannels = Iterator[tuple[np.ndarray, np.ndarray]]  # batches of (draws, K, N_B) channels, each with its noise
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """What `simulate` finds. Rates are values of the objective: the scenario's in bit/s/Hz, or the `Problem`'s.
+
+    Args:
+        delivered: The mean of what the users get while the base station sends at the promised rates. A user gets its
+            share if it can decode the common stream, and its private rate if it can then decode that too. With NOMA,
+            it must decode every stream up to its own.
+        outage: The share of draws in which some user does not get all that it was promised.
+        ergodic: What long codes achieve: each stream's rate at each user is averaged over the draws, and the common
+            stream carries the least of those means, in the best shares.
+        floor_outage: The share of draws in which no choice of rates would meet all floors.
+        promised: What the users get without an outage.
+        each_delivered: (draws,) what the users get in each draw.
+        each_achievable: (draws,) what they could get, at rates that were chosen for that draw's true channel.
+        each_outage: (draws,) whether each draw is an outage.
+        each_floor_outage: (draws,) whether each is a floor outage.
+        violations: The limits of the hardware, and of the `Problem`, that the design breaks. With any, no real system
+            achieves these rates.
+
+    Example:
+        >>> import numpy as np
+        >>> import baselines
+        >>> from mestars_env import Instance, Scenario, simulate
+        >>> instance = Instance.draw(Scenario())
+        >>> found = simulate(instance, baselines.solve(instance, "stay").design, nmse_db=-20)
+        >>> bool(np.percentile(found.each_achievable, 50) > found.promised > found.delivered)
+        True
+    """
+
+    delivered: float
+    outage: float
+    ergodic: float
+    floor_outage: float
+    promised: float
+    each_delivered: np.ndarray
+    each_achievable: np.ndarray
+    each_outage: np.ndarray
+    each_floor_outage: np.ndarray
+    violations: tuple[Violation, ...]
+
+
+def _batch_sizes(instance: Instance, errors: DrawnErrors) -> Iterator[int]:
+    scenario = instance.scenario
+    entries = scenario.n_users * (scenario.n_antennas + scenario.n_users)  # of one draw
+    if errors.position_error_wavelengths:
+        paths = plane_waves(instance)
+        entries += scenario.n_elements * (paths.inbound_gains.size + scenario.n_antennas + paths.outbound_gains.size)
+    most = max(_ENTRIES_AT_ONCE // entries, 1)
+    draws = int(errors.draws)
+    return (min(most, draws - first) for first in range(0, draws, most))
+
+
+def true_channels(
+    instance: Instance,
+    design: AnyDesign,
+    errors: DrawnErrors,
+    draws: Draws,
+    under_problem: "DesignUnderProblem | None" = None,
+) -> TrueChannels:
+    """User u's true channel is g_u + e_u, where g_u is its estimate with the elements at their true places."""
+    scenario = instance.scenario
+    if under_problem is None:
+        estimates = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
+        noise = scenario.noise_w
+    else:
+        estimates = under_problem.channels
+        noise = under_problem.noise
+    if errors.position_error_wavelengths and under_problem is None:
+        coefficients = np.where(reflected(scenario.users), design.reflection, design.transmission)
+        misplaced = Misplaced(constants_of(instance), design.positions, coefficients)
+
+    for count in _batch_sizes(instance, errors):
+        if not errors.position_error_wavelengths:
+            channels = np.broadcast_to(estimates, (count, *estimates.shape))
+        elif under_problem is None:
+            channels = misplaced.channels(draws.offsets(count, scenario.n_elements))
+        else:
+            channels, noise = under_problem.misplaced(draws.offsets(count, scenario.n_elements))
+        if errors.nmse_db is not None:
+            channels = channels + csi_errors(draws.relative_csi_errors(count, *estimates.shape), estimates)
+        yield channels, noise
+
+
+def simulation_of(meter: Meter, batches: TrueChannels, violations: tuple[Violation, ...]) -> Simulation:
+    delivered, achievable, outage, floor_outage = [], [], [], []
+    table_sum = np.zeros(meter.streams.decoded.shape)
+    for channels, noise in batches:
+        table = meter.streams.table(channels, noise)
+        delivered.append(meter.each_delivered(table))
+        achievable.append(meter.each_achievable(table))
+        outage.append(meter.each_outage(table))
+        floor_outage.append(meter.each_floor_outage(table))
+        table_sum += table.sum(axis=0)
+    each_delivered = np.concatenate(delivered)
+    each_outage = np.concatenate(outage)
+    each_floor_outage = np.concatenate(floor_outage)
+    return Simulation(
+        delivered=float(each_delivered.mean()),
+        outage=float(each_outage.mean()),
+        ergodic=float(meter.ergodic(table_sum / len(each_delivered))),
+        floor_outage=float(each_floor_outage.mean()),
+        promised=float(meter.value_of(meter.streams.predicted)),
+        each_delivered=each_delivered,
+        each_achievable=np.concatenate(achievable),
+        each_outage=each_outage,
+        each_floor_outage=each_floor_outage,
+        violations=violations,
+    )

@@ -1,0 +1,115 @@
+"""All that decides a score: the problem, the timeline and the knowledge. Any choice of the three may be combined."""
+
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
+
+from mestars_env.errors import InputError
+from mestars_env.instance import Instance
+from mestars_env.layout import TOLERANCE
+from mestars_env.problem.objective import Quantity
+from mestars_env.problem.posed import Posed
+from mestars_env.scenario import Scenario
+from mestars_env.scoring.knowledge import Knowledge
+from mestars_env.scoring.measures import MEASURES, OUTAGES, quantity_of
+from mestars_env.scoring.timeline import EachSlot, Once, Timeline
+from mestars_env.violations import Limit
+
+Number = TypeVar("Number", float, np.ndarray)
+USUAL_SIZE = 10.0  # of a sum rate, for which the penalties' defaults are meant
+_SHOWN_AS_OUTAGE = frozenset({Limit.FLOOR, Limit.SHARES})
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoringTask:
+    problem: Posed | None = None  # None for the scenario's own
+    timeline: Timeline = field(default_factory=Once)
+    knowledge: Knowledge = field(default_factory=Knowledge)
+    shortfall_penalty: float = 10.0  # per bit/s/Hz under the floors
+
+    def check_instance(self, instance: Instance, prefix: str = "") -> None:
+        """The caller's names for the errors start with `prefix`."""
+        errors = self.knowledge.errors
+        has_own_channel = self.problem is not None and self.problem.overrides("hops")
+        if errors and errors.position_error_wavelengths and instance.matrices is not None and not has_own_channel:
+            setting = f"{prefix}position_error_wavelengths"
+            raise InputError(f"given matrices do not change with position, so {setting} would have no effect")
+
+    def with_free_moves(self) -> "ScoringTask":
+        assert isinstance(self.timeline, EachSlot)
+        return replace(self, timeline=replace(self.timeline, free_moves=True))
+
+    def assuming(self, scenario: Scenario) -> "ScoringTask":
+        """For designs that were made for this other scenario."""
+        return replace(self, knowledge=replace(self.knowledge, assumed=scenario))
+
+    @property
+    def tolerated(self) -> frozenset[Limit]:
+        """The constraints that a design may break and still be scored. Any other makes it infeasible."""
+        return self.timeline.tolerated if self.knowledge.errors is None else _SHOWN_AS_OUTAGE
+
+    @property
+    def counts_outage(self) -> bool:
+        """Whether the score is a share of the draws, and not a value of the objective."""
+        return self.knowledge.errors is not None and self.knowledge.measure in OUTAGES
+
+    @property
+    def sign(self) -> int:
+        """-1 where a lower score is better."""
+        return -1 if self.counts_outage else 1
+
+    @property
+    def move_cost(self) -> float:
+        """The cost is in the objective's unit, so it cannot be added to an outage."""
+        return 0.0 if self.counts_outage else self.timeline.move_cost
+
+    def objective(self, scenario: Scenario) -> Quantity:
+        return Quantity.of(scenario, self.problem)
+
+    def measures(self, objective: Quantity) -> dict[str, Quantity]:
+        """What is measured beside the score."""
+        names = () if self.knowledge.errors is None else (*MEASURES, "promised")
+        return {name: quantity_of(name, objective) for name in names}
+
+    def measured(self, objective: Quantity) -> Quantity:
+        """What each design is scored by, such as the "delivered sum rate"."""
+        if self.knowledge.errors is None:
+            return objective
+        measure = quantity_of(self.knowledge.measure, objective)
+        return measure if self.counts_outage else measure._replace(name=f"{measure.name} {objective.name}")
+
+    def quantity(self, objective: Quantity) -> Quantity:
+        """What the score is, such as the "net delivered sum rate"."""
+        measured = self.measured(objective)
+        return measured if self.counts_outage else Quantity(self.timeline.name_of(measured.name), measured.unit)
+
+    def reward(self, value: Number, penalty: Number, distance: Number) -> Number:
+        """What a design earns whose `measured` quantity has this value. More is better."""
+        return self.sign * value - penalty - self.move_cost * distance
+
+    def floor_penalty(self, shortfall: Number) -> Number:
+        """Under the scenario's own problem, for missing the floors by this much in all."""
+        return self.shortfall_penalty * abs(shortfall) * (shortfall > TOLERANCE)
+
+    def shortfall_price(self, instance: Instance) -> float:
+        """The `shortfall_penalty`, in the scale of a user's objective."""
+        if self.problem is None:
+            return self.shortfall_penalty
+        return self.shortfall_penalty * self.problem.probe(instance).size / USUAL_SIZE
+
+    def worst_objective(self, instance: Instance) -> float:
+        """What stands for the objective where nothing arrives."""
+        return 0.0 if self.problem is None else self.problem.void_on(instance)
+
+    def worst_value(self, instance: Instance) -> float:
+        """The same for the `measured` quantity."""
+        return 1.0 if self.counts_outage else self.worst_objective(instance)
+
+    def worst_score(self, instance: Instance) -> float:
+        """What an infeasible or failed solve counts: no rate, and where users move, the longest step in every slot."""
+        penalty = 0.0
+        if Limit.FLOOR in self.tolerated and self.knowledge.errors is None:
+            penalty = self.shortfall_price(instance) * float(instance.scenario.rate_floors.sum())
+        distance = self.timeline.longest_move(instance.scenario)
+        return self.sign * self.reward(self.worst_value(instance), penalty, distance)

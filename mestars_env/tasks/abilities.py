@@ -1,0 +1,57 @@
+"""What a task demands, what a method or a kind of agent can do, and the one check of the two.
+
+The manual lists every refusal that is declared with `Abilities`, under "Combining features".
+"""
+
+import enum
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from mestars_env.errors import InputError
+from mestars_env.scenario import Scenario
+from mestars_env.tasks.rules import Rules
+
+
+class Demand(enum.Enum):
+    """Something in a task that not every method can serve."""
+
+    PROBLEM = enum.auto()
+    PROBLEM_READS_POSITIONS = enum.auto()  # in its objective or its constraints
+    DRAWN_ERRORS = enum.auto()
+    HIDDEN_GRADIENT = enum.auto()
+    PHASE_BITS = enum.auto()
+    OTHER_CSI_MODEL = enum.auto()  # than the paper's
+    NOMA = enum.auto()
+
+
+def demands_of(scenario: Scenario, rules: Rules | None = None, access: str = "rsma") -> set[Demand]:
+    """`access` is the scheme that a method is asked to use."""
+    rules = rules or Rules()
+    applies = {
+        Demand.PROBLEM: rules.problem is not None,
+        Demand.PROBLEM_READS_POSITIONS: rules.problem is not None and rules.problem.reads_positions,
+        Demand.DRAWN_ERRORS: rules.has_errors,
+        Demand.HIDDEN_GRADIENT: not rules.observe_gradient,
+        Demand.PHASE_BITS: scenario.phase_bits is not None,
+        Demand.OTHER_CSI_MODEL: scenario.csi_model != "outer-product",
+        Demand.NOMA: access == "noma",
+    }
+    return {demand for demand, does in applies.items() if does}
+
+
+@dataclass(frozen=True, eq=False)
+class Abilities:
+    """It can serve every demand but the `refused` ones. Each reason is a sentence that lacks its subject."""
+
+    refused: Mapping[Demand, str] = field(default_factory=dict)
+
+    def accepts(self, demands: Collection[Demand]) -> bool:
+        return not any(demand in self.refused for demand in demands)
+
+    def check(self, who: str, demands: Collection[Demand]) -> None:
+        for demand, reason in self.refused.items():
+            if demand in demands:
+                raise InputError(f"{who} {reason}")
+
+    def refusing(self, demand: Demand, reason: str) -> "Abilities":
+        return Abilities({**self.refused, demand: reason})

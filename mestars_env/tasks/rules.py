@@ -1,0 +1,171 @@
+"""The rules of a task: how an episode is played, and how its designs are scored."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mestars_env.errors import InputError, check_keywords, check_names, checked_count, checked_number, checked_switch
+from mestars_env.instance import Instance
+from mestars_env.problem.posed import Posed
+from mestars_env.scenario import field_names, is_unset
+from mestars_env.scoring.drawn_errors import DrawnErrors
+from mestars_env.scoring.knowledge import Knowledge
+from mestars_env.scoring.measures import MEASURES
+from mestars_env.scoring.task import ScoringTask
+from mestars_env.scoring.timeline import EachSlot, Once
+from mestars_env.tasks.kinds import ENV_ID, Kind, kind_named
+
+_OVER_TIME = {"slot_seconds": 0.01, "move_cost": 2.0}
+_OF_THE_TRACKER = {"tracker_effort": 1, "tracker_restarts": False}
+ERROR_SIZES = ("drawn_nmse_db", "drawn_position_error_wavelengths")  # either turns drawn errors on
+ERROR_RULES = (*ERROR_SIZES, "drawn_error", "draws", "measure")
+# The draws, unless the rules say how many: for a final design, for each time slot, and for a step's reward.
+_FINAL_DRAWS, _SLOT_DRAWS, _REWARD_DRAWS = 1000, 100, 16
+_LIMITS = {
+    "max_step_wavelengths": (1e-6, 1e6),
+    "shortfall_penalty": (0.0, 1e6),
+    "slot_seconds": (0.0, 1e6),
+    "move_cost": (0.0, 1e6),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """`MEStarsEnv` describes each. Make them with `rules_for`, which knows each environment's defaults."""
+
+    env: str = ENV_ID
+    episode_steps: int = 16
+    max_step_wavelengths: float = 0.25
+    tracker_effort: int = 1
+    tracker_restarts: bool = False
+    shortfall_penalty: float = 10.0
+    observe_gradient: bool = True
+    slot_seconds: float = 0.0
+    move_cost: float = 0.0
+    problem: Posed | None = None
+    drawn_nmse_db: float | None = None
+    drawn_position_error_wavelengths: float | None = None
+    drawn_error: str = DrawnErrors.error
+    draws: int | None = None
+    measure: str = Knowledge.measure
+
+    def __post_init__(self) -> None:
+        for name in ("episode_steps", "tracker_effort"):
+            object.__setattr__(self, name, checked_count(name, getattr(self, name), high=10**6))
+        for name, limits in _LIMITS.items():
+            object.__setattr__(self, name, checked_number(name, getattr(self, name), *limits))
+        for name in ("tracker_restarts", "observe_gradient"):
+            checked_switch(name, getattr(self, name))
+        for name, checked in (*((size, checked_number) for size in ERROR_SIZES), ("draws", checked_count)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, checked(name, getattr(self, name)))
+        check_names("measure", [self.measure], MEASURES)
+        if errors := self._errors(_FINAL_DRAWS):
+            errors.check(prefix="drawn_")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Rules that were pickled before a field existed have its default."""
+        vars(self).update(vars(Rules()) | state)
+
+    @property
+    def has_errors(self) -> bool:
+        return any(getattr(self, size) is not None for size in ERROR_SIZES)
+
+    def _errors(self, usual_draws: int) -> DrawnErrors | None:
+        if not self.has_errors:
+            return None
+        position_error = self.drawn_position_error_wavelengths or 0.0
+        return DrawnErrors(self.drawn_nmse_db, self.drawn_error, position_error, self.draws or usual_draws)
+
+    def _task(self, usual_draws: int) -> ScoringTask:
+        each_slot = EachSlot(self.episode_steps, self.slot_seconds, self.max_step_wavelengths, self.move_cost)
+        return ScoringTask(
+            problem=self.problem,
+            timeline=each_slot if self.kind.over_time else Once(),
+            knowledge=Knowledge(errors=self._errors(usual_draws), measure=self.measure),
+            shortfall_penalty=self.shortfall_penalty,
+        )
+
+    @property
+    def task(self) -> ScoringTask:
+        """How designs are scored."""
+        return self._task(_SLOT_DRAWS if self.kind.over_time else _FINAL_DRAWS)
+
+    @property
+    def reward_task(self) -> ScoringTask:
+        """The same for an environment's rewards, which take fewer draws."""
+        return self._task(_REWARD_DRAWS)
+
+    def check_instance(self, instance: Instance) -> None:
+        self.kind.check_instance(instance)
+        if self.has_errors:
+            self.task.check_instance(instance, prefix="drawn_")
+
+    def without(self, names: Collection[str]) -> "Rules":
+        """With these rules at the environment's defaults."""
+        defaults = vars(rules_for(self.env))
+        return dataclasses.replace(self, **{name: defaults[name] for name in names})
+
+    @property
+    def kind(self) -> Kind:
+        return kind_named(self.env)
+
+    @property
+    def policies_know(self) -> str:
+        """For tables."""
+        kind = self.kind
+        if self.observe_gradient:
+            return kind.policies_know
+        return f"{kind.known_without_gradient or kind.policies_know}; no gradient"
+
+    def with_observation_of(self, env: str) -> "Rules":
+        """The same episodes, as `env` shows them, and without the tracker's rules if it has none."""
+        kind = kind_named(env)
+        hidden = not self.observe_gradient and kind.features.has_gradient
+        unused: dict[str, Any] = {} if kind.tracked else _OF_THE_TRACKER
+        return dataclasses.replace(self, env=env, observe_gradient=not hidden, **unused)
+
+    def for_policy(self, observe_gradient: bool) -> "Rules":
+        """A policy may hide the gradient from itself."""
+        return self if observe_gradient else dataclasses.replace(self, observe_gradient=False)
+
+    def changes(self) -> dict[str, Any]:
+        """What differs from the environment's defaults."""
+        defaults = vars(rules_for(self.env))
+        return {name: value for name, value in vars(self).items() if value != defaults[name]}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Arguments for `rules_for`. Empty for the paper's environment as it comes, which keeps stored keys valid."""
+        stored = {} if self.problem is None else {"problem": self.problem.to_dict()}
+        return ({} if self.env == ENV_ID else {"env": self.env}) | self.changes() | stored
+
+
+RULE_NAMES = tuple(name for name in field_names(Rules) if name != "env")
+# Those that bind only a method that plays an episode.
+EPISODE_RULES = tuple(name for name in RULE_NAMES if name not in ("problem", *ERROR_RULES))
+
+
+def rules_for(env: str = ENV_ID, **given: Any) -> Rules:
+    kind = kind_named(env)
+    check_keywords("environment argument", given, RULE_NAMES)
+    given = {name: value for name, value in given.items() if not (name in ERROR_RULES and is_unset(value))}
+    if not kind.over_time and (misplaced := [name for name in given if name in _OVER_TIME]):
+        raise InputError(f"{kind.id} is static, so it has no {misplaced[0]}. Use MEStarsMobile-v0")
+    if not kind.tracked and (misplaced := [name for name in given if name in _OF_THE_TRACKER]):
+        raise InputError(f"{kind.id} has no tracker, so it has no {misplaced[0]}")
+    if not kind.features.has_gradient and given.get("observe_gradient") is False:
+        raise InputError(f"{kind.id} has no gradient to hide, so leave out observe_gradient")
+    _check_errors_have_a_size(given)
+    if isinstance(given.get("problem"), Mapping):  # as stored, without its code
+        given["problem"] = Posed(**given["problem"])
+    defaults: dict[str, Any] = {"episode_steps": kind.episode_steps, **(_OVER_TIME if kind.over_time else {})}
+    return Rules(env=kind.id, **(defaults | given))
+
+
+def _check_errors_have_a_size(given: Collection[str]) -> None:
+    about_errors = [name for name in ERROR_RULES if name in given]
+    if about_errors and about_errors[0] not in ERROR_SIZES:
+        raise InputError(f"{about_errors[0]} needs drawn errors. Give {' or '.join(ERROR_SIZES)}")
+    if "drawn_error" in given and "drawn_nmse_db" not in given:
+        raise InputError("drawn_error needs drawn_nmse_db for its size")

@@ -1,0 +1,35 @@
+"""A broken constraint, as a typed record."""
+
+import enum
+from typing import Any, Self
+
+
+class Limit(enum.Enum):
+    """The kinds of constraint. Which of them make a design infeasible depends on how it is scored."""
+
+    HARDWARE = "hardware"  # the region, spacing, speed, power, surface and access scheme
+    FLOOR = "floor"  # a user's minimum rate
+    SHARES = "shares"  # the common shares claim more than the common stream carries
+    PROBLEM = "problem"  # a constraint or a variable's bounds in a user's `Problem`
+
+
+class Violation(str):
+    """It reads as "name: detail". It is a string because `Evaluation.violations` holds messages."""
+
+    limit: Limit
+    name: str
+    detail: str
+
+    def __new__(cls, limit: Limit, name: str, detail: str) -> Self:
+        violation = super().__new__(cls, f"{name}: {detail}")
+        violation.limit = limit
+        violation.name = name
+        violation.detail = detail
+        return violation
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Violation, (self.limit, self.name, self.detail)
+
+
+def hardware_violation(name: str, detail: str) -> Violation:
+    return Violation(Limit.HARDWARE, name, detail)
