@@ -6,14 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from agents.agent import NetworkAgent
 from agents.loading import AGENT_FILE
 from agents.training.curves import Chart
 from agents.training.plan import Plan
-from mestars_env.env.play.trials import Trials, mean_value
+from mestars_env.env.play.trials import Trials, mean_reward, mean_value
 from mestars_env.files import storage
 from mestars_env.problem.objective import decimals_for
 
@@ -49,8 +48,7 @@ class Supervisor:
         """Validate `agent` and keep it if it is the best. `save` writes what resuming needs, which becomes `file`."""
         curve = self.record["curve"]
         scores = self._trials.run(agent.act)
-        rate, sign = mean_value(scores), self._trials.rules.task.sign
-        reward = float(np.mean([one.rewards for one in scores]))  # it also ranks infeasible designs
+        rate, reward, sign = mean_value(scores), mean_reward(scores), self._trials.rules.task.sign
         is_best = all((sign * rate, reward) > (sign * point["sum_rate"], point["reward"]) for point in curve)
         seconds = time.perf_counter() - self._clock_origin
         curve.append({"step": step, "sum_rate": rate, "reward": reward, "seconds": round(seconds, 2)})

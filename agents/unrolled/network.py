@@ -20,8 +20,8 @@ _NULLING, _IN_COMMON_BEAM, _POWER, _COMMON_POWER, _FOR_COMMON, _FOR_OWN, _LEAK, 
 _SURFACE_STEPS = 2  # in each round
 UNROLLED_ABILITIES = Abilities(
     {
-        Demand.OTHER_CSI_MODEL: "builds in the paper's model of the errors, so it cannot serve another csi_model. "
-        "Use a stock policy, or tell it a δ, as in full-control/csi_error=0.1",
+        Demand.OTHER_CSI_MODEL: "builds in the paper's model of the errors, so it cannot serve "
+        "csi_model='bounded' or 'gaussian'. Use a stock policy, or tell it a δ, as in full-control/csi_error=0.1",
         Demand.PROBLEM: "is built on the scenario's own rates, so it cannot take a problem",
     }
 )

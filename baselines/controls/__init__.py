@@ -16,7 +16,7 @@ from baselines.ladders import Ladders, climb_ladders
 from baselines.protocol import Cost, Method, Settings, with_options
 from mestars_env import Instance, Result, Scenario
 from mestars_env.env.play.rollout import episode_seconds, rollout
-from mestars_env.env.play.trials import Trials, mean_value
+from mestars_env.env.play.trials import Trials, mean_reward, mean_value
 from mestars_env.tasks.abilities import Abilities, Demand
 from mestars_env.tasks.kinds import Kind
 from mestars_env.tasks.rules import Rules
@@ -67,8 +67,8 @@ class ControlMethod(Method):
         with closing(Trials(instances, rules)) as trials:
 
             def score(settings: Settings) -> float:
-                policy = with_options(control, settings).policy(rules.kind.features)
-                return rules.task.sign * mean_value(trials.run(policy))
+                scores = trials.run(with_options(control, settings).policy(rules.kind.features))
+                return (rules.task.sign * mean_value(scores) + mean_reward(scores)) / 2
 
             return climb_ladders(score, starts, self.ladders(rules), _SWEEPS)
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from mestars_env.errors import InputError, check_keywords, check_names, checked_count, checked_number, checked_switch
 from mestars_env.instance import Instance
@@ -46,9 +46,9 @@ class Rules:
     problem: Posed | None = None
     drawn_nmse_db: float | None = None
     drawn_position_error_wavelengths: float | None = None
-    drawn_error: str = DrawnErrors.error
+    drawn_error: Literal["gaussian", "bounded"] = "gaussian"
     draws: int | None = None
-    measure: str = Knowledge.measure
+    measure: Literal["delivered", "outage", "ergodic", "floor_outage"] = "delivered"
 
     def __post_init__(self) -> None:
         for name in ("episode_steps", "tracker_effort"):

@@ -154,7 +154,7 @@ def test_with_one_antenna_noma_decodes_the_weakest_of_many_users_first():
         ("ao-fast", Scenario(), {}, "AO has no access='noma'"),
         ("grid", Scenario(), {}, "grid has no access='noma'"),
         ("joint", Scenario(access="sdma"), {}, "rules out"),
-        ("joint", Scenario.from_file("mobile"), {"env": MOBILE_ID}, "does not run in MEStarsMobile-v0"),
+        ("joint-free", Scenario.from_file("mobile"), {"env": MOBILE_ID}, "joint-free has no access='noma'"),
     ],
 )
 def test_noma_is_refused_where_it_cannot_run(method, scenario, options, message):

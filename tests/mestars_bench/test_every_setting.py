@@ -18,10 +18,12 @@ import agents
 import baselines
 from mestars_bench import compare, sweep
 from mestars_bench.cli import main, training
+from mestars_bench.runs.cells import score_of
+from mestars_bench.runs.tasks import execute
 from mestars_env import ENV_ID, FULL_CONTROL_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Scenario
 from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.scenario import SHORTHANDS
-from mestars_env.tasks.rules import RULE_NAMES, rules_for
+from mestars_env.tasks.rules import ERROR_RULES, RULE_NAMES, rules_for
 
 # Crowded, so that the spacing shows in a short episode.
 SMALL = Scenario(n_elements=3, n_antennas=2, region_wavelengths=1.2, min_rate=0.1)
@@ -37,6 +39,7 @@ SITUATIONS = [
         "max_step_wavelengths": 0.6,
     },
 ]
+UNDER_ERRORS = {"episode_steps": 2, "drawn_nmse_db": -8.0, "draws": 30}
 IN_PLACE_OF_NONE = {"phase_bits": 2, "direct_gain_db": -100.0, "min_rate": 0.3, "noise_dbm": -90.0}
 OF_SHORTHANDS = {"n_users": 3, "n_paths": 2, "weights": [1, 0.5, 1, 1]}
 POLICY = """
@@ -135,9 +138,11 @@ class StoppedError(BaseException):
 @pytest.fixture
 def without_the_slow_part(monkeypatch):
     def first_solve(plan, *_, **__):
-        task = next(iter(plan.cells))
-        found = task.contestant.solve(task.instance)
-        raise StoppedError([*found.history, found.net_rate, found.evaluation.violations])
+        task, cell = next(iter(plan.cells.items()))
+        record = execute(task)
+        assert record.error is None
+        found = score_of(cell, record)
+        raise StoppedError([*record.history, found.value, found.measures, found.evaluation.violations])
 
     def first_episode(request, selection, *_):
         plan = training.plan_of(request, selection)
@@ -237,6 +242,18 @@ def test_no_setting_is_ignored_under_another_model_of_the_errors(env, capsys):
 @pytest.mark.parametrize("source", ["drawn", "matrices"])
 def test_full_control_ignores_no_setting(source, capsys):
     check_every_setting(gym_make, FULL_CONTROL_ID, *SOURCES[source]()[1:], capsys)
+
+
+@pytest.mark.usefixtures("without_the_slow_part")
+@pytest.mark.parametrize("entry", [gym_make, in_compare])
+def test_each_setting_of_drawn_errors_takes_effect(entry, capsys):
+    given = {"env": MOBILE_ID, "scenario": SMALL.replace(**MOVING), **UNDER_ERRORS}
+    results = [outcome(entry, capsys, **given)[0]]
+    for name, settings in changes(MOBILE_ID, given["scenario"], UNDER_ERRORS):
+        if name in ERROR_RULES:
+            results.append(outcome(entry, capsys, **given | settings)[0])
+    assert None not in results
+    assert len(set(map(repr, results))) == 1 + len(ERROR_RULES)
 
 
 def test_a_single_solve_warns_of_a_penalty_that_its_score_does_not_have():

@@ -145,11 +145,9 @@ def test_a_sweep_takes_autodiff_by_default_and_workers_get_the_code():
     assert found.figure().axes[0].get_ylabel() == "Energy efficiency (bit/J)"
 
 
-def test_a_problem_that_cannot_be_pickled_is_solved_here_and_drawn_errors_are_refused():
+def test_a_problem_that_cannot_be_pickled_is_solved_here():
     (problem := Efficiency()).lock = threading.Lock()
     assert compare(["joint-fixed"], channels=1, problem=problem, jobs=2, **SMALL).rows[0]["feasible"]
-    with pytest.raises(InputError, match="not scored under drawn_nmse_db"):
-        compare(["stay"], problem=Efficiency(), drawn_nmse_db=-20)
 
 
 @pytest.mark.slow

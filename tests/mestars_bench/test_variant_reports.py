@@ -101,7 +101,6 @@ def test_a_study_can_vary_the_hardware(mestars, results):
 
 def test_a_combination_that_cannot_run_is_refused_before_any_work(mestars):
     assert "phase_bits forbids" in mestars("benchmark --set phase_bits=2 --methods stay,ao-carry --out run", code=2).err
-    assert "direct_gain_db" in mestars("benchmark --scenario mobile --set direct_gain_db=-90 --out run", code=2).err
     assert not Path("run").exists()
     assert "ao-fast-carry" not in repr(compare(None, ["default"], 1, scenario=TINY.replace(phase_bits=2), jobs=1))
 

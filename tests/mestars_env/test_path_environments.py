@@ -57,7 +57,9 @@ def test_the_reward_is_the_stated_formula_on_the_evaluated_design(env_id, slot, 
         rewards.append(reward)
     assert info["design"] == env.design
     assert info["instance"] == env.instance
-    np.testing.assert_allclose(score_designs(env.rules.task, env.instance, designs).rewards, rewards, atol=1e-8)
+    scored = slice(None) if slot else slice(-1, None)
+    found = score_designs(env.rules.task, env.instance, designs[scored])
+    np.testing.assert_allclose(found.rewards, rewards[scored], atol=1e-8)
 
 
 @pytest.mark.parametrize("env_id", [MOBILE_ID, BLIND_ID])

@@ -181,8 +181,6 @@ def test_a_mistake_is_named_before_any_work(method, mistake, said):
     [
         (lambda: gym.make("MEStarsRSMA-v0", problem=Efficiency), r"Write Efficiency\(\)"),
         (lambda: gym.make("MEStarsRSMA-v0", problem="energy_efficiency.py:Efficiency"), "--problem"),
-        (lambda: gym.make("MEStarsMobile-v0", problem=Efficiency()), "users move"),
-        (lambda: gym.make("MEStarsMultipath-v0", problem=NearField()), "overrides hops"),
         (lambda: baselines.solve(PAPER, "oma", problem=Efficiency()), "oma sets the surface anew"),
     ],
 )

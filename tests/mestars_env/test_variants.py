@@ -203,10 +203,6 @@ def test_rounding_gives_the_nearest_legal_pair(combination):
 
 @pytest.mark.parametrize("env_id", ENV_IDS)
 def test_every_reward_is_the_objective_of_a_legal_design(combination, env_id):
-    if KINDS[env_id].over_time and "direct_gain_db" in combination:
-        with pytest.raises(InputError, match="cannot take direct_gain_db"):
-            gym.make(env_id, **combination)
-        return
     env, rng = gym.make(env_id, **combination).unwrapped, np.random.default_rng(0)
     assert env.observation_space == gym.make(env_id, n_elements=7).observation_space
     env.reset(seed=0)
@@ -228,12 +224,6 @@ def test_missed_floors_cost_their_penalty_under_any_objective(combination):
     assert score.short_users
     assert len(score.violations) == len(score.short_users)
     assert info["reward"] == pytest.approx(score.objective - 10 * info["shortfall"])
-
-
-def test_where_users_move_an_instance_with_a_direct_link_is_refused():
-    instance = Instance.draw(Scenario.from_file("multipath").replace(direct_gain_db=-100))
-    with pytest.raises(InputError, match="an instance with direct rows"):
-        gym.make(MOBILE_ID).reset(options={"instance": instance})
 
 
 def test_a_batch_may_mix_variants_and_gives_the_single_episodes():

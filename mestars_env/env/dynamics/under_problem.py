@@ -68,7 +68,7 @@ class AscentEpisodes(ScoredUnderProblem, TrackedEpisodes):
         if "worth" in features.maps:
             for slot in claimed.tolist():
                 self._show_maps(slot)
-        if self.rules.observe_gradient and len(claimed):
+        if features.has_gradient and self.rules.observe_gradient and len(claimed):
             for axis, name in enumerate(("gradient_x", "gradient_y")):
                 places = features.layout(gradients.shape[1])[name]
                 self.observations[claimed, places] = np.arcsinh(gradients[..., axis]).clip(-BOUND, BOUND)

@@ -23,6 +23,11 @@ def mean_value(scores: Sequence[Score]) -> float:
     return float(np.mean([one.value for one in scores]))
 
 
+def mean_reward(scores: Sequence[Score]) -> float:
+    """More is better. Unlike the score, it ranks infeasible designs by how far they miss."""
+    return float(np.mean([one.rewards for one in scores]))
+
+
 class Trials:
     """For tuning and for training curves. The first solves are shared."""
 
