@@ -1,10 +1,15 @@
-"""On a path list, each antenna of the base station slides up to two wavelengths along its line."""
+"""On a path list, each antenna of the base station slides up to two wavelengths along its line.
 
+Usage: python scripts/movable_antennas.py [CHANNELS]
+"""
+
+import sys
 from typing import Any
 
 import torch
 from gymnasium.spaces import Box
 
+import mestars_bench
 from mestars_env import Problem, Scenario
 
 
@@ -20,3 +25,9 @@ class MovableAntennas(Problem):
 
     def constraints(self, x: Any) -> Any:
         return {"antenna spacing": x.extra["shift"].diff()}  # so they stay half a wavelength apart
+
+
+if __name__ == "__main__":
+    channels = int(sys.argv[-1]) if sys.argv[1:] else 4
+    methods = ["autodiff", "autodiff-fixed", "stay"]
+    print(mestars_bench.compare(methods, ["multipath"], channels, scenario="multipath", problem=MovableAntennas()))

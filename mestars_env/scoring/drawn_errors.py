@@ -11,7 +11,7 @@ import numpy as np
 from mestars_env.errors import InputError, check_names, checked_count, checked_number
 from mestars_env.instance import SPLITS
 from mestars_env.layout import uniform
-from mestars_env.problem.system_model import Constants, hops
+from mestars_env.problem.system_model import Constants
 from mestars_env.propagation import complex_normals
 
 ERROR_KINDS = ("gaussian", "bounded")
@@ -98,11 +98,19 @@ class Misplaced:
     def __init__(self, constants: Constants, positions: np.ndarray, coefficients: np.ndarray) -> None:
         self._constants = constants
         self._coefficients = coefficients
-        self._inbound, self._outbound = hops(np, constants, positions)
         arrivals = np.exp(1j * (positions @ constants.incident))
         departures = np.exp(1j * (positions[..., None, :, :] @ constants.departing))
         self._arriving_waves = arrivals[..., None] * constants.rows[..., None, :, :]  # (..., N_S, L, N_B)
         self._leaving_waves = departures[..., None] * constants.gains[..., None, :, :]  # (..., K, N_S, M, 1)
+        self._inbound = arrivals @ constants.rows + constants.bound_inbound
+        self._outbound = (departures @ constants.gains)[..., 0] + constants.bound_outbound
+
+    def in_place(self) -> np.ndarray:
+        """(..., K, N_B): the channels without an offset."""
+        return self._cascade(self._inbound, self._outbound)
+
+    def _cascade(self, inbound: np.ndarray, outbound: np.ndarray) -> np.ndarray:
+        return self._constants.direct + (outbound * self._coefficients).conj() @ inbound
 
     def channels(self, offsets: np.ndarray) -> np.ndarray:
         """(draws, ..., K, N_B) for (draws, ..., N_S, 2) offsets in wavelengths."""
@@ -112,7 +120,7 @@ class Misplaced:
         outbound_change = _change(by_element[..., None, :, :, :], constants.departing, self._leaving_waves)
         inbound = self._inbound + np.moveaxis(inbound_change, -2, 0)
         outbound = self._outbound + np.moveaxis(outbound_change[..., 0], -1, 0)
-        return constants.direct + (outbound * self._coefficients).conj() @ inbound
+        return self._cascade(inbound, outbound)
 
 
 def _change(offsets: np.ndarray, directions: np.ndarray, waves: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """All that decides a score: the problem, the timeline and the knowledge. Any choice of the three may be combined."""
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -54,12 +55,12 @@ class ScoringTask:
         """Whether the score is a share of the draws, and not a value of the objective."""
         return self.knowledge.errors is not None and self.knowledge.measure in OUTAGES
 
-    @property
+    @functools.cached_property
     def sign(self) -> int:
         """-1 where a lower score is better."""
         return -1 if self.counts_outage else 1
 
-    @property
+    @functools.cached_property
     def move_cost(self) -> float:
         """The cost is in the objective's unit, so it cannot be added to an outage."""
         return 0.0 if self.counts_outage else self.timeline.move_cost

@@ -9,7 +9,7 @@ from mestars_env.instance import Instance
 from mestars_env.jit.batches import stacked, with_entry
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.rates import UserRates
-from mestars_env.problem.system_model import Constants, constants_of, hops
+from mestars_env.problem.system_model import Constants, constants_of
 from mestars_env.scoring.drawn_errors import Draws, Misplaced, csi_errors
 from mestars_env.scoring.measures import Meter
 from mestars_env.scoring.streams import Streams
@@ -109,9 +109,7 @@ class DrawnRewards:
     def _true_channels(self, constants: Constants, sent: Sent) -> np.ndarray:
         """(draws, episodes, K, N_B)."""
         coefficients = np.where(constants.reflects > 0, sent.surface[:, :1], sent.surface[:, 1:])
-        inbound, outbound = hops(np, constants, sent.positions)
-        estimates = constants.direct + (outbound * coefficients).conj() @ inbound
-        channels = estimates
-        if self._errors.position_error_wavelengths:
-            channels = Misplaced(constants, sent.positions, coefficients).channels(self._offsets)
+        misplaced = Misplaced(constants, sent.positions, coefficients)
+        estimates = misplaced.in_place()
+        channels = misplaced.channels(self._offsets) if self._errors.position_error_wavelengths else estimates
         return channels + csi_errors(self._relative_errors, estimates)

@@ -79,7 +79,7 @@ class Episodes(ABC):
         self.observations = np.zeros((len(scenarios), *self.observation_space.shape), np.float32)
         self._instances: dict[int, Instance] = {}
         self._seeds = [0] * len(scenarios)
-        # What the task measures of each current design, and its penalty.
+        # What the task measures of each current design, and its penalty, unless they follow from the totals.
         self._values, self._penalties = np.zeros(len(scenarios)), np.zeros(len(scenarios))
         is_drawn_here = rules.has_errors and rules.problem is None  # a problem's episodes call `score_slot`
         self._drawn = DrawnRewards(self.task, len(scenarios)) if is_drawn_here else None
@@ -188,18 +188,18 @@ class Episodes(ABC):
 
     def run(self, begun: Job | None = None) -> None:
         (begun or self.begin()).finish()
-        self._score_designs()
-
-    def _score_designs(self) -> None:
-        """Fill `_values` and `_penalties`. Calling `score_slot` would take longer than the step.
-
-        So the rates come from the dynamics, for which the tests vouch that they are the evaluator's.
-        """
-        if self._drawn is None:
-            self._values = self.totals[:, OBJECTIVE]
-            self._penalties = self.task.floor_penalty(self.totals[:, SHORTFALL])
-        else:
+        if self._drawn is not None:
             self._values = self._drawn.measure(self._sent(), self.steps)
+
+    def _value_and_penalty(self, objective: Any, shortfall: Any, slots: int | slice) -> tuple[Any, Any]:
+        """Of the current designs in these `slots`, which have this objective and this shortfall.
+
+        Calling `score_slot` would take longer than a step. So without a user's problem the rates come from the
+        dynamics, and the tests show that they are the evaluator's.
+        """
+        if self._drawn is None and self.rules.problem is None:
+            return objective, self.task.floor_penalty(shortfall)
+        return self._values[slots], self._penalties[slots]
 
     @property
     def last_step(self) -> int:
@@ -208,16 +208,18 @@ class Episodes(ABC):
     @property
     def rewards(self) -> np.ndarray:
         """Those of the current designs, also where a step pays only their change."""
-        return self.task.reward(self._values, self._penalties, self.totals[:, DISTANCE])
+        totals = self.totals
+        values, penalties = self._value_and_penalty(totals[:, OBJECTIVE], totals[:, SHORTFALL], slice(None))
+        return self.task.reward(values, penalties, totals[:, DISTANCE])
 
     def seconds(self, slot: int) -> float:
         """The time at which the current design is scored."""
         return self.steps.item(slot) * self.rules.slot_seconds
 
     def outcome(self, slot: int) -> Outcome:
-        _, sum_rate, _, shortfall, distance = self.totals[slot].tolist()
+        objective, sum_rate, _, shortfall, distance = self.totals[slot].tolist()
         feasible, over = shortfall <= TOLERANCE, self.steps.item(slot) >= self.last_step
-        value, penalty = self._values.item(slot), self._penalties.item(slot)
+        value, penalty = map(float, self._value_and_penalty(objective, shortfall, slot))
         reward = self.task.reward(value, penalty, distance)
         info = {"sum_rate": sum_rate, "feasible": feasible, "shortfall": max(0.0, shortfall), "reward": reward}
         if self.task.knowledge.errors is not None:

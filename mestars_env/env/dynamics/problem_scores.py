@@ -37,9 +37,6 @@ class ScoredUnderProblem(Episodes):
             totals[SHORTFALL] = scored.shortfall
         return evaluation
 
-    def _score_designs(self) -> None:
-        """`_record` has done it."""
-
 
 @torch.no_grad()
 def channel_of(model: Model, design: Design) -> list[np.ndarray]:
