@@ -34,6 +34,7 @@ CHECKS = {  # for each example of a page: a test of what it prints and of its va
     "README.md": [lambda out, _: means(out)["mine"] > means(out)["ao-fast"] > means(out)["stay"] + 0.2 > 12.5],
     "algorithm.md": [lambda out, v: 9 < v.result.history[-1] < 10.3 and "True" in out and 11.5 < numbers(out)[-1] < 12],
     "benchmark.md": [lambda out, v: 6 < means(out)["mine"] < 9 and v.comparison.rows[1]["distance_travelled"] > 0.2],
+    "combining.md": [lambda out, _: out.count(r"\pm") >= 4 and "Outage" in out and Path("efficiency.pdf").exists()],
     "environment.md": [
         lambda out, _: numbers(out)[0] == pytest.approx(numbers(out)[1]) and numbers(out)[0] > 15,
         lambda out, v: len(v.rewards) == 8 and 7 < numbers(out)[1] < 12,

@@ -1,6 +1,6 @@
 """What a task demands, what a method or a kind of agent can do, and the one check of the two.
 
-The manual lists every refusal that is declared with `Abilities`, under "Combining features".
+The manual lists every refusal that is declared with `Abilities`, on its page "Combining features".
 """
 
 import enum
