@@ -1,6 +1,5 @@
 """Trained agents, and their file format: safetensors weights with a JSON header, so loading runs no code."""
 
-import io
 import json
 import os
 from abc import ABC, abstractmethod
@@ -9,7 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import safetensors
 import safetensors.torch
@@ -23,24 +21,13 @@ from mestars_env.env.full_control.layout import Sizes, lengths
 from mestars_env.env.play.rollout import Cut, last_step_of, rollout
 from mestars_env.files.storage import format_mark, parse_marked, write_bytes
 from mestars_env.host import clock
+from mestars_env.host.code_digest import code_digest
 from mestars_env.problem.posed import Posed, as_posed
 from mestars_env.settings.effects import warn_if_penalty_is_idle
 from mestars_env.tasks.kinds import KINDS
 from mestars_env.tasks.rules import ERROR_RULES, Rules, rules_for
 
 State = tuple[np.ndarray, ...]
-
-
-def pickled_by_value(value: object) -> bytes:
-    """A pickle with tensors as their numbers. Torch's own holds memory addresses, so it never repeats."""
-
-    class Pickler(cloudpickle.Pickler):
-        def persistent_id(self, item: object) -> bytes | None:
-            return item.detach().cpu().numpy().tobytes() if isinstance(item, torch.Tensor) else None
-
-    buffer = io.BytesIO()
-    Pickler(buffer).dump(value)
-    return buffer.getvalue()
 
 
 @contextmanager
@@ -124,7 +111,7 @@ class Agent(ABC):
 
     def fingerprint(self) -> bytes:
         """Equal for agents that act alike."""
-        return pickled_by_value(self)
+        return code_digest(self, f"the agent {type(self).__name__}").encode()
 
     def check_fits(self, scenario: Scenario) -> None:
         """Raise `InputError` if the agent's network is sized for another `scenario`."""
@@ -243,7 +230,7 @@ class NetworkAgent(TorchAgent):
     def fingerprint(self) -> bytes:
         mapping = self.per_element and (self.per_element.dead_zone, self.per_element.slides)
         settings = self.network.spec, self.squash, self.observe_gradient, self.env, mapping
-        return repr(settings).encode() + pickled_by_value(list(self.network.state_dict().values()))
+        return code_digest((settings, *self.network.state_dict().values()), "the agent").encode()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         header = {

@@ -4,6 +4,8 @@ import itertools
 import sys
 import tempfile
 import warnings
+import weakref
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +58,7 @@ class BaselineCallback(BaseCallback):
         verbose: With 1, each point is also printed.
 
     Attributes:
-        curve: The (timestep, score) pairs so far.
+        curve: The (timestep, score) pairs so far. A `learn` that does not go on from the last begins a new curve.
         reference: Each method's score.
         folder: Where the logs are.
 
@@ -92,6 +94,7 @@ class BaselineCallback(BaseCallback):
         self.reference: dict[str, float] = {}
         self.folder: Path | None = None
         self._training: Training | None = None
+        self._model: Callable[[], object] = lambda: None  # the one that the curve is of
 
     def figure(self) -> Figure:
         """The curve among the levels, one column wide. For a band over several seeds, use `learning_curves`."""
@@ -124,9 +127,20 @@ class BaselineCallback(BaseCallback):
             self.reference = ReferenceLines(methods, selection, instances)(Store(Path(scratch)), self._compute)
         batched = self._wrap is None and cut is None
         self._trials = Trials(instances, rules, self._compute.jobs) if batched else None
-        self._training = training_of(self.curve, self.reference, scenario, rules, [one.digest for one in instances])
+        self._begin_curve(training_of(self.curve, self.reference, scenario, rules, [one.digest for one in instances]))
         self._open_chart()
         self._score()
+
+    def _begin_curve(self, training: Training) -> None:
+        """The curve goes on only where the same model goes on with the same task. Otherwise a new one begins."""
+        has_gone_back = bool(self.curve) and self.model.num_timesteps < self.curve[-1][0]
+        is_same = self._training is not None and self._training.task == training.task and self._model() is self.model
+        if self.curve and (has_gone_back or not is_same):
+            self.curve, self.folder = [], None
+        elif self.curve and self.curve[-1][0] == self.model.num_timesteps:  # that point is scored again
+            self.curve.pop()
+        self._training = training._replace(curve=self.curve)
+        self._model = weakref.ref(self.model)
 
     def _entry(self) -> Contestant:
         """The model as it is now."""

@@ -13,6 +13,7 @@ from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entri
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import html_body
+from mestars_bench.runs.calls import call_text
 from mestars_bench.runs.rows import Row, rows_by
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
@@ -126,7 +127,7 @@ def compare(
     jobs: int | None = None,
     scheduler: str | None = None,
     no_cache: bool = False,
-    command: str = "mestars_bench.compare(...), with the same arguments",
+    command: str | None = None,
     **settings: Any,
 ) -> Comparison:
     """Run methods and agents on identical test channels, and fill a run folder as `mestars benchmark` does.
@@ -165,7 +166,7 @@ def compare(
         jobs: The cores to use. By default, all.
         scheduler: The address of a Dask scheduler to run on instead.
         no_cache: Neither read nor fill the cache of results, so that all times are measured now.
-        command: What the report says to run again.
+        command: What the report says to run again. By default, this call with its arguments.
         **settings: Scenario fields, rules such as `episode_steps`, and channel options, by name. To score under drawn
             errors, give `drawn_nmse_db` or `drawn_position_error_wavelengths`, and perhaps `drawn_error` and `draws`,
             which are as for `simulate`. `measure` then chooses the score: "delivered", "outage", "ergodic" or
@@ -181,6 +182,7 @@ def compare(
         >>> [(one["method"], round(one["score"]["mean"], 1)) for one in comparison.summary["methods"]]
         [('shipped', 13.1), ('stay', 12.6)]
     """
+    command = command or call_text(compare, locals())
     reading = field_names(ChannelOptions)
     check_names("argument of compare", plain_settings(settings), [*SETTING_NAMES, *reading])
     settings |= {} if problem is None else {"problem": problem}

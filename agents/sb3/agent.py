@@ -9,13 +9,14 @@ import numpy as np
 from gymnasium.spaces import Box
 from stable_baselines3.common.policies import BasePolicy
 
-from agents.agent import Agent, NetworkAgent, State, TorchAgent, pickled_by_value
+from agents.agent import Agent, NetworkAgent, State, TorchAgent
 from agents.policies import SharedPPOPolicy, SharedSACPolicy, SharedTD3Policy, deterministic_actor
 from agents.sb3.model import Model
 from agents.sb3.preprocessing import Step, predict
 from agents.sb3.spaces import Interface, recognise
 from mestars_env import InputError
 from mestars_env.env.elements import ElementActions, views
+from mestars_env.host.code_digest import code_digest
 from mestars_env.tasks.features import BOUND
 from mestars_env.tasks.kinds import KINDS
 
@@ -79,7 +80,8 @@ class SB3Agent(TorchAgent):
 
     def fingerprint(self) -> bytes:
         """The whole policy, since a setting such as `slides` shows neither in its weights nor in its printed form."""
-        return pickled_by_value((self._policy, self._steps, self.env, self.observe_gradient, self._cut))
+        parts = self._policy, self._steps, self.env, self.observe_gradient, self._cut
+        return code_digest(parts, "the SB3 model").encode()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle would only name a policy class that a notebook defines, and no worker could import it.

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.spaces import flatdim
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
-from agents.agent import State, one_torch_thread, pickled_by_value
+from agents.agent import State, one_torch_thread
 from agents.sb3.live import changing_wrappers
 from agents.sb3.model import Model
 from agents.sb3.preprocessing import FrameStack, normalisation_of, predict
@@ -28,10 +28,11 @@ def saw_gradient(model: Model) -> bool:
     return True
 
 
-def fingerprint(model: Model) -> bytes:
+def acting_parts(model: Model) -> tuple[object, ...]:
+    """All that decides its actions."""
     statistics = model.statistics
     frozen = normalisation_of(statistics) if statistics is not None and statistics.norm_obs else None
-    return pickled_by_value((model.policy, frozen))
+    return model.policy, frozen
 
 
 class WrappedPolicy:

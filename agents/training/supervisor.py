@@ -36,7 +36,7 @@ class Supervisor:
         self._bar = tqdm(total=steps, initial=done, desc="training", unit="step", mininterval=1, disable=done >= steps)
 
     def goes_on(self, step: int) -> bool:
-        self._bar.update(step - self._bar.n)
+        self._bar.update(min(step, self.steps) - self._bar.n)  # SB3 finishes its last rollout
         return not self.interrupted.is_set()
 
     def is_due(self, step: int) -> bool:

@@ -14,6 +14,7 @@ eighth slot, and wherever that finds no feasible design.
 """
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import cast
 
@@ -22,7 +23,7 @@ import numpy as np
 from baselines.outcome import Outcome, with_best_shares
 from baselines.search.joint import JointOptions, optimise_jointly, solve_fixed
 from mestars_env import Design, Instance, Problem, Scenario, evaluate
-from mestars_env.ascent.ascent import Ascent, Found
+from mestars_env.ascent.ascent import FLAT, Ascent, Found
 from mestars_env.ascent.jumps import jumped
 from mestars_env.ascent.starts import Guess, drafted, followed, guesses, guesses_at, stand_ins, with_guess
 from mestars_env.problem.checks import METHODS
@@ -50,6 +51,7 @@ class _Search:
     def __init__(self, instance: Instance, problem: Posed, options: JointOptions) -> None:
         self.instance, self.problem, self.options, self.model = instance, problem, options, problem.on(instance)
         self.records: list[Found] = []
+        self.has_slope = False  # whether the objective had one at any design that was climbed to
         self._searched: dict[Scenario, Design] = {}
 
     @property
@@ -81,6 +83,7 @@ class _Search:
         for softness, evaluations, survivors in stages:
             ascent = ascent or Ascent(self.model, starts, movable)
             ascent.climb(softness, self.options.scaled(evaluations))
+            self.has_slope = self.has_slope or not ascent.is_flat()
             found = sorted(ascent.review(), key=lambda one: one.standing, reverse=True)
             starts = [one.design for one in found[:survivors]]
             self.enter(starts[0])
@@ -148,7 +151,9 @@ def optimise_anything(
         _search_layouts(search, field, rng)
     least_breach = search.records[-1].standing[0]
     history = [value for (breach, value), _ in search.records if breach == least_breach]
-    return Outcome(search.best, history, "budget")
+    if not search.has_slope:
+        warnings.warn(FLAT, stacklevel=2)
+    return Outcome(search.best, history, "budget" if search.has_slope else "flat")
 
 
 @gradients_on()
@@ -167,6 +172,8 @@ def follow_slots(instances: Sequence[Instance], options: JointOptions, problem: 
             search.climb(starts, _FOLLOWING)
         if slot % _AFRESH_EVERY == 0 or not search.has_feasible_design:
             _solve_fixed(search, rng)
+        if not search.has_slope:
+            warnings.warn(FLAT, stacklevel=2)
         designs.append(search.best)
         earlier = search
     return designs

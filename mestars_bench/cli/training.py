@@ -164,6 +164,10 @@ def _with_figure(report: Report, seeds: Sequence[Path]) -> Report:
     return dataclasses.replace(report, text=f"{report.text}\nThe learning curve is in {path.with_suffix('.pdf')}")
 
 
+def _seeds_in(folder: Path) -> list[int]:
+    return [read_marked("training", own / RECORD_FILE)["settings"]["seed"] for own in seed_folders(folder)]
+
+
 def train(options: Namespace) -> Report:
     """With --seeds, each seed has a folder of its own. Those that have not begun are begun, also with --resume."""
     folder = options.out
@@ -175,16 +179,21 @@ def train(options: Namespace) -> Report:
         folder = Path("runs", f"train-{task}{fresh['algo']}-{fresh['policy']}-seed{fresh['seed']}")
         folder = folder.with_name(f"{folder.name}-of-{options.seeds}") if options.seeds else folder
     if options.seeds is None:
-        if count := len(seed_folders(folder)):
-            raise InputError(f"{folder} holds several seeds. To go on with them, give --resume --seeds {count}")
+        if begun := _seeds_in(folder):
+            flags = f"--resume --seeds {len(begun)}" + (f" --seed {min(begun)}" if min(begun) else "")
+            raise InputError(f"{folder} holds several seeds. To go on with them, give {flags}")
         return _with_figure(_train_one(options, folder), [folder])
     if (folder / RECORD_FILE).exists():
         raise InputError(f"{folder} holds a run of one seed. Give --seeds another folder with --out")
-    seeds = range(options.seed or 0, (options.seed or 0) + options.seeds)
+    first = options.seed or 0
+    if options.seed is None and options.resume:
+        first = min(_seeds_in(folder), default=0)
+    seeds = range(first, first + options.seeds)
     folders, reports = [folder / f"seed{seed}" for seed in seeds], []
     for seed, own in zip(seeds, folders, strict=True):
         like = own if (own / RECORD_FILE).exists() else folders[0]
-        reports.append(_train_one(Namespace(**vars(options) | {"seed": seed}), own, like))
+        resume = options.resume and (like / RECORD_FILE).exists()
+        reports.append(_train_one(Namespace(**vars(options) | {"seed": seed, "resume": resume}), own, like))
     advice = f"To compare them as one agent: mestars benchmark --agent mine={','.join(map(str, folders))}"
     text = "\n\n".join([*(one.text for one in reports), advice])
     return _with_figure(Report(folder, text, {"seeds": [one.summary for one in reports]}), folders)

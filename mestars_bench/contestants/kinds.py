@@ -5,9 +5,7 @@ import functools
 import hashlib
 import importlib
 import itertools
-import marshal
 import math
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -23,6 +21,7 @@ from mestars_env.design import AnyDesign
 from mestars_env.env.play.rollout import episode_seconds, rollout, scheduled_result
 from mestars_env.files.channels.marks import channel_mark
 from mestars_env.host import clock
+from mestars_env.host.code_digest import code_digest
 from mestars_env.scoring.evaluation import with_shares
 from mestars_env.tasks.kinds import KINDS
 from mestars_env.tasks.rules import EPISODE_RULES, ERROR_RULES, Rules
@@ -41,7 +40,6 @@ class Contestant(ABC):
     group: str
     told: Mapping[str, Any] = field(default_factory=dict)  # it solves with these scenario fields changed
     rules: Rules = field(default_factory=Rules)
-    travels = True  # False for one that cannot be pickled: it is solved in the calling process
     is_policy = False
     is_shipped = False  # whether all its code is ours, so that the solver's version covers it
 
@@ -55,6 +53,10 @@ class Contestant(ABC):
         """Everything that decides its results, and nothing else."""
         rules = self.rules.to_dict()
         return self.own_identity() | ({"rules": rules} if rules else {}) | ({"told": self.told} if self.told else {})
+
+    def why_it_stays(self) -> str | None:
+        """Why it must be solved in the calling process, or None if it can be sent to a worker."""
+        return None
 
     def own_env(self) -> str | None:
         """The one environment whose observations it reads, if there is one."""
@@ -131,10 +133,8 @@ class BuiltIn(Contestant):
     def is_shipped(self) -> bool:  # type: ignore[override]
         return any(self.declared is method for method in methods.SHIPPED)
 
-    @property
-    def travels(self) -> bool:  # type: ignore[override]
-        """A worker knows no method that a program has put into the table."""
-        return self.is_shipped
+    def why_it_stays(self) -> str | None:
+        return None if self.is_shipped else "a worker knows no method that a program has put into the table"
 
     def under(self, rules: Rules) -> Self:
         """Some environments differ only in the observation. A method is solved and cached in the first that it fits."""
@@ -164,7 +164,7 @@ class BuiltIn(Contestant):
             "solver_version": methods.SOLVER_VERSION,
         }
         if not self.is_shipped:
-            identity["digest"] = code_digest(*vars(self.declared).values())
+            identity["digest"] = code_digest(self.declared, self.label)
         if self.tuned_on is None:
             return identity
         ladders = self.declared.ladders(self.rules)
@@ -273,8 +273,11 @@ class Live(Contestant):
 
     entry: Any
     digest: str
-    travels: bool = True
+    stays_because: str | None = None
     trained_in: "TrainedIn | None" = None
+
+    def why_it_stays(self) -> str | None:
+        return self.stays_because
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -316,23 +319,24 @@ def live_entry(entry: Any, label: str, group: str, is_policy: bool) -> Live:
     if not (is_agent or callable(entry)):
         wanted = "an SB3 model, an Agent, a function" if is_policy else "a function from an Instance to a Design"
         raise InputError(f"{label} must be {wanted} or a name, got {type(entry).__name__}")
-    try:
-        digest = content_digest(entry.fingerprint()) if is_agent else code_digest(entry)
-        travels = _loads_elsewhere(entry)
-    except Exception:  # pickling runs the user's code
-        digest, travels = content_digest(uuid.uuid4().bytes), False
+    common: dict[str, Any] = {"label": label, "group": group, "entry": entry, "stays_because": _why_it_stays(entry)}
     if is_agent:
-        return LiveAgent(label=label, group=group, entry=entry, digest=digest, travels=travels, trained_in=trained_in)
-    return LiveFunction(label=label, group=group, entry=entry, digest=digest, travels=travels, is_policy=is_policy)
+        return LiveAgent(digest=content_digest(entry.fingerprint()), trained_in=trained_in, **common)
+    return LiveFunction(digest=code_digest(entry, label), is_policy=is_policy, **common)
 
 
-def _loads_elsewhere(entry: object) -> bool:
-    """Whether a worker would get the very code that the caller holds.
+def _why_it_stays(entry: object) -> str | None:
+    """None if a worker would get the very code that the caller holds.
 
     What a module defines is pickled by name, and the file behind it may have changed since it was imported.
     """
-    cloudpickle.dumps(entry)
-    return getattr(entry, "__module__", "").partition(".")[0] in ("__main__", "agents")
+    try:
+        cloudpickle.dumps(entry)
+    except Exception as error:  # pickling runs the user's code
+        return f"it cannot be pickled ({type(error).__name__}: {error})"
+    if getattr(entry, "__module__", "").partition(".")[0] in ("__main__", "agents"):
+        return None
+    return "its module may have changed since it was imported. To use more cores, enter it as 'module:name'"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -388,15 +392,6 @@ class HandedIn(Contestant):
         return Result(
             self.design, evaluate(instance, self.design, self.rules.problem), [], self.seconds or float("nan")
         )
-
-
-def code_digest(*parts: Any) -> str:
-    """A function that a module defines is pickled by name, so its instructions are added.
-
-    Later versions of marshal write bytes that depend on reference counts.
-    """
-    codes = (marshal.dumps(part.__code__, 2) if hasattr(part, "__code__") else b"" for part in parts)
-    return content_digest(b"".join(cloudpickle.dumps(part) + code for part, code in zip(parts, codes, strict=True)))
 
 
 def content_digest(content: bytes) -> str:

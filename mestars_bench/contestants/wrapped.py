@@ -1,20 +1,18 @@
 """Agents that run behind their users' own wrappers."""
 
 import dataclasses
-import uuid
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
-import cloudpickle
 import gymnasium
 
-from mestars_bench.contestants.kinds import Live, content_digest, is_sb3_model
+from mestars_bench.contestants.kinds import Live, is_sb3_model
 from mestars_env import InputError, Instance, Result, Scenario
 from mestars_env.env.play.rollout import Wrap, last_step_of, rollout, try_wrap
 from mestars_env.env.setup.labels import Label
+from mestars_env.host.code_digest import code_digest
 
 if TYPE_CHECKING:
     from agents.sb3.model import Model
@@ -35,7 +33,7 @@ class WrappedEntry(Live):
     observe_gradient: bool = True
     saved: bool = False  # whether it came from a .zip
     changed: tuple[str, ...] = ()  # by the wrappers: "observation", "action" or both
-    travels: bool = False
+    stays_because: str | None = "it runs behind your wrappers"
     is_policy = True
 
     def own_identity(self) -> dict[str, Any]:
@@ -91,23 +89,20 @@ class WrappedEntry(Live):
         return rollout(instance, self.entry, self.rules, self.wrap, self._last_step)
 
 
-def _digest(wrap: Wrap, content: Callable[[], bytes]) -> str:
-    """`content` gives the policy's bytes."""
+def _digest(wrap: Wrap, policy: object, label: str) -> str:
     if not callable(wrap):
         raise InputError(f"wrap must be a function or class from an environment to a wrapped one, got {wrap!r}")
-    with suppress(Exception):  # pickling runs the user's code
-        return content_digest(content() + cloudpickle.dumps(wrap))
-    return content_digest(uuid.uuid4().bytes)
+    return code_digest((policy, wrap), f"{label} or its wrapper")
 
 
 def wrapped_model(model: "Model", wrap: Wrap, label: str, group: str, saved: bool = False) -> WrappedEntry:
-    from agents.sb3.wrapped import fingerprint, saw_gradient
+    from agents.sb3.wrapped import acting_parts, saw_gradient
 
     return WrappedEntry(
         label=label,
         group=group,
         entry=None,
-        digest=_digest(wrap, lambda: fingerprint(model)),
+        digest=_digest(wrap, acting_parts(model), label),
         trained_in=model.trained_in,
         wrap=wrap,
         model=model,
@@ -125,5 +120,5 @@ def wrapped_entry(entry: Any, wrap: Wrap, label: str, group: str) -> WrappedEntr
         return wrapped_model(snapshot(entry, label), wrap, label, group)
     if not callable(entry):
         raise InputError(f"{label} must be an SB3 model or a function, got {type(entry).__name__}")
-    digest = _digest(wrap, lambda: cloudpickle.dumps(entry))
+    digest = _digest(wrap, entry, label)
     return WrappedEntry(label=label, group=group, entry=entry, wrap=wrap, digest=digest)

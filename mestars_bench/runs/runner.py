@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -70,11 +71,19 @@ def _jobs_that_fit(tasks: Sequence[Task], jobs: int) -> int:
     return min(wanted, fitting)
 
 
+def _warn_of_staying(tasks: Sequence[Task]) -> None:
+    for label, reason in dict.fromkeys((task.contestant.group, task.why_it_stays) for task in tasks):
+        warnings.warn(f"{label} cannot be sent to a worker, so it runs here on one core: {reason}", stacklevel=2)
+
+
 def _solve(tasks: Sequence[Task], compute: Compute) -> Finished:
     """Built-in work stays in this process if workers would take longer to start than they could save."""
     known = sum(task.cost.seconds for task in tasks if math.isfinite(task.cost.seconds))
     spread = compute.scheduler or known * (1 - 1 / compute.jobs) > _WORKER_START
-    sent = dict.fromkeys(task for task in tasks if task.travels and (spread or math.isinf(task.cost.seconds)))
+    worth_sending = [task for task in tasks if spread or math.isinf(task.cost.seconds)]
+    sent = dict.fromkeys(task for task in worth_sending if task.why_it_stays is None)
+    if compute.scheduler or compute.jobs > 1:
+        _warn_of_staying([task for task in worth_sending if task not in sent])
     if sent and compute.scheduler:
         yield from run_on_cluster(list(sent), compute.scheduler)
     elif sent:

@@ -42,9 +42,12 @@ class Task:
         return own._replace(seconds=own.seconds + resolving)
 
     @property
-    def travels(self) -> bool:
+    def why_it_stays(self) -> str | None:
+        """Why it must be solved in the calling process, or None if it can be sent to a worker."""
         problem = self.contestant.rules.problem
-        return self.contestant.travels and (problem is None or problem.travels)
+        if problem is not None and not problem.travels:
+            return "the problem cannot be pickled"
+        return self.contestant.why_it_stays()
 
     @functools.cached_property
     def key(self) -> str:

@@ -19,7 +19,7 @@ from mestars_env.ascent.variables import Leaves, Variables
 from mestars_env.design import Design, design_from
 from mestars_env.layout import TOLERANCE
 from mestars_env.problem.base import overrides
-from mestars_env.problem.designs import RATES, Designs, Model, answer, finite, goals, gradients_on, spreads
+from mestars_env.problem.designs import RATES, Designs, Model, answer, finite, goals, gradients_on, is_flat, spreads
 from mestars_env.tracker.link import link_of
 
 FIRST_STEP = 0.02
@@ -30,6 +30,12 @@ _LARGE_GAIN = 30.0  # within a stage. Beyond it a gain counts only by its logari
 _NO_FLOOR = -1e3  # so far below any rate that it leaves no soft gap
 _SPREAD = 1.5  # about that of the paper's sum rate
 _EXACT = 1e-11  # a softness
+
+
+FLAT = (
+    "the objective is flat around every start, so the solver cannot climb, and its score says nothing. If it is "
+    "clamped, as in max(0, secrecy rate), leave the clamp out or give it a slope, as leaky_relu does"
+)
 
 
 class Found(NamedTuple):
@@ -127,8 +133,11 @@ class Ascent:
         return gain - self._prices * penalty
 
     @gradients_on()
-    def climb(self, softness: float, evaluations: int, first_step: float = FIRST_STEP) -> None:
-        """One stage. Minima and limits are rounded off over `softness`, in bit/s/Hz or the like."""
+    def climb(self, softness: float, evaluations: int, first_step: float = FIRST_STEP, further: int = 0) -> None:
+        """One stage. Minima and limits are rounded off over `softness`, in bit/s/Hz or the like.
+
+        It takes up to so many `further` evaluations while the objective is still rising fast.
+        """
 
         def function(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             x, _, _, limits = self._terms(leaves := self._variables.leaves(point), softness)
@@ -137,7 +146,7 @@ class Ascent:
             value = self._value(x, limits, softness)
             return value.detach().numpy(), self._variables.gradient(value, leaves)
 
-        self._point = maximise(function, self._point, evaluations, first_step)
+        self._point = maximise(function, self._point, evaluations, first_step, further)
 
     @torch.no_grad()
     def review(self) -> list[Found]:
@@ -155,6 +164,11 @@ class Ascent:
             Found(standing, cast(Design, design_from({name: array[k] for name, array in arrays.items()})))
             for k, standing in enumerate(zip(breaches.tolist(), found[:, 0].tolist(), strict=True))
         ]
+
+    @torch.no_grad()
+    def is_flat(self) -> bool:
+        """Whether the objective has no slope at any start's design now."""
+        return is_flat(self._terms(self._variables.leaves(self._point), _EXACT)[0])
 
     @gradients_on()
     def slopes(self, softness: float) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ import numpy as np
 _MEMORY = 12
 _LONGEST_STEP = 0.3
 _SUFFICIENT_RISE = 1e-4  # Armijo's share of the promised rise
+_RECENT, _FAST_RISE = 3, 0.02  # evaluations, and the rise over them, in a value that is scaled like a sum rate
 _TINY = 1e-200
 
 Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # from (starts, n) to the values and the gradients
@@ -25,13 +26,22 @@ def _two_loops(gradient: np.ndarray, pairs: np.ndarray, scale: np.ndarray) -> np
 
 
 @np.errstate(all="ignore")
-def maximise(function: Function, start: np.ndarray, evaluations: int, first_step: float) -> np.ndarray:
-    """The best points within so many `evaluations`. A step to NaN is a step too long."""
+def maximise(
+    function: Function, start: np.ndarray, evaluations: int, first_step: float, further: int = 0
+) -> np.ndarray:
+    """The best points within so many `evaluations`. A step to NaN is a step too long.
+
+    It takes up to so many `further` ones, for as long as any start still rises fast.
+    """
     best, (value, gradient) = start.copy(), function(start)
     value = np.nan_to_num(value, nan=-np.inf, neginf=-np.inf)
     pairs, part = np.zeros((_MEMORY, 2, *start.shape)), np.ones(len(start))
     scale = first_step / (np.linalg.norm(gradient, axis=1) + _TINY)
-    for turn in range(evaluations - 1):
+    values = [value.copy()]  # after each evaluation
+    for turn in range(evaluations + further - 1):
+        is_rising = (value - values[-min(1 + _RECENT, len(values))] > _FAST_RISE).any()
+        if len(values) >= evaluations and not is_rising:
+            break
         direction = _two_loops(gradient, pairs[:turn], scale)
         step = (part * np.minimum(_LONGEST_STEP / np.linalg.norm(direction, axis=1), 1.0))[:, None] * direction
         promised = np.vecdot(gradient, step)
@@ -47,4 +57,5 @@ def maximise(function: Function, start: np.ndarray, evaluations: int, first_step
         parabola = 0.5 * promised / (value + promised - new_value)
         part = np.where(rose, 1.0, part * np.fmax(parabola, 0.1))
         best[rose], value[rose], gradient[rose] = (best + step)[rose], new_value[rose], new_gradient[rose]
+        values.append(value.copy())
     return best

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import uuid
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import metadata
@@ -136,6 +137,8 @@ def claimed(folder: Path, marker: str, outputs: Sequence[str]) -> Iterator[None]
             held.enter_context(FileLock(folder / _LOCK_NAME, timeout=0))
         except Timeout:
             raise InputError(f"another run is using {folder}. Wait for it, or choose another folder") from None
+        except NotImplementedError:  # some network file systems have no locks
+            warnings.warn(f"{folder} cannot be locked, so make sure that no other run uses it", stacklevel=2)
         except OSError as error:
             raise InputError(f"cannot write to the output folder {folder}: {error.strerror}") from None
         for leftover in folder.glob(".*.partial*"):  # from a run that was killed while writing

@@ -1,11 +1,14 @@
 """Sharing a batch's slots between the calling thread and its helpers."""
 
+import multiprocessing
 import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+
+_IMPORTING_PROCESS = os.getpid()
 
 Work = Callable[[np.ndarray], None]  # takes the counter from which threads claim slots
 
@@ -56,3 +59,9 @@ class Helpers:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_pools": {}}
+
+
+def is_forked() -> bool:
+    """Whether this process is a fork of another, as Gymnasium's asynchronous workers are on Linux."""
+    is_child = multiprocessing.parent_process() is not None
+    return os.getpid() != _IMPORTING_PROCESS or (is_child and multiprocessing.get_start_method(True) == "fork")

@@ -2,8 +2,10 @@
 
 import copy
 import dataclasses
+import functools
 import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import array_api_compat
@@ -47,7 +49,10 @@ def _attribute_named(problem: Problem, given: str) -> str:
 
 
 def _like(present: Any, value: Any) -> Any:
-    """Files and sweeps give plain lists, which stand for an array or a tensor where the attribute is one."""
+    """The value in the form of the `present` one. Files give lists for arrays, and may quote a number."""
+    if isinstance(value, str) and isinstance(present, int | float) and not isinstance(present, bool):
+        with suppress(ValueError):
+            return int(value) if value.strip().isdigit() else float(value)
     if isinstance(value, list) and array_api_compat.is_array_api_obj(present):
         return array_api_compat.array_namespace(present).asarray(np.array(value, float))
     return value
@@ -59,5 +64,8 @@ def _with_attribute(problem: Any, name: str, value: Any) -> Problem:
     if is_field:
         return dataclasses.replace(problem, **{name: value})
     changed = copy.deepcopy(problem)
+    for cached in list(getattr(changed, "__dict__", ())):  # a value that was cached may follow from the old attribute
+        if isinstance(inspect.getattr_static(type(changed), cached, None), functools.cached_property):
+            delattr(changed, cached)
     setattr(changed, name, value)
     return changed

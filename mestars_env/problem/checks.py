@@ -3,6 +3,8 @@
 import difflib
 import hashlib
 import itertools
+import types
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -85,10 +87,12 @@ def _check_form(x: Designs, method: str, name: str, part: torch.Tensor) -> None:
         )
     if not (part.is_floating_point() or (method == "hops" and part.is_complex())):
         raise InputError(f"{where} must hold real numbers, got {part.dtype}")
-    if not part.isfinite().all():
+    if not part.isfinite().any():
         raise InputError(f"{where} gives NaN or infinite values")
-    if method == "noise" and not (part > 0).all():
+    if method == "noise" and not (part > 0).any():
         raise InputError(f"{where} must be above zero, in watts")
+    if not part.isfinite().all() or (method == "noise" and not (part > 0).all()):
+        warnings.warn(f"{where} has no valid value for some random designs. Such a design is infeasible", stacklevel=2)
 
 
 def _check_apart(x: Designs, method: str, found: Mapping[str, torch.Tensor]) -> None:
@@ -131,26 +135,48 @@ def _bypasses_gradient(x: Designs, method: str) -> bool:
         cut_off = [name for name, slope in zip(values, slopes, strict=True) if slope is None]
     nudged = shaken(x, torch.tensor([_NUDGE], dtype=torch.float64)).values
     moved = _ask(x.model, values | {name: nudged[name][0] for name in cut_off}, method)
-    changes = sum(int((~part.isclose(moved[name], rtol=1e-11, atol=0)).sum()) for name, part in found.items())
+    changes = sum(
+        int((~part.isclose(moved[name], rtol=1e-11, atol=0, equal_nan=True)).sum()) for name, part in found.items()
+    )
     return changes > x.power.numel() / 2  # a few may have crossed a jump, as in a count
 
 
 def _check_gradient(x: Designs, method: str) -> None:
-    if _bypasses_gradient(x, method) or not _has_right_slopes(x, method):
-        raise InputError(
-            f"{x.model.name_of(method)} has a gradient that is missing, wrong or NaN. Write it in torch, without "
-            "NumPy, .detach(), .item() or torch.tensor(...) on parts of x. Take a length with .norm(dim=-1), since "
-            ".sqrt() has no gradient at zero"
+    """A gradient that is only inexact may be meant, as when it passes straight through a quantiser."""
+    advice = (
+        "Write it in torch, without NumPy, .detach(), .item() or torch.tensor(...) on parts of x. Take a length with "
+        ".norm(dim=-1), since .sqrt() has no gradient at zero"
+    )
+    if _bypasses_gradient(x, method):
+        raise InputError(f"{x.model.name_of(method)} changes with a part of x that gets no gradient. {advice}")
+    if not _has_right_slopes(x, method):
+        warnings.warn(
+            f"{x.model.name_of(method)} has a gradient that differs from its finite differences, which may mislead "
+            f"the solvers. If that is not meant: {advice}",
+            stacklevel=2,
         )
 
 
+def _names_in(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names_in(constant)
+
+
 def _check_spelling(problem: Any) -> None:
-    """A misspelt override would otherwise be ignored."""
-    own = [name for kind in type(problem).__mro__ if kind is not Problem for name in vars(kind)]
-    for name in {*METHODS, "variables", "unit"} - set(own):
-        shuffled = [one for one in own if sorted(one) == sorted(name)]
-        if near := shuffled or difflib.get_close_matches(name, own, 1, cutoff=0.85):
-            raise InputError(f"{type(problem).__name__}.{near[0]} overrides nothing. Name it {name}, or less like it")
+    """A misspelt override would otherwise be ignored. A name that the class itself uses is none."""
+    members = {name: one for kind in type(problem).__mro__ if kind is not Problem for name, one in vars(kind).items()}
+    functions = [getattr(one, "fget", None) or getattr(one, "__func__", one) for one in members.values()]
+    used = {name for one in functions if isinstance(one, types.FunctionType) for name in _names_in(one.__code__)}
+    suspects = [name for name in members if not name.startswith("_") and name not in used]
+    for name in {*METHODS, "variables", "unit"} - set(members):
+        shuffled = [one for one in suspects if sorted(one) == sorted(name)]
+        if near := shuffled or difflib.get_close_matches(name, suspects, 1, cutoff=0.85):
+            message = f"{type(problem).__name__}.{near[0]} overrides nothing. Name it {name}, or less like it"
+            if callable(getattr(problem, near[0])):  # a method that nothing calls
+                raise InputError(message)
+            warnings.warn(message, stacklevel=2)
 
 
 def check(model: Model) -> None:

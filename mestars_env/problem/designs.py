@@ -1,6 +1,7 @@
 """The `x` that a problem's methods get, and the one place that calls those methods."""
 
 import functools
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from mestars_env.design import Design, NomaDesign
 from mestars_env.errors import InputError
+from mestars_env.host import threads
 from mestars_env.instance import Instance
 from mestars_env.problem.system_model import Constants, constants_of, energy, error_sizes, hops, worst_case_rates
 
@@ -20,7 +22,8 @@ RATES = (
     "common_shares",
     "common_rates",
 )  # the entries of `Designs.values` that are rates
-_SHAKES, _SHAKE = 12, 0.2
+_SHAKES, _SHAKE, _NUDGE = 12, 0.2, 1e-3
+_default_dtype_lock = threading.RLock()
 
 
 class ProblemError(InputError):
@@ -46,6 +49,8 @@ class Model:
     """A problem on one instance."""
 
     def __init__(self, instance: Instance, problem: Any, variables: Mapping[str, Bounds]) -> None:
+        if threads.is_forked():  # the parent's OpenMP threads are gone, and torch would wait for them for ever
+            torch.set_num_threads(1)
         self.instance, self.problem, self.variables = instance, problem, variables
         self.constants = Constants._make(map(torch.tensor, constants_of(instance)))
         self.usual_noise, self._weights = map(torch.tensor, (instance.scenario.noise_w, instance.scenario.weights))
@@ -155,19 +160,28 @@ def _explained(error: Exception) -> str:
     return f"{type(error).__name__}: {error}{hint}"
 
 
+@contextmanager
+def _in_double_precision() -> Iterator[None]:
+    """Torch's default type holds for the whole process, so only one thread at a time may swap it."""
+    with _default_dtype_lock:
+        usual = torch.get_default_dtype()
+        torch.set_default_dtype(torch.float64)
+        try:
+            yield
+        finally:
+            torch.set_default_dtype(usual)
+
+
 def answer(x: Designs, method: str) -> dict[str, Tensor]:
     """What one of the problem's methods returns, as tensors by name. New tensors in it have double precision."""
-    usual = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)
     try:
-        return _as_tensors(method, getattr(x.model.problem, method)(x), x)
+        with _in_double_precision():
+            return _as_tensors(method, getattr(x.model.problem, method)(x), x)
     except ProblemError:
         raise
     except Exception as error:  # the user's code
         where = f"{x.model.name_of(method)} fails on designs with the leading axes {tuple(x.positions.shape[:-2])}"
         raise ProblemError(f"{where}. {_explained(error)}") from error
-    finally:
-        torch.set_default_dtype(usual)
 
 
 def goals(x: Designs) -> Tensor:
@@ -209,6 +223,15 @@ def spreads(x: Designs) -> Tensor:
     found = goals(shaken(x, sizes))
     changes = (found[1:] - found[0]).nan_to_num(0.0, 0.0, 0.0).abs().mean(0)
     return torch.where(changes > 0, changes, _SHAKE * found[0].abs().nan_to_num(0.0, 0.0) + 1e-200)
+
+
+@torch.no_grad()
+def is_flat(x: Designs) -> bool:
+    """Whether the objective stays exactly as it is around all of these designs, so that no ascent can leave them."""
+    sizes = torch.full((1 + _SHAKES,), _NUDGE, dtype=torch.float64)
+    sizes[0] = 0.0
+    objectives = answer(shaken(x, sizes), "objective")["objective"]
+    return bool((objectives == objectives[0]).all())
 
 
 def finite(array: np.ndarray) -> np.ndarray:

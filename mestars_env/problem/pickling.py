@@ -1,21 +1,15 @@
-"""A problem with all of the user's code that it reaches, as bytes for a worker and as a digest."""
+"""A problem with all of the user's code that it reaches, as bytes for a worker."""
 
 import functools
-import hashlib
 import io
 import sys
-import types
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-import array_api_compat
 import cloudpickle
 
 from mestars_env.host.modules import imported_files
-
-_DIGEST_LENGTH = 20  # `Posed.matches` tells an earlier release's digests by their length
 
 
 @contextmanager
@@ -41,37 +35,13 @@ class _ByValue(cloudpickle.Pickler):
         """A function behind `functools.cache` would go by its name, which a worker cannot find in a notebook."""
         if isinstance(value, functools._lru_cache_wrapper):
             return _cached, (value.__wrapped__, value.cache_parameters())
+        if isinstance(value, functools.cached_property):  # it holds a lock
+            return functools.cached_property, (value.func,), {"attrname": value.attrname}
         return super().reducer_override(value)
 
 
-class _Content(_ByValue):
-    """It leaves out what differs between two runs of the same code: addresses, line numbers and random names."""
-
-    def persistent_id(self, value: Any) -> list[str] | None:
-        """A set's order changes from process to process."""
-        return sorted(map(repr, value)) if isinstance(value, set | frozenset) else None
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, types.CodeType):
-            return list, ([value.co_code, value.co_consts, value.co_names],)
-        if not isinstance(value, type):
-            is_tensor = array_api_compat.is_torch_array(value)
-            return (list, ([value.numpy(force=True)],)) if is_tensor else super().reducer_override(value)
-        if super().reducer_override(value) is NotImplemented:  # a library's class, which goes by name
-            return NotImplemented
-        members = [item for item in vars(value).items() if callable(item[1]) or not item[0].startswith("__")]
-        return list, (), None, iter([value.__bases__, *members])
-
-
-def pickled(value: object, pickler: type[_ByValue] = _ByValue) -> bytes:
+def pickled(value: object) -> bytes:
     buffer = io.BytesIO()
     with _users_modules_by_value():
-        pickler(buffer).dump(value)
+        _ByValue(buffer).dump(value)
     return buffer.getvalue()
-
-
-def code_digest(problem: object) -> str:
-    try:
-        return hashlib.sha256(pickled(problem, _Content)).hexdigest()[:_DIGEST_LENGTH]
-    except Exception:  # pickling runs the user's code. What cannot be told apart is never reused
-        return uuid.uuid4().hex[:_DIGEST_LENGTH]

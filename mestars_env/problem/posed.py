@@ -12,11 +12,12 @@ import numpy as np
 
 from mestars_env.errors import InputError
 from mestars_env.host import clock
+from mestars_env.host.code_digest import code_digest
 from mestars_env.instance import Instance
 from mestars_env.problem.attributes import with_attributes
 from mestars_env.problem.base import Problem, overrides
 from mestars_env.problem.objective import RATE_UNIT, objective_name
-from mestars_env.problem.pickling import code_digest, pickled
+from mestars_env.problem.pickling import pickled
 from mestars_env.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Posed:
     answers: str  # one of what it says on the first instance
     actions: int  # the entries that it adds to an action under full control
     problem: Problem | None = field(default=None, compare=False, repr=False)
+    as_given: Problem | None = field(default=None, compare=False, repr=False)  # before it has cached anything
     reads_positions: bool = field(default=False, compare=False)  # in its objective or constraints
 
     def to_dict(self) -> dict[str, Any]:
@@ -108,7 +110,7 @@ def pose(problem: object, instance: Instance, attributes: Mapping[str, Any] | No
     if isinstance(problem, Posed):
         if problem.problem is None:
             raise InputError(f"this run has the problem {problem.name!r}, whose code is not stored. Give --problem")
-        problem = problem.problem
+        problem = problem.as_given or problem.problem
     if isinstance(problem, type) and issubclass(problem, Problem):
         raise InputError(f"problem must be an object, not its class. Write {problem.__name__}()")
     if not isinstance(problem, Problem):
@@ -117,12 +119,13 @@ def pose(problem: object, instance: Instance, attributes: Mapping[str, Any] | No
     problem = with_attributes(problem, attributes or {})
     if not (isinstance(problem.name, str) and isinstance(problem.unit, str)):
         raise InputError(f"{type(problem).__name__}.name and .unit must be text")
+    as_given = problem
     with suppress(Exception):  # copying runs the user's code
-        problem = copy.deepcopy(problem)
+        as_given, problem = copy.deepcopy(problem), copy.deepcopy(problem)
     with clock.paused():
         from mestars_env.problem import checks, designs
 
-        code = code_digest(problem)
+        code = code_digest(problem, f"the problem {type(problem).__name__}")
         with designs.gradients_on():
             checks.check(model := _model(instance, problem))
         answers = checks.probe(model).digest
@@ -134,6 +137,7 @@ def pose(problem: object, instance: Instance, attributes: Mapping[str, Any] | No
         answers=answers,
         actions=1 + sum(bounds.low.size for bounds in model.variables.values()),
         problem=problem,
+        as_given=as_given,
         reads_positions=checks.reads_positions(model),
     )
 

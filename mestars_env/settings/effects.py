@@ -77,6 +77,8 @@ def _idle_in(scenario: Scenario, rules: Rules, channels: ChannelSet | None) -> I
         idle["observe_gradient"] = "on matrices the gradient is zero"
     if rules.has_errors and rules.problem is None:
         idle["shortfall_penalty"] = "under drawn errors a missed floor shows as floor outage"
+    if rules.problem is not None and not rules.kind.over_time:
+        idle["tracker_restarts"] = "under a problem the last step always solves afresh"
     if rules.task.counts_outage:
         idle["move_cost"] = "an outage has no unit in which a move could be charged"
     own_doppler = channels is not None and channels.has_doppler

@@ -1,11 +1,12 @@
 """Episodes under a user's problem in which actions only move the elements. A step takes one thread."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from mestars_env.ascent.ascent import FIRST_STEP, Ascent, Found
+from mestars_env.ascent.ascent import FIRST_STEP, FLAT, Ascent, Found
 from mestars_env.ascent.jumps import side_gradients
 from mestars_env.ascent.starts import SOFTNESS, Guess, drafted, followed, guesses, guesses_at, stand_ins, with_guess
 from mestars_env.channel import bs_channel
@@ -25,6 +26,7 @@ from mestars_env.tracker.link import hops_at, link_of
 
 # Evaluations of the ascent, which `tracker_effort` multiplies.
 _AT_RESET, _AFTER_MOVE, _TO_RECOVER, _AT_END = 25, 5, 15, 15
+_WHILE_LAGGING = 15  # further evaluations after a move, at most
 _SHORT_STEP = 0.001  # after a move. The usual first step overshoots, and the gradient is then left inexact
 _REVIEW_STEPS = 4  # between fresh solves, which may find a better set of streams
 _LAST_SOFTNESS = 0.005
@@ -105,15 +107,19 @@ class AscentEpisodes(ScoredUnderProblem, TrackedEpisodes):
         earlier = self._model(slot, step - 1) if self.kind.over_time and stepping else None
         starts = followed(model, self._states[slot], positions, earlier) if stepping else []
         evaluations, first_step = _AFTER_MOVE, _SHORT_STEP if channel_changed else FIRST_STEP
-        if not stepping or (rules.tracker_restarts and self._restart_is_due(slot)):
+        further = _WHILE_LAGGING
+        # The last step counts most, so it never pays less than a reset at its layout would.
+        if not stepping or step == self.last_step or (rules.tracker_restarts and self._restart_is_due(slot)):
             starts += _tracker_starts(model, guesses(model, positions, np.random.default_rng(0)))
-            evaluations, first_step = _AT_RESET, FIRST_STEP
+            evaluations, first_step, further = _AT_RESET, FIRST_STEP, 0
         elif step % _REVIEW_STEPS == 0:
             usual, as_now = guesses_at(model, self._states[slot], positions)
             as_at_reset = guesses_at(model, self._first_states[slot], positions)[1]  # a move may have killed a stream
             starts += _tracker_starts(model, [usual, as_now, as_at_reset])
         ascent = Ascent(model, starts, movable=False)
-        ascent.climb(SOFTNESS, rules.tracker_effort * evaluations, first_step)
+        ascent.climb(SOFTNESS, rules.tracker_effort * evaluations, first_step, rules.tracker_effort * further)
+        if not stepping and ascent.is_flat():
+            warnings.warn(FLAT, stacklevel=2)
         found = ascent.review()
         if all(one.standing[0] < 0 for one in found):  # none is legal, so solve afresh, also with more power
             guess = guesses_at(model, starts[0], positions)[0]
