@@ -153,7 +153,7 @@ class Optimiser(Method):
     def tune(self, instances: Sequence[Instance], given: Settings, rules: Rules) -> dict[str, Any]:
         def score(settings: Settings) -> float:
             designs = [designs_in(self.solve(one, {**given, **settings}, rules)) for one in instances]
-            return rules.task.sign * mean_value(scores_of(rules.task, instances, designs))
+            return rules.task.merit(mean_value(scores_of(rules.task, instances, designs)), instances[0])
 
         periods = [every for every in Replanning.LADDERS["every"] if every <= rules.episode_steps]
         start = Replanning(every=min(Replanning().every, rules.episode_steps))
@@ -263,12 +263,22 @@ OPTIMISERS = (
         quick=SwarmOptions(budget=0.01, particles=2),
         seconds=1.5,
     ),
-    Optimiser(name="random-phases", optimise=with_random_phases, movable=False, able=_WITH_NOMA, seconds=0.04),
-    Optimiser(name="oma", optimise=divide_time, able=_TIME_DIVISION, fixed_options=("access",)),
+    Optimiser(
+        name="random-phases",
+        optimise=with_random_phases,
+        limited_to="a random surface",
+        movable=False,
+        able=_WITH_NOMA,
+        seconds=0.04,
+    ),
+    Optimiser(
+        name="oma", optimise=divide_time, able=_TIME_DIVISION, limited_to="time division", fixed_options=("access",)
+    ),
     Optimiser(
         name="oma-fixed",
         optimise=divide_time,
         able=_TIME_DIVISION,
+        limited_to="time division",
         movable=False,
         fixed_options=("access",),
         seconds=0.04,

@@ -29,6 +29,7 @@ class Cost(NamedTuple):
 class Method(ABC):
     name: str
     movable: bool = True  # whether its elements move
+    limited_to: str = ""  # the designs among which it chooses, if not among all
     is_policy: ClassVar[bool]  # whether it acts through the environment, as an agent does
 
     @abstractmethod

@@ -77,7 +77,7 @@ def run_benchmark(
         compute,
         command,
         reference=reference or default_reference(contestants, selection.rules),
-        training={one.label: _without_marks(one.training()) for one in point.contestants if one.training()},
+        training={label: _without_marks(about) for label, about in point.training().items()},
         channel_file_digest=selection.file_digest,
         descriptions=descriptions,
     )

@@ -25,8 +25,13 @@ class Point:
     def __init__(self, selection: Selection, contestants: Sequence[Contestant], **place: Any) -> None:
         check_labels(contestants)
         self.selection, self.place = selection, place
+        self.notes: list[str] = []  # on a study's point, which its report cannot work out
         self.contestants = [prepared(one, selection) for one in contestants]
         selection.check_rules_matter(self.contestants)
+
+    def training(self) -> dict[str, Mapping[str, Any]]:
+        """What is known of each agent's training, by its label."""
+        return {one.label: one.training() for one in self.contestants if one.training()}
 
     def describe(self) -> list[dict[str, Any]]:
         return [contestant.describe() for contestant in self.contestants]

@@ -86,7 +86,7 @@ class Selection:
         assert self.set_up.channels is not None
         return self.set_up.channels
 
-    @property
+    @functools.cached_property
     def file_digest(self) -> str | None:
         return None if self.file is None else "+".join(map(file_digest, self.file.paths))
 
@@ -209,9 +209,15 @@ class Request:
     def file(self) -> ChannelFile | None:
         return open_file(self.channel_file, self.channel_options)
 
-    def following(self, agents: Sequence[Contestant]) -> "Request":
+    def _with(self, **changes: Any) -> "Request":
+        """A changed copy, which need not read the channel file again."""
+        changed = dataclasses.replace(self, **changes)
+        vars(changed)["file"] = self.file
+        return changed
+
+    def following(self, agents: Sequence[Contestant], env: str | None = None) -> "Request":
         """What the user leaves open follows the first agent, and for a live model its scenario and rules too."""
-        env = self.env or next((found for one in agents if (found := one.own_env())), None)
+        env = env or self.env or next((found for one in agents if (found := one.own_env())), None)
         for one in agents if env is None else ():
             if isinstance(one, WrappedEntry) and one.model is not None:
                 warnings.warn(
@@ -221,7 +227,7 @@ class Request:
                 )
         live = {one.label: one.trained_in for one in agents if isinstance(one, Live) and one.trained_in}
         if not live:
-            return dataclasses.replace(self, env=env)
+            return self._with(env=env)
         first, (scenario, rules, source, _) = next(iter(live.items()))
         if source.channel_file is not None and self.channel_file is self.scenario is self.instances is None:
             raise InputError(
@@ -234,7 +240,7 @@ class Request:
                 message = f"{label} was trained with another {differing} than {first}, whose rules hold"
                 warnings.warn(message, stacklevel=4)
         fits = env is not None and kind_named(env).scenario == rules.kind.scenario
-        return dataclasses.replace(self, env=env, defaults=Defaults(scenario if fits else None, _shared_rules(rules)))
+        return self._with(env=env, defaults=Defaults(scenario if fits else None, _shared_rules(rules)))
 
     def select(
         self, env: str | None = None, more: Mapping[str, Any] | None = None, varied: Collection[str] = ()

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import betaincinv, stdtrit
 
 # Three seeds often understate their own variance, and Satterthwaite's rule then grants too many degrees of freedom:
 # it covers down to 92%. With their variance counted twice in that rule alone, the worst case is 94%.
@@ -18,12 +18,6 @@ class Estimate(NamedTuple):
     mean: float
     low: float
     high: float
-
-    def text(self, sign: str = "", decimals: int = 3) -> str:
-        if math.isnan(self.mean):
-            return "-"
-        mean, low, high = (f"{value:{sign}.{decimals}f}" for value in self)
-        return mean if math.isnan(self.low) else f"{mean} [{low}, {high}]"
 
 
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
@@ -54,6 +48,19 @@ def interval(scores: np.ndarray, opponent: np.ndarray | None = None) -> Estimate
     return interval_of_sum([scores] if opponent is None else [scores, -opponent])
 
 
+def as_share(estimate: Estimate, trials: int) -> Estimate:
+    """The interval of a share that was counted in so many `trials`, widened to at least Clopper and Pearson's.
+
+    Student's interval alone is [0, 0] for an event that was never seen.
+    """
+    if math.isnan(estimate.low):
+        return estimate
+    seen = estimate.mean * trials
+    low = betaincinv(seen, trials - seen + 1, 0.025) if seen > 0 else 0.0
+    high = betaincinv(seen + 1, trials - seen, 0.975) if seen < trials else 1.0
+    return Estimate(estimate.mean, max(min(estimate.low, float(low)), 0.0), min(max(estimate.high, float(high)), 1.0))
+
+
 def mean_of_known(values: Iterable[float]) -> float:
     known = [value for value in values if not math.isnan(value)]
     return float(np.mean(known)) if known else math.nan
@@ -61,7 +68,8 @@ def mean_of_known(values: Iterable[float]) -> float:
 
 def win_rate(scores: np.ndarray, opponent: np.ndarray) -> float:
     """The share of (seed, channel) pairs that `scores` wins outright."""
-    return float(np.mean(scores[:, None] > opponent + 1e-9))
+    rounding = 1e-10 * np.maximum(np.abs(scores[:, None]), np.abs(opponent))
+    return float(np.mean(scores[:, None] > opponent + rounding))
 
 
 def percent(share: float) -> str:

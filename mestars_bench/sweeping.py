@@ -16,6 +16,7 @@ from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.study_figures import gain_figure, rate_figure
+from mestars_bench.runs.calls import call_text
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
 from mestars_bench.studies.reproduce import Entered, kind_of, run_studies
@@ -25,7 +26,8 @@ from mestars_env import InputError, Problem, Scenario
 from mestars_env.errors import check_names
 from mestars_env.files.channels.channel_set import GivenFiles
 from mestars_env.instance import Split
-from mestars_env.settings.parts import plain_settings
+from mestars_env.scenario import is_unset
+from mestars_env.settings.parts import plain_settings, setting_value
 from mestars_env.settings.resolution import SETTING_NAMES
 
 _CHANNELS, _USUAL_METHODS = 20, ("ao-fast", "ao-fast-fixed")
@@ -47,15 +49,27 @@ class Sweep(Results):
         return gain_figure(self._results)
 
 
+def _plain(value: Any) -> Any:
+    """Lists and Python's own numbers, in place of tuples and NumPy's."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
 def _axis(name: str, values: Any) -> dict[str, Any]:
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"give a list of values for {name}, got {values!r}")
-    plain = [value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values]
+    plain = [_plain(value) for value in values]
     try:
         json.dumps(plain)
     except TypeError as error:
         raise InputError(f"the values of {name} are stored, so they must be numbers, words or lists: {error}") from None
-    return {"field": name, "values": [list(value) if isinstance(value, tuple) else value for value in plain]}
+    return {"field": name, "values": plain}
+
+
+def _is_value(key: Any, name: str, value: Any) -> bool:
+    """Whether the key of a dict of agents stands for this value of the setting."""
+    return bool(setting_value(name, _plain(key)) == value) or (is_unset(key) and is_unset(value))
 
 
 def _policies_at(agents: Any, grid: list[dict[str, Any]], vecnormalize: Any, wrap: Wraps) -> Entered:
@@ -67,9 +81,12 @@ def _policies_at(agents: Any, grid: list[dict[str, Any]], vecnormalize: Any, wra
         return lambda _: shared
 
     def key(label: object, point: Mapping[str, Any]) -> object:
-        values = tuple(tuple(value) if isinstance(value, list) else value for value in point.values())
-        for candidate in (values, values[0]):
-            if candidate in by_value[label]:
+        for candidate in by_value[label]:
+            is_pair = isinstance(candidate, tuple) and len(candidate) == len(point)
+            if is_pair and all(map(_is_value, candidate, point, point.values())):
+                return candidate
+        for candidate in by_value[label]:
+            if _is_value(candidate, *next(iter(point.items()))):
                 return candidate
         place = ", ".join(f"{name}={value}" for name, value in point.items())
         raise InputError(f"the agent {label} has no entry for {place}")
@@ -108,7 +125,8 @@ def sweep(
 ) -> Sweep:
     """Run `compare` at each value of a setting, on the same channels throughout, and fill a run folder.
 
-    Controls are tuned at every point, and agents run as they are. The arguments `methods`, `env`, `scenario`,
+    Controls are tuned at every point, and agents run as they are. What you leave open follows each point's first agent.
+    The arguments `methods`, `env`, `scenario`,
     `seed`, `split`, `channel_file`, `channel_options`, `wrap`, `vecnormalize`, `out`, `jobs`, `scheduler` and
     `no_cache` are those of `compare`. So is `problem`, with which the default methods are `autodiff` and
     `autodiff-fixed`, or where users move, the latter and the strongest control.
@@ -132,6 +150,7 @@ def sweep(
         [(30, 9.6), (35, 12.4)]
         >>> found.figure().savefig("power.pdf")
     """
+    arguments = dict(locals())
     if not isinstance(values, Mapping) or not 1 <= len(values) <= 2:
         raise InputError('sweep takes one or two settings with their values, such as {"max_power_dbm": [25, 30, 35]}')
     check_names("argument of sweep", plain_settings(settings), SETTING_NAMES)
@@ -141,15 +160,18 @@ def sweep(
     study = parse_study("sweep", {"title": f"Sweep over {' and '.join(values)}", **axes})
     grid = [{name: point[name] for name in reversed(study.fields)} for _, _, point in study.settings()]
     policies = _policies_at(agents, grid, vecnormalize, wrap)
-    settings |= {} if problem is None else {"problem": problem}
-    request = Request(env, scenario, settings, seed, channel_file, channel_options, split).following(policies(grid[0]))
-    if methods is _USUAL_METHODS and "problem" in {**request.defaults.rules, **settings}:
-        methods = aware_methods(kind_of(request, study))
+    settings = settings if problem is None else {**settings, "problem": problem}
+    request = Request(env, scenario, settings, seed, channel_file, channel_options, split)
+    first = request.following(policies(grid[0]))
+    if methods is _USUAL_METHODS and "problem" in {**first.defaults.rules, **settings}:
+        methods = aware_methods(kind_of(first, study))
     others = method_entries(methods or ())
     if not (labels := [one.label for one in (*others, *policies(grid[0]))]):
         raise InputError("nothing to compare: give methods or agents")
     study = dataclasses.replace(study, methods=labels)
-    command, folder = "mestars_bench.sweep(...), with the same arguments", None if out is None else Path(out)
+    swept = {axis["field"]: axis["values"] for axis in axes.values()}  # the given values may be a spent iterator
+    command = call_text(sweep, arguments | {"values": swept})
+    folder = None if out is None else Path(out)
     compute = Compute.asked_for(jobs, scheduler, no_cache)
     report = run_studies(
         [study], request, channels, _CHANNELS, folder, compute, command, lambda at: others + policies(at)

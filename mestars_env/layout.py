@@ -34,7 +34,7 @@ def geometry_faults(scenario: Scenario, positions: np.ndarray) -> list[Violation
     outside = np.flatnonzero(np.abs(positions).max(axis=1) > half_width + TOLERANCE)
     if outside.size:
         detail = f"elements {outside.tolist()} lie over {half_width:g} wavelengths from the centre along an axis"
-        faults.append(hardware_violation("region", detail))
+        faults.append(hardware_violation("region", detail, np.abs(positions).max() / half_width - 1))
     distances = pair_distances(positions)
     if crowded := np.count_nonzero(distances < spacing - TOLERANCE) // 2:
         first, second = divmod(int(distances.argmin()), len(positions))
@@ -42,7 +42,7 @@ def geometry_faults(scenario: Scenario, positions: np.ndarray) -> list[Violation
             f"elements {first} and {second} are {distances.min():.7g} wavelengths apart, "
             f"under the minimum of {spacing:g}" + (f" ({crowded} pairs are too close)" if crowded > 1 else "")
         )
-        faults.append(hardware_violation("spacing", detail))
+        faults.append(hardware_violation("spacing", detail, 1 - distances.min() / spacing))
     return faults
 
 

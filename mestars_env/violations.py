@@ -19,17 +19,25 @@ class Violation(str):
     limit: Limit
     name: str
     detail: str
+    size: float  # of the breach, roughly as a share of what is allowed, so that violations can be ranked
 
-    def __new__(cls, limit: Limit, name: str, detail: str) -> Self:
+    def __new__(cls, limit: Limit, name: str, detail: str, size: float = 1.0) -> Self:
         violation = super().__new__(cls, f"{name}: {detail}")
         violation.limit = limit
         violation.name = name
         violation.detail = detail
+        violation.size = float(size)
         return violation
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Violation, (self.limit, self.name, self.detail)
+        return Violation, (self.limit, self.name, self.detail, self.size)
 
 
-def hardware_violation(name: str, detail: str) -> Violation:
-    return Violation(Limit.HARDWARE, name, detail)
+def from_message(message: str) -> Violation:
+    """For what an earlier release stored, which was only the message. There its kind decides no score."""
+    name, _, detail = message.partition(": ")
+    return Violation(Limit.FLOOR if name == "min_rate" else Limit.HARDWARE, name, detail)
+
+
+def hardware_violation(name: str, detail: str, size: float = 1.0) -> Violation:
+    return Violation(Limit.HARDWARE, name, detail, size)

@@ -68,7 +68,8 @@ class ControlMethod(Method):
 
             def score(settings: Settings) -> float:
                 scores = trials.run(with_options(control, settings).policy(rules.kind.features))
-                return (rules.task.sign * mean_value(scores) + mean_reward(scores)) / 2
+                value = (mean_value(scores) + rules.task.sign * mean_reward(scores)) / 2
+                return rules.task.merit(value, instances[0])
 
             return climb_ladders(score, starts, self.ladders(rules), _SWEEPS)
 

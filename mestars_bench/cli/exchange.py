@@ -16,7 +16,7 @@ from mestars_env import InputError, Instance
 from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.files.channels.matrix_search import AXES as HOPS
 from mestars_env.files.design_set import DesignOptions
-from mestars_env.problem.posed import Posed, as_posed
+from mestars_env.problem.posed import Posed, pose
 
 
 def _check_run_stands_alone(options: Namespace) -> None:
@@ -37,7 +37,9 @@ def _selection(options: Namespace, channel_options: dict[str, Any]) -> Selection
 def _problem_of(run: RunFolder, options: Namespace, instances: Sequence[Instance]) -> Posed | None:
     """A run stores no code, so its problem must be given again."""
     stored = run.rules.problem
-    given = as_posed(problem_from(options), instances[0])
+    given = None
+    if options.problem is not None:
+        given = pose(problem_from(options), instances[0], stored.attributes if stored else None)
     is_same = stored is None and given is None
     if stored is not None and given is not None:
         has_same_answers = answers_of(given, instances) == run.manifest["settings"]["problem_answers"]

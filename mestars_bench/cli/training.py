@@ -18,6 +18,7 @@ from agents.training.supervisor import RECORD_FILE
 from mestars_bench.cli.inputs import channel_options_from, compute_from, settings_from
 from mestars_bench.contestants.parsing import method_entries, parse_assignments, split_list
 from mestars_bench.report.build import Report
+from mestars_bench.report.digits import Digits
 from mestars_bench.report.document import Table, as_text
 from mestars_bench.report.figures import save_figure
 from mestars_bench.report.learning import learning_curves, seed_folders
@@ -30,6 +31,7 @@ from mestars_env import ENV_ID, InputError, Instance, Scenario
 from mestars_env.env.elements import CREDIT_ABILITIES
 from mestars_env.files.scenario_fields import field_values
 from mestars_env.files.storage import file_name, read_marked
+from mestars_env.problem.attributes import as_settings
 from mestars_env.problem.objective import decimals_for
 from mestars_env.settings.resolution import with_inherited
 from mestars_env.tasks.abilities import demands_of
@@ -150,7 +152,8 @@ def _selection(options: Namespace, stored: Mapping[str, Any]) -> Selection:
         file, reading = stored.get("channel_file"), stored.get("channel_options", {})
     env = options.env or (rules.env if stored else None)
     scenario = options.scenario or (Scenario(**stored["scenario"]) if "scenario" in stored else None)
-    request = Request(env, scenario, with_inherited(settings_from(options), rules.changes()), 0, file, reading)
+    inherited = rules.changes() | (as_settings(rules.problem.attributes) if rules.problem else {})
+    request = Request(env, scenario, with_inherited(settings_from(options), inherited), 0, file, reading)
     return request.select(varied=parse_assignments(options.vary or [], "--vary"))
 
 
@@ -218,8 +221,10 @@ def _train_one(options: Namespace, folder: Path, like: Path | None = None) -> Re
     task = selection.rules.task
     objective = task.measured(task.objective(selection.scenario))
     header = ["method", f"{objective.with_unit(objective.name, '{} in {}')} on {where}"]
-    decimals = decimals_for(max(map(abs, rates.values())))
-    table = as_text([Table(header, [[name, f"{rate:.{decimals}f}"] for name, rate in rates.items()])])
+    digits = Digits(decimals_for(max(map(abs, rates.values()))))
+    if task.problem is not None and not task.counts_outage:
+        digits = Digits(size=abs(max(rates.values())) or 1.0)
+    table = as_text([Table(header, [[name, digits.of(rate)] for name, rate in rates.items()])])
     text = (
         f"{table}\n\nSaved {folder / AGENT_FILE}\nOpen TensorBoard with: {tensorboard_command(folder / 'tensorboard')}"
     )

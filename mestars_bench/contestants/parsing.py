@@ -101,6 +101,12 @@ def parse_agent(text: str, vecnormalize: Statistics = None, wraps: Wraps = None)
     return _seeds(label.strip() or specs[0], specs, vecnormalize, wraps)
 
 
+def names_a_file(agent: str) -> bool:
+    """Whether the text for `parse_agent` names an agent that is on disk."""
+    specs = [agent, *split_list(agent.partition("=")[2] or agent)]
+    return any(_is_on_disk(_split_told(spec)[0]) for spec in specs)
+
+
 def _seeds(group: str, seeds: Sequence[object], vecnormalize: Statistics, wraps: Wraps) -> list[Contestant]:
     wrap = wraps.get(group) if isinstance(wraps, Mapping) else wraps
     if not seeds:

@@ -14,12 +14,12 @@ from baselines.optimisers import UNAWARE
 from mestars_bench.contestants.wrapped import OWN_ACTION, OWN_OBSERVATION
 from mestars_bench.report.answer import listed, named_score
 from mestars_bench.report.comparison import summarise_benchmark
+from mestars_bench.report.digits import Digits, digits_in
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
-from mestars_bench.report.latex import FIRST_LINE, benchmark_table, study_table
+from mestars_bench.report.latex import FIRST_LINE, as_comments, benchmark_table, study_table
 from mestars_bench.report.reading import TOLD_READING, how_scored
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
-from mestars_bench.report.trained_otherwise import trained_otherwise
 from mestars_bench.report.under_errors import measure_tables
 from mestars_bench.runs.folder import RunFolder
 from mestars_bench.runs.rows import Row, on_distinct_channels, told_text
@@ -104,12 +104,13 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
     ]
     verdict = "feasible" if evaluation.feasible else "INFEASIBLE"
     objective = row.scored.objective
-    rate = objective.with_unit(f"{evaluation.objective:.{decimals_for(evaluation.objective * row.feasible, 4)}f}")
+    digits = digits_in(rows) if row.task.problem else Digits(decimals_for(evaluation.objective * row.feasible, 4))
+    rate = objective.with_unit(digits.of(evaluation.objective))
     rate = named_score(objective.name, rate)
     blocks: list[Block] = []
     if record.schedule:
         slots, missed, quantity = len(record.schedule), int(row.scored.misses_floor.sum()), row.scored.quantity
-        net = quantity.with_unit(f"{row.score:.{decimals_for(row.score, 4)}f}")
+        net = quantity.with_unit(digits.of(row.score))
         blocks.append(f"{capitalised(quantity.name)} {net} over {slots} slots, {missed} under a floor. The last slot:")
     blocks += [
         Heading(f"{method}: {rate}, {verdict}, in {record.seconds:.3g} s ({record.stop_reason})"),
@@ -196,12 +197,14 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
     return cautions
 
 
-def _latex(run: RunFolder, rows: Sequence[Row], summary: Mapping[str, Any]) -> str:
-    settings, cautions = run.manifest["settings"], [*summary["cautions"], *trained_otherwise(run)]
-    cautions = list(dict.fromkeys([*cautions, *run.manifest.get("not_blind", ())]))
+def _latex(run: RunFolder, rows: Sequence[Row], summary: Mapping[str, Any], blocks: Sequence[Block]) -> str:
+    """The tables, after all of the report's prose as comments."""
+    settings = run.manifest["settings"]
     if settings["kind"] == "study":
-        return "\n".join(study_table(StudyResults(one, rows), cautions) for one in settings["studies"])
-    return benchmark_table(rows, settings["methods"], summary.get("reference", rows[0].cell["group"]), cautions)
+        tables = [study_table(StudyResults(one, rows)) for one in settings["studies"]]
+    else:
+        tables = [benchmark_table(rows, settings["methods"], summary.get("reference", rows[0].cell["group"]))]
+    return FIRST_LINE + as_comments(block for block in blocks if isinstance(block, str)) + "\n".join(tables)
 
 
 def build_report(run: RunFolder) -> Report:
@@ -229,7 +232,7 @@ def build_report(run: RunFolder) -> Report:
     write_bytes(run.path / "summary.json", json.dumps(summary, indent=1).encode())
     write_bytes(run.path / "report.html", as_html(blocks + _provenance(run)).encode())
     write_bytes(run.path / "report.md", as_markdown(blocks, run.path).encode())
-    latex, table = FIRST_LINE + _latex(run, rows, summary), run.path / "table.tex"
+    latex, table = _latex(run, rows, summary, blocks), run.path / "table.tex"
     if not table.exists() or table.read_bytes().startswith(FIRST_LINE.encode()):  # an older folder may hold a user's
         write_bytes(table, latex.encode())
     if kind != "solve":

@@ -8,29 +8,21 @@ from baselines.controls import TRACKER_KNOWS
 from mestars_bench.report.answer import answer
 from mestars_bench.report.comparison_figures import comparison_figures
 from mestars_bench.report.curves import ranked
+from mestars_bench.report.digits import digits_in
 from mestars_bench.report.document import Block, Heading, Table
 from mestars_bench.report.introduction import introduction
+from mestars_bench.report.notes import notes_on, tuning_note
 from mestars_bench.report.reading import TOLD_READING, how_scored
-from mestars_bench.report.standings import Standing, against, cap_note, standing_of
+from mestars_bench.report.standings import Standing, against, standing_of
 from mestars_bench.report.trained_otherwise import trained_otherwise
 from mestars_bench.report.under_errors import measure_tables
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, decimals_in, measured_in, on_distinct_channels, quantity_in, rows_by, told_text
+from mestars_bench.runs.rows import Row, measured_in, on_distinct_channels, quantity_in, rows_by, told_text
 from mestars_bench.statistics import percent
+from mestars_env import Scenario
 from mestars_env.problem.objective import RATE_UNIT
 from mestars_env.tasks.kinds import ENV_ID, KINDS
 from mestars_env.tasks.rules import Rules
-
-
-def floor_note(rows: Sequence[Row]) -> str:
-    """A sentence to append, if the rate floors are all that some of these solves break."""
-    judged = [row.evaluation for row in rows if row.evaluation and not row.feasible and not row.task.tolerated]
-    count = sum(0 < len(one.short_users) == len(one.violations) for one in judged)
-    if not count:
-        return ""
-    return (
-        f" In {count} the only cause is min_rate: a user stays under its rate floor. Lower min_rate to compare there."
-    )
 
 
 def _shown(value: float, form: str) -> str:
@@ -46,7 +38,7 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
     # In the paper's environment all policies know the same, unless one brings another observation.
     usual = {"-", "nothing", TRACKER_KNOWS, "the whole channel", KINDS[ENV_ID].policies_know}
     show_knowledge = rules.kind.on_paths or any(entry["knows"] not in usual for entry in standings)
-    lines, measure, decimals = [], quantity_in(rows).name, decimals_in(rows)
+    lines, measure, digits = [], quantity_in(rows).name, digits_in(rows)
     told = {row.cell["group"]: told_text(row) for row in rows}
     for entry in standings:
         versus = against(entry, reference)
@@ -55,9 +47,9 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
             name += f" ({seeds} seeds)"
         if entry.get("unreachable"):
             name += " (unreachable)"
-        difference = versus["difference"].text("+", decimals) if versus else "-"
+        difference = digits.with_interval(versus["difference"], "+") if versus else "-"
         gap = {f"minus {reference}": difference, "wins": percent(versus["win_rate"]) if versus else "-"}
-        score, travel = entry["score"].text(decimals=decimals), _shown(entry["distance_travelled"], ".2f")
+        score, travel = digits.with_interval(entry["score"]), _shown(entry["distance_travelled"], ".2f")
         if rules.kind.over_time:
             missed = percent(entry["missed_share"]) if "missed_share" in entry else "-"
             line = {"method": name, measure: score, **gap, "slots under a floor": missed, "travel": travel}
@@ -66,8 +58,11 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
         else:
             line = {"method": name, measure: score, "feasible": f"{entry['feasible']}/{entry['solves']}", **gap}
             if _shows_resolved(rules):
-                line["re-solved"] = f"{entry['resolved_sum_rate']:.{decimals}f}"
+                line["re-solved"] = digits.of(entry["resolved_sum_rate"])
             line |= {"travel": travel, "seconds": _shown(entry["seconds"], ".3g")}
+        if any(one["worst_violation"] for one in standings):
+            line["objective if infeasible"] = digits.of(entry["objective_when_infeasible"])
+            line["worst violation"] = entry["worst_violation"] or "-"
         if any(one["capped"] for one in standings):
             line["at cap"] = f"{entry['capped']}/{entry['solves']}" if entry["capped"] else "-"
         if any(told.values()):
@@ -77,21 +72,21 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
 
 
 def _agent_table(entry: Standing, rules: Rules, rows: Sequence[Row]) -> Table:
-    lines, decimals = [], decimals_in(rows)
+    lines, digits = [], digits_in(rows)
     for versus in entry["versus"]:
         line = {
             f"{entry['method']} against": versus["opponent"],
-            "difference": versus["difference"].text("+", decimals),
+            "difference": digits.with_interval(versus["difference"], "+"),
             "wins": percent(versus["win_rate"]),
             "rate ratio" if quantity_in(rows).unit == RATE_UNIT else "ratio": _shown(versus["rate_ratio"], ".2%"),
         }
         if _shows_resolved(rules):
-            line["difference, re-solved"] = versus["resolved_difference"].text("+", decimals)
+            line["difference, re-solved"] = digits.with_interval(versus["resolved_difference"], "+")
         lines.append(line | {"times faster": _shown(versus["speed_ratio"], ",.1f")})
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 
-def _method_notes(run: RunFolder, standings: Sequence[Standing], rules: Rules, rows: Sequence[Row]) -> list[str]:
+def _method_notes(rules: Rules, rows: Sequence[Row]) -> list[str]:
     sentences = [*how_scored(rows), "Intervals are paired, at 95%."]
     if _shows_resolved(rules):
         sentences.append("Re-solved is the final layout solved by joint-fixed.")
@@ -103,40 +98,20 @@ def _method_notes(run: RunFolder, standings: Sequence[Standing], rules: Rules, r
     if rules.kind.over_time:
         sentences.append("Compute time is not charged: a method that needs longer than a slot is scored as if instant.")
     notes = [" ".join(sentences)]
-    notes += [
-        f"{entry['method']} moves instantly and for free. No surface can reach it, and it is not a proven bound."
-        for entry in standings
-        if entry.get("unreachable")
-    ]
     if any(row.told for row in rows):
         notes.append(TOLD_READING)
-    for tuning in run.manifest.get("tuning", []):
-        settings = "/".join(f"{name}={value:g}" for name, value in tuning["settings"].items())
-        notes.append(f"{tuning['label']} was tuned on {tuning['channels']} validation channels: {settings}")
     return notes
 
 
-def _cautions(run: RunFolder, rows: Sequence[Row], standings: Sequence[Standing], agents: set[str]) -> list[str]:
-    cautions, groups, decimals = [], rows_by(rows, "group"), decimals_in(rows)
-    if len(rows_by(rows, "channel")) < 20:
-        cautions.append("With fewer than 20 channels the intervals are rough: they assume normally distributed means.")
+def _notes(run: RunFolder, rows: Sequence[Row], standings: Sequence[Standing]) -> list[str]:
+    manifest, digits = run.manifest, digits_in(rows)
+    notes = [*map(tuning_note, manifest.get("tuning", [])), *notes_on(rows, run.policies)]
     for entry in standings:
-        name, means = entry["method"], entry["seed_means"]
-        if missed := entry["solves"] - entry["feasible"]:
-            rest = f" The rest average {entry['score_when_feasible']:.{decimals}f}." if entry["feasible"] else ""
-            counts = f"{missed - entry['failed']} infeasible and {entry['failed']} failed"
-            cautions.append(f"{name}: {counts}.{rest}{floor_note(groups[name])} {entry['first_fault']}")
-        if entry["capped"]:
-            cautions.append(cap_note(name, entry["capped"], entry["solves"]))
-        if len(means) > 1:
-            cautions.append(
-                f"{name}: its training seeds average {', '.join(f'{mean:.{decimals}f}' for mean in means)}."
-            )
-        if name in agents and len(means) < 3:
-            cautions.append(
-                f"{name}: report a learned agent over at least three training seeds, with --agent LABEL=A,B,C."
-            )
-    return [*cautions, *trained_otherwise(run)]
+        if len(means := entry["seed_means"]) > 1:
+            notes.append(f"{entry['method']}: its training seeds average {', '.join(map(digits.of, means))}.")
+    scenario = Scenario(**manifest["settings"]["scenario"])
+    notes += trained_otherwise(manifest.get("training", {}), scenario, run.rules, manifest.get("channel_file_digest"))
+    return [*notes, *manifest.get("not_blind", ())]
 
 
 def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str, Any]]:
@@ -163,9 +138,9 @@ def summarise_benchmark(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block
             _main_table(standings, reference, rules, rows),
             *measure_tables({(name,): own for name, own in ranked(rows).items()}, ["method"]),
             *([repeats] if channels < asked else []),
-            *_method_notes(run, standings, rules, rows),
+            *_method_notes(rules, rows),
             *(_agent_table(one, rules, rows) for one in standings if one["method"] in agents and one["versus"]),
-            *_cautions(run, rows, standings, agents),
+            *_notes(run, rows, standings),
         ]
     return [*blocks, *comparison_figures(run, rows, standings, rules)], {
         "answer": sentence,

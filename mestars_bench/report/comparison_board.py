@@ -1,5 +1,6 @@
 """A benchmark's TensorBoard pages."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -17,13 +18,16 @@ from mestars_bench.report.curves import (
     unreachable,
 )
 from mestars_bench.report.scenes import scene_of
-from mestars_bench.report.under_errors import cdf, measures_of
+from mestars_bench.report.under_errors import measures_of, pooled_draws
 from mestars_bench.runs.folder import RunFolder
 from mestars_bench.runs.rows import Row, measured_in, objective_in, over_time, rows_by, told_text
 from mestars_env.env.picture import picture_of
 from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps, naming
-from mestars_env.problem.objective import decimals_for
 from mestars_env.tasks.rules import ERROR_RULES
+
+# TensorBoard smooths each point with 0.6 of those before. A value that is held for so many points shows as it is.
+_SETTLING = 12
+_LARGE_JUMP = 0.02  # of a CDF
 
 
 def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
@@ -43,13 +47,13 @@ def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
         _log_slots(board, groups)
     if rules.has_errors:
         _log_cdfs(board, groups)
+    length = max(len(row.history) for row in rows) + _SETTLING
     if not (rules.kind.over_time or rules.has_errors or opens_on_training):
-        length = max(2, *(len(row.history) for row in rows))
         for name, own in groups.items():
             tag = naming(measured_in(own).name, first_tag(board.place(name), f"{FIRST_GROUP}/test_rate_by_round"))
             board.curve(name, tag, enumerate(score_by_round(own, length)))
     for label, own in rows_by(rows, "method").items():
-        _log_method(board, run, label, own)
+        _log_method(board, run, label, own, length)
     for number, chart in enumerate(charts):
         tag = naming(chart.measured, CURVE_TAG) + (f"_{number + 1}" if number else "")
         for label in chart.records:
@@ -85,13 +89,26 @@ def _open_with_training(board: Board, chart: TrainingChart, rows: Sequence[Row])
 
 def _log_cdfs(board: Board, groups: Mapping[str, Sequence[Row]]) -> None:
     """A chart's steps are whole numbers, so they are the rate times a power of ten, which the tag names."""
-    factor = 10 ** decimals_for(max(abs(row.scored.measures["promised"]) for own in groups.values() for row in own))
+    largest = max(abs(row.scored.measures["promised"]) for own in groups.values() for row in own) or 1.0
+    power = 3 if 1 <= largest < 1000 else 3 - math.floor(math.log10(largest))
     for name, own in groups.items():
         for rate in ("delivered", "achievable"):
-            values, shares = cdf(own, rate)
-            points = dict(zip((factor * values).round().astype(int).tolist(), shares.tolist(), strict=True))
-            tag = first_tag(board.place(name), f"{FIRST_GROUP}/cdf_of_{rate}_rate_times_{factor}")
-            board.curve(name, tag, {min(points) - 1: 0.0, **points}.items())
+            tag = first_tag(board.place(name), f"{FIRST_GROUP}/cdf_of_{rate}_x1e{power}")
+            board.curve(name, tag, _staircase(np.round(10.0**power * pooled_draws(own, rate).astype(float))))
+
+
+def _staircase(draws: np.ndarray) -> list[tuple[int, float]]:
+    """Points of the CDF of these sorted whole numbers. TensorBoard joins them by straight lines, and smooths them.
+
+    So a large jump has a point just before it, and its value is held for some steps after it.
+    """
+    values, counts = np.unique(draws, return_counts=True)
+    jumps = [values[0], *values[counts >= _LARGE_JUMP * len(draws)], values[-1]]
+    around_jumps = np.add.outer(jumps, np.arange(-1, _SETTLING))
+    quantiles = draws[np.linspace(0, len(draws) - 1, 300).astype(int)]
+    steps = np.union1d(around_jumps, quantiles)
+    shares = np.searchsorted(draws, steps, side="right") / len(draws)
+    return list(zip(steps.astype(int).tolist(), shares.tolist(), strict=True))
 
 
 def _log_slots(board: Board, groups: Mapping[str, Sequence[Row]]) -> None:
@@ -102,11 +119,11 @@ def _log_slots(board: Board, groups: Mapping[str, Sequence[Row]]) -> None:
         board.curve(name, naming(objective_in(own).name, "over_time/sum_rate"), enumerate(objectives_by_slot(own), 1))
 
 
-def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row]) -> None:
+def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row], rounds: int) -> None:
     settings, name = run.manifest["settings"], _run_name(label, own)
     objective, measure = measured_in(own).name, "test/net_rate" if over_time(own) else "test/sum_rate"
     if histories := [row.history for row in own if row.feasible and row.history and not over_time(own)]:
-        board.curve(name, naming(objective, "convergence/sum_rate"), enumerate(padded_mean(histories)))
+        board.curve(name, naming(objective, "convergence/sum_rate"), enumerate(padded_mean(histories, rounds)))
     if own[0].record.design is not None:
         board.image(name, f"layout/channel_{own[0].cell['channel']}", picture_of(scene_of(own[0])))
     scenario = {field: value for field, value in settings["scenario"].items() if field != "users"}

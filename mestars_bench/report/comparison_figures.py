@@ -16,15 +16,16 @@ from mestars_bench.report.curves import (
     training_charts,
     unreachable,
 )
+from mestars_bench.report.digits import digits_in
 from mestars_bench.report.document import Block, Picture
 from mestars_bench.report.figures import line_styles, own_groups, rate_label, save_figure, saved_figure, score_label
 from mestars_bench.report.learning import curve_figure
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.under_errors import CDF_CAPTION, save_cdfs
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, decimals_in, quantity_in
+from mestars_bench.runs.rows import Row, quantity_in
 from mestars_env.env.picture import draw_layout, layout_key
-from mestars_env.problem.objective import capitalised, decimals_for
+from mestars_env.problem.objective import capitalised
 from mestars_env.tasks.rules import Rules
 
 _SIZE = (6.4, 3.0)  # inches
@@ -60,8 +61,9 @@ def _convergence(path: Path, groups: _Groups, styles: _Styles, rate: str) -> Non
         else:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         ends = [curve[-1] for curve in curves.values()]  # a start far below would flatten the gaps
-        low, high = max(min(map(min, curves.values())), min(ends) - 1.0), max(map(max, curves.values()))
-        margin = 0.05 * (high - low) + 10.0 ** -decimals_for(high, 2)
+        size = max(map(abs, ends)) or 1.0
+        low, high = max(min(map(min, curves.values())), min(ends) - 0.08 * size), max(map(max, curves.values()))
+        margin = 0.05 * (high - low) + 1e-3 * size
         axes.set_ylim(low - margin, high + margin)
         scale = " (logarithmic above 10)" if axes.get_xscale() == "symlog" else ""
         axes.set(xlabel=f"Round of an optimiser, or move of a policy{scale}", ylabel=rate)
@@ -112,11 +114,11 @@ def _against_compute(
 
 def _layouts(path: Path, styles: _Styles, shown: Mapping[str, Row]) -> None:
     columns = min(len(shown), _LAYOUT_COLUMNS)
-    lines, decimals = math.ceil(len(shown) / columns), decimals_in(list(shown.values()), 2)
+    lines, digits = math.ceil(len(shown) / columns), digits_in(list(shown.values()))
     with saved_figure(path, max(1.9 * columns, 3.8), 2.35 * lines + 0.35) as figure:
         for place, (name, row) in enumerate(shown.items(), 1):
             draw_layout(axes := figure.add_subplot(lines, columns, place), scene_of(row))
-            score = quantity_in([row]).with_unit(f"{row.score:.{decimals}f}") if row.feasible else "infeasible"
+            score = quantity_in([row]).with_unit(digits.of(row.score)) if row.feasible else "infeasible"
             axes.set_title(f"{styles[name]['label']}\n{score}", fontsize=8)
             axes.set_axis_off()
         figure.legend(handles=layout_key(), loc="outside lower center", ncols=3)

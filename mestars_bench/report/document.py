@@ -16,7 +16,7 @@ from mestars_env.files.storage import replacing
 
 _STYLE = """body{font:15px/1.5 system-ui,sans-serif;max-width:84em;margin:2em auto;padding:0 1em;color:#222}
 table{border-collapse:collapse;font-variant-numeric:tabular-nums;margin:1em 0}
-body>p:first-child{font-size:1.3em}
+h1{font-size:1.5em}h1+p{font-size:1.3em}
 th,td{padding:.25em .7em;border-bottom:1px solid #ccc;text-align:left}"""
 
 
@@ -82,7 +82,7 @@ def as_markdown(blocks: Iterable[Block], folder: Path = Path()) -> str:
 
 def as_html(blocks: Iterable[Block]) -> str:
     head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>mestars report</title><style>{_STYLE}</style>'
-    return f"{head}\n{html_body(blocks)}</html>\n"
+    return f"{head}\n<h1>mestars report</h1>\n{html_body(blocks)}</html>\n"
 
 
 def _html_figure(picture: Picture) -> str:
@@ -120,6 +120,7 @@ def _csv_cell(value: Any) -> Any:
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.DictWriter(file, list({name: None for row in rows for name in row}), lineterminator="\n")
-        writer.writeheader()
+        columns = list({name: None for row in rows for name in row})
+        writer = csv.DictWriter(file, columns, lineterminator="\n")
+        writer.writerow({name: _csv_cell(name) for name in columns})
         writer.writerows({name: _csv_cell(value) for name, value in row.items()} for row in rows)

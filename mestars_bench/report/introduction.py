@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mestars_bench.report.answer import duration
+from mestars_bench.report.digits import Digits
 from mestars_bench.report.document import Block, Table
 from mestars_bench.report.standings import Standing, against, cap_note
 from mestars_env import Scenario
@@ -39,7 +40,7 @@ def _table(standings: Sequence[Standing], descriptions: Mapping[str, str], objec
     lines, decimals = [], decimals_for(standings[0]["score"].mean)
     for entry in standings:
         versus, seconds = against(entry, "ao"), entry["seconds"]
-        gap = versus["difference"].text("+", decimals) if versus else "-"
+        gap = Digits(decimals).with_interval(versus["difference"], "+") if versus else "-"
         time = duration(seconds) if math.isfinite(seconds) else "-"
         description = descriptions.get(entry["method"], "entered later")
         lines.append([entry["method"], f"{entry['score'].mean:.{decimals}f}", gap, time, description])

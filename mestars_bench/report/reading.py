@@ -52,7 +52,16 @@ def errors_met(rows: Sequence[Row]) -> list[str]:
 
 
 def _of_knowledge(rows: Sequence[Row]) -> list[str]:
-    return [] if rows[0].task.knowledge.errors is None else [*errors_met(rows), READING]
+    if rows[0].task.knowledge.errors is None:
+        return []
+    sentences = [*errors_met(rows), READING]
+    if any(row.task.knowledge.errors and row.task.knowledge.errors.position_error_wavelengths for row in rows):
+        sentences.append("Only elements that have moved have a position error.")
+    if rows[0].task.knowledge.measure == "outage":
+        sentences.append(
+            "An outage says nothing of the rate, so a design that promises under the floors, or nothing, scores 1."
+        )
+    return sentences
 
 
 def _of_failures(rows: Sequence[Row]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mestars_bench.report.curves import score_matrix, unreachable
+from mestars_bench.report.curves import estimate_of, score_matrix, unreachable
 from mestars_bench.report.under_errors import measures_of
 from mestars_bench.runs.rows import Row, quantity_in
 from mestars_bench.statistics import interval, mean_of_known, win_rate
@@ -29,10 +29,19 @@ def _versus(rows: Sequence[Row], opponent: Sequence[Row]) -> dict[str, Any]:
     }
 
 
-def _fault(row: Row) -> str:
+def first_fault(row: Row) -> str:
     cause = row.scored.violations[0] if row.evaluation else row.record.error
     hint = " If that is unexpected, check --position-unit and --conjugate." if row.cell.get("handed_in") else ""
     return f"First, on channel {row.cell['channel']}: {cause}.{hint}"
+
+
+def objective_when_infeasible(rows: Sequence[Row]) -> float:
+    return mean_of_known(row.objective for row in rows if not row.feasible)
+
+
+def worst_violation(rows: Sequence[Row]) -> str | None:
+    violations = (violation for row in rows for violation in row.scored.violations)
+    return max(violations, key=lambda violation: violation.size, default=None)
 
 
 def _over_time(rows: Sequence[Row]) -> dict[str, Any]:
@@ -52,14 +61,16 @@ def standing_of(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> Stan
     feasible = score_matrix(rows, lambda row: row.feasible) > 0
     return {
         "method": rows[0].cell["group"],
-        "score": interval(scores),
+        "score": estimate_of(rows),
         "sum_rate": interval(sum_rates),
         "seed_means": scores.mean(axis=1).tolist(),
         "solves": len(rows),
         "feasible": sum(row.feasible for row in rows),
         "failed": sum(row.evaluation is None for row in rows),
         "capped": sum(row.capped for row in rows),
-        "first_fault": next((_fault(row) for row in rows if not row.feasible), None),
+        "first_fault": next((first_fault(row) for row in rows if not row.feasible), None),
+        "objective_when_infeasible": objective_when_infeasible(rows),
+        "worst_violation": worst_violation(rows),
         "score_when_feasible": mean_of_known([row.score for row in rows if row.feasible]),
         "sum_rate_when_feasible": mean_of_known(sum_rates[feasible].tolist()),
         "resolved_sum_rate": mean_of_known([row.resolved_score for row in rows]),

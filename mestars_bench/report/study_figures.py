@@ -67,6 +67,10 @@ _NAMES = {solver + ending: name for solver in ("ao", "ao-fast") for ending, name
 }
 
 
+def field_label(field: str) -> str:
+    return _FIELDS.get(field, [field])[0]
+
+
 def x_name(results: StudyResults) -> str:
     if results.study.x:
         return results.study.x["field"]
@@ -81,7 +85,7 @@ def x_values(results: StudyResults, count: int) -> Sequence[Any]:
     return study.x["values"] if is_numeric(study.x["values"]) else value_labels(study.x["values"])
 
 
-def _readable_names(results: StudyResults) -> dict[str, str]:
+def readable_names(results: StudyResults) -> dict[str, str]:
     """A user's own label stays as it is. Two methods with one name get their own added."""
     names = {group: _NAMES.get(group, group) for group in results.groups}
     names = {
@@ -112,7 +116,7 @@ def _style(results: StudyResults, group: str, series: int | None) -> dict[str, A
 
 def _draw(panels: Sequence[Axes], results: StudyResults, group: str, estimates: np.ndarray, whole: np.ndarray) -> None:
     """`estimates` is (series, x, 3), with NaN for a gap. Points that are not `whole` lack some channels."""
-    xs, name = np.array(x_values(results, estimates.shape[1])), _readable_names(results)[group]
+    xs, name = np.array(x_values(results, estimates.shape[1])), readable_names(results)[group]
     marked = np.arange(len(xs)) % (1 if results.study.x else 5) == 0
     for series, (curve, full) in enumerate(zip(estimates, whole, strict=True)):
         axes, style, (mean, low, high) = panels[series % len(panels)], _style(results, group, series), curve.T
@@ -126,7 +130,7 @@ def _draw(panels: Sequence[Axes], results: StudyResults, group: str, estimates: 
 
 def _label_x(axes: Axes, results: StudyResults) -> None:
     study, name = results.study, x_name(results)
-    axes.set_xlabel(_FIELDS.get(name, [name])[0] if study.x else name.capitalize())
+    axes.set_xlabel(field_label(name) if study.x else name.capitalize())
     if not study.x:
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     elif not is_numeric(xs := study.x["values"]):
@@ -141,7 +145,7 @@ def _label_x(axes: Axes, results: StudyResults) -> None:
 
 
 def _legend_entries(results: StudyResults, groups: Sequence[str]) -> dict[str, Line2D]:
-    names = _readable_names(results)
+    names = readable_names(results)
     entries = {names[group]: Line2D([], [], **_style(results, group, None)) for group in groups}
     if not results.study.panel_per_series:
         for series, name in enumerate(_series_names(results)):
@@ -182,10 +186,10 @@ def rate_figure(results: StudyResults) -> Figure:
         means = []
         for group in results.groups:
             scores, feasible = results.curves(group)
-            _draw(row, results, group, estimates := scores.estimates(), feasible == 1)
+            _draw(row, results, group, estimates := results.intervals(group, scores), feasible == 1)
             means.append(estimates[:, 1:, 0])
         if x_name(results) == "round" and np.isfinite(means).any():  # the start may lie far below the rest
-            row[0].set_ylim(bottom=max(np.nanmin(means) - 1.5, row[0].get_ylim()[0]))
+            row[0].set_ylim(bottom=max(np.nanmin(means) - 0.12 * np.nanmax(np.abs(means)), row[0].get_ylim()[0]))
     return figure
 
 
@@ -196,7 +200,7 @@ def measure_figure(results: StudyResults) -> Figure:
     with _panels(results, dict.fromkeys(labels, 1.4), results.groups) as (figure, grid):
         for name, panels in zip(MEASURES, grid, strict=True):
             for group in results.groups:
-                estimates = results.measured(group, name).estimates().clip(*quantities[name].limits)
+                estimates = results.intervals(group, results.measured(group, name), name)
                 _draw(panels, results, group, estimates, np.ones(estimates.shape[:2], bool))
     return figure
 
@@ -208,7 +212,7 @@ def gain_figure(results: StudyResults) -> Figure | None:
         gain = "Net gain" if results.over_time else "Gain"
         quantity = quantity_in(results.rows)
         gain = quantity.with_unit(gain if quantity.sign > 0 else "Change", "{} ({})")
-        rows[f"{gain} over\n{_readable_names(results)[baseline or '']}"] = 2.0
+        rows[f"{gain} over\n{readable_names(results)[baseline or '']}"] = 2.0
     if has_misses := _any_infeasible(results):
         rows["Feasible (%)"] = 0.8 if has_gains else 1.6
     if not rows:

@@ -8,23 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from mestars_bench.report.comparison import floor_note
+from mestars_bench.report.digits import Digits, digits_in
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
 from mestars_bench.report.figures import save_figure
+from mestars_bench.report.notes import floor_note, notes_on, tuning_note
 from mestars_bench.report.reading import TOLD_READING, how_scored
-from mestars_bench.report.standings import cap_note
 from mestars_bench.report.study_figures import bold_groups, gain_figure, measure_figure, rate_figure, x_name, x_values
 from mestars_bench.report.under_errors import CDF_CAPTION, measure_tables, save_cdfs
 from mestars_bench.runs.folder import RunFolder
 from mestars_bench.runs.rows import (
     Row,
-    decimals_in,
     measured_in,
     measures_in,
     on_distinct_channels,
     quantity_in,
     rows_by,
-    told_text,
 )
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
@@ -44,15 +42,23 @@ _READING = (
 )
 
 
+def _score_column(results: StudyResults) -> str:
+    """It is named after the objective, unless a user's name for that is another column's."""
+    name = measured_in(results.rows).name.replace(" ", "_")
+    others = ("method", x_name(results), *results.study.fields, "low", "high", *measures_in(results.rows))
+    is_taken = name in others or name.startswith(("feasible_", "rate_", "gain_"))
+    return "score" if is_taken and not results.rows[0].task.counts_outage else name
+
+
 def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
     study, data = results.study, []
-    series, score = study.grid()[0], measured_in(results.rows).name.replace(" ", "_")
+    series, score = study.grid()[0], _score_column(results)
     for group in results.groups:
         (scores, feasible), gains = results.curves(group), results.gains(group)
         columns = {
-            (score, "low", "high"): scores.with_failures().estimates(),
+            (score, "low", "high"): results.intervals(group, scores.with_failures()),
             ("feasible_share",): feasible[..., None],
-            ("rate_when_feasible", "rate_low", "rate_high"): scores.estimates(),
+            ("rate_when_feasible", "rate_low", "rate_high"): results.intervals(group, scores),
         }
         for name in measures_in(results.rows) if study.x else ():
             columns[name,] = results.measured(group, name).estimates()[..., :1]
@@ -77,29 +83,30 @@ def _by_point(results: StudyResults) -> Table:
         line = list(point)
         if not results.one_measure:
             line.append(quantity_in(here).name)
-        groups, decimals = rows_by(on_distinct_channels(here), "group"), decimals_in(here)
+        groups, digits = rows_by(on_distinct_channels(here), "group"), digits_in(here)
         for own in (groups[group] for group in results.groups):
             feasible = sum(row.feasible for row in own)
             share = f" ({feasible}/{len(own)} feasible)" if feasible < len(own) else ""
-            line.append(f"{np.mean([row.score for row in own]):.{decimals}f}{share}")
+            line.append(digits.of(float(np.mean([row.score for row in own]))) + share)
         lines.append(line)
     return Table([*study.fields, *([] if results.one_measure else ["scored by"]), *results.groups], lines)
 
 
 def _overall(results: StudyResults) -> Table:
     """Each method over the whole grid."""
-    first, baseline, decimals, rows = results.groups[0], results.baseline, results.decimals, []
+    first, baseline, digits, rows = results.groups[0], results.baseline, results.digits, []
     for group in results.groups:
         own, scores = results.rows_of(group), results.scores(group)
+        gap = (scores - results.scores(first)).with_failures().estimate()
         rows.append([
             group,
-            f"{scores.with_failures().estimate().mean:.{decimals}f}",
+            digits.of(scores.with_failures().estimate().mean),
             f"{sum(row.feasible for row in own)}/{len(own)}",
-            (scores - results.scores(first)).with_failures().estimate().text("+", decimals) if group != first else "-",
+            digits.with_interval(gap, "+") if group != first else "-",
         ])  # fmt: skip
         if baseline:
             over_fixed = (scores - results.scores(baseline)).estimate()
-            rows[-1].append(over_fixed.text("+", decimals) if group != baseline else "-")
+            rows[-1].append(digits.with_interval(over_fixed, "+") if group != baseline else "-")
     gain = [f"gain over {baseline}, both feasible"] if baseline else []
     score = quantity_in(results.rows).name
     score = "score" if score == SUM_RATE_NAME else score
@@ -121,11 +128,6 @@ def _under_errors(results: StudyResults, path: Path) -> list[Block]:
     return [*blocks, Picture(cdfs, CDF_CAPTION)]
 
 
-def _told(results: StudyResults) -> list[str]:
-    told = {row.cell["group"]: told_text(row) for row in results.rows if row.told}
-    return [" ".join([*(f"{name} was told {text}." for name, text in told.items()), TOLD_READING])] if told else []
-
-
 def _infeasibility(results: StudyResults) -> list[str]:
     missed = sum(not row.feasible for row in results.rows)
     if not missed:
@@ -133,10 +135,21 @@ def _infeasibility(results: StudyResults) -> list[str]:
     return [f"{missed} of {len(results.rows)} solves are infeasible or failed.{floor_note(results.rows)}"]
 
 
-def _caps(results: StudyResults) -> Iterator[str]:
-    for group, own in rows_by(results.rows, "group").items():
-        if capped := sum(row.capped for row in own):
-            yield cap_note(group, capped, len(own))
+def _notes(run: RunFolder, results: StudyResults) -> Iterator[str]:
+    """What a benchmark at each point would note. A note that holds at every point is given once."""
+    agents = {one["group"] for one in results.methods if one["kind"] in ("agent", "policy")}
+    stored = [{**tuning, "notes": [tuning_note(tuning)]} for tuning in run.manifest.get("tuning", [])]
+    stored += run.manifest.get("notes", [])
+    places: dict[str, list[str]] = {}
+    for (series, x), here in results.at_points.items():
+        notes = notes_on(on_distinct_channels(here), agents)
+        for entry in stored:
+            if (entry.get("study"), entry.get("series"), entry.get("x")) == (results.study.name, series, x):
+                notes += entry["notes"]
+        for note in dict.fromkeys(notes):
+            places.setdefault(note, []).append(results.place_of(series, x))
+    for note, own in places.items():
+        yield note if len(own) == len(results.at_points) else f"At {'; '.join(own)}: {note}"
 
 
 def _repeats(results: StudyResults) -> list[str]:
@@ -145,13 +158,13 @@ def _repeats(results: StudyResults) -> list[str]:
     return []
 
 
-def _last_gain(field: str, labels: Sequence[str], gains: np.ndarray, gain_name: str, decimals: int) -> str:
+def _last_gain(field: str, labels: Sequence[str], gains: np.ndarray, gain_name: str, digits: Digits) -> str:
     """`gains` is (value, 3)."""
     for label, gain in zip(labels, map(Estimate._make, gains), strict=True):
         if np.isnan(gain.low):
             return f"cannot be judged at {field} = {label}, where fewer than two channels are feasible for both"
         if gain.low <= 0:
-            verdict = f"the {gain_name} of {gain.text('+', decimals)} is not significantly above zero"
+            verdict = f"the {gain_name} of {digits.with_interval(gain, '+')} is not significantly above zero"
             return f"stops paying at {field} = {label}, where {verdict}"
     return f"pays throughout, up to {field} = {labels[-1]}"
 
@@ -170,7 +183,7 @@ def _where_moving_pays(results: StudyResults) -> Iterator[str]:
         for group in (group for group in results.groups if group not in results.fixed_groups):
             gains = results.along(field, results.scores(group) - results.scores(baseline)).estimates()
             for index, case in enumerate(cases):
-                verdict = _last_gain(field, labels, gains[:, index], gain_name, results.decimals)
+                verdict = _last_gain(field, labels, gains[:, index], gain_name, results.digits)
                 yield f"For {group} against {baseline}{case}, moving {verdict}."
         return
 
@@ -221,10 +234,11 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
         blocks += [_by_point(results)] if study.fields else []
         blocks += [_overall(results)] if results.one_measure else []
         blocks += _under_errors(results, path) if measures_in(results.rows) else []
-        blocks += [*_told(results), *_infeasibility(results), *_caps(results), *_repeats(results)]
+        blocks += [*_infeasibility(results), *_notes(run, results), *_repeats(results)]
         if judged:
             table = [
-                [one.claim, _with_reason(one), one.effect.text("+", results.decimals), one.detail] for one in judged
+                [one.claim, _with_reason(one), results.digits.with_interval(one.effect, "+"), one.detail]
+                for one in judged
             ]
             blocks.append(Table(["claim", "verdict", "mean effect", "detail"], table))
     claims, channels = _distinct(verdicts), len({row.cell["channel"] for row in rows})
@@ -232,5 +246,7 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
         dict.fromkeys(sentence for own in rows_by(rows, "study").values() for sentence in how_scored(own))
     )
     method: list[Block] = [Heading("Method"), f"{channels} channels per point. {scoring} {_READING}"]
+    if any(row.told for row in rows):
+        method.append(TOLD_READING)
     opening = [*_claim_summary(claims), *method, *RULES] if claims else method
-    return [*opening, *blocks], {"verdicts": verdicts, "claims": claims}
+    return [*opening, *blocks], {"verdicts": verdicts, "claims": claims, "tuning": run.manifest.get("tuning", [])}

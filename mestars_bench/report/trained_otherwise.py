@@ -4,7 +4,6 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from mestars_bench.runs.folder import RunFolder
 from mestars_env import Scenario
 from mestars_env.scenario import values_of
 from mestars_env.tasks.rules import ERROR_RULES, Rules, rules_for
@@ -37,18 +36,20 @@ def _other_fields(about: Mapping[str, Any], here: Scenario) -> list[str]:
     return fields + ["other users"] * (len(fields) < len(unmet))
 
 
-def trained_otherwise(run: RunFolder) -> Iterator[str]:
-    scenario = Scenario(**run.manifest["settings"]["scenario"])
+def trained_otherwise(
+    training: Mapping[str, Mapping[str, Any]], scenario: Scenario, rules: Rules, file_digest: str | None
+) -> Iterator[str]:
+    """`training` has what is known of each agent's training, by its label. The others are the comparison's."""
     by_sentence: dict[str, list[str]] = {}
-    for label, about in run.manifest.get("training", {}).items():
+    for label, about in training.items():
         request, sentences = about.get("request") or {}, []
-        if request and (other := _other_rules(request.get("rules", {}), run.rules)):
+        if request and (other := _other_rules(request.get("rules", {}), rules)):
             flags = " ".join(f"--set {setting}" for setting in other)
             sentences.append(f"with {' and '.join(other)}. To compare under its rules, give {flags}.")
-        if request and run.rules.has_errors and not rules_for(**request.get("rules", {})).has_errors:
+        if request and rules.has_errors and not rules_for(**request.get("rules", {})).has_errors:
             sentences.append("for its promise, without drawn errors.")
         known = request.get("rules", {}).get("problem")
-        if request and not _is_same_problem(known, run.rules):
+        if request and not _is_same_problem(known, rules):
             sentences.append(
                 f"on another problem, with the objective {known['name']!r}." if known else "without this problem."
             )
@@ -56,7 +57,7 @@ def trained_otherwise(run: RunFolder) -> Iterator[str]:
             sentences.append(f"on another scenario, with {', '.join(other)}.")
         # An agent of release 0.2 lists no training channels, so only their file can be recognised.
         trained_on = "channel_marks" not in about and request.get("channel_file_digest")
-        if trained_on and trained_on == run.manifest.get("channel_file_digest"):
+        if trained_on and trained_on == file_digest:
             sentences.append("on this channel file, so its score is not held out.")
         for sentence in sentences:
             by_sentence.setdefault(sentence, []).append(label)

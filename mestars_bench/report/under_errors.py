@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from mestars_bench.report.curves import score_matrix
+from mestars_bench.report.curves import estimate_of
+from mestars_bench.report.digits import digits_in
 from mestars_bench.report.document import Table
 from mestars_bench.report.figures import axis_label, line_styles, saved_figure
 from mestars_bench.runs.rows import Row, measures_in, objective_in
-from mestars_bench.statistics import Estimate, interval
-from mestars_env.problem.objective import Quantity, decimals_for
+from mestars_bench.statistics import Estimate
 
 READING = (
     "Every method meets the same draws, and sends at the rates that its scenario promised. Delivered is the mean of "
@@ -26,45 +26,36 @@ CDF_CAPTION = (
     "The distribution over all channels and draws. The achievable rate is that of rates chosen for the true channel."
 )
 _CDF_POINTS = 400
-_SHARE_DECIMALS = 4
-
-
-def _measured(rows: Sequence[Row], name: str, quantity: Quantity) -> Estimate:
-    mean, *ends = interval(score_matrix(rows, lambda row: row.scored.measures[name]))
-    return Estimate(mean, *np.clip(ends, *quantity.limits).tolist())
 
 
 def measures_of(rows: Sequence[Row]) -> dict[str, Estimate]:
     """Of one method, over its channels and training seeds."""
-    return {name: _measured(rows, name, quantity) for name, quantity in measures_in(rows).items()}
-
-
-def measure_decimals(rows: Sequence[Row]) -> dict[str, int]:
-    """How many decimals to print of each measure. Those in the objective's unit all get as many."""
-    measures = measures_in(rows)
-    in_its_unit = [name for name, quantity in measures.items() if quantity.sign > 0]
-    largest = max((abs(row.scored.measures[name]) for row in rows if row.feasible for name in in_its_unit), default=0.0)
-    return {name: decimals_for(largest) if name in in_its_unit else _SHARE_DECIMALS for name in measures}
+    return {name: estimate_of(rows, name) for name in measures_in(rows)}
 
 
 def measure_tables(groups: Mapping[tuple[str, ...], Sequence[Row]], header: Sequence[str]) -> list[Table]:
     """One table if there are measures. It has a line for each of the `groups`, whose keys fill the `header` columns."""
     rows = [row for own in groups.values() for row in own]
-    measures, decimals = measures_in(rows), measure_decimals(rows)
-    if not measures:
+    if not (measures := measures_in(rows)):
         return []
+    digits = {name: digits_in(rows, name) for name in measures}
     lines = [
-        [*key, *(estimate.text(decimals=decimals[name]) for name, estimate in measures_of(own).items())]
+        [*key, *(digits[name].with_interval(estimate) for name, estimate in measures_of(own).items())]
         for key, own in groups.items()
     ]
     return [Table([*header, *(quantity.name for quantity in measures.values())], lines)]
 
 
-def cdf(rows: Sequence[Row], rate: str) -> tuple[np.ndarray, np.ndarray]:
-    """Values of the "delivered" or the "achievable" `rate`, and the share of draws at or under each."""
+def pooled_draws(rows: Sequence[Row], rate: str) -> np.ndarray:
+    """The "delivered" or the "achievable" `rate` in evenly spaced draws of all rows, from the least to the most."""
     samples = [row.scored.samples[rate] for row in rows]
     count = max(map(len, samples))  # a void design has one sample, which stands for all its draws
-    pooled = np.sort(np.concatenate([np.resize(one, count) for one in samples]))
+    return np.sort(np.concatenate([np.resize(one, count) for one in samples]))
+
+
+def cdf(rows: Sequence[Row], rate: str) -> tuple[np.ndarray, np.ndarray]:
+    """Values of the "delivered" or the "achievable" `rate`, and the share of draws at or under each."""
+    pooled = pooled_draws(rows, rate)
     places = np.unique(np.linspace(0, len(pooled) - 1, _CDF_POINTS).round().astype(int))
     return pooled[places], (places + 1) / len(pooled)
 

@@ -27,6 +27,11 @@ def cell_of(task: Task, channel: int, rules: Rules, **place: Any) -> dict[str, A
     return cell
 
 
+def point_of(cell: Cell) -> dict[str, Any]:
+    """Where the cell lies in a study. Empty in a benchmark."""
+    return {name: cell[name] for name in ("study", "series", "x") if name in cell}
+
+
 def scoring_task(cell: Cell, record: Record, problem: Posed | None = None) -> ScoringTask:
     """A cell names its problem, but holds no code. That comes with `problem`, where it is at hand."""
     task = rules_for(**cell["rules"]).task
@@ -58,7 +63,8 @@ def score_of_earlier_cell(cell: Cell, record: Record, run_rules: Mapping[str, An
         # Release 0.2 stored no such score, and counted a failed episode as zero.
         return scored.with_worst(cell.get("failure_score", 0.0)) if scored.task.timeline.over_time else scored
 
-    rules["problem"] = {**rules["problem"], "name": cell["problem"]["name"], "unit": cell["problem"]["unit"]}
+    named = cell["problem"]
+    rules["problem"] = {"name": named["name"], "unit": named["unit"], "code": "", "answers": "", "actions": 0}
     slots = []
     if record.design is not None and (evaluation := record.evaluation) is not None:
         slots.append(SlotScore(record.design, evaluation, evaluation.violations, evaluation.objective))

@@ -9,7 +9,7 @@ import numpy as np
 from mestars_env import Evaluation, Instance, Paths, Scenario
 from mestars_env.design import AnyDesign, arrays_of, design_from
 from mestars_env.instance import Matrices
-from mestars_env.violations import Limit, Violation
+from mestars_env.violations import Limit, Violation, from_message
 
 
 def encode_array(array: np.ndarray) -> Any:
@@ -69,14 +69,12 @@ def decode_instance(stored: dict[str, Any]) -> Instance:
     return Instance(Scenario(**stored["scenario"]), nlos, layout, paths, direct, matrices, direct_doppler)
 
 
-def encode_violations(violations: Sequence[Violation]) -> list[list[str]]:
-    return [[one.limit.value, one.name, one.detail] for one in violations]
+def encode_violations(violations: Sequence[Violation]) -> list[list[Any]]:
+    return [[one.limit.value, one.name, one.detail, one.size] for one in violations]
 
 
-def decode_violations(stored: Sequence[str | list[str]]) -> tuple[Violation, ...]:
-    """An earlier format held only the messages, and only under a user's problem."""
-    parts = ([Limit.PROBLEM.value, *one.split(": ", 1)] if isinstance(one, str) else one for one in stored)
-    return tuple(Violation(Limit(limit), name, detail) for limit, name, detail in parts)
+def decode_violations(stored: Sequence[str | list[Any]]) -> tuple[Violation, ...]:
+    return tuple(from_message(one) if isinstance(one, str) else Violation(Limit(one[0]), *one[1:]) for one in stored)
 
 
 def encode_evaluation(evaluation: Evaluation | None) -> dict[str, Any] | None:

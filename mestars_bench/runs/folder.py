@@ -9,7 +9,7 @@ from typing import Any
 
 from baselines.methods import SOLVER_VERSION
 from mestars_bench.contestants.kinds import Contestant, SavedAgent
-from mestars_bench.runs.cells import Cell, rules_of_drawn, score_of, score_of_earlier_cell
+from mestars_bench.runs.cells import Cell, point_of, rules_of_drawn, score_of, score_of_earlier_cell
 from mestars_bench.runs.rows import Row, with_failures_last_at_each_point
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.score_store import ScoreStore
@@ -86,7 +86,7 @@ class RunFolder:
         """Solve each cell's task. Under a user's problem, each is scored as it arrives, while the code is here."""
         tasks, tunings = with_tuning(list(cells), Store(self.path / "tuning"), compute)
         if tunings:
-            self.manifest["tuning"] = tunings
+            self.manifest["tuning"] = [tuning | point_of(cells[task]) for task, tuning in tunings.items()]
             self.save_manifest()
         cells_by_key: dict[str, list[Cell]] = {}
         for cell in cells.values():

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mestars_bench.runs.cells import Cell
+from mestars_bench.runs.cells import Cell, point_of, score_of_earlier_cell
 from mestars_bench.runs.store import Record
 from mestars_env import Evaluation, Instance, evaluate
-from mestars_env.problem.objective import Quantity, decimals_for
+from mestars_env.problem.objective import Quantity
 from mestars_env.scoring.score import Score, with_failures_last
 from mestars_env.scoring.task import ScoringTask
 
@@ -20,6 +20,13 @@ class Row:
     cell: Cell
     record: Record
     scored: Score
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A row that an earlier release pickled is scored anew."""
+        cell, record = state["cell"], state["record"]
+        vars(self).update(
+            cell=cell, record=record, scored=state.get("scored") or score_of_earlier_cell(cell, record, {})
+        )
 
     @property
     def task(self) -> ScoringTask:
@@ -69,7 +76,7 @@ class Row:
         """What may be drawn: it must end at what `evaluate` found, and a user's own may claim no more than that."""
         history, found = self.record.history, self.evaluation.objective if self.evaluation else math.nan
         is_of_the_score = self.task.knowledge.errors is None
-        if not (history and is_of_the_score and math.isclose(history[-1], found, rel_tol=1e-4, abs_tol=1e-9)):
+        if not (history and is_of_the_score and math.isclose(history[-1], found, rel_tol=1e-4)):
             return []
         return [*np.fmin(history[:-1], found).tolist(), found] if self.claims_history else history
 
@@ -154,7 +161,7 @@ def over_time(rows: Sequence[Row]) -> bool:
 def with_failures_last_at_each_point(rows: Sequence[Row]) -> list[Row]:
     at_points: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
-        at_points.setdefault(tuple(map(row.cell.get, ("study", "series", "x"))), []).append(row)
+        at_points.setdefault(tuple(point_of(row.cell).values()), []).append(row)
     rescored: dict[Row, Score] = {}
     for here in at_points.values():
         rescored |= zip(here, with_failures_last([row.scored for row in here]), strict=True)
@@ -165,11 +172,11 @@ def told_text(row: Row) -> str:
     return "/".join(f"{name}={value}" for name, value in row.told.items())
 
 
-def decimals_in(rows: Sequence[Row], usual: int = 3) -> int:
-    """How many decimals to print of these rows' scores, and of their differences."""
-    if rows[0].task.counts_outage:
-        return usual + 1
-    return decimals_for(max((abs(row.score) for row in rows if row.feasible), default=0.0), usual)
+def draws_in(rows: Sequence[Row]) -> int:
+    """The draws that one method has met. Its training seeds all meet the same ones."""
+    one_seed = next(iter(rows_by(rows, "method").values()))
+    errors = [(row.task.knowledge.errors, len(row.task.timeline.slots)) for row in one_seed]
+    return sum(one.draws * slots for one, slots in errors if one is not None)
 
 
 def rows_by(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:

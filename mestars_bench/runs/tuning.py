@@ -64,13 +64,15 @@ def prepared(contestant: Contestant, selection: Selection, validation: Sequence[
     return dataclasses.replace(contestant, validation=channels, tuned_on=fingerprint([one.digest for one in channels]))
 
 
-def with_tuning(tasks: Sequence[Task], store: Store, compute: Compute) -> tuple[list[Task], list[dict[str, Any]]]:
-    """The tasks with their contestants tuned, and a record of each tuning."""
+def with_tuning(tasks: Sequence[Task], store: Store, compute: Compute) -> tuple[list[Task], dict[Task, dict[str, Any]]]:
+    """The tasks with their contestants tuned, and a record of each tuning, under its contestant's first task."""
     contestants = (task.contestant for task in tasks)
     untuned = {id(one): one for one in contestants if isinstance(one, BuiltIn) and one.validation}
     tuners = {key: Task(_Tuner(**vars(one)), one.validation[0]) for key, one in untuned.items()}
     run_tasks(list(tuners.values()), store, compute, "tuning")
-    ready, records = dict[int, Contestant](), []
+    first_tasks = {id(task.contestant): task for task in reversed(tasks)}
+    ready: dict[int, Contestant] = {}
+    records = {}
     for key, task in tuners.items():
         record, tuner = store.get(task.key, task.digest), untuned[key]
         if record is None or record.error:
@@ -78,6 +80,7 @@ def with_tuning(tasks: Sequence[Task], store: Store, compute: Compute) -> tuple[
         settings = record.diagnostics["settings"]
         ready[key] = dataclasses.replace(untuned[key], validation=(), tuned=settings)
         place = {"scenario": task.instance.scenario.to_dict(), "rules": tuner.rules.to_dict()}
-        records.append({"label": tuner.label, "settings": settings, "channels": len(tuner.validation), **place})
+        found = {"label": tuner.label, "settings": settings, "channels": len(tuner.validation)}
+        records[first_tasks[key]] = found | place
     tuned = [dataclasses.replace(task, contestant=ready.get(id(task.contestant), task.contestant)) for task in tasks]
     return tuned, records

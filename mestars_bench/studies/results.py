@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 
 from baselines.methods import ALL_METHODS
-from mestars_bench.runs.rows import Row, decimals_in, on_distinct_channels, over_time, rows_by
+from baselines.optimisers import UNAWARE
+from mestars_bench.report.digits import digits_in
+from mestars_bench.runs.rows import (
+    Row,
+    draws_in,
+    measures_in,
+    on_distinct_channels,
+    over_time,
+    quantity_in,
+    rows_by,
+)
+from mestars_bench.statistics import Estimate, as_share
 from mestars_bench.studies.paired import Paired
 from mestars_bench.studies.study import Study, value_labels
 from mestars_env.problem.attributes import problem_attribute
@@ -27,6 +38,18 @@ def _by_slot(row: Row, length: int) -> np.ndarray:
     return np.array([np.pad(rates, (0, length - len(rates)), constant_values=np.nan), np.full(length, row.feasible)])
 
 
+def _limits_of(described: Mapping[str, Any]) -> set[str]:
+    """What sets a contestant apart, beside whether it moves."""
+    limits = {f"{name}={value}" for name, value in described.get("told", {}).items()}
+    if (access := described.get("options", {}).get("access", "rsma")) != "rsma":
+        limits.add(access)
+    if UNAWARE in described.get("knows", ""):
+        limits.add(UNAWARE)
+    if (method := ALL_METHODS.get(described.get("method", ""))) and method.limited_to:
+        limits.add(method.limited_to)
+    return limits
+
+
 class StudyResults:
     def __init__(self, described: Mapping[str, Any], rows: Sequence[Row]) -> None:
         self.study = Study(**described["study"])
@@ -40,7 +63,7 @@ class StudyResults:
         fixed = {group: method for group in self.groups if (method := methods[group]) and not method.movable}
         self.fixed_groups = sorted(fixed, key=lambda group: fixed[group].is_policy)
         self.over_time = over_time(self.rows)
-        self.decimals = decimals_in(self.rows)
+        self.digits = digits_in(self.rows)
         self.distinct = np.zeros((*map(len, self.study.grid()), len(self._channels)), bool)
         self.at_points: dict[tuple[int, int], list[Row]] = {}  # by (series, x)
         for row in self.rows:
@@ -51,8 +74,14 @@ class StudyResults:
 
     @property
     def baseline(self) -> str | None:
-        """What stands for fixed positions: the first optimiser that does not move, else `stay`."""
-        return next(iter(self.fixed_groups), None)
+        """What stands for fixed positions: a method that does not move, and is otherwise like the first that does.
+
+        An optimiser comes before `stay`. One with a limit that the moving method lacks would overstate the gain.
+        """
+        limits = {one["group"]: _limits_of(one) for one in self.methods}
+        moving = next((limits[group] for group in self.groups if group not in self.fixed_groups), set())
+        alike = [group for group in self.fixed_groups if limits[group] <= moving]
+        return max(alike, key=lambda group: len(limits[group]), default=None)
 
     @functools.cached_property
     def one_measure(self) -> bool:
@@ -68,6 +97,22 @@ class StudyResults:
         for (series, x), here in self.at_points.items():
             labelled = (self.study.series, series_labels[series]), (self.study.x, x_labels[x])
             yield tuple(label for axis, label in labelled if axis), here
+
+    def place_of(self, series: int, x: int) -> str:
+        """Such as "n_elements = 8, csi_error = 0.05"."""
+        axes = (self.study.series, series), (self.study.x, x)
+        return ", ".join(f"{axis['field']} = {value_labels(axis['values'])[place]}" for axis, place in axes if axis)
+
+    def intervals(self, group: str, values: Paired, measure: str | None = None) -> np.ndarray:
+        """(series, x, 3): the `estimates` of the group's scores or of a measure. An outage's interval is a share's."""
+        quantity = quantity_in(self.rows) if measure is None else measures_in(self.rows)[measure]
+        estimates = values.estimates()
+        if quantity.sign > 0 or not self.study.x:
+            return estimates if measure is None else estimates.clip(*quantity.limits)
+        for point, here in self.at_points.items():
+            own = rows_by(on_distinct_channels(here), "group")[group]
+            estimates[point] = as_share(Estimate(*estimates[point]), draws_in(own))
+        return estimates
 
     def rows_of(self, group: str) -> list[Row]:
         return [row for row in self.rows if row.cell["group"] == group]

@@ -158,7 +158,10 @@ def _value_label(value: Any, number: int) -> str:
         return f"set {number}"
     if isinstance(value, bool):
         return str(value).lower()
-    return f"{value:g}" if isinstance(value, int | float) else value or "none"
+    if not isinstance(value, int | float):
+        return value or "none"
+    short, exact = f"{value:g}", f"{value:.12g}"
+    return short if float(short) == float(exact) else exact
 
 
 def value_labels(values: Sequence[Any]) -> list[str]:

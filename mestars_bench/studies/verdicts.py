@@ -96,9 +96,9 @@ def _converges(results: StudyResults, method: str) -> Verdict:
     start = np.take_along_axis(rates, feasible.argmax(axis=2, keepdims=True), axis=2)[:, :, 0]
     end = history[:, :, -1]
     gain = end.change_from(Paired((start,), end.feasible, end.distinct)).estimate().mean
-    decimals = results.decimals
-    margin = max(10.0**-decimals, _NEGLIGIBLE_SHARE * gain)  # a method that starts at its optimum gains nothing
-    detail = f"whole gain {gain:.{decimals}f}, margin {margin:.{decimals}f}, median {rounds:g} rounds"
+    digits = results.digits
+    margin = max(digits.resolution, _NEGLIGIBLE_SHARE * gain)  # a method that starts at its optimum gains nothing
+    detail = f"whole gain {digits.of(gain)}, margin {digits.of(margin)}, median {rounds:g} rounds"
     late_gain = end.change_from(history[:, :, _FAST_ROUNDS])
     return _negligible(claim, late_gain, f"the gain after round {_FAST_ROUNDS}", margin, detail)
 
@@ -118,7 +118,7 @@ def judge(results: StudyResults, claim: Mapping[str, str]) -> Verdict:
     if kind == "flat":
         margin = _NEGLIGIBLE_SHARE * abs(values.estimate().mean)
         order = order or sorted(range(len(along)), key=lambda place: along[place].with_failures().estimate().mean)
-        change, detail = along[order[-1]].change_from(along[order[0]]), f"margin {margin:.{results.decimals}f}"
+        change, detail = along[order[-1]].change_from(along[order[0]]), f"margin {results.digits.of(margin)}"
         return _negligible(f"{method} is flat in {field}", change, "the change", margin, detail)
     if order is None:  # so the order in which they are listed is part of the claim
         field += f", in the order {', '.join(value_labels(axis['values']))}"

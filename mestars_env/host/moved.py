@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import pkgutil
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -30,23 +31,38 @@ _INTO_LAYERS = {
     "custom.pickling": "problem.pickling",
     "custom.checks": "problem.checks",
     "custom.designs": "problem.designs",
-    "custom.episodes": "env.dynamics.under_problem",
 }
 MOVED = {f"mestars_env.{old}": f"mestars_env.{new}" for old, new in _INTO_LAYERS.items()} | {
     f"mestars_env.{folder.partition('.')[0]}.{name}": f"mestars_env.{folder}.{name}"
     for folder, names in _INTO_SUBFOLDERS.items()
     for name in names.split()
 }
-_EMPTIED_FOLDER = "mestars_env.custom"
+_DROPPED = "mestars_env.host.moved:Dropped"
+_DISSOLVED = {  # modules that are gone, with the classes that now stand for theirs in a pickle
+    "mestars_env.custom": {},
+    "mestars_env.custom.episodes": {
+        "Tracked": "mestars_env.env.dynamics.under_problem:AscentEpisodes",
+        "FullControl": "mestars_env.env.full_control.under_problem:FullControlUnderProblem",
+    },
+    "mestars_env.env.play.schedule": {"ScheduleScore": _DROPPED},
+    "mestars_bench.runs.drawn": {"Drawn": _DROPPED, "Simulated": _DROPPED},
+}
+
+
+class Dropped:
+    """It takes the place of a part that its owner now works out anew."""
+
+    def __new__(cls, *_: Any) -> "Dropped":
+        return super().__new__(cls)
 
 
 class OldNames:
     """A finder and loader for `sys.meta_path`."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        if name not in MOVED and name != _EMPTIED_FOLDER:
+        if name not in MOVED and name not in _DISSOLVED:
             return None
-        return importlib.util.spec_from_loader(name, self, is_package=name == _EMPTIED_FOLDER)  # type: ignore[arg-type]
+        return importlib.util.spec_from_loader(name, self, is_package=name in _DISSOLVED)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
@@ -54,3 +70,5 @@ class OldNames:
     def exec_module(self, module: ModuleType) -> None:
         if module.__name__ in MOVED:
             sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
+        for name, place in _DISSOLVED.get(module.__name__, {}).items():
+            setattr(module, name, pkgutil.resolve_name(place))

@@ -26,14 +26,21 @@ def problem_attribute(setting: object) -> str | None:
 
 def with_attributes(problem: Problem, values: Mapping[str, Any]) -> Problem:
     """A copy of the problem with these attributes changed."""
+    changed = {}
     for given_name, given_value in values.items():
         name = _attribute_named(problem, given_name)
         value = _like(getattr(problem, name), given_value)
-        try:
-            problem = _with_attribute(problem, name, value)
-        except Exception as error:  # it runs the user's code
-            raise InputError(f"cannot set {_PREFIX}{name}. {type(error).__name__}: {error}") from error
-    return problem
+        if not np.array_equal(value, getattr(problem, name)):
+            changed[name] = value
+    try:
+        return _changed_copy(problem, changed) if changed else problem
+    except Exception as error:  # it runs the user's code
+        names = ", ".join(_PREFIX + name for name in changed)
+        raise InputError(f"cannot set {names}. {type(error).__name__}: {error}") from error
+
+
+def as_settings(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {_PREFIX + name: value for name, value in attributes.items()}
 
 
 def _attribute_named(problem: Problem, given: str) -> str:
@@ -54,18 +61,22 @@ def _like(present: Any, value: Any) -> Any:
         with suppress(ValueError):
             return int(value) if value.strip().isdigit() else float(value)
     if isinstance(value, list) and array_api_compat.is_array_api_obj(present):
-        return array_api_compat.array_namespace(present).asarray(np.array(value, float))
+        xp, array = array_api_compat.array_namespace(present), np.array(value)
+        keeps_type = array.dtype.kind in "ib" or not xp.isdtype(present.dtype, ("integral", "bool"))
+        return xp.asarray(array, dtype=present.dtype if keeps_type else None)
     return value
 
 
-def _with_attribute(problem: Any, name: str, value: Any) -> Problem:
-    """A dataclass is made anew, so that what its `__post_init__` derives from the field follows."""
-    is_field = dataclasses.is_dataclass(problem) and name in {field.name for field in dataclasses.fields(problem)}
-    if is_field:
-        return dataclasses.replace(problem, **{name: value})
+def _changed_copy(problem: Any, values: Mapping[str, Any]) -> Problem:
     changed = copy.deepcopy(problem)
-    for cached in list(getattr(changed, "__dict__", ())):  # a value that was cached may follow from the old attribute
-        if isinstance(inspect.getattr_static(type(changed), cached, None), functools.cached_property):
-            delattr(changed, cached)
-    setattr(changed, name, value)
+    for name in list(getattr(changed, "__dict__", ())):  # a value that was cached may follow from an old attribute
+        if isinstance(inspect.getattr_static(type(changed), name, None), functools.cached_property):
+            del vars(changed)[name]
+    for name, value in values.items():
+        object.__setattr__(changed, name, value)  # also on a frozen dataclass
+    fields = {field.name for field in dataclasses.fields(problem)} if dataclasses.is_dataclass(problem) else set()
+    if fields.intersection(values) and hasattr(changed, "__post_init__"):
+        changed.__post_init__()  # so that what it derives from the fields follows
+        for name in values.keys() - fields:
+            object.__setattr__(changed, name, values[name])
     return changed

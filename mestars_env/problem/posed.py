@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import json
 import pickle
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -36,10 +37,14 @@ class Posed:
     actions: int  # the entries that it adds to an action under full control
     problem: Problem | None = field(default=None, compare=False, repr=False)
     as_given: Problem | None = field(default=None, compare=False, repr=False)  # before it has cached anything
+    attributes: Mapping[str, Any] = field(default_factory=dict, compare=False)  # that settings have changed
     reads_positions: bool = field(default=False, compare=False)  # in its objective or constraints
 
     def to_dict(self) -> dict[str, Any]:
-        return {one.name: getattr(self, one.name) for one in fields(self) if one.compare}
+        stored = {one.name: getattr(self, one.name) for one in fields(self) if one.compare}
+        with suppress(TypeError):  # commands give only plain values, and only they need them back
+            stored |= {"attributes": json.loads(json.dumps(self.attributes))} if self.attributes else {}
+        return stored
 
     def matches(self, stored: Mapping[str, Any]) -> bool:
         """Whether `stored`, from `to_dict`, is this problem.
@@ -107,7 +112,9 @@ def pose(problem: object, instance: Instance, attributes: Mapping[str, Any] | No
 
     The user's object is not changed, and a later change to it does not reach the answer.
     """
+    earlier_attributes: Mapping[str, Any] = {}
     if isinstance(problem, Posed):
+        earlier_attributes = problem.attributes
         if problem.problem is None:
             raise InputError(f"this run has the problem {problem.name!r}, whose code is not stored. Give --problem")
         problem = problem.as_given or problem.problem
@@ -138,6 +145,7 @@ def pose(problem: object, instance: Instance, attributes: Mapping[str, Any] | No
         actions=1 + sum(bounds.low.size for bounds in model.variables.values()),
         problem=problem,
         as_given=as_given,
+        attributes={**earlier_attributes, **(attributes or {})},
         reads_positions=checks.reads_positions(model),
     )
 

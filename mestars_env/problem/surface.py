@@ -19,7 +19,7 @@ def surface_faults(scenario: Scenario, reflection: np.ndarray, transmission: np.
 
     def check(breaches: np.ndarray, name: str, detail: str) -> None:
         if elements := np.flatnonzero(np.atleast_2d(breaches > TOLERANCE).any(axis=0)).tolist():
-            faults.append(hardware_violation(name, detail.replace("[…]", str(elements))))
+            faults.append(hardware_violation(name, detail.replace("[…]", str(elements)), breaches.max()))
 
     reflected, transmitted = np.abs(reflection), np.abs(transmission)
     energy = reflected**2 + transmitted**2

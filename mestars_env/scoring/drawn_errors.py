@@ -10,7 +10,7 @@ import numpy as np
 
 from mestars_env.errors import InputError, check_names, checked_count, checked_number
 from mestars_env.instance import SPLITS
-from mestars_env.layout import uniform
+from mestars_env.layout import TOLERANCE, uniform
 from mestars_env.problem.system_model import Constants
 from mestars_env.propagation import complex_normals
 
@@ -82,6 +82,12 @@ class Draws:
         normals = complex_normals(uniform(self._position_bits, count, elements, 2))
         along_axes = normals[..., None].view(float)  # x and y, each of variance 1/2
         return 2**0.5 * self._errors.position_error_wavelengths * along_axes
+
+
+def of_moved_elements(offsets: np.ndarray, positions: np.ndarray, start_positions: np.ndarray) -> np.ndarray:
+    """An element that stands where it started has no position error, since its channel was estimated there."""
+    has_moved = np.abs(positions - start_positions).max(axis=-1, keepdims=True) > TOLERANCE
+    return offsets * has_moved
 
 
 def csi_errors(relative_errors: np.ndarray, estimates: np.ndarray) -> np.ndarray:

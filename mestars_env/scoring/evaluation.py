@@ -17,7 +17,7 @@ from mestars_env.problem.posed import Posed, as_posed
 from mestars_env.problem.rates import CsiErrors, UserRates, noma_rates, robust_rates, slot_rates
 from mestars_env.problem.surface import surface_faults
 from mestars_env.scenario import Scenario
-from mestars_env.violations import Limit, Violation, hardware_violation
+from mestars_env.violations import Limit, Violation, from_message, hardware_violation
 
 if TYPE_CHECKING:
     from mestars_env.scoring.under_problem import DesignUnderProblem
@@ -57,8 +57,9 @@ class Evaluation:
             object.__setattr__(self, "objective", self.sum_rate)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """One that was pickled before there were other objectives has its sum rate."""
-        vars(self).update({"objective": state["sum_rate"], **state})
+        """An earlier release pickled violations as messages, and before there were other objectives, no objective."""
+        violations = tuple(one if isinstance(one, Violation) else from_message(one) for one in state["violations"])
+        vars(self).update({"objective": state["sum_rate"], **state, "violations": violations})
 
     @property
     def feasible(self) -> bool:
@@ -151,7 +152,7 @@ def evaluate(instance: Instance, design: AnyDesign, problem: Problem | Posed | N
     short_users = np.flatnonzero(user_rates < floors - TOLERANCE).tolist()
     for user in short_users:
         detail = f"user {user} gets {user_rates[user]:.7g} of {floors[user]:g} bit/s/Hz"
-        violations.append(Violation(Limit.FLOOR, "min_rate", detail))
+        violations.append(Violation(Limit.FLOOR, "min_rate", detail, 1 - user_rates[user] / floors[user]))
 
     if under_problem is None:
         objective = float(Objective.of(scenario).value(user_rates))
@@ -207,7 +208,7 @@ def _rates(
     if design.common_shares is not None:
         shares = design.common_shares
     elif under_problem is not None:
-        shares = under_problem.best_shares(common, private)
+        shares = under_problem.best_shares(Objective.of(scenario), common, private)
     else:
         shares = Objective.of(scenario).best_shares(common.min(), private)
     shares = _granted(Limit.SHARES, "common_rate", "common_shares", shares, common.min(), violations)
@@ -222,7 +223,7 @@ def _access_violations(scenario: Scenario, design: AnyDesign) -> list[Violation]
     first_power = np.sum(np.abs(design.precoders[0]) ** 2)
     if isinstance(design, Design) and first_power > scenario.max_power_w * TOLERANCE:
         detail = f"sdma has no common stream, but row 0 of the precoders has {first_power:.7g} W"
-        return [hardware_violation("access", detail)]
+        return [hardware_violation("access", detail, first_power / scenario.max_power_w)]
     return []
 
 
@@ -231,7 +232,8 @@ def _power_violations(scenario: Scenario, design: AnyDesign) -> list[Violation]:
     power = powers.max() if isinstance(design, TimeDivisionDesign) else powers.sum()
     if power <= scenario.max_power_w * (1 + TOLERANCE):
         return []
-    return [hardware_violation("power", f"{power:.7g} W exceeds the limit of {scenario.max_power_w:.7g} W")]
+    detail = f"{power:.7g} W exceeds the limit of {scenario.max_power_w:.7g} W"
+    return [hardware_violation("power", detail, power / scenario.max_power_w - 1)]
 
 
 def with_shares(instance: Instance, design: AnyDesign, problem: Posed | None = None) -> AnyDesign:
@@ -257,7 +259,7 @@ def _granted(
     shares = np.maximum(shares, 0.0)
     if shares.sum() > available + TOLERANCE:
         detail = f"{field} add up to {shares.sum():.7g}, but only {available:.7g} is available"
-        violations.append(Violation(limit, constraint, detail))
+        violations.append(Violation(limit, constraint, detail, 1 - available / shares.sum()))
     return shares * (available / shares.sum()) if shares.sum() > available else shares
 
 

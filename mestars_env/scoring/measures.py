@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -53,14 +53,26 @@ class Meter:
         return (self._fastest(table).total < self.objective.floors - TOLERANCE).any(axis=-1)
 
     def ergodic(self, mean_table: np.ndarray) -> np.ndarray:
-        return self.value_of(self._fastest(mean_table))
+        """Floors play no part in it."""
+        return self.value_of(self._without_floors()._fastest(mean_table))
+
+    def _without_floors(self) -> Self:
+        return dataclasses.replace(self, objective=self.objective._replace(floors=0 * self.objective.floors))
+
+    def as_score(self, name: str, measured: np.ndarray | float) -> np.ndarray:
+        """Any design can avoid outage by promising little. So one that promises under the floors, or nothing, has 1."""
+        if name != "outage":
+            return np.asarray(measured)
+        promised = self.streams.predicted.total
+        is_enough = (promised >= self.objective.floors - TOLERANCE).all(axis=-1) & promised.any(axis=-1)
+        return np.where(is_enough, measured, 1.0)
 
     def measure(self, name: str, table: np.ndarray) -> np.ndarray:
-        """One of the `MEASURES`, over all draws of the table."""
+        """One of the `MEASURES` as a score, over all draws of the table."""
         if name == "ergodic":
             return self.ergodic(table.mean(axis=0))
         each = {"delivered": self.each_delivered, "outage": self.each_outage, "floor_outage": self.each_floor_outage}
-        return each[name](table).mean(axis=0)
+        return self.as_score(name, each[name](table).mean(axis=0))
 
 
 @dataclass(frozen=True)
@@ -85,4 +97,5 @@ class ProblemMeter(Meter):
 
     def ergodic(self, mean_table: np.ndarray) -> np.ndarray:
         fastest = self._fastest(mean_table)
-        return self.value_of(fastest._replace(shares=self.design.best_shares(fastest.common, fastest.private)))
+        shares = self.design.best_shares(self._without_floors().objective, fastest.common, fastest.private)
+        return self.value_of(fastest._replace(shares=shares))

@@ -37,7 +37,8 @@ def simulate(
         design: A `Design`, `NomaDesign` or `TimeDivisionDesign`.
         nmse_db: ε² in dB: the mean of ‖e‖² / ‖ĝ‖². With None there is no such error, whatever the scenario allows for.
         error: "gaussian" draws e ~ CN(0, ε²‖ĝ‖²/N_B · I), and "bounded" draws it uniformly on the sphere ‖e‖ = ε‖ĝ‖.
-        position_error_wavelengths: The standard deviation of a Gaussian error on each axis of each element.
+        position_error_wavelengths: The standard deviation of a Gaussian error on each axis of each element that has
+            left its start position.
         draws: How many.
         seed: It chooses the draws, which are then the same for every design.
         told: The scenario that the design was made for, if that was another. The promise is then the one made there.

@@ -10,7 +10,7 @@ from mestars_env.channel import cascaded_channels, plane_waves
 from mestars_env.design import AnyDesign
 from mestars_env.instance import Instance
 from mestars_env.problem.system_model import constants_of
-from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, Misplaced, csi_errors
+from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, Misplaced, csi_errors, of_moved_elements
 from mestars_env.scoring.measures import Meter
 from mestars_env.users import reflected
 from mestars_env.violations import Violation
@@ -32,7 +32,7 @@ class Simulation:
             it must decode every stream up to its own.
         outage: The share of draws in which some user does not get all that it was promised.
         ergodic: What long codes achieve: each stream's rate at each user is averaged over the draws, and the common
-            stream carries the least of those means, in the best shares.
+            stream carries the least of those means, in the best shares. Floors play no part.
         floor_outage: The share of draws in which no choice of rates would meet all floors.
         promised: What the users get without an outage.
         each_delivered: (draws,) what the users get in each draw.
@@ -95,12 +95,15 @@ def true_channels(
         misplaced = Misplaced(constants_of(instance), design.positions, coefficients)
 
     for count in _batch_sizes(instance, errors):
-        if not errors.position_error_wavelengths:
-            channels = np.broadcast_to(estimates, (count, *estimates.shape))
-        elif under_problem is None:
-            channels = misplaced.channels(draws.offsets(count, scenario.n_elements))
-        else:
-            channels, noise = under_problem.misplaced(draws.offsets(count, scenario.n_elements))
+        channels = np.broadcast_to(estimates, (count, *estimates.shape))
+        if errors.position_error_wavelengths:
+            offsets = of_moved_elements(
+                draws.offsets(count, scenario.n_elements), design.positions, instance.start_positions
+            )
+            if under_problem is None:
+                channels = misplaced.channels(offsets)
+            else:
+                channels, noise = under_problem.misplaced(offsets)
         if errors.nmse_db is not None:
             channels = channels + csi_errors(draws.relative_csi_errors(count, *estimates.shape), estimates)
         yield channels, noise

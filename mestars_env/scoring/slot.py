@@ -1,13 +1,14 @@
 """The score of one design at one time."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mestars_env.design import AnyDesign
 from mestars_env.instance import Instance
 from mestars_env.problem.objective import Objective
+from mestars_env.problem.rates import UserRates
 from mestars_env.scoring.drawn_errors import Draws
 from mestars_env.scoring.evaluation import Evaluation, design_under, evaluate, rates_in, shared_anew
 from mestars_env.scoring.measures import Meter, ProblemMeter
@@ -15,6 +16,9 @@ from mestars_env.scoring.simulation import Simulation, simulation_of, true_chann
 from mestars_env.scoring.streams import Streams
 from mestars_env.scoring.task import ScoringTask
 from mestars_env.violations import Limit, Violation
+
+if TYPE_CHECKING:
+    from mestars_env.scoring.under_problem import DesignUnderProblem
 
 
 class SlotScore(NamedTuple):
@@ -42,8 +46,7 @@ def score_slot(task: ScoringTask, instance: Instance, design: AnyDesign, slot: i
         is_penalised = not evaluation.feasible
     else:
         draws = Draws(task.knowledge.errors, seed, slot)
-        simulation = _simulated(task, now, design, evaluation, draws, task.worst_objective(instance))
-        value = getattr(simulation, task.knowledge.measure)
+        simulation, value = _simulated(task, now, design, evaluation, draws, task.worst_objective(instance))
         violations = simulation.violations
         is_penalised = bool(violations)  # a missed floor shows in the measure instead
 
@@ -54,8 +57,8 @@ def score_slot(task: ScoringTask, instance: Instance, design: AnyDesign, slot: i
 
 def _simulated(
     task: ScoringTask, instance: Instance, design: AnyDesign, evaluation: Evaluation, draws: Draws, lowest: float
-) -> Simulation:
-    """The base station sends at the rates that it predicts in the scenario that it assumes."""
+) -> tuple[Simulation, float]:
+    """The simulation and the measure's score. The base station sends at the rates that it predicts."""
     scenario = instance.scenario
     knowledge = task.knowledge
     assert knowledge.errors is not None
@@ -72,9 +75,23 @@ def _simulated(
         meter = Meter(streams, objective, common_stream)
     else:
         meter = ProblemMeter(streams, objective, common_stream, under_problem, lowest)
-        violations += under_problem.verdict(streams.predicted)[1]
+        violations += _problem_violations(under_problem, streams.predicted, evaluation)
     channels = true_channels(instance, design, knowledge.errors, draws, under_problem)
-    return simulation_of(meter, channels, tuple(violations))
+    simulation = simulation_of(meter, channels, tuple(violations))
+    return simulation, float(meter.as_score(knowledge.measure, getattr(simulation, knowledge.measure)))
+
+
+def _problem_violations(design: "DesignUnderProblem", predicted: UserRates, evaluation: Evaluation) -> list[Violation]:
+    """A problem's constraints must hold at the predicted rates, since a rate that is lost shows in the measure.
+
+    An objective such as the least power does not fall when rates are lost. Sending nothing would then win, so there
+    the floors and the constraints must hold in the true scenario.
+    """
+    objective, violations = design.verdict(predicted)
+    nothing = np.zeros_like(predicted.private)
+    if design.objectives(UserRates(nothing, nothing, nothing)).item() >= objective:
+        return [one for one in evaluation.violations if one.limit in (Limit.FLOOR, Limit.PROBLEM)]
+    return violations
 
 
 def _shortfall(task: ScoringTask, instance: Instance, design: AnyDesign, evaluation: Evaluation) -> float:

@@ -93,11 +93,17 @@ class ScoringTask:
         """Under the scenario's own problem, for missing the floors by this much in all."""
         return self.shortfall_penalty * abs(shortfall) * (shortfall > TOLERANCE)
 
+    def objective_scale(self, instance: Instance) -> float:
+        """How many times a usual sum rate the objective is."""
+        return 1.0 if self.problem is None else self.problem.probe(instance).size / USUAL_SIZE
+
+    def merit(self, value: float, instance: Instance) -> float:
+        """A score, such that more is better and its size is that of a sum rate, whatever the objective's unit."""
+        return -value if self.counts_outage else value / self.objective_scale(instance)
+
     def shortfall_price(self, instance: Instance) -> float:
         """The `shortfall_penalty`, in the scale of a user's objective."""
-        if self.problem is None:
-            return self.shortfall_penalty
-        return self.shortfall_penalty * self.problem.probe(instance).size / USUAL_SIZE
+        return self.shortfall_penalty * self.objective_scale(instance)
 
     def worst_objective(self, instance: Instance) -> float:
         """What stands for the objective where nothing arrives."""

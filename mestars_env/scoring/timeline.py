@@ -65,7 +65,7 @@ class EachSlot:
         return instance.at(slot * self.slot_seconds)
 
     def located(self, violation: Violation, slot: int) -> Violation:
-        return Violation(violation.limit, violation.name, f"{violation.detail} in slot {slot}")
+        return Violation(violation.limit, violation.name, f"{violation.detail} in slot {slot}", violation.size)
 
     def speed_violations(self, moves: np.ndarray) -> list[Violation]:
         steps = np.abs(moves).max(axis=(1, 2))
@@ -75,7 +75,7 @@ class EachSlot:
             f"an element moves {steps.max():.7g} wavelengths along an axis in slot {steps.argmax() + 1}, "
             f"over the limit of {self.max_step_wavelengths:g}"
         )
-        return [hardware_violation("speed", detail)]
+        return [hardware_violation("speed", detail, steps.max() / self.max_step_wavelengths - 1)]
 
     def longest_move(self, scenario: Scenario) -> float:
         """The longest legal distance in one slot, in wavelengths."""

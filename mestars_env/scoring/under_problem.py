@@ -21,8 +21,8 @@ def _check_extra(model: Model, design: AnyDesign) -> None:
         raise InputError(f"the design's extra has the shapes {given}, but {model.name_of('variables')} has {wanted}")
 
 
-def _violation(name: str, detail: str) -> Violation:
-    return Violation(Limit.PROBLEM, name, detail)
+def _violation(name: str, detail: str, size: float = 1.0) -> Violation:
+    return Violation(Limit.PROBLEM, name, detail, size)
 
 
 def _channels_and_noise(x: Designs) -> tuple[np.ndarray, np.ndarray]:
@@ -88,10 +88,11 @@ class DesignUnderProblem:
             violations.append(_violation("objective", f"{self._model.name_of('objective')} gives {value}"))
             value = -np.inf
         if not all((part >= 0).all() for part in constraints.values()):
-            tolerances = (_ROUNDING * spreads(x)[0, 1:]).split([part.numel() for part in constraints.values()])
-            for (name, part), tolerance in zip(constraints.items(), tolerances, strict=True):
-                if not (part.flatten() >= -tolerance).all():
-                    violations.append(_violation(name, f"it is {part.min():.7g}, and must not be negative"))
+            scales = spreads(x)[0, 1:].split([part.numel() for part in constraints.values()])
+            for (name, part), scale in zip(constraints.items(), scales, strict=True):
+                if not (part.flatten() >= -_ROUNDING * scale).all():
+                    size = (-part.flatten() / scale).nan_to_num(1.0, 1.0).max().item()
+                    violations.append(_violation(name, f"it is {part.min():.7g}, and must not be negative", size))
         for name, (low, high) in self._model.variables.items():
             if (np.abs(self._design.extra[name] - (low + high) / 2) > (0.5 + TOLERANCE) * (high - low)).any():
                 violations.append(_violation(name, "it leaves its bounds"))
@@ -106,12 +107,12 @@ class DesignUnderProblem:
         return max(to_floors + float(to_constraints), 2 * TOLERANCE)
 
     @torch.no_grad()
-    def best_shares(self, common_rates: np.ndarray, private: np.ndarray) -> np.ndarray:
-        """Fill the gaps to the floors, and search for the best division of the rest, of which some may go unused.
+    def best_shares(self, usual: Objective, common_rates: np.ndarray, private: np.ndarray) -> np.ndarray:
+        """Fill the gaps to the `usual` floors, and search for the best division of the rest. Some may go unused.
 
         The search needs no gradient, since an objective such as the least rate has kinks just where it is best.
         """
-        usual, common = Objective.of(self._model.instance.scenario), common_rates.min()
+        common = common_rates.min()
         gaps, users = np.maximum(usual.floors - private, 0.0), len(private)
         if (spare := common - gaps.sum()) <= TOLERANCE:
             return usual.best_shares(common, private)

@@ -3,6 +3,7 @@
 Each channel source declares the settings that it fixes, and each entry point those that it does not use.
 """
 
+import dataclasses
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -103,7 +104,7 @@ def warn_if_floors_are_cheap(scenario: Scenario, rules: Rules, given: Collection
     """The reward's penalties are in bit/s/Hz, while weights multiply the objective."""
     heaviest = float(scenario.weights.max())
     chosen = "shortfall_penalty" in {*given, *rules.changes()}
-    charges_floors = scenario.rate_floors.any() and not rules.has_errors
+    charges_floors = scenario.rate_floors.any() and not (rules.has_errors or rules.problem)
     if round(heaviest, 2) > 1 and charges_floors and not chosen:
         moves = f" and move_cost={heaviest * rules.move_cost:g}" if rules.move_cost else ""
         warnings.warn(
@@ -118,7 +119,7 @@ def warn_if_moves_are_out_of_scale(rules: Rules, given: Collection[str], instanc
     chosen = "move_cost" in {*given, *rules.changes()}
     if rules.problem is None or not rules.task.move_cost or chosen:
         return
-    scale = rules.problem.probe(instance).size / USUAL_SIZE
+    scale = rules.task.objective_scale(instance)
     if not 0.1 <= scale <= 10:
         warnings.warn(
             f"move_cost={rules.move_cost:g} is in the objective's unit, and is meant for a sum rate of about "
@@ -126,3 +127,15 @@ def warn_if_moves_are_out_of_scale(rules: Rules, given: Collection[str], instanc
             f"as {scale * rules.move_cost:.2g}",
             stacklevel=3,
         )
+
+
+def warn_if_objective_is_replaced(rules: Rules, given: Collection[str], instance: Instance) -> None:
+    """A problem's own objective may or may not read the scenario's."""
+    names = ("objective", "weights", of_users("weight"))
+    if rules.problem is None or not any(name in given for name in names):
+        return
+    scenario = instance.scenario
+    plain = scenario.replace(objective="sum-rate", weights=[1] * scenario.n_users)
+    answers = {rules.problem.probe(dataclasses.replace(instance, scenario=one)).digest for one in (scenario, plain)}
+    if plain != scenario and len(answers) == 1:
+        warn_of_idle(given, dict.fromkeys(names, "the problem has an objective of its own"))

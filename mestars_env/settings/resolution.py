@@ -8,13 +8,20 @@ from typing import Any
 from mestars_env.errors import InputError, check_names
 from mestars_env.files.channels.channel_set import ChannelFile, ChannelSet, GivenFiles
 from mestars_env.files.channels.matrix_set import MatrixSet
+from mestars_env.files.channels.nlos_set import NlosSet
 from mestars_env.files.channels.path_set import PathSet
 from mestars_env.instance import Instance
 from mestars_env.problem.attributes import problem_attribute
 from mestars_env.problem.posed import Posed, pose
 from mestars_env.scenario import MULTIPATH_FIELDS, Scenario, is_unset, setting_names
 from mestars_env.settings import stand_ins
-from mestars_env.settings.effects import check_effects, given_settings, refuse_varied, warn_if_moves_are_out_of_scale
+from mestars_env.settings.effects import (
+    check_effects,
+    given_settings,
+    refuse_varied,
+    warn_if_moves_are_out_of_scale,
+    warn_if_objective_is_replaced,
+)
 from mestars_env.settings.parts import for_all_users, is_rule, plain_settings
 from mestars_env.tasks.kinds import ENV_ID, MULTIPATH_ID, Kind, kind_for, kind_named
 from mestars_env.tasks.rules import ERROR_RULES, ERROR_SIZES, RULE_NAMES, Rules, rules_for
@@ -33,7 +40,9 @@ class SetUp:
     def check(self) -> None:
         check_effects(self.scenario, self.rules, self.given, self.channels)
         if self.rules.problem is not None:
-            warn_if_moves_are_out_of_scale(self.rules, self.given, self._first_instance())
+            instance = self._first_instance()
+            warn_if_moves_are_out_of_scale(self.rules, self.given, instance)
+            warn_if_objective_is_replaced(self.rules, self.given, instance)
 
     def _first_instance(self) -> Instance:
         if self.channels is None:
@@ -101,6 +110,19 @@ def _kind_and_scenario(
     return kind, scenario
 
 
+def _suits_matrices(given: object, fields: Mapping[str, Any]) -> bool:
+    """Whether the scenario is valid only where users need no places."""
+
+    def is_valid(change: stand_ins.Change) -> bool:
+        try:
+            change(stand_ins.as_scenario(given, change) or Scenario(), fields)
+        except InputError:
+            return False
+        return True
+
+    return is_valid(stand_ins.for_paths) and not is_valid(stand_ins.as_given)
+
+
 def posed_rules(env: str, given: Mapping[str, Any], instance: Callable[[], Instance]) -> Rules:
     """With any problem checked on the `instance`, as it is now, and with the attributes that are `given` for it."""
     attributes = {attribute: value for name, value in given.items() if (attribute := problem_attribute(name))}
@@ -166,7 +188,12 @@ def resolve(
     defaults = defaults or Defaults()
     fields = {name: value for name, value in settings.items() if not is_rule(name)}
     named_rules = {name: value for name, value in settings.items() if is_rule(name)}
-    kind, chosen = _kind_and_scenario(env, scenario, fields, file, defaults)
+    try:
+        kind, chosen = _kind_and_scenario(env, scenario, fields, file, defaults)
+    except InputError as error:
+        if file is not None and file.kind is NlosSet and _suits_matrices(scenario, fields):
+            raise file.needs_places(error) from None
+        raise
     given_rules = _at_a_point(with_inherited(named_rules, defaults.rules), varied)
     named = for_all_users(settings)
     if file is None:

@@ -143,11 +143,8 @@ def objective_of(scenario, design, problem, user_rates):
 
 
 def with_best_shares(scenario, private, common):
-    """Two users: the floors come first, the nearer one before the other. The rest goes where it counts most."""
-    rates = private.copy()
-    for user in np.argsort(-private):
-        lift = min(max(scenario.min_rate - rates[user], 0), common)
-        rates[user], common = rates[user] + lift, common - lift
+    """For two users, and without floors."""
+    rates = private
     if scenario.objective == "max-min":
         return np.maximum(rates, min(rates.min() + common, (rates.sum() + common) / 2))
     return rates + common * (np.arange(2) == scenario.weights.argmax())
@@ -168,7 +165,8 @@ def slot_value(instance, design, settings, slot, seed):
     nmse_db, deviation = settings.get("drawn_nmse_db"), settings.get("drawn_position_error_wavelengths", 0.0)
     draws = Draws(DrawnErrors(nmse_db, settings.get("drawn_error", "gaussian"), deviation), seed, slot)
     if deviation:
-        places = design.positions + draws.offsets(DRAWS, scenario.n_elements)
+        has_moved = np.abs(design.positions - instance.start_positions).max(axis=1, keepdims=True) > 1e-6
+        places = design.positions + has_moved * draws.offsets(DRAWS, scenario.n_elements)
         true = [channel_and_noise(instance, design, problem, seconds, one)[0] for one in places]
     else:
         true = estimate + draws.relative_csi_errors(DRAWS, *estimate.shape) * np.linalg.norm(estimate, axis=1)[:, None]
@@ -181,6 +179,8 @@ def slot_value(instance, design, settings, slot, seed):
     decodes = tables >= (np.append(shares.sum(), private) if splits else private) - 1e-6
     received = shares * decodes[..., 0] + private * decodes.all(axis=-1)
     if settings.get("measure") == "outage":
+        if (shares + private < scenario.min_rate - 1e-6).any():
+            return 1.0, 0.0
         return np.mean((received < shares + private - 1e-6).any(axis=1)), 0.0
     return np.mean([objective_of(scenario, design, problem, one) for one in received]), 0.0
 

@@ -14,8 +14,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mestars_bench
 from mestars_bench.report.answer import answer
-from mestars_bench.report.comparison import floor_note
 from mestars_bench.report.figures import colour
+from mestars_bench.report.notes import floor_note
 from mestars_env import ENV_ID, MOBILE_ID, Scenario
 from mestars_env.files.charts import line_steps
 from mestars_env.tasks.rules import rules_for

@@ -50,7 +50,9 @@ class Live(Contestant):
         raise ValueError(self.held())
 
 class Rooted(Live):
-    travels = False
+
+    def why_it_stays(self):
+        return "it is a test's"
 
 def run(contestant):
     task, store = Task(contestant, Instance.draw(Scenario())), Store(pathlib.Path("solves"))

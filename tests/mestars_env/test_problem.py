@@ -234,7 +234,7 @@ def test_autodiff_and_the_environment_solve_the_examples(cases, problem, fixed, 
     assert all(result.evaluation.feasible for result in found.values())
     assert best > 0.99 * moving
     assert stay > 0.98 * fixed
-    assert slide - stay > 0.6 * (best - stay) or problem.variables
+    assert slide - stay > 0.6 * (best - stay)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from mestars_env.jit.batches import stacked, with_entry
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.rates import UserRates
 from mestars_env.problem.system_model import Constants, constants_of
-from mestars_env.scoring.drawn_errors import Draws, Misplaced, csi_errors
+from mestars_env.scoring.drawn_errors import Draws, Misplaced, csi_errors, of_moved_elements
 from mestars_env.scoring.measures import Meter
 from mestars_env.scoring.streams import Streams
 from mestars_env.scoring.task import ScoringTask
@@ -33,6 +33,7 @@ class _Channel(NamedTuple):
     path_doppler_hz: np.ndarray  # (K, M, 1)
     direct_doppler_hz: np.ndarray  # (K, 1)
     objective: Objective
+    start_positions: np.ndarray
 
 
 def _channel_of(instance: Instance) -> _Channel:
@@ -41,6 +42,7 @@ def _channel_of(instance: Instance) -> _Channel:
         path_doppler_hz=channel.plane_waves(instance).outbound_doppler_hz[..., None],
         direct_doppler_hz=channel.direct_doppler_hz(instance)[:, None],
         objective=Objective.of(instance.scenario),
+        start_positions=instance.start_positions,
     )
 
 
@@ -98,7 +100,7 @@ class DrawnRewards:
     def _constants_in(self, slots: np.ndarray) -> Constants:
         """As `Instance.at` gives them."""
         assert self._channels is not None
-        constants, path_doppler_hz, direct_doppler_hz, _ = self._channels
+        constants, path_doppler_hz, direct_doppler_hz, *_ = self._channels
         if not slots.any():
             return constants
         radians_per_hz = 2 * np.pi * self._task.timeline.slot_seconds * slots[:, None, None]
@@ -111,5 +113,9 @@ class DrawnRewards:
         coefficients = np.where(constants.reflects > 0, sent.surface[:, :1], sent.surface[:, 1:])
         misplaced = Misplaced(constants, sent.positions, coefficients)
         estimates = misplaced.in_place()
-        channels = misplaced.channels(self._offsets) if self._errors.position_error_wavelengths else estimates
+        channels = estimates
+        if self._errors.position_error_wavelengths:
+            assert self._channels is not None
+            offsets = of_moved_elements(self._offsets, sent.positions, self._channels.start_positions)
+            channels = misplaced.channels(offsets)
         return channels + csi_errors(self._relative_errors, estimates)

@@ -78,11 +78,7 @@ class Episodes(ABC):
             raise InputError(f"environments in one batch must be the same size, got: {'; '.join(sorted(sizes))}")
         self.observations = np.zeros((len(scenarios), *self.observation_space.shape), np.float32)
         self._instances: dict[int, Instance] = {}
-        self._seeds = [0] * len(scenarios)
-        # What the task measures of each current design, and its penalty, unless they follow from the totals.
-        self._values, self._penalties = np.zeros(len(scenarios)), np.zeros(len(scenarios))
-        is_drawn_here = rules.has_errors and rules.problem is None  # a problem's episodes call `score_slot`
-        self._drawn = DrawnRewards(self.task, len(scenarios)) if is_drawn_here else None
+        self._prepare_rewards()
         threads = usable_cores() if threads is None else checked_count("threads", threads)
         self.helpers = Helpers(min(len(scenarios), threads, self.most_threads) - 1)
         self._set_up = set_up or SetUp(scenarios[0], rules)
@@ -90,6 +86,25 @@ class Episodes(ABC):
         if self._own_channels is not None:
             self._rows = self._own_channels.rows(self.source.split)
             self._marks = self._own_channels.marks(self._rows)
+
+    def _prepare_rewards(self) -> None:
+        count = len(self.scenarios)
+        self._seeds = [0] * count
+        # What the task measures of each current design, and its penalty, unless they follow from the totals.
+        self._values, self._penalties = np.zeros(count), np.zeros(count)
+        is_drawn_here = self.rules.has_errors and self.rules.problem is None  # a problem's episodes call `score_slot`
+        self._drawn = DrawnRewards(self.task, count) if is_drawn_here else None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_seeds" not in state:
+            self._upgrade()
+
+    def _upgrade(self) -> None:
+        """Complete episodes that an earlier release pickled. Their totals have one more column."""
+        self._prepare_rewards()
+        if "totals" in vars(self):
+            self.totals = self.totals[:, :TOTALS].copy()
 
     @functools.cached_property
     def task(self) -> ScoringTask:

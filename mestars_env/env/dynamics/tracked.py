@@ -62,10 +62,21 @@ class TrackedEpisodes(Episodes):
         self.observation_layout, self.action_layout = features.layout(elements), {"move": slice(0, 2 * elements)}
         self._observed = observed
         self._for_kernels: kernel.Slot | None = None
-        # The direct rows at time zero, and the radians by which each turns in a slot.
-        self._first_direct = np.zeros((len(scenarios), scenarios[0].n_users, scenarios[0].n_antennas), complex)
-        self._direct_turns = np.zeros((len(scenarios), scenarios[0].n_users, 1))
         super().__init__(scenarios, rules, *rest)
+        self._prepare_direct_rows()
+
+    def _prepare_direct_rows(self) -> None:
+        """Those at time zero, and the radians by which each turns in a slot."""
+        count, users, antennas = len(self.scenarios), self.scenarios[0].n_users, self.scenarios[0].n_antennas
+        self._first_direct = np.zeros((count, users, antennas), complex)
+        self._direct_turns = np.zeros((count, users, 1))
+
+    def _upgrade(self) -> None:
+        super()._upgrade()
+        self._prepare_direct_rows()
+        self._for_kernels = None
+        if self._instances:
+            self.slots = self.slots._replace(totals=self.slots.totals[..., :TOTALS].copy())
 
     steps = property(lambda self: self.slots.steps[:, 0])
     positions = property(lambda self: self.slots.tracker.state.positions)

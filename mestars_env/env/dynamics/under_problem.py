@@ -55,6 +55,10 @@ class AscentEpisodes(ScoredUnderProblem, TrackedEpisodes):
         self._designs: dict[int, Found] = {}
         self._channel_gradients: dict[int, np.ndarray] = {}  # of the objective, at the soft optimum
 
+    def _upgrade(self) -> None:
+        super()._upgrade()
+        self._channel_gradients = {}
+
     def design(self, slot: int) -> Design:
         self.instance(slot)
         return self._designs[slot].design

@@ -76,6 +76,13 @@ class ChannelFile:
             return Scenario.from_file(path.with_suffix(".toml"))
         return export.stored_scenario(self._files[0])
 
+    def needs_places(self, error: InputError) -> InputError:
+        """The `error` of a scenario whose users have no places, with the way out if the file holds matrices."""
+        return self._files[0].problem(
+            f"it is read as NLoS draws, for which users need places: {error}. If it holds the two hops, name them "
+            "with --variable, as in --variable G,Hr,Hd"
+        )
+
     def read(self, scenario: Scenario) -> ChannelSet:
         if scenario not in self._sets:
             self._sets[scenario] = self._read(scenario)

@@ -33,8 +33,9 @@ def check_no_spare_axes(file: ArrayFile, name: str, shape: tuple[int, ...], size
     if has_sizes and len(spare) > 1 and not may_be_parts:
         raise file.problem(
             f"{name} has shape {shape}: besides {' and '.join(named)} it has {len(spare)} axes, and only one can be "
-            "the samples. The model is narrowband, so of a frequency response keep one symbol and one subcarrier. "
-            "Or reshape the other axes into one sample axis"
+            "the samples. If one is the users', these are cascaded channels, which are not read: give both hops as "
+            "matrices. The model is narrowband, so of a frequency response keep one symbol and one subcarrier. "
+            "Reshape other axes into the sample axis only if they hold independent draws"
         )
 
 
