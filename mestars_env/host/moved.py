@@ -31,6 +31,7 @@ _INTO_LAYERS = {
     "custom.pickling": "problem.pickling",
     "custom.checks": "problem.checks",
     "custom.designs": "problem.designs",
+    "custom.ascent": "ascent.ascent",
 }
 MOVED = {f"mestars_env.{old}": f"mestars_env.{new}" for old, new in _INTO_LAYERS.items()} | {
     f"mestars_env.{folder.partition('.')[0]}.{name}": f"mestars_env.{folder}.{name}"

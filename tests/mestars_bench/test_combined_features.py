@@ -1,8 +1,11 @@
 """What is particular to each combination of features. `test_combinations.py` checks the scores of all pairs."""
 
 import dataclasses
+import gzip
 import json
+import pickle
 import shutil
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -280,3 +283,51 @@ def test_simulate_takes_the_problems_objective_of_the_rates_that_arrive():
     np.testing.assert_allclose(own.each_delivered, usual.each_delivered / watts)
     np.testing.assert_allclose(own.each_achievable, usual.each_achievable / watts)
     assert own.promised == pytest.approx(evaluate(instance, design, Efficiency()).objective)
+
+
+def test_setting_a_dataclasss_field_keeps_its_other_attributes():
+    @dataclasses.dataclass
+    class Mine(Problem):
+        circuit_dbm: float = 30.0
+        amplifier = 1.0
+        users = torch.tensor([0])
+
+        def __post_init__(self):
+            self.circuit_w = 10 ** (self.circuit_dbm / 10 - 3)
+
+        def objective(self, x):
+            return x.user_rates[..., self.users].sum(-1) / (x.power / self.amplifier + self.circuit_w)
+
+    settings = {"problem.amplifier": "0.5", "problem.users": [1], "problem.circuit_dbm": 40}
+    problem = gym.make("MEStarsRSMA-v0", problem=Mine(), **settings, **SMALL).unwrapped.rules.problem.problem
+    assert (problem.amplifier, problem.circuit_w, problem.users.tolist()) == (0.5, 10, [1])
+    with warnings.catch_warnings(action="error"):
+        gym.make("MEStarsRSMA-v0", problem=Efficiency(), **{"problem.circuit_w": 1}, **SMALL)
+    with pytest.warns(UserWarning, match="objective of its own, so there is no effect from weights"):
+        gym.make("MEStarsRSMA-v0", problem=Efficiency(), weights=[1, 3], **SMALL)
+
+
+@pytest.mark.slow
+def test_a_run_remembers_the_attributes_that_were_set(mestars, results):
+    Path("mine.py").write_text(SOURCE)
+    problem = "--problem mine.py:Efficiency --jobs 1"
+    first = f"{problem} --env MEStarsFullControl-v0 {FLAGS} --set episode_steps=1 --set problem.Circuit_W=5"
+    quick = "--validation-channels 1 --reference none --hyper n_envs=1 --hyper n_steps=4 --hyper batch_size=4"
+    mestars(f"train {first} {quick} --steps 4 --out training")
+    mestars(f"train {problem} --resume --steps 8 --out training")
+    mestars(f"benchmark --methods joint-fixed/budget=0.01 {first} --channels 1 --out run")
+    mestars(f"solve --method joint-fixed/budget=0.01 {first} --out one")
+    mestars(f"score one/design.npz --run run {problem}")
+    assert len({row["score"] for row in results("run")}) == 1
+
+
+def test_environments_and_results_that_the_release_pickled_open(data):
+    stored = pickle.loads(gzip.decompress((data / "format-1" / "environments.pickle.gz").read_bytes()))
+    for env, reward in stored["environments"]:
+        assert env.step(np.zeros(env.action_space.shape))[1] == pytest.approx(reward, rel=0.01)
+        assert env.reset(seed=0)[0] in env.observation_space
+    for comparison in stored["comparisons"]:
+        assert [row.score for row in comparison.report.solves] == pytest.approx(
+            [one["score"] for one in comparison.rows]
+        )
+        assert all(comparison.designs["stay"])

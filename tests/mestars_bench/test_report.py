@@ -59,6 +59,7 @@ def test_the_answer_gives_the_lead_and_its_cost(rows_of):
         ({"ao": [8, 9], "a": [9, 9]}, "a is tied for the lead with ao,"),
         ({"ao": [8, 9], "a": [8, 9]}, "ao is tied for the lead with a,"),
         ({"ao": [5, 10], "a": [9, 10], "b": [8, 9]}, "a is tied for the lead with ao,"),
+        ({"ao": [0, 7, 8], "a": [12, 12, 13]}, "a is ahead on every channel, but there are too few channels to tell"),
         ({"ao": [8], "a": [9]}, "a is ahead on this one channel"),
         ({"ao": [8, 9], "free": [12, 13]}, "ao scores 8.500"),
         ({"ao": [0, 0], "free": [12, 13]}, "Nothing leads"),

@@ -193,3 +193,10 @@ def test_only_the_hardwares_limits_are_violations():
 def test_bad_arguments_are_named(arguments, cause):
     with pytest.raises(InputError, match=cause):
         simulate(on_rows([[1]]), Design(ORIGIN, ON, OFF, [[0], [1]]), **arguments)
+
+
+def test_floors_play_no_part_in_the_ergodic_rate():
+    instance, design = case("rsma", 0, csi_error=0)
+    scenarios = (instance.scenario.replace(weights=[1, 1, 1, 3], min_rate=floor) for floor in (0, 5))
+    without, with_floors = (simulate(dataclasses.replace(instance, scenario=one), design, -20) for one in scenarios)
+    assert with_floors.ergodic == without.ergodic
