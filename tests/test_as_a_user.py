@@ -27,7 +27,7 @@ def numbers(text):
 
 def means(text):
     """Each method's mean in a printed benchmark."""
-    return {name: float(mean) for name, mean in re.findall(r"^(\S+) +(\d+\.\d{3}) ", text, re.MULTILINE)}
+    return {name: float(mean) for name, mean in re.findall(r"^(\S+) +(\d+\.\d{3,4}) ", text, re.MULTILINE)}
 
 
 CHECKS = {  # for each example of a page: a test of what it prints and of its variables

@@ -8,8 +8,8 @@ import pytest
 
 from mestars_bench.report.board import Board
 from mestars_bench.report.shell import shell_line
-from mestars_env.files.storage import file_name
-from mestars_env.host import clock
+from mestars_env.files.storage import claimed, file_name
+from mestars_env.host import clock, modules
 from mestars_env.jit.compiled import compiled
 
 
@@ -65,3 +65,22 @@ def test_the_clock_stands_still_while_code_is_compiled(decorator, monkeypatch):
     assert decorator(eval("lambda value: 3 * value"))(2) == 6
     assert wall[0] >= 60
     assert clock.now() == 0
+
+
+def test_a_folder_without_locks_is_used_with_a_warning(monkeypatch):
+    def no_flock(*_, **__):
+        raise NotImplementedError
+
+    monkeypatch.setattr("filelock.FileLock.acquire", no_flock)
+    with pytest.warns(UserWarning, match="cannot be locked"), claimed(Path("run"), "run.json", ()):
+        assert Path("run").is_dir()
+
+
+def test_a_project_inside_the_environments_folder_is_no_library(monkeypatch):
+    monkeypatch.setattr("sys.prefix", "/home/env")
+    monkeypatch.setattr("site.getsitepackages", lambda: ["/home/env", "/home/env/Lib/site-packages"])  # as on Windows
+    monkeypatch.setattr(modules, "_library_folders", modules._library_folders.__wrapped__)
+    is_users_file = modules.is_users_file.__wrapped__
+    assert is_users_file("problem", "/home/env/problem.py")
+    assert is_users_file("problem", "/home/envs/problem.py")
+    assert not is_users_file("problem", "/home/env/Lib/site-packages/problem.py")

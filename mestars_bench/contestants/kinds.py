@@ -334,7 +334,7 @@ def _why_it_stays(entry: object) -> str | None:
         cloudpickle.dumps(entry)
     except Exception as error:  # pickling runs the user's code
         return f"it cannot be pickled ({type(error).__name__}: {error})"
-    if getattr(entry, "__module__", "").partition(".")[0] in ("__main__", "agents"):
+    if (getattr(entry, "__module__", None) or "__main__").partition(".")[0] in ("__main__", "agents"):
         return None
     return "its module may have changed since it was imported. To use more cores, enter it as 'module:name'"
 

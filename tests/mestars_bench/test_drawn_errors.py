@@ -70,18 +70,20 @@ def test_commands_and_study_files_take_drawn_errors(mestars, results):
     first, again = results("run")
     assert first["delivered"] == again["delivered"] == results("one")[0]["delivered"] != first["sum_rate"]
     Path("own.toml").write_text(
-        'methods = ["stay"]\nx = { field = "drawn_position_error_wavelengths", values = [0, 0.2] }\n'
+        'methods = ["stay", "random"]\nx = { field = "drawn_position_error_wavelengths", values = [0, 0.2] }\n'
         'scenario = { measure = "ergodic" }\n'
     )
     mestars(f"reproduce own.toml --channels 1 {common} --out study")
-    placed, misplaced = results("study")
-    assert first["ergodic"] == placed["score"]
+    assert {row["score"] for row in results("study") if row["method"] == "stay"} == {first["ergodic"]}
+    placed, misplaced = (row for row in results("study") if row["method"] == "random")
     assert float(misplaced["score"]) < float(placed["score"])
     for command in ("demo", "channels export --out set.npz"):
         assert "only score finished designs" in mestars(f"{command} --set drawn_nmse_db=-15", code=2).err
 
 
-def test_a_stored_run_keeps_its_draws_and_promises(data, mestars, results):
+def test_a_stored_run_keeps_its_draws_and_promises(data, mestars, results, monkeypatch):
+    # The release that wrote it gave position errors to all elements, also to those that had not moved.
+    monkeypatch.setattr("mestars_env.scoring.simulation.of_moved_elements", lambda offsets, *_: offsets)
     shutil.copytree(data / "format-1" / "drawn-errors", "run")
     stored = results("run")
     mestars("report run")

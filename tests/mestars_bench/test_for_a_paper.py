@@ -104,15 +104,16 @@ def test_learning_curves_pool_seeds_but_not_tasks():
 def test_the_command_trains_several_seeds_and_a_study_names_an_agent_for_each_point(mestars, results):
     line = "train --jobs 1 --reference stay --validation-channels 1 --scenario small --steps 8 --policy mlp"
     line += " --hyper n_envs=2 --hyper n_steps=4 --hyper batch_size=8"
-    mestars(f"{line} --seeds 2 --set n_elements=2 --out n2")
-    mestars(f"{line} --set n_elements=3 --out n3/seed0")
-    assert "n2/seed0,n2/seed1,n2/seed2" in mestars("train --seeds 3 --out n2 --resume --jobs 1").out
+    mestars(f"{line} --seeds 2 --seed 5 --set n_elements=2 --out n2")
+    mestars(f"{line} --set n_elements=3 --out n3/seed5")
+    assert "n2/seed5,n2/seed6,n2/seed7" in mestars("train --seeds 3 --out n2 --resume --jobs 1").out
     assert Path("n2/learning-curve.pdf").exists()
     assert "3 seeds" in learning_curves("n2").axes[0].lines[0].get_label()
-    assert "--seeds 3" in mestars("train --out n2 --resume", code=2).err
-    assert "a run of one seed" in mestars("train --out n3/seed0 --seeds 2", code=2).err
+    assert "--resume --seeds 3 --seed 5" in mestars("train --out n2 --resume", code=2).err
+    assert "n2/seed5,n2/seed6,n2/seed7" in mestars("train --out n2 --jobs 1 --resume --seeds 3 --seed 5").out
+    assert "a run of one seed" in mestars("train --out n3/seed5 --seeds 2", code=2).err
     Path("mine.toml").write_text(
-        'x = { field = "n_elements", values = [2, 3] }\nmethods = ["stay"]\nagents = ["mine=n{n_elements}/seed0"]'
+        'x = { field = "n_elements", values = [2, 3] }\nmethods = ["stay"]\nagents = ["mine=n{n_elements}/seed5"]'
     )
     mestars("reproduce mine.toml --scenario small --channels 1 --jobs 1 --out study")
     assert [row["method"] for row in results("study")] == ["stay", "mine"] * 2

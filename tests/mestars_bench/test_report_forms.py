@@ -17,7 +17,7 @@ from mestars_env import Problem
 
 SMALL = {"n_elements": 4, "n_antennas": 2, "n_users": 2, "min_rate": 0.5, "jobs": 1}
 METHODS = {
-    "capped": "ao-fast-fixed/max_rounds=1/tolerance=1e-12",
+    "capped": "ao-fast/max_rounds=1/tolerance=1e-12",
     "floorless": "joint-fixed/budget=0.01/min_rate=0",
     "loud": "joint-fixed/budget=0.01/max_power_dbm=40",
 }
@@ -90,7 +90,7 @@ def test_the_unit_of_an_objective_changes_no_verdict_no_count_of_wins_and_no_dig
         found.append({
             "verdict": re.sub(r"[-+]?\d[\d.]*(e-?\d+)?", "", one.summary["answer"].partition("; it takes")[0]),
             "wins": [versus["win_rate"] for method in one.summary["methods"] for versus in method["versus"]],
-            "text": significant_digits(str([line[1:4] + line[-3:-2] for line in table.rows])),
+            "text": significant_digits(str([line[1:4] + line[-2:-1] for line in table.rows])),
             "latex": significant_digits(str(latex)),
         })  # fmt: skip
     assert found[0] == found[1] == found[2]
@@ -196,5 +196,5 @@ def test_latex_tables_are_split_and_wrapped_to_fit_a_page():
     found = sweep({"max_power_dbm": list(range(30, 42))}, labels, channels=1, episode_steps=1, **SMALL)
     tables = found.latex().split(r"\begin{table*}")[1:]
     assert len(tables) > 1
-    assert sum(table.count(r"\parbox") for table in tables) == 60
-    assert all("Transmit power (dBm)".split()[0] in table for table in tables)
+    assert sum(table.count(r"\raggedright a very long name") for table in tables) == 60
+    assert all("Transmit" in table for table in tables)

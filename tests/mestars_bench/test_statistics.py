@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from mestars_bench.report.digits import Digits
 from mestars_bench.statistics import interval, percent
 
 
@@ -48,8 +49,8 @@ def test_intervals_over_three_seeds_cover_without_being_needlessly_wide(
 
 
 def test_too_few_or_equal_values():
-    assert student(np.array([])).text() == "-"
-    assert student(np.array([2.0])).text() == "2.000"
+    assert Digits(3).with_interval(student(np.array([]))) == "-"
+    assert Digits(3).with_interval(student(np.array([2.0]))) == "2.000"
     assert interval(np.ones((3, 4))) == (1, 1, 1)
 
 

@@ -1,5 +1,7 @@
 """Matrices as other projects store them."""
 
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -73,3 +75,11 @@ def test_matrices_need_no_region_and_no_places():
     np.savez("set.npz", bs_to_surface=gaussian(1e-3, 256, 3), surface_to_users=gaussian(1e-3, 2, 256))
     sizes = {"n_elements": 256, "n_antennas": 3, "users": [{"side": "reflect"}] * 2}
     assert first_instance("set.npz", sizes).scenario.n_elements == 256
+
+
+def test_files_that_are_not_read_get_advice_that_fits(mestars):
+    savemat("cascaded.mat", {"estimate": np.ones((5, 8, 16, 4), complex)})
+    assert "cascaded channels" in mestars("benchmark --channel-file cascaded.mat", code=2).err
+    savemat("hops.mat", {"up": np.ones((3, 4, 6), complex), "down": np.ones((3, 6, 2), complex)})
+    Path("sides.toml").write_text('n_antennas = 4\nn_elements = 6\nusers = [{side = "reflect"}, {side = "reflect"}]')
+    assert "--variable" in mestars("benchmark --channel-file hops.mat --scenario sides.toml", code=2).err

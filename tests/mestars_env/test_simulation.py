@@ -197,6 +197,6 @@ def test_bad_arguments_are_named(arguments, cause):
 
 def test_floors_play_no_part_in_the_ergodic_rate():
     instance, design = case("rsma", 0, csi_error=0)
-    scenarios = (instance.scenario.replace(weights=[1, 1, 1, 3], min_rate=floor) for floor in (0, 5))
+    scenarios = (instance.scenario.replace(weights=[1, 1, 3], min_rate=floor) for floor in (0, 5))
     without, with_floors = (simulate(dataclasses.replace(instance, scenario=one), design, -20) for one in scenarios)
     assert with_floors.ergodic == without.ergodic
