@@ -18,7 +18,15 @@ from mestars_bench.report.curves import (
 )
 from mestars_bench.report.digits import digits_in
 from mestars_bench.report.document import Block, Picture
-from mestars_bench.report.figures import line_styles, own_groups, rate_label, save_figure, saved_figure, score_label
+from mestars_bench.report.figures import (
+    line_styles,
+    own_groups,
+    rate_label,
+    save_figure,
+    saved_figure,
+    score_label,
+    wrapped,
+)
 from mestars_bench.report.learning import curve_figure
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.under_errors import CDF_CAPTION, save_cdfs
@@ -29,6 +37,7 @@ from mestars_env.problem.objective import capitalised
 from mestars_env.tasks.rules import Rules
 
 _SIZE = (6.4, 3.0)  # inches
+_PLOT_HEIGHT = 2.6  # inches
 _LAYOUT_COLUMNS = 4
 _Groups = Mapping[str, Sequence[Row]]
 _Styles = Mapping[str, dict[str, Any]]
@@ -66,7 +75,7 @@ def _convergence(path: Path, groups: _Groups, styles: _Styles, rate: str) -> Non
         margin = 0.05 * (high - low) + 1e-3 * size
         axes.set_ylim(low - margin, high + margin)
         scale = " (logarithmic above 10)" if axes.get_xscale() == "symlog" else ""
-        axes.set(xlabel=f"Round of an optimiser, or move of a policy{scale}", ylabel=rate)
+        axes.set(xlabel=f"Round of an optimiser, or move of a policy{scale}", ylabel=wrapped(rate, _PLOT_HEIGHT))
         _legend(figure, handles)
 
 
@@ -77,7 +86,7 @@ def _over_time(path: Path, groups: _Groups, styles: _Styles, rules: Rules, rate:
         axes, handles = figure.subplots(), []
         for name, own in groups.items():
             handles += axes.plot(times, scores_by_slot(own), markevery=max(slots // 8, 1), **styles[name])
-        axes.set(xlabel="Time (s)", ylabel=rate, xlim=(0, None))
+        axes.set(xlabel="Time (s)", ylabel=wrapped(rate, _PLOT_HEIGHT), xlim=(0, None))
         _legend(figure, handles)
 
 
@@ -99,7 +108,7 @@ def _against_compute(
             else:  # its mean score mixes in zeros, which are no rates
                 style["label"] += f" (the {entry['feasible']} feasible of {entry['solves']})"
                 handles += axes.plot(x, entry["score_when_feasible"], markerfacecolor="white", **style)
-        axes.set(xscale="log", xlabel="Compute time per channel (s, logarithmic)", ylabel=rate)
+        axes.set(xscale="log", xlabel="Compute time per channel (s, logarithmic)", ylabel=wrapped(rate, _PLOT_HEIGHT))
         if over_time:
             slot = 1e3 * rules.slot_seconds
             handles.append(axes.axvline(slot, color="#555555", linestyle="--", label=f"one slot, {slot:g} ms"))

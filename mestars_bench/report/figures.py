@@ -1,6 +1,7 @@
 """The style of all figures, which are meant for print."""
 
 import colorsys
+import textwrap
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -43,6 +44,7 @@ _COLOURS = (
     "#8c510a",
 )
 COLUMN = 3.5  # inches, on a two-column page
+_LETTERS_PER_INCH = 16
 _BOLD = {"linewidth": 2.2, "markersize": 5.5, "zorder": 3}
 MARKERS = "os^DvP*X<>hp"
 LINES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
@@ -108,6 +110,11 @@ def saved_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
 
 def axis_label(quantity: Quantity) -> str:
     return quantity.with_unit(capitalised(quantity.name), "{} ({})")
+
+
+def wrapped(label: str, inches: float) -> str:
+    """The label in as many lines as an axis of this length needs."""
+    return "\n".join(textwrap.fill(line, int(_LETTERS_PER_INCH * inches)) for line in label.splitlines())
 
 
 def score_label(task: ScoringTask, objective: Quantity) -> str:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from mestars_bench.report.curves import Curve, aligned
-from mestars_bench.report.figures import COLUMN, axis_label, line_styles, new_figure
+from mestars_bench.report.figures import COLUMN, axis_label, line_styles, new_figure, wrapped
 from mestars_env import InputError, Scenario
 from mestars_env.files.storage import read_marked
 from mestars_env.tasks.rules import Rules, rules_for
@@ -79,7 +79,7 @@ def curve_figure(
             handles[name] = axes.axhline(levels[name], **style)
         axes.autoscale(axis="y")  # a level inside the first margins would lie on the frame
         last_step = max(aligned(seeds)[0][-1] for seeds in agents.values())
-        axes.set(xlabel="Training steps", ylabel=label, xlim=(0, last_step or 1))
+        axes.set(xlabel="Training steps", ylabel=wrapped(label, 2.3), xlim=(0, last_step or 1))
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         figure.legend(handles.values(), handles, loc="outside lower center", ncols=1 + (max(map(len, handles)) < 24))
     return figure

@@ -12,7 +12,16 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from mestars_bench.report.curves import shown_name
-from mestars_bench.report.figures import COLUMN, LINES, axis_label, line_styles, new_figure, own_groups, rate_label
+from mestars_bench.report.figures import (
+    COLUMN,
+    LINES,
+    axis_label,
+    line_styles,
+    new_figure,
+    own_groups,
+    rate_label,
+    wrapped,
+)
 from mestars_bench.runs.rows import measures_in, quantity_in
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import is_numeric, shipped_studies, value_labels
@@ -170,8 +179,8 @@ def _panels(
         for column, title in zip(grid.T, titles, strict=True):
             column[0].set_title(title, fontsize=8)
             _label_x(column[-1], results)
-        for axes, label in zip(grid[:, 0], rows, strict=True):
-            axes.set_ylabel(label)
+        for axes, (label, height) in zip(grid[:, 0], rows.items(), strict=True):
+            axes.set_ylabel(wrapped(label, height))
         figure.legend(
             entries.values(), entries, loc="outside lower center", ncols=columns, columnspacing=1, labelspacing=0.3
         )

@@ -11,7 +11,8 @@ from mestars_bench.statistics import Estimate
 
 # In points, at the size of a footnote.
 _COLUMN, _PAGE, _BETWEEN_COLUMNS = 250, 510, 8
-_LEAST_WRAPPED = 45
+_LEAST_WRAPPED = 55
+_LONGEST_WORD = 55  # of a heading. A longer one is a name, which breaks at its slashes and underscores
 _LINES_ON_A_PAGE = 45
 _ESCAPES = {
     **{character: "\\" + character for character in "#$%&_{}"},
@@ -81,7 +82,11 @@ def _column_widths(header: Sequence[Cell], lines: Sequence[Sequence[Cell]], labe
     widths = [max(cell.width for cell in column) for column in zip(header, *lines, strict=True)]
     room = _PAGE - _BETWEEN_COLUMNS * len(widths)
     if sum(widths) > room:
-        widths = [max(_LEAST_WRAPPED * 0.8, *(cell.width for cell in column)) for column in zip(*lines, strict=True)]
+        longest_words = [max(sum(map(_width, word)) for word in cell.latex.split()) for cell in header]
+        widths = [
+            max(min(word, _LONGEST_WORD), *(cell.width for cell in column))
+            for word, column in zip(longest_words, zip(*lines, strict=True), strict=True)
+        ]
     while sum(widths) > room and max(widths[:labels]) > _LEAST_WRAPPED:
         widths[widths.index(max(widths[:labels]))] -= 1
     return widths

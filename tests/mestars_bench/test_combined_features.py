@@ -50,7 +50,7 @@ def test_a_paper_on_energy_efficiency_gets_its_figure_and_table_from_one_call(me
     settings = {"problem": Efficiency(), "direct_gain_db": -100, "drawn_nmse_db": -20, "draws": 20, **SHORT}
     methods = ["autodiff-fixed/budget=0.05", "stay"]
     found = sweep({"problem.circuit_w": [0.5, 2]}, methods, ["mobile"], 2, out="run", **settings)
-    assert found.figure().axes[0].get_ylabel() == "Net delivered energy efficiency (bit/s/Hz/W)"
+    assert found.figure().axes[0].get_ylabel() == "Net delivered energy efficiency\n(bit/s/Hz/W)"
     assert all(word in found.latex() for word in ("Net delivered energy efficiency", "Outage", "new in each slot"))
 
     costly = Efficiency()
