@@ -34,7 +34,7 @@ _DESCRIPTIONS = {  # no more than TensorBoard has colours
 }
 _OPTIMISERS = ("joint", "ao-fast", "ao")
 _CONTROLS = ("stay", "gradient-slide")
-_QUICK_LINES, _ALL_LINES = "ao-fast,stay", "ao,ao-fast,stay"
+_QUICK_LINES, _ALL_LINES = "stay", "ao,stay"  # a line for ao-fast would cover that of ao
 # A smaller network with a shorter horizon than the default learns more from so few steps.
 _QUICK_LEARNER = ["rounds=0", "gamma=0.7", "gae_lambda=0.5", "n_steps=16", "batch_size=128", "learning_rate=4e-3"]
 _CHANNELS, _VALIDATION_CHANNELS = 6, 8

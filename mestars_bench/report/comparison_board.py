@@ -93,7 +93,7 @@ def _log_cdfs(board: Board, groups: Mapping[str, Sequence[Row]]) -> None:
     power = 3 if 1 <= largest < 1000 else 3 - math.floor(math.log10(largest))
     for name, own in groups.items():
         for rate in ("delivered", "achievable"):
-            tag = first_tag(board.place(name), f"{FIRST_GROUP}/cdf_of_{rate}_x1e{power}")
+            tag = first_tag(board.place(name), f"{FIRST_GROUP}/cdf_of_{rate}_e{power}")
             board.curve(name, tag, _staircase(np.round(10.0**power * pooled_draws(own, rate).astype(float))))
 
 

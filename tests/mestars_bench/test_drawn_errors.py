@@ -37,7 +37,7 @@ def test_rows_are_what_simulate_finds_for_the_promise_that_each_method_made():
     assert all(word in str(found) for word in ("delivered sum rate", "floor outage", "csi_error=0", "50 draws"))
     assert (found.folder / "figures" / "cdf.png").exists()
     events = EventAccumulator(str(found.folder / "tensorboard" / "stay")).Reload()
-    shares = [event.value for event in events.Scalars("at_a_glance/cdf_of_achievable_x1e3")]
+    shares = [event.value for event in events.Scalars("at_a_glance/cdf_of_achievable_e3")]
     assert (shares[0], shares[-1], sorted(shares)) == (0, 1, shares)
     assert json.loads((found.folder / "run.json").read_text())["format"] == "mestars-variant-run"
 

@@ -161,7 +161,7 @@ def test_the_demo_explains_one_table_and_gives_each_method_a_colour(mestars):
     found, colours = charts("runs/demo/tensorboard")
     methods = {name for runs in found.values() for name in runs}
     assert len(methods) == len({colours[name] for name in methods}) == 7
-    assert {"agent", "ao", "ao-fast", "stay"} <= set(found[min(found)])
+    assert set(found[min(found)]) == {"agent", "ao", "stay"}
     assert mestars("report runs/demo").out.split("\n\n")[:3] == printed.split("\n\n")[:3]
 
 
