@@ -34,7 +34,7 @@ _DESCRIPTIONS = {  # no more than TensorBoard has colours
 }
 _OPTIMISERS = ("joint", "ao-fast", "ao")
 _CONTROLS = ("stay", "gradient-slide")
-_QUICK_LINES, _ALL_LINES = "stay", "ao,stay"  # a line for ao-fast would cover that of ao
+_LINES = "ao,stay"  # a line for ao-fast would cover that of ao
 # A smaller network with a shorter horizon than the default learns more from so few steps.
 _QUICK_LEARNER = ["rounds=0", "gamma=0.7", "gae_lambda=0.5", "n_steps=16", "batch_size=128", "learning_rate=4e-3"]
 _CHANNELS, _VALIDATION_CHANNELS = 6, 8
@@ -75,13 +75,10 @@ def demo(options: Namespace) -> Report:
         with _solving_meanwhile(slow, compute):
             from mestars_bench.cli.training import RECORD_FILE, new_request, run_request  # torch loads meanwhile too
 
-            given = {"seed": selection.seed, "steps": options.steps, "reference": _QUICK_LINES, "hyper": _QUICK_LEARNER}
+            given = {"seed": selection.seed, "steps": options.steps, "reference": _LINES, "hyper": _QUICK_LEARNER}
             request = new_request(selection, given | {"validation_channels": min(2 * channels, _VALIDATION_CHANNELS)})
             resume, alone = (folder / "train" / RECORD_FILE).exists(), dataclasses.replace(compute, jobs=1)
             run_request(request, selection, folder / "train", resume, alone, options.command_line)
-        # AO's own line comes after the training, which would otherwise wait for it.
-        request |= {"reference": _ALL_LINES}
-        run_request(request, selection, folder / "train", True, compute, options.command_line)
         print("2/2: comparing all methods on channels that the agent has not seen.", file=sys.stderr)
         agents = agent_entries({"agent": folder / "train", "shipped": selection.rules.kind.agent})
         contestants = [*optimisers[::-1], *method_entries(_CONTROLS), *agents]
