@@ -25,7 +25,7 @@ from mestars_env.host.code_digest import code_digest
 from mestars_env.problem.posed import Posed, as_posed
 from mestars_env.settings.effects import warn_if_penalty_is_idle
 from mestars_env.tasks.kinds import KINDS
-from mestars_env.tasks.rules import ERROR_RULES, Rules, rules_for
+from mestars_env.tasks.rules import KNOWLEDGE_RULES, Rules, rules_for
 
 State = tuple[np.ndarray, ...]
 
@@ -144,7 +144,7 @@ class Agent(ABC):
             **rules: Changes to the environment's rules, such as `episode_steps`, or your own `problem`.
         """
         self.check_fits(instance.scenario)
-        if about_errors := [name for name in rules if name in ERROR_RULES]:
+        if about_errors := [name for name in rules if name in KNOWLEDGE_RULES]:
             raise InputError(f"a Result holds predicted rates, so {about_errors[0]} would have no effect. Use compare")
         problem = as_posed(rules.get("problem"), instance)
         chosen = rules_for(self.env, **rules | {"problem": problem}).for_policy(self.observe_gradient)

@@ -12,7 +12,7 @@ from mestars_env.errors import check_names
 from mestars_env.scenario import field_names
 from mestars_env.tasks.abilities import Abilities, demands_of
 from mestars_env.tasks.kinds import KINDS, Kind
-from mestars_env.tasks.rules import ERROR_RULES, Rules
+from mestars_env.tasks.rules import KNOWLEDGE_RULES, Rules
 
 Settings = Mapping[str, Any]
 Record = TypeVar("Record", bound=Any)
@@ -85,10 +85,10 @@ class Method(ABC):
         self.check_fits(scenario, given)
 
     def solve(self, instance: Instance, options: Settings, rules: Rules) -> Result:
-        """Drawn errors reach a method only through its tuning."""
+        """With pilots, `instance` is the estimate. They and drawn errors reach a method only through its tuning."""
         self.check(instance.scenario, options, rules)
         rules.kind.check_instance(instance)
-        return self.run(instance, self.settings(options, rules), rules.without(ERROR_RULES))
+        return self.run(instance, self.settings(options, rules), rules.without(KNOWLEDGE_RULES))
 
 
 def with_options(record: Record, options: Settings) -> Record:

@@ -67,8 +67,9 @@ def run_benchmark(
     """With `kind="solve"`, the report describes one design. With `descriptions` of the methods, it is the demo's."""
     point = Point(selection, contestants)
     check_names("reference", [reference] if reference else [], dict.fromkeys(one.group for one in contestants))
+    rules = selection.rules
     plan = Plan(
-        {point: instances}, resolve=kind != "solve" and not (selection.rules.kind.over_time or selection.rules.problem)
+        {point: instances}, resolve=kind != "solve" and not (rules.kind.over_time or rules.problem or rules.pilots)
     )
     return plan.run(
         kind,

@@ -29,7 +29,7 @@ from mestars_bench.selection import Selection
 from mestars_env import InputError, Problem
 from mestars_env.env.dynamics.episodes import MAX_ENVS
 from mestars_env.env.play.rollout import Wrap
-from mestars_env.env.play.trials import Trials, mean_value, scores_of
+from mestars_env.env.play.trials import Trials, known_of, mean_value, scores_of
 from mestars_env.errors import checked_count
 from mestars_env.files.channels.marks import channel_mark
 from mestars_env.files.charts import CURVE_TAG, naming
@@ -44,8 +44,9 @@ _AGENT_RUN = "agent"
 class BaselineCallback(BaseCallback):
     """An SB3 callback that draws the model's score in TensorBoard, among level lines for other methods.
 
-    The scenario, rules, drawn errors, normalisation and frame stacking come from the model's environment. The chart
-    goes to the model's `tensorboard_log`, or without one to a new folder under `runs/`. The training is not changed.
+    The scenario, rules, drawn errors, pilots, normalisation and frame stacking come from the model's environment. The
+    chart goes to the model's `tensorboard_log`, or without one to a new folder under `runs/`. The training is not
+    changed.
 
     Args:
         methods: Written as for `compare`. They are tuned and solved once, and cached. By default, AO and two others, or
@@ -150,8 +151,9 @@ class BaselineCallback(BaseCallback):
     def _scores(self) -> list[Score]:
         if self._trials is not None:
             return self._trials.run(as_agent(snapshot(self.model, "the model")).act)
-        results = map(self._entry().solve, self._instances)
-        return scores_of(self._selection.rules.task, self._instances, list(map(designs_in, results)))
+        task = self._selection.rules.task
+        results = map(self._entry().solve, known_of(task, self._instances))
+        return scores_of(task, self._instances, list(map(designs_in, results)))
 
     def _open_chart(self) -> None:
         writers = [one.writer for one in self.logger.output_formats if isinstance(one, TensorBoardOutputFormat)]

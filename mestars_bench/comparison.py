@@ -24,6 +24,7 @@ from mestars_env.instance import Split
 from mestars_env.scenario import field_names
 from mestars_env.settings.parts import plain_settings
 from mestars_env.settings.resolution import SETTING_NAMES
+from mestars_env.tasks.abilities import POLICY_ABILITIES, demands_of
 from mestars_env.tasks.rules import Rules
 
 
@@ -88,6 +89,8 @@ def _designs_in(row: Row) -> Any:
 
 def default_methods(rules: Rules, scenario: Scenario) -> list[str]:
     kind = rules.kind
+    if not POLICY_ABILITIES.accepts(demands_of(scenario, rules)):
+        return [*(["autodiff-fixed"] if rules.problem else []), "ao-fast-fixed", "joint-fixed", "stay"]
     if rules.problem is not None:
         unaware = [] if kind.over_time else ["ao-fast", "joint"]  # their tuning would take minutes
         return list(dict.fromkeys([*aware_methods(kind), *unaware, "stay", controls_for(kind)[-1]]))
@@ -100,6 +103,8 @@ def default_methods(rules: Rules, scenario: Scenario) -> list[str]:
 
 def shipped_agents(rules: Rules, scenario: Scenario) -> list[str]:
     """The environment's agent with its three seeds, if it can run."""
+    if not POLICY_ABILITIES.accepts(demands_of(scenario, rules)):
+        return []
     kind, is_papers = rules.kind, rules.problem is None and scenario.csi_model == "outer-product"
     name = "one-bit" if scenario.phase_bits == 1 and kind.id == ENV_ID else kind.agent
     return [f"agent={name},{name}-seed1,{name}-seed2"] if kind.tracked or is_papers else []
@@ -169,8 +174,10 @@ def compare(
         command: What the report says to run again. By default, this call with its arguments.
         **settings: Scenario fields, rules such as `episode_steps`, and channel options, by name. To score under drawn
             errors, give `drawn_nmse_db` or `drawn_position_error_wavelengths`, and perhaps `drawn_error` and `draws`,
-            which are as for `simulate`. `measure` then chooses the score: "delivered", "outage", "ergodic" or
-            "floor_outage". "users[0].distance_m" names one user's field, and "problem.circuit_w" an attribute of the
+            which are as for `simulate`. `measure` then chooses the score: "delivered", "goodput", "outage",
+            "ergodic" or "floor_outage". To give methods only an estimate, give `pilot_symbols`, and perhaps the other
+            settings of `estimate` and `coherence_symbols`. Goodput is sent at rates for `target_outage`.
+            "users[0].distance_m" names one user's field, and "problem.circuit_w" an attribute of the
             problem.
 
     Returns:

@@ -51,7 +51,7 @@ class Plan:
         for channel, instances in enumerate(zip(*self.points.values(), strict=True)):
             for point, instance in zip(self.points, instances, strict=True):
                 for contestant in point.contestants:
-                    task = Task(contestant, instance, self.resolve)
+                    task = Task(contestant, instance, self.resolve, point.selection.rules.pilots, seed=channel)
                     cells[task] = cell_of(task, channel, point.selection.rules, **point.place)
         return cells
 

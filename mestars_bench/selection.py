@@ -60,6 +60,14 @@ def check_entries(scenarios: Sequence[Scenario], channels: int) -> None:
     _check_total(sum(_entries(Instance.draw(one)) for one in scenarios), channels)
 
 
+def refuse_pilots(rules: Rules, command: str) -> None:
+    if rules.pilots is not None:
+        raise InputError(
+            f"{command} cannot take pilot_symbols, as another program would know the true channels. Call that program "
+            "from a function, and enter the function in compare"
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Selection:
     set_up: SetUp
@@ -72,6 +80,7 @@ class Selection:
         if self.rules.has_errors:
             sizes = " and ".join(ERROR_SIZES)
             raise InputError(f"{sizes} only score finished designs, so {command} cannot take them")
+        refuse_pilots(self.rules, command)
 
     @property
     def scenario(self) -> Scenario:
@@ -271,4 +280,6 @@ class Request:
         env = self.env or (MOBILE_ID if scenario.user_speed_mps else static_kind(first).id)
         rules = posed_rules(env, with_inherited(settings, self.defaults.rules), lambda: first)
         rules.check_instance(first)
+        if rules.pilots is not None:
+            rules.pilots.warn_of_waste(first)
         return Selection(SetUp(scenario, rules, frozenset(settings)), given=tuple(instances))

@@ -8,6 +8,8 @@ import gymnasium
 
 from mestars_env.design import Design, NomaDesign, TimeDivisionDesign
 from mestars_env.errors import InputError
+from mestars_env.estimation.estimate import Estimate, estimate
+from mestars_env.estimation.pilots import Pilots
 from mestars_env.host.moved import OldNames
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
@@ -26,11 +28,13 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 __all__ = [
     "Design",
+    "Estimate",
     "Evaluation",
     "InputError",
     "Instance",
     "NomaDesign",
     "Paths",
+    "Pilots",
     "Problem",
     "Result",
     "Scenario",
@@ -38,6 +42,7 @@ __all__ = [
     "SystemModel",
     "TimeDivisionDesign",
     "User",
+    "estimate",
     "evaluate",
     "parallel_env",
     "simulate",

@@ -39,8 +39,11 @@ class _Practice:
         self._restart()
 
     def _restart(self) -> None:
-        instances = [self.episodes.choose(slot, self._rng).instance for slot in range(len(self.episodes.scenarios))]
-        self.episodes.start(instances)
+        slots = range(len(self.episodes.scenarios))
+        for slot in slots:
+            self.episodes.queue_start(slot, self.episodes.choose(slot, self._rng))
+        self.episodes.run()
+        instances = [self.episodes.instance(slot) for slot in slots]
         self._model, scenarios = SystemModel(instances), [instance.scenario for instance in instances]
         self._amplitudes = _column([scenario.max_power_w**0.5 for scenario in scenarios])[..., None]
         self._to_snr = self._amplitudes / _column([scenario.noise_w**0.5 for scenario in scenarios])
@@ -48,7 +51,7 @@ class _Practice:
     def step(self, network: UnrolledNetwork) -> Tensor:
         """Play one step. Returns the mean objective that it reaches, with the floors priced in, and its gradient.
 
-        The power is split for the true channel, so that a move is not blamed for a floor that it misses narrowly.
+        The power is split for the channel after the move, so that a narrowly missed floor is not blamed on it.
         """
         situation = Situation.shown_in(torch.from_numpy(self.episodes.observations.copy()))
         steps, _, surface, precoders, knobs = network.propose(situation)

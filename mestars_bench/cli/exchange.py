@@ -11,7 +11,7 @@ from mestars_bench.cli.inputs import channel_options_from, compute_from, problem
 from mestars_bench.contestants.parsing import parse_assignments, split_list
 from mestars_bench.report.build import Report
 from mestars_bench.runs.folder import RunFolder, choose_folder, open_run, start_run
-from mestars_bench.selection import Selection
+from mestars_bench.selection import Selection, refuse_pilots
 from mestars_env import InputError, Instance
 from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.files.channels.matrix_search import AXES as HOPS
@@ -62,6 +62,7 @@ def export(options: Namespace) -> Report:
     else:
         _check_run_stands_alone(options)
         with open_run(options.run) as run:
+            refuse_pilots(run.rules, "an export")
             instances = instances_of(run)
     write_channels(options.out, instances)
     summary = {"file": str(options.out), "instance_digests": [instance.digest for instance in instances]}
@@ -85,11 +86,13 @@ def score(options: Namespace) -> Report:
         if options.out is not None:
             raise InputError("--run enters the designs in that folder, so --out cannot be given with it")
         with open_run(options.run) as run:
+            refuse_pilots(run.rules, "score")
             instances = instances_of(run)
             tasks = handed_in_tasks(options.designs, label, instances, reading, _problem_of(run, options, instances))
             report = enter(run, tasks, compute, options.replace)
     else:
         selection = _selection(options, {"conjugate": hops} if hops else {})
+        refuse_pilots(selection.rules, "score")
         instances = selection.instances(options.channels)
         tasks = handed_in_tasks(options.designs, label, instances, reading, selection.rules.problem)
         settings = benchmark_settings([], selection, instances, "benchmark")

@@ -178,7 +178,8 @@ def train(options: Namespace) -> Report:
         fresh = new_request(selection := _selection(options, {}), _given(options))
         task = "" if selection.rules.env == ENV_ID else f"{selection.rules.kind.agent}-"
         task += f"{file_name(selection.rules.problem.name, beside=())}-" if selection.rules.problem else ""
-        task += f"{selection.rules.measure}-" if selection.rules.has_errors else ""
+        task += "pilots-" if selection.rules.pilots else ""
+        task += f"{selection.rules.task.knowledge.measure}-" if selection.rules.has_errors else ""
         folder = Path("runs", f"train-{task}{fresh['algo']}-{fresh['policy']}-seed{fresh['seed']}")
         folder = folder.with_name(f"{folder.name}-of-{options.seeds}") if options.seeds else folder
     if options.seeds is None:

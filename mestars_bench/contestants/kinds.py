@@ -23,8 +23,8 @@ from mestars_env.files.channels.marks import channel_mark
 from mestars_env.host import clock
 from mestars_env.host.code_digest import code_digest
 from mestars_env.scoring.evaluation import with_shares
-from mestars_env.tasks.kinds import KINDS
-from mestars_env.tasks.rules import EPISODE_RULES, ERROR_RULES, Rules
+from mestars_env.tasks.kinds import ENV_ID, KINDS
+from mestars_env.tasks.rules import EPISODE_RULES, KNOWLEDGE_RULES, Rules
 
 if TYPE_CHECKING:
     from agents import Agent
@@ -75,16 +75,20 @@ class Contestant(ABC):
         unmet: list[str] = []
         if not (self.is_policy or rules.kind.over_time):
             unmet += EPISODE_RULES
-        if not entered.meets_drawn_errors():
-            unmet += ERROR_RULES
+        if not entered.is_tuned():
+            unmet += KNOWLEDGE_RULES
         return dataclasses.replace(self, rules=rules.without(unmet))
 
-    def meets_drawn_errors(self) -> bool:
-        """Whether they can change its designs, and not only their scores."""
+    def is_tuned(self) -> bool:
+        """Whether it is tuned for the score here. Only then can the way of scoring change its designs."""
         return False
 
     def sees_gradient(self) -> bool:
         return True
+
+    @property
+    def moves_as_policy(self) -> bool:
+        return self.is_policy
 
     def training(self) -> Mapping[str, Any]:
         """What is known of how it was trained."""
@@ -133,6 +137,10 @@ class BuiltIn(Contestant):
     def is_shipped(self) -> bool:  # type: ignore[override]
         return any(self.declared is method for method in methods.SHIPPED)
 
+    @property
+    def moves_as_policy(self) -> bool:
+        return self.is_policy and self.declared.movable
+
     def why_it_stays(self) -> str | None:
         return None if self.is_shipped else "a worker knows no method that a program has put into the table"
 
@@ -151,8 +159,7 @@ class BuiltIn(Contestant):
         ladders = self.declared.ladders(self.rules)
         return bool(ladders) and not any(name in ladders for name in self.options)
 
-    def meets_drawn_errors(self) -> bool:
-        """It is tuned for the score, as an agent is trained for it."""
+    def is_tuned(self) -> bool:
         return self.needs_tuning
 
     def own_identity(self) -> dict[str, Any]:
@@ -186,7 +193,10 @@ class BuiltIn(Contestant):
 
     def solve(self, instance: Instance) -> Result:
         assert self.tuned or self.tuned_on is None
-        return self.declared.solve(instance, {**self.options, **self.tuned}, self.rules)
+        rules = self.rules
+        if instance.matrices is not None and not self.moves_as_policy:  # they may be the estimate of a path list
+            rules = rules.with_observation_of(ENV_ID)
+        return self.declared.solve(instance, {**self.options, **self.tuned}, rules)
 
 
 def _run_function(function: Callable[..., Any], is_policy: bool, instance: Instance, rules: Rules) -> Result:

@@ -20,7 +20,7 @@ from mestars_bench.report.latex import FIRST_LINE, as_comments, benchmark_table,
 from mestars_bench.report.reading import TOLD_READING, how_scored
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
-from mestars_bench.report.under_errors import measure_tables
+from mestars_bench.report.under_errors import cautions_on_measures, measure_tables
 from mestars_bench.runs.folder import RunFolder
 from mestars_bench.runs.rows import Row, on_distinct_channels, told_text
 from mestars_bench.statistics import Estimate
@@ -64,7 +64,7 @@ def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
     if row.told:
         columns["told"] = told_text(row)
     if settings["kind"] == "benchmark":
-        if not (record.schedule or row.task.problem):
+        if not (record.schedule or row.task.problem or row.task.knowledge.pilots):
             columns["resolved_sum_rate"] = row.resolved_score
         columns["group"] = cell["group"]
     if record.schedule:
@@ -190,6 +190,7 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
         cautions.append(
             f"These channels are given matrices, bound to the elements, so moving gains nothing on them{unless}."
         )
+    cautions += cautions_on_measures(rows)
     if _failures_outrank(rows):
         cautions.append(
             "In this run a failed episode counts as zero, above some legal ones. Run it anew to rank by it."

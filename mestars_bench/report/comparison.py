@@ -31,7 +31,7 @@ def _shown(value: float, form: str) -> str:
 
 def _shows_resolved(rules: Rules) -> bool:
     """A final layout is solved again by `joint-fixed`, whose promise compares only with a plain objective."""
-    return not (rules.kind.over_time or rules.has_errors or rules.problem)
+    return rules.knows_true_channel and not (rules.kind.over_time or rules.problem)
 
 
 def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, rows: Sequence[Row]) -> Table:
@@ -67,7 +67,8 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
             line["at cap"] = f"{entry['capped']}/{entry['solves']}" if entry["capped"] else "-"
         if any(told.values()):
             line["told"] = told[entry["method"]] or "-"
-        lines.append(line | ({"knows": entry["knows"]} if show_knowledge else {}))
+        knows = "knows" if rules.pilots is None else "knows, of the estimate"
+        lines.append(line | ({knows: entry["knows"]} if show_knowledge else {}))
     return Table(list(lines[0]), [list(line.values()) for line in lines])
 
 

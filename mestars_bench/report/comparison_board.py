@@ -23,7 +23,7 @@ from mestars_bench.runs.folder import RunFolder
 from mestars_bench.runs.rows import Row, measured_in, objective_in, over_time, rows_by, told_text
 from mestars_env.env.picture import picture_of
 from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps, naming
-from mestars_env.tasks.rules import ERROR_RULES
+from mestars_env.tasks.rules import KNOWLEDGE_RULES
 
 # TensorBoard smooths each point with 0.6 of those before. A value that is held for so many points shows as it is.
 _SETTLING = 12
@@ -45,10 +45,10 @@ def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
         board.place(name)
     if rules.kind.over_time:
         _log_slots(board, groups)
-    if rules.has_errors:
+    if not rules.knows_true_channel:
         _log_cdfs(board, groups)
     length = max(len(row.history) for row in rows) + _SETTLING
-    if not (rules.kind.over_time or rules.has_errors or opens_on_training):
+    if rules.knows_true_channel and not (rules.kind.over_time or opens_on_training):
         for name, own in groups.items():
             tag = naming(measured_in(own).name, first_tag(board.place(name), f"{FIRST_GROUP}/test_rate_by_round"))
             board.curve(name, tag, enumerate(score_by_round(own, length)))
@@ -119,6 +119,11 @@ def _log_slots(board: Board, groups: Mapping[str, Sequence[Row]]) -> None:
         board.curve(name, naming(objective_in(own).name, "over_time/sum_rate"), enumerate(objectives_by_slot(own), 1))
 
 
+def _shown(setting: object) -> float | str:
+    """TensorBoard takes only numbers and text, and not an estimator or layouts."""
+    return setting if isinstance(setting, int | float) else str(setting)
+
+
 def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row], rounds: int) -> None:
     settings, name = run.manifest["settings"], _run_name(label, own)
     objective, measure = measured_in(own).name, "test/net_rate" if over_time(own) else "test/sum_rate"
@@ -128,7 +133,7 @@ def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row], ro
         board.image(name, f"layout/channel_{own[0].cell['channel']}", picture_of(scene_of(own[0])))
     scenario = {field: value for field, value in settings["scenario"].items() if field != "users"}
     options = {one["label"]: one.get("options", {}) for one in settings["methods"]}.get(label, {})
-    scenario |= {name: value for name, value in run.rules.changes().items() if name in ERROR_RULES}
+    scenario |= {name: _shown(value) for name, value in run.rules.changes().items() if name in KNOWLEDGE_RULES}
     scenario |= {"told": told_text(own[0])} if own[0].told else {}
     trained = run.manifest.get("training", {}).get(label, {}).get("settings", {})
     chosen = {key: trained[key] for key in ("algo", "policy", "seed") if key in trained}

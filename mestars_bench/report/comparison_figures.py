@@ -75,7 +75,7 @@ def _convergence(path: Path, groups: _Groups, styles: _Styles, rate: str) -> Non
         margin = 0.05 * (high - low) + 1e-3 * size
         axes.set_ylim(low - margin, high + margin)
         scale = " (logarithmic above 10)" if axes.get_xscale() == "symlog" else ""
-        axes.set(xlabel=f"Round of an optimiser, or move of a policy{scale}", ylabel=wrapped(rate, _PLOT_HEIGHT))
+        axes.set(xlabel=f"Round of an optimiser, or move of a policy{scale}", ylabel=rate)
         _legend(figure, handles)
 
 
@@ -86,7 +86,7 @@ def _over_time(path: Path, groups: _Groups, styles: _Styles, rules: Rules, rate:
         axes, handles = figure.subplots(), []
         for name, own in groups.items():
             handles += axes.plot(times, scores_by_slot(own), markevery=max(slots // 8, 1), **styles[name])
-        axes.set(xlabel="Time (s)", ylabel=wrapped(rate, _PLOT_HEIGHT), xlim=(0, None))
+        axes.set(xlabel="Time (s)", ylabel=rate, xlim=(0, None))
         _legend(figure, handles)
 
 
@@ -108,7 +108,7 @@ def _against_compute(
             else:  # its mean score mixes in zeros, which are no rates
                 style["label"] += f" (the {entry['feasible']} feasible of {entry['solves']})"
                 handles += axes.plot(x, entry["score_when_feasible"], markerfacecolor="white", **style)
-        axes.set(xscale="log", xlabel="Compute time per channel (s, logarithmic)", ylabel=wrapped(rate, _PLOT_HEIGHT))
+        axes.set(xscale="log", xlabel="Compute time per channel (s, logarithmic)", ylabel=rate)
         if over_time:
             slot = 1e3 * rules.slot_seconds
             handles.append(axes.axvline(slot, color="#555555", linestyle="--", label=f"one slot, {slot:g} ms"))
@@ -137,7 +137,8 @@ def comparison_figures(
     run: RunFolder, rows: Sequence[Row], standings: Sequence[Mapping[str, Any]], rules: Rules
 ) -> Iterator[Block]:
     folder, groups, over_time = run.path / "figures", ranked(rows), rules.kind.over_time
-    rate, own = rate_label(rows), own_groups(run.manifest["settings"]["methods"])
+    rate = wrapped(rate_label(rows), _PLOT_HEIGHT)
+    own = own_groups(run.manifest["settings"]["methods"])
     own |= {row.cell["group"] for row in rows if row.cell.get("handed_in")}
     styles = _styles(groups, own)
     for number, chart in enumerate(one for one in training_charts(run.manifest) if one.on_this_task):
@@ -146,7 +147,7 @@ def comparison_figures(
         save_figure(curve_figure(chart.by_group(rows), chart.lines, label, styles), path)
         count = len(next(iter(chart.records.values()))["settings"]["validation"])
         yield Picture(path, f"Training: the mean on {count} validation channels, which are not the table's.")
-    if rules.has_errors:
+    if not rules.knows_true_channel:
         save_cdfs(path := folder / "cdf.png", {"": groups}, own)
         yield Picture(path, CDF_CAPTION)
     if over_time:

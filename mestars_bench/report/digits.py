@@ -9,10 +9,12 @@ import numpy as np
 from mestars_bench.runs.rows import Row, draws_in, measures_in, quantity_in, rows_by
 from mestars_bench.statistics import Estimate
 from mestars_env.problem.objective import decimals_for
+from mestars_env.scoring.measures import NMSE
 
 _SIGNIFICANT = 5
 _WITHOUT_EXPONENT = range(-2, 5)  # the powers of ten
 _SHARE_DECIMALS = 4
+_DECIBEL_DECIMALS = 1
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ class Digits:
 def digits_in(rows: Sequence[Row], measure: str | None = None) -> Digits:
     """For these rows' scores and their differences, or for one of their measures."""
     quantity = quantity_in(rows) if measure is None else measures_in(rows)[measure]
+    if measure == NMSE:
+        return Digits(_DECIBEL_DECIMALS)
     if quantity.sign < 0:  # a share of the draws, whose interval ends at about 3.7 / draws if it was never seen
         draws = max(map(draws_in, rows_by(rows, "group").values()))
         return Digits(max(_SHARE_DECIMALS, math.ceil(math.log10(draws / 3))))

@@ -11,6 +11,7 @@ from mestars_bench.report.notes import infeasible_designs, missed_floors, told_n
 from mestars_bench.report.reading import errors_met
 from mestars_bench.report.study_figures import field_label, readable_names
 from mestars_bench.report.typesetting import Cell, number_cell, table, text_cell
+from mestars_bench.report.under_errors import excess_outage
 from mestars_bench.runs.rows import Row, measures_in, on_distinct_channels, quantity_in, rows_by
 from mestars_bench.statistics import Estimate, interval, mean_of_known
 from mestars_bench.studies.results import StudyResults
@@ -32,7 +33,7 @@ def _caption(rows: Sequence[Row], names: Mapping[str, str]) -> str:
     if voids := {row.score for row in rows if not row.feasible}:
         sentences.append(f"An infeasible solve counts as {'' if len(voids) == 1 else 'down to '}{min(voids):.4g}.")
     for group, own in rows_by(rows, "group").items():
-        sentences += [told_note(names[group], own), missed_floors(names[group], own)]
+        sentences += [told_note(names[group], own), missed_floors(names[group], own), excess_outage(names[group], own)]
         if infeasible := infeasible_designs(own, digits):
             sentences.append(f"{names[group]}: {infeasible}")
     return " ".join(filter(None, sentences))

@@ -33,7 +33,7 @@ def infeasible_designs(rows: Sequence[Row], digits: Digits) -> str:
 
 
 def missed_floors(name: str, rows: Sequence[Row]) -> str:
-    """Under drawn errors a missed floor costs nothing, so a method that often misses one may lead."""
+    """Under drawn errors or pilots a missed floor costs nothing, so a method that often misses one may lead."""
     if "floor_outage" not in measures_in(rows) or (share := estimate_of(rows, "floor_outage").mean) < _OFTEN:
         return ""
     return f"{name} misses the rate floors in {percent(share)} of the draws."
@@ -80,7 +80,9 @@ def notes_on(rows: Sequence[Row], agents: Collection[str]) -> list[str]:
     """`agents` are the groups that were entered as agents."""
     notes, digits = [], digits_in(rows)
     if len(rows_by(rows, "channel")) < _FEW_CHANNELS:
-        notes.append("With fewer than 20 channels the intervals are rough: they assume normally distributed means.")
+        notes.append(
+            f"With fewer than {_FEW_CHANNELS} channels the intervals are rough: they assume normally distributed means."
+        )
     for name, own in rows_by(rows, "group").items():
         notes += filter(None, _of_method(name, own, digits, name in agents))
     return notes

@@ -1,13 +1,13 @@
 """How a set of rows is scored, in words: a sentence or two for each of the problem, the timeline and the knowledge."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
-from mestars_bench.report.under_errors import READING
+from mestars_bench.report.under_errors import PILOT_READING, READING
 from mestars_bench.runs.rows import Row, measured_in, objective_in, over_time, quantity_in
 
 TOLD_READING = (
     "A method that was told another scenario solved that one. Its score, floors and limits are those of the true "
-    "scenario, where it gets the best common shares unless errors are drawn."
+    "scenario, where it gets the best common shares unless the channel is uncertain."
 )
 
 
@@ -35,26 +35,53 @@ def _of_timeline(rows: Sequence[Row]) -> list[str]:
     if task.counts_outage:
         return [f"The {quantity_in(rows).name} is the mean over slots. Moves are not charged."]
     charges = [f"{_shared(row.task.move_cost for row in rows)} per wavelength moved"]
-    if task.knowledge.errors is None and task.problem is None:
+    if task.knowledge.is_exact and task.problem is None:
         charges.insert(0, f"{_shared(row.task.shortfall_penalty for row in rows)} per bit/s/Hz under the floors")
-    elif task.knowledge.errors is None:
+    elif task.knowledge.is_exact:
         charges.insert(0, "a penalty that puts a slot under a floor below all others,")
     measured = measured_in(rows).name
     return [f"The {quantity_in(rows).name} is the mean over slots of the {measured}, less {' and '.join(charges)}."]
 
 
+def _if_shared(rows: Sequence[Row], sentence: Callable[[Row], str]) -> list[str]:
+    """Return the sentence if it is the same for all rows. A study may vary what it says."""
+    first, *others = dict.fromkeys(map(sentence, rows))
+    return [first] if first and not others else []
+
+
+def _pilots_met(row: Row) -> str:
+    knowledge = row.task.knowledge
+    if knowledge.pilots is None:
+        return ""
+    pilots = knowledge.pilots.describe(row.record.instance)
+    return f"The channel is estimated from {pilots}, for a block of {knowledge.coherence_symbols:,} symbols."
+
+
+def _draws_met(row: Row) -> str:
+    errors = row.task.knowledge.errors
+    if errors is None:
+        return ""
+    return f"Each design meets {errors.describe()}{', new in each slot' if row.task.timeline.over_time else ''}."
+
+
+def _target_met(row: Row) -> str:
+    knowledge = row.task.knowledge
+    return (
+        ""
+        if knowledge.is_exact
+        else f"Goodput is sent at rates for an outage of at most {100 * knowledge.target_outage:g}%."
+    )
+
+
 def errors_met(rows: Sequence[Row]) -> list[str]:
-    """A sentence on the drawn errors, if all of these rows meet the same ones."""
-    first, *others = dict.fromkeys(row.task.knowledge.errors for row in rows)
-    if first is None or others:
-        return []
-    return [f"Each design meets {first.describe()}{', new in each slot' if over_time(rows) else ''}."]
+    """Return a sentence on each of the pilots, the drawn errors and the target outage that all of these rows share."""
+    return [*_if_shared(rows, _pilots_met), *_if_shared(rows, _draws_met), *_if_shared(rows, _target_met)]
 
 
 def _of_knowledge(rows: Sequence[Row]) -> list[str]:
-    if rows[0].task.knowledge.errors is None:
+    if rows[0].task.knowledge.is_exact:
         return []
-    sentences = [*errors_met(rows), READING]
+    sentences = [*errors_met(rows), PILOT_READING if rows[0].task.knowledge.pilots else READING]
     if any(row.task.knowledge.errors and row.task.knowledge.errors.position_error_wavelengths for row in rows):
         sentences.append("Only elements that have moved have a position error.")
     if rows[0].task.knowledge.measure == "outage":

@@ -25,12 +25,12 @@ from mestars_bench.report.figures import (
 from mestars_bench.runs.rows import measures_in, quantity_in
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import is_numeric, shipped_studies, value_labels
-from mestars_env.scoring.measures import MEASURES
 
 _FURTHER_PANEL, _LEGEND_LINE = 1.8, 0.17  # inches
 _SHORT_NAME = 22  # characters, up to which two names fit side by side
 _GREY = "#555555"
 _HOLLOW = "feasible channels only"
+_ON_LOG_SCALE = ("pilot_symbols", "coherence_symbols", "target_outage")
 _FIELDS = {  # axis label, legend entry
     "n_elements": ("Number of elements", "{} elements"),
     "n_antennas": ("Number of antennas", "{} antennas"),
@@ -38,6 +38,12 @@ _FIELDS = {  # axis label, legend entry
     "csi_nmse_db": ("NMSE allowed for (dB)", "{} dB allowed for"),
     "drawn_nmse_db": ("NMSE of the true error (dB)", "true NMSE {} dB"),
     "drawn_position_error_wavelengths": ("Position error (wavelengths)", "position error {} λ"),
+    "target_outage": ("Target outage", "target outage {}"),
+    "pilot_symbols": ("Pilot symbols", "{} pilot symbols"),
+    "pilot_layouts": ("Layouts with pilots", "layouts with pilots: {}"),
+    "pilot_power_dbm": ("Pilot power (dBm)", "pilots at {} dBm"),
+    "coherence_symbols": ("Symbols in a coherence block", "block of {} symbols"),
+    "estimator": ("Estimator", "{}"),
     "max_power_dbm": ("Transmit power (dBm)", "{} dBm"),
     "region_wavelengths": ("Region side (wavelengths)", "{} λ region"),
     "min_rate": ("Rate floor (bit/s/Hz)", "floor {} bit/s/Hz"),
@@ -146,6 +152,10 @@ def _label_x(axes: Axes, results: StudyResults) -> None:
         axes.set_xticks(
             range(len(xs)), [label.replace("-", "\n") if name == "surface" else label for label in value_labels(xs)]
         )
+    elif name in _ON_LOG_SCALE and len(xs) <= 6:
+        axes.set_xscale("log")
+        axes.set_xticks(xs, value_labels(xs))
+        axes.minorticks_off()
     elif len(xs) <= 6 and np.all(np.diff(xs) > 0.1 * np.ptp(xs)):
         axes.set_xticks(xs, value_labels(xs))
     else:
@@ -203,11 +213,11 @@ def rate_figure(results: StudyResults) -> Figure:
 
 
 def measure_figure(results: StudyResults) -> Figure:
-    """The four measures under drawn errors, one above the other."""
-    quantities = measures_in(results.rows)
-    labels = [axis_label(quantities[name]) for name in MEASURES]
+    """The measures under drawn errors or pilots, one above the other."""
+    quantities = {name: quantity for name, quantity in measures_in(results.rows).items() if name != "promised"}
+    labels = list(map(axis_label, quantities.values()))
     with _panels(results, dict.fromkeys(labels, 1.4), results.groups) as (figure, grid):
-        for name, panels in zip(MEASURES, grid, strict=True):
+        for name, panels in zip(quantities, grid, strict=True):
             for group in results.groups:
                 estimates = results.intervals(group, results.measured(group, name), name)
                 _draw(panels, results, group, estimates, np.ones(estimates.shape[:2], bool))

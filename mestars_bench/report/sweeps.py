@@ -121,7 +121,7 @@ def _under_errors(results: StudyResults, path: Path) -> list[Block]:
     blocks: list[Block] = [*measure_tables(lines, [*study.fields, "method"])]
     if study.x:
         save_figure(measure_figure(results), measures := path.with_suffix(".measures.png"))
-        blocks.append(Picture(measures, "The four measures"))
+        blocks.append(Picture(measures, "The measures"))
     shown = list(cases)[:: math.ceil(len(cases) / _MOST_CDFS)]
     titled = {", ".join(map("{} = {}".format, study.fields, point)): cases[point] for point in shown}
     save_cdfs(cdfs := path.with_suffix(".cdf.png"), titled, bold_groups(results))

@@ -6,7 +6,7 @@ from typing import Any
 
 from mestars_env import Scenario
 from mestars_env.scenario import values_of
-from mestars_env.tasks.rules import ERROR_RULES, Rules, rules_for
+from mestars_env.tasks.rules import ERROR_RULES, PILOT_RULES, Rules, rules_for
 
 
 def _other_rules(trained: Mapping[str, Any], here: Rules) -> list[str]:
@@ -18,7 +18,13 @@ def _other_rules(trained: Mapping[str, Any], here: Rules) -> list[str]:
         idle.append("shortfall_penalty")
     if not rules_for(**trained).has_errors:  # that has a sentence of its own
         idle += ERROR_RULES
-    return [f"{name}={json.dumps(own[name])}" for name in own if name not in idle and own[name] != holding[name]]
+    if own["pilot_symbols"] is None:  # and so has that
+        idle += PILOT_RULES
+    return [
+        f"{name}={json.dumps(own[name], default=str)}"
+        for name in own
+        if name not in idle and own[name] != holding[name]
+    ]
 
 
 def _is_same_problem(known: Mapping[str, Any] | None, here: Rules) -> bool:
@@ -48,6 +54,8 @@ def trained_otherwise(
             sentences.append(f"with {' and '.join(other)}. To compare under its rules, give {flags}.")
         if request and rules.has_errors and not rules_for(**request.get("rules", {})).has_errors:
             sentences.append("for its promise, without drawn errors.")
+        if request and rules.pilots and rules_for(**request.get("rules", {})).pilots is None:
+            sentences.append("on exact channels, without pilots.")
         known = request.get("rules", {}).get("problem")
         if request and not _is_same_problem(known, rules):
             sentences.append(

@@ -1,7 +1,8 @@
-"""What a report adds under drawn errors: the four measures, and the distribution of the rates."""
+"""What a report adds under drawn errors or pilots: the measures, and the distribution of the rates."""
 
+import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +13,31 @@ from mestars_bench.report.curves import estimate_of
 from mestars_bench.report.digits import digits_in
 from mestars_bench.report.document import Table
 from mestars_bench.report.figures import axis_label, line_styles, saved_figure
-from mestars_bench.runs.rows import Row, measures_in, objective_in
+from mestars_bench.runs.cells import point_of
+from mestars_bench.runs.rows import Row, measures_in, objective_in, rows_by
 from mestars_bench.statistics import Estimate
 
 READING = (
     "Every method meets the same draws, and sends at the rates that its scenario promised. Delivered is the mean of "
-    "what the users get, and outage the share of draws in which some user does not get its promise. Ergodic is what "
-    "long codes achieve, and floor outage the share of draws in which no rates would meet all floors. Only a broken "
-    "limit of the hardware, or of a problem, voids a design, which then has no rate and an outage in every draw. "
-    "Settings are tuned for the score, but an optimiser maximises its promise, so tell it a fitting csi_model."
+    "what the users get, and outage the share of draws in which some user does not get its promise. Goodput is what "
+    "they get if the rates are chosen anew for the target outage, on other draws and whatever the floors. Ergodic is "
+    "what long codes achieve, and floor outage the share of draws in which no rates would meet all floors. Only a "
+    "broken limit of the hardware, or of a problem, voids a design, which then has no rate and an outage in every "
+    "draw. Settings are tuned for the score, but an optimiser maximises its promise, so tell it a fitting csi_model."
+)
+PILOT_READING = (
+    "Every method gets the same estimate, and never the true channel. Its rates are chosen on channels that are "
+    "plausible given the pilots, whatever the floors. Promised is what is sent, and goodput what arrives on the true "
+    "channel. The net goodput is that, less the time of the pilots. Outage is the share of true channels on which "
+    "some user misses its rate, and floor outage the share on which no rates would meet all floors. The NMSE is that "
+    "of the users' channels with the final design. Only a broken limit of the hardware, or of a problem, voids a "
+    "design. The time to estimate, and to move between the pilots' layouts, is not charged."
 )
 CDF_CAPTION = (
     "The distribution over all channels and draws. The achievable rate is that of rates chosen for the true channel."
 )
 _CDF_POINTS = 400
+_TOO_MUCH_OUTAGE = 2  # times the target
 
 
 def measures_of(rows: Sequence[Row]) -> dict[str, Estimate]:
@@ -44,6 +56,73 @@ def measure_tables(groups: Mapping[tuple[str, ...], Sequence[Row]], header: Sequ
         for key, own in groups.items()
     ]
     return [Table([*header, *(quantity.name for quantity in measures.values())], lines)]
+
+
+def cautions_on_measures(rows: Sequence[Row]) -> list[str]:
+    """Return what a reader must know before trusting the scores, for a benchmark or for all points of all studies."""
+    cautions = []
+    for study, in_study in _by(rows, lambda row: row.cell.get("study")).items():
+        points = list(_by(in_study, lambda row: tuple(point_of(row.cell).values())).values())
+        found: dict[str, list[str]] = {}
+        for here in points:
+            for kind, sentence in (*_excess_outages(here), *_other_ranking(here)):
+                found.setdefault(kind, []).append(sentence)
+        for first, *others in found.values():
+            where = f"In {study}, at {1 + len(others)} of {len(points)} points. At the first: " if study else ""
+            cautions.append(where + first)
+    return cautions
+
+
+def _by(rows: Sequence[Row], key: Callable[[Row], Any]) -> dict[Any, list[Row]]:
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(key(row), []).append(row)
+    return groups
+
+
+def excess_outage(name: str, rows: Sequence[Row]) -> str:
+    """Return a sentence if one method's true outage with pilots is far over its target, and otherwise none."""
+    feasible = [row for row in rows if row.feasible and row.task.knowledge.pilots]
+    if not feasible:
+        return ""
+    outage = np.mean([row.scored.measures["outage"] for row in feasible])
+    target = np.mean([row.task.knowledge.target_outage for row in feasible])
+    if round(outage / target, 9) <= _TOO_MUCH_OUTAGE:
+        return ""
+    return (
+        f"{name} has a true outage of {100 * outage:.3g}%, over twice its target of {100 * target:g}%, so the estimate "
+        "was worse than it seemed."
+    )
+
+
+def _excess_outages(rows: Sequence[Row]) -> list[tuple[str, str]]:
+    """Return each such method at one point, with its sentence."""
+    sentences = {name: excess_outage(name, own) for name, own in rows_by(rows, "group").items()}
+    return [(name, sentence) for name, sentence in sentences.items() if sentence]
+
+
+def _other_ranking(rows: Sequence[Row]) -> list[tuple[str, str]]:
+    """Return a sentence on the pair of methods at one point that delivered and goodput rank most differently."""
+    if "delivered" not in measures_in(rows) or rows[0].task.knowledge.measure not in ("delivered", "goodput"):
+        return []
+    groups = rows_by(rows, "group")
+    delivered = {name: estimate_of(own, "delivered").mean for name, own in groups.items()}
+    goodput = {name: estimate_of(own, "goodput").mean for name, own in groups.items()}
+    reversals = {
+        (ahead, behind): min(delivered[ahead] - delivered[behind], goodput[behind] - goodput[ahead])
+        for ahead, behind in itertools.product(groups, repeat=2)
+    }
+    ahead, behind = max(reversals, key=reversals.__getitem__)
+    digits = digits_in(rows, "goodput")
+    if not reversals[ahead, behind] >= digits.resolution:
+        return []
+    sentence = (
+        f"Delivered and goodput rank the methods differently. {ahead} delivers {digits.of(delivered[ahead])} and "
+        f"{behind} {digits.of(delivered[behind])}, but their goodputs are {digits.of(goodput[ahead])} and "
+        f"{digits.of(goodput[behind])}. Delivered depends on the margin that a design happens to leave, and goodput "
+        "does not."
+    )
+    return [("", sentence)]
 
 
 def pooled_draws(rows: Sequence[Row], rate: str) -> np.ndarray:

@@ -7,7 +7,6 @@ from typing import Any
 from mestars_bench.runs.store import Record
 from mestars_bench.runs.tasks import Task
 from mestars_env import MOBILE_ID
-from mestars_env.problem.posed import Posed
 from mestars_env.scoring.knowledge import scenario_as_told
 from mestars_env.scoring.score import Score, combined, score
 from mestars_env.scoring.slot import SlotScore
@@ -32,19 +31,25 @@ def point_of(cell: Cell) -> dict[str, Any]:
     return {name: cell[name] for name in ("study", "series", "x") if name in cell}
 
 
-def scoring_task(cell: Cell, record: Record, problem: Posed | None = None) -> ScoringTask:
-    """A cell names its problem, but holds no code. That comes with `problem`, where it is at hand."""
+def keeps_score(cell: Cell) -> bool:
+    """Whether its score is stored, as it cannot be found again without a user's code or the very same estimator."""
+    return "problem" in cell["rules"] or "pilot_symbols" in cell["rules"]
+
+
+def scoring_task(cell: Cell, record: Record, solved: Task | None = None) -> ScoringTask:
+    """A cell names a user's problem and estimator, but holds no code. That comes with the task that was `solved`."""
     task = rules_for(**cell["rules"]).task
-    if problem is not None:
-        task = dataclasses.replace(task, problem=problem)
+    if solved is not None:
+        knowledge = dataclasses.replace(task.knowledge, pilots=solved.pilots)
+        task = dataclasses.replace(task, problem=solved.contestant.rules.problem, knowledge=knowledge)
     if "told" in cell:
         task = task.assuming(scenario_as_told(record.instance.scenario, cell["told"]))
     return task.with_free_moves() if record.diagnostics.get("free_moves") else task
 
 
-def score_of(cell: Cell, record: Record, problem: Posed | None = None) -> Score:
-    """The channel's number is the seed, so all methods and all points of a study meet the same draws."""
-    return score(scoring_task(cell, record, problem), record.instance, record.designs, seed=cell["channel"])
+def score_of(cell: Cell, record: Record, solved: Task | None = None) -> Score:
+    """The channel's number is the seed, so all methods and all points of a study meet the same pilots and draws."""
+    return score(scoring_task(cell, record, solved), record.instance, record.designs, seed=cell["channel"])
 
 
 def rules_of_drawn(drawn: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from baselines.methods import SOLVER_VERSION
 from mestars_bench.contestants.kinds import Contestant, SavedAgent
-from mestars_bench.runs.cells import Cell, point_of, rules_of_drawn, score_of, score_of_earlier_cell
+from mestars_bench.runs.cells import Cell, keeps_score, point_of, rules_of_drawn, score_of, score_of_earlier_cell
 from mestars_bench.runs.rows import Row, with_failures_last_at_each_point
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.score_store import ScoreStore
@@ -19,7 +19,7 @@ from mestars_bench.runs.tuning import with_tuning
 from mestars_env import InputError
 from mestars_env.files import storage
 from mestars_env.scoring.score import Score
-from mestars_env.tasks.rules import ERROR_RULES, Rules, rules_for
+from mestars_env.tasks.rules import KNOWLEDGE_RULES, Rules, rules_for
 
 MANIFEST = "run.json"
 _OUTPUTS = (
@@ -54,8 +54,8 @@ def choose_folder(
     return out or first_unfinished(folder)
 
 
-def _has_errors(cell: Cell) -> bool:
-    return any(name in ERROR_RULES for name in cell.get("rules", ()))
+def _is_uncertain(cell: Cell) -> bool:
+    return any(name in KNOWLEDGE_RULES for name in cell.get("rules", ()))
 
 
 class RunFolder:
@@ -76,14 +76,14 @@ class RunFolder:
     def save_manifest(self) -> None:
         content = {name: value for name, value in self.manifest.items() if not name.startswith("format")}
         kind = "path-run" if self.manifest.get("on_paths") else "run"
-        if any("told" in cell or "drawn" in cell or _has_errors(cell) for cell in content["cells"]):
+        if any("told" in cell or "drawn" in cell or _is_uncertain(cell) for cell in content["cells"]):
             kind = "variant-run"
         if "problem" in content["settings"].get("rules", {}):
             kind = "problem-run"
         storage.write_marked(kind, self.path / MANIFEST, content)
 
     def solve(self, cells: Mapping[Task, Cell], compute: Compute) -> None:
-        """Solve each cell's task. Under a user's problem, each is scored as it arrives, while the code is here."""
+        """Solve each cell's task. A cell that `keeps_score` is scored as its solve arrives, while the code is here."""
         tasks, tunings = with_tuning(list(cells), Store(self.path / "tuning"), compute)
         if tunings:
             self.manifest["tuning"] = [tuning | point_of(cells[task]) for task, tuning in tunings.items()]
@@ -93,17 +93,16 @@ class RunFolder:
             cells_by_key.setdefault(cell["key"], []).append(cell)
 
         def store_scores(task: Task, record: Record) -> None:
-            if problem := task.contestant.rules.problem:
-                for cell in cells_by_key[task.key]:
-                    self._scores.put(cell, score_of(cell, record, problem))
+            for cell in filter(keeps_score, cells_by_key[task.key]):
+                self._scores.put(cell, score_of(cell, record, task))
 
         run_tasks(tasks, self.store, compute, when_solved=store_scores)
 
     def _score(self, cell: Cell, record: Record) -> Score | None:
-        """Designs are scored afresh, unless that needs a user's code."""
+        """Designs are scored afresh, unless their score is kept."""
         if "rules" not in cell:
             return score_of_earlier_cell(cell, record, self.manifest["settings"].get("rules", {}))
-        return self._scores.get(cell, record) if "problem" in cell["rules"] else score_of(cell, record)
+        return self._scores.get(cell, record) if keeps_score(cell) else score_of(cell, record)
 
     def rows(self) -> list[Row]:
         """The rows of every channel that all methods have finished, so that comparisons stay paired."""

@@ -34,19 +34,22 @@ class ReferenceLines:
         chosen = [prepared(one, selection, instances) for one in methods]
         for sentence in not_blind(chosen, selection.rules.kind):
             print(f"note: the reference {sentence}", file=sys.stderr)
-        self._tasks = [Task(one, instance) for instance in instances for one in chosen]
-        self._channels = [channel for channel in range(len(instances)) for _ in chosen]
+        self._tasks = [
+            Task(one, instance, pilots=selection.rules.pilots, seed=channel)
+            for channel, instance in enumerate(instances)
+            for one in chosen
+        ]
         self._rules = selection.rules
 
     def __call__(self, store: Store, compute: Compute) -> dict[str, float]:
         tasks = with_tuning(self._tasks, store, compute)[0]
         run_tasks(tasks, store, compute)
         scores = []
-        for task, channel in zip(tasks, self._channels, strict=True):
+        for task in tasks:
             record = store.get(task.key, task.digest)
             if record is None or record.error:  # a failure's score would lower the line without a word
                 raise InputError(f"the reference {task.contestant.label} failed: {record and record.error}")
-            scores.append(score_of(cell_of(task, channel, self._rules), record, self._rules.problem))
+            scores.append(score_of(cell_of(task, task.seed, self._rules), record, task))
         by_label: dict[str, list[Score]] = {}
         for task, scored in zip(tasks, with_failures_last(scores), strict=True):
             by_label.setdefault(task.contestant.label, []).append(scored)

@@ -75,7 +75,7 @@ class Row:
     def history(self) -> list[float]:
         """What may be drawn: it must end at what `evaluate` found, and a user's own may claim no more than that."""
         history, found = self.record.history, self.evaluation.objective if self.evaluation else math.nan
-        is_of_the_score = self.task.knowledge.errors is None
+        is_of_the_score = self.task.knowledge.is_exact
         if not (history and is_of_the_score and math.isclose(history[-1], found, rel_tol=1e-4)):
             return []
         return [*np.fmin(history[:-1], found).tolist(), found] if self.claims_history else history
@@ -97,7 +97,7 @@ class Row:
 
     @property
     def resolved_score(self) -> float:
-        if self.task.problem:
+        if self.task.problem or self.task.knowledge.pilots:
             return math.nan
         resolved = self.record.resolved
         evaluation = None if resolved is None else evaluate(self.record.instance, resolved)
@@ -175,8 +175,7 @@ def told_text(row: Row) -> str:
 def draws_in(rows: Sequence[Row]) -> int:
     """The draws that one method has met. Its training seeds all meet the same ones."""
     one_seed = next(iter(rows_by(rows, "method").values()))
-    errors = [(row.task.knowledge.errors, len(row.task.timeline.slots)) for row in one_seed]
-    return sum(one.draws * slots for one, slots in errors if one is not None)
+    return sum(row.task.knowledge.scoring_errors.draws * len(row.task.timeline.slots) for row in one_seed)
 
 
 def rows_by(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:

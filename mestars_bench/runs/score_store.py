@@ -1,4 +1,4 @@
-"""One JSON file for each row's score under a user's problem, so that the run opens without the problem's code."""
+"""One JSON file for each row's score under a user's problem or with pilots, so that no code is needed to open a run."""
 
 from pathlib import Path
 

@@ -14,6 +14,9 @@ from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.runs.store import Record
 from mestars_env import Evaluation, Instance, evaluate
 from mestars_env.design import AnyDesign
+from mestars_env.estimation.estimate import estimate_by
+from mestars_env.estimation.own import OwnEstimator
+from mestars_env.estimation.plan import PilotPlan
 from mestars_env.layout import geometry_faults
 from mestars_env.scoring.knowledge import instance_as_told
 from mestars_env.tasks.rules import Rules
@@ -25,11 +28,16 @@ def fingerprint(*parts: object) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """With `resolve`, the final layout is also solved by `joint-fixed`."""
+    """With `resolve`, the final layout is also solved by `joint-fixed`.
+
+    With `pilots`, the contestant gets only their estimate of the true `instance`. `seed` chooses their noise.
+    """
 
     contestant: Contestant
     instance: Instance
     resolve: bool = False
+    pilots: PilotPlan | None = None
+    seed: int = 0
 
     @functools.cached_property
     def digest(self) -> str:
@@ -47,13 +55,22 @@ class Task:
         problem = self.contestant.rules.problem
         if problem is not None and not problem.travels:
             return "the problem cannot be pickled"
+        for pilots in filter(None, (self.pilots, self.contestant.rules.pilots)):
+            if isinstance(pilots.estimator, OwnEstimator) and not pilots.estimator.travels:
+                return "the estimator cannot be pickled"
         return self.contestant.why_it_stays()
 
     @functools.cached_property
     def key(self) -> str:
         problem = self.contestant.rules.problem
         answers = [problem.probe(self.instance).digest] if problem else []
-        return fingerprint(self.contestant.identity(), self.digest, self.resolve, *answers)
+        pilots = [self.pilots.to_dict(), self.seed] if self.pilots else []
+        return fingerprint(self.contestant.identity(), self.digest, self.resolve, *answers, *pilots)
+
+    def given_instance(self) -> Instance:
+        """Return all that the contestant gets to know."""
+        known = self.instance if self.pilots is None else estimate_by(self.pilots, self.instance, self.seed).instance
+        return instance_as_told(known, self.contestant.told)
 
     def evaluation_of(self, design: AnyDesign) -> Evaluation | None:
         """That of the last design, under a user's problem."""
@@ -76,7 +93,7 @@ def execute(task: Task) -> Record:
     """Runs in a worker. A failure becomes a record, so that the rest of the run goes on."""
     instance = task.instance
     try:
-        result = task.contestant.solve(instance_as_told(instance, task.contestant.told))
+        result = task.contestant.solve(task.given_instance())
         resolved, design, positions = None, result.design, result.design.positions
         evaluation = task.evaluation_of(design)
         if task.resolve and not result.schedule and not geometry_faults(instance.scenario, positions):

@@ -110,7 +110,7 @@ def _filled_in(text: str, study: Study, values: Mapping[str, Any]) -> str:
 
 def _how_it_is_scored(selection: Selection) -> tuple[object, ...]:
     rules = selection.rules
-    return rules.kind.scenario, rules.problem is None, rules.has_errors, rules.measure
+    return rules.kind.scenario, rules.problem is None, rules.has_errors, rules.pilots is None, rules.measure
 
 
 def _own_settings(study: Study, selection: Selection, first: Request, settings: Mapping[str, Any]) -> list[str]:
@@ -120,7 +120,7 @@ def _own_settings(study: Study, selection: Selection, first: Request, settings: 
     if _how_it_is_scored(selection) != _how_it_is_scored(usual):
         raise InputError(
             f"study {study.name}: the agents were trained on different tasks, whose scores cannot share a figure. "
-            "Give env=, and the problem or the drawn errors"
+            "Give env=, and the problem, the pilots or the drawn errors"
         )
     values = values_of(selection.scenario)
     changed = [f"{name}={values[name]}" for name in differences(selection.scenario, usual.scenario)]

@@ -40,7 +40,8 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
 
     **Reward.** The scenario's objective for `design`, in bit/s/Hz: by default the robust sum rate. Missed rate floors
     are charged for, and where users move, so is the distance that the elements travel. With `problem=`, it is that
-    `Problem`'s objective. With drawn errors, such as `drawn_nmse_db=-20`, it is their `measure`.
+    `Problem`'s objective. With drawn errors, such as `drawn_nmse_db=-20`, it is their `measure`. With
+    `pilot_symbols`, it is the goodput on the true channel less the pilots' time, and all else sees only the estimate.
 
     **Episode.** One `Instance`: that of `reset(options={"instance": ...})`, or else a random one. After
     `episode_steps` moves it is truncated, or in `MEStarsCompact-v0` terminated.
@@ -84,7 +85,7 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
 
     @property
     def instance(self) -> Instance:
-        """The episode's problem, at time zero."""
+        """The episode's problem, at time zero. With pilots, this is the estimate."""
         return self._episodes.instance(0)
 
     @property

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mestars_env.layout import TOLERANCE
 from mestars_env.scenario import Scenario
 
 SUM_RATE_NAME, RATE_UNIT = "sum rate", "bit/s/Hz"
@@ -28,6 +29,10 @@ class Objective(NamedTuple):
 
     def value(self, user_rates: np.ndarray) -> np.ndarray:
         return np.where(self.max_min, user_rates.min(axis=-1), (self.weights * user_rates).sum(axis=-1))
+
+    def misses_floor(self, user_rates: np.ndarray) -> np.ndarray:
+        """Return whether any of the (..., K) rates is under its floor by more than rounding."""
+        return (user_rates < self.floors - TOLERANCE).any(axis=-1)
 
     def best_shares(self, common: float | np.ndarray, private: np.ndarray) -> np.ndarray:
         """Fill the gaps to the floors, smallest first so that few users fall short.

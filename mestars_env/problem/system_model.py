@@ -65,6 +65,11 @@ def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return stack
 
 
+def batched_constants(instances: Sequence[Instance]) -> Constants:
+    """Those of instances with equal N_S, K and N_B, with one more axis in front."""
+    return Constants._make(map(_stacked, zip(*map(constants_of, instances), strict=True)))
+
+
 def energy(values: Array) -> Array:
     """|z|², whose gradient at zero is finite, unlike that of |z|."""
     return values.real**2 + values.imag**2
@@ -173,11 +178,10 @@ class SystemModel:
             "transmission": (elements,),
             "precoders": (users + 1, antennas),
         }
-        each = list(map(constants_of, listed))
         if self._batch:
-            self._constants = Constants._make(map(_stacked, zip(*each, strict=True)))
+            self._constants = batched_constants(listed)
         else:  # copies, since torch.compile cannot take read-only arrays
-            self._constants = Constants._make(map(np.array, each[0]))
+            self._constants = Constants._make(map(np.array, constants_of(listed[0])))
 
     def channels(self, positions: Array) -> tuple[Array, Array, Array]:
         """The two hops and the direct link. User u's channel is direct[u] + h_uᴴ Ξ_uᴴ H.

@@ -16,7 +16,7 @@ from mestars_env.propagation import complex_normals
 
 ERROR_KINDS = ("gaussian", "bounded")
 MAX_DRAWS = 10**7
-_OF_CSI, _OF_POSITIONS = range(2)  # the independent parts of the draws
+_OF_CSI, _OF_POSITIONS, _PARTS = range(3)  # the independent parts of the draws
 
 
 @dataclass(frozen=True)
@@ -48,15 +48,20 @@ class DrawnErrors:
 
 
 class Draws:
-    """The random errors of one seed in one time slot. Every design meets the same ones, whatever their size."""
+    """The random errors of one seed in one time slot. Every design meets the same ones, whatever their size.
 
-    def __init__(self, errors: DrawnErrors, seed: int, slot: int = 0) -> None:
+    The draws `for_choosing` the sending rates are independent of those that score them.
+    """
+
+    def __init__(self, errors: DrawnErrors, seed: int, slot: int = 0, for_choosing: bool = False) -> None:
         self._errors = errors
         self._seed = checked_count("seed", seed, 0, 2**64 - 1)
         self._slot = slot
+        self._first_part = _PARTS if for_choosing else 0
 
     def _bits(self, part: int) -> np.random.PCG64:
         """The key starts with a number that no split has, so these draws are independent of every channel's."""
+        part += self._first_part
         key = (len(SPLITS), part, self._slot) if self._slot else (len(SPLITS), part)
         return np.random.PCG64(np.random.SeedSequence(self._seed, spawn_key=key))
 
@@ -104,12 +109,20 @@ class Misplaced:
     def __init__(self, constants: Constants, positions: np.ndarray, coefficients: np.ndarray) -> None:
         self._constants = constants
         self._coefficients = coefficients
-        arrivals = np.exp(1j * (positions @ constants.incident))
-        departures = np.exp(1j * (positions[..., None, :, :] @ constants.departing))
-        self._arriving_waves = arrivals[..., None] * constants.rows[..., None, :, :]  # (..., N_S, L, N_B)
-        self._leaving_waves = departures[..., None] * constants.gains[..., None, :, :]  # (..., K, N_S, M, 1)
-        self._inbound = arrivals @ constants.rows + constants.bound_inbound
-        self._outbound = (departures @ constants.gains)[..., 0] + constants.bound_outbound
+        self._arrivals = np.exp(1j * (positions @ constants.incident))
+        self._departures = np.exp(1j * (positions[..., None, :, :] @ constants.departing))
+        self._inbound = self._arrivals @ constants.rows + constants.bound_inbound
+        self._outbound = (self._departures @ constants.gains)[..., 0] + constants.bound_outbound
+
+    @functools.cached_property
+    def _arriving_waves(self) -> np.ndarray:
+        """(..., N_S, L, N_B)."""
+        return self._arrivals[..., None] * self._constants.rows[..., None, :, :]
+
+    @functools.cached_property
+    def _leaving_waves(self) -> np.ndarray:
+        """(..., K, N_S, M, 1)."""
+        return self._departures[..., None] * self._constants.gains[..., None, :, :]
 
     def in_place(self) -> np.ndarray:
         """(..., K, N_B): the channels without an offset."""

@@ -9,9 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from mestars_env.errors import InputError
+from mestars_env.estimation.estimate import estimate_by
+from mestars_env.estimation.plan import PilotPlan
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
 from mestars_env.scoring.drawn_errors import DrawnErrors
+from mestars_env.scoring.sending_rates import USUAL_TARGET
 from mestars_env.users import of_users
 
 TELLABLE = (
@@ -19,15 +22,44 @@ TELLABLE = (
     "surface", "phase_bits",
 )  # fmt: skip
 _OF_USERS = tuple(map(of_users, ("min_rate", "noise_dbm", "weight")))
+USUAL_COHERENCE = 20_000
+NO_ERRORS = DrawnErrors(draws=1)
 
 
 @dataclass(frozen=True)
 class Knowledge:
-    """By default, the method knows the true scenario, and the instance's channel is the true one."""
+    """By default, the method knows the true scenario, and the instance's channel is the true one.
+
+    With `pilots`, the method knows only their estimate of the instance's channel. With `errors`, the true channel
+    differs from the instance's in each draw. Both may be given.
+    """
 
     assumed: Scenario | None = None  # the scenario that the design was made for, if that was another
-    errors: DrawnErrors | None = None  # by which the true channel differs from the instance's
-    measure: str = "delivered"  # under `errors`, the one of the `MEASURES` that is the score
+    errors: DrawnErrors | None = None
+    measure: str = "delivered"  # the one of the `MEASURES` that is the score, unless the channel `is_exact`
+    target_outage: float = USUAL_TARGET  # of the rates that goodput is sent at
+    choosing_draws: int = 0  # on which those rates are chosen. With 0 they are not, and goodput is NaN
+    pilots: PilotPlan | None = None
+    coherence_symbols: int = USUAL_COHERENCE  # for which one estimate serves, with its pilots
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the method knows the true channel."""
+        return self.errors is None and self.pilots is None
+
+    @property
+    def scoring_errors(self) -> DrawnErrors:
+        """Without drawn errors, there is one draw: the instance's channel."""
+        return self.errors or NO_ERRORS
+
+    @property
+    def data_share(self) -> float:
+        """The share of the time that the pilots leave."""
+        return 1.0 if self.pilots is None else 1 - self.pilots.symbols / self.coherence_symbols
+
+    def known_of(self, instance: Instance, seed: int) -> Instance:
+        """Return the instance that a method is given for this true one, before it is told another scenario."""
+        return instance if self.pilots is None else estimate_by(self.pilots, instance, seed).instance
 
 
 def check_told(names: Iterable[str]) -> None:

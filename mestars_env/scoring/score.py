@@ -13,7 +13,7 @@ from mestars_env.problem.objective import Quantity
 from mestars_env.problem.posed import void_score
 from mestars_env.scenario import Scenario
 from mestars_env.scoring.evaluation import Evaluation
-from mestars_env.scoring.measures import OUTAGES
+from mestars_env.scoring.measures import NMSE, OUTAGES
 from mestars_env.scoring.simulation import Simulation
 from mestars_env.scoring.slot import SlotScore, score_slot
 from mestars_env.scoring.task import ScoringTask
@@ -68,7 +68,7 @@ class Score:
 def score(task: ScoringTask, instance: Instance, designs: Sequence[AnyDesign], seed: int = 0) -> Score:
     """Score one design for each of the timeline's slots, or with no designs, a failed solve.
 
-    `seed` chooses the draws of any errors, which are then the same for every method.
+    `seed` chooses any pilots and draws, which are then the same for every method.
     """
     slots = task.timeline.slots
     if designs and len(designs) != len(slots):
@@ -109,19 +109,21 @@ def combined(
         distances=distances,
         misses_floor=np.array([bool(slot.evaluation.short_users) for slot in slots]),
     )
+    measures = {name: float(np.mean([slot.measures[name] for slot in slots])) for name in failed.measures}
     if violations:
-        return infeasible
+        of_the_estimate = {NMSE: measures[NMSE]} if NMSE in measures else {}
+        return dataclasses.replace(infeasible, measures={**failed.measures, **of_the_estimate})
 
     simulations = [slot.simulation for slot in slots if slot.simulation is not None]
-    measures = {name: float(np.mean([getattr(one, name) for one in simulations])) for name in failed.measures}
     value = task.sign * float(rewards.mean()) + 0.0  # + 0.0 turns -0.0 into 0.0
     return dataclasses.replace(infeasible, value=value, measures=measures, samples=_samples(simulations))
 
 
 def _failed(task: ScoringTask, scenario: Scenario, worst: float, worst_objective: float) -> Score:
-    """Nothing arrives, and every draw is an outage."""
+    """Nothing arrives, and every draw is an outage. Without a design, the estimate counts as knowing nothing."""
     objective = task.objective(scenario)
-    measures = {name: 1.0 if name in OUTAGES else worst_objective for name in task.measures(objective)}
+    worst_measures = {**dict.fromkeys(OUTAGES, 1.0), NMSE: 0.0}
+    measures = {name: worst_measures.get(name, worst_objective) for name in task.measures(objective)}
     samples = dict.fromkeys(("delivered", "achievable") if measures else (), np.full(1, worst_objective))
     return Score(task=task, objective=objective, value=worst, worst=worst, measures=measures, samples=samples)
 

@@ -3,13 +3,14 @@
 from typing import Literal
 
 from mestars_env.design import AnyDesign
-from mestars_env.errors import InputError
+from mestars_env.errors import InputError, checked_number
 from mestars_env.instance import Instance
 from mestars_env.problem.base import Problem
 from mestars_env.problem.posed import as_posed
 from mestars_env.scenario import Scenario, differences
 from mestars_env.scoring.drawn_errors import DrawnErrors
 from mestars_env.scoring.knowledge import Knowledge, check_told
+from mestars_env.scoring.sending_rates import TARGET_LIMITS, USUAL_TARGET, draws_to_choose_on
 from mestars_env.scoring.simulation import Simulation
 from mestars_env.scoring.slot import score_slot
 from mestars_env.scoring.task import ScoringTask
@@ -26,11 +27,13 @@ def simulate(
     *,
     told: Scenario | None = None,
     problem: Problem | None = None,
+    target_outage: float = USUAL_TARGET,
 ) -> Simulation:
     """Test a design under random errors. In each draw, the rates are the exact ones of the true channel.
 
     The instance's channel is the estimate ĝ. User u's true channel is g_u + e_u, where g_u is ĝ_u with the elements
-    at their true places. The base station sends at the rates that `evaluate` promises, and cancellation is perfect.
+    at their true places. The base station sends at the rates that `evaluate` promises, but for `goodput` it chooses
+    them anew. Cancellation is perfect.
 
     Args:
         instance: The scenario and the estimate of the channel.
@@ -44,9 +47,10 @@ def simulate(
         told: The scenario that the design was made for, if that was another. The promise is then the one made there.
         problem: Your own `Problem`. Its channel is then the estimate, and its objective is taken of the rates that
             arrive.
+        target_outage: For `goodput`, the share of draws in which some user may miss its rate.
 
     Returns:
-        The four measures, and each draw's values.
+        The measures, and each draw's values.
 
     Example:
         >>> import baselines
@@ -66,7 +70,10 @@ def simulate(
         if not isinstance(told, Scenario):
             raise InputError(f"told must be a Scenario, got {type(told).__name__}")
         check_told(differences(instance.scenario, told))
-    task = ScoringTask(problem=as_posed(problem, instance), knowledge=Knowledge(told, errors))
+    target_outage = checked_number("target_outage", target_outage, *TARGET_LIMITS)
+    choosing_draws = draws_to_choose_on(int(draws), target_outage)
+    knowledge = Knowledge(told, errors, target_outage=target_outage, choosing_draws=choosing_draws)
+    task = ScoringTask(problem=as_posed(problem, instance), knowledge=knowledge)
     task.check_instance(instance)
     simulation = score_slot(task, instance, design, seed=seed).simulation
     assert simulation is not None

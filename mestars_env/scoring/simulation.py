@@ -1,5 +1,6 @@
 """What one design really delivers under drawn errors."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -9,6 +10,7 @@ import numpy as np
 from mestars_env.channel import cascaded_channels, plane_waves
 from mestars_env.design import AnyDesign
 from mestars_env.instance import Instance
+from mestars_env.problem.rates import UserRates
 from mestars_env.problem.system_model import constants_of
 from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, Misplaced, csi_errors, of_moved_elements
 from mestars_env.scoring.measures import Meter
@@ -41,6 +43,9 @@ class Simulation:
         each_floor_outage: (draws,) whether each is a floor outage.
         violations: The limits of the hardware, and of the `Problem`, that the design breaks. With any, no real system
             achieves these rates.
+        goodput: The mean of what the users get if the base station chooses its rates for `target_outage`, whatever the
+            design promises. It chooses them on other draws than these. The floors do not bind.
+        goodput_outage: The share of draws in which some user misses its rate then.
 
     Example:
         >>> import numpy as np
@@ -62,6 +67,8 @@ class Simulation:
     each_outage: np.ndarray
     each_floor_outage: np.ndarray
     violations: tuple[Violation, ...]
+    goodput: float = math.nan
+    goodput_outage: float = math.nan
 
 
 def _batch_sizes(instance: Instance, errors: DrawnErrors) -> Iterator[int]:
@@ -73,6 +80,11 @@ def _batch_sizes(instance: Instance, errors: DrawnErrors) -> Iterator[int]:
     most = max(_ENTRIES_AT_ONCE // entries, 1)
     draws = int(errors.draws)
     return (min(most, draws - first) for first in range(0, draws, most))
+
+
+def coefficients_of(instance: Instance, design: AnyDesign) -> np.ndarray:
+    """Return the (K, N_S) coefficients of the surface on each user's side."""
+    return np.where(reflected(instance.scenario.users), design.reflection, design.transmission)
 
 
 def true_channels(
@@ -91,8 +103,7 @@ def true_channels(
         estimates = under_problem.channels
         noise = under_problem.noise
     if errors.position_error_wavelengths and under_problem is None:
-        coefficients = np.where(reflected(scenario.users), design.reflection, design.transmission)
-        misplaced = Misplaced(constants_of(instance), design.positions, coefficients)
+        misplaced = Misplaced(constants_of(instance), design.positions, coefficients_of(instance, design))
 
     for count in _batch_sizes(instance, errors):
         channels = np.broadcast_to(estimates, (count, *estimates.shape))
@@ -109,8 +120,15 @@ def true_channels(
         yield channels, noise
 
 
-def simulation_of(meter: Meter, batches: TrueChannels, violations: tuple[Violation, ...]) -> Simulation:
-    delivered, achievable, outage, floor_outage = [], [], [], []
+def simulation_of(
+    meter: Meter,
+    batches: TrueChannels,
+    violations: tuple[Violation, ...],
+    chosen: UserRates | None,
+    data_share: float = 1.0,
+) -> Simulation:
+    """Goodput is sent at the `chosen` rates, if there are any, in `data_share` of the time."""
+    delivered, achievable, outage, floor_outage, goodput, goodput_outage = [], [], [], [], [], []
     table_sum = np.zeros(meter.streams.decoded.shape)
     for channels, noise in batches:
         table = meter.streams.table(channels, noise)
@@ -119,6 +137,10 @@ def simulation_of(meter: Meter, batches: TrueChannels, violations: tuple[Violati
         outage.append(meter.each_outage(table))
         floor_outage.append(meter.each_floor_outage(table))
         table_sum += table.sum(axis=0)
+        if chosen is not None:
+            at_chosen_rates = meter.sending_at(chosen)
+            goodput.append(at_chosen_rates.each_delivered(table, data_share))
+            goodput_outage.append(at_chosen_rates.each_outage(table))
     each_delivered = np.concatenate(delivered)
     each_outage = np.concatenate(outage)
     each_floor_outage = np.concatenate(floor_outage)
@@ -133,4 +155,10 @@ def simulation_of(meter: Meter, batches: TrueChannels, violations: tuple[Violati
         each_outage=each_outage,
         each_floor_outage=each_floor_outage,
         violations=violations,
+        goodput=_mean(goodput),
+        goodput_outage=_mean(goodput_outage),
     )
+
+
+def _mean(batches: list[np.ndarray]) -> float:
+    return float(np.concatenate(batches).mean()) if batches else math.nan

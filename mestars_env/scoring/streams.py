@@ -1,4 +1,4 @@
-"""What arrives when the base station sends at its predicted rates, but the channel is another.
+"""What arrives when the base station sends at some rates, but the channel is another.
 
 A *table* is (draws, ..., K, streams): the rate at which each user could decode each stream on a true channel.
 """
@@ -20,7 +20,7 @@ class Streams:
     """Those of one design. With rate splitting, the precoders and the rates may have batch axes in front."""
 
     precoders: np.ndarray  # (..., streams, N_B)
-    predicted: UserRates
+    predicted: UserRates  # at which it sends: the design's own, unless `Meter.sending_at` has chosen others
     decoded: np.ndarray  # (K, streams): whether the user must decode the stream
     interfering: np.ndarray  # (streams, streams): whether the row's stream interferes while the column's is decoded
     time_shares: np.ndarray | float = 1.0  # in which each stream is on
@@ -57,13 +57,30 @@ class Streams:
     def _tolerance(self) -> np.ndarray:
         return TOLERANCE * np.minimum(self.predicted.total.sum(axis=-1, keepdims=True), 1.0)
 
-    def received(self, table: np.ndarray) -> UserRates:
-        """A user gets its share if it decodes the common stream, and its private rate if it decodes all it must."""
-        common, private, shares = self.predicted
+    @functools.cached_property
+    def _needed(self) -> np.ndarray:
+        """(..., 1, streams): the rate at which a stream must be decodable to arrive."""
+        _, private, shares = self.predicted
         sent = private
         if self.has_common_stream:
             sent = np.concatenate([shares.sum(axis=-1, keepdims=True), private], axis=-1)
-        decodes = (table >= (sent - self._tolerance)[..., None, :]) | ~self.decoded
+        return (sent - self._tolerance)[..., None, :]
+
+    def headroom(self, table: np.ndarray) -> np.ndarray:
+        """For each draw, the largest factor by which all predicted rates could be multiplied without an outage."""
+        is_served = (self.predicted.total > self._tolerance)[..., None]
+        matters = self.decoded & is_served & (self._needed > 0)
+        ratios = table / np.where(matters, self._needed + self._tolerance[..., None], np.nan)
+        return np.fmin.reduce(ratios.reshape(*ratios.shape[:-2], -1), axis=-1, initial=np.inf)
+
+    def limits(self, table: np.ndarray) -> np.ndarray:
+        """(draws, ..., streams): the highest rate at which all who must decode a stream can do so."""
+        return np.where(self.decoded, table, np.inf).min(axis=-2)
+
+    def received(self, table: np.ndarray) -> UserRates:
+        """A user gets its share if it decodes the common stream, and its private rate if it decodes all it must."""
+        common, private, shares = self.predicted
+        decodes = (table >= self._needed) | ~self.decoded
         return UserRates(common * decodes[..., 0], private * decodes.all(axis=-1), shares * decodes[..., 0])
 
     def outages(self, table: np.ndarray) -> np.ndarray:
@@ -75,13 +92,20 @@ class Streams:
 
         `common_stream` is zero where the scenario forbids that stream, and otherwise one.
         """
-        stream_rates = np.where(self.decoded, table, np.inf).min(axis=-2)
+        rates = self.shared_out(self.limits(table), objective, common_stream)
+        return rates._replace(common=table[..., 0] * common_stream) if self.has_common_stream else rates
+
+    def shared_out(
+        self, stream_rates: np.ndarray, objective: Objective, common_stream: np.ndarray | float
+    ) -> UserRates:
+        """The users' rates if the streams are sent at these (..., streams) rates, with the best shares."""
         if not self.has_common_stream:
             zeros = np.zeros_like(stream_rates)
             return UserRates(zeros, stream_rates, zeros)
-        common = table[..., 0] * common_stream
+        common = stream_rates[..., :1] * common_stream
         private = stream_rates[..., 1:]
-        return UserRates(common, private, objective.best_shares(common.min(axis=-1), private))
+        shares = objective.best_shares(common[..., 0], private)
+        return UserRates(np.broadcast_to(common, private.shape), private, shares)
 
 
 @functools.cache

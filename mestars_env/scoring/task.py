@@ -9,17 +9,18 @@ import numpy as np
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
 from mestars_env.layout import TOLERANCE
-from mestars_env.problem.objective import Quantity
+from mestars_env.problem.objective import SUM_RATE_NAME, Quantity
 from mestars_env.problem.posed import Posed
 from mestars_env.scenario import Scenario
 from mestars_env.scoring.knowledge import Knowledge
-from mestars_env.scoring.measures import MEASURES, OUTAGES, quantity_of
+from mestars_env.scoring.measures import MEASURES, NMSE, OUTAGES, quantity_of
 from mestars_env.scoring.timeline import EachSlot, Once, Timeline
 from mestars_env.violations import Limit
 
 Number = TypeVar("Number", float, np.ndarray)
 USUAL_SIZE = 10.0  # of a sum rate, for which the penalties' defaults are meant
 _SHOWN_AS_OUTAGE = frozenset({Limit.FLOOR, Limit.SHARES})
+_WITH_PILOTS = ("goodput", "outage", "floor_outage", NMSE, "promised")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,8 @@ class ScoringTask:
         """The caller's names for the errors start with `prefix`."""
         errors = self.knowledge.errors
         has_own_channel = self.problem is not None and self.problem.overrides("hops")
+        if self.knowledge.pilots is not None:
+            self.knowledge.pilots.check_instance(instance)
         if errors and errors.position_error_wavelengths and instance.matrices is not None and not has_own_channel:
             setting = f"{prefix}position_error_wavelengths"
             raise InputError(f"given matrices do not change with position, so {setting} would have no effect")
@@ -41,6 +44,12 @@ class ScoringTask:
         assert isinstance(self.timeline, EachSlot)
         return replace(self, timeline=replace(self.timeline, free_moves=True))
 
+    def for_value_only(self) -> "ScoringTask":
+        """For rewards and tuning, which read no other measure. So rates are chosen only if the score needs them."""
+        if self.knowledge.measure == "goodput" or self.knowledge.pilots is not None:
+            return self
+        return replace(self, knowledge=replace(self.knowledge, choosing_draws=0))
+
     def assuming(self, scenario: Scenario) -> "ScoringTask":
         """For designs that were made for this other scenario."""
         return replace(self, knowledge=replace(self.knowledge, assumed=scenario))
@@ -48,12 +57,12 @@ class ScoringTask:
     @property
     def tolerated(self) -> frozenset[Limit]:
         """The constraints that a design may break and still be scored. Any other makes it infeasible."""
-        return self.timeline.tolerated if self.knowledge.errors is None else _SHOWN_AS_OUTAGE
+        return self.timeline.tolerated if self.knowledge.is_exact else _SHOWN_AS_OUTAGE
 
     @property
     def counts_outage(self) -> bool:
         """Whether the score is a share of the draws, and not a value of the objective."""
-        return self.knowledge.errors is not None and self.knowledge.measure in OUTAGES
+        return not self.knowledge.is_exact and self.knowledge.measure in OUTAGES
 
     @functools.cached_property
     def sign(self) -> int:
@@ -70,15 +79,22 @@ class ScoringTask:
 
     def measures(self, objective: Quantity) -> dict[str, Quantity]:
         """What is measured beside the score."""
-        names = () if self.knowledge.errors is None else (*MEASURES, "promised")
+        if self.knowledge.is_exact:
+            return {}
+        names = _WITH_PILOTS if self.knowledge.pilots else (*MEASURES, "promised")
         return {name: quantity_of(name, objective) for name in names}
 
     def measured(self, objective: Quantity) -> Quantity:
         """What each design is scored by, such as the "delivered sum rate"."""
-        if self.knowledge.errors is None:
+        if self.knowledge.is_exact:
             return objective
         measure = quantity_of(self.knowledge.measure, objective)
-        return measure if self.counts_outage else measure._replace(name=f"{measure.name} {objective.name}")
+        if self.counts_outage:
+            return measure
+        if measure.name != "goodput":
+            return measure._replace(name=f"{measure.name} {objective.name}")
+        name = "goodput" if objective.name == SUM_RATE_NAME else f"goodput-based {objective.name}"
+        return measure._replace(name=f"net {name}" if self.knowledge.pilots else name)
 
     def quantity(self, objective: Quantity) -> Quantity:
         """What the score is, such as the "net delivered sum rate"."""
@@ -116,7 +132,7 @@ class ScoringTask:
     def worst_score(self, instance: Instance) -> float:
         """What an infeasible or failed solve counts: no rate, and where users move, the longest step in every slot."""
         penalty = 0.0
-        if Limit.FLOOR in self.tolerated and self.knowledge.errors is None:
+        if Limit.FLOOR in self.tolerated and self.knowledge.is_exact:
             penalty = self.shortfall_price(instance) * float(instance.scenario.rate_floors.sum())
         distance = self.timeline.longest_move(instance.scenario)
         return self.sign * self.reward(self.worst_value(instance), penalty, distance)

@@ -80,6 +80,15 @@ class DesignUnderProblem:
         return answer(self._with(rates), "objective")["objective"].double().numpy(force=True)
 
     @torch.no_grad()
+    def meets_constraints(self, rates: UserRates) -> np.ndarray:
+        """Return, for each row of the `rates`, whether no constraint is worse than zero or than rounding explains."""
+        x = self._with(rates)
+        constraints = goals(x)[:, 1:]
+        if (constraints >= 0).all():  # the usual case, which needs no scales
+            return np.ones(len(constraints), bool)
+        return (constraints >= -_ROUNDING * spreads(x)[:, 1:]).all(dim=1).numpy()
+
+    @torch.no_grad()
     def verdict(self, rates: UserRates) -> tuple[float, list[Violation]]:
         """The objective, and each of the problem's own limits that the design breaks."""
         x, violations = self._with(rates), list(self._faults)

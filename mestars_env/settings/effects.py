@@ -14,6 +14,7 @@ from mestars_env.files.channels.matrix_set import MatrixSet
 from mestars_env.files.channels.path_set import PathSet
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario, differences, values_of
+from mestars_env.scoring.sending_rates import least_draws
 from mestars_env.scoring.task import USUAL_SIZE
 from mestars_env.settings.stand_ins import ample_region
 from mestars_env.tasks.rules import Rules
@@ -51,7 +52,7 @@ def warn_of_idle(given: Collection[str], idle: Idle) -> None:
 
 def warn_if_penalty_is_idle(rules: Rules, given: Collection[str]) -> None:
     """For episodes that are scored, and not trained on."""
-    if not (rules.kind.over_time or rules.has_errors):
+    if rules.knows_true_channel and not rules.kind.over_time:
         warn_of_idle(given, {"shortfall_penalty": "a design that misses a floor scores zero here"})
 
 
@@ -76,8 +77,13 @@ def _idle_in(scenario: Scenario, rules: Rules, channels: ChannelSet | None) -> I
             idle[factor] = f"{paths} is 0"
     if isinstance(channels, MatrixSet) and not rules.observe_gradient:
         idle["observe_gradient"] = "on matrices the gradient is zero"
-    if rules.has_errors and rules.problem is None:
-        idle["shortfall_penalty"] = "under drawn errors a missed floor shows as floor outage"
+    if not rules.knows_true_channel and rules.problem is None:
+        idle["shortfall_penalty"] = "under drawn errors or pilots a missed floor shows as floor outage"
+    if rules.pilots is not None:
+        idle.pop("noise_dbm", None)  # the pilots meet the scenario's, also where every user has its own
+    least = least_draws(rules.target_outage)
+    if not rules.has_errors and rules.draws is not None and rules.draws < least:
+        idle["draws"] = f"target_outage={rules.target_outage:g} needs at least {least} plausible channels"
     if rules.problem is not None and not rules.kind.over_time:
         idle["tracker_restarts"] = "under a problem the last step always solves afresh"
     if rules.task.counts_outage:
@@ -104,7 +110,7 @@ def warn_if_floors_are_cheap(scenario: Scenario, rules: Rules, given: Collection
     """The reward's penalties are in bit/s/Hz, while weights multiply the objective."""
     heaviest = float(scenario.weights.max())
     chosen = "shortfall_penalty" in {*given, *rules.changes()}
-    charges_floors = scenario.rate_floors.any() and not (rules.has_errors or rules.problem)
+    charges_floors = scenario.rate_floors.any() and rules.knows_true_channel and rules.problem is None
     if round(heaviest, 2) > 1 and charges_floors and not chosen:
         moves = f" and move_cost={heaviest * rules.move_cost:g}" if rules.move_cost else ""
         warnings.warn(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mestars_env.errors import InputError, check_names
+from mestars_env.estimation.plan import LEAST_SQUARES
 from mestars_env.files.channels.channel_set import ChannelFile, ChannelSet, GivenFiles
 from mestars_env.files.channels.matrix_set import MatrixSet
 from mestars_env.files.channels.nlos_set import NlosSet
@@ -24,7 +25,7 @@ from mestars_env.settings.effects import (
 )
 from mestars_env.settings.parts import for_all_users, is_rule, plain_settings
 from mestars_env.tasks.kinds import ENV_ID, MULTIPATH_ID, Kind, kind_for, kind_named
-from mestars_env.tasks.rules import ERROR_RULES, ERROR_SIZES, RULE_NAMES, Rules, rules_for
+from mestars_env.tasks.rules import ERROR_RULES, ERROR_SIZES, MEASURE_RULES, PILOT_RULES, RULE_NAMES, Rules, rules_for
 
 SETTING_NAMES = (*setting_names(), *RULE_NAMES)
 _CHANGES: dict[type | None, stand_ins.Change] = {MatrixSet: stand_ins.for_matrices, PathSet: stand_ins.for_paths}
@@ -39,6 +40,10 @@ class SetUp:
 
     def check(self) -> None:
         check_effects(self.scenario, self.rules, self.given, self.channels)
+        if self.rules.pilots is not None:
+            instance = self._first_instance()
+            self.rules.pilots.check_instance(instance)
+            self.rules.pilots.warn_of_waste(instance)
         if self.rules.problem is not None:
             instance = self._first_instance()
             warn_if_moves_are_out_of_scale(self.rules, self.given, instance)
@@ -131,7 +136,10 @@ def posed_rules(env: str, given: Mapping[str, Any], instance: Callable[[], Insta
         rules["problem"] = _posed_with(rules["problem"], attributes, instance())
     elif attributes:
         raise InputError(f"problem.{next(iter(attributes))} needs a problem. Give problem=, or --problem in a command")
-    return rules_for(env, **rules)
+    checked = rules_for(env, **rules)
+    if checked.estimator == LEAST_SQUARES and instance().matrices is not None:
+        return checked.without(["estimator"])  # it is the default there, and no move can leave what it knows
+    return checked
 
 
 def _posed_with(problem: object, attributes: Mapping[str, Any], instance: Instance) -> Posed:
@@ -149,10 +157,18 @@ def _posed_with(problem: object, attributes: Mapping[str, Any], instance: Instan
 
 
 def with_inherited(named: Mapping[str, Any], inherited: Mapping[str, Any]) -> dict[str, Any]:
-    """The rules that the user `named`, before the `inherited` ones. Errors that are named replace the others whole."""
+    """The rules that the user `named`, before the `inherited` ones. Errors that are named replace the others whole.
+
+    Inherited pilots stay, unless they are turned off with `pilot_symbols="none"`.
+    """
+    dropped: set[str] = set()
     if any(size in named for size in ERROR_SIZES):
-        inherited = {name: value for name, value in inherited.items() if name not in ERROR_RULES}
-    return {**inherited, **named}
+        dropped.update(ERROR_RULES)
+    if "pilot_symbols" in named and is_unset(named["pilot_symbols"]):
+        dropped.update(PILOT_RULES)
+    if "pilot_symbols" in named and is_unset(named["pilot_symbols"]) != is_unset(inherited.get("pilot_symbols")):
+        dropped.update(MEASURE_RULES)  # they were meant for another kind of score
+    return {**{name: value for name, value in inherited.items() if name not in dropped}, **named}
 
 
 def _at_a_point(rules: Mapping[str, Any], varied: Collection[str]) -> dict[str, Any]:
@@ -163,7 +179,12 @@ def _at_a_point(rules: Mapping[str, Any], varied: Collection[str]) -> dict[str, 
             "problem.circuit_w, or run one comparison for each"
         )
     if "measure" in varied:
-        raise InputError("measure cannot be varied. Each row holds all four measures")
+        raise InputError("measure cannot be varied. Each row holds all measures")
+    if "pilot_symbols" in varied and is_unset(rules["pilot_symbols"]):
+        raise InputError(
+            "pilot_symbols cannot be 'none' at one point, as the score would have another meaning there. Run one "
+            "comparison without pilots"
+        )
     rules = dict(rules)
     if any(size in varied for size in ERROR_SIZES) and all(is_unset(rules.get(size)) for size in ERROR_SIZES):
         rules["drawn_position_error_wavelengths"] = 0.0

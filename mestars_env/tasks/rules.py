@@ -5,13 +5,18 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from mestars_env.errors import InputError, check_keywords, check_names, checked_count, checked_number, checked_switch
+from mestars_env.estimation.own import OwnEstimator
+from mestars_env.estimation.plan import USUAL_POWER_DBM, Layouts, PilotPlan
 from mestars_env.instance import Instance
 from mestars_env.problem.posed import Posed
 from mestars_env.scenario import field_names, is_unset
 from mestars_env.scoring.drawn_errors import DrawnErrors
-from mestars_env.scoring.knowledge import Knowledge
-from mestars_env.scoring.measures import MEASURES
+from mestars_env.scoring.knowledge import USUAL_COHERENCE, Knowledge
+from mestars_env.scoring.measures import MEASURES, MEASURES_WITH_PILOTS
+from mestars_env.scoring.sending_rates import TARGET_LIMITS, USUAL_TARGET, draws_to_choose_on
 from mestars_env.scoring.task import ScoringTask
 from mestars_env.scoring.timeline import EachSlot, Once
 from mestars_env.tasks.kinds import ENV_ID, Kind, kind_named
@@ -19,7 +24,11 @@ from mestars_env.tasks.kinds import ENV_ID, Kind, kind_named
 _OVER_TIME = {"slot_seconds": 0.01, "move_cost": 2.0}
 _OF_THE_TRACKER = {"tracker_effort": 1, "tracker_restarts": False}
 ERROR_SIZES = ("drawn_nmse_db", "drawn_position_error_wavelengths")  # either turns drawn errors on
-ERROR_RULES = (*ERROR_SIZES, "drawn_error", "draws", "measure")
+MEASURE_RULES = ("draws", "measure", "target_outage")  # they need drawn errors or pilots
+ERROR_RULES = (*ERROR_SIZES, "drawn_error", *MEASURE_RULES)
+PILOT_RULES = ("pilot_symbols", "pilot_layouts", "pilot_power_dbm", "estimator", "coherence_symbols")
+# A method plays without these. It gets the estimate as its instance, and the rest concerns only its score.
+KNOWLEDGE_RULES = (*ERROR_RULES, *PILOT_RULES)
 # The draws, unless the rules say how many: for a final design, for each time slot, and for a step's reward.
 _FINAL_DRAWS, _SLOT_DRAWS, _REWARD_DRAWS = 1000, 100, 16
 _LIMITS = {
@@ -27,6 +36,7 @@ _LIMITS = {
     "shortfall_penalty": (0.0, 1e6),
     "slot_seconds": (0.0, 1e6),
     "move_cost": (0.0, 1e6),
+    "target_outage": TARGET_LIMITS,
 }
 
 
@@ -48,7 +58,13 @@ class Rules:
     drawn_position_error_wavelengths: float | None = None
     drawn_error: Literal["gaussian", "bounded"] = "gaussian"
     draws: int | None = None
-    measure: Literal["delivered", "outage", "ergodic", "floor_outage"] = "delivered"
+    measure: Literal["delivered", "goodput", "outage", "ergodic", "floor_outage"] = "delivered"
+    target_outage: float = USUAL_TARGET
+    pilot_symbols: int | None = None
+    pilot_layouts: int | Layouts | None = None
+    pilot_power_dbm: float = USUAL_POWER_DBM
+    estimator: str | OwnEstimator | None = None
+    coherence_symbols: int = USUAL_COHERENCE
 
     def __post_init__(self) -> None:
         for name in ("episode_steps", "tracker_effort"):
@@ -63,6 +79,34 @@ class Rules:
         check_names("measure", [self.measure], MEASURES)
         if errors := self._errors(_FINAL_DRAWS):
             errors.check(prefix="drawn_")
+        if self.pilot_symbols is not None:
+            self._check_pilots()
+
+    def _check_pilots(self) -> None:
+        plan = PilotPlan.checked(self.pilot_symbols, self.pilot_layouts, self.pilot_power_dbm, self.estimator)
+        coherence_symbols = checked_count("coherence_symbols", self.coherence_symbols)
+        vars(self).update(
+            pilot_symbols=plan.symbols,
+            pilot_layouts=plan.layouts,
+            pilot_power_dbm=plan.power_dbm,
+            estimator=plan.estimator,
+            coherence_symbols=coherence_symbols,
+        )
+        if plan.symbols >= coherence_symbols:
+            raise InputError(
+                f"pilot_symbols={plan.symbols} leaves no time for data in a block of "
+                f"coherence_symbols={coherence_symbols}. Use fewer pilots, or a longer block"
+            )
+        if self.kind.over_time:
+            raise InputError(
+                f"users move in {self.env}, and pilot_symbols estimates a channel that stands still. Use a static "
+                "environment, or drawn_nmse_db"
+            )
+        if self.problem is not None and self.problem.overrides("hops"):
+            raise InputError(
+                "the problem overrides hops, and the estimators know only the built-in channels. Leave out "
+                "pilot_symbols, or use drawn_nmse_db"
+            )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Rules that were pickled before a field existed have its default."""
@@ -71,6 +115,29 @@ class Rules:
     @property
     def has_errors(self) -> bool:
         return any(getattr(self, size) is not None for size in ERROR_SIZES)
+
+    @property
+    def pilots(self) -> PilotPlan | None:
+        if self.pilot_symbols is None:
+            return None
+        return PilotPlan(self.pilot_symbols, self.pilot_layouts, self.pilot_power_dbm, self.estimator)
+
+    @property
+    def knows_true_channel(self) -> bool:
+        return not self.has_errors and self.pilots is None
+
+    def _knowledge(self, usual_draws: int) -> Knowledge:
+        if self.knows_true_channel:
+            return Knowledge()
+        is_usual_with_pilots = self.pilots is not None and self.measure == Rules.measure
+        return Knowledge(
+            errors=self._errors(usual_draws),
+            measure="goodput" if is_usual_with_pilots else self.measure,
+            target_outage=self.target_outage,
+            choosing_draws=draws_to_choose_on(self.draws or usual_draws, self.target_outage),
+            pilots=self.pilots,
+            coherence_symbols=self.coherence_symbols,
+        )
 
     def _errors(self, usual_draws: int) -> DrawnErrors | None:
         if not self.has_errors:
@@ -83,7 +150,7 @@ class Rules:
         return ScoringTask(
             problem=self.problem,
             timeline=each_slot if self.kind.over_time else Once(),
-            knowledge=Knowledge(errors=self._errors(usual_draws), measure=self.measure),
+            knowledge=self._knowledge(usual_draws),
             shortfall_penalty=self.shortfall_penalty,
         )
 
@@ -95,11 +162,11 @@ class Rules:
     @property
     def reward_task(self) -> ScoringTask:
         """The same for an environment's rewards, which take fewer draws."""
-        return self._task(_REWARD_DRAWS)
+        return self._task(_REWARD_DRAWS).for_value_only()
 
     def check_instance(self, instance: Instance) -> None:
         self.kind.check_instance(instance)
-        if self.has_errors:
+        if not self.knows_true_channel:
             self.task.check_instance(instance, prefix="drawn_")
 
     def without(self, names: Collection[str]) -> "Rules":
@@ -137,35 +204,51 @@ class Rules:
 
     def to_dict(self) -> dict[str, Any]:
         """Arguments for `rules_for`. Empty for the paper's environment as it comes, which keeps stored keys valid."""
-        stored = {} if self.problem is None else {"problem": self.problem.to_dict()}
+        stored: dict[str, Any] = {} if self.problem is None else {"problem": self.problem.to_dict()}
+        if isinstance(self.estimator, OwnEstimator):
+            stored["estimator"] = self.estimator.to_dict()
+        if isinstance(self.pilot_layouts, tuple):
+            stored["pilot_layouts"] = np.array(self.pilot_layouts).tolist()
         return ({} if self.env == ENV_ID else {"env": self.env}) | self.changes() | stored
 
 
 RULE_NAMES = tuple(name for name in field_names(Rules) if name != "env")
 # Those that bind only a method that plays an episode.
-EPISODE_RULES = tuple(name for name in RULE_NAMES if name not in ("problem", *ERROR_RULES))
+EPISODE_RULES = tuple(name for name in RULE_NAMES if name not in ("problem", *KNOWLEDGE_RULES))
 
 
 def rules_for(env: str = ENV_ID, **given: Any) -> Rules:
     kind = kind_named(env)
     check_keywords("environment argument", given, RULE_NAMES)
-    given = {name: value for name, value in given.items() if not (name in ERROR_RULES and is_unset(value))}
+    given = {name: value for name, value in given.items() if not (name in KNOWLEDGE_RULES and is_unset(value))}
     if not kind.over_time and (misplaced := [name for name in given if name in _OVER_TIME]):
         raise InputError(f"{kind.id} is static, so it has no {misplaced[0]}. Use MEStarsMobile-v0")
     if not kind.tracked and (misplaced := [name for name in given if name in _OF_THE_TRACKER]):
         raise InputError(f"{kind.id} has no tracker, so it has no {misplaced[0]}")
     if not kind.features.has_gradient and given.get("observe_gradient") is False:
         raise InputError(f"{kind.id} has no gradient to hide, so leave out observe_gradient")
-    _check_errors_have_a_size(given)
+    _check_knowledge_rules(given)
     if isinstance(given.get("problem"), Mapping):  # as stored, without its code
         given["problem"] = Posed(**given["problem"])
     defaults: dict[str, Any] = {"episode_steps": kind.episode_steps, **(_OVER_TIME if kind.over_time else {})}
     return Rules(env=kind.id, **(defaults | given))
 
 
-def _check_errors_have_a_size(given: Collection[str]) -> None:
-    about_errors = [name for name in ERROR_RULES if name in given]
-    if about_errors and about_errors[0] not in ERROR_SIZES:
-        raise InputError(f"{about_errors[0]} needs drawn errors. Give {' or '.join(ERROR_SIZES)}")
+def _check_knowledge_rules(given: Mapping[str, Any]) -> None:
+    """Refuse a rule that is given without the one that turns it on."""
+    has_errors = any(size in given for size in ERROR_SIZES)
+    has_pilots = "pilot_symbols" in given
+    for name in given:
+        if name in PILOT_RULES and not has_pilots:
+            raise InputError(f"{name} needs pilots. Give pilot_symbols")
+        if name in MEASURE_RULES and not (has_errors or has_pilots):
+            raise InputError(f"{name} needs drawn errors or pilots. Give {', '.join(ERROR_SIZES)} or pilot_symbols")
     if "drawn_error" in given and "drawn_nmse_db" not in given:
         raise InputError("drawn_error needs drawn_nmse_db for its size")
+    if has_pilots and "measure" in given:
+        check_names("measure", [given["measure"]], MEASURES)
+        if given["measure"] not in MEASURES_WITH_PILOTS:
+            raise InputError(
+                f"with pilots, the rates are always chosen for target_outage, so measure={given['measure']!r} cannot "
+                f"be the score. Choose from: {', '.join(MEASURES_WITH_PILOTS)}"
+            )

@@ -1,19 +1,23 @@
-"""The measure of a batch of designs under drawn errors: what `score_slot` finds, but for all episodes at once."""
+"""The measure of a batch of designs under drawn errors or pilots: what `score_slot` finds, but all at once."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from mestars_env import channel
+from mestars_env.estimation.estimate import EstimationErrors, estimate_by
 from mestars_env.instance import Instance
 from mestars_env.jit.batches import stacked, with_entry
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.rates import UserRates
 from mestars_env.problem.system_model import Constants, constants_of
-from mestars_env.scoring.drawn_errors import Draws, Misplaced, csi_errors, of_moved_elements
+from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, Misplaced, csi_errors, of_moved_elements
 from mestars_env.scoring.measures import Meter
+from mestars_env.scoring.sending_rates import sending_rates
 from mestars_env.scoring.streams import Streams
 from mestars_env.scoring.task import ScoringTask
+from mestars_env.scoring.timeline import Timeline
 
 
 class Sent(NamedTuple):
@@ -46,51 +50,59 @@ def _channel_of(instance: Instance) -> _Channel:
     )
 
 
-class DrawnRewards:
-    """Where users move, each slot has new draws.
+class _DrawnChannels:
+    """The users' channels in a batch of episodes, with one set of draws of the errors.
 
-    Otherwise an episode keeps its draws, so that the change in the reward shows what a move did, and not the noise.
+    Where users move, each slot has new draws. Otherwise an episode keeps its draws, so that the change in the reward
+    shows what a move did, and not the noise.
     """
 
-    def __init__(self, task: ScoringTask, count: int) -> None:
-        assert task.knowledge.errors is not None
-        self._errors = task.knowledge.errors
-        self._task = task
+    def __init__(self, errors: DrawnErrors, timeline: Timeline, count: int, for_choosing: bool) -> None:
+        self._errors = errors
+        self._timeline = timeline
+        self._for_choosing = for_choosing
         self._seeds = [0] * count
         self._drawn_for: list[tuple[int, int] | None] = [None] * count  # the seed and the time slot
-        self._channels: _Channel | None = None
+        self._arrays: _Channel | None = None
+
+    @property
+    def arrays(self) -> _Channel:
+        assert self._arrays is not None
+        return self._arrays
 
     def start(self, episode: int, instance: Instance, seed: int) -> None:
         own = _channel_of(instance)
-        if self._channels is None:
+        if self._arrays is None:
             scenario, count, draws = instance.scenario, len(self._seeds), self._errors.draws
-            self._channels = stacked(own, count)
+            self._arrays = stacked(own, count)
             self._relative_errors = np.zeros((draws, count, scenario.n_users, scenario.n_antennas), complex)
             self._offsets = np.zeros((draws, count, scenario.n_elements, 2))
-        self._channels = with_entry(self._channels, episode, own)
+        self._arrays = with_entry(self._arrays, episode, own)
         self._seeds[episode] = seed
 
-    def measure(self, sent: Sent, steps: np.ndarray) -> np.ndarray:
-        """The task's measure for each episode, after so many `steps`."""
-        assert self._channels is not None
-        slots = steps if self._task.timeline.over_time else np.zeros_like(steps)
+    def coefficients(self, sent: Sent) -> np.ndarray:
+        """Return the (episodes, K, N_S) coefficients of the surface on each user's side."""
+        return np.where(self.arrays.constants.reflects > 0, sent.surface[:, :1], sent.surface[:, 1:])
+
+    def channels(self, sent: Sent, slots: np.ndarray) -> np.ndarray:
+        """Return (draws, episodes, K, N_B), in each episode's time slot. Without errors, one draw stands for all."""
         for episode, slot in enumerate(slots.tolist()):
             self._draw(episode, slot)
-        constants = self._constants_in(slots)
-        objective = self._channels.objective
-
-        shares = objective.best_shares(sent.common_rate, sent.private_rates)
-        predicted = UserRates(sent.common_rate[:, None], sent.private_rates, shares)
-        streams = Streams.of_rate_splitting(sent.precoders, predicted)
-        noise = constants.to_snr[..., 0] ** -2  # for precoders with a power of one
-        table = streams.table(self._true_channels(constants, sent), noise)
-        return Meter(streams, objective, constants.common_stream).measure(self._task.knowledge.measure, table)
+        misplaced = Misplaced(self._constants_in(slots), sent.positions, self.coefficients(sent))
+        in_place = misplaced.in_place()
+        channels = in_place[None]
+        if self._errors.position_error_wavelengths:
+            offsets = of_moved_elements(self._offsets, sent.positions, self.arrays.start_positions)
+            channels = misplaced.channels(offsets)
+        if self._errors.nmse_db is not None:
+            channels = channels + csi_errors(self._relative_errors, in_place)
+        return channels
 
     def _draw(self, episode: int, slot: int) -> None:
         if self._drawn_for[episode] == (self._seeds[episode], slot):
             return
         self._drawn_for[episode] = self._seeds[episode], slot
-        draws = Draws(self._errors, self._seeds[episode], slot)
+        draws = Draws(self._errors, self._seeds[episode], slot, self._for_choosing)
         count, _, users, antennas = self._relative_errors.shape
         if self._errors.nmse_db is not None:
             self._relative_errors[:, episode] = draws.relative_csi_errors(count, users, antennas)
@@ -99,23 +111,65 @@ class DrawnRewards:
 
     def _constants_in(self, slots: np.ndarray) -> Constants:
         """As `Instance.at` gives them."""
-        assert self._channels is not None
-        constants, path_doppler_hz, direct_doppler_hz, *_ = self._channels
+        constants, path_doppler_hz, direct_doppler_hz, *_ = self.arrays
         if not slots.any():
             return constants
-        radians_per_hz = 2 * np.pi * self._task.timeline.slot_seconds * slots[:, None, None]
+        radians_per_hz = 2 * np.pi * self._timeline.slot_seconds * slots[:, None, None]
         gains = constants.gains * np.exp(1j * radians_per_hz[..., None] * path_doppler_hz)
         direct = constants.direct * np.exp(1j * radians_per_hz * direct_doppler_hz)
         return constants._replace(gains=gains, direct=direct)
 
-    def _true_channels(self, constants: Constants, sent: Sent) -> np.ndarray:
-        """(draws, episodes, K, N_B)."""
-        coefficients = np.where(constants.reflects > 0, sent.surface[:, :1], sent.surface[:, 1:])
-        misplaced = Misplaced(constants, sent.positions, coefficients)
-        estimates = misplaced.in_place()
-        channels = estimates
-        if self._errors.position_error_wavelengths:
-            assert self._channels is not None
-            offsets = of_moved_elements(self._offsets, sent.positions, self._channels.start_positions)
-            channels = misplaced.channels(offsets)
-        return channels + csi_errors(self._relative_errors, estimates)
+
+class DrawnRewards:
+    """The true channels score a design. For goodput, plausible ones first choose its rates."""
+
+    def __init__(self, task: ScoringTask, count: int) -> None:
+        self._knowledge = task.knowledge
+        self._over_time = task.timeline.over_time
+        errors = task.knowledge.scoring_errors
+        self._true = _DrawnChannels(errors, task.timeline, count, for_choosing=False)
+        choosing_errors = dataclasses.replace(errors, draws=task.knowledge.choosing_draws)
+        self._plausible = _DrawnChannels(choosing_errors, task.timeline, count, for_choosing=True)
+        self._estimation_errors: dict[int, EstimationErrors] = {}
+
+    def start(self, episode: int, true: Instance, seed: int) -> None:
+        knowledge = self._knowledge
+        self._true.start(episode, true, seed)
+        if knowledge.measure != "goodput":
+            return
+        self._plausible.start(episode, knowledge.known_of(true, seed), seed)
+        if knowledge.pilots is not None:
+            estimate = estimate_by(knowledge.pilots, true, seed)
+            self._estimation_errors[episode] = EstimationErrors(estimate, knowledge.choosing_draws)
+
+    def measure(self, sent: Sent, steps: np.ndarray) -> np.ndarray:
+        """Return the task's measure for each episode, after so many `steps`."""
+        knowledge = self._knowledge
+        slots = steps if self._over_time else np.zeros_like(steps)
+        constants = self._true.arrays.constants
+        objective = self._true.arrays.objective
+
+        shares = objective.best_shares(sent.common_rate, sent.private_rates)
+        predicted = UserRates(sent.common_rate[:, None], sent.private_rates, shares)
+        streams = Streams.of_rate_splitting(sent.precoders, predicted)
+        meter = Meter(streams, objective, constants.common_stream)
+        noise = constants.to_snr[..., 0] ** -2  # for precoders with a power of one
+        table = streams.table(self._true.channels(sent, slots), noise)
+        if knowledge.measure != "goodput":
+            return meter.measure(knowledge.measure, table)
+
+        plausible_table = streams.table(self._plausible_channels(sent, slots), noise)
+        chosen = sending_rates(meter, plausible_table, knowledge.target_outage)
+        return meter.sending_at(chosen).each_delivered(table, knowledge.data_share).mean(axis=0)
+
+    def _plausible_channels(self, sent: Sent, slots: np.ndarray) -> np.ndarray:
+        """Return (draws, episodes, K, N_B)."""
+        channels = self._plausible.channels(sent, slots)
+        if self._knowledge.pilots is None:
+            return np.broadcast_to(channels, (self._knowledge.choosing_draws, *channels.shape[1:]))
+        coefficients = self._plausible.coefficients(sent)
+        errors = [
+            self._estimation_errors[episode].at(sent.positions[episode], coefficients[episode])
+            for episode in range(len(slots))
+        ]
+        return channels + np.stack(errors, axis=1)

@@ -42,8 +42,8 @@ class Outcome(NamedTuple):
 class Start(NamedTuple):
     """What an episode starts from."""
 
-    instance: Instance
-    seed: int = 0  # of any drawn errors
+    instance: Instance  # the true one
+    seed: int = 0  # of any pilots and drawn errors
 
 
 def _sizes(scenario: Scenario) -> str:
@@ -77,7 +77,7 @@ class Episodes(ABC):
         if len(sizes := {_sizes(scenario) for scenario in scenarios}) > 1:
             raise InputError(f"environments in one batch must be the same size, got: {'; '.join(sorted(sizes))}")
         self.observations = np.zeros((len(scenarios), *self.observation_space.shape), np.float32)
-        self._instances: dict[int, Instance] = {}
+        self._instances: dict[int, Instance] = {}  # as the tracker and the observation know them
         self._prepare_rewards()
         threads = usable_cores() if threads is None else checked_count("threads", threads)
         self.helpers = Helpers(min(len(scenarios), threads, self.most_threads) - 1)
@@ -90,9 +90,11 @@ class Episodes(ABC):
     def _prepare_rewards(self) -> None:
         count = len(self.scenarios)
         self._seeds = [0] * count
+        self._true_instances = dict(self._instances)  # only the reward reads them
         # What the task measures of each current design, and its penalty, unless they follow from the totals.
         self._values, self._penalties = np.zeros(count), np.zeros(count)
-        is_drawn_here = self.rules.has_errors and self.rules.problem is None  # a problem's episodes call `score_slot`
+        # A problem's episodes call `score_slot` instead.
+        is_drawn_here = not self.rules.knows_true_channel and self.rules.problem is None
         self._drawn = DrawnRewards(self.task, count) if is_drawn_here else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -160,7 +162,7 @@ class Episodes(ABC):
                 raise InputError(f"options['instance'] must be an Instance, got {type(instance).__name__}")
             self.rules.check_instance(instance)
             self._check_sizes("instance", instance.scenario)
-            return Start(instance, int(rng.bit_generator.random_raw()) if self.rules.has_errors else 0)
+            return Start(instance, 0 if self.rules.knows_true_channel else int(rng.bit_generator.random_raw()))
         seed = int(rng.bit_generator.random_raw())
         if self._own_channels is not None:
             row = self._rows[seed % len(self._rows)]
@@ -168,8 +170,12 @@ class Episodes(ABC):
         return Start(Instance.draw(scenario, seed, split=split), seed)
 
     def queue_start(self, slot: int, start: Start) -> None:
-        self._queue_start(slot, start.instance)
-        self._instances[slot], self._seeds[slot] = start
+        known = self.task.knowledge.known_of(start.instance, start.seed)
+        self.kind.check_instance(known)
+        self._queue_start(slot, known)
+        self._instances[slot] = known
+        self._true_instances[slot] = start.instance
+        self._seeds[slot] = start.seed
         if self._drawn is not None:
             self._drawn.start(slot, *start)
 
@@ -231,14 +237,20 @@ class Episodes(ABC):
         """The time at which the current design is scored."""
         return self.steps.item(slot) * self.rules.slot_seconds
 
+    @property
+    def _measure_key(self) -> str:
+        """The name of the task's measure in `info`."""
+        knowledge = self.task.knowledge
+        return "net_goodput" if knowledge.pilots and knowledge.measure == "goodput" else knowledge.measure
+
     def outcome(self, slot: int) -> Outcome:
         objective, sum_rate, _, shortfall, distance = self.totals[slot].tolist()
         feasible, over = shortfall <= TOLERANCE, self.steps.item(slot) >= self.last_step
         value, penalty = map(float, self._value_and_penalty(objective, shortfall, slot))
         reward = self.task.reward(value, penalty, distance)
         info = {"sum_rate": sum_rate, "feasible": feasible, "shortfall": max(0.0, shortfall), "reward": reward}
-        if self.task.knowledge.errors is not None:
-            info[self.task.knowledge.measure] = value
+        if not self.task.knowledge.is_exact:
+            info[self._measure_key] = value
         if self.kind.over_time:
             price = self.task.move_cost * distance
             info |= {"shortfall_penalty": penalty, "distance_moved": distance, "move_penalty": price}
@@ -252,13 +264,20 @@ class Episodes(ABC):
         return Outcome(self.kind.pays_change * change, over, timed_out, info)
 
     def instance(self, slot: int) -> Instance:
+        """With pilots, this is the estimate."""
         if slot not in self._instances:
             raise ResetNeeded("call reset() first")
         return self._instances[slot]
 
     def twin(self) -> Self:
         """A copy with a state of its own. It shares the scenarios, the threads and the channel file."""
-        channels = (self._set_up, self._own_channels, self._marks, *self._instances.values())
+        channels = (
+            self._set_up,
+            self._own_channels,
+            self._marks,
+            *self._instances.values(),
+            *self._true_instances.values(),
+        )
         spaces = (self.action_space, self.observation_space, self.observation_layout)
         return copy.deepcopy(self, {id(one): one for one in (self.scenarios, self.helpers, *channels, *spaces)})
 

@@ -8,6 +8,7 @@ from mestars_env.env.dynamics.episodes import COMMON_RATE, OBJECTIVE, SHORTFALL,
 from mestars_env.problem.designs import Model, answer, finite, stacked_designs
 from mestars_env.scoring.evaluation import Evaluation
 from mestars_env.scoring.slot import score_slot
+from mestars_env.tasks.rules import KNOWLEDGE_RULES
 
 
 class ScoredUnderProblem(Episodes):
@@ -20,10 +21,12 @@ class ScoredUnderProblem(Episodes):
         """Score the episode's new design, and fill its totals but for the distance."""
         instance = self.instance(slot)
         time_slot = self.steps.item(slot) if self.kind.over_time else 0
-        scored = score_slot(self.task, instance, design, time_slot, self._seeds[slot])
+        scored = score_slot(self.task, self._true_instances[slot], design, time_slot, self._seeds[slot])
         self._values[slot] = scored.value
         self._penalties[slot] = scored.penalty
 
+        if self.rules.pilots is not None:  # observations show the totals, so they must come from the estimate
+            scored = score_slot(self.rules.without(KNOWLEDGE_RULES).task, instance, design)
         evaluation = scored.evaluation
         totals = self.totals[slot]
         is_finite = np.isfinite(evaluation.objective)

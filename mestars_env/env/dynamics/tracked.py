@@ -21,7 +21,7 @@ from mestars_env.layout import TOLERANCE
 from mestars_env.problem.objective import Objective
 from mestars_env.scenario import Scenario
 from mestars_env.tasks.features import BOUND
-from mestars_env.tasks.rules import ERROR_RULES, Rules
+from mestars_env.tasks.rules import KNOWLEDGE_RULES, Rules
 from mestars_env.tracker.gradients import new_workspace
 from mestars_env.tracker.link import Link, Point, blank_hops, design_of, is_plain, link_of, with_variant
 from mestars_env.tracker.tracking import Starts, first_starts, new_tracker
@@ -155,7 +155,7 @@ class TrackedEpisodes(Episodes):
     def _restart_tracker(self, slot: int) -> None:
         """Solve as a reset at this layout and time would, and go on from there if that is better."""
         here = dataclasses.replace(self.instance(slot).at(self.seconds(slot)), start_positions=self.positions[slot])
-        fresh = TrackedEpisodes([here.scenario], self.rules.without(ERROR_RULES), observed=False)
+        fresh = TrackedEpisodes([here.scenario], self.rules.without(KNOWLEDGE_RULES), observed=False)
         fresh.start([here]).slots.totals[0, :, DISTANCE] = self.totals[slot, DISTANCE]
         if fresh._standing(0) > self._standing(slot):
             for name in ("tracker", "work", "worths", "private_rates", "totals"):

@@ -22,7 +22,7 @@ from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
 from mestars_env.scoring.evaluation import Result, evaluate
 from mestars_env.scoring.score import score
-from mestars_env.tasks.rules import ERROR_RULES, Rules, rules_for
+from mestars_env.tasks.rules import KNOWLEDGE_RULES, Rules, rules_for
 
 Policy = Callable[[Any], Any]  # from an observation to an action. It may have a `reset`
 Wrap = Callable[[gymnasium.Env], gymnasium.Env]
@@ -120,7 +120,7 @@ def scheduled_result(
     """A `Result` holds what the designs predict. Drawn errors are for those who score it."""
     if not designs:
         raise InputError(f"an episode needs a design for each of its {rules.episode_steps} slots, got 0")
-    task = rules.without(ERROR_RULES).task
+    task = rules.without(KNOWLEDGE_RULES).task
     scored = score(task.with_free_moves() if diagnostics.get("free_moves") else task, instance, designs)
     assert scored.evaluation is not None
     history = scored.objectives.tolist()

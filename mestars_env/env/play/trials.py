@@ -10,13 +10,19 @@ from mestars_env.env.play.rollout import Policy
 from mestars_env.instance import Instance
 from mestars_env.scoring.score import Score, score, with_failures_last
 from mestars_env.scoring.task import ScoringTask
-from mestars_env.tasks.rules import ERROR_RULES, Rules
+from mestars_env.tasks.rules import KNOWLEDGE_RULES, Rules
 
 
 def scores_of(task: ScoringTask, instances: Sequence[Instance], designs: Sequence[Sequence[AnyDesign]]) -> list[Score]:
-    """One method's scores, as a benchmark on these instances counts them."""
+    """One method's scores, as a benchmark on these true instances counts them."""
+    task = task.for_value_only()
     pairs = enumerate(zip(instances, designs, strict=True))
     return with_failures_last([score(task, instance, own, seed=channel) for channel, (instance, own) in pairs])
+
+
+def known_of(task: ScoringTask, instances: Sequence[Instance]) -> list[Instance]:
+    """Return what a benchmark on these true instances gives a method."""
+    return [task.knowledge.known_of(instance, seed=channel) for channel, instance in enumerate(instances)]
 
 
 def mean_value(scores: Sequence[Score]) -> float:
@@ -32,9 +38,9 @@ class Trials:
     """For tuning and for training curves. The first solves are shared."""
 
     def __init__(self, instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> None:
-        scenarios = [instance.scenario for instance in instances]
-        played = rules.without(ERROR_RULES)  # they change only the rewards, which no policy sees
-        self._start = episodes_for(scenarios, played, threads).start(instances)
+        known = known_of(rules.task, instances)
+        scenarios = [instance.scenario for instance in known]
+        self._start = episodes_for(scenarios, rules.without(KNOWLEDGE_RULES), threads).start(known)
         self._instances, self.rules = instances, rules
 
     def run(self, policy: Policy) -> list[Score]:

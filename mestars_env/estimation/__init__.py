@@ -1,0 +1,1 @@
+"""Pilots, and the estimators that turn them into a channel."""

@@ -1,0 +1,42 @@
+"""The errors of any estimator, found by running it again on pilots that are simulated from its own estimate."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mestars_env.estimation.pilots import OF_REPEATS, Pilots, measured_on, random_bits
+from mestars_env.estimation.posterior import VARIANCE_MARGIN, Posterior
+from mestars_env.instance import Instance
+from mestars_env.problem.system_model import Constants, batched_constants, hops
+
+REPEATS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapPosterior(Posterior):
+    """The errors are Gaussian, with the covariance of the repeats' errors."""
+
+    estimator: Callable[[Pilots], Instance]
+    pilots: Pilots
+    seed: int
+
+    @property
+    def size(self) -> int:
+        return REPEATS
+
+    @functools.cached_property
+    def _estimates(self) -> Constants:
+        """The estimate, and then its repeats. They wait until a design is scored, which a method never asks for."""
+        instances = [self.instance]
+        for repeat in range(REPEATS):
+            bits = random_bits(self.seed, OF_REPEATS, repeat)
+            instances.append(self.estimator(measured_on(self.instance, self.pilots, bits, bits)))
+        return batched_constants(instances)
+
+    def errors(self, positions: np.ndarray, coefficients: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        inbound, outbound = hops(np, self._estimates, positions[None])
+        channels = self._estimates.direct + (outbound * coefficients).conj() @ inbound
+        misses = (channels[0] - channels[1:]) * (VARIANCE_MARGIN / REPEATS) ** 0.5
+        return np.tensordot(normals, misses, axes=1)

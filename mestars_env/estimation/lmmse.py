@@ -1,0 +1,53 @@
+"""The estimator for the paper's model. The geometry is known, so only the scattered part Z must be found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mestars_env.channel import user_channels
+from mestars_env.estimation.pilots import Pilots, cascades_at
+from mestars_env.estimation.posterior import Posterior, as_complex, direct_estimate
+from mestars_env.instance import Instance
+from mestars_env.propagation import path_gain, rician_weights
+
+
+@dataclass(frozen=True, eq=False)
+class ExactPosterior(Posterior):
+    inbound_variance: float  # of the error in each entry of H
+    direct_variances: np.ndarray  # (K,)
+
+    @property
+    def size(self) -> int:
+        scenario = self.instance.scenario
+        return 2 * scenario.n_users * scenario.n_antennas
+
+    def errors(self, positions: np.ndarray, coefficients: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """The antennas' errors are independent. The users' are not, as all of them receive through H."""
+        rows = (user_channels(self.instance, positions) * coefficients).conj()
+        covariance = self.inbound_variance * rows @ rows.conj().T + np.diag(self.direct_variances)
+        variances, directions = np.linalg.eigh(covariance)
+        root = (directions * np.sqrt(variances.clip(0.0))) @ directions.conj().T
+        return root @ as_complex(normals, len(rows))
+
+
+def estimate_by_lmmse(pilots: Pilots) -> ExactPosterior:
+    """Y[u, n, b] = conj(h_u[n]) · (line of sight + a·Z[n, b]) + noise, with a known amplitude a and Z ~ CN(0, 1).
+
+    An element keeps its row of Z wherever it stands, so every layout measures the same Z.
+    """
+    scenario = pilots.scenario
+    direct, direct_variances = direct_estimate(pilots)
+    no_scattering = np.zeros((scenario.n_elements, scenario.n_antennas))
+    line_of_sight = Instance(scenario, no_scattering, pilots.start_positions, direct=direct)
+    amplitude = path_gain(scenario, scenario.bs_distance_m) ** 0.5 * rician_weights(scenario.rician_factor)[1]
+
+    matched = np.zeros(no_scattering.shape, complex)
+    precision = 1.0  # the prior's
+    for layout, measured in zip(pilots.layouts, np.split(pilots.cascades, len(pilots.layouts), axis=1), strict=True):
+        scattered = measured - cascades_at(line_of_sight, layout)
+        factors = amplitude * user_channels(line_of_sight, layout).conj()  # (K, N_S), by which Y holds Z
+        matched += np.einsum("un,unb->nb", factors.conj(), scattered) / pilots.variance
+        precision += np.sum(np.abs(factors[:, 0]) ** 2) / pilots.variance  # |h_u[n]| is the same at every place
+
+    instance = Instance(scenario, matched / precision, pilots.start_positions, direct=direct)
+    return ExactPosterior(instance, amplitude**2 / precision, direct_variances)

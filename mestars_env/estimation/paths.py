@@ -1,0 +1,105 @@
+"""The estimator for path lists."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from mestars_env.errors import InputError
+from mestars_env.estimation.path_fit import Fit, PathFinder, damped
+from mestars_env.estimation.path_model import AT_BS, DIRECTION, Hops, PathTable, gains_of
+from mestars_env.estimation.pilots import Pilots
+from mestars_env.estimation.posterior import VARIANCE_MARGIN, Posterior, as_complex, direct_estimate
+from mestars_env.instance import Instance
+from mestars_env.paths import Paths
+from mestars_env.propagation import path_gain
+from mestars_env.scenario import Scenario
+
+_ROUNDING = 1e-16  # as a share of the cascades' power, the least noise that the fit allows for
+_DIRECTION_VARIANCE = 1 / 3  # before any pilot, as of a cosine that is uniform in [-1, 1]
+_MOST_GRID_WORK = 1e5  # squared wavelengths times antennas. The search over directions then takes about 1 GB
+
+
+@dataclass(frozen=True, eq=False)
+class PathPosterior(Posterior):
+    """The parameters' errors are Gaussian, as in the Cramér–Rao bound. The channel follows them to first order."""
+
+    table: PathTable
+    scale: float  # of the table's cascades
+    root: np.ndarray  # (parameters, parameters). The covariance of their errors is rootᵀ root
+    unexplained_variance: float  # of an entry of the cascades, from paths that could not be resolved
+    direct_variances: np.ndarray  # (K,)
+
+    @property
+    def size(self) -> int:
+        scenario = self.instance.scenario
+        return self.table.size + 2 * scenario.n_users * scenario.n_antennas
+
+    def errors(self, positions: np.ndarray, coefficients: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        scenario = self.instance.scenario
+        hops = Hops(self.table, positions, scenario.n_users, scenario.n_antennas)
+        derivatives = hops.channel_derivatives(coefficients).reshape(self.table.size, -1)
+        by_normal = self.scale * self.root @ derivatives.view(float)
+        of_paths = (normals[:, : self.table.size] @ by_normal).view(complex)
+
+        white_variances = self.direct_variances + self.unexplained_variance * np.sum(np.abs(coefficients) ** 2, axis=1)
+        white = np.sqrt(white_variances)[:, None] * as_complex(normals[:, self.table.size :], scenario.n_users)
+        return of_paths.reshape(white.shape) + white
+
+
+def check_region(scenario: Scenario) -> None:
+    if scenario.region_wavelengths**2 * scenario.n_antennas > _MOST_GRID_WORK:
+        raise InputError(
+            f"with region_wavelengths={scenario.region_wavelengths:g} and n_antennas={scenario.n_antennas}, the "
+            "estimator 'paths' would have too many directions to search. Use a smaller region, or your own estimator"
+        )
+
+
+def estimate_paths(pilots: Pilots) -> PathPosterior:
+    noise_variance = max(pilots.variance, _ROUNDING * np.mean(np.abs(pilots.cascades) ** 2))
+    scale = noise_variance**0.5
+    fit = PathFinder(pilots.cascades / scale, pilots.places).find()
+    direct, direct_variances = direct_estimate(pilots)
+    paths = _as_paths(fit.table, scale, pilots.scenario)
+    instance = Instance.from_paths(pilots.scenario, paths, pilots.start_positions, direct)
+
+    # Paths that the fit could not resolve leave more than noise in the residual, and disturb it as noise would.
+    degrees_of_freedom = max(fit.residual.size - fit.table.size / 2, 1.0)
+    residual_variance = max(fit.misfit / degrees_of_freedom, 1.0)
+    root = _covariance_root(fit, VARIANCE_MARGIN * residual_variance)
+    unexplained_variance = VARIANCE_MARGIN * (residual_variance - 1) * noise_variance
+    return PathPosterior(instance, fit.table, scale, root, unexplained_variance, direct_variances)
+
+
+def _covariance_root(fit: Fit, noise_variance: float) -> np.ndarray:
+    """Return R, such that RᵀR is the inverse of Fisher's information and the prior's on the directions.
+
+    The pilots leave one gain and one direction free. Their variance is huge here, but they change no channel.
+    """
+    prior = dataclasses.replace(fit.table, inbound=0 * fit.table.inbound, outbound=0 * fit.table.outbound)
+    prior.inbound[:, DIRECTION] = prior.inbound[:, AT_BS] = prior.outbound[:, DIRECTION] = 1 / _DIRECTION_VARIANCE
+    information = 2 * fit.hops.gram() / noise_variance
+    information += np.diag(np.concatenate([prior.inbound.ravel(), prior.outbound.ravel()]))
+    return np.linalg.inv(np.linalg.cholesky(damped(information, 1e-10)))
+
+
+def _as_paths(table: PathTable, scale: float, scenario: Scenario) -> Paths:
+    """Fix what the pilots leave free: the directions are centred, and H gets the scenario's path loss."""
+    centre = (table.directions.min(axis=0) + table.directions.max(axis=0)) / 2
+    inbound_gains = gains_of(table.inbound)
+    inbound_scale = path_gain(scenario, scenario.bs_distance_m) ** 0.5 / np.linalg.norm(inbound_gains)
+
+    most_paths = np.bincount(table.users).max()
+    outbound_gains = np.zeros((scenario.n_users, most_paths), complex)
+    outbound_directions = np.zeros((scenario.n_users, most_paths, 2))
+    for user in range(scenario.n_users):
+        rows = table.rows_of(user)
+        outbound_gains[user, : len(rows)] = gains_of(rows).conj() * scale / inbound_scale
+        outbound_directions[user, : len(rows)] = rows[:, DIRECTION] - centre
+    return Paths(
+        inbound_gains=inbound_scale * inbound_gains,
+        inbound_directions=(table.inbound[:, DIRECTION] - centre).clip(-1, 1),
+        bs_directions=(table.inbound[:, AT_BS] + 1) % 2 - 1,  # the array cannot tell s from s + 2
+        outbound_gains=outbound_gains,
+        outbound_directions=outbound_directions.clip(-1, 1),
+    )

@@ -1,0 +1,149 @@
+"""The measures of one design whose channel is not known exactly: under drawn errors, from pilots, or both.
+
+The base station's side reads only the `known` instance. The true one comes in when the rates are fixed.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from mestars_env.channel import cascaded_channels
+from mestars_env.design import AnyDesign
+from mestars_env.estimation.estimate import EstimationErrors, estimate_by
+from mestars_env.estimation.least_squares import with_scenario
+from mestars_env.instance import Instance
+from mestars_env.problem.objective import Objective
+from mestars_env.problem.rates import UserRates
+from mestars_env.scoring.drawn_errors import Draws
+from mestars_env.scoring.evaluation import Evaluation, design_under, evaluate, rates_in
+from mestars_env.scoring.measures import MEASURES, NMSE, Meter, ProblemMeter
+from mestars_env.scoring.sending_rates import sending_rates
+from mestars_env.scoring.simulation import Simulation, coefficients_of, simulation_of, true_channels
+from mestars_env.scoring.streams import Streams
+from mestars_env.scoring.task import ScoringTask
+from mestars_env.violations import Limit, Violation
+
+if TYPE_CHECKING:
+    from mestars_env.scoring.under_problem import DesignUnderProblem
+
+_LEAST_NMSE = 1e-30  # keeps its decibels finite
+
+
+class Measured(NamedTuple):
+    value: float  # of the measure that is the score
+    measures: dict[str, float]
+    simulation: Simulation
+
+
+class UncertainDesign:
+    """One design in one time slot. `instance` is the true one at that time, and `evaluation` the design's there."""
+
+    def __init__(
+        self,
+        task: ScoringTask,
+        instance: Instance,
+        design: AnyDesign,
+        evaluation: Evaluation,
+        seed: int,
+        slot: int,
+        lowest: float,  # what a draw counts in which a problem's objective is not finite
+    ) -> None:
+        self._task = task
+        self._knowledge = task.knowledge
+        self._true = instance
+        self._known = task.knowledge.known_of(instance, seed)
+        self._design = design
+        self._evaluation = evaluation
+        self._seed = seed
+        self._slot = slot
+        self._lowest = lowest
+
+    def measured(self) -> Measured:
+        knowledge = self._knowledge
+        streams = Streams.of(self._design, self._predicted_rates())
+        on_true = design_under(self._task.problem, self._true, self._design)
+        on_known = on_true if knowledge.pilots is None else design_under(self._task.problem, self._known, self._design)
+        chosen = self._chosen_rates(streams, on_known) if knowledge.choosing_draws else None
+
+        meter = self._meter(streams, on_true)
+        violations = self._violations(streams.predicted, on_true)
+        draws = Draws(knowledge.scoring_errors, self._seed, self._slot)
+        channels = true_channels(self._true, self._design, knowledge.scoring_errors, draws, on_true)
+        if knowledge.pilots is None:
+            found = simulation_of(meter, channels, violations, chosen)
+            measures = {name: getattr(found, name) for name in (*MEASURES, "promised")}
+        else:
+            # With pilots the base station always sends at the chosen rates. So what it delivers is the goodput before
+            # the cost of the pilots, and the score is that after it.
+            assert chosen is not None
+            found = simulation_of(meter.sending_at(chosen), channels, violations, chosen, knowledge.data_share)
+            measures = {name: getattr(found, name) for name in ("outage", "floor_outage", "promised")}
+            measures["goodput"] = found.delivered
+            measures[NMSE] = self._nmse_db()
+        value = meter.as_score(knowledge.measure, getattr(found, knowledge.measure))
+        return Measured(float(value), measures, found)
+
+    def _predicted_rates(self) -> UserRates:
+        """Return the design's rates on the channel and in the scenario that it was made for."""
+        assumed = self._knowledge.assumed
+        believed = self._known if assumed is None else with_scenario(self._known, assumed)
+        if believed is self._true:
+            return rates_in(self._evaluation)
+        return rates_in(evaluate(believed, self._design, self._task.problem))
+
+    def _meter(self, streams: Streams, under_problem: "DesignUnderProblem | None") -> Meter:
+        scenario = self._known.scenario
+        objective = Objective.of(scenario)
+        common_stream = float(scenario.access == "rsma")
+        if under_problem is None:
+            return Meter(streams, objective, common_stream)
+        return ProblemMeter(streams, objective, common_stream, under_problem, self._lowest)
+
+    def _chosen_rates(self, streams: Streams, on_known: "DesignUnderProblem | None") -> UserRates:
+        """Choose the sending rates on plausible channels: the known one, plus every kind of error that it may have."""
+        knowledge = self._knowledge
+        errors = dataclasses.replace(knowledge.scoring_errors, draws=knowledge.choosing_draws)
+        draws = Draws(errors, self._seed, self._slot, for_choosing=True)
+        estimation_errors = self._estimation_errors()
+        tables = []
+        for channels, noise in true_channels(self._known, self._design, errors, draws, on_known):
+            tables.append(streams.table(channels + estimation_errors[: len(channels)], noise))
+            estimation_errors = estimation_errors[len(channels) :]
+        return sending_rates(self._meter(streams, on_known), np.concatenate(tables), knowledge.target_outage)
+
+    def _estimation_errors(self) -> np.ndarray:
+        """Return (draws, K, N_B), or without pilots zeros that broadcast to that."""
+        knowledge = self._knowledge
+        if knowledge.pilots is None:
+            return np.zeros((knowledge.choosing_draws, 1, 1))
+        errors = EstimationErrors(estimate_by(knowledge.pilots, self._true, self._seed), knowledge.choosing_draws)
+        return errors.at(self._design.positions, coefficients_of(self._known, self._design))
+
+    def _violations(self, predicted: UserRates, on_true: "DesignUnderProblem | None") -> tuple[Violation, ...]:
+        """A problem's constraints must hold at the predicted rates, since a rate that is lost shows in the measure.
+
+        An objective such as the least power does not fall when rates are lost. Sending nothing would then win, so there
+        the floors and the constraints must hold in the true scenario.
+        """
+        in_true_scenario = self._evaluation.violations
+        of_hardware = [one for one in in_true_scenario if one.limit is Limit.HARDWARE]
+        if on_true is None:
+            return tuple(of_hardware)
+        objective, of_problem = on_true.verdict(predicted)
+        nothing = np.zeros_like(predicted.private)
+        if on_true.objectives(UserRates(nothing, nothing, nothing)).item() >= objective:
+            of_problem = [one for one in in_true_scenario if one.limit in (Limit.FLOOR, Limit.PROBLEM)]
+        return (*of_hardware, *of_problem)
+
+    def _nmse_db(self) -> float:
+        """Return the users' mean of ‖g - ĝ‖² / ‖ĝ‖² in dB, with the design's layout and surface."""
+        settings = self._design.positions, self._design.reflection, self._design.transmission
+        estimates = cascaded_channels(self._known, *settings)
+        errors = cascaded_channels(self._true, *settings) - estimates
+        powers = np.sum(np.abs(estimates) ** 2, axis=1)
+        is_reached = powers > 0  # a surface may send nothing to one side
+        if not is_reached.any():
+            return 0.0
+        nmse = np.mean(np.sum(np.abs(errors[is_reached]) ** 2, axis=1) / powers[is_reached])
+        return float(10 * np.log10(max(nmse, _LEAST_NMSE)))
