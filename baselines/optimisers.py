@@ -30,7 +30,7 @@ from mestars_env.env.play.trials import mean_value, scores_of
 from mestars_env.host import clock
 from mestars_env.problem.posed import Posed
 from mestars_env.scoring.evaluation import designs_in, shared_anew
-from mestars_env.tasks.abilities import Abilities, Demand
+from mestars_env.tasks.abilities import MOVER_ABILITIES, Abilities, Demand
 from mestars_env.tasks.kinds import Kind
 from mestars_env.tasks.rules import Rules
 from mestars_env.tracker.link import link_of
@@ -41,6 +41,7 @@ UNAWARE = ", but not the problem"
 _JOINT, _QUICK_JOINT = JointOptions(), JointOptions(budget=0.01)
 _WITH_NOMA = Abilities()
 _WITHOUT_NOMA = Abilities({Demand.NOMA: "has no access='noma'. Use joint or joint-fixed"})
+_LEAVES_THE_START = Abilities({**_WITHOUT_NOMA.refused, **MOVER_ABILITIES.refused})  # the others stay, on matrices
 _TIME_DIVISION = Abilities(
     {Demand.PROBLEM: "sets the surface anew for each user, which a problem of your own cannot score"}
 )
@@ -233,7 +234,7 @@ OPTIMISERS = (
     Optimiser(name="joint", able=_WITH_NOMA),
     Optimiser(name="joint-fixed", movable=False, able=_WITH_NOMA, seconds=0.04),
     Optimiser(name="joint-free", static=False, all_slots=move_freely),
-    Optimiser(name="autodiff", optimise=_autodiff, knows_problem=True, seconds=4.0),
+    Optimiser(name="autodiff", optimise=_autodiff, knows_problem=True, able=_LEAVES_THE_START, seconds=4.0),
     Optimiser(
         name="autodiff-fixed",
         optimise=_autodiff,
@@ -242,16 +243,20 @@ OPTIMISERS = (
         movable=False,
         seconds=1.5,
     ),
-    Optimiser(name="array", optimise=layouts.centred_array, refuses=layouts.array_layout, seconds=0.04),
+    Optimiser(
+        name="array", optimise=layouts.centred_array, able=_LEAVES_THE_START, refuses=layouts.array_layout, seconds=0.04
+    ),
     Optimiser(
         name="best-random",
         optimise=layouts.best_random_layout,
+        able=_LEAVES_THE_START,
         options=layouts.RandomOptions(),
         quick=layouts.RandomOptions(budget=0.01, layouts=1),
     ),
     Optimiser(
         name="grid",
         optimise=layouts.select_on_grid,
+        able=_LEAVES_THE_START,
         options=layouts.GridOptions(),
         quick=layouts.GridOptions(budget=0.01),
         refuses=layouts.grid_points,

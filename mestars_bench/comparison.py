@@ -24,7 +24,7 @@ from mestars_env.instance import Split
 from mestars_env.scenario import field_names
 from mestars_env.settings.parts import plain_settings
 from mestars_env.settings.resolution import SETTING_NAMES
-from mestars_env.tasks.abilities import POLICY_ABILITIES, demands_of
+from mestars_env.tasks.abilities import MOVER_ABILITIES, demands_of
 from mestars_env.tasks.rules import Rules
 
 
@@ -89,7 +89,7 @@ def _designs_in(row: Row) -> Any:
 
 def default_methods(rules: Rules, scenario: Scenario) -> list[str]:
     kind = rules.kind
-    if not POLICY_ABILITIES.accepts(demands_of(scenario, rules)):
+    if not MOVER_ABILITIES.accepts(demands_of(scenario, rules)):
         return [*(["autodiff-fixed"] if rules.problem else []), "ao-fast-fixed", "joint-fixed", "stay"]
     if rules.problem is not None:
         unaware = [] if kind.over_time else ["ao-fast", "joint"]  # their tuning would take minutes
@@ -103,7 +103,7 @@ def default_methods(rules: Rules, scenario: Scenario) -> list[str]:
 
 def shipped_agents(rules: Rules, scenario: Scenario) -> list[str]:
     """The environment's agent with its three seeds, if it can run."""
-    if not POLICY_ABILITIES.accepts(demands_of(scenario, rules)):
+    if not MOVER_ABILITIES.accepts(demands_of(scenario, rules)):
         return []
     kind, is_papers = rules.kind, rules.problem is None and scenario.csi_model == "outer-product"
     name = "one-bit" if scenario.phase_bits == 1 and kind.id == ENV_ID else kind.agent

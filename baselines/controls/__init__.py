@@ -17,7 +17,7 @@ from baselines.protocol import Cost, Method, Settings, with_options
 from mestars_env import Instance, Result, Scenario
 from mestars_env.env.play.rollout import episode_seconds, rollout
 from mestars_env.env.play.trials import Trials, mean_reward, mean_value
-from mestars_env.tasks.abilities import Abilities, Demand
+from mestars_env.tasks.abilities import MOVER_ABILITIES, Abilities, Demand
 from mestars_env.tasks.kinds import Kind
 from mestars_env.tasks.rules import Rules
 
@@ -50,8 +50,8 @@ class ControlMethod(Method):
 
     def abilities(self, settings: Settings) -> Abilities:
         if self.reads == "gradient_x":
-            return Abilities({Demand.HIDDEN_GRADIENT: "has nothing to follow with observe_gradient=False"})
-        return Abilities()
+            return MOVER_ABILITIES.refusing(Demand.HIDDEN_GRADIENT, "has nothing to follow with observe_gradient=False")
+        return MOVER_ABILITIES if self.movable else Abilities()
 
     def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:
         return rollout(instance, self._control(settings, rules).policy(rules.kind.features, instance), rules)

@@ -23,6 +23,7 @@ from mestars_env.files.channels.marks import channel_mark
 from mestars_env.host import clock
 from mestars_env.host.code_digest import code_digest
 from mestars_env.scoring.evaluation import with_shares
+from mestars_env.tasks.abilities import MOVER_ABILITIES, Abilities
 from mestars_env.tasks.kinds import ENV_ID, KINDS
 from mestars_env.tasks.rules import EPISODE_RULES, KNOWLEDGE_RULES, Rules
 
@@ -86,9 +87,8 @@ class Contestant(ABC):
     def sees_gradient(self) -> bool:
         return True
 
-    @property
-    def moves_as_policy(self) -> bool:
-        return self.is_policy
+    def abilities(self) -> Abilities:
+        return MOVER_ABILITIES if self.is_policy else Abilities()
 
     def training(self) -> Mapping[str, Any]:
         """What is known of how it was trained."""
@@ -137,9 +137,8 @@ class BuiltIn(Contestant):
     def is_shipped(self) -> bool:  # type: ignore[override]
         return any(self.declared is method for method in methods.SHIPPED)
 
-    @property
-    def moves_as_policy(self) -> bool:
-        return self.is_policy and self.declared.movable
+    def abilities(self) -> Abilities:
+        return self.declared.abilities(self.options)
 
     def why_it_stays(self) -> str | None:
         return None if self.is_shipped else "a worker knows no method that a program has put into the table"
@@ -194,7 +193,7 @@ class BuiltIn(Contestant):
     def solve(self, instance: Instance) -> Result:
         assert self.tuned or self.tuned_on is None
         rules = self.rules
-        if instance.matrices is not None and not self.moves_as_policy:  # they may be the estimate of a path list
+        if instance.matrices is not None:  # they may be the estimate of a path list
             rules = rules.with_observation_of(ENV_ID)
         return self.declared.solve(instance, {**self.options, **self.tuned}, rules)
 

@@ -27,6 +27,7 @@ from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import value_labels
 from mestars_env.env.picture import picture_of
+from mestars_env.estimation.plan import LEAST_SQUARES
 from mestars_env.files.design_set import write_design
 from mestars_env.files.storage import format_mark, write_bytes
 from mestars_env.problem.objective import SUM_RATE_NAME, capitalised, decimals_for
@@ -189,6 +190,10 @@ def _cautions(run: RunFolder, rows: Sequence[Row]) -> list[str]:
         unless = ", unless the problem itself depends on the positions" if rows[0].task.problem else ""
         cautions.append(
             f"These channels are given matrices, bound to the elements, so moving gains nothing on them{unless}."
+        )
+    if any(row.cell.get("rules", {}).get("estimator") == LEAST_SQUARES for row in rows):
+        cautions.append(
+            f"The estimator {LEAST_SQUARES} knows only the start layout, so with it no built-in method moves."
         )
     cautions += cautions_on_measures(rows)
     if _failures_outrank(rows):

@@ -14,7 +14,7 @@ from mestars_bench.selection import Selection
 from mestars_env import InputError, Instance, Result, Scenario
 from mestars_env.scoring.knowledge import instance_as_told, scenario_as_told
 from mestars_env.settings.effects import overridden, warn_of_idle
-from mestars_env.tasks.abilities import POLICY_ABILITIES, demands_of
+from mestars_env.tasks.abilities import Demand, demands_of
 
 _OPTIMISER_CHANNELS = 8  # an episode of re-solves costs a hundred of a control's, and there are three settings
 _TRIALS = 30  # of settings in a typical search
@@ -47,9 +47,10 @@ def _scenario_for(contestant: Contestant, true: Scenario) -> Scenario:
 
 def prepared(contestant: Contestant, selection: Selection, validation: Sequence[Instance] | None = None) -> Contestant:
     """The contestant under the selection's rules, marked for tuning unless the user has given its settings."""
-    if contestant.moves_as_policy:
-        POLICY_ABILITIES.check(contestant.label, demands_of(selection.scenario, selection.rules))
     contestant = contestant.under(selection.rules).checked(_scenario_for(contestant, selection.scenario))
+    # Its own rules lack the pilots, so `checked` cannot see what they demand.
+    of_pilots = demands_of(selection.scenario, selection.rules) & {Demand.START_LAYOUT_ONLY}
+    contestant.abilities().check(contestant.label, of_pilots)
     if not (isinstance(contestant, BuiltIn) and contestant.needs_tuning):
         return contestant
     channels = tuple(instance_as_told(one, contestant.told) for one in validation or selection.validation)

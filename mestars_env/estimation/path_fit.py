@@ -197,7 +197,7 @@ class PathFinder:
             if len(gains) == 1:
                 continue
             # By this much the misfit would rise without a path, once the other gains on its hop have adapted.
-            covariance = np.linalg.inv(damped(fit.hops.gram_of_gains(hop), _LEAST_DAMPING))
+            covariance = np.linalg.inv(damped(fit.hops.gram_of_gains(hop)))
             losses = np.abs(gains) ** 2 / covariance.diagonal().real
             saving = losses.min() - self._threshold(hop)
             if saving < least_saving:
@@ -206,6 +206,6 @@ class PathFinder:
         return weakest
 
 
-def damped(gram: np.ndarray, damping: float) -> np.ndarray:
+def damped(gram: np.ndarray, damping: float = _LEAST_DAMPING) -> np.ndarray:
     """Return the matrix with its diagonal raised by this share, so that it can be inverted."""
     return gram + np.diag(damping * gram.diagonal() + 1e-100)

@@ -1,13 +1,12 @@
 """The estimator for path lists."""
 
-import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
 from mestars_env.errors import InputError
 from mestars_env.estimation.path_fit import Fit, PathFinder, damped
-from mestars_env.estimation.path_model import AT_BS, DIRECTION, Hops, PathTable, gains_of
+from mestars_env.estimation.path_model import AT_BS, DIRECTION, GAIN, Hops, PathTable, gains_of
 from mestars_env.estimation.pilots import Pilots
 from mestars_env.estimation.posterior import VARIANCE_MARGIN, Posterior, as_complex, direct_estimate
 from mestars_env.instance import Instance
@@ -16,6 +15,8 @@ from mestars_env.propagation import path_gain
 from mestars_env.scenario import Scenario
 
 _ROUNDING = 1e-16  # as a share of the cascades' power, the least noise that the fit allows for
+_FITTED_NOISE = 3.0  # noise variances in each path. Its four parameters fit two, and its choice adds about one
+_LEAST_FACTOR = 0.1  # of a gain, as every hop needs a path
 _DIRECTION_VARIANCE = 1 / 3  # before any pilot, as of a cosine that is uniform in [-1, 1]
 _MOST_GRID_WORK = 1e5  # squared wavelengths times antennas. The search over directions then takes about 1 GB
 
@@ -59,16 +60,38 @@ def estimate_paths(pilots: Pilots) -> PathPosterior:
     noise_variance = max(pilots.variance, _ROUNDING * np.mean(np.abs(pilots.cascades) ** 2))
     scale = noise_variance**0.5
     fit = PathFinder(pilots.cascades / scale, pilots.places).find()
-    direct, direct_variances = direct_estimate(pilots)
-    paths = _as_paths(fit.table, scale, pilots.scenario)
-    instance = Instance.from_paths(pilots.scenario, paths, pilots.start_positions, direct)
-
     # Paths that the fit could not resolve leave more than noise in the residual, and disturb it as noise would.
     degrees_of_freedom = max(fit.residual.size - fit.table.size / 2, 1.0)
     residual_variance = max(fit.misfit / degrees_of_freedom, 1.0)
-    root = _covariance_root(fit, VARIANCE_MARGIN * residual_variance)
-    unexplained_variance = VARIANCE_MARGIN * (residual_variance - 1) * noise_variance
-    return PathPosterior(instance, fit.table, scale, root, unexplained_variance, direct_variances)
+
+    direct, direct_variances = direct_estimate(pilots)
+    paths = _as_paths(_shrunk(fit, residual_variance), scale, pilots.scenario)
+    return PathPosterior(
+        instance=Instance.from_paths(pilots.scenario, paths, pilots.start_positions, direct),
+        table=fit.table,
+        scale=scale,
+        root=_covariance_root(fit, VARIANCE_MARGIN * residual_variance),
+        unexplained_variance=VARIANCE_MARGIN * (residual_variance - 1) * noise_variance,
+        direct_variances=direct_variances,
+    )
+
+
+def _shrunk(fit: Fit, noise_variance: float) -> PathTable:
+    """Return the paths with each gain lowered by the share of its energy that is fitted noise.
+
+    Otherwise weak paths seem stronger than they are, and the rates that are chosen for weak users are too high.
+    """
+
+    def factors(hop: int | None) -> np.ndarray:
+        energies = np.abs(gains_of(fit.table.rows_of(hop))) ** 2 * fit.hops.gram_of_gains(hop).diagonal().real
+        return np.maximum(1 - _FITTED_NOISE * noise_variance / energies, _LEAST_FACTOR)[:, None]
+
+    inbound = fit.table.inbound.copy()
+    outbound = fit.table.outbound.copy()
+    inbound[:, GAIN] *= factors(None)
+    for user in np.unique(fit.table.users).tolist():
+        outbound[fit.table.users == user, GAIN] *= factors(user)
+    return PathTable(inbound, outbound, fit.table.users)
 
 
 def _covariance_root(fit: Fit, noise_variance: float) -> np.ndarray:
@@ -76,11 +99,11 @@ def _covariance_root(fit: Fit, noise_variance: float) -> np.ndarray:
 
     The pilots leave one gain and one direction free. Their variance is huge here, but they change no channel.
     """
-    prior = dataclasses.replace(fit.table, inbound=0 * fit.table.inbound, outbound=0 * fit.table.outbound)
-    prior.inbound[:, DIRECTION] = prior.inbound[:, AT_BS] = prior.outbound[:, DIRECTION] = 1 / _DIRECTION_VARIANCE
-    information = 2 * fit.hops.gram() / noise_variance
-    information += np.diag(np.concatenate([prior.inbound.ravel(), prior.outbound.ravel()]))
-    return np.linalg.inv(np.linalg.cholesky(damped(information, 1e-10)))
+    priors = [np.full(rows.shape, 1 / _DIRECTION_VARIANCE) for rows in (fit.table.inbound, fit.table.outbound)]
+    for prior in priors:
+        prior[:, GAIN] = 0.0
+    information = 2 * fit.hops.gram() / noise_variance + np.diag(np.concatenate(priors, axis=None))
+    return np.linalg.inv(np.linalg.cholesky(damped(information)))
 
 
 def _as_paths(table: PathTable, scale: float, scenario: Scenario) -> Paths:

@@ -56,7 +56,8 @@ class Posed:
         return stored["code"] == self.code
 
     def overrides(self, method: str) -> bool:
-        return overrides(self.problem, method)
+        """False for a problem that is only stored, and has no code."""
+        return self.problem is not None and overrides(self.problem, method)
 
     def on(self, instance: Instance) -> "Model":
         return _model(instance, self.problem)

@@ -60,8 +60,8 @@ class Abilities:
         return Abilities({**self.refused, demand: reason})
 
 
-# Of every environment, and so of every agent and of each control that moves.
-POLICY_ABILITIES = Abilities(
+# Of whatever may leave the start layout, also where the channel is the same everywhere: an agent, for example.
+MOVER_ABILITIES = Abilities(
     {
         Demand.START_LAYOUT_ONLY: f"moves the elements, but estimator={LEAST_SQUARES!r} knows the channel only at the "
         "start layout. Use another estimator, or a method such as joint-fixed or stay"

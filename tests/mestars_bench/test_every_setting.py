@@ -21,9 +21,10 @@ from mestars_bench.cli import main, training
 from mestars_bench.runs.cells import score_of
 from mestars_bench.runs.tasks import execute
 from mestars_env import ENV_ID, FULL_CONTROL_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Scenario
+from mestars_env.estimation.least_squares import estimate_by_least_squares
 from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.scenario import SHORTHANDS
-from mestars_env.tasks.rules import ERROR_RULES, RULE_NAMES, rules_for
+from mestars_env.tasks.rules import ERROR_RULES, PILOT_RULES, RULE_NAMES, rules_for
 
 # Crowded, so that the spacing shows in a short episode.
 SMALL = Scenario(n_elements=3, n_antennas=2, region_wavelengths=1.2, min_rate=0.1)
@@ -41,6 +42,7 @@ SITUATIONS = [
 ]
 UNDER_ERRORS = {"episode_steps": 2, "drawn_nmse_db": -8.0, "draws": 30}
 IN_PLACE_OF_NONE = {"phase_bits": 2, "direct_gain_db": -100.0, "min_rate": 0.3, "noise_dbm": -90.0}
+WITH_PILOTS = {"episode_steps": 2, "pilot_symbols": 100, "draws": 300}
 OF_SHORTHANDS = {"n_users": 3, "n_paths": 2, "weights": [1, 0.5, 1, 1]}
 POLICY = """
 import numpy as np
@@ -141,7 +143,7 @@ def without_the_slow_part(monkeypatch):
         task, cell = next(iter(plan.cells.items()))
         record = execute(task)
         assert record.error is None
-        found = score_of(cell, record)
+        found = score_of(cell, record, task)
         raise StoppedError([*record.history, found.value, found.measures, found.evaluation.violations])
 
     def first_episode(request, selection, *_):
@@ -254,6 +256,18 @@ def test_each_setting_of_drawn_errors_takes_effect(entry, capsys):
             results.append(outcome(entry, capsys, **given | settings)[0])
     assert None not in results
     assert len(set(map(repr, results))) == 1 + len(ERROR_RULES)
+
+
+@pytest.mark.usefixtures("without_the_slow_part")
+@pytest.mark.parametrize("entry", [gym_make, in_compare])
+def test_each_setting_of_the_pilots_takes_effect(entry, capsys):
+    given = {"env": ENV_ID, "scenario": SMALL, **WITH_PILOTS}
+    others = {"estimator": estimate_by_least_squares, "target_outage": 0.2, "draws": 400, "measure": "floor_outage"}
+    listed = [one for name, one in changes(ENV_ID, SMALL, WITH_PILOTS) if name in PILOT_RULES and name not in others]
+    listed += [{name: value} for name, value in others.items()]
+    results = [outcome(entry, capsys, **given | settings)[0] for settings in ({}, *listed)]
+    assert None not in results
+    assert len(set(map(repr, results))) == 1 + len(listed)
 
 
 def test_a_single_solve_warns_of_a_penalty_that_its_score_does_not_have():

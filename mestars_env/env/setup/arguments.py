@@ -13,7 +13,7 @@ from mestars_env.scenario import differences, field_names
 from mestars_env.settings.effects import warn_if_floors_are_cheap
 from mestars_env.settings.parts import plain_settings
 from mestars_env.settings.resolution import SETTING_NAMES, Defaults, SetUp, open_file, resolve
-from mestars_env.tasks.abilities import POLICY_ABILITIES, demands_of
+from mestars_env.tasks.abilities import MOVER_ABILITIES, demands_of
 from mestars_env.tasks.kinds import ENV_ID
 from mestars_env.tasks.rules import Rules
 
@@ -54,7 +54,7 @@ def limited(rules: Rules, limit: int | None, length_given: bool) -> Rules:
 
 
 def checked_for_episodes(set_up: SetUp) -> SetUp:
-    POLICY_ABILITIES.check(set_up.rules.env, demands_of(set_up.scenario, set_up.rules))
+    MOVER_ABILITIES.check(set_up.rules.env, demands_of(set_up.scenario, set_up.rules))
     set_up.check()
     warn_if_floors_are_cheap(set_up.scenario, set_up.rules, set_up.given)
     return set_up
