@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mestars_env.estimation.pilots import OF_REPEATS, Pilots, measured_on, random_bits
-from mestars_env.estimation.posterior import VARIANCE_MARGIN, Posterior
+from mestars_env.estimation.posterior import VARIANCE_MARGIN, ErrorDraws, Posterior, real_noise
 from mestars_env.instance import Instance
 from mestars_env.problem.system_model import Constants, batched_constants, hops
 
@@ -22,10 +22,6 @@ class BootstrapPosterior(Posterior):
     pilots: Pilots
     seed: int
 
-    @property
-    def size(self) -> int:
-        return REPEATS
-
     @functools.cached_property
     def _estimates(self) -> Constants:
         """The estimate, and then its repeats. They wait until a design is scored, which a method never asks for."""
@@ -35,8 +31,11 @@ class BootstrapPosterior(Posterior):
             instances.append(self.estimator(measured_on(self.instance, self.pilots, bits, bits)))
         return batched_constants(instances)
 
-    def errors(self, positions: np.ndarray, coefficients: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    def errors(self, bits: np.random.PCG64, draws: int) -> ErrorDraws:
+        return functools.partial(self._errors, real_noise(bits, draws, REPEATS))
+
+    def _errors(self, weights: np.ndarray, positions: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         inbound, outbound = hops(np, self._estimates, positions[None])
         channels = self._estimates.direct + (outbound * coefficients).conj() @ inbound
         misses = (channels[0] - channels[1:]) * (VARIANCE_MARGIN / REPEATS) ** 0.5
-        return np.tensordot(normals, misses, axes=1)
+        return np.tensordot(weights, misses, axes=1)

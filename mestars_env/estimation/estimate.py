@@ -3,9 +3,7 @@
 import functools
 from dataclasses import dataclass, field
 
-import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
 
 from mestars_env.errors import InputError, checked_count
 from mestars_env.estimation.bootstrap import BootstrapPosterior
@@ -13,9 +11,10 @@ from mestars_env.estimation.least_squares import estimate_by_least_squares
 from mestars_env.estimation.lmmse import estimate_by_lmmse
 from mestars_env.estimation.own import EstimatorFunction, OwnEstimator
 from mestars_env.estimation.paths import estimate_paths
-from mestars_env.estimation.pilots import OF_PLAUSIBLE_CHANNELS, Pilots, complex_noise, random_bits, send_pilots
+from mestars_env.estimation.pilots import OF_PLAUSIBLE_CHANNELS, Pilots, random_bits, send_pilots
 from mestars_env.estimation.plan import LMMSE, PATHS, USUAL_POWER_DBM, PilotPlan
-from mestars_env.estimation.posterior import Posterior
+from mestars_env.estimation.posterior import ErrorDraws, Posterior
+from mestars_env.host.threads import one_blas_thread
 from mestars_env.instance import Instance
 
 _KEPT_ESTIMATES = 256  # every method on a channel needs the same one, and so does every trial of a tuning
@@ -41,18 +40,9 @@ class Estimate:
     _seed: int = field(repr=False)
 
 
-class EstimationErrors:
-    """Draws of an estimate's error. The estimate plus each of them is a *plausible* channel."""
-
-    def __init__(self, estimate: Estimate, draws: int) -> None:
-        self._posterior = estimate._posterior
-        size = self._posterior.size
-        pairs = complex_noise(random_bits(estimate._seed, OF_PLAUSIBLE_CHANNELS), draws, (size + 1) // 2)
-        self._normals = 2**0.5 * pairs.view(float)[:, :size]
-
-    def at(self, positions: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Return (draws, K, N_B), for (N_S, 2) positions and the (K, N_S) coefficients on each user's side."""
-        return self._posterior.errors(positions, coefficients, self._normals)
+def estimation_errors(found: Estimate, draws: int) -> ErrorDraws:
+    """Draw errors that the estimate may have. The estimate plus each of them is a *plausible* channel."""
+    return found._posterior.errors(random_bits(found._seed, OF_PLAUSIBLE_CHANNELS), draws)
 
 
 def estimate(
@@ -100,8 +90,7 @@ def estimate_by(plan: PilotPlan, instance: Instance, seed: int) -> Estimate:
 
 def _estimate(plan: PilotPlan, instance: Instance, seed: int) -> Estimate:
     plan.check_instance(instance)
-    # Threads would slow such small matrices down, and could change the last digits from process to process.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         pilots = send_pilots(instance, plan.layouts_for(instance, seed), plan.symbols, plan.power_dbm, seed)
         posterior = _posterior(plan.estimator_for(instance), pilots, seed)
     return Estimate(posterior.instance, pilots, posterior, seed)
@@ -114,8 +103,3 @@ def _posterior(estimator: str | OwnEstimator, pilots: Pilots, seed: int) -> Post
         return estimate_paths(pilots)
     function = estimator if isinstance(estimator, OwnEstimator) else estimate_by_least_squares
     return BootstrapPosterior(function(pilots), function, pilots, seed)
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()

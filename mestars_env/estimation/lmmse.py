@@ -1,12 +1,13 @@
 """The estimator for the paper's model. The geometry is known, so only the scattered part Z must be found."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from mestars_env.channel import user_channels
-from mestars_env.estimation.pilots import Pilots, cascades_at
-from mestars_env.estimation.posterior import Posterior, as_complex, direct_estimate
+from mestars_env.estimation.pilots import Pilots, cascades_at, complex_noise
+from mestars_env.estimation.posterior import ErrorDraws, Posterior, direct_estimate
 from mestars_env.instance import Instance
 from mestars_env.propagation import path_gain, rician_weights
 
@@ -16,18 +17,17 @@ class ExactPosterior(Posterior):
     inbound_variance: float  # of the error in each entry of H
     direct_variances: np.ndarray  # (K,)
 
-    @property
-    def size(self) -> int:
+    def errors(self, bits: np.random.PCG64, draws: int) -> ErrorDraws:
         scenario = self.instance.scenario
-        return 2 * scenario.n_users * scenario.n_antennas
+        return functools.partial(self._errors, complex_noise(bits, draws, scenario.n_users, scenario.n_antennas))
 
-    def errors(self, positions: np.ndarray, coefficients: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    def _errors(self, white: np.ndarray, positions: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """The antennas' errors are independent. The users' are not, as all of them receive through H."""
         rows = (user_channels(self.instance, positions) * coefficients).conj()
         covariance = self.inbound_variance * rows @ rows.conj().T + np.diag(self.direct_variances)
         variances, directions = np.linalg.eigh(covariance)
         root = (directions * np.sqrt(variances.clip(0.0))) @ directions.conj().T
-        return root @ as_complex(normals, len(rows))
+        return np.tensordot(root, white, axes=(1, 1)).swapaxes(0, 1)
 
 
 def estimate_by_lmmse(pilots: Pilots) -> ExactPosterior:

@@ -1,5 +1,6 @@
 """The estimator for path lists."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from mestars_env.errors import InputError
 from mestars_env.estimation.path_fit import Fit, PathFinder, damped
 from mestars_env.estimation.path_model import AT_BS, DIRECTION, GAIN, Hops, PathTable, gains_of
-from mestars_env.estimation.pilots import Pilots
-from mestars_env.estimation.posterior import VARIANCE_MARGIN, Posterior, as_complex, direct_estimate
+from mestars_env.estimation.pilots import Pilots, complex_noise
+from mestars_env.estimation.posterior import VARIANCE_MARGIN, ErrorDraws, Posterior, direct_estimate, real_noise
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
 from mestars_env.propagation import path_gain
@@ -31,21 +32,21 @@ class PathPosterior(Posterior):
     unexplained_variance: float  # of an entry of the cascades, from paths that could not be resolved
     direct_variances: np.ndarray  # (K,)
 
-    @property
-    def size(self) -> int:
+    def errors(self, bits: np.random.PCG64, draws: int) -> ErrorDraws:
         scenario = self.instance.scenario
-        return self.table.size + 2 * scenario.n_users * scenario.n_antennas
+        of_parameters = self.scale * real_noise(bits, draws, self.table.size) @ self.root
+        white = complex_noise(bits, draws, scenario.n_users, scenario.n_antennas)
+        return functools.partial(self._errors, of_parameters, white)
 
-    def errors(self, positions: np.ndarray, coefficients: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        scenario = self.instance.scenario
-        hops = Hops(self.table, positions, scenario.n_users, scenario.n_antennas)
-        derivatives = hops.channel_derivatives(coefficients).reshape(self.table.size, -1)
-        by_normal = self.scale * self.root @ derivatives.view(float)
-        of_paths = (normals[:, : self.table.size] @ by_normal).view(complex)
-
+    def _errors(
+        self, of_parameters: np.ndarray, white: np.ndarray, positions: np.ndarray, coefficients: np.ndarray
+    ) -> np.ndarray:
+        _, users, antennas = white.shape
+        derivatives = Hops(self.table, positions, users, antennas).channel_derivatives(coefficients)
+        as_real = derivatives.reshape(self.table.size, -1).view(float)  # a real product is half the work
+        of_paths = (of_parameters @ as_real).view(complex).reshape(white.shape)
         white_variances = self.direct_variances + self.unexplained_variance * np.sum(np.abs(coefficients) ** 2, axis=1)
-        white = np.sqrt(white_variances)[:, None] * as_complex(normals[:, self.table.size :], scenario.n_users)
-        return of_paths.reshape(white.shape) + white
+        return of_paths + np.sqrt(white_variances)[:, None] * white
 
 
 def check_region(scenario: Scenario) -> None:

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from mestars_env.estimation.pilots import Pilots
+from mestars_env.estimation.pilots import Pilots, complex_noise
 from mestars_env.instance import Instance
 from mestars_env.scenario import direct_gains_db
 
@@ -13,31 +14,29 @@ from mestars_env.scenario import direct_gains_db
 VARIANCE_MARGIN = 2.0
 
 
-@dataclass(frozen=True, eq=False)
-class Posterior(ABC):
-    """The true channel is taken to be that of `instance`, plus an error.
+class ErrorDraws(Protocol):
+    """Draws of the true channel less the estimate. Every design meets the same ones."""
 
-    The error is a linear function of `size` independent standard normal numbers. So the same numbers can be used
-    for every design.
-    """
-
-    instance: Instance
-
-    @property
-    @abstractmethod
-    def size(self) -> int: ...
-
-    @abstractmethod
-    def errors(self, positions: np.ndarray, coefficients: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """Return the (draws, K, N_B) errors of the users' channels, for (draws, `size`) `normals`.
+    def __call__(self, positions: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Return the (draws, K, N_B) errors of the users' channels with this design.
 
         `positions` is (N_S, 2), and `coefficients` (K, N_S) has the surface's coefficients on each user's side.
         """
 
 
-def as_complex(normals: np.ndarray, users: int) -> np.ndarray:
-    """Turn (draws, 2·K·N_B) standard normal numbers into (draws, K, N_B) of CN(0, 1)."""
-    return np.ascontiguousarray(normals).view(complex).reshape(len(normals), users, -1) / 2**0.5
+@dataclass(frozen=True, eq=False)
+class Posterior(ABC):
+    """The true channel is taken to be that of `instance`, plus a Gaussian error."""
+
+    instance: Instance
+
+    @abstractmethod
+    def errors(self, bits: np.random.PCG64, draws: int) -> ErrorDraws: ...
+
+
+def real_noise(bits: np.random.PCG64, draws: int, size: int) -> np.ndarray:
+    """Return (draws, size) standard normal numbers."""
+    return 2**0.5 * complex_noise(bits, draws, (size + 1) // 2).view(float)[:, :size]
 
 
 def direct_estimate(pilots: Pilots) -> tuple[np.ndarray | None, np.ndarray]:

@@ -1,12 +1,15 @@
 """Sharing a batch's slots between the calling thread and its helpers."""
 
+import functools
 import multiprocessing
 import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 _IMPORTING_PROCESS = os.getpid()
 
@@ -65,3 +68,13 @@ def is_forked() -> bool:
     """Whether this process is a fork of another, as Gymnasium's asynchronous workers are on Linux."""
     is_child = multiprocessing.parent_process() is not None
     return os.getpid() != _IMPORTING_PROCESS or (is_child and multiprocessing.get_start_method(True) == "fork")
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """For small matrices. More threads slow them down, and may change the last digits from process to process."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -46,12 +46,12 @@ class Meter:
         return dataclasses.replace(self, streams=dataclasses.replace(self.streams, predicted=rates))
 
     def rates_of_streams(self, stream_rates: np.ndarray) -> UserRates:
-        """Return the users' rates for (candidates, ..., streams) rates. The common stream first fills the floors."""
+        """Return the users' rates for (candidates, streams) rates. The common stream first fills the floors."""
         return self.streams.shared_out(stream_rates, self.objective, self.common_stream)
 
     def allows(self, candidates: UserRates) -> np.ndarray:
         """Return, for each candidate, whether a problem's constraints let the base station send at its rates."""
-        return np.ones(candidates.private.shape[:-1], bool)
+        return np.ones(len(candidates.private), bool)
 
     def _fastest(self, table: np.ndarray) -> UserRates:
         return self.streams.fastest(table, self.objective, self.common_stream)

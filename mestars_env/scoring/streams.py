@@ -67,11 +67,11 @@ class Streams:
         return (sent - self._tolerance)[..., None, :]
 
     def headroom(self, table: np.ndarray) -> np.ndarray:
-        """For each draw, the largest factor by which all predicted rates could be multiplied without an outage."""
-        is_served = (self.predicted.total > self._tolerance)[..., None]
-        matters = self.decoded & is_served & (self._needed > 0)
-        ratios = table / np.where(matters, self._needed + self._tolerance[..., None], np.nan)
-        return np.fmin.reduce(ratios.reshape(*ratios.shape[:-2], -1), axis=-1, initial=np.inf)
+        """For one design and each draw, the largest factor on all predicted rates that causes no outage."""
+        is_served = self.predicted.total > self._tolerance
+        matters = self.decoded & is_served[:, None] & (self._needed > 0)
+        sent = np.broadcast_to(self._needed + self._tolerance, matters.shape)
+        return (table[:, matters] / sent[matters]).min(axis=1, initial=np.inf)
 
     def limits(self, table: np.ndarray) -> np.ndarray:
         """(draws, ..., streams): the highest rate at which all who must decode a stream can do so."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from mestars_env.channel import cascaded_channels
 from mestars_env.design import AnyDesign
-from mestars_env.estimation.estimate import EstimationErrors, estimate_by
+from mestars_env.estimation.estimate import estimate_by, estimation_errors
 from mestars_env.estimation.least_squares import with_scenario
 from mestars_env.instance import Instance
 from mestars_env.problem.objective import Objective
@@ -105,11 +105,11 @@ class UncertainDesign:
         knowledge = self._knowledge
         errors = dataclasses.replace(knowledge.scoring_errors, draws=knowledge.choosing_draws)
         draws = Draws(errors, self._seed, self._slot, for_choosing=True)
-        estimation_errors = self._estimation_errors()
+        of_estimate = self._estimation_errors()
         tables = []
         for channels, noise in true_channels(self._known, self._design, errors, draws, on_known):
-            tables.append(streams.table(channels + estimation_errors[: len(channels)], noise))
-            estimation_errors = estimation_errors[len(channels) :]
+            tables.append(streams.table(channels + of_estimate[: len(channels)], noise))
+            of_estimate = of_estimate[len(channels) :]
         return sending_rates(self._meter(streams, on_known), np.concatenate(tables), knowledge.target_outage)
 
     def _estimation_errors(self) -> np.ndarray:
@@ -117,8 +117,8 @@ class UncertainDesign:
         knowledge = self._knowledge
         if knowledge.pilots is None:
             return np.zeros((knowledge.choosing_draws, 1, 1))
-        errors = EstimationErrors(estimate_by(knowledge.pilots, self._true, self._seed), knowledge.choosing_draws)
-        return errors.at(self._design.positions, coefficients_of(self._known, self._design))
+        errors = estimation_errors(estimate_by(knowledge.pilots, self._true, self._seed), knowledge.choosing_draws)
+        return errors(self._design.positions, coefficients_of(self._known, self._design))
 
     def _violations(self, predicted: UserRates, on_true: "DesignUnderProblem | None") -> tuple[Violation, ...]:
         """A problem's constraints must hold at the predicted rates, since a rate that is lost shows in the measure.

@@ -29,7 +29,7 @@ def headroom(common: float, private: np.ndarray, service: Service) -> float:
 
 
 @compiled_in_place
-def _with_gap_filled(common: float, private: np.ndarray, floors: np.ndarray, u: int) -> float:
+def with_gap_filled(common: float, private: np.ndarray, floors: np.ndarray, u: int) -> float:
     """User u's rate once the common rate has gone to the gaps under the floors, smallest first."""
     gap = floors[u] - private[u]
     if gap <= 0:
@@ -63,7 +63,7 @@ def objective(common: float, private: np.ndarray, service: Service, variant: Var
         return sum_rate(common, private)
     floors, value, least = service.floors, sum_rate(common, private), math.inf
     for u in range(floors.shape[0]):
-        rate = _with_gap_filled(common, private, floors, u)
+        rate = with_gap_filled(common, private, floors, u)
         value, least = value + (variant.weights[u] - 1) * rate, min(least, rate)
     if not variant.max_min:
         return value

@@ -8,7 +8,7 @@ import pytest
 from mestars_bench.selection import Request
 from mestars_env import InputError, Instance, Paths, Scenario, estimate
 from mestars_env.channel import bs_channel, cascaded_channels, user_channels
-from mestars_env.estimation.estimate import EstimationErrors
+from mestars_env.estimation.estimate import estimation_errors
 from mestars_env.estimation.pilots import cascades_at
 from mestars_env.estimation.posterior import VARIANCE_MARGIN
 from mestars_env.instance import draw_layout
@@ -149,7 +149,7 @@ def test_plausible_channels_spread_as_the_errors_do(true, estimator, margin):
         found = estimate(true, 1024, estimator=estimator, seed=seed)
         channels = [cascaded_channels(one, layout, coefficients, coefficients) for one in (true, found.instance)]
         errors.append(energy(channels[0] - channels[1]))
-        spreads.append(energy(EstimationErrors(found, 50).at(layout, np.array([coefficients] * 2))) / 50)
+        spreads.append(energy(estimation_errors(found, 50)(layout, np.array([coefficients] * 2))) / 50)
     assert np.mean(spreads) / np.mean(errors) == pytest.approx(margin, rel=0.35)
 
 
@@ -192,7 +192,7 @@ def test_extreme_systems_get_an_estimate_and_finite_plausible_channels(scenario)
     true = Instance.draw(scenario)
     found = estimate(true, 128, pilot_layouts=1)
     coefficients = np.ones((scenario.n_users, scenario.n_elements))
-    assert np.isfinite(EstimationErrors(found, 3).at(true.start_positions, coefficients)).all()
+    assert np.isfinite(estimation_errors(found, 3)(true.start_positions, coefficients)).all()
 
 
 def test_a_users_function_gets_the_pilots_and_keeps_the_start_layout():

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mestars_env import channel
-from mestars_env.estimation.estimate import EstimationErrors, estimate_by
+from mestars_env.env.dynamics.goodput import Episode, goodputs
+from mestars_env.estimation.estimate import estimate_by, estimation_errors
+from mestars_env.estimation.posterior import ErrorDraws
+from mestars_env.host.threads import one_blas_thread
 from mestars_env.instance import Instance
 from mestars_env.jit.batches import stacked, with_entry
 from mestars_env.problem.objective import Objective
@@ -14,7 +17,7 @@ from mestars_env.problem.rates import UserRates
 from mestars_env.problem.system_model import Constants, constants_of
 from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, Misplaced, csi_errors, of_moved_elements
 from mestars_env.scoring.measures import Meter
-from mestars_env.scoring.sending_rates import sending_rates
+from mestars_env.scoring.sending_rates import ranks_to_fit
 from mestars_env.scoring.streams import Streams
 from mestars_env.scoring.task import ScoringTask
 from mestars_env.scoring.timeline import Timeline
@@ -130,7 +133,8 @@ class DrawnRewards:
         self._true = _DrawnChannels(errors, task.timeline, count, for_choosing=False)
         choosing_errors = dataclasses.replace(errors, draws=task.knowledge.choosing_draws)
         self._plausible = _DrawnChannels(choosing_errors, task.timeline, count, for_choosing=True)
-        self._estimation_errors: dict[int, EstimationErrors] = {}
+        self._ranks = ranks_to_fit(task.knowledge.choosing_draws, task.knowledge.target_outage)
+        self._estimation_errors: dict[int, ErrorDraws] = {}
 
     def start(self, episode: int, true: Instance, seed: int) -> None:
         knowledge = self._knowledge
@@ -140,36 +144,49 @@ class DrawnRewards:
         self._plausible.start(episode, knowledge.known_of(true, seed), seed)
         if knowledge.pilots is not None:
             estimate = estimate_by(knowledge.pilots, true, seed)
-            self._estimation_errors[episode] = EstimationErrors(estimate, knowledge.choosing_draws)
+            self._estimation_errors[episode] = estimation_errors(estimate, knowledge.choosing_draws)
 
     def measure(self, sent: Sent, steps: np.ndarray) -> np.ndarray:
         """Return the task's measure for each episode, after so many `steps`."""
         knowledge = self._knowledge
         slots = steps if self._over_time else np.zeros_like(steps)
+        true_channels = self._true.channels(sent, slots)
         constants = self._true.arrays.constants
         objective = self._true.arrays.objective
+        noise = constants.to_snr[..., 0] ** -2  # for precoders with a power of one
+        if knowledge.measure == "goodput":
+            return knowledge.data_share * self._goodputs(sent, slots, true_channels, noise)
 
         shares = objective.best_shares(sent.common_rate, sent.private_rates)
         predicted = UserRates(sent.common_rate[:, None], sent.private_rates, shares)
         streams = Streams.of_rate_splitting(sent.precoders, predicted)
-        meter = Meter(streams, objective, constants.common_stream)
-        noise = constants.to_snr[..., 0] ** -2  # for precoders with a power of one
-        table = streams.table(self._true.channels(sent, slots), noise)
-        if knowledge.measure != "goodput":
-            return meter.measure(knowledge.measure, table)
+        table = streams.table(true_channels, noise)
+        return Meter(streams, objective, constants.common_stream).measure(knowledge.measure, table)
 
-        plausible_table = streams.table(self._plausible_channels(sent, slots), noise)
-        chosen = sending_rates(meter, plausible_table, knowledge.target_outage)
-        return meter.sending_at(chosen).each_delivered(table, knowledge.data_share).mean(axis=0)
+    def _goodputs(self, sent: Sent, slots: np.ndarray, true_channels: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        arrays = self._true.arrays
+        episodes = Episode(
+            plausible=self._plausible_channels(sent, slots),
+            true=np.ascontiguousarray(true_channels.swapaxes(0, 1)),
+            noise=noise,
+            precoders=np.ascontiguousarray(sent.precoders),
+            predicted=np.column_stack([sent.common_rate, sent.private_rates]),
+            floors=arrays.objective.floors,
+            weights=arrays.objective.weights,
+            max_min=arrays.objective.max_min,
+            common_stream=arrays.constants.common_stream,
+        )
+        found = np.empty(len(slots))
+        goodputs(episodes, self._ranks, found)
+        return found
 
     def _plausible_channels(self, sent: Sent, slots: np.ndarray) -> np.ndarray:
-        """Return (draws, episodes, K, N_B)."""
-        channels = self._plausible.channels(sent, slots)
-        if self._knowledge.pilots is None:
-            return np.broadcast_to(channels, (self._knowledge.choosing_draws, *channels.shape[1:]))
+        """Return (episodes, draws, K, N_B)."""
+        known = self._plausible.channels(sent, slots).swapaxes(0, 1)
+        channels = np.empty((len(slots), self._knowledge.choosing_draws, *known.shape[2:]), complex)
+        channels[:] = known
         coefficients = self._plausible.coefficients(sent)
-        errors = [
-            self._estimation_errors[episode].at(sent.positions[episode], coefficients[episode])
-            for episode in range(len(slots))
-        ]
-        return channels + np.stack(errors, axis=1)
+        with one_blas_thread():
+            for episode, errors in self._estimation_errors.items():
+                channels[episode] += errors(sent.positions[episode], coefficients[episode])
+        return channels
