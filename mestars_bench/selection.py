@@ -80,7 +80,6 @@ class Selection:
         if self.rules.has_errors:
             sizes = " and ".join(ERROR_SIZES)
             raise InputError(f"{sizes} only score finished designs, so {command} cannot take them")
-        refuse_pilots(self.rules, command)
 
     @property
     def scenario(self) -> Scenario:

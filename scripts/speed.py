@@ -29,7 +29,19 @@ from baselines.ao.relaxation import linearised
 from baselines.ao.start import starting_points
 from baselines.convex.fast import FastSolver
 from baselines.convex.programs import CovarianceProgram, traces
-from mestars_env import BLIND_ID, ENV_ID, ENV_IDS, FULL_CONTROL_ID, MOBILE_ID, Instance, Scenario, evaluate, simulate
+from mestars_env import (
+    BLIND_ID,
+    ENV_ID,
+    ENV_IDS,
+    FULL_CONTROL_ID,
+    MOBILE_ID,
+    Instance,
+    Scenario,
+    estimate,
+    evaluate,
+    simulate,
+)
+from mestars_env.estimation.estimate import estimation_errors
 from mestars_env.tracker.link import link_of, objective_of
 
 Rows = Iterator[tuple[str, str]]  # measure, result
@@ -266,6 +278,30 @@ def simulation() -> Rows:
     yield "Peak memory of a million draws", f"{in_fresh_process(gigabytes_of_a_million_draws):.2f} GB"
 
 
+def pilots() -> Rows:
+    scenario = Scenario.from_file("multipath")
+
+    def estimate_and_solve(instance: Instance) -> tuple[float, float]:
+        # The estimate comes with the 1,000 plausible channels on which a design's rates are chosen.
+        coefficients = np.ones((scenario.n_users, scenario.n_elements))
+        seconds = timed(
+            lambda: estimation_errors(estimate(instance, 1024), 1000)(instance.start_positions, coefficients)
+        )
+        return seconds, baselines.solve(instance, "joint").seconds
+
+    times = [estimate_and_solve(Instance.draw(scenario, index=index, split="validation")) for index in range(10)]
+    estimating, solving = np.mean(times, axis=0)
+    yield "One estimate of the paths, and one solve by `joint`", f"{estimating:.2f} s, {solving:.2f} s"
+
+    def step_ratio(env: str) -> float:
+        pair = gym.make(env, pilot_symbols=1024), gym.make(env)
+        with_pilots, without = median_of_turns(lambda: tuple(run_single(one, 160)[0] for one in pair))
+        return with_pilots / without
+
+    for env in ENV_IDS[:2]:
+        yield f"A step of `{env}` with pilots, against one without", f"{step_ratio(env):.1f}×"
+
+
 def gigabytes_of_a_million_draws() -> float:
     instance = Instance.draw(Scenario())
     simulate(instance, baselines.solve(instance, "stay").design, -20, position_error_wavelengths=0.01, draws=10**6)
@@ -336,6 +372,7 @@ MEASURES = (
     environment,
     variants,
     simulation,
+    pilots,
     slot,
     training,
     jobs,

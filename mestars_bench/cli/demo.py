@@ -62,6 +62,8 @@ def _solving_meanwhile(tasks: Sequence[Task], compute: Compute) -> Iterator[None
 def demo(options: Namespace) -> Report:
     selection = dataclasses.replace(request_from(options, {}), defaults=Defaults(Scenario.from_file("small"))).select()
     selection.refuse_drawn("the demo")
+    if selection.rules.pilots is not None:
+        raise InputError("the demo shows the paper's task. For pilot_symbols, use mestars train and benchmark")
     if selection.rules.kind.on_paths:
         raise InputError(
             f"the demo shows the paper's model. For {selection.rules.env}, use mestars train and benchmark"

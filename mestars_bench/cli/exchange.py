@@ -58,6 +58,7 @@ def export(options: Namespace) -> Report:
     if options.run is None:
         selection = _selection(options, channel_options_from(options))
         selection.refuse_drawn("an export")
+        refuse_pilots(selection.rules, "an export")
         instances = selection.instances(options.channels)
     else:
         _check_run_stands_alone(options)

@@ -66,7 +66,7 @@ def _add_scenario(
         action="append",
         default=[],
         metavar="FIELD=VALUE",
-        help="change a scenario field, a rule such as episode_steps or drawn_nmse_db, one user's field such as "
+        help="change a scenario field, a rule such as pilot_symbols or drawn_nmse_db, one user's field such as "
         "users[0].weight, or an attribute such as problem.circuit_w (repeatable)",
     )
     add("--seed", type=_whole(0, 2**32 - 1), help="random seed (default: 0)")

@@ -1,5 +1,6 @@
 """One JSON file for each row's score under a user's problem or with pilots, so that no code is needed to open a run."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -46,10 +47,13 @@ class ScoreStore:
         try:
             content = read_marked("problem-score", self._path(cell))
             values = {name: content[name] for name in _NUMBERS}
+            objective = task.objective(record.instance.scenario)
+            # A measure that is newer than the file is not known.
+            values["measures"] = {name: content["measures"].get(name, math.nan) for name in task.measures(objective)}
             values |= {name: np.array(content[name]) for name in _ARRAYS}
             return Score(
                 task=task,
-                objective=task.objective(record.instance.scenario),
+                objective=objective,
                 samples={name: np.array(one, np.float32) for name, one in content["samples"].items()},
                 violations=decode_violations(content["violations"]),
                 designs=unpack_schedule(content["designs"]),
@@ -58,5 +62,5 @@ class ScoreStore:
             )
         except NewerFormatError:
             raise
-        except (InputError, KeyError, TypeError, ValueError):
+        except (AttributeError, InputError, KeyError, TypeError, ValueError):
             return None

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mestars_env.estimation.pilots import OF_REPEATS, Pilots, measured_on, random_bits
-from mestars_env.estimation.posterior import VARIANCE_MARGIN, ErrorDraws, Posterior, real_noise
+from mestars_env.estimation.posterior import ErrorDraws, Posterior, real_noise
 from mestars_env.instance import Instance
 from mestars_env.problem.system_model import Constants, batched_constants, hops
 
 REPEATS = 32
+_VARIANCE_MARGIN = 2.0  # the repeats take the estimate for the truth, and so overlook what it has missed
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,5 +38,5 @@ class BootstrapPosterior(Posterior):
     def _errors(self, weights: np.ndarray, positions: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         inbound, outbound = hops(np, self._estimates, positions[None])
         channels = self._estimates.direct + (outbound * coefficients).conj() @ inbound
-        misses = (channels[0] - channels[1:]) * (VARIANCE_MARGIN / REPEATS) ** 0.5
+        misses = (channels[0] - channels[1:]) * (_VARIANCE_MARGIN / REPEATS) ** 0.5
         return np.tensordot(weights, misses, axes=1)

@@ -107,29 +107,29 @@ class Hops:
         return _by_parameter(by_place), np.repeat(self._table.users, OUTBOUND_COLUMNS)
 
     @functools.cached_property
-    def _outbound_powers(self) -> np.ndarray:
+    def outbound_powers(self) -> np.ndarray:
         """(N,), summed over the users."""
         return np.sum(np.abs(self.outbound) ** 2, axis=0)
 
     @functools.cached_property
-    def _inbound_powers(self) -> np.ndarray:
+    def inbound_powers(self) -> np.ndarray:
         """(N,), summed over the antennas."""
         return np.sum(np.abs(self.inbound) ** 2, axis=1)
 
     def gram_of_gains(self, hop: int | None) -> np.ndarray:
         """Return JᴴJ for the complex gains of one hop's paths."""
         if hop is None:
-            over_places = (self._arrivals.conj() * self._outbound_powers) @ self._arrivals.T
+            over_places = (self._arrivals.conj() * self.outbound_powers) @ self._arrivals.T
             return over_places * (self._steering.conj() @ self._steering.T)
         departures = self._departures[self._is_of_user[hop]]
-        return (departures.conj() * self._inbound_powers) @ departures.T
+        return (departures.conj() * self.inbound_powers) @ departures.T
 
     def gram(self) -> np.ndarray:
         """Return Re(JᴴJ), where J has the derivatives of all cascades. J itself would be K·N_B times the work."""
         by_place, by_antenna = self.inbound_derivatives
         outbound, users = self.outbound_derivatives
-        of_inbound = ((by_place.conj() * self._outbound_powers) @ by_place.T) * (by_antenna.conj() @ by_antenna.T)
-        of_outbound = ((outbound.conj() * self._inbound_powers) @ outbound.T) * (users[:, None] == users)
+        of_inbound = ((by_place.conj() * self.outbound_powers) @ by_place.T) * (by_antenna.conj() @ by_antenna.T)
+        of_outbound = ((outbound.conj() * self.inbound_powers) @ outbound.T) * (users[:, None] == users)
         overlaps = by_place.conj() * (by_antenna.conj() @ self.inbound.T)
         mixed = overlaps @ (self.outbound[users].conj() * outbound).T
         return np.block([[of_inbound.real, mixed.real], [mixed.real.T, of_outbound.real]])

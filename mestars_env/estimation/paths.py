@@ -9,7 +9,7 @@ from mestars_env.errors import InputError
 from mestars_env.estimation.path_fit import Fit, PathFinder, damped
 from mestars_env.estimation.path_model import AT_BS, DIRECTION, GAIN, Hops, PathTable, gains_of
 from mestars_env.estimation.pilots import Pilots, complex_noise
-from mestars_env.estimation.posterior import VARIANCE_MARGIN, ErrorDraws, Posterior, direct_estimate, real_noise
+from mestars_env.estimation.posterior import ErrorDraws, Posterior, direct_estimate, real_noise
 from mestars_env.instance import Instance
 from mestars_env.paths import Paths
 from mestars_env.propagation import path_gain
@@ -18,6 +18,9 @@ from mestars_env.scenario import Scenario
 _ROUNDING = 1e-16  # as a share of the cascades' power, the least noise that the fit allows for
 _FITTED_NOISE = 3.0  # noise variances in each path. Its four parameters fit two, and its choice adds about one
 _LEAST_FACTOR = 0.1  # of a gain, as every hop needs a path
+# The errors' variances are raised by these factors, which bring the outage near its target on validation channels.
+_PARAMETER_MARGIN = 1.5  # the Cramér–Rao bound overlooks paths that are missed or mistaken
+_UNRESOLVED_MARGIN = 4.0  # the fit hides much of an unresolved path at the pilots' places, but not elsewhere
 _DIRECTION_VARIANCE = 1 / 3  # before any pilot, as of a cosine that is uniform in [-1, 1]
 _MOST_GRID_WORK = 1e5  # squared wavelengths times antennas. The search over directions then takes about 1 GB
 
@@ -29,24 +32,35 @@ class PathPosterior(Posterior):
     table: PathTable
     scale: float  # of the table's cascades
     root: np.ndarray  # (parameters, parameters). The covariance of their errors is rootᵀ root
-    unexplained_variance: float  # of an entry of the cascades, from paths that could not be resolved
+    outbound_variances: np.ndarray  # (K,) of each entry of the table's h, from paths that could not be resolved
     direct_variances: np.ndarray  # (K,)
 
     def errors(self, bits: np.random.PCG64, draws: int) -> ErrorDraws:
         scenario = self.instance.scenario
-        of_parameters = self.scale * real_noise(bits, draws, self.table.size) @ self.root
-        white = complex_noise(bits, draws, scenario.n_users, scenario.n_antennas)
-        return functools.partial(self._errors, of_parameters, white)
+        of_parameters = real_noise(bits, draws, self.table.size) @ self.root
+        of_outbound = complex_noise(bits, draws, scenario.n_users, scenario.n_elements)
+        of_direct = complex_noise(bits, draws, scenario.n_users, scenario.n_antennas)
+        return functools.partial(
+            self._errors,
+            self.scale * of_parameters,
+            self.scale * np.sqrt(self.outbound_variances)[:, None] * of_outbound,
+            np.sqrt(self.direct_variances)[:, None] * of_direct,
+        )
 
     def _errors(
-        self, of_parameters: np.ndarray, white: np.ndarray, positions: np.ndarray, coefficients: np.ndarray
+        self,
+        of_parameters: np.ndarray,
+        of_outbound: np.ndarray,
+        of_direct: np.ndarray,
+        positions: np.ndarray,
+        coefficients: np.ndarray,
     ) -> np.ndarray:
-        _, users, antennas = white.shape
-        derivatives = Hops(self.table, positions, users, antennas).channel_derivatives(coefficients)
-        as_real = derivatives.reshape(self.table.size, -1).view(float)  # a real product is half the work
-        of_paths = (of_parameters @ as_real).view(complex).reshape(white.shape)
-        white_variances = self.direct_variances + self.unexplained_variance * np.sum(np.abs(coefficients) ** 2, axis=1)
-        return of_paths + np.sqrt(white_variances)[:, None] * white
+        _, users, antennas = of_direct.shape
+        hops = Hops(self.table, positions, users, antennas)
+        derivatives = hops.channel_derivatives(coefficients).reshape(self.table.size, -1)
+        from_parameters = (of_parameters @ derivatives.view(float)).view(complex)  # a real product is half the work
+        from_outbound = (of_outbound * coefficients.conj()).reshape(-1, len(positions)) @ hops.inbound
+        return from_parameters.reshape(of_direct.shape) + from_outbound.reshape(of_direct.shape) + of_direct
 
 
 def check_region(scenario: Scenario) -> None:
@@ -71,10 +85,19 @@ def estimate_paths(pilots: Pilots) -> PathPosterior:
         instance=Instance.from_paths(pilots.scenario, paths, pilots.start_positions, direct),
         table=fit.table,
         scale=scale,
-        root=_covariance_root(fit, VARIANCE_MARGIN * residual_variance),
-        unexplained_variance=VARIANCE_MARGIN * (residual_variance - 1) * noise_variance,
+        root=_covariance_root(fit, _PARAMETER_MARGIN * residual_variance),
+        outbound_variances=_UNRESOLVED_MARGIN * _unresolved_variances(fit),
         direct_variances=direct_variances,
     )
+
+
+def _unresolved_variances(fit: Fit) -> np.ndarray:
+    """Return, for each user, by how much the residual's share in an entry of h exceeds that of the noise."""
+    powers = fit.hops.inbound_powers
+    in_noise_variances = np.abs(fit.hops.seen_by_outbound(fit.residual)) ** 2 / powers  # (K, N)
+    degrees_of_freedom = np.maximum(len(powers) - 2 * np.bincount(fit.table.users), 1)
+    excess = in_noise_variances.sum(axis=1) / degrees_of_freedom - 1
+    return np.maximum(excess, 0.0) / powers.mean()
 
 
 def _shrunk(fit: Fit, noise_variance: float) -> PathTable:

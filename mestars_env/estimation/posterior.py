@@ -10,9 +10,6 @@ from mestars_env.estimation.pilots import Pilots, complex_noise
 from mestars_env.instance import Instance
 from mestars_env.scenario import direct_gains_db
 
-# An approximate posterior overlooks some errors, such as a path that is too weak to find. So its variance is raised.
-VARIANCE_MARGIN = 2.0
-
 
 class ErrorDraws(Protocol):
     """Draws of the true channel less the estimate. Every design meets the same ones."""

@@ -10,7 +10,6 @@ from mestars_env import InputError, Instance, Paths, Scenario, estimate
 from mestars_env.channel import bs_channel, cascaded_channels, user_channels
 from mestars_env.estimation.estimate import estimation_errors
 from mestars_env.estimation.pilots import cascades_at
-from mestars_env.estimation.posterior import VARIANCE_MARGIN
 from mestars_env.instance import draw_layout
 
 MULTIPATH = Scenario.from_file("multipath")
@@ -137,8 +136,8 @@ def test_the_path_estimator_reaches_the_cramer_rao_bound():
     ("true", "estimator", "margin"),
     [
         (Instance.draw(SMALL.replace(direct_gain_db=-110)), "lmmse", 1),
-        (dataclasses.replace(few_paths(), direct=np.full((2, 4), 1e-5)), "paths", VARIANCE_MARGIN),
-        (Instance.draw(SMALL), "least-squares", VARIANCE_MARGIN),
+        (dataclasses.replace(few_paths(), direct=np.full((2, 4), 1e-5)), "paths", 2),
+        (Instance.draw(SMALL), "least-squares", 2),
     ],
 )
 def test_plausible_channels_spread_as_the_errors_do(true, estimator, margin):
