@@ -15,6 +15,7 @@ from mestars_bench.contestants.kinds import Contestant, Live
 from mestars_bench.contestants.wrapped import WrappedEntry
 from mestars_env import MOBILE_ID, InputError, Instance, Paths, Scenario
 from mestars_env.errors import check_names, checked_count
+from mestars_env.estimation.estimate import check_before_work
 from mestars_env.files.channels.channel_set import ChannelFile, ChannelSet, GivenFiles
 from mestars_env.files.formats.arrays import MAX_ENTRIES
 from mestars_env.instance import SPLITS, Split, common_scenario
@@ -280,5 +281,5 @@ class Request:
         rules = posed_rules(env, with_inherited(settings, self.defaults.rules), lambda: first)
         rules.check_instance(first)
         if rules.pilots is not None:
-            rules.pilots.warn_of_waste(first)
+            check_before_work(rules.pilots, first)
         return Selection(SetUp(scenario, rules, frozenset(settings)), given=tuple(instances))

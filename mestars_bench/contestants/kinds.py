@@ -24,7 +24,7 @@ from mestars_env.host import clock
 from mestars_env.host.code_digest import code_digest
 from mestars_env.scoring.evaluation import with_shares
 from mestars_env.tasks.abilities import MOVER_ABILITIES, Abilities
-from mestars_env.tasks.kinds import ENV_ID, KINDS
+from mestars_env.tasks.kinds import KINDS, static_kind
 from mestars_env.tasks.rules import EPISODE_RULES, KNOWLEDGE_RULES, Rules
 
 if TYPE_CHECKING:
@@ -193,8 +193,8 @@ class BuiltIn(Contestant):
     def solve(self, instance: Instance) -> Result:
         assert self.tuned or self.tuned_on is None
         rules = self.rules
-        if instance.matrices is not None:  # they may be the estimate of a path list
-            rules = rules.with_observation_of(ENV_ID)
+        if rules.kind.on_paths != (instance.paths is not None):  # an estimate need not have the true channel's form
+            rules = rules.with_observation_of(static_kind(instance).id)
         return self.declared.solve(instance, {**self.options, **self.tuned}, rules)
 
 

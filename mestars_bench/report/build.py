@@ -26,6 +26,7 @@ from mestars_bench.runs.rows import Row, on_distinct_channels, told_text
 from mestars_bench.statistics import Estimate
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import value_labels
+from mestars_env import Evaluation
 from mestars_env.env.picture import picture_of
 from mestars_env.estimation.plan import LEAST_SQUARES
 from mestars_env.files.design_set import write_design
@@ -96,6 +97,36 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         return [f"{method} failed: {record.error}"], summary
     write_design(run.path / "design.npz", row.final, row.scored.designs[-1])
     imsave(run.path / "design.png", picture_of(scene_of(row)))
+    blocks = _rates_of_solve(row, evaluation) if row.task.knowledge.pilots is None else _score_of_solve(row)
+    if row.told:
+        blocks.append(f"It was told {told_text(row)}. {TOLD_READING}")
+    if row.scored.measures:
+        blocks += [*measure_tables({(method,): rows}, ["method"]), " ".join(how_scored(rows))]
+    blocks.append(Picture(run.path / "design.png", "The design"))
+    user_rates = evaluation.user_rates.tolist()
+    return blocks, summary | {
+        "user_rates": user_rates,
+        "short_users": evaluation.short_users,
+        "history": record.history,
+    }
+
+
+def _solve_heading(row: Row, score: str, feasible: bool) -> Heading:
+    verdict = "feasible" if feasible else "INFEASIBLE"
+    return Heading(
+        f"{row.cell['method']}: {score}, {verdict}, in {row.record.seconds:.3g} s ({row.record.stop_reason})"
+    )
+
+
+def _score_of_solve(row: Row) -> list[Block]:
+    """With pilots, the design's own rates are never sent. So they, and the floors that they miss, are left out."""
+    quantity = row.scored.quantity
+    score = named_score(quantity.name, quantity.with_unit(digits_in([row]).of(row.score)))
+    return [_solve_heading(row, score, row.feasible), *row.scored.violations]
+
+
+def _rates_of_solve(row: Row, evaluation: Evaluation) -> list[Block]:
+    record = row.record
     scenario, private, total = record.instance.scenario, evaluation.private_rates, evaluation.user_rates
     columns = total - private, private, total, scenario.rate_floors
     decimals = decimals_for(evaluation.sum_rate if row.task.problem else evaluation.objective * row.feasible)
@@ -103,28 +134,20 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
         [str(index), user.side, *(f"{column[index]:.{decimals}f}" for column in columns)]
         for index, user in enumerate(scenario.users)
     ]
-    verdict = "feasible" if evaluation.feasible else "INFEASIBLE"
     objective = row.scored.objective
-    digits = digits_in(rows) if row.task.problem else Digits(decimals_for(evaluation.objective * row.feasible, 4))
-    rate = objective.with_unit(digits.of(evaluation.objective))
-    rate = named_score(objective.name, rate)
+    digits = digits_in([row]) if row.task.problem else Digits(decimals_for(evaluation.objective * row.feasible, 4))
+    rate = named_score(objective.name, objective.with_unit(digits.of(evaluation.objective)))
     blocks: list[Block] = []
     if record.schedule:
         slots, missed, quantity = len(record.schedule), int(row.scored.misses_floor.sum()), row.scored.quantity
         net = quantity.with_unit(digits.of(row.score))
         blocks.append(f"{capitalised(quantity.name)} {net} over {slots} slots, {missed} under a floor. The last slot:")
-    blocks += [
-        Heading(f"{method}: {rate}, {verdict}, in {record.seconds:.3g} s ({record.stop_reason})"),
+    return [
+        *blocks,
+        _solve_heading(row, rate, evaluation.feasible),
         Table(["user", "side", "common share", "private", "total", "floor"], users),
         *evaluation.violations,
     ]
-    if row.told:
-        blocks.append(f"It was told {told_text(row)}. {TOLD_READING}")
-    if row.scored.measures:
-        blocks += [*measure_tables({(method,): rows}, ["method"]), " ".join(how_scored(rows))]
-    blocks.append(Picture(run.path / "design.png", "The design"))
-    details = {"user_rates": total.tolist(), "short_users": evaluation.short_users, "history": record.history}
-    return blocks, summary | details
 
 
 def _setting(value: Any) -> str:

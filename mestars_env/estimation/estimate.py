@@ -88,6 +88,14 @@ def estimate_by(plan: PilotPlan, instance: Instance, seed: int) -> Estimate:
     return _estimate(plan, instance, seed)
 
 
+def check_before_work(plan: PilotPlan, instance: Instance) -> None:
+    """Refuse or warn of what the plan cannot do on instances like this one. A user's estimator is tried once."""
+    plan.check_instance(instance)
+    plan.warn_of_waste(instance)
+    if isinstance(plan.estimator, OwnEstimator):
+        estimate_by(plan, instance, 0)
+
+
 def _estimate(plan: PilotPlan, instance: Instance, seed: int) -> Estimate:
     plan.check_instance(instance)
     with one_blas_thread():

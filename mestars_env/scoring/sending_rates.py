@@ -16,10 +16,10 @@ from mestars_env.scoring.measures import Meter
 
 USUAL_TARGET = 0.05
 TARGET_LIMITS = (1e-4, 0.9)
-_OUTAGES_SEEN = 10  # at least so many of the draws lie beyond the target
+_OUTAGES_SEEN = 10  # the draws are so many that the target allows at least this many outages
 _MOST_DRAWS = 100_000
 _LEVELS = 4  # of outage that are tried, each half the one before. A lower one loses less to outages
-DRAWS_TO_COMPARE = 1000  # the candidates on
+DRAWS_TO_COMPARE = 1000  # on which the candidates' means are taken
 EVEN_MARGIN = 0.1  # of the widest spread, which every stream gets. A weak stream then causes no outage, at little cost
 LEAST_SPREAD = 1e-12  # for a channel without errors
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mestars_env.errors import InputError, check_names
+from mestars_env.estimation.estimate import check_before_work
 from mestars_env.estimation.plan import LEAST_SQUARES
 from mestars_env.files.channels.channel_set import ChannelFile, ChannelSet, GivenFiles
 from mestars_env.files.channels.matrix_set import MatrixSet
@@ -41,9 +42,7 @@ class SetUp:
     def check(self) -> None:
         check_effects(self.scenario, self.rules, self.given, self.channels)
         if self.rules.pilots is not None:
-            instance = self._first_instance()
-            self.rules.pilots.check_instance(instance)
-            self.rules.pilots.warn_of_waste(instance)
+            check_before_work(self.rules.pilots, self._first_instance())
         if self.rules.problem is not None:
             instance = self._first_instance()
             warn_if_moves_are_out_of_scale(self.rules, self.given, instance)

@@ -213,6 +213,12 @@ def test_a_users_estimator_reaches_workers_and_its_run_opens_without_it(mestars,
     assert "would know the true channels" in mestars("channels export --out x.npz --run", found.folder, code=2).err
 
 
+def test_a_single_solve_shows_its_net_goodput_and_not_the_floors_of_rates_that_are_never_sent(mestars):
+    out = mestars("solve --method stay --set pilot_symbols=128 --set n_elements=8").out
+    assert "net goodput of" in out.partition("\n")[0]
+    assert "INFEASIBLE" not in out
+
+
 def test_cached_solves_are_shared_only_by_equal_pilots(capsys):
     def cached(**settings):
         compare(["stay"], channels=1, scenario=PAPER, jobs=1, **settings)
@@ -244,6 +250,7 @@ def test_a_sweep_trades_the_pilots_time_against_their_error():
         ({**PILOTS, "env": MOBILE_ID}, "users move"),
         ({**PILOTS, "problem": Shaded()}, "overrides hops"),
         ({**PILOTS, "estimator": "paths"}, "needs a path list"),
+        ({**PILOTS, "estimator": lambda _: None}, "must return an Instance"),
     ],
 )
 def test_what_pilots_cannot_serve_is_refused_before_any_work(settings, message):
