@@ -1,12 +1,13 @@
 """Networks that treat all elements alike, so one set of weights serves any number of them."""
 
-import itertools
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from agents.place_network import PlaceNetwork
+from agents.steering import SteeringNetwork
+from agents.stock_network import StockNetwork
 from agents.unrolled.network import UnrolledNetwork
 from mestars_env import ENV_ID, InputError
 from mestars_env.env.play.sliding import check_sliding, slide
@@ -86,22 +87,13 @@ class ElementNetwork(nn.Module):
         return torch.stack([weights, 2 * weights * dx, 2 * weights * dy], 2).flatten(1, 2)
 
 
-class StockNetwork(nn.Sequential):
-    """The actor of an SB3 `MlpPolicy`, which fits one number of elements."""
-
-    def __init__(self, sizes: list[int], activation: str) -> None:
-        make_activation = {"Tanh": nn.Tanh, "ReLU": nn.ReLU}[activation]
-        layers = [part for pair in itertools.pairwise(sizes) for part in (nn.Linear(*pair), make_activation())]
-        super().__init__(*layers[:-1])
-        self.sizes, self.spec = sizes, {"kind": "mlp", "sizes": sizes, "activation": activation}
-
-
-Network = ElementNetwork | StockNetwork | PlaceNetwork | UnrolledNetwork
+Network = ElementNetwork | StockNetwork | PlaceNetwork | UnrolledNetwork | SteeringNetwork
 _KINDS: dict[str, Any] = {
     "shared": ElementNetwork,
     "mlp": StockNetwork,
     "places": PlaceNetwork,
     "unrolled": UnrolledNetwork,
+    "steering": SteeringNetwork,
 }
 
 

@@ -21,7 +21,7 @@ class _View(nn.Module):
 
     def __init__(self, features: Features) -> None:
         super().__init__()
-        names = [*features.element, *features.overall]
+        names = [*features.element, *features.summary]  # a path list would tell directions apart
         firsts = [i for i, name in enumerate(features.scalars) if name == "x" or name.endswith("_x")]
         plain = [i for i in range(len(features.scalars)) if i not in firsts and i - 1 not in firsts]
         own = [names.index(f"{name}_0") for name in features.maps]

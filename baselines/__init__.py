@@ -2,5 +2,6 @@
 
 from baselines.methods import METHODS, solve
 from baselines.precoders import optimize_precoders
+from baselines.walk import joint_walk
 
-__all__ = ["METHODS", "optimize_precoders", "solve"]
+__all__ = ["METHODS", "joint_walk", "optimize_precoders", "solve"]

@@ -8,6 +8,7 @@ import mestars_env
 from baselines.controls import CONTROLS
 from baselines.optimisers import OPTIMISERS
 from baselines.protocol import Method
+from baselines.walk import JOINT_WALK
 from mestars_env import ENV_ID, InputError, Instance, Problem, Result
 from mestars_env.errors import check_names
 from mestars_env.settings.effects import warn_if_penalty_is_idle
@@ -25,7 +26,7 @@ def _source_digest() -> str:
 
 
 SOLVER_VERSION = _source_digest()  # so that no cached solve or run folder outlives an edit
-SHIPPED: tuple[Method, ...] = (*OPTIMISERS, *CONTROLS)
+SHIPPED: tuple[Method, ...] = (*OPTIMISERS, *CONTROLS, JOINT_WALK)
 ALL_METHODS: dict[str, Method] = {method.name: method for method in SHIPPED}
 METHODS = tuple(name for name, method in ALL_METHODS.items() if method.runs_in(KINDS[ENV_ID]))  # on the paper's model
 AWARE_METHODS = tuple(method.name for method in OPTIMISERS if method.knows_problem)

@@ -248,7 +248,7 @@ class Request:
             if differing := " and ".join(sorted(changed - set(self.settings))):
                 message = f"{label} was trained with another {differing} than {first}, whose rules hold"
                 warnings.warn(message, stacklevel=4)
-        fits = env is not None and kind_named(env).scenario == rules.kind.scenario
+        fits = env is not None and kind_named(env).has_task_of(rules.kind)
         return self._with(env=env, defaults=Defaults(scenario if fits else None, _shared_rules(rules)))
 
     def select(

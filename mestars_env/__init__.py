@@ -19,7 +19,16 @@ from mestars_env.scenario import Scenario
 from mestars_env.scoring.evaluation import Evaluation, Result, evaluate
 from mestars_env.scoring.simulate import simulate
 from mestars_env.scoring.simulation import Simulation
-from mestars_env.tasks.kinds import BLIND_ID, COMPACT_ID, ENV_ID, FULL_CONTROL_ID, KINDS, MOBILE_ID, MULTIPATH_ID  # noqa: F401
+from mestars_env.tasks.kinds import (  # noqa: F401
+    BLIND_ID,
+    COMPACT_ID,
+    ENV_ID,
+    FULL_CONTROL_ID,
+    KINDS,
+    MOBILE_ID,
+    MULTIPATH_ID,
+    MULTISTREAM_ID,
+)
 from mestars_env.users import User
 
 if TYPE_CHECKING:

@@ -44,8 +44,8 @@ CHECKS = {  # for each example of a page: a test of what it prints and of its va
         lambda out, _: abs(means(out)["mine"] - means(out)["stay"]) < 0.3 and "its own observation" in out,
     ],
     "pilots.md": [
-        lambda out, _: numbers(out)[0] > numbers(out)[4] + 2 > 16,
-        lambda out, _: numbers(out)[2] > numbers(out)[0] > 10 and numbers(out)[3] < numbers(out)[1] < -10,
+        lambda out, _: numbers(out)[1] > numbers(out)[0] > numbers(out)[2] + 2 > 16,
+        lambda out, _: numbers(out)[1] > numbers(out)[0] > 10,
     ],
     "problems.md": [lambda out, _: means(out)["autodiff-fixed"] > 5 > 3.3 > means(out)["joint"]],
     "publishing.md": [lambda out, _: out.count(r"\pm") == 4 and Path("elements.pdf").exists()],

@@ -19,11 +19,11 @@ from mestars_env.errors import InputError, check_names, checked_number
 from mestars_env.tasks.kinds import KINDS
 
 ALGORITHMS: dict[str, type[PPO | SAC | TD3]] = {"ppo": PPO, "sac": SAC, "td3": TD3}
-POLICIES = ("shared", "mlp", "element", "unrolled")
+POLICIES = ("shared", "mlp", "element", "steering", "unrolled")
 _SHARED = {"ppo": SharedPPOPolicy, "sac": SharedSACPolicy, "td3": SharedTD3Policy}
 _POLICY_KEYS = ("width", "rounds", "slides", "mixed", "tempering", "log_std_init", "net_arch")
 _PLACE_KEYS = ("width", "mixed", "tempering")  # without places to score, an element has the stock policy
-_ENV_KEYS = ("n_envs", "reward_scale", "dead_zone")
+_ENV_KEYS = ("n_envs", "reward_scale", "dead_zone", "rivals")
 _RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "tensorboard_log", "use_sde", "_init_setup_model"}
 
 
@@ -32,7 +32,11 @@ def _check_fit(algo: str, policy: str, env: str) -> None:
         raise InputError(
             f"the policy 'unrolled' and the algorithm 'backprop' go only together, got {policy} and {algo}"
         )
-    fitting = ("shared", "mlp", "element") if KINDS[env].tracked else ("unrolled", "mlp")
+    fitting: tuple[str, ...] = ("shared", "mlp", "element") if KINDS[env].tracked else ("unrolled", "mlp")
+    if KINDS[env].features.shows_paths:
+        fitting += ("steering",)
+    if policy == "steering" and algo != "ppo":
+        raise InputError(f"the policy 'steering' is paid only at an episode's end, and needs ppo. Got {algo}")
     if policy not in fitting:
         raise InputError(f"the policy {policy!r} does not fit {env}. Choose from: {', '.join(fitting)}")
 
@@ -68,6 +72,8 @@ def build_model(algo: str, policy: str, settings: Mapping[str, Any], env: VecEnv
     if policy == "element":
         policy_options.pop("slides")  # the environment does it, after the exploration noise
         policy_class = ElementPPOPolicy if "mixed" in policy_options else policy_class
+    if policy == "steering":  # noise that lasts for several steps moves the score far more than noise that averages out
+        options["use_sde"] = True
     try:
         return ALGORITHMS[algo](policy_class, env, policy_kwargs=policy_options, seed=seed, device="cpu", **options)
     except (AssertionError, TypeError, ValueError) as error:

@@ -12,6 +12,8 @@ from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 
 from agents.agent import NetworkAgent
 from agents.policies import deterministic_actor
+from agents.steering import SteeringVecEnv, steering_network
+from agents.stock_network import StockNetwork
 from agents.training.models import ALGORITHMS, build_model
 from agents.training.plan import Plan
 from agents.training.supervisor import Supervisor
@@ -20,6 +22,7 @@ from agents.wrappers import BalancedRewards, VecRewardDifference
 from mestars_env import InputError
 from mestars_env.env.elements import ElementActions
 from mestars_env.env.setup.labels import label_of
+from mestars_env.errors import checked_count
 from mestars_env.files import storage
 
 CHECKPOINT, REPLAY = "checkpoint.zip", "replay.pkl"
@@ -31,6 +34,9 @@ def _training_env(plan: Plan, tuning: Mapping[str, Any], threads: int | None) ->
         elements = ElementVecEnv(*arguments, dead_zone=tuning["dead_zone"], slides=tuning["slides"], **options)
         return BalancedRewards(elements, tuning["reward_scale"])
     batch = MEStarsVecEnv(*arguments, **options)
+    if plan.policy == "steering":
+        steering = SteeringVecEnv(VecMonitor(batch), plan.rules.env, checked_count("rivals", tuning["rivals"]))
+        return BalancedRewards(steering, tuning["reward_scale"])
     if plan.rules.kind.over_time or not plan.rules.kind.tracked:  # each reward is that of the step's own action
         return BalancedRewards(VecMonitor(batch), tuning["reward_scale"], centred=True)
     changes = VecMonitor(batch) if plan.rules.kind.pays_change else VecRewardDifference(batch)
@@ -53,7 +59,7 @@ class Reinforcement:
     def __init__(self, plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> None:
         self._plan, self._env = plan, _training_env(plan, tuning, threads)
         self._model = build_model(plan.algo, plan.policy, tuning, self._env, plan.seed)
-        self.channel_marks = label_of(self._env.action_space).channel_marks
+        self.channel_marks = label_of(self._env.unwrapped.action_space).channel_marks
 
     @property
     def step(self) -> int:
@@ -79,6 +85,9 @@ class Reinforcement:
         rules, actions = self._plan.rules, self._model.action_space
         per_element = actions if isinstance(actions, ElementActions) else None
         network, squash = deterministic_actor(self._model.policy)
+        if self._plan.policy == "steering":
+            assert isinstance(network, StockNetwork)
+            network = steering_network(network, rules.env)
         agent = NetworkAgent(network, squash, rules.observe_gradient, supervisor.record, rules.env, per_element)
         supervisor.checkpoint(self.step, agent, CHECKPOINT, self._model.save)
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from baselines.controls.base import Control, RandomWalk
 from baselines.controls.gradient import FollowGradient
+from baselines.controls.log_det import LogDet
 from baselines.controls.lookahead import Lookahead
 from baselines.controls.probe import Probe
 from baselines.ladders import Ladders, climb_ladders
@@ -43,7 +44,7 @@ class ControlMethod(Method):
     def runs_in(self, kind: Kind) -> bool:
         if getattr(self.control, "slide", False) and not kind.features.shows_obstacles:
             return False
-        return kind.tracked and (self.reads is None or self.reads in kind.features.element)
+        return kind.tracked and self.reads in (None, *kind.features.element, *kind.features.overall)
 
     def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
         return [self._control({}, rules)], self.control.unusable(rules.kind.features)
@@ -86,6 +87,7 @@ CONTROLS = (
     ControlMethod(name="gradient", control=FollowGradient(), reads="gradient_x"),
     ControlMethod(name="gradient-slide", control=FollowGradient(softening=0.03, slide=True), reads="gradient_x"),
     ControlMethod(name="lookahead", control=Lookahead(), reads="worth_0"),
+    ControlMethod(name="log-det", control=LogDet(), reads="inbound_0_real"),
     ControlMethod(name="probe", control=Probe(), reads="past_1_worth"),
     ControlMethod(name="probe-map", control=Lookahead(refine=0.0), reads="estimate_0"),
 )

@@ -51,12 +51,3 @@ class RandomWalk(Control):
         channel = int(instance.digest, 16) if instance else 0
         rng, still = np.random.default_rng([checked_count("seed", self.seed, low=0), channel]), super().policy(features)
         return lambda observation: rng.uniform(-1, 1, still(observation).shape).astype(np.float32)
-
-
-def length(vectors: np.ndarray) -> np.ndarray:
-    return np.sqrt((vectors * vectors).sum(axis=-1, keepdims=True))
-
-
-def within_step(moves: np.ndarray) -> np.ndarray:
-    """Shortened along their direction, where clipping would turn them."""
-    return moves / np.maximum(np.abs(moves).max(axis=-1, keepdims=True), 1)

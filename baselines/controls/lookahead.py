@@ -6,10 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from baselines.controls.base import Control, length, within_step
+from baselines.controls.base import Control
 from baselines.ladders import Ladders
 from mestars_env.env.observations.shared import BLOCKED
 from mestars_env.env.play.sliding import max_step, slide
+from mestars_env.env.play.walking import length, within_step
 from mestars_env.tasks.features import HORIZON, Features
 
 

@@ -6,9 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from baselines.controls.base import Control, length, within_step
+from baselines.controls.base import Control
 from baselines.ladders import Ladders
 from mestars_env.env.play.sliding import slide
+from mestars_env.env.play.walking import length, within_step
 from mestars_env.tasks.features import Features
 
 

@@ -6,22 +6,19 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from baselines.controls.base import length, within_step
 from baselines.ladders import Ladders
 from baselines.outcome import Outcome
 from mestars_env import MOBILE_ID, Design, Instance, Result
 from mestars_env.design import AnyDesign, TimeDivisionDesign
 from mestars_env.env.dynamics.episodes import episodes_for
 from mestars_env.env.play.rollout import scheduled_result
-from mestars_env.env.play.sliding import slide
+from mestars_env.env.play.walking import assigned_places, length, moves_along
 from mestars_env.errors import checked_count, checked_number
 from mestars_env.host import clock
 from mestars_env.tasks.rules import Rules
 from mestars_env.tracker.worth import design_worths
 
-_ARRIVED = 1e-6  # wavelengths
 _SURFACES_WITH_MODES = ("mode-switching", "two-halves")
 
 
@@ -63,11 +60,10 @@ def _as_rate_splitting(design: AnyDesign) -> Design:
 def _targets(ahead: Instance, design: Design, in_use: Design, price: float) -> np.ndarray:
     """Where elements have modes, each takes a place that was chosen for its own, as far as there are such places."""
     here, elements = ahead.start_positions, np.arange(len(ahead.start_positions))
-    costs = length(here[:, None] - design.positions)[..., 0] ** 2
+    same_mode = None
     if ahead.scenario.surface in _SURFACES_WITH_MODES:
-        other_mode = (in_use.reflection != 0)[:, None] != (design.reflection != 0)
-        costs = costs + other_mode * (costs.sum() + 1)
-    chosen = linear_sum_assignment(costs)[1]
+        same_mode = (in_use.reflection != 0)[:, None] == (design.reflection != 0)
+    chosen = assigned_places(here, design.positions, same_mode)
     places = design.positions[chosen]
     worths = design_worths(ahead, design, np.vstack([here, places]))
     for_each = np.broadcast_to(worths, (len(here), 2 * len(here)))[chosen]  # in the mode of its new place
@@ -100,9 +96,9 @@ def replan(
             solved = solve(ahead)
             targets = _targets(ahead, _as_rate_splitting(solved.design), episodes.design(0), plan.price)
             capped |= solved.stop_reason == "max_rounds"
-        wanted = within_step((targets - here) / rules.max_step_wavelengths)
-        moves = within_step(slide(wanted, features, *features.split(episodes.observations[0])))
-        episodes.queue_steps(np.where(length(targets - here) > _ARRIVED, moves, 0.0).reshape(1, -1))
+        blocks, overall = features.split(episodes.observations[0])
+        moves = moves_along(targets - here, rules.max_step_wavelengths, features, blocks, overall)
+        episodes.queue_steps(moves.reshape(1, -1))
         episodes.run()
         if isinstance(solved.design, Design):
             designs.append(episodes.design(0))

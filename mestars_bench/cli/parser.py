@@ -59,7 +59,7 @@ def _add_scenario(
     add = parser.add_argument
     if env:
         add("--env", metavar="ID", help=f"{', '.join(KINDS)} (default: follows from the scenario)")
-    examples = "paper, small, dense, random-users, multipath or mobile"
+    examples = "paper, small, dense, random-users, multipath, multistream or mobile"
     add("--scenario", metavar="FILE", help=f"TOML or JSON file, or the example {examples}")
     add(
         "--set",
@@ -143,10 +143,11 @@ def _add_train(commands: _Commands) -> None:
     add("--algo", choices=["ppo", "sac", "td3", "backprop"], help="default: ppo, or with full control backprop")
     add(
         "--policy",
-        choices=["shared", "element", "mlp", "unrolled"],
+        choices=["shared", "element", "mlp", "steering", "unrolled"],
         help="shared: one network over all elements (default for the paper's model); "
         "element: each is rewarded for its own worth (default on path lists, without drawn errors); "
-        "mlp: SB3's stock one; unrolled: rounds of beamforming, trained by backprop (default with full control)",
+        "mlp: SB3's stock one; steering: it adjusts the control log-det (default where the path list is observed); "
+        "unrolled: rounds of beamforming, trained by backprop (default with full control)",
     )
     add("--steps", type=_whole(1, 10**12), metavar="N", help="environment steps in total (default: 100000)")
     add("--seeds", type=_whole(1, 100), metavar="N", help="train this many seeds in turn, and draw their band")

@@ -74,6 +74,8 @@ def new_request(selection: Selection, given: Mapping[str, Any]) -> dict[str, Any
         "reference": ",".join(default_lines(selection.rules)),
         "validation_channels": selection.validation_count,
     }
+    if kind.features.shows_paths and given.get("algo", "ppo") == "ppo":
+        request["policy"] = "steering"
     if not kind.tracked:
         needs_stock = given.get("policy") == "mlp" or not BACKPROP_ABILITIES.accepts(demands)
         request["algo"] = given.get("algo", "ppo" if needs_stock else "backprop")

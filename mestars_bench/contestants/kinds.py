@@ -66,7 +66,7 @@ class Contestant(ABC):
     def under(self, rules: Rules) -> Self:
         """Entered in a comparison with these rules. Where only the observation differs, it keeps its own."""
         own = KINDS[self.own_env() or rules.env]
-        if own.scenario != rules.kind.scenario:
+        if not own.has_task_of(rules.kind):
             raise InputError(f"{self.label} was trained on {own.id}, so it cannot run in {rules.env}")
         return self._bound_by(rules.with_observation_of(own.id).for_policy(self.sees_gradient()))
 
@@ -144,10 +144,12 @@ class BuiltIn(Contestant):
         return None if self.is_shipped else "a worker knows no method that a program has put into the table"
 
     def under(self, rules: Rules) -> Self:
-        """Some environments differ only in the observation. A method is solved and cached in the first that it fits."""
-        alike = [
-            kind for kind in KINDS.values() if kind.scenario == rules.kind.scenario and self.declared.runs_in(kind)
-        ]
+        """Some environments differ only in the observation. A method is solved and cached in the first that it fits.
+
+        Those with the same example scenario come first, as a control's defaults were tuned on that.
+        """
+        alike = [kind for kind in KINDS.values() if kind.has_task_of(rules.kind) and self.declared.runs_in(kind)]
+        alike.sort(key=lambda kind: kind.scenario != rules.kind.scenario)
         rules = rules.with_observation_of(alike[0].id) if alike else rules
         self.declared.settings(self.options, rules)
         return self._bound_by(rules)

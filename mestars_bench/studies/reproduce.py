@@ -110,7 +110,8 @@ def _filled_in(text: str, study: Study, values: Mapping[str, Any]) -> str:
 
 def _how_it_is_scored(selection: Selection) -> tuple[object, ...]:
     rules = selection.rules
-    return rules.kind.scenario, rules.problem is None, rules.has_errors, rules.pilots is None, rules.measure
+    task = rules.kind.on_paths, rules.kind.over_time
+    return task, rules.problem is None, rules.has_errors, rules.pilots is None, rules.measure
 
 
 def _own_settings(study: Study, selection: Selection, first: Request, settings: Mapping[str, Any]) -> list[str]:

@@ -24,6 +24,8 @@ _KEPT_ESTIMATES = 256  # every method on a channel needs the same one, and so do
 class Estimate:
     """What `estimate` finds. It holds nothing of the true channel but the pilots.
 
+    Only `estimate` makes one. Its fields `_posterior` and `_seed` are private, and serve to draw plausible channels.
+
     Args:
         instance: The estimated channel, with the true scenario and start layout. This is what a method is given.
         pilots: What the base station measured.

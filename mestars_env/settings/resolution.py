@@ -25,7 +25,7 @@ from mestars_env.settings.effects import (
     warn_if_objective_is_replaced,
 )
 from mestars_env.settings.parts import for_all_users, is_rule, plain_settings
-from mestars_env.tasks.kinds import ENV_ID, MULTIPATH_ID, Kind, kind_for, kind_named
+from mestars_env.tasks.kinds import ENV_ID, Kind, kind_for, kind_named, static_kind_on_paths
 from mestars_env.tasks.rules import ERROR_RULES, ERROR_SIZES, MEASURE_RULES, PILOT_RULES, RULE_NAMES, Rules, rules_for
 
 SETTING_NAMES = (*setting_names(), *RULE_NAMES)
@@ -96,7 +96,7 @@ def _kind_and_scenario(
     stored = file.scenario if file and (on_paths or not defaults.beats_export) else None
     base = stand_ins.as_scenario(given, change) or stored or defaults.scenario
     if on_paths and env != ENV_ID:
-        kind = kind_named(env or MULTIPATH_ID)
+        kind = kind_named(env) if env else static_kind_on_paths(given)
         if base and base.channel_model == "paper" and not kind.over_time and not set(fields) & set(MULTIPATH_FIELDS):
             return kind, change(base, fields)  # the instances' digests depend on the scenario as it was given
         if env is None or given is None:  # where users move and the file gives no speed, they have the default one
@@ -104,7 +104,7 @@ def _kind_and_scenario(
             base = base.replace(user_speed_mps=base.user_speed_mps or kind.adopt(None).user_speed_mps)
     if env is None:
         scenario = change(base or Scenario(), fields)
-        kind = kind_for(scenario)
+        kind = kind_for(scenario, given)
     else:
         kind = kind_named(env)
         scenario = change(kind.adopt(base), fields)

@@ -18,6 +18,24 @@ SUMMARY = (
 )  # fmt: skip
 TERMS = ("steps_left", "max_step", "move_cost", "total_worth")
 OWN = ("x", "y", *SURROUNDINGS, "reflect_share", "worth")
+# The path list, which ends the global block. It has room for so many users, and for so many paths on each hop.
+SHOWN_USERS = 8
+SHOWN_PATHS = 12
+HARDWARE = ("log_antennas", "spacing")
+INBOUND_PATH = ("real", "imag", "direction_x", "direction_y", "bs_direction")
+USER = ("side", "snr", "min_rate", "weight", "private_rate")
+OUTBOUND_PATH = ("real", "imag", "direction_x", "direction_y")
+PATH_LIST = (
+    *HARDWARE,
+    *(f"inbound_{path}_{name}" for path in range(SHOWN_PATHS) for name in INBOUND_PATH),
+    *(f"user_{user}_{name}" for user in range(SHOWN_USERS) for name in USER),
+    *(
+        f"outbound_{user}_{path}_{name}"
+        for user in range(SHOWN_USERS)
+        for path in range(SHOWN_PATHS)
+        for name in OUTBOUND_PATH
+    ),
+)
 _RINGS = ((0.0, 1), (0.12, 8), (0.3, 8), (0.55, 12), (0.85, 16), (1.2, 20), (1.6, 23))  # wavelengths, places
 
 
@@ -48,6 +66,15 @@ class Features:
     def shows_obstacles(self) -> bool:
         """Whether an element sees its position, its neighbours and the walls."""
         return "nearest_x" in self.scalars
+
+    @property
+    def shows_paths(self) -> bool:
+        return self.overall[-1:] == PATH_LIST[-1:]
+
+    @property
+    def summary(self) -> tuple[str, ...]:
+        """The global features that come before any path list."""
+        return self.overall[: -len(PATH_LIST)] if self.shows_paths else self.overall
 
     def size(self, n_elements: int) -> int:
         return n_elements * len(self.element) + len(self.overall)
@@ -97,6 +124,7 @@ PHASES = Features(
 )  # fmt: skip
 COMPACT = Features(("gradient_x", "gradient_y"), ("time_left",))
 FIELD = Features((*OWN, "gradient_x", "gradient_y"), SUMMARY + TERMS, ("clearance", "worth"), _RINGS)
+FIELD_AND_PATHS = Features(FIELD.scalars, FIELD.overall + PATH_LIST, FIELD.maps, _RINGS)
 DRIFTING_FIELD = Features(FIELD.scalars, FIELD.overall, (*FIELD.maps, "change"), _RINGS[:-1])
 MEASUREMENTS = Features(
     (*OWN, *(f"past_{lag}_{part}" for lag in range(1, RECALLED_SLOTS + 1) for part in ("x", "y", "worth"))),

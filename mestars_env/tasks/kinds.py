@@ -11,6 +11,7 @@ from mestars_env.tasks.features import Features
 ENV_ID = "MEStarsRSMA-v0"
 MULTIPATH_ID, MOBILE_ID, BLIND_ID = "MEStarsMultipath-v0", "MEStarsMobile-v0", "MEStarsBlind-v0"
 FULL_CONTROL_ID, COMPACT_ID = "MEStarsFullControl-v0", "MEStarsCompact-v0"
+MULTISTREAM_ID = "MEStarsMultistream-v0"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,12 +30,17 @@ class Kind:
     over_time: bool = False  # users move, moves cost, and every slot counts instead of the last alone
     blind: bool = False  # its policies know less than the other methods in its tables
     episode_steps: int = 16
+    tracker_restarts: bool = False  # the default of that rule
     pays_change: float = 0.0  # if set, a step pays this multiple of the change in the reward, and episodes terminate
     policies_know: str
     known_without_gradient: str = ""  # if `policies_know` names the gradient
 
     def __reduce__(self) -> tuple[object, ...]:
         return kind_named, (self.id,)
+
+    def has_task_of(self, other: "Kind") -> bool:
+        """Whether both can run the same scenarios, so that a policy for one can be compared in the other."""
+        return self.on_paths == other.on_paths and self.over_time == other.over_time
 
     def adopt(self, scenario: Scenario | None) -> Scenario:
         """The default, or `scenario`. One of the paper's model lends its sizes and users to this channel model."""
@@ -122,6 +128,15 @@ KINDS = {
             policies_know="gradient at the elements",
             known_without_gradient="the time left",
         ),
+        Kind(
+            id=MULTISTREAM_ID,
+            scenario="multistream",
+            agent="multistream",
+            features=features.FIELD_AND_PATHS,
+            observation="mestars_env.env.observations.path_list",
+            tracker_restarts=True,
+            policies_know="worth near each element, and the path list",
+        ),
     )
 }
 
@@ -133,11 +148,19 @@ def kind_named(env: str) -> Kind:
     return KINDS[name]
 
 
-def kind_for(scenario: Scenario) -> Kind:
-    """The environment that follows from a scenario."""
+def static_kind_on_paths(given: object) -> Kind:
+    """Two environments run such scenarios. Only the name of its own example, as it was `given`, picks the second."""
+    multistream = KINDS[MULTISTREAM_ID]
+    return multistream if given == multistream.scenario else KINDS[MULTIPATH_ID]
+
+
+def kind_for(scenario: Scenario, given: object = None) -> Kind:
+    """The environment that follows from a scenario, and from how the user has `given` it."""
     if scenario.channel_model == "paper":
         return KINDS[ENV_ID]
-    return KINDS[MOBILE_ID if scenario.user_speed_mps else MULTIPATH_ID]
+    if scenario.user_speed_mps:
+        return KINDS[MOBILE_ID]
+    return static_kind_on_paths(given)
 
 
 def static_kind(instance: Instance) -> Kind:

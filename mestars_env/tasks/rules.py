@@ -230,7 +230,9 @@ def rules_for(env: str = ENV_ID, **given: Any) -> Rules:
     _check_knowledge_rules(given)
     if isinstance(given.get("problem"), Mapping):  # as stored, without its code
         given["problem"] = Posed(**given["problem"])
-    defaults: dict[str, Any] = {"episode_steps": kind.episode_steps, **(_OVER_TIME if kind.over_time else {})}
+    defaults: dict[str, Any] = {"episode_steps": kind.episode_steps, "tracker_restarts": kind.tracker_restarts}
+    if kind.over_time:
+        defaults |= _OVER_TIME
     return Rules(env=kind.id, **(defaults | given))
 
 

@@ -271,7 +271,7 @@ def test_a_run_of_every_feature_opens(data, mestars, results):
     shutil.copytree(data / "format-2" / "combined-run", "run")
     stored = results("run")
     mestars("report run")
-    assert results("run") == stored
+    assert [{name: row[name] for name in stored[0]} for row in results("run")] == stored
 
 
 def test_simulate_takes_the_problems_objective_of_the_rates_that_arrive():

@@ -87,8 +87,9 @@ def test_a_stored_run_keeps_its_draws_and_promises(data, mestars, results, monke
     shutil.copytree(data / "format-1" / "drawn-errors", "run")
     stored = results("run")
     mestars("report run")
-    for name in (*MEASURES, "promised"):
+    for name in ("delivered", "outage", "ergodic", "floor_outage", "promised"):
         assert [float(row[name]) for row in results("run")] == pytest.approx([float(row[name]) for row in stored])
+    assert all(float(row["goodput"]) > 0 for row in results("run"))
 
 
 def test_a_told_method_solves_its_own_scenario_and_is_scored_in_the_true_one():

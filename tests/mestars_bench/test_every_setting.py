@@ -252,10 +252,17 @@ def test_each_setting_of_drawn_errors_takes_effect(entry, capsys):
     given = {"env": MOBILE_ID, "scenario": SMALL.replace(**MOVING), **UNDER_ERRORS}
     results = [outcome(entry, capsys, **given)[0]]
     for name, settings in changes(MOBILE_ID, given["scenario"], UNDER_ERRORS):
+        if name == "target_outage":
+            settings = {**settings, "measure": "goodput"}
         if name in ERROR_RULES:
             results.append(outcome(entry, capsys, **given | settings)[0])
     assert None not in results
     assert len(set(map(repr, results))) == 1 + len(ERROR_RULES)
+
+
+def test_a_target_outage_that_no_reward_reads_is_pointed_out():
+    with pytest.warns(UserWarning, match="no effect from target_outage"):
+        gym.make(ENV_ID, drawn_nmse_db=-20, target_outage=0.1)
 
 
 @pytest.mark.usefixtures("without_the_slow_part")

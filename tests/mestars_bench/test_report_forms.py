@@ -21,7 +21,7 @@ METHODS = {
     "floorless": "joint-fixed/budget=0.01/min_rate=0",
     "loud": "joint-fixed/budget=0.01/max_power_dbm=40",
 }
-MEASURES = ("delivered", "outage", "ergodic", "floor outage", "promised")
+MEASURES = ("delivered", "goodput", "outage", "ergodic", "floor outage", "promised")
 CAUTIONS = (
     "capped stopped at its cap on rounds",
     "floorless was told min_rate=0",
@@ -50,8 +50,8 @@ def test_every_form_has_the_same_measures_and_cautions(is_sweep):
     settings = {"channels": 2, "drawn_nmse_db": -30, "draws": 40, **SMALL}
     found = sweep({"noise_dbm": [-80]}, METHODS, **settings) if is_sweep else compare(METHODS, **settings)
     tables = [block for block in found.report.blocks if isinstance(block, Table)]
-    (measures,) = [table for table in tables if tuple(table.header[-5:]) == MEASURES]
-    means = [cell.split()[0] for line in measures.rows for cell in line[-5:]]
+    (measures,) = [table for table in tables if tuple(table.header[-6:]) == MEASURES]
+    means = [cell.split()[0] for line in measures.rows for cell in line[-6:]]
     for name, form in forms_of(found).items():
         assert [part for part in (*means, *CAUTIONS) if part not in form] == [], name
         assert all(measure in form.lower() for measure in MEASURES), name

@@ -160,7 +160,8 @@ def test_a_seed_fixes_the_draws_however_many_are_taken_at_once(monkeypatch):
     assert not np.allclose(other.each_achievable, first.each_achievable)
 
 
-def test_memory_grows_only_by_each_draws_values():
+def test_memory_grows_only_by_each_draws_values(monkeypatch):
+    monkeypatch.setattr("mestars_env.scoring.sending_rates._MOST_DRAWS", 20_000)  # on which the rates are chosen
     peaks, (instance, design) = [], case("rsma", 0)
     for draws in (20_000, 60_000):
         tracemalloc.start()

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mestars_env import channel
-from mestars_env.env.dynamics.goodput import Episode, goodputs
 from mestars_env.estimation.estimate import estimate_by, estimation_errors
 from mestars_env.estimation.posterior import ErrorDraws
 from mestars_env.host.threads import one_blas_thread
@@ -164,6 +163,8 @@ class DrawnRewards:
         return Meter(streams, objective, constants.common_stream).measure(knowledge.measure, table)
 
     def _goodputs(self, sent: Sent, slots: np.ndarray, true_channels: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        from mestars_env.env.dynamics.goodput import Episode, goodputs  # full control loads no compiler otherwise
+
         arrays = self._true.arrays
         episodes = Episode(
             plausible=self._plausible_channels(sent, slots),

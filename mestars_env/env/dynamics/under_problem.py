@@ -16,7 +16,6 @@ from mestars_env.env.dynamics.episodes import DISTANCE
 from mestars_env.env.dynamics.motion import move
 from mestars_env.env.dynamics.problem_scores import ScoredUnderProblem, channel_of
 from mestars_env.env.dynamics.tracked import TrackedEpisodes
-from mestars_env.env.observations import field
 from mestars_env.host.threads import Job
 from mestars_env.problem.designs import Model, gradients_on
 from mestars_env.scenario import Scenario
@@ -169,4 +168,4 @@ class AscentEpisodes(ScoredUnderProblem, TrackedEpisodes):
             [side_gradients(self._model(slot, one), state, layouts, channel_gradient) for one in steps]
         )
         by_place = np.ascontiguousarray(np.moveaxis(gradients, 2, 3)).reshape(-1, len(layouts))
-        field.overwrite_maps(self._kernel_slots(), self._senses, slot, by_place, self.observations[slot])
+        self._observer.overwrite_maps(self._kernel_slots(), self._senses, slot, by_place, self.observations[slot])

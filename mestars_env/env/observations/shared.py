@@ -109,5 +109,5 @@ def write_observation(slot: Slot, settings: Settings, blocks: np.ndarray, out: n
         typical_worth(slot.worths) * elements / 4,
     )
     overall = out[elements * width :]
-    for i in range(overall.shape[0]):
+    for i in range(overall.shape[0] if overall.shape[0] < len(values) else len(values)):
         overall[i] = clipped(values[i], -BOUND, BOUND)

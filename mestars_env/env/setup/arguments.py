@@ -10,7 +10,7 @@ from mestars_env.errors import InputError, check_keywords, check_names, checked_
 from mestars_env.files.channels.channel_set import GivenFiles
 from mestars_env.instance import SPLITS, Split
 from mestars_env.scenario import differences, field_names
-from mestars_env.settings.effects import warn_if_floors_are_cheap
+from mestars_env.settings.effects import warn_if_floors_are_cheap, warn_of_idle
 from mestars_env.settings.parts import plain_settings
 from mestars_env.settings.resolution import SETTING_NAMES, Defaults, SetUp, open_file, resolve
 from mestars_env.tasks.abilities import MOVER_ABILITIES, demands_of
@@ -57,6 +57,8 @@ def checked_for_episodes(set_up: SetUp) -> SetUp:
     MOVER_ABILITIES.check(set_up.rules.env, demands_of(set_up.scenario, set_up.rules))
     set_up.check()
     warn_if_floors_are_cheap(set_up.scenario, set_up.rules, set_up.given)
+    if set_up.rules.task.knowledge.measure != "goodput":
+        warn_of_idle(set_up.given, {"target_outage": "the reward is the goodput only with measure='goodput'"})
     return set_up
 
 

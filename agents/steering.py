@@ -1,0 +1,85 @@
+"""The steering agent: a small stock network that adjusts the log-det steering in each step.
+
+To Stable-Baselines3, the steering is part of the environment. It sees a short summary of the channel, and its action is
+the adjustments. The saved agent holds both parts, so it takes the bare environment's observations.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+from torch import Tensor, nn
+
+from agents.stock_network import StockNetwork
+from mestars_env import InputError
+from mestars_env.env.play.steering import ADJUSTMENTS, SUMMARY_SIZE, Steering, SteeringStep
+from mestars_env.tasks.kinds import kind_named
+
+
+class SteeringNetwork(nn.Module):
+    """Maps observations to moves. If its `actor` gives zeros, it is the control `log-det` with these `settings`."""
+
+    def __init__(self, env: str, sizes: list[int], activation: str, settings: dict[str, float]) -> None:
+        super().__init__()
+        self.spec = {"kind": "steering", "env": env, "sizes": sizes, "activation": activation, "settings": settings}
+        self.actor = StockNetwork(sizes, activation)
+        self._features = kind_named(env).features
+        self._settings = Steering(**settings)
+
+    def forward(self, observations: Tensor) -> Tensor:
+        step = SteeringStep(self._settings, self._features, *self._features.split(observations.numpy()))
+        adjustments = self.actor(torch.from_numpy(step.summary())).clamp(-1, 1)
+        return torch.from_numpy(step.moves(adjustments.detach().numpy())).flatten(1)
+
+
+def steering_network(actor: StockNetwork, env: str) -> SteeringNetwork:
+    """Return the network that moves the elements as `actor` did in a `SteeringVecEnv`."""
+    with torch.random.fork_rng(devices=[]):  # initialising weights must not shift the training's random stream
+        network = SteeringNetwork(env, actor.sizes, str(actor.spec["activation"]), dataclasses.asdict(Steering()))
+    network.actor.load_state_dict(actor.state_dict())
+    return network
+
+
+class SteeringVecEnv(VecEnvWrapper):
+    """A batch whose actions adjust the steering. Only an episode's last step pays.
+
+    Channels differ far more in their rates than two policies do on one channel. So the copies come in groups of
+    `rivals` that meet the same channels, and each is paid its score less the mean of its group.
+    """
+
+    def __init__(self, venv: VecEnv, env: str, rivals: int) -> None:
+        if rivals < 2 or venv.num_envs % rivals:
+            raise InputError(f"rivals must be at least 2 and divide n_envs={venv.num_envs}, got {rivals}")
+        summaries = Box(-np.inf, np.inf, (SUMMARY_SIZE,), np.float32)
+        super().__init__(venv, summaries, Box(-1.0, 1.0, (ADJUSTMENTS,), np.float32))
+        self._features = kind_named(env).features
+        self._groups = venv.num_envs // rivals
+
+    def seed(self, seed: int | None = None) -> list[Any]:
+        """Copies that lie a whole number of groups apart get the same seed, and so the same channels for good."""
+        seeds = self.venv.seed(seed)
+        self.unwrapped._seeds = [seeds[copy % self._groups] for copy in range(self.num_envs)]
+        return self.unwrapped._seeds
+
+    def _summarise(self, observations: Any) -> np.ndarray:
+        self._step = SteeringStep(Steering(), self._features, *self._features.split(observations))
+        return self._step.summary()
+
+    def reset(self) -> np.ndarray:
+        return self._summarise(self.venv.reset())
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self.venv.step_async(self._step.moves(actions).reshape(self.num_envs, -1))
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        scores = (rewards * dones).reshape(-1, self._groups)
+        leads = (scores - scores.mean(axis=0)).ravel()
+        for info in infos:
+            info["TimeLimit.truncated"] = False  # nothing counts after the last step
+            info.pop("terminal_observation", None)
+        return self._summarise(observations), leads, dones, infos

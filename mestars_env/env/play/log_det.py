@@ -1,0 +1,133 @@
+"""A smooth stand-in for the rate of several streams, and its gradients, on the channel that an observation shows.
+
+With the users' channels in the rows of G, and a power p_u for each user, it is
+
+    log det(I + M),    M = P^½ G Gᴴ P^½ / (1 + leakage · Σ_u p_u ‖g_u‖²).
+
+That is the sum capacity of the dual uplink at these powers, with the leakage of the CSI errors as noise. Unlike the
+true rate, it needs no precoders, has no kink at a null, and keeps a gradient for a stream that does not pay yet. It
+assumes energy splitting with free phases, and no direct link.
+
+All arrays have a batch axis first, and are in single precision.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mestars_env.env.observations.path_list import ShownChannel
+
+_INERTIA = 0.3  # the weight of the old coefficients in an update, beside the gradient's weight of about one
+_MOMENTUM = 0.65
+TINY = 1e-30
+
+
+class Objective(NamedTuple):
+    amplitudes: np.ndarray  # (batch, K, 1): the roots of the powers
+    leakage: np.ndarray  # (batch, 1, 1)
+    linear: np.ndarray | None  # (batch, 1, 1): the share of the linear MMSE receivers' rate, in place of the capacity
+
+
+class Hops(NamedTuple):
+    inbound: np.ndarray  # (batch, N_B, places)
+    outbound: np.ndarray  # (batch, K, places)
+
+
+class TunedSurface(NamedTuple):
+    surface: np.ndarray  # (batch, 2, N_S): reflection, transmission
+    channels: np.ndarray  # (batch, K, N_B)
+    grad_channels: np.ndarray  # (batch, K, N_B): a change in the channels adds Re Σ grad_channels · change
+    worths: np.ndarray  # (batch, N_S): what each element adds, to first order
+    mean_worth: np.ndarray  # (batch, 1, 1)
+
+
+def _phasors(angles: np.ndarray) -> np.ndarray:
+    """Return exp(j angles), several times faster than `np.exp` does."""
+    phasors = np.empty(angles.shape, np.complex64)
+    phasors.real = np.cos(angles)
+    phasors.imag = np.sin(angles)
+    return phasors
+
+
+def _trace(matrices: np.ndarray) -> np.ndarray:
+    """Return its real part, shaped (batch, 1, 1)."""
+    return matrices.trace(axis1=1, axis2=2).real[:, None, None]
+
+
+def worths_of(grad_surface: np.ndarray) -> np.ndarray:
+    """Return the length of each pair of a reflection and a transmission, which lie along axis 1."""
+    sizes = np.abs(grad_surface)
+    return np.hypot(sizes[:, 0], sizes[:, 1])
+
+
+def best_coefficients(grad_surface: np.ndarray) -> np.ndarray:
+    return grad_surface / (worths_of(grad_surface)[:, None] + TINY)
+
+
+class LogDetModel:
+    def __init__(self, channel: ShownChannel) -> None:
+        self.channel = channel
+        self._episodes = np.arange(len(channel.sides))[:, None]
+        self._users_by_side = (channel.sides[:, None] == np.arange(2)[:, None]).astype(np.complex64)
+        self._identity = np.eye(channel.sides.shape[1], dtype=np.float32)
+
+    def _waves(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the inbound phasors (batch, L, places), and the outbound waves (batch, K, M, places)."""
+        coordinates = places.swapaxes(1, 2)
+        arrivals = _phasors(self.channel.incident @ coordinates)
+        departures = _phasors(-self.channel.departing @ coordinates[:, None])
+        return arrivals, self.channel.amplitudes[..., None] * departures
+
+    def hops_at(self, places: np.ndarray) -> Hops:
+        arrivals, departures = self._waves(places)
+        return Hops(self.channel.rows.swapaxes(1, 2) @ arrivals, departures.sum(axis=2))
+
+    def grad_surface(self, hops: Hops, grad_channels: np.ndarray) -> np.ndarray:
+        """Return the gradient in the coefficients of an element at each place, (batch, 2, places)."""
+        return self._users_by_side @ (hops.outbound * (grad_channels @ hops.inbound))
+
+    def grad_positions(self, positions: np.ndarray, tuned: TunedSurface) -> np.ndarray:
+        arrivals, departures = self._waves(positions)
+        coefficients = tuned.surface[self._episodes, self.channel.sides].conj()
+        grad_paths = tuned.grad_channels @ self.channel.rows.swapaxes(1, 2)  # (batch, K, L)
+        through_inbound = grad_paths.swapaxes(1, 2) @ (coefficients * departures.sum(axis=2)) * arrivals
+        through_outbound = (coefficients * (grad_paths @ arrivals))[:, :, None] * departures
+        inbound_part = through_inbound.imag.swapaxes(1, 2) @ self.channel.incident
+        outbound_part = (through_outbound.imag.swapaxes(2, 3) @ self.channel.departing).sum(axis=1)
+        return outbound_part - inbound_part
+
+    def _grad_channels(self, channels: np.ndarray, objective: Objective) -> np.ndarray:
+        sent = objective.amplitudes * channels
+        conjugate = sent.conj()
+        gram = sent @ conjugate.swapaxes(1, 2)
+        noise = 1 + objective.leakage * _trace(gram)
+        gram /= noise
+        errors = np.linalg.inv(self._identity + gram)  # the covariance of the MMSE receivers' errors
+
+        grad_gram = errors
+        if objective.linear is not None:  # user u's rate with a linear receiver is -log errors[u, u]
+            linear_part = (errors / errors.diagonal(axis1=1, axis2=2)[:, None]) @ errors
+            grad_gram = errors + objective.linear * (linear_part - errors)
+        through_noise = objective.leakage * _trace(grad_gram @ gram)
+        return (grad_gram.swapaxes(1, 2) @ conjugate - through_noise * conjugate) * (objective.amplitudes / noise)
+
+    def first_surface(self, hops: Hops) -> np.ndarray:
+        """Return coefficients that bring the strongest inbound path's beam to all users alike."""
+        beam = self.channel.rows[:, :1].conj()
+        return best_coefficients(self.grad_surface(hops, beam / np.sqrt(self.channel.snrs)[..., None]))
+
+    def tune(self, hops: Hops, surface: np.ndarray, objective: Objective, updates: int) -> TunedSurface:
+        """Turn the coefficients towards their gradient so many times, with momentum."""
+        by_element = hops.inbound.swapaxes(1, 2)
+        previous = surface
+        for update in range(updates + 1):
+            channels = (hops.outbound * surface[self._episodes, self.channel.sides].conj()) @ by_element
+            grad_channels = self._grad_channels(channels, objective)
+            grad_surface = self.grad_surface(hops, grad_channels)
+            worths = worths_of(grad_surface)
+            mean_worth = worths.sum(axis=1)[:, None, None] / worths.shape[1] + TINY
+            if update < updates:
+                wanted = grad_surface / mean_worth + _INERTIA * surface + _MOMENTUM * (surface - previous)
+                previous = surface
+                surface = best_coefficients(wanted)
+        return TunedSurface(surface, channels, grad_channels, worths, mean_worth)
