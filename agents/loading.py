@@ -73,9 +73,9 @@ def load(name_or_path: str | os.PathLike[str], vecnormalize: str | os.PathLike[s
     A `.zip` and its statistics hold pickles, so loading them runs their code. Load only those that you trust.
 
     Args:
-        name_or_path: A shipped agent ("default", "compact", "one-bit", "multipath", "mobile", "blind" or
-            "full-control", each also with "-seed1" or "-seed2"), a training folder, a `.safetensors` agent, or an SB3
-            `.zip`.
+        name_or_path: A shipped agent ("default", "compact", "one-bit", "multipath", "multistream", "mobile",
+            "blind" or "full-control", each also with "-seed1" or "-seed2"), a training folder, a `.safetensors` agent,
+            or an SB3 `.zip`.
         vecnormalize: The file with a `.zip`'s `VecNormalize` statistics. By default it is looked for beside the model.
 
     Example:

@@ -98,7 +98,8 @@ def default_methods(rules: Rules, scenario: Scenario) -> list[str]:
         return ["ao-fast", "joint", "joint-free", *controls_for(kind)]
     layouts = ["array", "best-random", "grid"] if kind.on_paths else []
     carrying = [] if scenario.phase_bits else ["ao-fast-carry"]
-    return ["ao-fast", "ao-fast-fixed", *carrying, "joint", "joint-fixed", *layouts, *controls_for(kind)]
+    expert = ["joint-walk"] if kind.features.shows_paths else []
+    return ["ao-fast", "ao-fast-fixed", *carrying, "joint", "joint-fixed", *expert, *layouts, *controls_for(kind)]
 
 
 def shipped_agents(rules: Rules, scenario: Scenario) -> list[str]:

@@ -35,7 +35,10 @@ from mestars_env import (
     ENV_IDS,
     FULL_CONTROL_ID,
     MOBILE_ID,
+    MULTIPATH_ID,
+    MULTISTREAM_ID,
     Instance,
+    Result,
     Scenario,
     estimate,
     evaluate,
@@ -302,6 +305,27 @@ def pilots() -> Rows:
         yield f"A step of `{env}` with pilots, against one without", f"{step_ratio(env):.1f}×"
 
 
+def multistream() -> Rows:
+    import agents
+
+    scenario = Scenario.from_file("multistream")
+    instances = [Instance.draw(scenario, index=index, split="validation") for index in range(10)]
+
+    def seconds(solve: Callable[[Instance], Result]) -> float:
+        return float(np.mean([solve(instance).seconds for instance in instances]))
+
+    def ratio(first: Callable[[Instance], Result], second: Callable[[Instance], Result]) -> str:
+        of_first, of_second = median_of_turns(lambda: (seconds(first), seconds(second)))
+        return f"{of_first / of_second:.2f}× ({of_first:.3f} s, {of_second:.3f} s)"
+
+    for control in ("stay", "random", "lookahead"):
+        ours = functools.partial(baselines.solve, method=control, env=MULTISTREAM_ID)
+        multipath = functools.partial(baselines.solve, method=control, env=MULTIPATH_ID)
+        yield f"An episode of `{control}` in the multistream task, against the multipath one", ratio(ours, multipath)
+    quick_joint = functools.partial(baselines.solve, method="joint", budget=0.01)
+    yield "The agent `multistream`, against `joint/budget=0.01`", ratio(agents.load("multistream").solve, quick_joint)
+
+
 def gigabytes_of_a_million_draws() -> float:
     instance = Instance.draw(Scenario())
     simulate(instance, baselines.solve(instance, "stay").design, -20, position_error_wavelengths=0.01, draws=10**6)
@@ -373,6 +397,7 @@ MEASURES = (
     variants,
     simulation,
     pilots,
+    multistream,
     slot,
     training,
     jobs,

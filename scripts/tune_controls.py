@@ -13,7 +13,7 @@ for kind in KINDS.values():
         print(f"\n[{kind.id}]")
         selection = Request(kind.id).select()
         for method in (methods.ALL_METHODS[name] for name in methods.controls_for(kind)):
-            if method.ladders(selection.rules):
+            if method.ladders(selection.rules) and method.name != "log-det":  # its defaults are the untrained agent's
                 settings = method.tune(selection.validation, {}, selection.rules)
                 listed = ", ".join(f"{name} = {value:g}" for name, value in settings.items())
                 print(f"{method.name} = {{ {listed} }}", flush=True)

@@ -36,7 +36,7 @@ def _check_fit(algo: str, policy: str, env: str) -> None:
     if KINDS[env].features.shows_paths:
         fitting += ("steering",)
     if policy == "steering" and algo != "ppo":
-        raise InputError(f"the policy 'steering' is paid only at an episode's end, and needs ppo. Got {algo}")
+        raise InputError(f"the policy 'steering' is paid against its present rivals, and so needs ppo. Got {algo}")
     if policy not in fitting:
         raise InputError(f"the policy {policy!r} does not fit {env}. Choose from: {', '.join(fitting)}")
 

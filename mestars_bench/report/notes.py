@@ -62,10 +62,23 @@ def _failures(name: str, rows: Sequence[Row], digits: Digits) -> str:
     return " ".join(filter(None, sentences))
 
 
+def _walk_note(name: str, rows: Sequence[Row]) -> str:
+    walks = [row.record.diagnostics for row in rows if "arrived" in row.record.diagnostics]
+    if not walks:
+        return ""
+    arrived = mean_of_known(walk["arrived"] for walk in walks)
+    distance_left = mean_of_known(walk["distance_left"] for walk in walks)
+    return (
+        f"{name} brought {percent(arrived)} of its elements to joint's layout. "
+        f"The mean element had {distance_left:.2f} wavelengths left to go."
+    )
+
+
 def _of_method(name: str, rows: Sequence[Row], digits: Digits, is_agent: bool) -> Iterator[str]:
     yield told_note(name, rows)
     yield _failures(name, rows, digits)
     yield missed_floors(name, rows)
+    yield _walk_note(name, rows)
     if unreachable(rows):
         yield f"{name} moves instantly and for free. No surface can reach it, and it is not a proven bound."
     if capped := sum(row.capped for row in rows):
