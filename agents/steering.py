@@ -5,6 +5,7 @@ the adjustments. The saved agent holds both parts, so it takes the bare environm
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from torch import Tensor, nn
 
 from agents.stock_network import StockNetwork
-from mestars_env import InputError
-from mestars_env.env.play.steering import ADJUSTMENTS, SUMMARY_SIZE, Steering, SteeringStep
+from mestars_env import InputError, Scenario
+from mestars_env.env.play.steering import ADJUSTMENTS, SUMMARY_SIZE, Steering, SteeringStep, steered_moves
 from mestars_env.tasks.kinds import kind_named
 
 
@@ -31,9 +32,12 @@ class SteeringNetwork(nn.Module):
         self._settings = Steering(**settings)
 
     def forward(self, observations: Tensor) -> Tensor:
-        step = SteeringStep(self._settings, self._features, *self._features.split(observations.numpy()))
-        adjustments = self.actor(torch.from_numpy(step.summary())).clamp(-1, 1)
-        return torch.from_numpy(step.moves(adjustments.detach().numpy())).flatten(1)
+        blocks, overall = self._features.split(observations.numpy())
+        moves = steered_moves(self._settings, self._features, blocks, overall, self._adjustments)
+        return torch.from_numpy(moves).flatten(1)
+
+    def _adjustments(self, summaries: np.ndarray) -> np.ndarray:
+        return self.actor(torch.from_numpy(summaries)).clamp(-1, 1).detach().numpy()
 
 
 def steering_network(actor: StockNetwork, env: str) -> SteeringNetwork:
@@ -44,16 +48,27 @@ def steering_network(actor: StockNetwork, env: str) -> SteeringNetwork:
     return network
 
 
+def scenarios_of_rivals(scenarios: Sequence[Scenario], n_envs: int, rivals: int) -> list[Scenario]:
+    """Return a scenario for each copy of the environment, such that rivals have the same one."""
+    if rivals < 2 or n_envs % rivals:
+        raise InputError(f"rivals must be at least 2 and divide n_envs={n_envs}, got {rivals}")
+    groups = n_envs // rivals
+    if len(scenarios) > groups:
+        raise InputError(
+            f"{len(scenarios)} scenarios need an n_envs of {len(scenarios) * rivals}, with {rivals} rivals"
+        )
+    return [scenarios[copy % groups % len(scenarios)] for copy in range(n_envs)]
+
+
 class SteeringVecEnv(VecEnvWrapper):
     """A batch whose actions adjust the steering. Only an episode's last step pays.
 
     Channels differ far more in their rates than two policies do on one channel. So the copies come in groups of
-    `rivals` that meet the same channels, and each is paid its score less the mean of its group.
+    `rivals` that meet the same channels, and each is paid its score less the mean of its group. The batch must
+    have the `scenarios_of_rivals`.
     """
 
     def __init__(self, venv: VecEnv, env: str, rivals: int) -> None:
-        if rivals < 2 or venv.num_envs % rivals:
-            raise InputError(f"rivals must be at least 2 and divide n_envs={venv.num_envs}, got {rivals}")
         summaries = Box(-np.inf, np.inf, (SUMMARY_SIZE,), np.float32)
         super().__init__(venv, summaries, Box(-1.0, 1.0, (ADJUSTMENTS,), np.float32))
         self._features = kind_named(env).features

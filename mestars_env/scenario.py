@@ -77,7 +77,10 @@ def is_unset(value: object) -> bool:
 
 def _wrong_size(name: str, model: object) -> InputError:
     takers = " or ".join(repr(one) for one, size in CSI_MODELS.items() if size == name)
-    return InputError(f"csi_model={model!r} has no {name}, which is the size for csi_model={takers}. Leave it out")
+    instead = f", or give {CSI_MODELS[model]}" if model in CSI_MODELS else ""
+    return InputError(
+        f"csi_model={model!r} has no {name}, which is the size for csi_model={takers}. Leave it out{instead}"
+    )
 
 
 def _refuse_named_csi_error(named: Mapping[str, Any], model: object) -> None:

@@ -49,7 +49,7 @@ def recognise(observations: Space, actions: Space, sample: np.ndarray | None, so
         usual = f", where {elements} elements give {' or '.join(map(str, sizes))}" if sizes else ""
         raise InputError(
             f"{refusal}, or a wrapper changed its observations: they have {total} entries{usual}. "
-            "Give such a wrapper to compare or BaselineCallback as wrap="
+            "Give such a wrapper to compare or BaselineCallback as wrap=. For a run of mestars train, give its folder"
         )
     size = max(fitting)
     kind = sizes[size]

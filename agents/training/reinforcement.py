@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 
 from agents.agent import NetworkAgent
 from agents.policies import deterministic_actor
-from agents.steering import SteeringVecEnv, steering_network
+from agents.steering import SteeringVecEnv, scenarios_of_rivals, steering_network
 from agents.stock_network import StockNetwork
 from agents.training.models import ALGORITHMS, build_model
 from agents.training.plan import Plan
@@ -29,14 +29,17 @@ CHECKPOINT, REPLAY = "checkpoint.zip", "replay.pkl"
 
 
 def _training_env(plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> VecEnv:
-    arguments, options = (tuning["n_envs"], list(plan.scenarios), threads), {"env": plan.rules.env, **plan.env_options}
+    n_envs = tuning["n_envs"]
+    scenarios = list(plan.scenarios)
+    options = {"env": plan.rules.env, **plan.env_options}
     if plan.policy == "element":
-        elements = ElementVecEnv(*arguments, dead_zone=tuning["dead_zone"], slides=tuning["slides"], **options)
-        return BalancedRewards(elements, tuning["reward_scale"])
-    batch = MEStarsVecEnv(*arguments, **options)
+        options |= {"dead_zone": tuning["dead_zone"], "slides": tuning["slides"]}
+        return BalancedRewards(ElementVecEnv(n_envs, scenarios, threads, **options), tuning["reward_scale"])
     if plan.policy == "steering":
-        steering = SteeringVecEnv(VecMonitor(batch), plan.rules.env, checked_count("rivals", tuning["rivals"]))
-        return BalancedRewards(steering, tuning["reward_scale"])
+        rivals = checked_count("rivals", tuning["rivals"])
+        batch = MEStarsVecEnv(n_envs, scenarios_of_rivals(scenarios, n_envs, rivals), threads, **options)
+        return BalancedRewards(SteeringVecEnv(VecMonitor(batch), plan.rules.env, rivals), tuning["reward_scale"])
+    batch = MEStarsVecEnv(n_envs, scenarios, threads, **options)
     if plan.rules.kind.over_time or not plan.rules.kind.tracked:  # each reward is that of the step's own action
         return BalancedRewards(VecMonitor(batch), tuning["reward_scale"], centred=True)
     changes = VecMonitor(batch) if plan.rules.kind.pays_change else VecRewardDifference(batch)

@@ -13,10 +13,10 @@ from mestars_env.tasks.kinds import KINDS
 MAX_CHANNELS = 100_000
 _Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
 _METHOD_HELP = (
-    "ao, ao-fast (each also -fixed, -carry, -converged), joint, joint-fixed, joint-free, autodiff, autodiff-fixed, "
-    "oma, oma-fixed, array, best-random, grid, pso, random-phases, stay, random, gradient, gradient-slide, lookahead, "
-    "probe, probe-map, or your own module:callable. Options follow a slash, as in joint/access=sdma, and so does "
-    "another scenario to tell it, as in joint/csi_error=0; LABEL= in front renames"
+    "ao, ao-fast (each also -fixed, -carry, -converged), joint, joint-fixed, joint-free, joint-walk, autodiff, "
+    "autodiff-fixed, oma, oma-fixed, array, best-random, grid, pso, random-phases, stay, random, gradient, "
+    "gradient-slide, lookahead, log-det, probe, probe-map, or your own module:callable. Options follow a slash, as in "
+    "joint/access=sdma, and so does another scenario to tell it, as in joint/csi_error=0; LABEL= in front renames"
 )
 _AGENT_HELP = (
     f"{', '.join(kind.agent for kind in KINDS.values())}, a training folder, a .safetensors file, an SB3 .zip "

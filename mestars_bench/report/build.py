@@ -17,6 +17,7 @@ from mestars_bench.report.comparison import summarise_benchmark
 from mestars_bench.report.digits import Digits, digits_in
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
 from mestars_bench.report.latex import FIRST_LINE, as_comments, benchmark_table, study_table
+from mestars_bench.report.notes import walk_note
 from mestars_bench.report.reading import TOLD_READING, how_scored
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
@@ -100,6 +101,8 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
     blocks = _rates_of_solve(row, evaluation) if row.task.knowledge.pilots is None else _score_of_solve(row)
     if row.told:
         blocks.append(f"It was told {told_text(row)}. {TOLD_READING}")
+    if walked := walk_note(method, rows):
+        blocks.append(walked)
     if row.scored.measures:
         blocks += [*measure_tables({(method,): rows}, ["method"]), " ".join(how_scored(rows))]
     blocks.append(Picture(run.path / "design.png", "The design"))

@@ -36,7 +36,8 @@ def missed_floors(name: str, rows: Sequence[Row]) -> str:
     """Under drawn errors or pilots a missed floor costs nothing, so a method that often misses one may lead."""
     if "floor_outage" not in measures_in(rows) or (share := estimate_of(rows, "floor_outage").mean) < _OFTEN:
         return ""
-    return f"{name} misses the rate floors in {percent(share)} of the draws."
+    cases = "true channels" if rows[0].task.knowledge.errors is None else "draws"
+    return f"{name} misses the rate floors in {percent(share)} of the {cases}."
 
 
 def told_note(name: str, rows: Sequence[Row]) -> str:
@@ -62,7 +63,7 @@ def _failures(name: str, rows: Sequence[Row], digits: Digits) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _walk_note(name: str, rows: Sequence[Row]) -> str:
+def walk_note(name: str, rows: Sequence[Row]) -> str:
     walks = [row.record.diagnostics for row in rows if "arrived" in row.record.diagnostics]
     if not walks:
         return ""
@@ -78,7 +79,7 @@ def _of_method(name: str, rows: Sequence[Row], digits: Digits, is_agent: bool) -
     yield told_note(name, rows)
     yield _failures(name, rows, digits)
     yield missed_floors(name, rows)
-    yield _walk_note(name, rows)
+    yield walk_note(name, rows)
     if unreachable(rows):
         yield f"{name} moves instantly and for free. No surface can reach it, and it is not a proven bound."
     if capped := sum(row.capped for row in rows):

@@ -91,7 +91,7 @@ def excess_outage(name: str, rows: Sequence[Row]) -> str:
         return ""
     return (
         f"{name} has a true outage of {100 * outage:.3g}%, over twice its target of {100 * target:g}%, so the estimate "
-        "was worse than it seemed."
+        "was worse than it seemed. More pilot_symbols may help, and on path lists more pilot_layouts."
     )
 
 
@@ -146,7 +146,9 @@ def _draw_cdfs(axes: Axes, groups: Mapping[str, Sequence[Row]], rate: str, bold:
         style: dict[str, Any] = {**styles[name], "marker": ""}
         handles += axes.step([values[0], *values], [0, *shares], where="post", **style)
     objective = objective_in(own)
-    axes.set(xlabel=axis_label(objective._replace(name=f"{rate} {objective.name}")), ylim=(-0.02, 1.02))
+    is_goodput = rate == "delivered" and own[0].task.knowledge.pilots is not None  # its rates are always chosen
+    name = own[0].task.goodput_name(objective) if is_goodput else f"{rate} {objective.name}"
+    axes.set(xlabel=axis_label(objective._replace(name=name)), ylim=(-0.02, 1.02))
     return handles
 
 

@@ -17,6 +17,7 @@ CREDIT_ABILITIES = Abilities(
         f"x.positions. {_REWARD_THE_WHOLE}",
         Demand.DRAWN_ERRORS: "is its worth to the predicted rates, so it would ignore drawn_nmse_db and "
         f"drawn_position_error_wavelengths. {_REWARD_THE_WHOLE}",
+        Demand.OUTAGE_AS_SCORE: f"is its worth to the rates, so it would ignore the measure. {_REWARD_THE_WHOLE}",
     }
 )
 

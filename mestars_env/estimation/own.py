@@ -27,6 +27,7 @@ class OwnEstimator:
     name: str
     code: str
     function: EstimatorFunction | None = field(default=None, compare=False, repr=False)
+    knows_only_start_layout: bool = field(default=False, compare=False)  # found by trying it on the task's channel
 
     @classmethod
     def of(cls, function: EstimatorFunction) -> "OwnEstimator":

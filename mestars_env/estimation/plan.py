@@ -38,10 +38,18 @@ def checked_estimator(given: Any) -> str | OwnEstimator | None:
         return given
     if isinstance(given, Mapping) and set(given) == {"name", "code"}:  # as stored
         return OwnEstimator(**given)
-    if callable(given):
+    if callable(given) and not isinstance(given, type):
         return OwnEstimator.of(given)
+    if not isinstance(given, str):
+        raise InputError(
+            f"estimator must be a function of the pilots, or one of: {', '.join(ESTIMATORS)}. Got {given!r}"
+        )
     check_names("estimator", [given], ESTIMATORS)
     return given
+
+
+def knows_only_start_layout(estimator: str | OwnEstimator | None) -> bool:
+    return estimator.knows_only_start_layout if isinstance(estimator, OwnEstimator) else estimator == LEAST_SQUARES
 
 
 def usual_estimator(instance: Instance) -> str:

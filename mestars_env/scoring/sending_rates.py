@@ -34,15 +34,19 @@ def draws_to_choose_on(draws: int, target_outage: float) -> int:
 
 
 def sending_rates(meter: Meter, table: np.ndarray, target_outage: float) -> UserRates:
-    """Return the candidate that delivers most in the draws of one design's table. `Streams` says what a table is."""
+    """Return the candidate that delivers most in the draws of one design's table. `Streams` says what a table is.
+
+    A problem's constraints come before the target. If no candidate keeps them, the design's predicted rates are sent.
+    """
     ranks = ranks_to_fit(len(table), target_outage)
     backed_off = _backed_off(meter, table, ranks)
     slowed_down = _slowed_down(meter, table, ranks)
     candidates = UserRates._make(np.concatenate([backed_off, slowed_down], axis=1))
 
+    is_allowed = meter.allows(candidates)
+    if not is_allowed.any():
+        return meter.streams.predicted
     means = meter.sending_at(candidates).each_delivered(table[:DRAWS_TO_COMPARE, None]).mean(axis=0)
-    # The predicted rates meet a problem's constraints, and going slower than those is never refused.
-    is_allowed = np.append(meter.allows(backed_off), np.ones(len(ranks), bool))
     best = np.where(is_allowed, means, -np.inf).argmax()
     return UserRates._make(part[best] for part in candidates)
 

@@ -93,8 +93,12 @@ class ScoringTask:
             return measure
         if measure.name != "goodput":
             return measure._replace(name=f"{measure.name} {objective.name}")
-        name = "goodput" if objective.name == SUM_RATE_NAME else f"goodput-based {objective.name}"
+        name = self.goodput_name(objective)
         return measure._replace(name=f"net {name}" if self.knowledge.pilots else name)
+
+    @staticmethod
+    def goodput_name(objective: Quantity) -> str:
+        return "goodput" if objective.name == SUM_RATE_NAME else f"goodput-based {objective.name}"
 
     def quantity(self, objective: Quantity) -> Quantity:
         """What the score is, such as the "net delivered sum rate"."""

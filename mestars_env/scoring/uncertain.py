@@ -16,7 +16,8 @@ from mestars_env.instance import Instance
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.rates import UserRates
 from mestars_env.scoring.drawn_errors import Draws
-from mestars_env.scoring.evaluation import Evaluation, design_under, evaluate, rates_in
+from mestars_env.scoring.evaluation import Evaluation, design_under, evaluate, rates_in, shared_anew
+from mestars_env.scoring.knowledge import instance_as_told
 from mestars_env.scoring.measures import MEASURES, NMSE, Meter, ProblemMeter
 from mestars_env.scoring.sending_rates import sending_rates
 from mestars_env.scoring.simulation import Simulation, coefficients_of, simulation_of, true_channels
@@ -67,16 +68,16 @@ class UncertainDesign:
         chosen = self._chosen_rates(streams, on_known) if knowledge.choosing_draws else None
 
         meter = self._meter(streams, on_true)
-        violations = self._violations(streams.predicted, on_true)
         draws = Draws(knowledge.scoring_errors, self._seed, self._slot)
         channels = true_channels(self._true, self._design, knowledge.scoring_errors, draws, on_true)
         if knowledge.pilots is None:
-            found = simulation_of(meter, channels, violations, chosen)
+            found = simulation_of(meter, channels, self._violations(streams.predicted, on_true), chosen)
             measures = {name: getattr(found, name) for name in (*MEASURES, "promised")}
         else:
             # With pilots the base station always sends at the chosen rates. So what it delivers is the goodput before
             # the cost of the pilots, and the score is that after it.
             assert chosen is not None
+            violations = self._violations(chosen, on_true)
             found = simulation_of(meter.sending_at(chosen), channels, violations, chosen, knowledge.data_share)
             measures = {name: getattr(found, name) for name in ("outage", "floor_outage", "promised")}
             measures["goodput"] = found.delivered
@@ -120,21 +121,29 @@ class UncertainDesign:
         errors = estimation_errors(estimate_by(knowledge.pilots, self._true, self._seed), knowledge.choosing_draws)
         return errors(self._design.positions, coefficients_of(self._known, self._design))
 
-    def _violations(self, predicted: UserRates, on_true: "DesignUnderProblem | None") -> tuple[Violation, ...]:
-        """A problem's constraints must hold at the predicted rates, since a rate that is lost shows in the measure.
+    def _violations(self, sent: UserRates, on_true: "DesignUnderProblem | None") -> tuple[Violation, ...]:
+        """A problem's constraints must hold at the rates that are sent, since a rate that is lost shows in the measure.
 
         An objective such as the least power does not fall when rates are lost. Sending nothing would then win, so there
-        the floors and the constraints must hold in the true scenario.
+        the floors and the constraints must hold on the true instance.
         """
-        in_true_scenario = self._evaluation.violations
-        of_hardware = [one for one in in_true_scenario if one.limit is Limit.HARDWARE]
+        of_hardware = [one for one in self._evaluation.violations if one.limit is Limit.HARDWARE]
         if on_true is None:
             return tuple(of_hardware)
-        objective, of_problem = on_true.verdict(predicted)
-        nothing = np.zeros_like(predicted.private)
+        objective, of_problem = on_true.verdict(sent)
+        nothing = np.zeros_like(sent.private)
         if on_true.objectives(UserRates(nothing, nothing, nothing)).item() >= objective:
-            of_problem = [one for one in in_true_scenario if one.limit in (Limit.FLOOR, Limit.PROBLEM)]
+            of_problem = [
+                one for one in self._on_true_channel().violations if one.limit in (Limit.FLOOR, Limit.PROBLEM)
+            ]
         return (*of_hardware, *of_problem)
+
+    def _on_true_channel(self) -> Evaluation:
+        """With pilots alone, the true channel has no further error that the scenario's `csi_model` could stand for."""
+        if self._knowledge.errors is not None:
+            return self._evaluation
+        exact = instance_as_told(self._true, {"csi_error": 0.0})
+        return evaluate(exact, shared_anew(exact, self._design, self._task.problem), self._task.problem)
 
     def _nmse_db(self) -> float:
         """Return the users' mean of ‖g - ĝ‖² / ‖ĝ‖² in dB, with the design's layout and surface."""

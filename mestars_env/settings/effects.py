@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from mestars_env.errors import InputError
 from mestars_env.files.channels.channel_set import ChannelSet
 from mestars_env.files.channels.matrix_set import MatrixSet
@@ -17,6 +19,7 @@ from mestars_env.scenario import Scenario, differences, values_of
 from mestars_env.scoring.sending_rates import least_draws
 from mestars_env.scoring.task import USUAL_SIZE
 from mestars_env.settings.stand_ins import ample_region
+from mestars_env.tasks.features import SHOWN_PATHS, SHOWN_USERS
 from mestars_env.tasks.rules import Rules
 from mestars_env.users import OVERRIDES, of_users, placed_users
 
@@ -104,6 +107,34 @@ def check_effects(scenario: Scenario, rules: Rules, given: Collection[str], chan
     if channels is not None and (stored := channels.extras.stored):  # a scenario may also deny what the file holds
         given = {*given, *set(differences(stored, scenario)) & given_settings(stored, rules, ()) & set(fixed)}
     warn_of_idle(given, {**_idle_in(scenario, rules, channels), **fixed})
+
+
+def warn_if_path_list_is_cut(instance: Instance) -> None:
+    """For an observation that shows the path list."""
+    assert instance.paths is not None
+    most_paths = max(len(instance.paths.inbound_gains), np.count_nonzero(instance.paths.outbound_gains, axis=1).max())
+    is_left_out = {
+        f"all but the first {SHOWN_USERS} users": instance.scenario.n_users > SHOWN_USERS,
+        f"all but the strongest {SHOWN_PATHS} paths of a hop": most_paths > SHOWN_PATHS,
+        "the direct link": instance.direct is not None,
+    }
+    if parts := [part for part, applies in is_left_out.items() if applies]:
+        warnings.warn(
+            f"the observed path list leaves out {' and '.join(parts)}, so a policy knows less than joint", stacklevel=3
+        )
+
+
+def warn_if_errors_are_not_the_tasks(scenario: Scenario, rules: Rules, named: Collection[str]) -> None:
+    """A scenario that is given replaces the environment's whole example, and by default has the paper's errors."""
+    usual = rules.kind.adopt(None)
+    has_papers_errors = scenario.csi_error == Scenario().csi_error
+    if usual.csi_model != scenario.csi_model and has_papers_errors and not {"csi_model", "csi_error"} & set(named):
+        warnings.warn(
+            f"{rules.env} is meant for {usual.csi_model} errors of {usual.csi_nmse_db:g} dB, but this scenario has the "
+            f"paper's csi_error={scenario.csi_error:g}. Give csi_model={usual.csi_model!r} and "
+            f"csi_nmse_db={usual.csi_nmse_db:g}, or name csi_error to keep it",
+            stacklevel=3,
+        )
 
 
 def warn_if_floors_are_cheap(scenario: Scenario, rules: Rules, given: Collection[str]) -> None:

@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mestars_env.errors import InputError, check_names
-from mestars_env.estimation.estimate import check_before_work
+from mestars_env.estimation.estimate import check_before_work, estimate_by
+from mestars_env.estimation.own import OwnEstimator
 from mestars_env.estimation.plan import LEAST_SQUARES
 from mestars_env.files.channels.channel_set import ChannelFile, ChannelSet, GivenFiles
 from mestars_env.files.channels.matrix_set import MatrixSet
@@ -21,8 +22,10 @@ from mestars_env.settings.effects import (
     check_effects,
     given_settings,
     refuse_varied,
+    warn_if_errors_are_not_the_tasks,
     warn_if_moves_are_out_of_scale,
     warn_if_objective_is_replaced,
+    warn_if_path_list_is_cut,
 )
 from mestars_env.settings.parts import for_all_users, is_rule, plain_settings
 from mestars_env.tasks.kinds import ENV_ID, Kind, kind_for, kind_named, static_kind_on_paths
@@ -41,6 +44,9 @@ class SetUp:
 
     def check(self) -> None:
         check_effects(self.scenario, self.rules, self.given, self.channels)
+        if self.rules.kind.features.shows_paths:
+            warn_if_errors_are_not_the_tasks(self.scenario, self.rules, self.given)
+            warn_if_path_list_is_cut(self._first_instance())
         if self.rules.pilots is not None:
             check_before_work(self.rules.pilots, self._first_instance())
         if self.rules.problem is not None:
@@ -135,10 +141,18 @@ def posed_rules(env: str, given: Mapping[str, Any], instance: Callable[[], Insta
         rules["problem"] = _posed_with(rules["problem"], attributes, instance())
     elif attributes:
         raise InputError(f"problem.{next(iter(attributes))} needs a problem. Give problem=, or --problem in a command")
-    checked = rules_for(env, **rules)
-    if checked.estimator == LEAST_SQUARES and instance().matrices is not None:
-        return checked.without(["estimator"])  # it is the default there, and no move can leave what it knows
-    return checked
+    return _with_fitted_estimator(rules_for(env, **rules), instance)
+
+
+def _with_fitted_estimator(rules: Rules, instance: Callable[[], Instance]) -> Rules:
+    """Return rules that tell whether the estimate holds at other places than the start layout."""
+    if rules.estimator == LEAST_SQUARES and instance().matrices is not None:
+        return rules.without(["estimator"])  # it is the default there, and no move can leave what it knows
+    if isinstance(rules.estimator, OwnEstimator) and rules.pilots is not None:
+        true = instance()
+        only_start = true.matrices is None and estimate_by(rules.pilots, true, 0).instance.matrices is not None
+        return replace(rules, estimator=replace(rules.estimator, knows_only_start_layout=only_start))
+    return rules
 
 
 def _posed_with(problem: object, attributes: Mapping[str, Any], instance: Instance) -> Posed:

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from mestars_env.errors import InputError
-from mestars_env.estimation.plan import LEAST_SQUARES
+from mestars_env.estimation.plan import LEAST_SQUARES, knows_only_start_layout
 from mestars_env.scenario import Scenario
 from mestars_env.tasks.rules import Rules
 
@@ -19,6 +19,7 @@ class Demand(enum.Enum):
     PROBLEM = enum.auto()
     PROBLEM_READS_POSITIONS = enum.auto()  # in its objective or its constraints
     DRAWN_ERRORS = enum.auto()
+    OUTAGE_AS_SCORE = enum.auto()
     START_LAYOUT_ONLY = enum.auto()  # the estimate says nothing of other places
     HIDDEN_GRADIENT = enum.auto()
     PHASE_BITS = enum.auto()
@@ -33,7 +34,8 @@ def demands_of(scenario: Scenario, rules: Rules | None = None, access: str = "rs
         Demand.PROBLEM: rules.problem is not None,
         Demand.PROBLEM_READS_POSITIONS: rules.problem is not None and rules.problem.reads_positions,
         Demand.DRAWN_ERRORS: rules.has_errors,
-        Demand.START_LAYOUT_ONLY: rules.estimator == LEAST_SQUARES,
+        Demand.OUTAGE_AS_SCORE: rules.task.counts_outage,
+        Demand.START_LAYOUT_ONLY: knows_only_start_layout(rules.estimator),
         Demand.HIDDEN_GRADIENT: not rules.observe_gradient,
         Demand.PHASE_BITS: scenario.phase_bits is not None,
         Demand.OTHER_CSI_MODEL: scenario.csi_model != "outer-product",
@@ -63,7 +65,8 @@ class Abilities:
 # Of whatever may leave the start layout, also where the channel is the same everywhere: an agent, for example.
 MOVER_ABILITIES = Abilities(
     {
-        Demand.START_LAYOUT_ONLY: f"moves the elements, but estimator={LEAST_SQUARES!r} knows the channel only at the "
-        "start layout. Use another estimator, or a method such as joint-fixed or stay"
+        Demand.START_LAYOUT_ONLY: f"moves the elements, but estimator={LEAST_SQUARES!r}, like any that returns "
+        "matrices, knows the channel only at the start layout. Use another estimator, or a method such as "
+        "joint-fixed or stay"
     }
 )

@@ -20,7 +20,7 @@ TERMS = ("steps_left", "max_step", "move_cost", "total_worth")
 OWN = ("x", "y", *SURROUNDINGS, "reflect_share", "worth")
 # The path list, which ends the global block. It has room for so many users, and for so many paths on each hop.
 SHOWN_USERS = 8
-SHOWN_PATHS = 12
+SHOWN_PATHS = 16
 HARDWARE = ("log_antennas", "spacing")
 INBOUND_PATH = ("real", "imag", "direction_x", "direction_y", "bs_direction")
 USER = ("side", "snr", "min_rate", "weight", "private_rate")

@@ -8,7 +8,7 @@ import torch
 import agents
 import baselines
 from agents.agent import NetworkAgent
-from agents.steering import SteeringVecEnv, steering_network
+from agents.steering import SteeringVecEnv, scenarios_of_rivals, steering_network
 from agents.stock_network import StockNetwork
 from baselines.controls.log_det import LogDet
 from mestars_bench import compare
@@ -41,7 +41,7 @@ def test_the_untrained_agent_is_the_control_and_each_adjustment_matters():
         {"n_users": 9, "n_paths": 0},
         {"max_power_dbm": -100, "min_rate": 0},
         {"max_power_dbm": 90, "csi_model": "outer-product", "csi_nmse_db": None, "csi_error": 0},
-        {"weights": [1, 0, 0, 1], "min_spacing_wavelengths": 0},
+        {"weights": [1, 1e-6, 1e-6, 1], "min_spacing_wavelengths": 0},
         {"channel_file": "canyon"},
     ],
 )
@@ -55,6 +55,18 @@ def test_the_shipped_agent_serves_other_scenarios(settings):
         action = agent.act(observation)
         assert action in env.action_space
         observation = env.step(action)[0]
+
+
+def test_an_action_does_not_depend_on_the_rest_of_its_batch():
+    observations = []
+    for settings in ({"n_users": 1}, {}, {"n_antennas": 3}, {"episode_steps": 1}):
+        observations.append(gym.make(MULTISTREAM_ID, scenario=SMALL, **settings).reset(seed=0)[0])
+    agent = agents.load("multistream")
+    np.testing.assert_array_equal(agent.act(np.array(observations)), [agent.act(one) for one in observations])
+
+
+def test_rivals_have_one_scenario():
+    assert "".join(scenarios_of_rivals("abc", n_envs=8, rivals=2)) == "abcaabca"
 
 
 def test_rivals_meet_the_same_channels_and_are_paid_their_lead():
@@ -90,6 +102,7 @@ def test_it_trains_by_default_resumes_and_loads(mestars):
         ("--scenario multipath --policy steering", "does not fit"),
         ("--scenario multistream --policy steering --algo sac", "needs ppo"),
         ("--scenario multistream --hyper rivals=5", "divide n_envs"),
+        ("--scenario multistream --hyper n_envs=4 --vary max_power_dbm=25,30", "need an n_envs of 8"),
     ],
 )
 def test_training_refuses_what_cannot_work(mestars, flags, message):

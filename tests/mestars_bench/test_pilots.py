@@ -11,6 +11,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3 import A2C
 
+import agents
 import baselines
 from mestars_bench import BaselineCallback, compare, sweep
 from mestars_env import (
@@ -28,6 +29,7 @@ from mestars_env import (
 )
 from mestars_env.channel import cascaded_channels
 from mestars_env.estimation.least_squares import estimate_by_least_squares
+from mestars_env.estimation.lmmse import estimate_by_lmmse
 from mestars_env.scoring.score import score
 
 SIZES = {"n_elements": 6, "n_antennas": 3, "n_users": 2, "min_rate": 0.1}
@@ -146,7 +148,7 @@ ERRORS = {"drawn_nmse_db": -25, "drawn_position_error_wavelengths": 0.02}
         (ENV_ID, {**PILOTS, "direct_gain_db": -105, "objective": "max-min"}),
         (MULTIPATH_ID, {**PILOTS, "n_paths": 1, "weights": [1, 0.5]}),
         (MULTIPATH_ID, {**PILOTS, **ERRORS, "n_paths": 1, "access": "sdma"}),
-        (FULL_CONTROL_ID, {**PILOTS, "estimator": rank_one, "measure": "floor_outage"}),
+        (FULL_CONTROL_ID, {**PILOTS, "estimator": lambda y: estimate_by_lmmse(y).instance, "measure": "floor_outage"}),
         (ENV_ID, {**ERRORS, "measure": "goodput", "target_outage": 0.1}),
     ],
 )
@@ -188,6 +190,62 @@ def test_least_squares_holds_the_elements_still():
             compare([name], **settings)
     with pytest.raises(InputError, match="only at the start layout"):
         gym.make(ENV_ID, estimator="least-squares", **PILOTS)
+
+
+def test_a_users_matrices_hold_the_elements_still_too():
+    with pytest.raises(InputError, match="only at the start layout"):
+        compare(["lookahead"], channels=1, scenario=PATHS, estimator=rank_one, **PILOTS)
+    with pytest.raises(InputError, match="only at the start layout"):
+        gym.make(ENV_ID, estimator=rank_one, **PILOTS)
+
+
+def test_least_squares_keeps_its_target_with_the_fewest_pilots():
+    found = compare(["stay"], channels=10, estimator="least-squares", pilot_symbols=64, episode_steps=1, jobs=1)
+    assert sum(row["outage"] for row in found.rows) <= 1
+
+
+def test_a_failure_on_simulated_pilots_names_them():
+    calls = []
+
+    def fails_later(pilots):
+        calls.append(1 / (len(calls) < 5))
+        return rank_one(pilots)
+
+    with pytest.raises(InputError, match=r"fails_later failed on pilots that were simulated.*ZeroDivisionError"):
+        compare([FIXED], channels=1, scenario=PAPER, estimator=fails_later, jobs=1, **PILOTS)
+
+
+def test_a_constraint_holds_at_the_rates_that_are_sent():
+    """A design for far less noise promises enough. It must then send that fast, and cannot win by going slower."""
+    true = Instance.draw(PAPER.replace(csi_error=0, min_rate=0))
+    assumed = true.scenario.replace(noise_dbm=-110)
+    known = dataclasses.replace(estimate(true, **PILOTS).instance, scenario=assumed)
+    solved = baselines.solve(known, "joint-fixed", budget=0.01)
+
+    class HighRate(Problem):
+        def constraints(self, x):
+            return {"high": x.user_rates.sum(-1) - 0.9 * solved.evaluation.sum_rate}
+
+    task = gym.make(ENV_ID, scenario=true.scenario, problem=HighRate(), **PILOTS).unwrapped.rules.task
+    measures = score(task.assuming(assumed), true, [solved.design]).measures
+    assert measures["promised"] == pytest.approx(solved.evaluation.sum_rate)
+    assert measures["outage"] == 1
+
+
+def test_the_least_power_needs_its_floors_on_the_true_channel_with_no_further_error():
+    class LeastPower(Problem):
+        def objective(self, x):
+            return -x.power
+
+    scenario = PAPER.replace(min_rate=1)
+    methods = [f"{FIXED}/csi_error=0/min_rate=3", f"{FIXED}/csi_error=0/max_power_dbm=0/min_rate=0"]
+    rows = compare(methods, channels=1, scenario=scenario, csi_error=0.5, problem=LeastPower(), jobs=1, **PILOTS).rows
+    assert [(row["feasible"], row["floor_outage"]) for row in rows] == [(True, 0), (False, 1)]
+
+
+def test_credit_per_element_refuses_an_outage_as_the_score():
+    with pytest.raises(InputError, match="would ignore the measure"):
+        agents.ElementVecEnv(1, PAPER, env=ENV_ID, measure="floor_outage", **PILOTS)
 
 
 def test_on_given_matrices_an_agent_runs_with_least_squares():
@@ -250,6 +308,8 @@ def test_a_sweep_trades_the_pilots_time_against_their_error():
         ({**PILOTS, "env": MOBILE_ID}, "users move"),
         ({**PILOTS, "problem": Shaded()}, "overrides hops"),
         ({**PILOTS, "estimator": "paths"}, "needs a path list"),
+        ({**PILOTS, "estimator": Instance}, "must be a function"),
+        ({**PILOTS, "estimator": np.zeros(2)}, "must be a function"),
         ({**PILOTS, "estimator": lambda _: None}, "must return an Instance"),
     ],
 )

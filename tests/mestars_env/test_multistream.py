@@ -104,12 +104,22 @@ def test_the_entries_have_their_names():
 
 
 def test_a_long_path_list_shows_its_strongest_paths_and_first_users():
-    env = gym.make(MULTISTREAM_ID, **SMALL, n_users=SHOWN_USERS + 1, n_paths=30)
+    with pytest.warns(UserWarning, match="leaves out all but the first 8 users and all but the strongest 16 paths"):
+        env = gym.make(MULTISTREAM_ID, **SMALL, n_users=SHOWN_USERS + 1, n_paths=30)
     shown = shown_in(env.reset(seed=0)[0])
     gains = np.abs(env.unwrapped.instance.paths.inbound_gains)
     assert shown.amplitudes.shape == (1, SHOWN_USERS, SHOWN_PATHS)
     strongest = np.sort(gains)[::-1][:SHOWN_PATHS] / np.linalg.norm(gains)
     np.testing.assert_allclose(np.abs(shown.rows[0, :, 0]), strongest, atol=1e-6)
+
+
+def test_leaving_the_tasks_errors_unawares_gives_a_warning(recwarn):
+    gym.make(MULTISTREAM_ID, n_elements=8)
+    gym.make(MULTISTREAM_ID, scenario="small", csi_error=0.05)
+    gym.make(MULTISTREAM_ID, channel_file="canyon", csi_model="bounded", csi_nmse_db=-30)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="is meant for bounded errors of -30 dB"):
+        gym.make(MULTISTREAM_ID, scenario="small")
 
 
 @pytest.mark.parametrize("linear", [0.0, 0.4])

@@ -121,11 +121,17 @@ def _without_padding(paths: np.ndarray) -> np.ndarray:
     return paths[..., : max(np.count_nonzero(is_used), 1), :]
 
 
+def shown_sizes(overall: np.ndarray) -> list[tuple[int, int]]:
+    """Return the numbers of antennas and of shown users for each of a batch of global blocks."""
+    hardware, _, users, _ = _parts(overall[:, -len(PATH_LIST) :])
+    antennas = np.rint(10 ** hardware[:, 0]).astype(int)
+    return list(zip(antennas.tolist(), np.count_nonzero(users[..., 0], axis=1).tolist(), strict=True))
+
+
 def shown_channel(overall: np.ndarray) -> ShownChannel:
-    """Read the path lists in a batch of global blocks. All must have as many users and antennas."""
+    """Read the path lists in a batch of global blocks. All must have the same `shown_sizes`."""
     hardware, inbound, users, outbound = _parts(overall[:, -len(PATH_LIST) :])
-    n_antennas = round(10 ** hardware.item(0))
-    n_users = np.count_nonzero(users[0, :, 0])
+    n_antennas, n_users = shown_sizes(overall[:1])[0]
     side, snr, _, weight, private_rate = np.moveaxis(users[:, :n_users], -1, 0)
     snrs = 10 ** (snr * _DB_PER_UNIT / 10)
     inbound = _without_padding(inbound)

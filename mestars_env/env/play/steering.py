@@ -10,11 +10,12 @@ Each step starts afresh from the observation:
 The control uses fixed `Steering` settings. In each step, the agent adjusts them by `ADJUSTMENTS` numbers.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from mestars_env.env.observations.path_list import shown_channel
+from mestars_env.env.observations.path_list import shown_channel, shown_sizes
 from mestars_env.env.play.log_det import TINY, LogDetModel, Objective, TunedSurface, best_coefficients, worths_of
 from mestars_env.env.play.sliding import max_step
 from mestars_env.env.play.walking import assigned_places, length, moves_along
@@ -43,16 +44,18 @@ class Steering:
 
     Each of the others counts `others` times as much. The objective has this `error_share` of the CSI errors, and in the
     climb this `linear` share. A jump must gain `price` mean worths per wavelength. `step` scales the climb.
+
+    The defaults are the best constants that PPO found, when it trained the agent's network on a constant input.
     """
 
     streams: float = 3
-    power: float = 0.7
-    equalise: float = 0.3
+    power: float = 0.57
+    equalise: float = 0.16
     others: float = 0.001
-    error_share: float = 0.5
-    linear: float = 0.3
-    price: float = 0.1
-    step: float = 0.02
+    error_share: float = 0.45
+    linear: float = 0.12
+    price: float = 0.11
+    step: float = 0.03
 
 
 def _pushed_apart(positions: np.ndarray, spacing: np.ndarray, half_width: np.ndarray) -> np.ndarray:
@@ -72,7 +75,10 @@ def _as_complex(points: np.ndarray) -> np.ndarray:
 
 
 class SteeringStep:
-    """One step of a batch of episodes. An agent reads the `summary`, and then asks for the `moves`."""
+    """One step of a batch of episodes, which have the same sizes and as many steps left.
+
+    An agent reads the `summary`, and then asks for the `moves`.
+    """
 
     def __init__(self, settings: Steering, features: Features, blocks: np.ndarray, overall: np.ndarray) -> None:
         """`blocks` is (batch, N_S, features), and `overall` is (batch, features)."""
@@ -203,3 +209,23 @@ class SteeringStep:
             own_targets[:] = own_targets[assigned_places(positions, own_targets)]
         longest = max_step(self._features, self._overall)
         return moves_along(targets - self._positions, longest, self._features, self._blocks, self._overall)
+
+
+def steered_moves(
+    settings: Steering,
+    features: Features,
+    blocks: np.ndarray,
+    overall: np.ndarray,
+    adjust: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> np.ndarray:
+    """Return the (batch, N_S, 2) actions for any batch of observations. `adjust` maps summaries to adjustments."""
+    steps_left = features.overall_value(overall, "steps_left").ravel().tolist()
+    alike: dict[object, list[int]] = {}
+    for row, key in enumerate(zip(shown_sizes(overall), steps_left, strict=True)):
+        alike.setdefault(key, []).append(row)
+
+    moves = np.empty((*blocks.shape[:2], 2), np.float32)
+    for rows in alike.values():
+        step = SteeringStep(settings, features, blocks[rows], overall[rows])
+        moves[rows] = step.moves(None if adjust is None else adjust(step.summary()))
+    return moves
