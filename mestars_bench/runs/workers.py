@@ -3,14 +3,16 @@
 import functools
 import hashlib
 import pickle
+import tempfile
 import threading
 from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import closing
 from pathlib import Path
 
 import cloudpickle
-from joblib.externals.loky import BrokenProcessPool
+from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 from threadpoolctl import threadpool_limits
 
 from mestars_bench.contestants.kinds import UserFunction
@@ -19,9 +21,11 @@ from mestars_bench.runs.store import Record
 from mestars_bench.runs.tasks import Task, execute
 from mestars_bench.runs.versions import worker_versions
 from mestars_env import InputError
+from mestars_env.host.compile_notice import FLAG_FILE_VARIABLE, announce_compiling
 from mestars_env.host.modules import imported_files
 
 Finished = Generator[tuple[Task, Record], None, None]
+_POLL_SECONDS = 1  # Windows notices Ctrl-C only between waits
 
 
 def pack(task: Task) -> bytes:
@@ -65,39 +69,65 @@ def run_here(tasks: Sequence[Task]) -> Finished:
         yield from ((task, execute(task)) for task in tasks)
 
 
-def run_locally(tasks: Sequence[Task], jobs: int, abandoned: threading.Event | None = None) -> Finished:
-    """A task whose worker dies gets a second try. Once `abandoned` is set, whatever is running is dropped."""
-    waiting, retried = deque(tasks), set()
-    workers = [new_process() for _ in range(min(jobs, len(tasks)))]
-    running: dict[Future[Record], tuple[int, Task]] = {}
+class _Workers:
+    """Processes that solve one task each at a time."""
 
-    def feed(slot: int) -> None:
-        if waiting:
+    def __init__(self, count: int, compiling_flag: Path) -> None:
+        self._variables = {FLAG_FILE_VARIABLE: str(compiling_flag)}
+        self._idle = [self._new_process() for _ in range(count)]
+        self.running: dict[Future[Record], tuple[ProcessPoolExecutor, Task]] = {}
+
+    def _new_process(self) -> ProcessPoolExecutor:
+        return new_process(None, **self._variables)
+
+    def hand_out(self, waiting: deque[Task]) -> None:
+        """Give each idle process one of the waiting tasks."""
+        while self._idle and waiting:
             task = waiting.popleft()
             try:
-                future = workers[slot].submit(_execute_packed, pack(task))
+                future = self._idle[-1].submit(_execute_packed, pack(task))
             except BrokenProcessPool:
-                workers[slot] = new_process()
-                future = workers[slot].submit(_execute_packed, pack(task))
-            running[future] = slot, task
+                self._idle[-1] = self._new_process()
+                future = self._idle[-1].submit(_execute_packed, pack(task))
+            self.running[future] = self._idle.pop(), task
 
-    try:
-        for slot in range(len(workers)):
-            feed(slot)
-        while running and not (abandoned and abandoned.is_set()):
-            for future in wait(running, 1, FIRST_COMPLETED).done:  # Windows needs the timeout for Ctrl-C
-                slot, task = running.pop(future)
-                try:
-                    record = future.result()
-                except BrokenProcessPool:
-                    workers[slot], record = new_process(), Record(task.instance, error=DIED_TWICE)
-                    if task.key not in retried:
+    def collect(self, future: Future[Record]) -> tuple[Task, Record | None]:
+        """Return a finished task with its record, or with None if its process has died."""
+        process, task = self.running.pop(future)
+        self._idle.append(process)
+        try:
+            return task, future.result()
+        except BrokenProcessPool:
+            self._idle[-1] = self._new_process()
+            return task, None
+
+    def close(self) -> None:
+        busy = [process for process, _ in self.running.values()]
+        for process in (*self._idle, *busy):
+            end_process(process)
+
+
+def run_locally(tasks: Sequence[Task], jobs: int, abandoned: threading.Event | None = None) -> Finished:
+    """Yield each task with its record. A task whose worker dies gets a second try.
+
+    Once `abandoned` is set, whatever is running is dropped.
+    """
+    waiting = deque(tasks)
+    retried = set()
+    with tempfile.TemporaryDirectory() as folder:
+        compiling_flag = Path(folder, "compiling")
+        with closing(_Workers(min(jobs, len(tasks)), compiling_flag)) as workers:
+            workers.hand_out(waiting)
+            while workers.running and not (abandoned and abandoned.is_set()):
+                finished = wait(workers.running, _POLL_SECONDS, FIRST_COMPLETED).done
+                if compiling_flag.exists():
+                    announce_compiling()
+                for future in finished:
+                    task, record = workers.collect(future)
+                    gets_second_try = record is None and task.key not in retried
+                    if gets_second_try:
                         retried.add(task.key)
                         waiting.appendleft(task)
-                        feed(slot)
-                        continue
-                feed(slot)
-                yield task, record
-    finally:
-        for worker in workers:
-            end_process(worker)
+                    workers.hand_out(waiting)
+                    if not gets_second_try:
+                        yield task, record or Record(task.instance, error=DIED_TWICE)

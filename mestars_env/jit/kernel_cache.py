@@ -1,10 +1,8 @@
 """Numba's disk cache, made safe against edits in other files and against damaged entries."""
 
-import functools
 import hashlib
 import inspect
 import pickle
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,6 +13,8 @@ import numpy as np
 from filelock import FileLock
 from numba.core import caching, serialize
 
+from mestars_env.host.compile_notice import announce_compiling
+
 _LONGEST_WAIT = 120  # seconds
 
 
@@ -22,7 +22,7 @@ def attach(dispatcher: Any) -> None:
     try:
         dispatcher._cache = _Cache(dispatcher.py_func)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        _announce()
+        announce_compiling()
 
 
 @contextmanager
@@ -33,11 +33,6 @@ def alone(dispatcher: Any) -> Iterator[None]:
             with suppress(OSError, NotImplementedError):  # some network file systems have no locks
                 held.enter_context(FileLock(Path(folder, f"{dispatcher.__name__}.lock"), timeout=_LONGEST_WAIT))
         yield
-
-
-@functools.cache
-def _announce() -> None:
-    print("mestars: compiling for this machine; this takes some seconds, and the result is cached", file=sys.stderr)
 
 
 def _parts(value: Any, seen: set[int]) -> Iterator[object]:
@@ -97,7 +92,7 @@ class _Cache(caching.FunctionCache):
             with suppress(OSError):
                 self.flush()
         if found is None:
-            _announce()
+            announce_compiling()
         return found
 
     def save_overload(self, signature: Any, data: Any) -> None:
