@@ -19,13 +19,13 @@ from mestars_env import ENV_ID, InputError, Instance, Result, Scenario
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.env.full_control.layout import Sizes, lengths
 from mestars_env.env.play.rollout import Cut, last_step_of, rollout
-from mestars_env.files.storage import format_mark, parse_marked, write_bytes
+from mestars_env.files.storage import format_tag, parse_tagged, write_bytes
 from mestars_env.host import clock
 from mestars_env.host.code_digest import code_digest
-from mestars_env.problem.posed import Posed, as_posed
+from mestars_env.problem.checked_problem import CheckedProblem, as_checked_problem
 from mestars_env.settings.effects import warn_if_penalty_is_idle
-from mestars_env.tasks.kinds import KINDS
 from mestars_env.tasks.rules import KNOWLEDGE_RULES, Rules, rules_for
+from mestars_env.tasks.specs import TASK_SPECS
 
 State = tuple[np.ndarray, ...]
 
@@ -146,7 +146,7 @@ class Agent(ABC):
         self.check_fits(instance.scenario)
         if about_errors := [name for name in rules if name in KNOWLEDGE_RULES]:
             raise InputError(f"a Result holds predicted rates, so {about_errors[0]} would have no effect. Use compare")
-        problem = as_posed(rules.get("problem"), instance)
+        problem = as_checked_problem(rules.get("problem"), instance)
         chosen = rules_for(self.env, **rules | {"problem": problem}).for_policy(self.observe_gradient)
         self._check_actions(instance.scenario, chosen)
         self._warm_up(instance, problem)
@@ -154,12 +154,12 @@ class Agent(ABC):
         warn_if_penalty_is_idle(chosen, rules)
         return rollout(instance, self.act, chosen, last_step=last_step_of(self._cut, chosen))
 
-    def _warm_up(self, instance: Instance, problem: Posed | None) -> None:  # noqa: B027
+    def _warm_up(self, instance: Instance, problem: CheckedProblem | None) -> None:  # noqa: B027
         """Keep one-off costs out of the measured time. A user's own agent may count its steps, so it gets no extra."""
 
     def _check_size(self, observation: np.ndarray) -> None:
-        if KINDS[self.env].tracked:
-            count = KINDS[self.env].features.elements_in(observation.shape[-1])
+        if TASK_SPECS[self.env].tracked:
+            count = TASK_SPECS[self.env].features.elements_in(observation.shape[-1])
         else:
             sizes = Sizes.shown_in(np.atleast_2d(observation)[0])
             count = sizes.elements if sizes else None
@@ -175,7 +175,7 @@ class TorchAgent(Agent):
 
     _warm = False
 
-    def _warm_up(self, instance: Instance, problem: Posed | None) -> None:
+    def _warm_up(self, instance: Instance, problem: CheckedProblem | None) -> None:
         if not self._warm:
             with clock.paused():
                 self.reset()
@@ -201,13 +201,13 @@ class NetworkAgent(TorchAgent):
             [*about.get("channel_marks", "").split(), *about.get("settings", {}).get("validation", ())]
         )
         if isinstance(network, StockNetwork) and per_element is None:
-            if KINDS[env].tracked:
-                self.n_elements = KINDS[env].features.elements_in(network.sizes[0])
+            if TASK_SPECS[env].tracked:
+                self.n_elements = TASK_SPECS[env].features.elements_in(network.sizes[0])
             else:
                 self._lengths = network.sizes[0], network.sizes[-1]
 
     def act(self, observation: np.ndarray) -> np.ndarray:
-        observation, features = np.asarray(observation), KINDS[self.env].features
+        observation, features = np.asarray(observation), TASK_SPECS[self.env].features
         self._check_size(observation)
         seen = np.atleast_2d(observation) if self.per_element is None else views(features, observation)
         with torch.no_grad():
@@ -234,7 +234,7 @@ class NetworkAgent(TorchAgent):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         header = {
-            **format_mark("agent"),
+            **format_tag("agent"),
             "env_id": self.env,
             "network": self.network.spec,
             "squash": self.squash,
@@ -242,7 +242,7 @@ class NetworkAgent(TorchAgent):
             "about": self.about,
         }
         if self.per_element is not None:  # a format of its own, so that no release mistakes it for a whole surface's
-            header |= format_mark("element-agent")
+            header |= format_tag("element-agent")
             header["per_element"] = {"dead_zone": self.per_element.dead_zone, "slides": self.per_element.slides}
         write_bytes(Path(path), safetensors.torch.save(self.network.state_dict(), {"mestars": json.dumps(header)}))
 
@@ -254,8 +254,8 @@ class NetworkAgent(TorchAgent):
             raise InputError(f"{source} is truncated, or is not an agent file: {error}") from None
         # The library reads metadata only from a path. It is in the JSON that follows the 8-byte length.
         table = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
-        header = parse_marked(("agent", "element-agent"), table.get("__metadata__", {}).get("mestars", "{}"), source)
-        if header.get("env_id") not in KINDS:
+        header = parse_tagged(("agent", "element-agent"), table.get("__metadata__", {}).get("mestars", "{}"), source)
+        if header.get("env_id") not in TASK_SPECS:
             raise InputError(f"{source} was trained on {header.get('env_id')}, which this release does not have")
         try:
             with torch.device("meta"):  # allocates nothing, whatever sizes the header claims

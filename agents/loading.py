@@ -8,7 +8,7 @@ from pathlib import Path
 from agents.agent import Agent, NetworkAgent
 from agents.sb3.agent import as_agent
 from agents.sb3.files import importing_from, local_code, open_model, statistics_beside
-from agents.sb3.model import Model
+from agents.sb3.model import SB3Model
 from mestars_env.errors import InputError
 from mestars_env.files.storage import read_bytes
 
@@ -35,7 +35,7 @@ class AgentFiles:
     def open(self) -> Agent:
         return as_agent(self.open_zip()) if self.is_zip else NetworkAgent.from_bytes(self.model, self.source)
 
-    def open_zip(self) -> Model:
+    def open_zip(self) -> SB3Model:
         if self.code and local_code(self.model, self.folder) != self.code:
             raise InputError(f"{self.source} needs modules in {self.folder}, which have changed or are missing here")
         with importing_from(self.folder) if self.code else nullcontext():

@@ -11,7 +11,7 @@ from agents.stock_network import StockNetwork
 from agents.unrolled.network import UnrolledNetwork
 from mestars_env import ENV_ID, InputError
 from mestars_env.env.play.sliding import check_sliding, slide
-from mestars_env.tasks.kinds import kind_named
+from mestars_env.tasks.specs import task_spec_named
 
 _MESSAGE_WIDTH = 8
 _REACH = 0.7  # wavelengths over which a neighbour's message fades
@@ -49,12 +49,12 @@ class ElementNetwork(nn.Module):
         env: str = ENV_ID,
     ) -> None:
         super().__init__()
-        if not kind_named(env).tracked:
+        if not task_spec_named(env).tracked:
             raise InputError(f"an element-shared policy does not fit {env}, whose action is not one move per element")
-        check_sliding(slides, kind_named(env))
+        check_sliding(slides, task_spec_named(env))
         self.spec = {"kind": "shared", "outputs": outputs, "width": width, "rounds": rounds, "slides": slides}
         self.spec |= {} if env == ENV_ID else {"env": env}
-        self.slides, self.features = slides, kind_named(env).features
+        self.slides, self.features = slides, task_spec_named(env).features
         self.element = nn.Linear(len(self.features.element) + 2 * takes_action, width)
         self.overall = nn.Linear(len(self.features.overall), width, bias=False)
         self.exchanges = nn.ModuleList(_Exchange(width) for _ in range(rounds))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mestars_env.tasks.features import Features
-from mestars_env.tasks.kinds import kind_named
+from mestars_env.tasks.specs import task_spec_named
 
 _ANGLE_BINS = 8  # over the half turn between two places
 _SHARPNESS = 16.0  # Adam changes a weight by about its learning rate per step; scores need a larger range than that
@@ -72,7 +72,7 @@ class PlaceNetwork(nn.Module):
         super().__init__()
         self.spec = {"kind": "places", "env": env, "width": width, "mixed": mixed, "tempering": tempering}
         self.tempering = tempering
-        features = kind_named(env).features
+        features = task_spec_named(env).features
         self.view = view = _View(features)
         rings, count = _rings(features), len(features.rings)
         places = features.places[:, 0] + 1j * features.places[:, 1]
@@ -154,7 +154,7 @@ class PlaceValue(nn.Module):
 
     def __init__(self, env: str, width: int = 64) -> None:
         super().__init__()
-        features = kind_named(env).features
+        features = task_spec_named(env).features
         self.view = view = _View(features)
         self._counts = [count for _, count in features.rings]
         inputs = view.scalar_count + 2 * len(self._counts)

@@ -22,7 +22,7 @@ from agents.networks import ElementNetwork, Network, StockNetwork
 from agents.place_network import PlaceNetwork, PlaceValue
 from agents.sb3.spaces import recognise
 from mestars_env.errors import InputError
-from mestars_env.tasks.kinds import kind_named
+from mestars_env.tasks.specs import task_spec_named
 
 
 class _Pooled(nn.Module):
@@ -108,7 +108,7 @@ class SharedPPOPolicy(_Shaped, ActorCriticPolicy):
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         if self.slides:  # a policy cannot see its wrappers, but an obstacle's true closeness is at most 1
-            features = kind_named(self.env_id).features
+            features = task_spec_named(self.env_id).features
             if max(features.pair(features.split(obs)[0], name).abs().max() for name in ("nearest", "wall")) > 1.01:
                 raise InputError(
                     "slides=True reads true distances from the observation, but a wrapper has rescaled them. "
@@ -193,7 +193,7 @@ class ElementPPOPolicy(ActorCriticPolicy):
         return super()._get_constructor_parameters() | self.shape
 
     def _build(self, lr_schedule: Schedule) -> None:
-        if self.action_space.shape != (2,) or not kind_named(self.env_id).features.maps:
+        if self.action_space.shape != (2,) or not task_spec_named(self.env_id).features.maps:
             raise InputError("ElementPPOPolicy needs an ElementVecEnv on path lists. Use SharedPPOPolicy or MlpPolicy")
         self._build_mlp_extractor()
         self.action_net = PlaceNetwork(self.env_id, **self.shape)

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from agents.stock_network import StockNetwork
 from mestars_env import InputError, Scenario
 from mestars_env.env.play.steering import ADJUSTMENTS, SUMMARY_SIZE, Steering, SteeringStep, steered_moves
-from mestars_env.tasks.kinds import kind_named
+from mestars_env.tasks.specs import task_spec_named
 
 
 class SteeringNetwork(nn.Module):
@@ -28,7 +28,7 @@ class SteeringNetwork(nn.Module):
         super().__init__()
         self.spec = {"kind": "steering", "env": env, "sizes": sizes, "activation": activation, "settings": settings}
         self.actor = StockNetwork(sizes, activation)
-        self._features = kind_named(env).features
+        self._features = task_spec_named(env).features
         self._settings = Steering(**settings)
 
     def forward(self, observations: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ class SteeringVecEnv(VecEnvWrapper):
     def __init__(self, venv: VecEnv, env: str, rivals: int) -> None:
         summaries = Box(-np.inf, np.inf, (SUMMARY_SIZE,), np.float32)
         super().__init__(venv, summaries, Box(-1.0, 1.0, (ADJUSTMENTS,), np.float32))
-        self._features = kind_named(env).features
+        self._features = task_spec_named(env).features
         self._groups = venv.num_envs // rivals
 
     def seed(self, seed: int | None = None) -> list[Any]:

@@ -235,11 +235,11 @@ class ElementVecEnv(_Batch):
         **options: Any,
     ) -> None:
         self._set_up(checked_count("episodes", episodes, high=MAX_ENVS), scenario, threads, env, options)
-        self._features = element_episodes(self._episodes).kind.features
+        self._features = element_episodes(self._episodes).task_spec.features
         check_credit(self._episodes)
         self._rows = self._episodes.scenarios[0].n_elements
         slides = self._features.shows_obstacles if slides is None else slides
-        check_sliding(slides, self._episodes.kind)
+        check_sliding(slides, self._episodes.task_spec)
         self._actions, self._returns, self._opened = ElementActions(dead_zone, slides), 0.0, time.time()
         set_label(self._episodes.label, self._actions)
         self.observation_layout = self._features.layout(1)
@@ -265,7 +265,7 @@ class ElementVecEnv(_Batch):
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         over = episodes.steps.item(0) >= steps
         if over:
-            scores = np.divide(self._returns, steps) if episodes.kind.over_time else episodes.rewards
+            scores = np.divide(self._returns, steps) if episodes.task_spec.over_time else episodes.rewards
             for slot, score in enumerate(scores.tolist()):
                 summary = {"r": score, "l": steps, "t": round(time.time() - self._opened, 6)}
                 infos[slot * self._rows] = episodes.outcome(slot).info | {"episode": summary}

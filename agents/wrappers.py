@@ -48,13 +48,13 @@ def _check_explained(paid: Any, expected: Any) -> None:
 
 
 def _refuse_changes(rules: Rules | None) -> None:
-    if rules is not None and rules.kind.pays_change:
+    if rules is not None and rules.task_spec.pays_change:
         raise InputError(f"{rules.env} already pays the change in the reward. Leave out the reward difference")
 
 
 def _difference(reward: Any, baseline: Any, rules: Rules | None) -> tuple[Any, Any]:
     """What a step adds to the score, and the next step's baseline. For one reward or an array of them."""
-    if rules is not None and rules.kind.over_time:
+    if rules is not None and rules.task_spec.over_time:
         return (reward - baseline) / rules.episode_steps, baseline
     return reward - baseline, reward
 

@@ -12,9 +12,9 @@ from baselines.walk import JOINT_WALK
 from mestars_env import ENV_ID, InputError, Instance, Problem, Result
 from mestars_env.errors import check_names
 from mestars_env.settings.effects import warn_if_penalty_is_idle
-from mestars_env.settings.resolution import posed_rules
-from mestars_env.tasks.kinds import KINDS, Kind, static_kind
+from mestars_env.settings.resolution import checked_rules
 from mestars_env.tasks.rules import EPISODE_RULES
+from mestars_env.tasks.specs import TASK_SPECS, TaskSpec, static_task_spec
 
 
 def _source_digest() -> str:
@@ -28,19 +28,21 @@ def _source_digest() -> str:
 SOLVER_VERSION = _source_digest()  # so that no cached solve or run folder outlives an edit
 SHIPPED: tuple[Method, ...] = (*OPTIMISERS, *CONTROLS, JOINT_WALK)
 ALL_METHODS: dict[str, Method] = {method.name: method for method in SHIPPED}
-METHODS = tuple(name for name, method in ALL_METHODS.items() if method.runs_in(KINDS[ENV_ID]))  # on the paper's model
+METHODS = tuple(
+    name for name, method in ALL_METHODS.items() if method.runs_in(TASK_SPECS[ENV_ID])
+)  # on the paper's model
 AWARE_METHODS = tuple(method.name for method in OPTIMISERS if method.knows_problem)
 
 
-def controls_for(kind: Kind) -> list[str]:
+def controls_for(task_spec: TaskSpec) -> list[str]:
     """From the simplest to the strongest. All environments with the paper's channel model share its controls."""
-    kind = kind if kind.on_paths else KINDS[ENV_ID]
-    return [control.name for control in CONTROLS if control.runs_in(kind)]
+    task_spec = task_spec if task_spec.on_paths else TASK_SPECS[ENV_ID]
+    return [control.name for control in CONTROLS if control.runs_in(task_spec)]
 
 
-def aware_methods(kind: Kind) -> list[str]:
+def aware_methods(task_spec: TaskSpec) -> list[str]:
     """Those that solve a user's problem by default. Where users move, tuning `autodiff` would take about an hour."""
-    return ["autodiff-fixed", controls_for(kind)[-1]] if kind.over_time else list(AWARE_METHODS)
+    return ["autodiff-fixed", controls_for(task_spec)[-1]] if task_spec.over_time else list(AWARE_METHODS)
 
 
 def default_method(problem: object) -> str:
@@ -83,10 +85,12 @@ def solve(
     method = default_method(problem) if method is None else method
     check_names("method", [method], ALL_METHODS)
     chosen = ALL_METHODS[method]
-    env = env or next(kind.id for kind in (static_kind(instance), *KINDS.values()) if chosen.runs_in(kind))
+    env = env or next(
+        task_spec.id for task_spec in (static_task_spec(instance), *TASK_SPECS.values()) if chosen.runs_in(task_spec)
+    )
     given = {name: options.pop(name) for name in EPISODE_RULES if name in options}
-    rules = posed_rules(env, {**given, "problem": problem}, lambda: instance)
-    if given and not (chosen.is_policy or rules.kind.over_time):
+    rules = checked_rules(env, {**given, "problem": problem}, lambda: instance)
+    if given and not (chosen.is_policy or rules.task_spec.over_time):
         raise InputError(f"{method} runs no episode in {env}, so it has no {', '.join(given)}")
     warn_if_penalty_is_idle(rules, given)
     return chosen.solve(instance, options, rules)

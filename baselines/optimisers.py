@@ -14,7 +14,6 @@ from baselines.ao.options import AOOptions
 from baselines.convex.fast import FastSolver
 from baselines.convex.memory import check_memory, solve_bytes
 from baselines.ladders import Ladders, climb_ladders
-from baselines.outcome import Outcome, standing
 from baselines.over_time.each_slot import instances_in_slots, move_freely
 from baselines.over_time.replanning import Replanning, replan
 from baselines.protocol import Cost, Method, Settings, with_options
@@ -23,16 +22,17 @@ from baselines.search.joint import JointOptions, optimise_jointly
 from baselines.search.oma import divide_time
 from baselines.search.random_phases import with_random_phases
 from baselines.search.swarm import SwarmOptions, search_by_swarm
+from baselines.solution import Solution, standing
 from mestars_env import Design, InputError, Instance, Result, Scenario, evaluate
 from mestars_env.design import AnyDesign
 from mestars_env.env.play.rollout import scheduled_result
 from mestars_env.env.play.trials import mean_value, scores_of
 from mestars_env.host import clock
-from mestars_env.problem.posed import Posed
+from mestars_env.problem.checked_problem import CheckedProblem
 from mestars_env.scoring.evaluation import designs_in, shared_anew
 from mestars_env.tasks.abilities import MOVER_ABILITIES, Abilities, Demand
-from mestars_env.tasks.kinds import Kind
 from mestars_env.tasks.rules import Rules
+from mestars_env.tasks.specs import TaskSpec
 from mestars_env.tracker.link import link_of
 from mestars_env.tracker.tracking import special_cases
 
@@ -56,7 +56,7 @@ class Optimiser(Method):
     elements move, they do so instantly and for free.
     """
 
-    optimise: Callable[..., Outcome] = optimise_jointly
+    optimise: Callable[..., Solution] = optimise_jointly
     options: Options = _JOINT  # its defaults
     quick: Options = _QUICK_JOINT  # for a tiny solve
     fixed_options: tuple[str, ...] = ()  # fields of `options` that it cannot honour
@@ -70,10 +70,10 @@ class Optimiser(Method):
     is_policy = False
 
     def _replanning(self, rules: Rules) -> bool:
-        return rules.kind.over_time and self.movable and self.all_slots is None
+        return rules.task_spec.over_time and self.movable and self.all_slots is None
 
-    def runs_in(self, kind: Kind) -> bool:
-        return self.static or kind.over_time
+    def runs_in(self, task_spec: TaskSpec) -> bool:
+        return self.static or task_spec.over_time
 
     def abilities(self, settings: Settings) -> Abilities:
         if settings.get("carry_phases"):
@@ -99,13 +99,13 @@ class Optimiser(Method):
         with _warmed_up(self).limit(limits=1):
             if self._replanning(rules):
                 return self._replan(instance, options, with_options(Replanning(), settings), rules)
-            if rules.kind.over_time:
+            if rules.task_spec.over_time:
                 return self._solve_all_slots(instance, options, rules)
             return self._solve_once(instance, options, rules.problem)
 
-    def _solve_once(self, instance: Instance, options: Options, problem: Posed | None) -> Result:
+    def _solve_once(self, instance: Instance, options: Options, problem: CheckedProblem | None) -> Result:
         started = clock.now()
-        found = self._best_outcome(instance, options, problem)
+        found = self._best_solution(instance, options, problem)
         seconds = clock.now() - started
         design = self._for_problem(instance, found.design, problem)
         evaluation = evaluate(instance, design, problem)
@@ -126,27 +126,27 @@ class Optimiser(Method):
         return scheduled_result(instance, designs, rules, seconds, free_moves=self.movable)
 
     def _replan(self, instance: Instance, options: Options, plan: Replanning, rules: Rules) -> Result:
-        def solve(now: Instance) -> Outcome:
-            return self._best_outcome(now, options, rules.problem)
+        def solve(now: Instance) -> Solution:
+            return self._best_solution(now, options, rules.problem)
 
         def solve_in_place(now: Instance) -> AnyDesign:
             return self._for_problem(now, self.optimise(now, options, False).design, rules.problem)
 
         return replan(instance, rules, plan, solve, solve_in_place)
 
-    def _for_problem(self, instance: Instance, design: AnyDesign, problem: Posed | None) -> AnyDesign:
+    def _for_problem(self, instance: Instance, design: AnyDesign, problem: CheckedProblem | None) -> AnyDesign:
         """A method that does not know the problem gets the best shares for it."""
         return design if problem is None or self.knows_problem else shared_anew(instance, design, problem)
 
-    def _best_outcome(self, instance: Instance, options: Options, problem: Posed | None) -> Outcome:
+    def _best_solution(self, instance: Instance, options: Options, problem: CheckedProblem | None) -> Solution:
         """Where SDMA may be best, it is solved too, so that allowing a common stream never costs rate."""
         if self.knows_problem:
             return self.optimise(instance, options, self.movable, problem)
         cases, splits_rates = [instance], options.access == "rsma" and "access" not in self.fixed_options
         if splits_rates and special_cases(link_of(instance)):
             cases.append(_under_sdma(instance))
-        outcomes = [self.optimise(case, options, self.movable and instance.matrices is None) for case in cases]
-        return max(outcomes, key=lambda outcome: standing(instance.scenario, evaluate(instance, outcome.design)))
+        solutions = [self.optimise(case, options, self.movable and instance.matrices is None) for case in cases]
+        return max(solutions, key=lambda solution: standing(instance.scenario, evaluate(instance, solution.design)))
 
     def ladders(self, rules: Rules) -> Ladders:
         return Replanning.LADDERS if self._replanning(rules) else {}
@@ -165,7 +165,7 @@ class Optimiser(Method):
         return channel if rules.problem is None or self.knows_problem else channel + UNAWARE
 
     def cost(self, scenario: Scenario, rules: Rules) -> Cost:
-        solves = rules.episode_steps / 4 if rules.kind.over_time else 1
+        solves = rules.episode_steps / 4 if rules.task_spec.over_time else 1
         return Cost(self.seconds * solves * max(scenario.n_elements / 16, 0.5) ** 2, self.memory(scenario))
 
 
@@ -182,17 +182,19 @@ def _warmed_up(optimiser: Optimiser) -> ThreadpoolController:
         return ThreadpoolController()
 
 
-def _reference_ao(instance: Instance, options: AOOptions, movable: bool) -> Outcome:
+def _reference_ao(instance: Instance, options: AOOptions, movable: bool) -> Solution:
     from baselines.convex.reference import ReferenceSolver
 
     return alternate(instance, ReferenceSolver(), options, movable)
 
 
-def _fast_ao(instance: Instance, options: AOOptions, movable: bool) -> Outcome:
+def _fast_ao(instance: Instance, options: AOOptions, movable: bool) -> Solution:
     return alternate(instance, FastSolver(), options, movable)
 
 
-def _autodiff(instance: Instance, options: JointOptions, movable: bool, problem: Posed | None = None) -> Outcome:
+def _autodiff(
+    instance: Instance, options: JointOptions, movable: bool, problem: CheckedProblem | None = None
+) -> Solution:
     with clock.paused():
         from baselines.search.autodiff import optimise_anything  # it loads torch
 

@@ -133,12 +133,14 @@ def _converged(
     link: Link, channels: np.ndarray, precoders: np.ndarray, solver: Solver, rng: np.random.Generator
 ) -> np.ndarray:
     """For bounded errors the block's terms are only bounds, so they are taken anew until that gains nothing."""
-    if not errors_of(link.service).radius:
-        return update_precoders(link.service, link.common_stream, channels, precoders, solver, _OPTIONS, rng)
+    if not errors_of(link.rate_parameters).radius:
+        return update_precoders(link.rate_parameters, link.common_stream, channels, precoders, solver, _OPTIONS, rng)
     merit = -np.inf
     for _ in range(_OPTIONS.max_active_steps):
-        precoders = update_precoders(link.service, link.common_stream, channels, precoders, solver, _FEW_STEPS, rng)
-        before, merit = merit, settle(link.service, channels, precoders)
+        precoders = update_precoders(
+            link.rate_parameters, link.common_stream, channels, precoders, solver, _FEW_STEPS, rng
+        )
+        before, merit = merit, settle(link.rate_parameters, channels, precoders)
         if merit - before < _OPTIONS.sca_tolerance:
             break
     return precoders
@@ -157,5 +159,5 @@ def _by_sca(instance: Instance, channels: np.ndarray) -> Design:
         for private in (np.ones(users, bool), *(np.arange(users) == user for user in favourites)):
             start = aim_precoders(channels, np.array([common_stream, *private]), _COMMON_POWER)
             candidates.append(_converged(link, channels, start, solver, rng))
-    best = max(candidates, key=lambda found: settle(link.service, channels, found))
+    best = max(candidates, key=lambda found: settle(link.rate_parameters, channels, found))
     return Design(instance.start_positions, np.ones(1), np.zeros(1), best)

@@ -11,8 +11,8 @@ from mestars_env import InputError, Instance, Result, Scenario
 from mestars_env.errors import check_names
 from mestars_env.scenario import field_names
 from mestars_env.tasks.abilities import Abilities, demands_of
-from mestars_env.tasks.kinds import KINDS, Kind
 from mestars_env.tasks.rules import KNOWLEDGE_RULES, Rules
+from mestars_env.tasks.specs import TASK_SPECS, TaskSpec
 
 Settings = Mapping[str, Any]
 Record = TypeVar("Record", bound=Any)
@@ -33,7 +33,7 @@ class Method(ABC):
     is_policy: ClassVar[bool]  # whether it acts through the environment, as an agent does
 
     @abstractmethod
-    def runs_in(self, kind: Kind) -> bool: ...
+    def runs_in(self, task_spec: TaskSpec) -> bool: ...
 
     @abstractmethod
     def abilities(self, settings: Settings) -> Abilities:
@@ -66,8 +66,8 @@ class Method(ABC):
 
     def settings(self, options: Settings, rules: Rules) -> dict[str, Any]:
         """Its defaults, with `options` checked and applied."""
-        if not self.runs_in(rules.kind):
-            fitting = ", ".join(kind.id for kind in KINDS.values() if self.runs_in(kind))
+        if not self.runs_in(rules.task_spec):
+            fitting = ", ".join(task_spec.id for task_spec in TASK_SPECS.values() if self.runs_in(task_spec))
             raise InputError(f"{self.name} does not run in {rules.env}. It runs in {fitting}")
         records, unusable = self.defaults(rules)
         known = [name for record in records for name in field_names(record) if name not in unusable]
@@ -87,7 +87,7 @@ class Method(ABC):
     def solve(self, instance: Instance, options: Settings, rules: Rules) -> Result:
         """With pilots, `instance` is the estimate. They and drawn errors reach a method only through its tuning."""
         self.check(instance.scenario, options, rules)
-        rules.kind.check_instance(instance)
+        rules.task_spec.check_instance(instance)
         return self.run(instance, self.settings(options, rules), rules.without(KNOWLEDGE_RULES))
 
 

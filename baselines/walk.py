@@ -17,8 +17,8 @@ from mestars_env.env.play.rollout import Policy, episode_seconds, rollout
 from mestars_env.env.play.walking import assigned_places, length, moves_along
 from mestars_env.env.single import MEStarsEnv
 from mestars_env.tasks.abilities import MOVER_ABILITIES, Abilities
-from mestars_env.tasks.kinds import Kind, static_kind
 from mestars_env.tasks.rules import Rules, rules_for
+from mestars_env.tasks.specs import TaskSpec, static_task_spec
 
 _JOINT = Optimiser(name="joint")
 _NEAR_ENOUGH = 0.01  # wavelengths, within which an element counts as arrived
@@ -43,7 +43,7 @@ class _Walker:
         return self.layout[assigned_places(positions, self.layout, same_half)] - positions
 
     def __call__(self, observation: np.ndarray) -> np.ndarray:
-        features = self.rules.kind.features
+        features = self.rules.task_spec.features
         size = features.size(len(self.layout))
         if np.shape(observation) != (size,):
             raise InputError(f"joint-walk takes one observation of {size} entries, got shape {np.shape(observation)}")
@@ -59,8 +59,8 @@ class JointWalk(Method):
 
     is_policy = True
 
-    def runs_in(self, kind: Kind) -> bool:
-        return kind.features.shows_obstacles and not kind.over_time
+    def runs_in(self, task_spec: TaskSpec) -> bool:
+        return task_spec.features.shows_obstacles and not task_spec.over_time
 
     def abilities(self, settings: Settings) -> Abilities:
         return MOVER_ABILITIES
@@ -70,7 +70,7 @@ class JointWalk(Method):
 
     def plan(self, instance: Instance, settings: Settings, rules: Rules) -> tuple[_Walker, Result]:
         """Return the policy, and the result of `joint` that it heads for."""
-        solved = _JOINT.solve(instance, settings, rules_for(static_kind(instance).id))
+        solved = _JOINT.solve(instance, settings, rules_for(static_task_spec(instance).id))
         return _Walker(instance, rules, solved.design.positions), solved
 
     def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mestars_bench.contestants.kinds import BuiltIn, Contestant, HandedIn
-from mestars_bench.plan import Plan, Point
+from mestars_bench.plan import RunPlan, StudyPoint
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.runs.cells import cell_of
 from mestars_bench.runs.folder import RunFolder
@@ -15,19 +15,23 @@ from mestars_bench.selection import Selection, file_digest
 from mestars_env import InputError, Instance
 from mestars_env.errors import check_names
 from mestars_env.files.design_set import DesignOptions, read_designs
-from mestars_env.problem.posed import Posed
+from mestars_env.problem.checked_problem import CheckedProblem
 from mestars_env.scoring.evaluation import with_shares
 from mestars_env.tasks.rules import Rules
 
 
 def default_reference(contestants: Sequence[Contestant], rules: Rules) -> str | None:
     """Under a user's problem `autodiff`, else the paper's AO, as far as they take part, else the first entry."""
-    plain = {one.method: one.group for one in contestants if isinstance(one, BuiltIn) and not (one.options or one.told)}
+    plain = {
+        one.method: one.group
+        for one in contestants
+        if isinstance(one, BuiltIn) and not (one.options or one.assumed_fields)
+    }
     preferred = ("ao", "ao-fast") if rules.problem is None else ("autodiff", "autodiff-fixed")
     return next((plain[name] for name in preferred if name in plain), contestants[0].group if contestants else None)
 
 
-def answers_of(problem: Posed, instances: Sequence[Instance]) -> str:
+def answers_of(problem: CheckedProblem, instances: Sequence[Instance]) -> str:
     """A problem may read data of its own for each channel."""
     return fingerprint([problem.probe(instance).digest for instance in instances])
 
@@ -65,11 +69,11 @@ def run_benchmark(
     descriptions: Mapping[str, str] | None = None,
 ) -> Report:
     """With `kind="solve"`, the report describes one design. With `descriptions` of the methods, it is the demo's."""
-    point = Point(selection, contestants)
+    point = StudyPoint(selection, contestants)
     check_names("reference", [reference] if reference else [], dict.fromkeys(one.group for one in contestants))
     rules = selection.rules
-    plan = Plan(
-        {point: instances}, resolve=kind != "solve" and not (rules.kind.over_time or rules.problem or rules.pilots)
+    plan = RunPlan(
+        {point: instances}, resolve=kind != "solve" and not (rules.task_spec.over_time or rules.problem or rules.pilots)
     )
     return plan.run(
         kind,
@@ -99,7 +103,7 @@ def instances_of(run: RunFolder) -> list[Instance]:
 
 
 def handed_in_tasks(
-    path: Path, label: str, instances: Sequence[Instance], options: DesignOptions, problem: Posed | None = None
+    path: Path, label: str, instances: Sequence[Instance], options: DesignOptions, problem: CheckedProblem | None = None
 ) -> list[Task]:
     entries = read_designs(path, instances, options, problem)
     digest, rules = fingerprint(file_digest(path), vars(options)), Rules(problem=problem)
@@ -116,7 +120,7 @@ def enter(run: RunFolder, tasks: Sequence[Task], compute: Compute, replace: bool
     label = tasks[0].contestant.label
     if run.manifest["settings"]["kind"] != "benchmark":
         raise InputError(f"{run.path} is not a benchmark, so designs cannot be entered in it")
-    if run.rules.kind.over_time:
+    if run.rules.task_spec.over_time:
         raise InputError(f"users move in {run.path}, and a file holds one design per channel, not one per slot")
     if any(label in (one["label"], one["group"]) for one in run.manifest["settings"]["methods"]):
         raise InputError(f"{label!r} is one of the methods in {run.path}. Choose another --name")

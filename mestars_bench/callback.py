@@ -31,12 +31,12 @@ from mestars_env.env.dynamics.episodes import MAX_ENVS
 from mestars_env.env.play.rollout import Wrap
 from mestars_env.env.play.trials import Trials, known_of, mean_value, scores_of
 from mestars_env.errors import checked_count
-from mestars_env.files.channels.marks import channel_mark
+from mestars_env.files.channels.fingerprints import channel_fingerprint
 from mestars_env.files.charts import CURVE_TAG, naming
 from mestars_env.problem.objective import decimals_for
 from mestars_env.scoring.evaluation import designs_in
 from mestars_env.scoring.score import Score
-from mestars_env.settings.resolution import SetUp, open_file, posed_rules
+from mestars_env.settings.resolution import SetUp, checked_rules, open_file
 
 _AGENT_RUN = "agent"
 
@@ -115,11 +115,11 @@ class BaselineCallback(BaseCallback):
         channels = file.read(scenario) if file else None
         instances = Selection(SetUp(scenario, rules, channels=channels), file=file).held_out(self._channels)
         if self._problem is not None:
-            rules = posed_rules(rules.env, rules.changes() | {"problem": self._problem}, lambda: instances[0])
+            rules = checked_rules(rules.env, rules.changes() | {"problem": self._problem}, lambda: instances[0])
         selection = Selection(SetUp(scenario, rules, channels=channels), file=file)
         self._instances, self._selection = instances, selection
         entry = self._entry()  # refuses a wrapper that cannot be played before the wait
-        if source.split == "validation" or entry.channels_met().intersection(map(channel_mark, instances)):
+        if source.split == "validation" or entry.channels_met().intersection(map(channel_fingerprint, instances)):
             warnings.warn("the curve's channels are not held out. Train with split='train'", stacklevel=2)
         if len(instances) < self._channels:
             warnings.warn(f"the file's validation part has only {len(instances)} channels", stacklevel=2)

@@ -88,27 +88,27 @@ def _designs_in(row: Row) -> Any:
 
 
 def default_methods(rules: Rules, scenario: Scenario) -> list[str]:
-    kind = rules.kind
+    task_spec = rules.task_spec
     if not MOVER_ABILITIES.accepts(demands_of(scenario, rules)):
         return [*(["autodiff-fixed"] if rules.problem else []), "ao-fast-fixed", "joint-fixed", "stay"]
     if rules.problem is not None:
-        unaware = [] if kind.over_time else ["ao-fast", "joint"]  # their tuning would take minutes
-        return list(dict.fromkeys([*aware_methods(kind), *unaware, "stay", controls_for(kind)[-1]]))
-    if kind.over_time:
-        return ["ao-fast", "joint", "joint-free", *controls_for(kind)]
-    layouts = ["array", "best-random", "grid"] if kind.on_paths else []
+        unaware = [] if task_spec.over_time else ["ao-fast", "joint"]  # their tuning would take minutes
+        return list(dict.fromkeys([*aware_methods(task_spec), *unaware, "stay", controls_for(task_spec)[-1]]))
+    if task_spec.over_time:
+        return ["ao-fast", "joint", "joint-free", *controls_for(task_spec)]
+    layouts = ["array", "best-random", "grid"] if task_spec.on_paths else []
     carrying = [] if scenario.phase_bits else ["ao-fast-carry"]
-    expert = ["joint-walk"] if kind.features.shows_paths else []
-    return ["ao-fast", "ao-fast-fixed", *carrying, "joint", "joint-fixed", *expert, *layouts, *controls_for(kind)]
+    expert = ["joint-walk"] if task_spec.features.shows_paths else []
+    return ["ao-fast", "ao-fast-fixed", *carrying, "joint", "joint-fixed", *expert, *layouts, *controls_for(task_spec)]
 
 
 def shipped_agents(rules: Rules, scenario: Scenario) -> list[str]:
     """The environment's agent with its three seeds, if it can run."""
     if not MOVER_ABILITIES.accepts(demands_of(scenario, rules)):
         return []
-    kind, is_papers = rules.kind, rules.problem is None and scenario.csi_model == "outer-product"
-    name = "one-bit" if scenario.phase_bits == 1 and kind.id == ENV_ID else kind.agent
-    return [f"agent={name},{name}-seed1,{name}-seed2"] if kind.tracked or is_papers else []
+    task_spec, is_papers = rules.task_spec, rules.problem is None and scenario.csi_model == "outer-product"
+    name = "one-bit" if scenario.phase_bits == 1 and task_spec.id == ENV_ID else task_spec.agent
+    return [f"agent={name},{name}-seed1,{name}-seed2"] if task_spec.tracked or is_papers else []
 
 
 @hidden_packages_explained()

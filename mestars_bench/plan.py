@@ -19,7 +19,7 @@ from mestars_bench.selection import Selection
 from mestars_env import Instance
 
 
-class Point:
+class StudyPoint:
     """Contestants that are ready for one selection. `place` says where it lies in a study."""
 
     def __init__(self, selection: Selection, contestants: Sequence[Contestant], **place: Any) -> None:
@@ -38,10 +38,10 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     """Each point with its instances. With `resolve`, final layouts are also solved by `joint-fixed`."""
 
-    points: Mapping[Point, Sequence[Instance]]
+    points: Mapping[StudyPoint, Sequence[Instance]]
     resolve: bool = False
 
     @functools.cached_property
@@ -59,11 +59,13 @@ class Plan:
         self, name: str, settings: Mapping[str, Any], out: Path | None, compute: Compute, command: str, **about: Any
     ) -> Report:
         """A folder serves only its own `settings`. What is said `about` the run may change when it is repeated."""
-        tasks, kinds = list(self.cells), {point: point.selection.rules.kind for point in self.points}
+        tasks, kinds = list(self.cells), {point: point.selection.rules.task_spec for point in self.points}
         entered = [contestant for point in self.points for contestant in point.contestants]
-        sighted = [sentence for point, kind in kinds.items() for sentence in not_blind(point.contestants, kind)]
+        sighted = [
+            sentence for point, task_spec in kinds.items() for sentence in not_blind(point.contestants, task_spec)
+        ]
         folder = choose_folder(out, name, settings, entered, afresh=name != "solve" and not compute.use_cache)
-        on_paths = any(kind.on_paths for kind in kinds.values())
+        on_paths = any(task_spec.on_paths for task_spec in kinds.values())
         with start_run(folder, settings, list(self.cells.values()), command, on_paths=on_paths) as run:
             run.manifest |= {**about, "not_held_out": not_held_out(tasks), "not_blind": list(dict.fromkeys(sighted))}
             run.save_manifest()

@@ -21,18 +21,18 @@ from mestars_env.files.formats.arrays import MAX_ENTRIES
 from mestars_env.instance import SPLITS, Split, common_scenario
 from mestars_env.settings.effects import warn_if_floors_are_cheap, warn_if_penalty_is_idle, warn_of_idle
 from mestars_env.settings.parts import is_rule, plain_settings
+from mestars_env.settings.placeholder_geometry import GivenScenario
 from mestars_env.settings.resolution import (
     SETTING_NAMES,
     Defaults,
     SetUp,
+    checked_rules,
     open_file,
-    posed_rules,
     resolve,
     with_inherited,
 )
-from mestars_env.settings.stand_ins import GivenScenario
-from mestars_env.tasks.kinds import kind_named, static_kind
 from mestars_env.tasks.rules import EPISODE_RULES, ERROR_SIZES, Rules
+from mestars_env.tasks.specs import static_task_spec, task_spec_named
 
 DEFAULT_CHANNELS = 30
 MAX_CHANNELS = 100_000
@@ -111,7 +111,7 @@ class Selection:
     def check_rules_matter(self, contestants: Sequence[Contestant]) -> None:
         """Rules are for episodes, and where users stand still only policies play one."""
         policies, given = any(one.is_policy for one in contestants), self.set_up.given
-        if self.rules.kind.over_time and contestants:
+        if self.rules.task_spec.over_time and contestants:
             warn_if_floors_are_cheap(self.scenario, self.rules, given)
             warn_of_idle(given, {} if policies else {"observe_gradient": "no policy takes part"})
         elif policies:
@@ -248,7 +248,7 @@ class Request:
             if differing := " and ".join(sorted(changed - set(self.settings))):
                 message = f"{label} was trained with another {differing} than {first}, whose rules hold"
                 warnings.warn(message, stacklevel=4)
-        fits = env is not None and kind_named(env).has_task_of(rules.kind)
+        fits = env is not None and task_spec_named(env).has_task_of(rules.task_spec)
         return self._with(env=env, defaults=Defaults(scenario if fits else None, _shared_rules(rules)))
 
     def select(
@@ -277,8 +277,8 @@ class Request:
         if not (isinstance(instances, Sequence) and instances and all(isinstance(one, Instance) for one in instances)):
             raise InputError("instances must be a list of one or more Instance objects")
         scenario, first = common_scenario(instances, "a comparison"), instances[0]
-        env = self.env or (MOBILE_ID if scenario.user_speed_mps else static_kind(first).id)
-        rules = posed_rules(env, with_inherited(settings, self.defaults.rules), lambda: first)
+        env = self.env or (MOBILE_ID if scenario.user_speed_mps else static_task_spec(first).id)
+        rules = checked_rules(env, with_inherited(settings, self.defaults.rules), lambda: first)
         rules.check_instance(first)
         if rules.pilots is not None:
             check_before_work(rules.pilots, first)

@@ -12,7 +12,7 @@ from scipy.special import betaincinv, stdtrit
 _SEED_WEIGHT = 2.0
 
 
-class Estimate(NamedTuple):
+class Interval(NamedTuple):
     """A mean and its 95% interval, which is NaN for a single channel."""
 
     mean: float
@@ -20,10 +20,10 @@ class Estimate(NamedTuple):
     high: float
 
 
-UNKNOWN = Estimate(math.nan, math.nan, math.nan)
+UNKNOWN = Interval(math.nan, math.nan, math.nan)
 
 
-def interval_of_sum(terms: Sequence[np.ndarray], comparisons: int = 1) -> Estimate:
+def interval_of_sum(terms: Sequence[np.ndarray], comparisons: int = 1) -> Interval:
     """Welch's interval for the sum of the terms' means. `comparisons` widens it (Bonferroni).
 
     Each term is (seeds, channels), with seeds of its own and the same channels as the others. The variance is that of
@@ -31,24 +31,24 @@ def interval_of_sum(terms: Sequence[np.ndarray], comparisons: int = 1) -> Estima
     """
     by_channel = np.sum([term.mean(axis=0) for term in terms], axis=0)
     if len(by_channel) < 2:
-        return Estimate(float(by_channel[0]), math.nan, math.nan) if len(by_channel) else UNKNOWN
+        return Interval(float(by_channel[0]), math.nan, math.nan) if len(by_channel) else UNKNOWN
     samples = [by_channel, *(term.mean(axis=1) for term in terms if len(term) > 1)]
     mean, counts = float(by_channel.mean()), np.array([len(sample) for sample in samples])
     variances = np.array([sample.var(ddof=1) for sample in samples]) / counts
     if not variances.any():
-        return Estimate(mean, mean, mean)
+        return Interval(mean, mean, mean)
     weights = np.append(variances[0], _SEED_WEIGHT * variances[1:])
     freedom = 1 / np.sum((weights / weights.sum()) ** 2 / (counts - 1))
     margin = float(stdtrit(freedom, 1 - 0.025 / comparisons) * math.sqrt(variances.sum()))
-    return Estimate(mean, mean - margin, mean + margin)
+    return Interval(mean, mean - margin, mean + margin)
 
 
-def interval(scores: np.ndarray, opponent: np.ndarray | None = None) -> Estimate:
+def interval(scores: np.ndarray, opponent: np.ndarray | None = None) -> Interval:
     """The mean of `scores`, less that of `opponent`. Both are (seeds, channels)."""
     return interval_of_sum([scores] if opponent is None else [scores, -opponent])
 
 
-def as_share(estimate: Estimate, trials: int) -> Estimate:
+def as_share(estimate: Interval, trials: int) -> Interval:
     """The interval of a share that was counted in so many `trials`, widened to at least Clopper and Pearson's.
 
     Student's interval alone is [0, 0] for an event that was never seen.
@@ -58,7 +58,7 @@ def as_share(estimate: Estimate, trials: int) -> Estimate:
     seen = estimate.mean * trials
     low = betaincinv(seen, trials - seen + 1, 0.025) if seen > 0 else 0.0
     high = betaincinv(seen + 1, trials - seen, 0.975) if seen < trials else 1.0
-    return Estimate(estimate.mean, max(min(estimate.low, float(low)), 0.0), min(max(estimate.high, float(high)), 1.0))
+    return Interval(estimate.mean, max(min(estimate.low, float(low)), 0.0), min(max(estimate.high, float(high)), 1.0))
 
 
 def mean_of_known(values: Iterable[float]) -> float:

@@ -19,15 +19,15 @@ from mestars_env.scenario import Scenario
 from mestars_env.scoring.evaluation import Evaluation, Result, evaluate
 from mestars_env.scoring.simulate import simulate
 from mestars_env.scoring.simulation import Simulation
-from mestars_env.tasks.kinds import (  # noqa: F401
+from mestars_env.tasks.specs import (  # noqa: F401
     BLIND_ID,
     COMPACT_ID,
     ENV_ID,
     FULL_CONTROL_ID,
-    KINDS,
     MOBILE_ID,
     MULTIPATH_ID,
     MULTISTREAM_ID,
+    TASK_SPECS,
 )
 from mestars_env.users import User
 
@@ -57,10 +57,12 @@ __all__ = [
     "simulate",
 ]
 
-ENV_IDS = tuple(kind.id for kind in KINDS.values() if kind.tracked)  # those whose action is one move per element
+ENV_IDS = tuple(
+    task_spec.id for task_spec in TASK_SPECS.values() if task_spec.tracked
+)  # those whose action is one move per element
 
 sys.meta_path.append(OldNames())
-for _id in KINDS:
+for _id in TASK_SPECS:
     gymnasium.register(
         _id,
         entry_point="mestars_env.env.single:MEStarsEnv",

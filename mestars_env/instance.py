@@ -18,7 +18,7 @@ from mestars_env.scenario import Scenario, draws_direct, draws_users, is_variant
 from mestars_env.users import moved_to, places_of
 
 if TYPE_CHECKING:
-    from mestars_env.settings.stand_ins import GivenScenario
+    from mestars_env.settings.placeholder_geometry import GivenScenario
 
 Split = Literal["test", "validation", "train"]
 SPLITS = ("test", "validation", "train")
@@ -184,7 +184,7 @@ class Instance:
             surface_to_users: h, (K, N_S) complex.
             direct: (K, N_B) complex, or None.
         """
-        from mestars_env.settings.stand_ins import as_scenario, for_matrices
+        from mestars_env.settings.placeholder_geometry import as_scenario, for_matrices
 
         chosen = for_matrices(_checked_scenario(as_scenario(scenario, for_matrices)), {})
         layout = draw_layout(chosen, 0, 0, "test")

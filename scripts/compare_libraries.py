@@ -57,7 +57,8 @@ def qics_lower_bound(program: CovarianceProgram) -> Callable[[], float]:
     cost = -flat(program.matrices[: len(program.rates)].sum(axis=0))[:, None]
     cones = [qics.cones.PosSemidefinite(size, iscomplex=True) for _ in range(2)]
     return lambda: (
-        qics.Solver(qics.Model(c=cost, A=budgets, b=np.ones((size, 1)), cones=cones), verbose=0).solve() and np.nan
+        qics.Solver(qics.ProblemModel(c=cost, A=budgets, b=np.ones((size, 1)), cones=cones), verbose=0).solve()
+        and np.nan
     )
 
 

@@ -167,7 +167,7 @@ def passive_program(elements: int) -> CovarianceProgram:
     blocks = point.surface[:, :, None] * point.surface[:, None].conj()
     matrices, constants = passive_terms(link, point)
     terms = traces(matrices, blocks) + constants
-    return linearised(matrices, constants, terms, objective_of(link.service), np.arange(elements))
+    return linearised(matrices, constants, terms, objective_of(link.rate_parameters), np.arange(elements))
 
 
 def clarabel_solve(elements: int) -> tuple[float, float]:

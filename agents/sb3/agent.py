@@ -11,14 +11,14 @@ from stable_baselines3.common.policies import BasePolicy
 
 from agents.agent import Agent, NetworkAgent, State, TorchAgent
 from agents.policies import SharedPPOPolicy, SharedSACPolicy, SharedTD3Policy, deterministic_actor
-from agents.sb3.model import Model
+from agents.sb3.model import SB3Model
 from agents.sb3.preprocessing import Step, predict
 from agents.sb3.spaces import Interface, recognise
 from mestars_env import InputError
 from mestars_env.env.elements import ElementActions, views
 from mestars_env.host.code_digest import code_digest
 from mestars_env.tasks.features import BOUND
-from mestars_env.tasks.kinds import KINDS
+from mestars_env.tasks.specs import TASK_SPECS
 
 
 class SB3Agent(TorchAgent):
@@ -34,7 +34,7 @@ class SB3Agent(TorchAgent):
             self.n_elements = None
         bounds = policy.action_space
         assert isinstance(bounds, Box)
-        self._lengths = None if KINDS[self.env].tracked else (interface.size, bounds.shape[0])
+        self._lengths = None if TASK_SPECS[self.env].tracked else (interface.size, bounds.shape[0])
         self._centre, self._reach = (bounds.high + bounds.low) / 2, (bounds.high - bounds.low) / 2
         self._any_size: Agent | None = None
         unwrapped = not steps and np.all(self._centre == 0) and np.all(self._reach == 1)
@@ -58,7 +58,7 @@ class SB3Agent(TorchAgent):
         if self._per_element is None:
             return self._predict_rows(observation, state, starts)
         self._check_size(observation)
-        features = KINDS[self.env].features
+        features = TASK_SPECS[self.env].features
         rows = views(features, observation)
         actions, state = self._predict_rows(rows, state, starts.repeat(len(rows) // len(starts)))
         return self._per_element.moves(actions, features, observation).clip(-1, 1), state
@@ -94,7 +94,7 @@ def _unpickle(content: bytes) -> SB3Agent:
     return agent
 
 
-def as_agent(model: Model) -> SB3Agent:
+def as_agent(model: SB3Model) -> SB3Agent:
     """For a model that trained behind no wrappers, or only such as we can repeat."""
     space, label, live = model.policy.observation_space, model.label, model.trained_in
     interface = recognise(space, model.policy.action_space, model.history.unnormalised(), model.name)
@@ -108,7 +108,7 @@ def as_agent(model: Model) -> SB3Agent:
     if label.observe_gradient is not None and (live or model.history.unnormalised() is None):
         interface = dataclasses.replace(interface, observe_gradient=label.observe_gradient)
     agent = SB3Agent(model.policy, model.steps(Box(-BOUND, BOUND, (interface.size,)), wrapped=False), interface)
-    agent._channels_met = label.channel_marks
+    agent._channels_met = label.channel_fingerprints
     agent._cut = live.cut if live else None
     agent.about = {"request": label.request} if label.request and not live else {}
     return agent

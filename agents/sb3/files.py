@@ -20,16 +20,16 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
 from agents.sb3.history import History
-from agents.sb3.model import Model, build_policy
+from agents.sb3.model import SB3Model, build_policy
 from mestars_env import InputError
 
 
-def open_model(model: bytes, statistics: bytes | None, statistics_named: bool, source: str) -> Model:
+def open_model(model: bytes, statistics: bytes | None, statistics_named: bool, source: str) -> SB3Model:
     attributes, policy = _load_policy(model, source)
     history = History(attributes)
     if not statistics_named and history.normalised() is False:
         statistics = None  # found beside it, but they belong to another model, or to its rewards alone
-    return Model(source, policy, history, None if statistics is None else _load_statistics(statistics, source))
+    return SB3Model(source, policy, history, None if statistics is None else _load_statistics(statistics, source))
 
 
 def statistics_beside(model: Path) -> Path | None:

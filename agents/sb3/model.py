@@ -26,7 +26,7 @@ _AS_A_FUNCTION = "Enter it as a function: lambda observation: model.predict(obse
 
 
 @dataclass(frozen=True)
-class Model:
+class SB3Model:
     """What its live `env` shows comes before what its spaces say, and that before any guess from its `history`."""
 
     name: str
@@ -53,8 +53,11 @@ class Model:
         """A loaded model keeps its saved spaces, also when it goes on in another environment."""
         label = label_of(self.policy.action_space, self.policy.observation_space)
         if self.env is not None:
-            marks = label.channel_marks | label_of(self.env.action_space, self.env.observation_space).channel_marks
-            label = label._replace(channel_marks=marks)
+            fingerprints = (
+                label.channel_fingerprints
+                | label_of(self.env.action_space, self.env.observation_space).channel_fingerprints
+            )
+            label = label._replace(channel_fingerprints=fingerprints)
         if live := self.trained_in:
             label = label._replace(env=live.rules.env, request={"rules": live.rules.to_dict()})
         return label
@@ -70,10 +73,10 @@ class Model:
         return live_steps(self.env, self.name, inside_copies=not wrapped)
 
 
-def snapshot(model: BaseAlgorithm | BasePolicy, name: str) -> Model:
+def snapshot(model: BaseAlgorithm | BasePolicy, name: str) -> SB3Model:
     """Of a live model or policy. Taking or using it leaves the training as it was."""
     if isinstance(model, BasePolicy):
-        return Model(name, _copied(model, name), History({"observation_space": model.observation_space}))
+        return SB3Model(name, _copied(model, name), History({"observation_space": model.observation_space}))
     if not isinstance(model, BaseAlgorithm):
         raise InputError(f"{name} is not a model of Stable-Baselines3. {_AS_A_FUNCTION}")
     env, weights = model.get_env(), model.policy.state_dict()
@@ -85,7 +88,7 @@ def snapshot(model: BaseAlgorithm | BasePolicy, name: str) -> Model:
         )
         env = None
     policy = build_policy(vars(model), weights) if weights else _copied(model.policy, name)  # SBX's are in JAX
-    return Model(name, policy, History(vars(model)), model.get_vec_normalize_env(), env)
+    return SB3Model(name, policy, History(vars(model)), model.get_vec_normalize_env(), env)
 
 
 def _copied(policy: BasePolicy, name: str) -> BasePolicy:

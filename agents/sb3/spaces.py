@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Space
 from mestars_env import FULL_CONTROL_ID, InputError
 from mestars_env.env.full_control.layout import lengths, sizes_with_actions_of
 from mestars_env.env.setup.labels import label_of
-from mestars_env.tasks.kinds import KINDS
+from mestars_env.tasks.specs import TASK_SPECS
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Interface:
 
 def recognise(observations: Space, actions: Space, sample: np.ndarray | None, source: object) -> Interface:
     """What a model's spaces stand for. `sample` holds observations that it met, perhaps stacked, not normalised."""
-    refusal = f"{source} was not trained on {', '.join(KINDS)}"
+    refusal = f"{source} was not trained on {', '.join(TASK_SPECS)}"
     label = label_of(actions, observations)
     problem = label.request.get("rules", {}).get("problem")
     added = problem["actions"] if problem and label.env == FULL_CONTROL_ID else 0
@@ -37,7 +37,9 @@ def recognise(observations: Space, actions: Space, sample: np.ndarray | None, so
         return total % size == 0 and observations.shape[1:] in ((), (size,))
 
     sizes = {
-        kind.features.size(elements): kind for kind in KINDS.values() if kind.tracked and stated in (None, kind.id)
+        task_spec.features.size(elements): task_spec
+        for task_spec in TASK_SPECS.values()
+        if task_spec.tracked and stated in (None, task_spec.id)
     }
     fitting = list(filter(fits, sizes))
     if not fitting and stated in (None, FULL_CONTROL_ID):
@@ -52,13 +54,15 @@ def recognise(observations: Space, actions: Space, sample: np.ndarray | None, so
             "Give such a wrapper to compare or BaselineCallback as wrap=. For a run of mestars train, give its folder"
         )
     size = max(fitting)
-    kind = sizes[size]
-    if sample is None or not kind.features.has_gradient:
-        return Interface(kind.id, elements, size, observe_gradient=True)
-    blocks = kind.features.split(sample.reshape(-1, size))[0]
+    task_spec = sizes[size]
+    if sample is None or not task_spec.features.has_gradient:
+        return Interface(task_spec.id, elements, size, observe_gradient=True)
+    blocks = task_spec.features.split(sample.reshape(-1, size))[0]
     # Without scattering, the paper's gradient can be zero of itself.
-    if "scatter_strength" in kind.features.scalars:
-        pulled = blocks[..., kind.features.scalars.index("scatter_strength")].any()
+    if "scatter_strength" in task_spec.features.scalars:
+        pulled = blocks[..., task_spec.features.scalars.index("scatter_strength")].any()
     else:
-        pulled = kind.on_paths or label.observe_gradient is False
-    return Interface(kind.id, elements, size, bool(kind.features.pair(blocks, "gradient").any() or not pulled))
+        pulled = task_spec.on_paths or label.observe_gradient is False
+    return Interface(
+        task_spec.id, elements, size, bool(task_spec.features.pair(blocks, "gradient").any() or not pulled)
+    )

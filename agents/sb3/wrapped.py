@@ -12,13 +12,13 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
 from agents.agent import State, one_torch_thread
 from agents.sb3.live import changing_wrappers
-from agents.sb3.model import Model
+from agents.sb3.model import SB3Model
 from agents.sb3.preprocessing import FrameStack, normalisation_of, predict
 from agents.sb3.spaces import recognise
 from mestars_env import InputError
 
 
-def saw_gradient(model: Model) -> bool:
+def saw_gradient(model: SB3Model) -> bool:
     """Without a label that says so, its last observations may, if the wrappers kept their layout."""
     if (labelled := model.label.observe_gradient) is not None:
         return labelled
@@ -28,7 +28,7 @@ def saw_gradient(model: Model) -> bool:
     return True
 
 
-def acting_parts(model: Model) -> tuple[object, ...]:
+def acting_parts(model: SB3Model) -> tuple[object, ...]:
     """All that decides its actions."""
     statistics = model.statistics
     frozen = normalisation_of(statistics) if statistics is not None and statistics.norm_obs else None
@@ -38,7 +38,7 @@ def acting_parts(model: Model) -> tuple[object, ...]:
 class WrappedPolicy:
     """From the observation of the wrapped `env` to its action, through what `VecEnv` wrappers did outside it."""
 
-    def __init__(self, model: Model, env: gymnasium.Env) -> None:
+    def __init__(self, model: SB3Model, env: gymnasium.Env) -> None:
         self._policy, ours, theirs = model.policy, model.policy.observation_space, env.observation_space
         fits = env.action_space == model.policy.action_space and flatdim(ours) % flatdim(theirs) == 0
         self._steps = model.steps(theirs, wrapped=True) if fits else []
@@ -67,7 +67,7 @@ class WrappedPolicy:
         return actions[0]
 
 
-def _compare_wrappers(model: Model, env: gymnasium.Env) -> None:
+def _compare_wrappers(model: SB3Model, env: gymnasium.Env) -> None:
     """Only for a warning: what the user gives as wrap holds."""
     if model.env is None:
         return

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from agents.agent import NetworkAgent
-from agents.training.plan import Plan
+from agents.training.plan import TrainingPlan
 from agents.training.supervisor import Supervisor
 from agents.unrolled.network import UNROLLED_ABILITIES, UnrolledNetwork, as_action
 from agents.unrolled.situation import Situation, split_power
@@ -94,7 +94,7 @@ class Backprop:
 
     checkpoint_file = CHECKPOINT
 
-    def __init__(self, plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> None:
+    def __init__(self, plan: TrainingPlan, tuning: Mapping[str, Any], threads: int | None) -> None:
         self._plan, self._tuning, self.step = plan, tuning, 0
         count = checked_count("n_envs", tuning["n_envs"], high=MAX_ENVS)
         by_size: dict[Sizes, list[Scenario]] = {}
@@ -107,7 +107,7 @@ class Backprop:
             _check_memory(count, sizes)
             for still, own_options in ((False, options), (True, options | {"episode_steps": 1})):
                 self._batches[sizes, still] = open_episodes(count, plan.rules.env, scenarios, own_options, threads=1)
-        self.channel_marks = next(iter(self._batches.values())).label.channel_marks
+        self.channel_fingerprints = next(iter(self._batches.values())).label.channel_fingerprints
         width, rounds = (checked_count(name, tuning[name], high=4096) for name in ("width", "rounds"))
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(plan.seed)

@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from agents.policies import ElementPPOPolicy, SharedPPOPolicy, SharedSACPolicy, SharedTD3Policy
 from mestars_env import ENV_ID
 from mestars_env.errors import InputError, check_names, checked_number
-from mestars_env.tasks.kinds import KINDS
+from mestars_env.tasks.specs import TASK_SPECS
 
 ALGORITHMS: dict[str, type[PPO | SAC | TD3]] = {"ppo": PPO, "sac": SAC, "td3": TD3}
 POLICIES = ("shared", "mlp", "element", "steering", "unrolled")
@@ -32,8 +32,8 @@ def _check_fit(algo: str, policy: str, env: str) -> None:
         raise InputError(
             f"the policy 'unrolled' and the algorithm 'backprop' go only together, got {policy} and {algo}"
         )
-    fitting: tuple[str, ...] = ("shared", "mlp", "element") if KINDS[env].tracked else ("unrolled", "mlp")
-    if KINDS[env].features.shows_paths:
+    fitting: tuple[str, ...] = ("shared", "mlp", "element") if TASK_SPECS[env].tracked else ("unrolled", "mlp")
+    if TASK_SPECS[env].features.shows_paths:
         fitting += ("steering",)
     if policy == "steering" and algo != "ppo":
         raise InputError(f"the policy 'steering' is paid against its present rivals, and so needs ppo. Got {algo}")
@@ -47,10 +47,10 @@ def hyperparameters(algo: str, policy: str, overrides: Mapping[str, Any], env: s
     _check_fit(algo, policy, env)
     table = tomllib.loads(Path(__file__).with_name("hyperparameters.toml").read_text("utf-8"))[algo]
     defaults = {name: value for name, value in table.items() if name not in POLICIES} | table[policy]
-    defaults = {name: value for name, value in defaults.items() if name not in KINDS} | defaults.get(env, {})
-    if policy == "element" and not KINDS[env].features.maps:
+    defaults = {name: value for name, value in defaults.items() if name not in TASK_SPECS} | defaults.get(env, {})
+    if policy == "element" and not TASK_SPECS[env].features.maps:
         defaults = {name: value for name, value in defaults.items() if name not in _PLACE_KEYS}
-    if "slides" in defaults and not KINDS[env].features.shows_obstacles:
+    if "slides" in defaults and not TASK_SPECS[env].features.shows_obstacles:
         defaults["slides"] = False
     stock = policy == "mlp" or (policy == "element" and "mixed" not in defaults)
     accepted = set(inspect.signature(ALGORITHMS[algo]).parameters) - _RESERVED if algo in ALGORITHMS else set()

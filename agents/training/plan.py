@@ -11,7 +11,7 @@ from mestars_env.tasks.rules import RULE_NAMES, Rules, rules_for
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan:
+class TrainingPlan:
     """A folder can only be resumed with the same plan."""
 
     scenarios: Sequence[Scenario]

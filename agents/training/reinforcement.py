@@ -15,7 +15,7 @@ from agents.policies import deterministic_actor
 from agents.steering import SteeringVecEnv, scenarios_of_rivals, steering_network
 from agents.stock_network import StockNetwork
 from agents.training.models import ALGORITHMS, build_model
-from agents.training.plan import Plan
+from agents.training.plan import TrainingPlan
 from agents.training.supervisor import Supervisor
 from agents.vec_env import ElementVecEnv, MEStarsVecEnv
 from agents.wrappers import BalancedRewards, VecRewardDifference
@@ -28,7 +28,7 @@ from mestars_env.files import storage
 CHECKPOINT, REPLAY = "checkpoint.zip", "replay.pkl"
 
 
-def _training_env(plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> VecEnv:
+def _training_env(plan: TrainingPlan, tuning: Mapping[str, Any], threads: int | None) -> VecEnv:
     n_envs = tuning["n_envs"]
     scenarios = list(plan.scenarios)
     options = {"env": plan.rules.env, **plan.env_options}
@@ -40,9 +40,11 @@ def _training_env(plan: Plan, tuning: Mapping[str, Any], threads: int | None) ->
         batch = MEStarsVecEnv(n_envs, scenarios_of_rivals(scenarios, n_envs, rivals), threads, **options)
         return BalancedRewards(SteeringVecEnv(VecMonitor(batch), plan.rules.env, rivals), tuning["reward_scale"])
     batch = MEStarsVecEnv(n_envs, scenarios, threads, **options)
-    if plan.rules.kind.over_time or not plan.rules.kind.tracked:  # each reward is that of the step's own action
+    if (
+        plan.rules.task_spec.over_time or not plan.rules.task_spec.tracked
+    ):  # each reward is that of the step's own action
         return BalancedRewards(VecMonitor(batch), tuning["reward_scale"], centred=True)
-    changes = VecMonitor(batch) if plan.rules.kind.pays_change else VecRewardDifference(batch)
+    changes = VecMonitor(batch) if plan.rules.task_spec.pays_change else VecRewardDifference(batch)
     return BalancedRewards(changes, tuning["reward_scale"])
 
 
@@ -59,10 +61,10 @@ def _restore(algo: str, folder: Path, env: VecEnv) -> BaseAlgorithm:
 class Reinforcement:
     checkpoint_file = CHECKPOINT
 
-    def __init__(self, plan: Plan, tuning: Mapping[str, Any], threads: int | None) -> None:
+    def __init__(self, plan: TrainingPlan, tuning: Mapping[str, Any], threads: int | None) -> None:
         self._plan, self._env = plan, _training_env(plan, tuning, threads)
         self._model = build_model(plan.algo, plan.policy, tuning, self._env, plan.seed)
-        self.channel_marks = label_of(self._env.unwrapped.action_space).channel_marks
+        self.channel_fingerprints = label_of(self._env.unwrapped.action_space).channel_fingerprints
 
     @property
     def step(self) -> int:

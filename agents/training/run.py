@@ -10,19 +10,19 @@ from typing import Any
 from agents.agent import one_torch_thread
 from agents.loading import AGENT_FILE
 from agents.training import backprop, reinforcement
-from agents.training.plan import Plan
+from agents.training.plan import TrainingPlan
 from agents.training.supervisor import RECORD_FILE, Supervisor
 from mestars_env import InputError
 from mestars_env.errors import checked_count
 from mestars_env.files import storage
-from mestars_env.files.channels.marks import channel_mark
-from mestars_env.problem.posed import Posed
+from mestars_env.files.channels.fingerprints import channel_fingerprint
+from mestars_env.problem.checked_problem import CheckedProblem
 
 _OUTPUTS = (AGENT_FILE, reinforcement.CHECKPOINT, reinforcement.REPLAY, backprop.CHECKPOINT, "tensorboard")
 
 
 def train(
-    plan: Plan,
+    plan: TrainingPlan,
     folder: Path,
     steps: int,
     *,
@@ -51,10 +51,10 @@ def train(
             )
         record["commands"].append(command)
         record["request"] = request
-        marks = {*record.get("channel_marks", "").split(), *learner.channel_marks}
-        record["channel_marks"] = " ".join(sorted(marks.union(map(channel_mark, plan.validation))))
+        fingerprints = {*record.get("channel_marks", "").split(), *learner.channel_fingerprints}
+        record["channel_marks"] = " ".join(sorted(fingerprints.union(map(channel_fingerprint, plan.validation))))
         record["reference"] |= reference()
-        storage.write_marked("training", folder / RECORD_FILE, record)
+        storage.write_tagged("training", folder / RECORD_FILE, record)
         supervisor = Supervisor(plan, folder, record, learner.step, steps, threads)
         with _deferred_interrupt(supervisor.interrupted), closing(supervisor):
             if steps > learner.step:
@@ -65,13 +65,15 @@ def train(
     return record
 
 
-def _open_record(folder: Path, settings: dict[str, Any], problem: Posed | None, resume: bool) -> dict[str, Any]:
+def _open_record(
+    folder: Path, settings: dict[str, Any], problem: CheckedProblem | None, resume: bool
+) -> dict[str, Any]:
     if not (folder / RECORD_FILE).exists():
         if resume:
             raise InputError(f"{folder} holds no training run to resume")
         versions = storage.library_versions()
         return {"settings": settings, "versions": versions, "commands": [], "curve": [], "reference": {}}
-    record = storage.read_marked("training", folder / RECORD_FILE)
+    record = storage.read_tagged("training", folder / RECORD_FILE)
     stored_options = record["settings"]["env_options"]
     if problem is not None and "problem" in stored_options and problem.matches(stored_options["problem"]):
         stored_options["problem"] = problem.to_dict()

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from agents.agent import NetworkAgent
 from agents.loading import AGENT_FILE
 from agents.training.curves import Chart
-from agents.training.plan import Plan
+from agents.training.plan import TrainingPlan
 from mestars_env.env.play.trials import Trials, mean_reward, mean_value
 from mestars_env.files import storage
 from mestars_env.problem.objective import decimals_for
@@ -24,7 +24,7 @@ class Supervisor:
     """Steps are those of the environment. The run goes from `done` to `steps`, or until it is `interrupted`."""
 
     def __init__(
-        self, plan: Plan, folder: Path, record: dict[str, Any], done: int, steps: int, threads: int | None
+        self, plan: TrainingPlan, folder: Path, record: dict[str, Any], done: int, steps: int, threads: int | None
     ) -> None:
         self.folder, self.record, self.steps, self.interrupted = folder, record, steps, threading.Event()
         self._trials = Trials(plan.validation, plan.rules, threads)
@@ -57,7 +57,7 @@ class Supervisor:
             agent.save(self.folder / AGENT_FILE)
         with storage.replacing(self.folder / file) as scratch:
             save(scratch)
-        storage.write_marked("training", self.folder / RECORD_FILE, self.record)
+        storage.write_tagged("training", self.folder / RECORD_FILE, self.record)
         self.logger.add_point(step, rate)
         self._bar.set_postfix(validation=f"{rate:.{decimals_for(rate)}f}", refresh=False)
 

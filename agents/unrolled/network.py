@@ -80,14 +80,14 @@ def _prices(state: _State, channels: Tensor) -> Tensor:
     leak, error = (knobs[..., knob, None] * (for_common + for_own) for knob in (_LEAK, _ERROR))
     private_shares = state.powers[:, None, 1:] / (state.powers[:, None, 1:].sum(-1, keepdim=True) + 1e-20)
     weights = torch.cat([for_common, for_own * torch.eye(users) - leak * private_shares], -1)
-    prices = (weights * (rows @ state.beams.mT).conj()) @ state.beams - error * rows.conj()
-    return prices * _energies(channels, -1).rsqrt()
+    grad_channels = (weights * (rows @ state.beams.mT).conj()) @ state.beams - error * rows.conj()
+    return grad_channels * _energies(channels, -1).rsqrt()
 
 
-def _pulls(situation: Situation, prices: Tensor) -> Tensor:
+def _pulls(situation: Situation, grad_channels: Tensor) -> Tensor:
     """(2, N_S), with a mean length of one."""
-    pulls = situation.by_side(situation.outbound.conj() * (prices @ situation.inbound.mT))
-    return pulls / _energies(pulls, 1).sqrt().mean(-1, keepdim=True)
+    grad_surface = situation.by_side(situation.outbound.conj() * (grad_channels @ situation.inbound.mT))
+    return grad_surface / _energies(grad_surface, 1).sqrt().mean(-1, keepdim=True)
 
 
 class UnrolledNetwork(nn.Module):
@@ -146,8 +146,8 @@ class UnrolledNetwork(nn.Module):
         inertia = state.knobs[..., _INERTIA].mean(1)[:, None, None].sigmoid()
         for step in range(_SURFACE_STEPS):
             channels = situation.channels(state.surface) if step else channels
-            pulls = _pulls(situation, _prices(state, channels))
-            state = state._replace(surface=_unit(inertia * state.surface + pulls, 1))
+            grad_surface = _pulls(situation, _prices(state, channels))
+            state = state._replace(surface=_unit(inertia * state.surface + grad_surface, 1))
         return state
 
     def _start(self, situation: Situation) -> _State:
@@ -170,15 +170,17 @@ class UnrolledNetwork(nn.Module):
         moving = (situation.steps_left > 1.5 / HORIZON)[..., None]  # in all but the last step
         if self.stride is None or not moving.any():
             return torch.zeros_like(situation.positions), situation, state
-        waves, prices = Waves.seen_in(situation), _prices(state, situation.channels(state.surface)).detach()
-        worths, gradients = waves.worth_gradients(situation, prices)
+        waves, grad_channels = Waves.seen_in(situation), _prices(state, situation.channels(state.surface)).detach()
+        marginal_rates, gradients = waves.marginal_rate_gradients(situation, grad_channels)
         slopes = gradients.norm(dim=-1) + 1e-6
-        inputs = torch.broadcast_tensors(slopes.log().clamp(min=-5), worths - 1, situation.steps_left)
+        inputs = torch.broadcast_tensors(slopes.log().clamp(min=-5), marginal_rates - 1, situation.steps_left)
         steps = (self.stride(torch.stack(inputs, -1))[..., 0] - 1.5).exp()[..., None] * gradients
         overshoot = (steps.abs().amax(-1, keepdim=True) / situation.max_step[..., None]).clamp(min=1)
         steps = moving * slid(situation, steps / overshoot)
         ahead = waves.after(situation, situation.positions_after(steps) - situation.positions)
-        turns = _unit((_pulls(ahead, prices) * _pulls(situation, prices).conj())[..., None] + 1e-9)[..., 0]
+        turns = _unit((_pulls(ahead, grad_channels) * _pulls(situation, grad_channels).conj())[..., None] + 1e-9)[
+            ..., 0
+        ]
         return steps, ahead, state._replace(surface=state.surface * turns)
 
     def propose(self, situation: Situation) -> Proposal:

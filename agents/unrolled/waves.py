@@ -61,17 +61,19 @@ class Waves(NamedTuple):
             positions=situation.positions + steps,
         )
 
-    def worth_gradients(self, situation: Situation, prices: Tensor) -> tuple[Tensor, Tensor]:
+    def marginal_rate_gradients(self, situation: Situation, grad_channels: Tensor) -> tuple[Tensor, Tensor]:
         """Each element's worth against the mean, (N_S,), and its gradient in the position, (N_S, 2)."""
-        pulls, sighted = (situation.outbound.conj() * (prices @ hop.mT) for hop in (situation.inbound, self.sight))
-        sums = situation.by_side(pulls)
-        worths = (torch.view_as_real(sums).square().sum((1, 3)) + 1e-20).sqrt()
+        grad_by_user, sighted = (
+            situation.outbound.conj() * (grad_channels @ hop.mT) for hop in (situation.inbound, self.sight)
+        )
+        sums = situation.by_side(grad_by_user)
+        marginal_rates = (torch.view_as_real(sums).square().sum((1, 3)) + 1e-20).sqrt()
         reflects = situation.reflects[..., None]
-        aligned = (reflects * sums[:, :1] + (1 - reflects) * sums[:, 1:]).conj() / worths[:, None]
-        outbound, inbound = (aligned * pulls).imag.mT, (aligned * sighted).imag.sum(1)[..., None]
+        aligned = (reflects * sums[:, :1] + (1 - reflects) * sums[:, 1:]).conj() / marginal_rates[:, None]
+        outbound, inbound = (aligned * grad_by_user).imag.mT, (aligned * sighted).imag.sum(1)[..., None]
         gradients = outbound @ self.departing - inbound * self.incident
-        typical = worths.mean(1, keepdim=True)
-        return worths / typical, gradients / typical[..., None]
+        typical = marginal_rates.mean(1, keepdim=True)
+        return marginal_rates / typical, gradients / typical[..., None]
 
 
 def slid(situation: Situation, steps: Tensor) -> Tensor:

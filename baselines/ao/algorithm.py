@@ -8,7 +8,7 @@ from baselines.ao.passive import update_surface
 from baselines.ao.position import update_positions
 from baselines.ao.start import starting_points, tracker_design
 from baselines.convex.programs import Solver
-from baselines.outcome import Outcome, with_best_shares
+from baselines.solution import Solution, with_best_shares
 from mestars_env import Design, Instance, evaluate
 from mestars_env.tracker.link import Link, Point, channels_at, errors_of, link_of
 
@@ -30,7 +30,7 @@ class _Run:
 
     def _accepts(self, point: Point, design: Design) -> bool:
         score = evaluate(self.instance, design)
-        shortfall = float(np.maximum(self.link.service.floors - score.user_rates, 0).sum())
+        shortfall = float(np.maximum(self.link.rate_parameters.floors - score.user_rates, 0).sum())
         if shortfall <= _ROUNDING:
             shortfall = 0.0
         legal = len(score.violations) == len(score.short_users)  # each missed floor is one violation
@@ -45,7 +45,7 @@ class _Run:
     def _with_new_precoders(self, point: Point) -> Point:
         link, channels = self.link, channels_at(self.link, point)
         precoders = update_precoders(
-            link.service, link.common_stream, channels, point.precoders, self.solver, self.options, self.rng
+            link.rate_parameters, link.common_stream, channels, point.precoders, self.solver, self.options, self.rng
         )
         return point._replace(precoders=precoders)
 
@@ -57,7 +57,7 @@ class _Run:
         if movable:
             moved = update_positions(link, stages[-1], solver, options)
             # Under bounded errors, a move pays only once the precoders have restored their nulls.
-            stages.append(self._with_new_precoders(moved) if errors_of(link.service).radius else moved)
+            stages.append(self._with_new_precoders(moved) if errors_of(link.rate_parameters).radius else moved)
         for point in reversed(stages):  # no block loses rate by its own count, so the last nearly always passes
             if self._accepts(point, with_best_shares(self.instance, link, point)):
                 break
@@ -72,7 +72,7 @@ class _Run:
         if self.shortfall:
             return self.shortfalls[-2] - self.shortfall <= self.options.tolerance
         was_feasible = self.shortfalls[-2] == 0
-        unit = 1.0 if self.link.service.variant is None else self.link.service.variant.unit
+        unit = 1.0 if self.link.rate_parameters.variant is None else self.link.rate_parameters.variant.unit
         return was_feasible and self.objective - self.history[-2] <= unit * self.options.tolerance
 
     def advance(self, rounds: int, movable: bool) -> None:
@@ -80,13 +80,13 @@ class _Run:
             self.round(movable)
 
 
-def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: bool) -> Outcome:
+def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: bool) -> Solution:
     """Run a few rounds from each start, and the best of AO's own to the end. The tracker's takes over if still ahead.
 
     The tracker's start is already tuned, so it would win the screening even where another start ends higher.
     """
     link, starts = link_of(instance), [tracker_design(instance)]
-    options = options.for_rates_of(link.service.rate_scale)
+    options = options.for_rates_of(link.rate_parameters.rate_scale)
     if options.start == "screened":
         points = starting_points(link, instance.start_positions.copy())
         starts += [with_best_shares(instance, link, point) for point in points]
@@ -107,4 +107,4 @@ def alternate(instance: Instance, solver: Solver, options: AOOptions, movable: b
         reason = "infeasible" if run.shortfall else "converged"
     diagnostics = {**solver.counts, "rounds": len(run.history) - 1, "shortfalls": run.shortfalls}
     diagnostics["rounds_of_all_starts"] = sum(len(each.history) - 1 for each in runs)
-    return Outcome(run.design, run.history, reason, diagnostics)
+    return Solution(run.design, run.history, reason, diagnostics)

@@ -34,8 +34,8 @@ class ElementModel(NamedTuple):
     @classmethod
     def of(cls, link: Link, point: Point, carry_phases: bool) -> "ElementModel":
         """A model of a copy of `point`, with no element lifted out."""
-        rest, sides = channels_at(link, point), link.service.sides
-        weights, carry = weighting_matrices(link.service, rest, point.precoders, BLUNT_NULLS), np.zeros((2, 2))
+        rest, sides = channels_at(link, point), link.rate_parameters.sides
+        weights, carry = weighting_matrices(link.rate_parameters, rest, point.precoders, BLUNT_NULLS), np.zeros((2, 2))
         outbound_carry = carry_rates(link, np.zeros(2)) if carry_phases else carry
         return cls(link.waves, sides, copy_point(point), weights, rest, carry, outbound_carry, carry_phases)
 

@@ -17,11 +17,11 @@ from mestars_env.tracker.tracking import finish
 
 
 def _used_sides(link: Link) -> list[int]:
-    return sorted(set(link.service.sides.tolist()))
+    return sorted(set(link.rate_parameters.sides.tolist()))
 
 
 def _direct_rows(link: Link) -> np.ndarray | None:
-    variant = link.service.variant
+    variant = link.rate_parameters.variant
     return variant.direct if variant is not None and variant.direct.any() else None
 
 
@@ -32,14 +32,14 @@ def passive_terms(link: Link, point: Point) -> tuple[np.ndarray, np.ndarray]:
     "at most one" is as good as "exactly one", and the relaxation cannot shrink a direct link that does harm.
     """
     hops = hops_at(link, point.positions)
-    channels = channels_through(hops, link.service, point.surface)
+    channels = channels_through(hops, link.rate_parameters, point.surface)
     sides, direct, (users, elements) = _used_sides(link), _direct_rows(link), hops.outbound.shape
-    weights, constants = weighting_matrices(link.service, channels, point.precoders), np.ones(4 * users)
+    weights, constants = weighting_matrices(link.rate_parameters, channels, point.precoders), np.ones(4 * users)
     size = elements if direct is None else elements + len(sides)
     matrices = np.zeros((4 * users, len(sides), size, size), complex)
     cascades = hops.outbound[:, :, None] * hops.inbound
     for u, cascade in enumerate(cascades):
-        block = sides.index(link.service.sides[u])
+        block = sides.index(link.rate_parameters.sides[u])
         if direct is not None:
             cascade = np.vstack([cascade, np.outer(np.eye(len(sides))[block], direct[u])])
         own = matrices[u::users, block]
@@ -55,7 +55,7 @@ def recover_surface(
 ) -> tuple[Point, float]:
     """The best rank-one candidate and its merit. Each element is scaled back to ρ² + τ² ≤ 1, or made legal."""
     hops, sides, elements = hops_at(link, point.positions), _used_sides(link), len(point.positions)
-    own, variant = np.arange(len(sides)), link.service.variant
+    own, variant = np.arange(len(sides)), link.rate_parameters.variant
     has_direct = blocks.shape[1] > elements
     if has_direct:
         blocks[own, elements + own, elements + own] = 1
@@ -69,7 +69,7 @@ def recover_surface(
             if not has_direct:  # an eigenvector's phase is arbitrary, but rounding depends on it
                 surface *= np.exp(1j * np.angle(np.sum(point.surface * surface.conj(), axis=1, keepdims=True)))
             round_surface(variant, surface)
-        merit = settle(link.service, channels_through(hops, link.service, surface), precoders)
+        merit = settle(link.rate_parameters, channels_through(hops, link.rate_parameters, surface), precoders)
         if merit > best_merit:
             best, best_merit = Point(point.positions, surface, precoders), merit
     return best, best_merit
@@ -83,7 +83,14 @@ def update_surface(link: Link, point: Point, solver: Solver, options: AOOptions,
     matrices, constants = passive_terms(link, point)
     groups = np.arange(vectors.shape[1])  # one for each entry
     iterates = successive_approximation(
-        matrices, constants, vectors, link.service, groups, solver, options.sca_tolerance, options.max_passive_steps
+        matrices,
+        constants,
+        vectors,
+        link.rate_parameters,
+        groups,
+        solver,
+        options.sca_tolerance,
+        options.max_passive_steps,
     )
     for blocks in reversed(iterates):
         candidate, merit = recover_surface(blocks, link, point, options.randomizations, rng)

@@ -13,7 +13,7 @@ from baselines.convex.fast import CERTIFIED_GAP, FastSolver
 from baselines.convex.programs import PositionProgram, Solver
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import blank_real
-from mestars_env.tracker.link import Link, Point, Service, phasor
+from mestars_env.tracker.link import Link, Point, RateParameters, phasor
 from mestars_env.tracker.objective import BITS, merit
 
 _CURVATURE_RAISES = 6
@@ -29,19 +29,19 @@ class Sweep(NamedTuple):
     model: ElementModel
     program: PositionProgram
     values: np.ndarray  # (4K,): the terms at Δ = 0
-    service: Service
+    rate_parameters: RateParameters
     half_width: float
     spacing: float
     progress: np.ndarray  # the element, its steps so far, the solves for this step, and all solves inside kernels
 
 
 def new_sweep(link: Link, point: Point, carry_phases: bool) -> Sweep:
-    terms, others = 4 * len(link.service.floors), len(point.positions) - 1
+    terms, others = 4 * len(link.rate_parameters.floors), len(point.positions) - 1
     program = PositionProgram(
         gradients=np.zeros((terms, 2)),
         curvatures=np.zeros(terms),
         rates=np.zeros(terms // 2),
-        objective=subproblem_objective(link.service),
+        objective=subproblem_objective(link.rate_parameters),
         lower=np.zeros(2),
         upper=np.zeros(2),
         normals=np.zeros((others, 2)),
@@ -49,7 +49,7 @@ def new_sweep(link: Link, point: Point, carry_phases: bool) -> Sweep:
     )
     model = ElementModel.of(link, point, carry_phases)
     limits = float(link.half_width), float(link.spacing)
-    return Sweep(model, program, np.zeros(terms), link.service, *limits, np.zeros(4, np.int64))
+    return Sweep(model, program, np.zeros(terms), link.rate_parameters, *limits, np.zeros(4, np.int64))
 
 
 @compiled_in_place
@@ -110,15 +110,15 @@ def _raise_curvatures(program: PositionProgram, values: np.ndarray, terms: np.nd
 
 
 @compiled
-def _true_merit(terms: np.ndarray, service: Service) -> float:
-    users = service.floors.shape[0]
+def _true_merit(terms: np.ndarray, rate_parameters: RateParameters) -> float:
+    users = rate_parameters.floors.shape[0]
     common, private = math.inf, blank_real(1, users)[0]
     for u in range(users):
         rate = _rate(terms, u)
         common = rate if rate < common else common
         rate = _rate(terms, users + u)
         private[u] = rate if rate > 0 else 0.0
-    return merit(common if common > 0 else 0.0, private, service)
+    return merit(common if common > 0 else 0.0, private, rate_parameters)
 
 
 @compiled_in_place
@@ -143,27 +143,27 @@ def _take_step(sweep: Sweep, element: int, step: np.ndarray, may_raise: bool) ->
     If a surrogate does not bound its term at `step`, its curvature is raised instead.
     Each trial gets its optimal shares, which are feasible whenever the paper's interpolated shares are.
     """
-    model, program, values, service, _, spacing, _ = sweep
+    model, program, values, rate_parameters, _, spacing, _ = sweep
     positions, surface = model.point.positions, model.point.surface
-    dx, dy, current = _clipped(program, step, 0), _clipped(program, step, 1), _true_merit(values, service)
-    outcome = _NO_STEP
+    dx, dy, current = _clipped(program, step, 0), _clipped(program, step, 1), _true_merit(values, rate_parameters)
+    solution = _NO_STEP
     add_element(model, element, -1.0)
     for halvings in range(_HALVINGS):
         terms = power_terms(model, element, dx, dy, 1)[VALUE]
         if may_raise and halvings == 0 and _raise_curvatures(program, values, terms, dx, dy):
-            outcome = _SOLVE_AGAIN
+            solution = _SOLVE_AGAIN
             break
-        gain = _true_merit(terms, service) - current
+        gain = _true_merit(terms, rate_parameters) - current
         if gain >= 0 and _keeps_spacing(positions, element, dx, dy, spacing):
             positions[element, 0] += dx
             positions[element, 1] += dy
             for side in range(2):
                 surface[side, element] *= phasor(model.carry[side, 0] * dx + model.carry[side, 1] * dy)
-            outcome = gain
+            solution = gain
             break
         dx, dy = dx / 2, dy / 2
     add_element(model, element, 1.0)
-    return outcome
+    return solution
 
 
 @compiled

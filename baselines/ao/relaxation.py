@@ -6,15 +6,15 @@ import numpy as np
 
 from baselines.convex.programs import CovarianceProgram, Solver, penalised_objective, term_rates, traces
 from mestars_env.problem.objective import Objective
-from mestars_env.tracker.link import Service, objective_of
+from mestars_env.tracker.link import RateParameters, objective_of
 
 FLOOR_MARGIN = 1e-6  # asked of the subproblems, so that a solver's tolerance cannot break a floor
 _RANK_ONE_SHARE = 0.9999
 
 
-def subproblem_objective(service: Service) -> Objective:
-    floors = service.floors
-    return objective_of(service)._replace(floors=np.where(floors > 0, floors + FLOOR_MARGIN, 0.0))
+def subproblem_objective(rate_parameters: RateParameters) -> Objective:
+    floors = rate_parameters.floors
+    return objective_of(rate_parameters)._replace(floors=np.where(floors > 0, floors + FLOOR_MARGIN, 0.0))
 
 
 def linearised(
@@ -31,14 +31,14 @@ def successive_approximation(
     matrices: np.ndarray,
     constants: np.ndarray,
     vectors: np.ndarray,
-    service: Service,
+    rate_parameters: RateParameters,
     groups: np.ndarray,
     solver: Solver,
     tolerance: float,
     max_steps: int,
 ) -> list[np.ndarray]:
     """The iterates of SCA on the relaxed problem, from the rank-one blocks of `vectors`. Each improves on the last."""
-    objective = subproblem_objective(service)
+    objective = subproblem_objective(rate_parameters)
     terms = traces(matrices, vectors[:, :, None] * vectors[:, None].conj()) + constants
     value, iterates = penalised_objective(term_rates(terms), objective), []
     for _ in range(max_steps):

@@ -6,8 +6,8 @@ import numpy as np
 
 from mestars_env import Design, Instance
 from mestars_env.env.dynamics.tracked import TrackedEpisodes
-from mestars_env.tasks.kinds import static_kind
 from mestars_env.tasks.rules import rules_for
+from mestars_env.tasks.specs import static_task_spec
 from mestars_env.tracker.link import Link, Point, channels_at, channels_through, errors_of, hops_at, side_members
 from mestars_env.tracker.precoding import aim_precoders
 from mestars_env.tracker.surface import round_surface
@@ -24,20 +24,20 @@ def aligned_surface(link: Link, positions: np.ndarray, private: np.ndarray) -> n
     """
     inbound, _, outbound = hops = hops_at(link, positions)
     coupled = np.outer(private, private) | np.eye(len(private), dtype=bool)
-    members = side_members(link.service)
+    members = side_members(link.rate_parameters)
     strongest_beam = np.linalg.svd(inbound, full_matrices=False)[2][0].conj()
-    pulls = outbound * (inbound @ strongest_beam) / link.service.gains[:, None]
+    grad_by_user = outbound * (inbound @ strongest_beam) / link.rate_parameters.gains[:, None]
     surface = np.zeros((2, len(positions)), complex)
     for _ in range(_ALIGNMENT_STEPS):
-        aim = members @ pulls
+        aim = members @ grad_by_user
         surface += aim / (np.linalg.norm(aim, axis=0) + 1e-300)
         surface /= np.linalg.norm(surface, axis=0) + 1e-300
-        channels = channels_through(hops, link.service, surface)
+        channels = channels_through(hops, link.rate_parameters, surface)
         gram = channels @ channels.conj().T * coupled
-        ridge = np.diag(1 + (errors_of(link.service).leakage + 1e-9) * gram.diagonal().real)
+        ridge = np.diag(1 + (errors_of(link.rate_parameters).leakage + 1e-9) * gram.diagonal().real)
         slopes = np.linalg.solve(gram + ridge, channels)
-        pulls = outbound * (slopes.conj() @ inbound.T)
-    round_surface(link.service.variant, surface)
+        grad_by_user = outbound * (slopes.conj() @ inbound.T)
+    round_surface(link.rate_parameters.variant, surface)
     return surface
 
 
@@ -54,7 +54,7 @@ def starting_points(link: Link, positions: np.ndarray) -> list[Point]:
 
 def tracker_design(instance: Instance) -> Design:
     """What `stay` ends with."""
-    rules = rules_for(static_kind(instance).id)
+    rules = rules_for(static_task_spec(instance).id)
     episodes = TrackedEpisodes([instance.scenario], rules, observed=False).start([instance])
     for _ in range(rules.episode_steps):
         episodes.queue_steps(np.zeros(episodes.action_space.shape), batched=False)

@@ -10,7 +10,7 @@ import functools
 
 import numpy as np
 
-from mestars_env.tracker.link import Service, errors_of
+from mestars_env.tracker.link import RateParameters, errors_of
 
 # The largest t. Far above the first, the programs are too ill-conditioned to solve. Any move breaks a sharp null, so
 # the position block, which cannot restore one, sees them blunted.
@@ -50,10 +50,14 @@ def _bounded_coefficients(
 
 
 def _coefficients(
-    service: Service, channels: np.ndarray, precoders: np.ndarray, on: tuple[bool, ...], largest_t: float = SHARP_NULLS
+    rate_parameters: RateParameters,
+    channels: np.ndarray,
+    precoders: np.ndarray,
+    on: tuple[bool, ...],
+    largest_t: float = SHARP_NULLS,
 ) -> tuple[np.ndarray, np.ndarray]:
     """α and β, each (4K, K+1), around the given point."""
-    (outer, radius, variance), (signal, interference, own_noise) = errors_of(service), _roles(on)
+    (outer, radius, variance), (signal, interference, own_noise) = errors_of(rate_parameters), _roles(on)
     if not radius:
         return signal + interference, outer * (interference - signal) + variance * (interference + own_noise)
     as_signal, as_interference = _bounded_coefficients(radius, channels, precoders, largest_t)
@@ -61,11 +65,13 @@ def _coefficients(
     return alpha, beta
 
 
-def active_matrices(service: Service, channels: np.ndarray, precoders: np.ndarray, common_stream: bool) -> np.ndarray:
+def active_matrices(
+    rate_parameters: RateParameters, channels: np.ndarray, precoders: np.ndarray, common_stream: bool
+) -> np.ndarray:
     """(4K, K+1, n, n) matrices α Ĝ_u + β Tr Ĝ_u · I, one for each term and each stream's covariance."""
     users, size = channels.shape
     on = (common_stream,) + (True,) * users
-    alpha, beta = (part.reshape(4, users, -1, 1) for part in _coefficients(service, channels, precoders, on))
+    alpha, beta = (part.reshape(4, users, -1, 1) for part in _coefficients(rate_parameters, channels, precoders, on))
     outer = (channels[:, :, None].conj() * channels[:, None]).reshape(users, 1, -1)
     matrices = alpha * outer
     matrices[..., :: size + 1] += beta * outer[..., :: size + 1].real.sum(axis=2, keepdims=True)
@@ -73,10 +79,10 @@ def active_matrices(service: Service, channels: np.ndarray, precoders: np.ndarra
 
 
 def weighting_matrices(
-    service: Service, channels: np.ndarray, precoders: np.ndarray, largest_t: float = SHARP_NULLS
+    rate_parameters: RateParameters, channels: np.ndarray, precoders: np.ndarray, largest_t: float = SHARP_NULLS
 ) -> np.ndarray:
     """(4K, N_B, N_B) matrices S such that each term is g S gᴴ + 1. So the errors' size follows the channel exactly."""
-    alpha, beta = _coefficients(service, channels, precoders, tuple(map(any, precoders.tolist())), largest_t)
+    alpha, beta = _coefficients(rate_parameters, channels, precoders, tuple(map(any, precoders.tolist())), largest_t)
     antennas = precoders.shape[1]
     covariances = (precoders[:, :, None] * precoders[:, None].conj()).reshape(len(precoders), -1)
     matrices = alpha @ covariances

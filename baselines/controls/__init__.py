@@ -19,8 +19,8 @@ from mestars_env import Instance, Result, Scenario
 from mestars_env.env.play.rollout import episode_seconds, rollout
 from mestars_env.env.play.trials import Trials, mean_reward, mean_value
 from mestars_env.tasks.abilities import MOVER_ABILITIES, Abilities, Demand
-from mestars_env.tasks.kinds import Kind
 from mestars_env.tasks.rules import Rules
+from mestars_env.tasks.specs import TaskSpec
 
 TRACKER_KNOWS = "CSI at the layout, for the tracker alone"
 _SWEEPS = 4
@@ -41,13 +41,13 @@ class ControlMethod(Method):
     def _control(self, options: Settings, rules: Rules) -> Control:
         return with_options(self.control, {**_tuned_defaults().get(rules.env, {}).get(self.name, {}), **options})
 
-    def runs_in(self, kind: Kind) -> bool:
-        if getattr(self.control, "slide", False) and not kind.features.shows_obstacles:
+    def runs_in(self, task_spec: TaskSpec) -> bool:
+        if getattr(self.control, "slide", False) and not task_spec.features.shows_obstacles:
             return False
-        return kind.tracked and self.reads in (None, *kind.features.element, *kind.features.overall)
+        return task_spec.tracked and self.reads in (None, *task_spec.features.element, *task_spec.features.overall)
 
     def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
-        return [self._control({}, rules)], self.control.unusable(rules.kind.features)
+        return [self._control({}, rules)], self.control.unusable(rules.task_spec.features)
 
     def abilities(self, settings: Settings) -> Abilities:
         if self.reads == "gradient_x":
@@ -55,10 +55,13 @@ class ControlMethod(Method):
         return MOVER_ABILITIES if self.movable else Abilities()
 
     def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:
-        return rollout(instance, self._control(settings, rules).policy(rules.kind.features, instance), rules)
+        return rollout(instance, self._control(settings, rules).policy(rules.task_spec.features, instance), rules)
 
     def ladders(self, rules: Rules) -> Ladders:
-        idle = [*self.control.unusable(rules.kind.features), *(() if rules.kind.over_time else _ONLY_OVER_TIME)]
+        idle = [
+            *self.control.unusable(rules.task_spec.features),
+            *(() if rules.task_spec.over_time else _ONLY_OVER_TIME),
+        ]
         return {name: ladder for name, ladder in self.control.LADDERS.items() if name not in idle}
 
     def tune(self, instances: Sequence[Instance], given: Settings, rules: Rules) -> dict[str, Any]:
@@ -68,7 +71,7 @@ class ControlMethod(Method):
         with closing(Trials(instances, rules)) as trials:
 
             def score(settings: Settings) -> float:
-                scores = trials.run(with_options(control, settings).policy(rules.kind.features))
+                scores = trials.run(with_options(control, settings).policy(rules.task_spec.features))
                 value = (mean_value(scores) + rules.task.sign * mean_reward(scores)) / 2
                 return rules.task.merit(value, instances[0])
 

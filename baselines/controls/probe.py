@@ -37,12 +37,16 @@ class Probe(Control):
     OTHER_STARTS: ClassVar[Sequence[Mapping[str, float]]] = ({"rest": -0.4}, {"rest": -2})
 
     def moves(self, features: Features, blocks: np.ndarray, overall: np.ndarray) -> np.ndarray:
-        worth, before = (blocks[..., [features.scalars.index(name)]] for name in ("worth", "past_1_worth"))
+        marginal_rate, before = (blocks[..., [features.scalars.index(name)]] for name in ("worth", "past_1_worth"))
         last_move = features.pair(blocks, "last_move")
         moving, turn = length(last_move) > 0.02, np.radians(self.turn_deg)
         turned = last_move @ np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
-        scattered = np.concatenate([np.cos(1e3 * worth), np.sin(1e3 * worth)], axis=-1)  # any direction will do
+        scattered = np.concatenate(
+            [np.cos(1e3 * marginal_rate), np.sin(1e3 * marginal_rate)], axis=-1
+        )  # any direction will do
         outset = features.pair(blocks, "push") - features.pair(blocks, "wall") + 0.5 * scattered
-        heading = np.where(moving, np.where(worth > before, last_move, turned), outset)
-        moves = heading / (length(heading) + 1e-9) * (self.step + self.urgency * np.maximum(-worth, 0))
-        return slide(within_step(moves), features, blocks, overall) * (worth < self.rest - self.patience * ~moving)
+        heading = np.where(moving, np.where(marginal_rate > before, last_move, turned), outset)
+        moves = heading / (length(heading) + 1e-9) * (self.step + self.urgency * np.maximum(-marginal_rate, 0))
+        return slide(within_step(moves), features, blocks, overall) * (
+            marginal_rate < self.rest - self.patience * ~moving
+        )

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from baselines.outcome import with_best_shares
 from baselines.search.fixed_layout import Tuned, best, polish, solve_layout, tune
 from baselines.search.joint import SMALLEST_BUDGET, JointOptions, free_jumps, hop_freely, search_region
 from baselines.search.layout_search import glide, legalised
+from baselines.solution import with_best_shares
 from mestars_env import Design, Instance
 from mestars_env.tasks.rules import Rules
 from mestars_env.tracker.link import Link, Point, hops_at, link_of

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from baselines.ladders import Ladders
-from baselines.outcome import Outcome
+from baselines.solution import Solution
 from mestars_env import MOBILE_ID, Design, Instance, Result
 from mestars_env.design import AnyDesign, TimeDivisionDesign
 from mestars_env.env.dynamics.episodes import episodes_for
@@ -17,7 +17,7 @@ from mestars_env.env.play.walking import assigned_places, length, moves_along
 from mestars_env.errors import checked_count, checked_number
 from mestars_env.host import clock
 from mestars_env.tasks.rules import Rules
-from mestars_env.tracker.worth import design_worths
+from mestars_env.tracker.marginal_rates import design_marginal_rates
 
 _SURFACES_WITH_MODES = ("mode-switching", "two-halves")
 
@@ -65,8 +65,8 @@ def _targets(ahead: Instance, design: Design, in_use: Design, price: float) -> n
         same_mode = (in_use.reflection != 0)[:, None] == (design.reflection != 0)
     chosen = assigned_places(here, design.positions, same_mode)
     places = design.positions[chosen]
-    worths = design_worths(ahead, design, np.vstack([here, places]))
-    for_each = np.broadcast_to(worths, (len(here), 2 * len(here)))[chosen]  # in the mode of its new place
+    marginal_rates = design_marginal_rates(ahead, design, np.vstack([here, places]))
+    for_each = np.broadcast_to(marginal_rates, (len(here), 2 * len(here)))[chosen]  # in the mode of its new place
     old, new = for_each[elements, elements, None], for_each[elements, len(here) + elements, None]
     return np.where(new - old > price * new.mean() * length(places - here), places, here)
 
@@ -75,7 +75,7 @@ def replan(
     instance: Instance,
     rules: Rules,
     plan: Replanning,
-    solve: Callable[[Instance], Outcome],
+    solve: Callable[[Instance], Solution],
     solve_in_place: Callable[[Instance], AnyDesign],
 ) -> Result:
     """Between solves the environment's solver tunes precoders and surface, as it does for every policy.
@@ -83,7 +83,7 @@ def replan(
     That solver knows only rate splitting. With another access scheme, `solve_in_place` gives each slot's design.
     """
     rules = rules.with_observation_of(MOBILE_ID)  # the same dynamics, and sliding needs only the surroundings
-    began, features = clock.now(), rules.kind.features
+    began, features = clock.now(), rules.task_spec.features
     episodes = episodes_for([instance.scenario], rules).start([instance])
     first_solve = clock.now() - began
     designs: list[AnyDesign] = []

@@ -20,15 +20,15 @@ from typing import cast
 
 import numpy as np
 
-from baselines.outcome import Outcome, with_best_shares
 from baselines.search.joint import JointOptions, optimise_jointly, solve_fixed
+from baselines.solution import Solution, with_best_shares
 from mestars_env import Design, Instance, Problem, Scenario, evaluate
 from mestars_env.ascent.ascent import FLAT, Ascent, Found
 from mestars_env.ascent.jumps import jumped
-from mestars_env.ascent.starts import Guess, drafted, followed, guesses, guesses_at, stand_ins, with_guess
+from mestars_env.ascent.starts import Guess, drafted, followed, guesses, guesses_at, surrogate_instances, with_guess
+from mestars_env.problem.checked_problem import CheckedProblem, check_problem
 from mestars_env.problem.checks import METHODS
 from mestars_env.problem.designs import gradients_on
-from mestars_env.problem.posed import Posed, pose
 from mestars_env.scoring.evaluation import rates_in, shared_anew
 from mestars_env.scoring.under_problem import DesignUnderProblem
 from mestars_env.tracker.link import link_of
@@ -48,7 +48,7 @@ _Stages = Sequence[tuple[float, int, int]]
 
 
 class _Search:
-    def __init__(self, instance: Instance, problem: Posed, options: JointOptions) -> None:
+    def __init__(self, instance: Instance, problem: CheckedProblem, options: JointOptions) -> None:
         self.instance, self.problem, self.options, self.model = instance, problem, options, problem.on(instance)
         self.records: list[Found] = []
         self.has_slope = False  # whether the objective had one at any design that was climbed to
@@ -71,10 +71,12 @@ class _Search:
     def starts(self, tries: Sequence[Guess], budget: float = 1.0) -> list[Design]:
         options = dataclasses.replace(self.options, budget=max(budget * self.options.budget, 0.01))
         drafts, starts = [drafted(self.instance.scenario, guess) for guess in tries], []
-        for guess, stand_in in zip(tries, stand_ins(self.model, drafts, [one.aim for one in tries]), strict=True):
-            found = solve_fixed(link_of(stand_in), stand_in.start_positions, options)
+        for guess, surrogate in zip(
+            tries, surrogate_instances(self.model, drafts, [one.aim for one in tries]), strict=True
+        ):
+            found = solve_fixed(link_of(surrogate), surrogate.start_positions, options)
             distinct = {round(one.merit, 3): one for one in found}.values()
-            starts += [with_guess(with_best_shares(stand_in, one.link, one.point), guess) for one in distinct]
+            starts += [with_guess(with_best_shares(surrogate, one.link, one.point), guess) for one in distinct]
         return starts
 
     def climb(self, starts: Sequence[Design], stages: _Stages, movable: bool = False) -> list[Design]:
@@ -102,9 +104,12 @@ class _Search:
 
     def joint_at(self, guess: Guess) -> Design:
         """On the instance's own channel, with the power that gives about the problem's signal-to-noise ratios."""
-        (stand_in,) = stand_ins(self.model, [drafted(self.instance.scenario, guess)], [guess.aim])
+        (surrogate,) = surrogate_instances(self.model, [drafted(self.instance.scenario, guess)], [guess.aim])
         scenario = guess.aim
-        gain_db = 20 * np.log10(link_of(stand_in).service.gains / link_of(self.instance).service.gains).mean()
+        gain_db = (
+            20
+            * np.log10(link_of(surrogate).rate_parameters.gains / link_of(self.instance).rate_parameters.gains).mean()
+        )
         if self.problem.overrides("hops") or guess.power < 1:
             scenario = scenario.replace(max_power_dbm=np.clip(scenario.max_power_dbm + gain_db, -100, 100))
         design = self.joint_in(scenario)
@@ -142,9 +147,12 @@ def _search_layouts(search: _Search, field: list[Design], rng: np.random.Generat
 
 @gradients_on()
 def optimise_anything(
-    instance: Instance, options: JointOptions, movable: bool, problem: Posed | None = None
-) -> Outcome:
-    search, rng = _Search(instance, problem or pose(Problem(), instance), options), np.random.default_rng(options.seed)
+    instance: Instance, options: JointOptions, movable: bool, problem: CheckedProblem | None = None
+) -> Solution:
+    search, rng = (
+        _Search(instance, problem or check_problem(Problem(), instance), options),
+        np.random.default_rng(options.seed),
+    )
     field = _solve_fixed(search, rng)
     places_matter = instance.matrices is None or any(map(search.problem.overrides, METHODS))
     if movable and places_matter:
@@ -153,13 +161,15 @@ def optimise_anything(
     history = [value for (breach, value), _ in search.records if breach == least_breach]
     if not search.has_slope:
         warnings.warn(FLAT, stacklevel=2)
-    return Outcome(search.best, history, "budget" if search.has_slope else "flat")
+    return Solution(search.best, history, "budget" if search.has_slope else "flat")
 
 
 @gradients_on()
-def follow_slots(instances: Sequence[Instance], options: JointOptions, problem: Posed | None = None) -> list[Design]:
+def follow_slots(
+    instances: Sequence[Instance], options: JointOptions, problem: CheckedProblem | None = None
+) -> list[Design]:
     """A design for each slot's instance, with the elements at rest."""
-    problem = problem or pose(Problem(), instances[0])
+    problem = problem or check_problem(Problem(), instances[0])
     rng = np.random.default_rng(options.seed)
     designs: list[Design] = []
     earlier: _Search | None = None

@@ -20,28 +20,28 @@ _LOOSENING = 0.1  # how far a freed coefficient is shaken off its legal value
 
 
 def has_phase_bits(link: Link) -> bool:
-    return link.service.variant is not None and link.service.variant.phases > 0
+    return link.rate_parameters.variant is not None and link.rate_parameters.variant.phases > 0
 
 
 def has_modes(link: Link) -> bool:
-    return link.service.variant is not None and link.service.variant.surface == MODES
+    return link.rate_parameters.variant is not None and link.rate_parameters.variant.surface == MODES
 
 
 def without_phase_bits(link: Link) -> Link:
-    variant = link.service.variant
+    variant = link.rate_parameters.variant
     return link if variant is None else with_variant(link, variant._replace(phases=0))
 
 
 def kick(link: Link, tuned: Tuned, rng: np.random.Generator) -> Tuned:
     """Force one or two elements into another mode or phase, free some others to follow, and round them again."""
-    state, variant = copy_point(tuned.state), link.service.variant
+    state, variant = copy_point(tuned.state), link.rate_parameters.variant
     assert variant is not None
     forced, others = np.split(rng.permutation(len(state.positions)), [rng.integers(1, 3)])
     count = rng.integers(len(others) + 1) if rng.random() < _FREEING else 0
     freed = others[:count]
     state.surface[:, freed] += _LOOSENING * rng.standard_normal((2, len(freed), 2)).view(complex)[..., 0]
     if variant.surface == MODES and (not variant.phases or rng.random() < 0.5):
-        switched = np.where(state.surface[:, forced] == 0, tuned.pulls[:, forced] + 1e-100, 0)
+        switched = np.where(state.surface[:, forced] == 0, tuned.grad_surface[:, forced] + 1e-100, 0)
         state.surface[:, forced] = switched / np.abs(switched).max(axis=0)
     elif variant.phases:
         state.surface[:, forced] *= np.exp(2j * np.pi / variant.phases * rng.integers(-1, 2, (2, len(forced))))
@@ -58,7 +58,7 @@ def onto_phase_grid(link: Link, relaxed: Tuned, rng: np.random.Generator) -> Tun
 
     Any common turn of the phases is as good before rounding, so each call tries another.
     """
-    state, variant = copy_point(relaxed.state), link.service.variant
+    state, variant = copy_point(relaxed.state), link.rate_parameters.variant
     assert variant is not None
     if not variant.direct.any():
         state.surface[:] *= np.exp(2j * np.pi * rng.random((2, 1)))

@@ -30,12 +30,12 @@ from typing import Literal
 
 import numpy as np
 
-from baselines.outcome import Outcome, design_for
 from baselines.search.discrete import has_modes, has_phase_bits, kick, onto_phase_grid, sharpened, without_phase_bits
 from baselines.search.fixed_layout import Finished, Tuned, best, polish, race, solve_layout, tune
 from baselines.search.layout_search import SQUEEZE, Jumps, glide, half_of, knock_out, legalised
 from baselines.search.noma import best_orders
 from baselines.search.places import survey
+from baselines.solution import Solution, design_for
 from mestars_env import Instance, evaluate
 from mestars_env.errors import check_names, checked_count, checked_number
 from mestars_env.scenario import ACCESS_SCHEMES
@@ -121,7 +121,7 @@ def search_places(jumps: Jumps, positions: np.ndarray, options: JointOptions, ef
 
     Under bounded errors, jumps break the sharp nulls and streams die. So they meet Gaussian errors that leak as much.
     """
-    link, variant = jumps.link, jumps.link.service.variant
+    link, variant = jumps.link, jumps.link.rate_parameters.variant
     if variant is not None and variant.error_radius:
         smooth = with_variant(link, variant._replace(error_radius=0.0, error_variance=variant.error_radius**2))
         found = search_places(replace(jumps, link=smooth), positions, options, effort)
@@ -158,14 +158,14 @@ def search_region(jumps: Jumps, positions: np.ndarray, options: JointOptions) ->
     return hop_freely(jumps, field, options.scaled(_HOPS), _HOP_EVALUATIONS)
 
 
-def outcome_of(instance: Instance, found: list[Finished]) -> Outcome:
+def solution_of(instance: Instance, found: list[Finished]) -> Solution:
     """The best of `found`. The history is the best so far."""
     leaders = accumulate(found, lambda leader, rival: best([leader, rival]))
     designs = [design_for(instance, leader.link, leader.point) for leader in leaders]
-    return Outcome(designs[-1], [evaluate(instance, design).objective for design in designs], "budget")
+    return Solution(designs[-1], [evaluate(instance, design).objective for design in designs], "budget")
 
 
-def optimise_jointly(instance: Instance, options: JointOptions, movable: bool) -> Outcome:
+def optimise_jointly(instance: Instance, options: JointOptions, movable: bool) -> Solution:
     noma = options.access == "noma"
     solve = solve_noma if noma else solve_fixed
     found = solve(link_of(instance, general=noma), instance.start_positions, options)
@@ -177,4 +177,4 @@ def optimise_jointly(instance: Instance, options: JointOptions, movable: bool) -
                 found.append(polish(link, legal))
         positions = best(found).point.positions
         found.append(best(solve_noma(link, positions, options)) if noma else solve_layout(link, positions))
-    return outcome_of(instance, found)
+    return solution_of(instance, found)

@@ -7,12 +7,12 @@ import numpy as np
 
 from baselines.search.fixed_layout import Tuned, tune
 from baselines.search.places import Places, choose
+from baselines.search.solver_kernel import ascend_with_positions
 from mestars_env.layout import pair_distances
-from mestars_env.tracker.ascent import Motion, ascend
 from mestars_env.tracker.gradients import Smoothing
 from mestars_env.tracker.link import Link, Point, blank_hops, copy_point, hops_at, side_members
+from mestars_env.tracker.marginal_rates import squared_marginal_rates
 from mestars_env.tracker.precoding import carry_rates
-from mestars_env.tracker.worth import squared_worths
 
 SQUEEZE = 0.9  # share of the spacing that a jump must respect if an ascent follows and makes room
 _JUMP_EVALUATIONS = 60
@@ -38,10 +38,10 @@ class Jumps:
     def jump(self, tuned: Tuned, movers: np.ndarray, whim: float = 0.0) -> Tuned:
         """Send `movers` to the free places where they add most to first order, and tune again."""
         state = copy_point(tuned.state)
-        worths = self._squared_worths(tuned, movers)
+        marginal_rates = self._squared_marginal_rates(tuned, movers)
         if whim:
-            worths *= 1 + whim * self.rng.random(worths.shape[1], np.float32)
-        chosen = choose(self.places.points, worths, state.positions, movers, self.spacing)
+            marginal_rates *= 1 + whim * self.rng.random(marginal_rates.shape[1], np.float32)
+        chosen = choose(self.places.points, marginal_rates, state.positions, movers, self.spacing)
         if chosen is None:
             return tuned
         state.positions[movers] = self.places.points[chosen]
@@ -49,19 +49,22 @@ class Jumps:
 
     def hop(self, tuned: Tuned) -> Tuned:
         """A jump of at most half of the elements, which are either the least useful ones or any."""
-        worths, rng = np.linalg.norm(tuned.pulls, axis=0), self.rng
+        marginal_rates, rng = np.linalg.norm(tuned.grad_surface, axis=0), self.rng
         count = int(rng.integers(half_of(tuned.state.positions))) + 1
-        order = np.argsort(worths) if rng.random() < _WEAKEST_FIRST else rng.permutation(len(worths))
+        order = np.argsort(marginal_rates) if rng.random() < _WEAKEST_FIRST else rng.permutation(len(marginal_rates))
         return self.jump(tuned, rng.permutation(order[:count]), _WHIM * rng.random())
 
-    def _squared_worths(self, tuned: Tuned, movers: np.ndarray) -> np.ndarray:
+    def _squared_marginal_rates(self, tuned: Tuned, movers: np.ndarray) -> np.ndarray:
         """(movers, P), or (1, P) if all agree. Each side pulls with Σ_users outbound_u(q) prices_u·inbound_n(q)."""
-        link, places, prices = self.link, self.places, tuned.prices
-        members = side_members(link.service)[:, None].astype(np.complex64)
-        pulls = members @ (places.outbound * (prices.astype(np.complex64) @ places.inbound))
+        link, places, grad_channels = self.link, self.places, tuned.grad_channels
+        members = side_members(link.rate_parameters)[:, None].astype(np.complex64)
+        grad_surface = members @ (places.outbound * (grad_channels.astype(np.complex64) @ places.inbound))
         if link.waves.bound.any():
-            pulls = pulls + (members * (link.waves.bound[movers] @ prices.T)).astype(np.complex64) @ places.outbound
-        return squared_worths(link.service.variant, pulls, tuned.state.surface[0, movers] != 0)
+            grad_surface = (
+                grad_surface
+                + (members * (link.waves.bound[movers] @ grad_channels.T)).astype(np.complex64) @ places.outbound
+            )
+        return squared_marginal_rates(link.rate_parameters.variant, grad_surface, tuned.state.surface[0, movers] != 0)
 
 
 def half_of(positions: np.ndarray) -> int:
@@ -74,11 +77,11 @@ def _ascend_moving(link: Link, point: Point, evaluations: int, smoothing: Smooth
     waves = link.waves
     powers = np.sum(np.abs(waves.rows) ** 2, axis=1)
     follow = carry_rates(link, powers @ waves.incident / (powers.sum() + np.mean(np.abs(waves.bound) ** 2) + 1e-300))
-    if link.service.variant is not None and link.service.variant.phases:
+    if link.rate_parameters.variant is not None and link.rate_parameters.variant.phases:
         follow[:] = 0
     point.surface[:] *= np.exp(-1j * follow @ point.positions.T)
-    turned = link._replace(waves=waves._replace(departing=waves.departing + follow[link.service.sides, None]))
-    value = ascend(link.service, blank_hops(link), point, evaluations, smoothing, Motion(turned, crowding))
+    turned = link._replace(waves=waves._replace(departing=waves.departing + follow[link.rate_parameters.sides, None]))
+    value = ascend_with_positions(turned, blank_hops(link), point, evaluations, smoothing, crowding)
     point.surface[:] *= np.exp(1j * follow @ point.positions.T)
     return value
 
@@ -86,7 +89,7 @@ def _ascend_moving(link: Link, point: Point, evaluations: int, smoothing: Smooth
 def glide(link: Link, tuned: Tuned, evaluations: int) -> Tuned:
     """Ascend on all variables. The layout may end slightly crowded, and the value includes a penalty for that."""
     point = copy_point(tuned.state)
-    scale = link.service.rate_scale
+    scale = link.rate_parameters.rate_scale
     value = _ascend_moving(link, point, evaluations, tuned.smoothing, scale * CROWDING / len(point.positions))
     return tune(link, point, 0, smoothing=tuned.smoothing)._replace(value=value / scale)
 

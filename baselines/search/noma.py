@@ -18,8 +18,8 @@ Order = tuple[int, ...]
 
 def decoding_in(link: Link, order: Order) -> Link:
     """`link`, which must have a variant, for NOMA with the users decoded in that order."""
-    assert link.service.variant is not None
-    return with_variant(link, link.service.variant._replace(noma=True, order=np.array(order)))
+    assert link.rate_parameters.variant is not None
+    return with_variant(link, link.rate_parameters.variant._replace(noma=True, order=np.array(order)))
 
 
 def best_orders(link: Link, value: Callable[[Link], float], count: int) -> list[Link]:
@@ -31,7 +31,7 @@ def best_orders(link: Link, value: Callable[[Link], float], count: int) -> list[
             values[order] = value(decoding_in(link, order))
         return values[order]
 
-    leader = tuple(np.argsort(link.service.gains, kind="stable").tolist())
+    leader = tuple(np.argsort(link.rate_parameters.gains, kind="stable").tolist())
     if len(leader) <= _MOST_USERS_FOR_ALL_ORDERS:
         leader = max(itertools.permutations(leader), key=value_of)
     pairs = range(len(leader) - 1)

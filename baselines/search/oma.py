@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from baselines.outcome import Outcome
 from baselines.search.joint import JointOptions
 from baselines.search.layout_search import CROWDING, SQUEEZE
 from baselines.search.places import Places, choose, survey
+from baselines.solution import Solution
 from mestars_env import Instance, TimeDivisionDesign, evaluate
 from mestars_env.layout import pair_distances
 from mestars_env.problem.objective import Objective
@@ -77,15 +77,15 @@ def _value_and_slopes(rates: np.ndarray, objective: Objective) -> tuple[float, n
 
 def _serving(link: Link) -> np.ndarray:
     """(K, N_S): whether an element can send to a user's side."""
-    variant, elements = link.service.variant, len(link.waves.bound)
+    variant, elements = link.rate_parameters.variant, len(link.waves.bound)
     if variant is not None and variant.surface == HALVES:
-        return link.service.sides[:, None] == (np.arange(elements) >= elements // 2)
-    return np.ones((len(link.service.sides), elements), bool)
+        return link.rate_parameters.sides[:, None] == (np.arange(elements) >= elements // 2)
+    return np.ones((len(link.rate_parameters.sides), elements), bool)
 
 
 def _in_phase(link: Link, parts: np.ndarray, precoders: np.ndarray) -> np.ndarray:
     """Legal unit coefficients that add the (K, N_S) `parts` to each other and to the direct link."""
-    variant = link.service.variant
+    variant = link.rate_parameters.variant
     if variant is None:
         return np.exp(1j * np.angle(parts))
     direct = np.sum(variant.direct * precoders, axis=1, keepdims=True)
@@ -100,19 +100,19 @@ def _in_phase(link: Link, parts: np.ndarray, precoders: np.ndarray) -> np.ndarra
 
 def _aligned(link: Link, positions: np.ndarray, precoders: np.ndarray, steps: int) -> _Frame:
     """Alternate between phases that suit the precoders and precoders that match the channel."""
-    hops, service, serving = hops_at(link, positions), link.service, _serving(link)
+    hops, rate_parameters, serving = hops_at(link, positions), link.rate_parameters, _serving(link)
     inbound, outbound = hops.inbound, serving * hops.outbound
-    direct = 0.0 if service.variant is None else service.variant.direct
+    direct = 0.0 if rate_parameters.variant is None else rate_parameters.variant.direct
     for _ in range(steps):
         coefficients = _in_phase(link, outbound * (precoders @ inbound.T), precoders)
         channels = (outbound * coefficients.conj()) @ inbound + direct + _TINY
         amplitudes = np.linalg.norm(channels, axis=1)
         precoders = channels.conj() / amplitudes[:, None]
-    outer, radius, variance = errors_of(service)
+    outer, radius, variance = errors_of(rate_parameters)
     noises = 1 + variance * amplitudes**2
     snrs = ((1 - radius) ** 2 - outer) * amplitudes**2 / noises
     rates = np.log1p(snrs) / np.log(2) + _TINY
-    value, slopes = _value_and_slopes(rates, objective_of(service))
+    value, slopes = _value_and_slopes(rates, objective_of(rate_parameters))
     prices = slopes * 2 * snrs / (amplitudes * noises * (1 + snrs) * np.log(2))
     return _Frame(value, positions, precoders, serving * coefficients, rates, prices)
 
@@ -124,12 +124,12 @@ def _jump(
     positions = frame.positions.copy()
     serving = _serving(link)
     differing = movers if link.waves.bound.any() or not serving.all() else movers[:1]
-    bound, worths = link.waves.bound[differing], np.zeros((len(differing), len(places.points)))
+    bound, marginal_rates = link.waves.bound[differing], np.zeros((len(differing), len(places.points)))
     prices = frame.prices[:, None, None] * serving[:, differing, None]
     for price, precoder, outbound in zip(prices, frame.precoders, places.outbound, strict=True):
-        worths += price * np.abs(outbound) * np.abs(precoder @ places.inbound + (bound @ precoder)[:, None])
-    worths *= luck / (worths.max() + _TINY)
-    chosen = choose(places.points, worths, positions, movers, spacing)
+        marginal_rates += price * np.abs(outbound) * np.abs(precoder @ places.inbound + (bound @ precoder)[:, None])
+    marginal_rates *= luck / (marginal_rates.max() + _TINY)
+    chosen = choose(places.points, marginal_rates, positions, movers, spacing)
     if chosen is not None:
         positions[movers] = places.points[chosen]
     return _aligned(link, positions, frame.precoders, _ALIGNMENT_STEPS)
@@ -198,7 +198,7 @@ def _matched(link: Link, positions: np.ndarray, guesses: np.ndarray) -> _Frame:
     return _aligned(link, positions, precoders, _FINAL_ALIGNMENT_STEPS)
 
 
-def divide_time(instance: Instance, options: JointOptions, movable: bool) -> Outcome:
+def divide_time(instance: Instance, options: JointOptions, movable: bool) -> Solution:
     scenario, link, rng = instance.scenario, link_of(instance), np.random.default_rng(options.seed)
     positions, shape = instance.start_positions.copy(), (options.scaled(_STARTS), 1, scenario.n_antennas, 2)
     guesses = rng.standard_normal(shape).view(complex)[..., 0].repeat(scenario.n_users, axis=1)
@@ -208,12 +208,12 @@ def divide_time(instance: Instance, options: JointOptions, movable: bool) -> Out
         moved = _best(_search(link, starts, options, rng))
         frame = _best([frame, _matched(link, moved.positions, np.vstack([[moved.precoders], guesses]))])
     # An element that cannot serve a slot's user still sends all to its own side.
-    own, other, reflects = frame.coefficients, 1.0 * ~_serving(link), (link.service.sides == 0)[:, None]
+    own, other, reflects = frame.coefficients, 1.0 * ~_serving(link), (link.rate_parameters.sides == 0)[:, None]
     design = TimeDivisionDesign(
         positions=frame.positions,
         reflection=np.where(reflects, own, other),
         transmission=np.where(reflects, other, own),
         precoders=np.sqrt(scenario.max_power_w) * frame.precoders,
-        time_shares=time_shares(frame.rates, objective_of(link.service)),
+        time_shares=time_shares(frame.rates, objective_of(link.rate_parameters)),
     )
-    return Outcome(design, [evaluate(instance, design).objective], "budget")
+    return Solution(design, [evaluate(instance, design).objective], "budget")

@@ -47,16 +47,17 @@ def survey(link: Link) -> Places:
 
 
 def choose(
-    points: np.ndarray, worths: np.ndarray, positions: np.ndarray, movers: np.ndarray, spacing: float
+    points: np.ndarray, marginal_rates: np.ndarray, positions: np.ndarray, movers: np.ndarray, spacing: float
 ) -> np.ndarray | None:
     """Lift the `movers`, and give each in turn the point of highest worth that is `spacing` from all others.
 
-    `worths` is (movers, P), or (1, P) if they all agree. Returns the points' indices, or None if the region jams.
+    `marginal_rates` is (movers, P), or (1, P) if they all agree.
+    Returns the points' indices, or None if the region jams.
     """
     staying, chosen = np.ones(len(positions), bool), np.empty(len(movers), np.int64)
     staying[movers] = False
     x, y = points.T.astype(float, order="C")
-    fits = _choose(x, y, worths.astype(np.float32), positions[staying], spacing, np.ones(len(x), bool), chosen)
+    fits = _choose(x, y, marginal_rates.astype(np.float32), positions[staying], spacing, np.ones(len(x), bool), chosen)
     return chosen if fits else None
 
 
@@ -64,7 +65,7 @@ def choose(
 def _choose(
     x: np.ndarray,
     y: np.ndarray,
-    worths: np.ndarray,
+    marginal_rates: np.ndarray,
     staying: np.ndarray,
     spacing: float,
     free: np.ndarray,
@@ -73,11 +74,13 @@ def _choose(
     for n in range(staying.shape[0]):
         _occupy(x, y, staying[n, 0], staying[n, 1], spacing, free)
     for turn in range(chosen.shape[0]):
-        row = turn if worths.shape[0] > 1 else 0
+        row = turn if marginal_rates.shape[0] > 1 else 0
         best, highest = -1, -1.0
         for place in range(x.shape[0]):
-            if worths[row, place] * free[place] > highest and free[place]:  # the product makes a rarely taken branch
-                best, highest = place, worths[row, place]
+            if (
+                marginal_rates[row, place] * free[place] > highest and free[place]
+            ):  # the product makes a rarely taken branch
+                best, highest = place, marginal_rates[row, place]
         if best < 0:
             return False
         chosen[turn] = best

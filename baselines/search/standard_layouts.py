@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.outcome import Outcome
 from baselines.search.fixed_layout import best, polish, solve_layout
-from baselines.search.joint import JointOptions, outcome_of, search_places, solve_fixed
+from baselines.search.joint import JointOptions, search_places, solution_of, solve_fixed
 from baselines.search.layout_search import Jumps
 from baselines.search.places import lattice, tabulate
+from baselines.solution import Solution
 from mestars_env import InputError, Instance, Scenario
 from mestars_env.errors import checked_count, checked_number
 from mestars_env.layout import start_layout
@@ -52,17 +52,17 @@ def array_layout(scenario: Scenario, options: JointOptions) -> np.ndarray:
     return lattice(columns, math.ceil(elements / columns), pitch).reshape(-1, 2)[:elements]
 
 
-def centred_array(instance: Instance, options: JointOptions, movable: bool) -> Outcome:
-    return outcome_of(instance, solve_fixed(link_of(instance), array_layout(instance.scenario, options), options))
+def centred_array(instance: Instance, options: JointOptions, movable: bool) -> Solution:
+    return solution_of(instance, solve_fixed(link_of(instance), array_layout(instance.scenario, options), options))
 
 
-def best_random_layout(instance: Instance, options: RandomOptions, movable: bool) -> Outcome:
+def best_random_layout(instance: Instance, options: RandomOptions, movable: bool) -> Solution:
     """The start layout counts as the first. Every other gets a quick solve, and the best few a full one."""
     link, scenario, bits = link_of(instance), instance.scenario.replace(layout="random"), np.random.PCG64(options.seed)
     layouts = (start_layout(scenario, bits) for _ in range(options.layouts - 1))
     screened = sorted((solve_layout(link, one) for one in layouts), key=lambda one: -one.merit)
     finalists = [instance.start_positions, *(one.point.positions for one in screened[:_RANDOM_FINALISTS])]
-    return outcome_of(instance, [best(solve_fixed(link, layout, options)) for layout in finalists])
+    return solution_of(instance, [best(solve_fixed(link, layout, options)) for layout in finalists])
 
 
 def grid_points(scenario: Scenario, options: GridOptions) -> tuple[np.ndarray, np.ndarray]:
@@ -81,11 +81,11 @@ def grid_points(scenario: Scenario, options: GridOptions) -> tuple[np.ndarray, n
     return points.reshape(-1, 2), apart
 
 
-def select_on_grid(instance: Instance, options: GridOptions, movable: bool) -> Outcome:
+def select_on_grid(instance: Instance, options: GridOptions, movable: bool) -> Solution:
     """The search of `joint` by greedy jumps of one element or several, with the grid's points as its only places."""
     link, rng = link_of(instance), np.random.default_rng(options.seed)
     points, apart = grid_points(instance.scenario, options)
     jumps = Jumps(link, tabulate(link, points), max(link.spacing, options.pitch) - _ROUNDING, rng)
     start = rng.permutation(apart)[: instance.scenario.n_elements]
     found = [polish(link, one.state) for one in search_places(jumps, start, options, _GRID_EFFORT)]
-    return outcome_of(instance, [*found, *solve_fixed(link, best(found).point.positions, options)])
+    return solution_of(instance, [*found, *solve_fixed(link, best(found).point.positions, options)])

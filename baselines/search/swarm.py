@@ -11,9 +11,9 @@ from typing import ClassVar
 import numpy as np
 
 from baselines.ladders import Ladders
-from baselines.outcome import Outcome
 from baselines.search.fixed_layout import Tuned, polish, race, tune
-from baselines.search.joint import JointOptions, outcome_of, solve_fixed
+from baselines.search.joint import JointOptions, solution_of, solve_fixed
+from baselines.solution import Solution
 from mestars_env import Instance
 from mestars_env.env.dynamics.motion import move
 from mestars_env.errors import checked_count, checked_number
@@ -63,12 +63,12 @@ def _layouts(particles: list[Tuned]) -> np.ndarray:
     return np.array([one.state.positions for one in particles])
 
 
-def search_by_swarm(instance: Instance, options: SwarmOptions, movable: bool) -> Outcome:
+def search_by_swarm(instance: Instance, options: SwarmOptions, movable: bool) -> Solution:
     """The start layout is the first particle."""
     link, scenario = link_of(instance), instance.scenario.replace(layout="random")
     found = solve_fixed(link, instance.start_positions, options)
     if not movable:
-        return outcome_of(instance, found)
+        return solution_of(instance, found)
     bits, longest = np.random.PCG64(options.seed), options.speed * scenario.region_wavelengths
     layouts = [instance.start_positions, *(start_layout(scenario, bits) for _ in range(options.particles - 1))]
     swarm = bests = [race(link, layout, first_starts(link)) for layout in layouts]
@@ -82,6 +82,6 @@ def search_by_swarm(instance: Instance, options: SwarmOptions, movable: bool) ->
         swarm = [_moved(link, one, velocity, longest) for one, velocity in zip(swarm, velocities, strict=True)]
         bests = [max(pair, key=lambda one: one.value) for pair in zip(bests, swarm, strict=True)]
     leader = max(bests, key=lambda one: one.value)
-    return outcome_of(
+    return solution_of(
         instance, [*found, polish(link, leader.state), *solve_fixed(link, leader.state.positions, options)]
     )

@@ -64,7 +64,7 @@ def demo(options: Namespace) -> Report:
     selection.refuse_drawn("the demo")
     if selection.rules.pilots is not None:
         raise InputError("the demo shows the paper's task. For pilot_symbols, use mestars train and benchmark")
-    if selection.rules.kind.on_paths:
+    if selection.rules.task_spec.on_paths:
         raise InputError(
             f"the demo shows the paper's model. For {selection.rules.env}, use mestars train and benchmark"
         )
@@ -82,7 +82,7 @@ def demo(options: Namespace) -> Report:
             resume, alone = (folder / "train" / RECORD_FILE).exists(), dataclasses.replace(compute, jobs=1)
             run_request(request, selection, folder / "train", resume, alone, options.command_line)
         print("2/2: comparing all methods on channels that the agent has not seen.", file=sys.stderr)
-        agents = agent_entries({"agent": folder / "train", "shipped": selection.rules.kind.agent})
+        agents = agent_entries({"agent": folder / "train", "shipped": selection.rules.task_spec.agent})
         contestants = [*optimisers[::-1], *method_entries(_CONTROLS), *agents]
         report = run_benchmark(
             contestants, selection, instances, folder, compute, options.command_line, descriptions=_DESCRIPTIONS

@@ -16,7 +16,7 @@ from mestars_env import InputError, Instance
 from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.files.channels.matrix_search import AXES as HOPS
 from mestars_env.files.design_set import DesignOptions
-from mestars_env.problem.posed import Posed, pose
+from mestars_env.problem.checked_problem import CheckedProblem, check_problem
 
 
 def _check_run_stands_alone(options: Namespace) -> None:
@@ -34,12 +34,12 @@ def _selection(options: Namespace, channel_options: dict[str, Any]) -> Selection
     return selection
 
 
-def _problem_of(run: RunFolder, options: Namespace, instances: Sequence[Instance]) -> Posed | None:
+def _problem_of(run: RunFolder, options: Namespace, instances: Sequence[Instance]) -> CheckedProblem | None:
     """A run stores no code, so its problem must be given again."""
     stored = run.rules.problem
     given = None
     if options.problem is not None:
-        given = pose(problem_from(options), instances[0], stored.attributes if stored else None)
+        given = check_problem(problem_from(options), instances[0], stored.attributes if stored else None)
     is_same = stored is None and given is None
     if stored is not None and given is not None:
         has_same_answers = answers_of(given, instances) == run.manifest["settings"]["problem_answers"]
@@ -98,6 +98,6 @@ def score(options: Namespace) -> Report:
         tasks = handed_in_tasks(options.designs, label, instances, reading, selection.rules.problem)
         settings = benchmark_settings([], selection, instances, "benchmark")
         out = choose_folder(options.out, "score", settings, [])
-        with start_run(out, settings, [], options.command_line, on_paths=selection.rules.kind.on_paths) as run:
+        with start_run(out, settings, [], options.command_line, on_paths=selection.rules.task_spec.on_paths) as run:
             report = enter(run, tasks, compute, options.replace)
     return dataclasses.replace(with_pointers(report), failures=0)

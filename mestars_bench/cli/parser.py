@@ -8,7 +8,7 @@ from typing import Any, NoReturn, TypeAlias
 from mestars_env import __version__
 from mestars_env.files.formats.axes import ORIGINS, UNIT_LENGTHS_M
 from mestars_env.instance import SPLITS
-from mestars_env.tasks.kinds import KINDS
+from mestars_env.tasks.specs import TASK_SPECS
 
 MAX_CHANNELS = 100_000
 _Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
@@ -19,7 +19,7 @@ _METHOD_HELP = (
     "joint/access=sdma, and so does another scenario to tell it, as in joint/csi_error=0; LABEL= in front renames"
 )
 _AGENT_HELP = (
-    f"{', '.join(kind.agent for kind in KINDS.values())}, a training folder, a .safetensors file, an SB3 .zip "
+    f"{', '.join(spec.agent for spec in TASK_SPECS.values())}, a training folder, a .safetensors file, an SB3 .zip "
     "(loading runs its code), or module:callable"
 )
 
@@ -58,7 +58,7 @@ def _add_scenario(
 ) -> None:
     add = parser.add_argument
     if env:
-        add("--env", metavar="ID", help=f"{', '.join(KINDS)} (default: follows from the scenario)")
+        add("--env", metavar="ID", help=f"{', '.join(TASK_SPECS)} (default: follows from the scenario)")
     examples = "paper, small, dense, random-users, multipath, multistream or mobile"
     add("--scenario", metavar="FILE", help=f"TOML or JSON file, or the example {examples}")
     add(

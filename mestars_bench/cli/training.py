@@ -13,7 +13,7 @@ import numpy as np
 from agents.loading import AGENT_FILE
 from agents.training import run as training
 from agents.training.backprop import BACKPROP_ABILITIES
-from agents.training.plan import Plan
+from agents.training.plan import TrainingPlan
 from agents.training.supervisor import RECORD_FILE
 from mestars_bench.cli.inputs import channel_options_from, compute_from, settings_from
 from mestars_bench.contestants.parsing import method_entries, parse_assignments, split_list
@@ -30,7 +30,7 @@ from mestars_bench.selection import Request, Selection
 from mestars_env import ENV_ID, InputError, Instance, Scenario
 from mestars_env.env.elements import CREDIT_ABILITIES
 from mestars_env.files.scenario_fields import field_values
-from mestars_env.files.storage import file_name, read_marked
+from mestars_env.files.storage import file_name, read_tagged
 from mestars_env.problem.attributes import as_settings
 from mestars_env.problem.objective import decimals_for
 from mestars_env.settings.resolution import with_inherited
@@ -68,15 +68,15 @@ def _varied(base: Scenario, assignments: Sequence[str]) -> list[Scenario]:
 
 def new_request(selection: Selection, given: Mapping[str, Any]) -> dict[str, Any]:
     """All that a run was asked for, in plain values. What is not `given` follows from the environment."""
-    kind, demands = selection.rules.kind, demands_of(selection.scenario, selection.rules)
+    task_spec, demands = selection.rules.task_spec, demands_of(selection.scenario, selection.rules)
     request = _DEFAULTS | {
-        "policy": "element" if kind.on_paths and CREDIT_ABILITIES.accepts(demands) else "shared",
+        "policy": "element" if task_spec.on_paths and CREDIT_ABILITIES.accepts(demands) else "shared",
         "reference": ",".join(default_lines(selection.rules)),
         "validation_channels": selection.validation_count,
     }
-    if kind.features.shows_paths and given.get("algo", "ppo") == "ppo":
+    if task_spec.features.shows_paths and given.get("algo", "ppo") == "ppo":
         request["policy"] = "steering"
-    if not kind.tracked:
+    if not task_spec.tracked:
         needs_stock = given.get("policy") == "mlp" or not BACKPROP_ABILITIES.accepts(demands)
         request["algo"] = given.get("algo", "ppo" if needs_stock else "backprop")
         request["policy"] = "unrolled" if request["algo"] == "backprop" else "mlp"
@@ -111,7 +111,7 @@ def _division(request: Mapping[str, Any], selection: Selection) -> tuple[list[In
     return validation, source
 
 
-def plan_of(request: Mapping[str, Any], selection: Selection) -> Plan:
+def plan_of(request: Mapping[str, Any], selection: Selection) -> TrainingPlan:
     validation, source = _division(request, selection)
     if len(validation) < request["validation_channels"]:
         print(f"note: the file's validation part has only {len(validation)} channels", file=sys.stderr)
@@ -121,7 +121,7 @@ def plan_of(request: Mapping[str, Any], selection: Selection) -> Plan:
         **selection.rules.changes(),
         **source,
     }
-    return Plan(
+    return TrainingPlan(
         scenarios=_varied(selection.scenario, request["vary"]),
         validation=validation,
         algo=request["algo"],
@@ -164,13 +164,13 @@ def _given(options: Namespace) -> dict[str, Any]:
 
 
 def _with_figure(report: Report, seeds: Sequence[Path]) -> Report:
-    algo = read_marked("training", seeds[0] / RECORD_FILE)["settings"]["algo"]
+    algo = read_tagged("training", seeds[0] / RECORD_FILE)["settings"]["algo"]
     save_figure(learning_curves({algo: seeds}), path := report.folder / _FIGURE)
     return dataclasses.replace(report, text=f"{report.text}\nThe learning curve is in {path.with_suffix('.pdf')}")
 
 
 def _seeds_in(folder: Path) -> list[int]:
-    return [read_marked("training", own / RECORD_FILE)["settings"]["seed"] for own in seed_folders(folder)]
+    return [read_tagged("training", own / RECORD_FILE)["settings"]["seed"] for own in seed_folders(folder)]
 
 
 def train(options: Namespace) -> Report:
@@ -178,7 +178,7 @@ def train(options: Namespace) -> Report:
     folder = options.out
     if folder is None:
         fresh = new_request(selection := _selection(options, {}), _given(options))
-        task = "" if selection.rules.env == ENV_ID else f"{selection.rules.kind.agent}-"
+        task = "" if selection.rules.env == ENV_ID else f"{selection.rules.task_spec.agent}-"
         task += f"{file_name(selection.rules.problem.name, beside=())}-" if selection.rules.problem else ""
         task += "pilots-" if selection.rules.pilots else ""
         task += f"{selection.rules.task.knowledge.measure}-" if selection.rules.has_errors else ""
@@ -210,7 +210,7 @@ def _train_one(options: Namespace, folder: Path, like: Path | None = None) -> Re
     like, given = like or folder, _given(options)
     stored: dict[str, Any] = {}
     if options.resume and (like / RECORD_FILE).exists():
-        stored = read_marked("training", like / RECORD_FILE).get("request") or {}
+        stored = read_tagged("training", like / RECORD_FILE).get("request") or {}
     selection = _selection(options, stored)
     request = new_request(selection, stored | given)
     record = run_request(

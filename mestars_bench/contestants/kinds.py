@@ -19,13 +19,13 @@ from mestars_bench.contestants.user_code import SourceFile, make_importable
 from mestars_env import InputError, Instance, Result, Scenario, evaluate
 from mestars_env.design import AnyDesign
 from mestars_env.env.play.rollout import episode_seconds, rollout, scheduled_result
-from mestars_env.files.channels.marks import channel_mark
+from mestars_env.files.channels.fingerprints import channel_fingerprint
 from mestars_env.host import clock
 from mestars_env.host.code_digest import code_digest
 from mestars_env.scoring.evaluation import with_shares
 from mestars_env.tasks.abilities import MOVER_ABILITIES, Abilities
-from mestars_env.tasks.kinds import KINDS, static_kind
 from mestars_env.tasks.rules import EPISODE_RULES, KNOWLEDGE_RULES, Rules
+from mestars_env.tasks.specs import TASK_SPECS, static_task_spec
 
 if TYPE_CHECKING:
     from agents import Agent
@@ -39,7 +39,7 @@ class Contestant(ABC):
 
     label: str
     group: str
-    told: Mapping[str, Any] = field(default_factory=dict)  # it solves with these scenario fields changed
+    assumed_fields: Mapping[str, Any] = field(default_factory=dict)  # it solves with these scenario fields changed
     rules: Rules = field(default_factory=Rules)
     is_policy = False
     is_shipped = False  # whether all its code is ours, so that the solver's version covers it
@@ -53,7 +53,11 @@ class Contestant(ABC):
     def identity(self) -> dict[str, Any]:
         """Everything that decides its results, and nothing else."""
         rules = self.rules.to_dict()
-        return self.own_identity() | ({"rules": rules} if rules else {}) | ({"told": self.told} if self.told else {})
+        return (
+            self.own_identity()
+            | ({"rules": rules} if rules else {})
+            | ({"told": self.assumed_fields} if self.assumed_fields else {})
+        )
 
     def why_it_stays(self) -> str | None:
         """Why it must be solved in the calling process, or None if it can be sent to a worker."""
@@ -65,8 +69,8 @@ class Contestant(ABC):
 
     def under(self, rules: Rules) -> Self:
         """Entered in a comparison with these rules. Where only the observation differs, it keeps its own."""
-        own = KINDS[self.own_env() or rules.env]
-        if not own.has_task_of(rules.kind):
+        own = TASK_SPECS[self.own_env() or rules.env]
+        if not own.has_task_of(rules.task_spec):
             raise InputError(f"{self.label} was trained on {own.id}, so it cannot run in {rules.env}")
         return self._bound_by(rules.with_observation_of(own.id).for_policy(self.sees_gradient()))
 
@@ -74,7 +78,7 @@ class Contestant(ABC):
         """It gets all the rules, and so does its key, but for those that it is known never to meet."""
         entered = dataclasses.replace(self, rules=rules)
         unmet: list[str] = []
-        if not (self.is_policy or rules.kind.over_time):
+        if not (self.is_policy or rules.task_spec.over_time):
             unmet += EPISODE_RULES
         if not entered.is_tuned():
             unmet += KNOWLEDGE_RULES
@@ -109,7 +113,7 @@ class Contestant(ABC):
     def knowledge(self) -> str:
         if self.is_policy:
             return self.rules.policies_know
-        return "the whole channel, and its future" if self.rules.kind.over_time else "the whole channel"
+        return "the whole channel, and its future" if self.rules.task_spec.over_time else "the whole channel"
 
     def describe(self) -> dict[str, Any]:
         return {"label": self.label, "group": self.group, **self.identity(), "knows": self.knowledge()}
@@ -148,8 +152,12 @@ class BuiltIn(Contestant):
 
         Those with the same example scenario come first, as a control's defaults were tuned on that.
         """
-        alike = [kind for kind in KINDS.values() if kind.has_task_of(rules.kind) and self.declared.runs_in(kind)]
-        alike.sort(key=lambda kind: kind.scenario != rules.kind.scenario)
+        alike = [
+            task_spec
+            for task_spec in TASK_SPECS.values()
+            if task_spec.has_task_of(rules.task_spec) and self.declared.runs_in(task_spec)
+        ]
+        alike.sort(key=lambda task_spec: task_spec.scenario != rules.task_spec.scenario)
         rules = rules.with_observation_of(alike[0].id) if alike else rules
         self.declared.settings(self.options, rules)
         return self._bound_by(rules)
@@ -180,7 +188,7 @@ class BuiltIn(Contestant):
         return identity | {"tuning": content_digest(repr(search).encode())}
 
     def channels_met(self) -> frozenset[str]:
-        return frozenset(map(channel_mark, self.validation))
+        return frozenset(map(channel_fingerprint, self.validation))
 
     def cost(self, scenario: Scenario) -> Cost:
         return self.declared.cost(scenario, self.rules)
@@ -195,8 +203,10 @@ class BuiltIn(Contestant):
     def solve(self, instance: Instance) -> Result:
         assert self.tuned or self.tuned_on is None
         rules = self.rules
-        if rules.kind.on_paths != (instance.paths is not None):  # an estimate need not have the true channel's form
-            rules = rules.with_observation_of(static_kind(instance).id)
+        if rules.task_spec.on_paths != (
+            instance.paths is not None
+        ):  # an estimate need not have the true channel's form
+            rules = rules.with_observation_of(static_task_spec(instance).id)
         return self.declared.solve(instance, {**self.options, **self.tuned}, rules)
 
 
@@ -206,7 +216,7 @@ def _run_function(function: Callable[..., Any], is_policy: bool, instance: Insta
     started = clock.now()
     answer = function(instance)
     seconds = clock.now() - started
-    if rules.kind.over_time:
+    if rules.task_spec.over_time:
         designs = answer.schedule if isinstance(answer, Result) else answer
         if not isinstance(designs, list | tuple):
             raise InputError("where users move, an optimiser must return a list with a Design for each slot")

@@ -19,7 +19,7 @@ from mestars_env.errors import check_names
 from mestars_env.files.formats.text import clean_key, clean_table, parse_value
 from mestars_env.files.scenario_fields import field_values
 from mestars_env.scenario import setting_names
-from mestars_env.scoring.knowledge import check_told
+from mestars_env.scoring.knowledge import check_assumed_fields
 
 Statistics = str | os.PathLike[str] | None
 Wraps = Wrap | Mapping[str, Wrap] | None  # for all agents that can have one, or by label
@@ -60,7 +60,7 @@ def _is_on_disk(text: str) -> bool:
     return Path(text).exists() or Path(f"{text}.zip").exists()
 
 
-def _split_told(text: str) -> tuple[str, dict[str, Any]]:
+def _split_assumed_fields(text: str) -> tuple[str, dict[str, Any]]:
     """The text without those of its last `/name=value` parts that name a scenario field, and these fields.
 
     A folder may have such a name too, and then stays part of the path.
@@ -71,31 +71,31 @@ def _split_told(text: str) -> tuple[str, dict[str, Any]]:
         parts.insert(0, part)
     optimiser = isinstance(methods.ALL_METHODS.get(entry.rpartition("=")[2].strip()), Optimiser)
     fields = {*setting_names()} - ({"access"} if optimiser else set())  # it is one of their own options
-    told = [part for part in parts if clean_key(part.partition("=")[0]) in fields]
-    check_told(values := field_values(parse_assignments(told, "what a method is told")))
-    return "/".join([entry, *(part for part in parts if part not in told)]), values
+    assumed_fields = [part for part in parts if clean_key(part.partition("=")[0]) in fields]
+    check_assumed_fields(values := field_values(parse_assignments(assumed_fields, "what a method is told")))
+    return "/".join([entry, *(part for part in parts if part not in assumed_fields)]), values
 
 
 def parse_method(text: str) -> Contestant:
     """`[LABEL=]METHOD[/option=value...]` or `[LABEL=]module:callable`, and `/field=value` for what it is told."""
-    entry, told = _split_told(text := text.strip())
+    entry, assumed_fields = _split_assumed_fields(text := text.strip())
     labelled = re.fullmatch(r"(.+?)=(.+)", entry)
     if labelled and labelled[1].split("/")[0] in methods.ALL_METHODS and "/" in labelled[1]:
         labelled = None  # that "=" belongs to an option
     label, spec = (labelled[1].strip(), labelled[2].strip()) if labelled else (text, entry)
     if function := _user_function(spec, label, label, is_policy=False):
-        return dataclasses.replace(function, told=told)
+        return dataclasses.replace(function, assumed_fields=assumed_fields)
     method, *listed = spec.split("/")
     check_names("method", [method], methods.ALL_METHODS)
     options = parse_assignments(listed, "a method's option")
-    return BuiltIn(label=label, group=label, method=method, options=options, told=told)
+    return BuiltIn(label=label, group=label, method=method, options=options, assumed_fields=assumed_fields)
 
 
 def parse_agent(text: str, vecnormalize: Statistics = None, wraps: Wraps = None) -> list[Contestant]:
     """`[LABEL=]AGENT[,AGENT...]`, where several agents are training seeds of one."""
     label, _, listed = text.partition("=")
-    is_told = "/" in label and clean_key(label.rpartition("/")[2]) in setting_names()
-    if Path(text).exists() or "=" not in text or is_told:
+    is_assumed = "/" in label and clean_key(label.rpartition("/")[2]) in setting_names()
+    if Path(text).exists() or "=" not in text or is_assumed:
         label, listed = "", text
     specs = [listed] if Path(listed).exists() else split_list(listed) or [listed]
     return _seeds(label.strip() or specs[0], specs, vecnormalize, wraps)
@@ -104,7 +104,7 @@ def parse_agent(text: str, vecnormalize: Statistics = None, wraps: Wraps = None)
 def names_a_file(agent: str) -> bool:
     """Whether the text for `parse_agent` names an agent that is on disk."""
     specs = [agent, *split_list(agent.partition("=")[2] or agent)]
-    return any(_is_on_disk(_split_told(spec)[0]) for spec in specs)
+    return any(_is_on_disk(_split_assumed_fields(spec)[0]) for spec in specs)
 
 
 def _seeds(group: str, seeds: Sequence[object], vecnormalize: Statistics, wraps: Wraps) -> list[Contestant]:
@@ -113,10 +113,10 @@ def _seeds(group: str, seeds: Sequence[object], vecnormalize: Statistics, wraps:
         raise InputError(f"the agent {group} has no training seeds")
     contestants: list[Contestant] = []
     for number, seed in enumerate(seeds, 1):
-        entry, told = _split_told(seed) if isinstance(seed, str) else (seed, {})
+        entry, assumed_fields = _split_assumed_fields(seed) if isinstance(seed, str) else (seed, {})
         label = group if len(seeds) == 1 else f"{group} #{number}"
-        contestant = dataclasses.replace(_agent(entry, label, group, vecnormalize, wrap), told=told)
-        if contestants and told != contestants[0].told:
+        contestant = dataclasses.replace(_agent(entry, label, group, vecnormalize, wrap), assumed_fields=assumed_fields)
+        if contestants and assumed_fields != contestants[0].assumed_fields:
             raise InputError(f"the seeds of the agent {group} must all be told the same, but {seed} differs")
         if any(contestant.identity() == other.identity() for other in contestants):
             raise InputError(f"{seed} repeats another seed of the agent {group}")

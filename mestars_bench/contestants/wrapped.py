@@ -15,7 +15,7 @@ from mestars_env.env.setup.labels import Label
 from mestars_env.host.code_digest import code_digest
 
 if TYPE_CHECKING:
-    from agents.sb3.model import Model
+    from agents.sb3.model import SB3Model
 
 OWN_OBSERVATION, OWN_ACTION = "its own observation", "its own action"
 
@@ -28,7 +28,7 @@ class WrappedEntry(Live):
     """
 
     wrap: Wrap
-    model: "Model | None" = None
+    model: "SB3Model | None" = None
     known: Label = field(default_factory=lambda: Label(None, frozenset(), {}))  # of its training
     observe_gradient: bool = True
     saved: bool = False  # whether it came from a .zip
@@ -53,7 +53,7 @@ class WrappedEntry(Live):
         return {"request": self.known.request} if self.known.request and not self.trained_in else {}
 
     def channels_met(self) -> frozenset[str]:
-        return self.known.channel_marks
+        return self.known.channel_fingerprints
 
     def knowledge(self) -> str:
         seen = OWN_OBSERVATION if "observation" in self.changed else self.rules.policies_know
@@ -64,7 +64,7 @@ class WrappedEntry(Live):
         return last_step_of(self.trained_in.cut if self.trained_in else None, self.rules)
 
     def checked(self, scenario: Scenario) -> Self:
-        instance, policy = Instance.draw(self.rules.kind.adopt(scenario), split="validation"), self.entry
+        instance, policy = Instance.draw(self.rules.task_spec.adopt(scenario), split="validation"), self.entry
         try:
             env, changed = try_wrap(instance, self.rules, self.wrap, self._last_step)
             if self.model is not None:
@@ -95,7 +95,7 @@ def _digest(wrap: Wrap, policy: object, label: str) -> str:
     return code_digest((policy, wrap), f"{label} or its wrapper")
 
 
-def wrapped_model(model: "Model", wrap: Wrap, label: str, group: str, saved: bool = False) -> WrappedEntry:
+def wrapped_model(model: "SB3Model", wrap: Wrap, label: str, group: str, saved: bool = False) -> WrappedEntry:
     from agents.sb3.wrapped import acting_parts, saw_gradient
 
     return WrappedEntry(

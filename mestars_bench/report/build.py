@@ -18,20 +18,20 @@ from mestars_bench.report.digits import Digits, digits_in
 from mestars_bench.report.document import Block, Heading, Picture, Table, as_html, as_markdown, as_text, write_csv
 from mestars_bench.report.latex import FIRST_LINE, as_comments, benchmark_table, study_table
 from mestars_bench.report.notes import walk_note
-from mestars_bench.report.reading import TOLD_READING, how_scored
+from mestars_bench.report.reading import ASSUMED_SCENARIO_READING, how_scored
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.sweeps import summarise_studies
 from mestars_bench.report.under_errors import cautions_on_measures, measure_tables
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, on_distinct_channels, told_text
-from mestars_bench.statistics import Estimate
+from mestars_bench.runs.rows import Row, assumed_fields_text, on_distinct_channels
+from mestars_bench.statistics import Interval
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import value_labels
 from mestars_env import Evaluation
 from mestars_env.env.picture import picture_of
 from mestars_env.estimation.plan import LEAST_SQUARES
 from mestars_env.files.design_set import write_design
-from mestars_env.files.storage import format_mark, write_bytes
+from mestars_env.files.storage import format_tag, write_bytes
 from mestars_env.problem.objective import SUM_RATE_NAME, capitalised, decimals_for
 
 
@@ -50,7 +50,7 @@ class Report:
 
 def _plain(value: Any) -> Any:
     """Strict JSON: intervals get names, and NaN becomes null."""
-    if isinstance(value, Estimate):
+    if isinstance(value, Interval):
         value = value._asdict()
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items()}
@@ -64,8 +64,8 @@ def _result_row(row: Row, settings: Mapping[str, Any]) -> dict[str, Any]:
     columns = {name: cell[name] for name in ("method", "channel", "instance_digest")}
     columns |= {"sum_rate": row.sum_rate, "feasible": row.feasible, "seconds": record.seconds, "score": row.score}
     columns |= scored.measures
-    if row.told:
-        columns["told"] = told_text(row)
+    if row.assumed_fields:
+        columns["told"] = assumed_fields_text(row)
     if settings["kind"] == "benchmark":
         if not (record.schedule or row.task.problem or row.task.knowledge.pilots):
             columns["resolved_sum_rate"] = row.resolved_score
@@ -99,8 +99,8 @@ def _describe_solve(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], d
     write_design(run.path / "design.npz", row.final, row.scored.designs[-1])
     imsave(run.path / "design.png", picture_of(scene_of(row)))
     blocks = _rates_of_solve(row, evaluation) if row.task.knowledge.pilots is None else _score_of_solve(row)
-    if row.told:
-        blocks.append(f"It was told {told_text(row)}. {TOLD_READING}")
+    if row.assumed_fields:
+        blocks.append(f"It was told {assumed_fields_text(row)}. {ASSUMED_SCENARIO_READING}")
     if walked := walk_note(method, rows):
         blocks.append(walked)
     if row.scored.measures:
@@ -259,7 +259,7 @@ def build_report(run: RunFolder) -> Report:
         blocks.append(f"{failures} solves failed; results.csv has each error. The same command tries them again.")
 
     summary = _plain(
-        {**format_mark("summary"), "folder": str(run.path), "channels": channels, "failures": failures, **summary}
+        {**format_tag("summary"), "folder": str(run.path), "channels": channels, "failures": failures, **summary}
     )
     write_bytes(run.path / "summary.json", json.dumps(summary, indent=1).encode())
     write_bytes(run.path / "report.html", as_html(blocks + _provenance(run)).encode())

@@ -12,17 +12,17 @@ from mestars_bench.report.digits import digits_in
 from mestars_bench.report.document import Block, Heading, Table
 from mestars_bench.report.introduction import introduction
 from mestars_bench.report.notes import notes_on, tuning_note
-from mestars_bench.report.reading import TOLD_READING, how_scored
+from mestars_bench.report.reading import ASSUMED_SCENARIO_READING, how_scored
 from mestars_bench.report.standings import Standing, against, standing_of
 from mestars_bench.report.trained_otherwise import trained_otherwise
 from mestars_bench.report.under_errors import measure_tables
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, measured_in, on_distinct_channels, quantity_in, rows_by, told_text
+from mestars_bench.runs.rows import Row, assumed_fields_text, measured_in, on_distinct_channels, quantity_in, rows_by
 from mestars_bench.statistics import percent
 from mestars_env import Scenario
 from mestars_env.problem.objective import RATE_UNIT
-from mestars_env.tasks.kinds import ENV_ID, KINDS
 from mestars_env.tasks.rules import Rules
+from mestars_env.tasks.specs import ENV_ID, TASK_SPECS
 
 
 def _shown(value: float, form: str) -> str:
@@ -31,15 +31,15 @@ def _shown(value: float, form: str) -> str:
 
 def _shows_resolved(rules: Rules) -> bool:
     """A final layout is solved again by `joint-fixed`, whose promise compares only with a plain objective."""
-    return rules.knows_true_channel and not (rules.kind.over_time or rules.problem)
+    return rules.knows_true_channel and not (rules.task_spec.over_time or rules.problem)
 
 
 def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, rows: Sequence[Row]) -> Table:
     # In the paper's environment all policies know the same, unless one brings another observation.
-    usual = {"-", "nothing", TRACKER_KNOWS, "the whole channel", KINDS[ENV_ID].policies_know}
-    show_knowledge = rules.kind.on_paths or any(entry["knows"] not in usual for entry in standings)
+    usual = {"-", "nothing", TRACKER_KNOWS, "the whole channel", TASK_SPECS[ENV_ID].policies_know}
+    show_knowledge = rules.task_spec.on_paths or any(entry["knows"] not in usual for entry in standings)
     lines, measure, digits = [], quantity_in(rows).name, digits_in(rows)
-    told = {row.cell["group"]: told_text(row) for row in rows}
+    assumed_fields = {row.cell["group"]: assumed_fields_text(row) for row in rows}
     for entry in standings:
         versus = against(entry, reference)
         name, seeds = entry["method"], len(entry["seed_means"])
@@ -50,7 +50,7 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
         difference = digits.with_interval(versus["difference"], "+") if versus else "-"
         gap = {f"minus {reference}": difference, "wins": percent(versus["win_rate"]) if versus else "-"}
         score, travel = digits.with_interval(entry["score"]), _shown(entry["distance_travelled"], ".2f")
-        if rules.kind.over_time:
+        if rules.task_spec.over_time:
             missed = percent(entry["missed_share"]) if "missed_share" in entry else "-"
             line = {"method": name, measure: score, **gap, "slots under a floor": missed, "travel": travel}
             per_slot = 1e3 * entry.get("seconds_per_slot", math.nan)
@@ -65,8 +65,8 @@ def _main_table(standings: Sequence[Standing], reference: str, rules: Rules, row
             line["worst violation"] = entry["worst_violation"] or "-"
         if any(one["capped"] for one in standings):
             line["at cap"] = f"{entry['capped']}/{entry['solves']}" if entry["capped"] else "-"
-        if any(told.values()):
-            line["told"] = told[entry["method"]] or "-"
+        if any(assumed_fields.values()):
+            line["told"] = assumed_fields[entry["method"]] or "-"
         knows = "knows" if rules.pilots is None else "knows, of the estimate"
         lines.append(line | ({knows: entry["knows"]} if show_knowledge else {}))
     return Table(list(lines[0]), [list(line.values()) for line in lines])
@@ -91,16 +91,16 @@ def _method_notes(rules: Rules, rows: Sequence[Row]) -> list[str]:
     sentences = [*how_scored(rows), "Intervals are paired, at 95%."]
     if _shows_resolved(rules):
         sentences.append("Re-solved is the final layout solved by joint-fixed.")
-    movers = "Elements" if rules.kind.over_time else "Policies"
+    movers = "Elements" if rules.task_spec.over_time else "Policies"
     sentences += [
         "Travel is in wavelengths per element.",
         f"{movers} make {rules.episode_steps} moves of up to {rules.max_step_wavelengths:g} wavelengths per axis.",
     ]
-    if rules.kind.over_time:
+    if rules.task_spec.over_time:
         sentences.append("Compute time is not charged: a method that needs longer than a slot is scored as if instant.")
     notes = [" ".join(sentences)]
-    if any(row.told for row in rows):
-        notes.append(TOLD_READING)
+    if any(row.assumed_fields for row in rows):
+        notes.append(ASSUMED_SCENARIO_READING)
     return notes
 
 

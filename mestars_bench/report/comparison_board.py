@@ -20,7 +20,7 @@ from mestars_bench.report.curves import (
 from mestars_bench.report.scenes import scene_of
 from mestars_bench.report.under_errors import measures_of, pooled_draws
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import Row, measured_in, objective_in, over_time, rows_by, told_text
+from mestars_bench.runs.rows import Row, assumed_fields_text, measured_in, objective_in, over_time, rows_by
 from mestars_env.env.picture import picture_of
 from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps, naming
 from mestars_env.tasks.rules import KNOWLEDGE_RULES
@@ -43,12 +43,12 @@ def log_comparison(board: Board, run: RunFolder, rows: Sequence[Row]) -> None:
     groups = {_run_name(name, own): own for name, own in order}
     for name in groups:
         board.place(name)
-    if rules.kind.over_time:
+    if rules.task_spec.over_time:
         _log_slots(board, groups)
     if not rules.knows_true_channel:
         _log_cdfs(board, groups)
     length = max(len(row.history) for row in rows) + _SETTLING
-    if rules.knows_true_channel and not (rules.kind.over_time or opens_on_training):
+    if rules.knows_true_channel and not (rules.task_spec.over_time or opens_on_training):
         for name, own in groups.items():
             tag = naming(measured_in(own).name, first_tag(board.place(name), f"{FIRST_GROUP}/test_rate_by_round"))
             board.curve(name, tag, enumerate(score_by_round(own, length)))
@@ -134,7 +134,7 @@ def _log_method(board: Board, run: RunFolder, label: str, own: Sequence[Row], ro
     scenario = {field: value for field, value in settings["scenario"].items() if field != "users"}
     options = {one["label"]: one.get("options", {}) for one in settings["methods"]}.get(label, {})
     scenario |= {name: _shown(value) for name, value in run.rules.changes().items() if name in KNOWLEDGE_RULES}
-    scenario |= {"told": told_text(own[0])} if own[0].told else {}
+    scenario |= {"told": assumed_fields_text(own[0])} if own[0].assumed_fields else {}
     trained = run.manifest.get("training", {}).get(label, {}).get("settings", {})
     chosen = {key: trained[key] for key in ("algo", "policy", "seed") if key in trained}
     score, seconds = np.mean([(row.score, row.record.seconds) for row in own], axis=0).tolist()

@@ -93,7 +93,7 @@ def _over_time(path: Path, groups: _Groups, styles: _Styles, rules: Rules, rate:
 def _against_compute(
     path: Path, styles: _Styles, standings: Sequence[Mapping[str, Any]], rules: Rules, rate: str
 ) -> None:
-    over_time = rules.kind.over_time
+    over_time = rules.task_spec.over_time
     with saved_figure(path, *_SIZE) as figure:
         axes = figure.subplots()
         handles: list[Any] = []
@@ -136,7 +136,7 @@ def _layouts(path: Path, styles: _Styles, shown: Mapping[str, Row]) -> None:
 def comparison_figures(
     run: RunFolder, rows: Sequence[Row], standings: Sequence[Mapping[str, Any]], rules: Rules
 ) -> Iterator[Block]:
-    folder, groups, over_time = run.path / "figures", ranked(rows), rules.kind.over_time
+    folder, groups, over_time = run.path / "figures", ranked(rows), rules.task_spec.over_time
     rate = wrapped(rate_label(rows), _PLOT_HEIGHT)
     own = own_groups(run.manifest["settings"]["methods"])
     own |= {row.cell["group"] for row in rows if row.cell.get("handed_in")}
@@ -165,6 +165,6 @@ def comparison_figures(
     if shown := {name: first for name, (first, *_) in groups.items() if first.record.design is not None}:
         _layouts(path := folder / "layouts.png", styles, shown)
         caption = f"Final layouts on channel {rows[0].cell['channel']}."
-        if rules.kind.on_paths and rules.problem is None:
+        if rules.task_spec.on_paths and rules.problem is None:
             caption += " The darker the green, the more a place is worth against that layout's mean element."
         yield Picture(path, caption)

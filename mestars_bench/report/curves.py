@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mestars_bench.runs.rows import Row, draws_in, measures_in, quantity_in, rows_by
-from mestars_bench.statistics import Estimate, as_share, interval
+from mestars_bench.statistics import Interval, as_share, interval
 from mestars_env import Scenario
 from mestars_env.problem.objective import Quantity
 from mestars_env.scoring.task import ScoringTask
@@ -30,13 +30,13 @@ def score_matrix(rows: Sequence[Row], value: Callable[[Row], float] = lambda row
     return np.array([[value(row) for row in seed] for seed in rows_by(rows, "method").values()], float)
 
 
-def estimate_of(rows: Sequence[Row], measure: str | None = None) -> Estimate:
+def estimate_of(rows: Sequence[Row], measure: str | None = None) -> Interval:
     """One method's mean score, or mean of a measure, over its channels and training seeds."""
     quantity = quantity_in(rows) if measure is None else measures_in(rows)[measure]
     estimate = interval(score_matrix(rows, lambda row: row.score if measure is None else row.scored.measures[measure]))
     if quantity.sign < 0:
         return as_share(estimate, draws_in(rows))
-    return estimate if measure is None else Estimate(estimate.mean, *np.clip(estimate[1:], *quantity.limits).tolist())
+    return estimate if measure is None else Interval(estimate.mean, *np.clip(estimate[1:], *quantity.limits).tolist())
 
 
 def ranked(rows: Sequence[Row]) -> dict[str, list[Row]]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mestars_bench.runs.rows import Row, draws_in, measures_in, quantity_in, rows_by
-from mestars_bench.statistics import Estimate
+from mestars_bench.statistics import Interval
 from mestars_env.problem.objective import decimals_for
 from mestars_env.scoring.measures import NMSE
 
@@ -48,7 +48,7 @@ class Digits:
         decimals, exponent = self._form(value if like is None else like)
         return f"{value / 10.0**exponent:{sign}z.{decimals}f}" + (f"e{exponent}" if exponent else "")
 
-    def with_interval(self, estimate: Estimate, sign: str = "") -> str:
+    def with_interval(self, estimate: Interval, sign: str = "") -> str:
         mean, low, high = (self.of(value, sign, like=estimate.mean) for value in estimate)
         return mean if math.isnan(estimate.low) else f"{mean} [{low}, {high}]"
 

@@ -7,13 +7,13 @@ from typing import Any
 from baselines.optimisers import UNAWARE
 from mestars_bench.report.curves import estimate_of, ranked, score_matrix, shown_name
 from mestars_bench.report.digits import Digits, digits_in
-from mestars_bench.report.notes import infeasible_designs, missed_floors, told_note
+from mestars_bench.report.notes import assumed_scenario_note, infeasible_designs, missed_floors
 from mestars_bench.report.reading import errors_met
 from mestars_bench.report.study_figures import field_label, readable_names
 from mestars_bench.report.typesetting import Cell, number_cell, table, text_cell
 from mestars_bench.report.under_errors import excess_outage
 from mestars_bench.runs.rows import Row, measures_in, on_distinct_channels, quantity_in, rows_by
-from mestars_bench.statistics import Estimate, interval, mean_of_known
+from mestars_bench.statistics import Interval, interval, mean_of_known
 from mestars_bench.studies.results import StudyResults
 from mestars_env.problem.objective import capitalised
 
@@ -33,7 +33,11 @@ def _caption(rows: Sequence[Row], names: Mapping[str, str]) -> str:
     if voids := {row.score for row in rows if not row.feasible}:
         sentences.append(f"An infeasible solve counts as {'' if len(voids) == 1 else 'down to '}{min(voids):.4g}.")
     for group, own in rows_by(rows, "group").items():
-        sentences += [told_note(names[group], own), missed_floors(names[group], own), excess_outage(names[group], own)]
+        sentences += [
+            assumed_scenario_note(names[group], own),
+            missed_floors(names[group], own),
+            excess_outage(names[group], own),
+        ]
         if infeasible := infeasible_designs(own, digits):
             sentences.append(f"{names[group]}: {infeasible}")
     return " ".join(filter(None, sentences))
@@ -52,7 +56,7 @@ def _measure_digits(rows: Sequence[Row]) -> dict[str, Digits]:
 def _measure_cells(own: Sequence[Row], digits: Mapping[str, Digits]) -> dict[str, Cell]:
     """One method's mean of each measure, by its heading."""
     return {
-        capitalised(quantity.name): number_cell(Estimate(estimate_of(own, name).mean, math.nan, math.nan), digits[name])
+        capitalised(quantity.name): number_cell(Interval(estimate_of(own, name).mean, math.nan, math.nan), digits[name])
         for name, quantity in measures_in(own).items()
     }
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import EngFormatter
 from mestars_bench.report.curves import Curve, aligned
 from mestars_bench.report.figures import COLUMN, axis_label, line_styles, new_figure, wrapped
 from mestars_env import InputError, Scenario
-from mestars_env.files.storage import read_marked
+from mestars_env.files.storage import read_tagged
 from mestars_env.tasks.rules import Rules, rules_for
 
 
@@ -50,7 +50,7 @@ def _read(run: Any) -> Training:
         if getattr(run, "_training", None) is None:
             raise InputError(f"give a BaselineCallback that has run, or a folder of mestars train, not {run!r}")
         return run._training
-    record = read_marked("training", Path(run, "training.json"))
+    record = read_tagged("training", Path(run, "training.json"))
     settings, curve = record["settings"], [(point["step"], point["sum_rate"]) for point in record["curve"]]
     if not curve:
         raise InputError(f"{run} has no curve yet")

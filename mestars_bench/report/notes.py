@@ -6,7 +6,7 @@ from typing import Any
 from mestars_bench.report.curves import estimate_of, unreachable
 from mestars_bench.report.digits import Digits, digits_in
 from mestars_bench.report.standings import cap_note, first_fault, objective_when_infeasible, worst_violation
-from mestars_bench.runs.rows import Row, measures_in, rows_by, told_text
+from mestars_bench.runs.rows import Row, assumed_fields_text, measures_in, rows_by
 from mestars_bench.statistics import mean_of_known, percent
 
 _FEW_CHANNELS = 20
@@ -40,8 +40,8 @@ def missed_floors(name: str, rows: Sequence[Row]) -> str:
     return f"{name} misses the rate floors in {percent(share)} of the {cases}."
 
 
-def told_note(name: str, rows: Sequence[Row]) -> str:
-    return f"{name} was told {told_text(rows[0])}." if rows[0].told else ""
+def assumed_scenario_note(name: str, rows: Sequence[Row]) -> str:
+    return f"{name} was told {assumed_fields_text(rows[0])}." if rows[0].assumed_fields else ""
 
 
 def tuning_note(tuning: Mapping[str, Any]) -> str:
@@ -76,7 +76,7 @@ def walk_note(name: str, rows: Sequence[Row]) -> str:
 
 
 def _of_method(name: str, rows: Sequence[Row], digits: Digits, is_agent: bool) -> Iterator[str]:
-    yield told_note(name, rows)
+    yield assumed_scenario_note(name, rows)
     yield _failures(name, rows, digits)
     yield missed_floors(name, rows)
     yield walk_note(name, rows)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from mestars_bench.report.under_errors import PILOT_READING, READING
 from mestars_bench.runs.rows import Row, measured_in, objective_in, over_time, quantity_in
 
-TOLD_READING = (
+ASSUMED_SCENARIO_READING = (
     "A method that was told another scenario solved that one. Its score, floors and limits are those of the true "
     "scenario, where it gets the best common shares unless the channel is uncertain."
 )

@@ -78,7 +78,7 @@ def standing_of(rows: Sequence[Row], opponents: Sequence[Sequence[Row]]) -> Stan
         "seconds": mean_of_known([row.record.seconds for row in rows]),
         **_over_time(rows),
         **measures_of(rows),
-        **({"told": dict(rows[0].told)} if rows[0].told else {}),
+        **({"told": dict(rows[0].assumed_fields)} if rows[0].assumed_fields else {}),
         "versus": [_versus(rows, opponent) for opponent in opponents if opponent is not rows],
     }
 

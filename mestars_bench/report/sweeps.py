@@ -12,7 +12,7 @@ from mestars_bench.report.digits import Digits, digits_in
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
 from mestars_bench.report.figures import save_figure
 from mestars_bench.report.notes import floor_note, notes_on, tuning_note
-from mestars_bench.report.reading import TOLD_READING, how_scored
+from mestars_bench.report.reading import ASSUMED_SCENARIO_READING, how_scored
 from mestars_bench.report.study_figures import bold_groups, gain_figure, measure_figure, rate_figure, x_name, x_values
 from mestars_bench.report.under_errors import CDF_CAPTION, measure_tables, save_cdfs
 from mestars_bench.runs.folder import RunFolder
@@ -24,7 +24,7 @@ from mestars_bench.runs.rows import (
     quantity_in,
     rows_by,
 )
-from mestars_bench.statistics import Estimate
+from mestars_bench.statistics import Interval
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import heading_of, value_labels
 from mestars_bench.studies.verdicts import RULES, Verdict, combined, judge
@@ -160,7 +160,7 @@ def _repeats(results: StudyResults) -> list[str]:
 
 def _last_gain(field: str, labels: Sequence[str], gains: np.ndarray, gain_name: str, digits: Digits) -> str:
     """`gains` is (value, 3)."""
-    for label, gain in zip(labels, map(Estimate._make, gains), strict=True):
+    for label, gain in zip(labels, map(Interval._make, gains), strict=True):
         if np.isnan(gain.low):
             return f"cannot be judged at {field} = {label}, where fewer than two channels are feasible for both"
         if gain.low <= 0:
@@ -246,7 +246,7 @@ def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block],
         dict.fromkeys(sentence for own in rows_by(rows, "study").values() for sentence in how_scored(own))
     )
     method: list[Block] = [Heading("Method"), f"{channels} channels per point. {scoring} {_READING}"]
-    if any(row.told for row in rows):
-        method.append(TOLD_READING)
+    if any(row.assumed_fields for row in rows):
+        method.append(ASSUMED_SCENARIO_READING)
     opening = [*_claim_summary(claims), *method, *RULES] if claims else method
     return [*opening, *blocks], {"verdicts": verdicts, "claims": claims, "tuning": run.manifest.get("tuning", [])}

@@ -14,7 +14,7 @@ def _other_rules(trained: Mapping[str, Any], here: Rules) -> list[str]:
     own = vars(rules_for(**trained))
     holding = vars(here.with_observation_of(own["env"]))
     idle = ["env", "observe_gradient", "problem", "draws"]
-    if not here.kind.over_time:
+    if not here.task_spec.over_time:
         idle.append("shortfall_penalty")
     if not rules_for(**trained).has_errors:  # that has a sentence of its own
         idle += ERROR_RULES

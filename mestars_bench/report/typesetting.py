@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from mestars_bench.report.digits import Digits
-from mestars_bench.statistics import Estimate
+from mestars_bench.statistics import Interval
 
 # In points, at the size of a footnote.
 _COLUMN, _PAGE, _BETWEEN_COLUMNS = 250, 510, 8
@@ -54,7 +54,7 @@ def text_cell(text: str) -> Cell:
     return Cell(re.sub("-(?=-)", "-{}", "".join(map(_character, words))), sum(map(_width, words)))
 
 
-def number_cell(estimate: Estimate, digits: Digits, sign: str = "") -> Cell:
+def number_cell(estimate: Interval, digits: Digits, sign: str = "") -> Cell:
     """The mean, with ± its interval, or with both ends where they differ."""
     mean = digits.of(estimate.mean, sign)
     above, below = (digits.of(abs(end - estimate.mean), like=estimate.mean) for end in (estimate.high, estimate.low))

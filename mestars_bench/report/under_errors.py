@@ -15,7 +15,7 @@ from mestars_bench.report.document import Table
 from mestars_bench.report.figures import axis_label, line_styles, saved_figure
 from mestars_bench.runs.cells import point_of
 from mestars_bench.runs.rows import Row, measures_in, objective_in, rows_by
-from mestars_bench.statistics import Estimate
+from mestars_bench.statistics import Interval
 
 READING = (
     "Every method meets the same draws, and sends at the rates that its scenario promised. Delivered is the mean of "
@@ -40,7 +40,7 @@ _CDF_POINTS = 400
 _TOO_MUCH_OUTAGE = 2  # times the target
 
 
-def measures_of(rows: Sequence[Row]) -> dict[str, Estimate]:
+def measures_of(rows: Sequence[Row]) -> dict[str, Interval]:
     """Of one method, over its channels and training seeds."""
     return {name: estimate_of(rows, name) for name in measures_in(rows)}
 

@@ -7,7 +7,7 @@ from typing import Any
 from mestars_bench.runs.store import Record
 from mestars_bench.runs.tasks import Task
 from mestars_env import MOBILE_ID
-from mestars_env.scoring.knowledge import scenario_as_told
+from mestars_env.scoring.knowledge import assumed_scenario
 from mestars_env.scoring.score import Score, combined, score
 from mestars_env.scoring.slot import SlotScore
 from mestars_env.scoring.task import ScoringTask
@@ -21,8 +21,8 @@ def cell_of(task: Task, channel: int, rules: Rules, **place: Any) -> dict[str, A
     who = {"method": task.contestant.label, "group": task.contestant.group}
     cell = {**place, **who, "channel": channel, "instance_digest": task.digest, "key": task.key}
     cell["rules"] = rules.to_dict()
-    if task.contestant.told:
-        cell["told"] = dict(task.contestant.told)
+    if task.contestant.assumed_fields:
+        cell["told"] = dict(task.contestant.assumed_fields)
     return cell
 
 
@@ -43,7 +43,7 @@ def scoring_task(cell: Cell, record: Record, solved: Task | None = None) -> Scor
         knowledge = dataclasses.replace(task.knowledge, pilots=solved.pilots)
         task = dataclasses.replace(task, problem=solved.contestant.rules.problem, knowledge=knowledge)
     if "told" in cell:
-        task = task.assuming(scenario_as_told(record.instance.scenario, cell["told"]))
+        task = task.assuming(assumed_scenario(record.instance.scenario, cell["told"]))
     return task.with_free_moves() if record.diagnostics.get("free_moves") else task
 
 

@@ -6,8 +6,8 @@ from baselines.controls import TRACKER_KNOWS
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.wrapped import OWN_ACTION
 from mestars_bench.runs.tasks import Task
-from mestars_env.files.channels.marks import channel_mark
-from mestars_env.tasks.kinds import Kind
+from mestars_env.files.channels.fingerprints import channel_fingerprint
+from mestars_env.tasks.specs import TaskSpec
 
 
 def not_held_out(tasks: Sequence[Task]) -> list[str]:
@@ -19,7 +19,7 @@ def not_held_out(tasks: Sequence[Task]) -> list[str]:
         if id(contestant) not in met:
             met[id(contestant)] = contestant.channels_met()
         if known := met[id(contestant)]:
-            own, mark = channels.setdefault(contestant.group, {}), channel_mark(task.instance)
+            own, mark = channels.setdefault(contestant.group, {}), channel_fingerprint(task.instance)
             own[task.digest] = own.get(task.digest, False) or mark in known or task.digest in known
     return [
         f"{group} was trained or tuned on {sum(own.values())} of these {len(own)} channels, so its score is not held "
@@ -29,13 +29,13 @@ def not_held_out(tasks: Sequence[Task]) -> list[str]:
     ]
 
 
-def not_blind(contestants: Sequence[Contestant], kind: Kind) -> list[str]:
+def not_blind(contestants: Sequence[Contestant], task_spec: TaskSpec) -> list[str]:
     """A sentence for each method that knows more than the blind environment shows."""
-    if not kind.blind:
+    if not task_spec.blind:
         return []
     knowledge = {one.group: one.knowledge() for one in contestants}
     return [
         f"{group} is not blind: it knows {known}."
         for group, known in knowledge.items()
-        if known.removesuffix(f"; {OWN_ACTION}") not in (TRACKER_KNOWS, kind.policies_know)
+        if known.removesuffix(f"; {OWN_ACTION}") not in (TRACKER_KNOWS, task_spec.policies_know)
     ]

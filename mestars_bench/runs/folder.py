@@ -80,7 +80,7 @@ class RunFolder:
             kind = "variant-run"
         if "problem" in content["settings"].get("rules", {}):
             kind = "problem-run"
-        storage.write_marked(kind, self.path / MANIFEST, content)
+        storage.write_tagged(kind, self.path / MANIFEST, content)
 
     def solve(self, cells: Mapping[Task, Cell], compute: Compute) -> None:
         """Solve each cell's task. A cell that `keeps_score` is scored as its solve arrives, while the code is here."""
@@ -150,7 +150,7 @@ def open_run(path: Path) -> Iterator[RunFolder]:
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:
-    manifest = storage.read_marked(("run", "path-run", "variant-run", "problem-run"), path / MANIFEST)
+    manifest = storage.read_tagged(("run", "path-run", "variant-run", "problem-run"), path / MANIFEST)
     if missing := {"command", "versions", "settings", "cells"} - set(manifest):
         raise InputError(f"{path / MANIFEST} is damaged: it lacks {', '.join(sorted(missing))}")
     return manifest

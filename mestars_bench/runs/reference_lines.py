@@ -20,10 +20,12 @@ from mestars_env.tasks.rules import Rules
 
 
 def default_lines(rules: Rules) -> list[str]:
-    kind = rules.kind
+    task_spec = rules.task_spec
     if rules.problem is not None:
-        return [*aware_methods(kind), "stay"]
-    return ["ao-fast", "stay", controls_for(kind)[-1]] if kind.on_paths else ["ao-fast", "ao-fast-fixed", "stay"]
+        return [*aware_methods(task_spec), "stay"]
+    return (
+        ["ao-fast", "stay", controls_for(task_spec)[-1]] if task_spec.on_paths else ["ao-fast", "ao-fast-fixed", "stay"]
+    )
 
 
 class ReferenceLines:
@@ -32,7 +34,7 @@ class ReferenceLines:
     def __init__(self, methods: Sequence[Contestant], selection: Selection, instances: Sequence[Instance]) -> None:
         check_labels(methods)
         chosen = [prepared(one, selection, instances) for one in methods]
-        for sentence in not_blind(chosen, selection.rules.kind):
+        for sentence in not_blind(chosen, selection.rules.task_spec):
             print(f"note: the reference {sentence}", file=sys.stderr)
         self._tasks = [
             Task(one, instance, pilots=selection.rules.pilots, seed=channel)

@@ -46,7 +46,7 @@ class Row:
         return self.scored.evaluation
 
     @property
-    def told(self) -> Mapping[str, Any]:
+    def assumed_fields(self) -> Mapping[str, Any]:
         """The fields in which the scenario that the method was told differs."""
         return self.cell.get("told", {})
 
@@ -168,8 +168,8 @@ def with_failures_last_at_each_point(rows: Sequence[Row]) -> list[Row]:
     return [replace(row, scored=rescored[row]) for row in rows]
 
 
-def told_text(row: Row) -> str:
-    return "/".join(f"{name}={value}" for name, value in row.told.items())
+def assumed_fields_text(row: Row) -> str:
+    return "/".join(f"{name}={value}" for name, value in row.assumed_fields.items())
 
 
 def draws_in(rows: Sequence[Row]) -> int:

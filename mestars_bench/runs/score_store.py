@@ -17,7 +17,7 @@ from mestars_bench.runs.encoding import (
 from mestars_bench.runs.store import Record
 from mestars_bench.runs.tasks import fingerprint
 from mestars_env import InputError
-from mestars_env.files.storage import NewerFormatError, read_marked, write_marked
+from mestars_env.files.storage import NewerFormatError, read_tagged, write_tagged
 from mestars_env.scoring.score import Score
 
 _NUMBERS = ("value", "worst", "measures")
@@ -39,13 +39,13 @@ class ScoreStore:
         content["designs"] = pack_schedule(score.designs)
         content["evaluation"] = encode_evaluation(score.evaluation)
         self.folder.mkdir(parents=True, exist_ok=True)
-        write_marked("problem-score", self._path(cell), content)
+        write_tagged("problem-score", self._path(cell), content)
 
     def get(self, cell: Cell, record: Record) -> Score | None:
         """A damaged score counts as absent, and is written anew when the run goes on."""
         task = scoring_task(cell, record)
         try:
-            content = read_marked("problem-score", self._path(cell))
+            content = read_tagged("problem-score", self._path(cell))
             values = {name: content[name] for name in _NUMBERS}
             objective = task.objective(record.instance.scenario)
             # A measure that is newer than the file is not known.

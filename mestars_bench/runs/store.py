@@ -21,7 +21,7 @@ from mestars_bench.runs.encoding import (
 )
 from mestars_env import Evaluation, InputError, Instance, NomaDesign
 from mestars_env.design import AnyDesign
-from mestars_env.files.storage import NewerFormatError, read_marked, write_marked
+from mestars_env.files.storage import NewerFormatError, read_tagged, write_tagged
 from mestars_env.instance import goes_beyond_paper
 from mestars_env.scoring.evaluation import check_shapes
 
@@ -73,12 +73,12 @@ class Store:
             "seconds": None if math.isnan(record.seconds) else record.seconds,
         }
         self.folder.mkdir(parents=True, exist_ok=True)
-        write_marked(_format_of(record), self.folder / f"{key}.json", content)
+        write_tagged(_format_of(record), self.folder / f"{key}.json", content)
 
     def get(self, key: str, digest: str) -> Record | None:
         """The record for the instance with this digest. A damaged one counts as absent, and so is solved again."""
         try:
-            content = read_marked(
+            content = read_tagged(
                 ("solve", "path-solve", "variant-solve", "problem-solve"), self.folder / f"{key}.json"
             )
             content = {"schedule": {}, "rules": {}, "evaluation": None, **content}

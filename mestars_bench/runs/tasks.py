@@ -18,7 +18,7 @@ from mestars_env.estimation.estimate import estimate_by
 from mestars_env.estimation.own import OwnEstimator
 from mestars_env.estimation.plan import PilotPlan
 from mestars_env.layout import geometry_faults
-from mestars_env.scoring.knowledge import instance_as_told
+from mestars_env.scoring.knowledge import assumed_instance
 from mestars_env.tasks.rules import Rules
 
 
@@ -70,7 +70,7 @@ class Task:
     def given_instance(self) -> Instance:
         """Return all that the contestant gets to know."""
         known = self.instance if self.pilots is None else estimate_by(self.pilots, self.instance, self.seed).instance
-        return instance_as_told(known, self.contestant.told)
+        return assumed_instance(known, self.contestant.assumed_fields)
 
     def evaluation_of(self, design: AnyDesign) -> Evaluation | None:
         """That of the last design, under a user's problem."""

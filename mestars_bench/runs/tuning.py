@@ -12,7 +12,7 @@ from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.selection import Selection
 from mestars_env import InputError, Instance, Result, Scenario
-from mestars_env.scoring.knowledge import instance_as_told, scenario_as_told
+from mestars_env.scoring.knowledge import assumed_instance, assumed_scenario
 from mestars_env.settings.effects import overridden, warn_of_idle
 from mestars_env.tasks.abilities import Demand, demands_of
 
@@ -38,9 +38,9 @@ class _Tuner(BuiltIn):
 
 
 def _scenario_for(contestant: Contestant, true: Scenario) -> Scenario:
-    warn_of_idle(contestant.told, overridden(true))
+    warn_of_idle(contestant.assumed_fields, overridden(true))
     try:
-        return scenario_as_told(true, contestant.told) if contestant.told else true
+        return assumed_scenario(true, contestant.assumed_fields) if contestant.assumed_fields else true
     except InputError as error:
         raise InputError(f"{contestant.label}: {error}") from None
 
@@ -53,7 +53,7 @@ def prepared(contestant: Contestant, selection: Selection, validation: Sequence[
     contestant.abilities().check(contestant.label, of_pilots)
     if not (isinstance(contestant, BuiltIn) and contestant.needs_tuning):
         return contestant
-    channels = tuple(instance_as_told(one, contestant.told) for one in validation or selection.validation)
+    channels = tuple(assumed_instance(one, contestant.assumed_fields) for one in validation or selection.validation)
     if not contestant.is_policy:  # a control gets all that an agent's checkpoint is chosen on
         channels = channels[:_OPTIMISER_CHANNELS]
     if contestant.rules.problem is not None:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mestars_bench.statistics import Estimate, interval_of_sum
+from mestars_bench.statistics import Interval, interval_of_sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Paired:
         channels = self.feasible.shape[-1]
         return Paired(terms, self.feasible.reshape(-1, channels), self.distinct.reshape(-1, channels))
 
-    def estimate(self, comparisons: int = 1) -> Estimate:
+    def estimate(self, comparisons: int = 1) -> Interval:
         """The mean over channels of each channel's mean over its feasible points."""
         points = self.points()
         counts = points.feasible.sum(axis=0)

@@ -14,7 +14,7 @@ from typing import Any
 from baselines.methods import aware_methods
 from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import names_a_file, parse_agent, parse_method
-from mestars_bench.plan import Plan, Point
+from mestars_bench.plan import RunPlan, StudyPoint
 from mestars_bench.report.build import Report
 from mestars_bench.report.trained_otherwise import trained_otherwise
 from mestars_bench.runs.runner import Compute
@@ -24,8 +24,8 @@ from mestars_bench.studies.study import Study, paper_studies, value_labels
 from mestars_env import ENV_ID, MOBILE_ID, InputError, Scenario
 from mestars_env.errors import check_names, checked_count
 from mestars_env.scenario import differences, values_of
-from mestars_env.tasks.kinds import Kind
 from mestars_env.tasks.rules import Rules
+from mestars_env.tasks.specs import TaskSpec
 
 _MAX_SOLVES = 2_000_000
 Entered = Callable[[Mapping[str, Any]], list[Contestant]]  # those at a point, from its varied values
@@ -78,11 +78,11 @@ def _selected(study: Study, request: Request, settings: Mapping[str, Any]) -> Se
         raise InputError(f"study {study.name}: {error}") from None
 
 
-def kind_of(request: Request, study: Study) -> Kind:
+def kind_of(request: Request, study: Study) -> TaskSpec:
     """The study's environment."""
     with warnings.catch_warnings(action="ignore"):  # they come again when the study runs
         _, _, settings = next(study.settings())
-        return _selected(study, _request_for(study, request), settings).rules.kind
+        return _selected(study, _request_for(study, request), settings).rules.task_spec
 
 
 def _common(request: Request, first: Selection) -> Selection:
@@ -110,7 +110,7 @@ def _filled_in(text: str, study: Study, values: Mapping[str, Any]) -> str:
 
 def _how_it_is_scored(selection: Selection) -> tuple[object, ...]:
     rules = selection.rules
-    task = rules.kind.on_paths, rules.kind.over_time
+    task = rules.task_spec.on_paths, rules.task_spec.over_time
     return task, rules.problem is None, rules.has_errors, rules.pilots is None, rules.measure
 
 
@@ -135,11 +135,11 @@ def _own_settings(study: Study, selection: Selection, first: Request, settings: 
 
 def _points(
     study: Study, request: Request, entered: Entered | None, selections: _Selections
-) -> tuple[list[Point], dict[str, Any], Request]:
+) -> tuple[list[StudyPoint], dict[str, Any], Request]:
     """The study's points, its description and its first point's request. Studies share equal `selections`."""
     methods = [] if entered else list(map(parse_method, study.methods))
     extra_methods = list(map(parse_method, study.extra_methods))
-    agent, points, requests = functools.cache(parse_agent), list[Point](), list[Request]()
+    agent, points, requests = functools.cache(parse_agent), list[StudyPoint](), list[Request]()
     for series, x, settings in study.settings():
         values = {name: settings[name] for name in reversed(study.fields)}
         main = entered(values) if entered else methods
@@ -151,7 +151,7 @@ def _points(
         everyone = main + _with_own_agent([*extra_methods, *agents], selection, study)
         if points and [one.label for one in everyone] != [one.label for one in points[0].contestants]:
             raise InputError(f"study {study.name}: an agent needs the same label, and as many seeds, at every point")
-        point = Point(selection, everyone, study=study.name, series=series, x=x)
+        point = StudyPoint(selection, everyone, study=study.name, series=series, x=x)
         if (requests[-1].env, requests[-1].defaults) != (requests[0].env, requests[0].defaults):
             point.notes += _own_settings(study, selection, requests[0], settings)
         point.notes += trained_otherwise(point.training(), selection.scenario, selection.rules, selection.file_digest)
@@ -187,7 +187,7 @@ def run_studies(
         raise InputError(f"that is {solves:,} solves, over the limit of {_MAX_SOLVES:,} in one run")
     check_entries([scenario for scenario, *_ in selections], channels)
     instances = {selection: selection.instances(channels) for selection in selections.values()}
-    plan, common = Plan({point: instances[point.selection] for point in points}), _common(requests[0], first)
+    plan, common = RunPlan({point: instances[point.selection] for point in points}), _common(requests[0], first)
     solved_and_scored = [(cell["key"], cell["rules"]) for cell in plan.cells.values()]
     settings = {
         "kind": "study",
@@ -206,4 +206,4 @@ def _with_own_agent(extra: Sequence[Contestant], point: Selection, study: Study)
     """The paper's studies show the shipped agent. In another environment, that is that environment's."""
     if study.name not in paper_studies() or not study.agents or point.rules.env == ENV_ID:
         return list(extra)
-    return [*(one for one in extra if not one.own_env()), *parse_agent(f"agent={point.rules.kind.agent}")]
+    return [*(one for one in extra if not one.own_env()), *parse_agent(f"agent={point.rules.task_spec.agent}")]

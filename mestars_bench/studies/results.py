@@ -18,7 +18,7 @@ from mestars_bench.runs.rows import (
     quantity_in,
     rows_by,
 )
-from mestars_bench.statistics import Estimate, as_share
+from mestars_bench.statistics import Interval, as_share
 from mestars_bench.studies.paired import Paired
 from mestars_bench.studies.study import Study, value_labels
 from mestars_env.problem.attributes import problem_attribute
@@ -111,7 +111,7 @@ class StudyResults:
             return estimates if measure is None else estimates.clip(*quantity.limits)
         for point, here in self.at_points.items():
             own = rows_by(on_distinct_channels(here), "group")[group]
-            estimates[point] = as_share(Estimate(*estimates[point]), draws_in(own))
+            estimates[point] = as_share(Interval(*estimates[point]), draws_in(own))
         return estimates
 
     def rows_of(self, group: str) -> list[Row]:

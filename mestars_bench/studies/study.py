@@ -15,7 +15,7 @@ from mestars_env.problem.attributes import problem_attribute
 from mestars_env.scenario import field_names
 from mestars_env.settings.parts import plain_settings, setting_value, settings_in
 from mestars_env.settings.resolution import SETTING_NAMES
-from mestars_env.tasks.kinds import kind_named
+from mestars_env.tasks.specs import task_spec_named
 
 _PAPER = Path(__file__).with_name("paper")
 _BEYOND = Path(__file__).with_name("beyond")
@@ -106,7 +106,7 @@ def parse_study(name: str, table: dict[str, Any]) -> Study:
     table["scenario"] = settings_in(table.get("scenario", {}))
     check_names("scenario field", plain_settings(table["scenario"]), SETTING_NAMES)
     if "env" in table:
-        table["env"] = kind_named(str(table["env"]).strip()).id
+        table["env"] = task_spec_named(str(table["env"]).strip()).id
     axes = {key: _parse_axis(key, table[key]) for key in ("x", "series") if key in table}
     table |= axes | {"name": name, "title": str(table.get("title", name))}
     study = Study(**table)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mestars_bench.statistics import UNKNOWN, Estimate
+from mestars_bench.statistics import UNKNOWN, Interval
 from mestars_bench.studies.paired import Paired
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import rising_order, value_labels
@@ -32,7 +32,7 @@ RULES = (
 class Verdict:
     claim: str
     verdict: str
-    effect: Estimate
+    effect: Interval
     detail: str
     reason: str = ""  # why it does not hold, which the effect alone may not show
 

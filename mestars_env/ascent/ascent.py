@@ -19,7 +19,17 @@ from mestars_env.ascent.variables import Leaves, Variables
 from mestars_env.design import Design, design_from
 from mestars_env.layout import TOLERANCE
 from mestars_env.problem.base import overrides
-from mestars_env.problem.designs import RATES, Designs, Model, answer, finite, goals, gradients_on, is_flat, spreads
+from mestars_env.problem.designs import (
+    RATES,
+    Designs,
+    ProblemModel,
+    answer,
+    finite,
+    goals,
+    gradients_on,
+    is_flat,
+    spreads,
+)
 from mestars_env.tracker.link import link_of
 
 FIRST_STEP = 0.02
@@ -60,9 +70,9 @@ def _with_finite_slopes(x: Designs) -> Designs:
 class Ascent:
     """The starts need their shares. `review` and `slopes` are for after a `climb`."""
 
-    def __init__(self, model: Model, starts: Sequence[Design], movable: bool) -> None:
+    def __init__(self, model: ProblemModel, starts: Sequence[Design], movable: bool) -> None:
         link, floors = link_of(model.instance, general=True), model.instance.scenario.rate_floors
-        self._model, self._scenario, self._rate_scale = model, model.instance.scenario, link.service.rate_scale
+        self._model, self._scenario, self._rate_scale = model, model.instance.scenario, link.rate_parameters.rate_scale
         self._rates, self._own_noise = StreamRates(link, len(starts)), overrides(model.problem, "noise")
         self._variables, self._movable = Variables(model, starts, movable), movable
         self._floors = torch.tensor(np.where(floors > 0, floors, _NO_FLOOR))

@@ -16,7 +16,7 @@ class StreamRates:
     """For a batch of this size. `link` needs a variant, and gives the errors and the scale of the rates."""
 
     def __init__(self, link: Link, count: int) -> None:
-        self.service, self.works = link.service, stacked(new_workspace(blank_hops(link)), count)
+        self.rate_parameters, self.works = link.rate_parameters, stacked(new_workspace(blank_hops(link)), count)
 
     def __call__(self, channels: Tensor, precoders: Tensor, softness: float) -> Tensor:
         """(starts, K+1), the common rate first, where the noise is one. A rate that the errors clip is negative."""
@@ -28,7 +28,7 @@ class _Operation(torch.autograd.Function):
     def forward(context: Any, channels: Tensor, precoders: Tensor, rates: StreamRates, softness: float) -> Tensor:
         rates.works.channels[:] = channels.numpy(force=True)
         beams, context.works = np.ascontiguousarray(precoders.numpy(force=True)), rates.works
-        context.price = functools.partial(price_streams, rates.service, rates.works, beams, softness)
+        context.price = functools.partial(price_streams, rates.rate_parameters, rates.works, beams, softness)
         context.price(np.zeros(precoders.shape[:2]), found := np.zeros(precoders.shape[:2]))
         return torch.from_numpy(found)
 
@@ -36,4 +36,4 @@ class _Operation(torch.autograd.Function):
     def backward(context: Any, *slopes: Tensor) -> tuple[Tensor, Tensor, None, None]:
         context.price(np.ascontiguousarray(slopes[0].numpy()), np.zeros(slopes[0].shape))
         works = context.works
-        return torch.from_numpy(works.prices.conj()), torch.from_numpy(works.d_precoders.copy()), None, None
+        return torch.from_numpy(works.grad_channels.conj()), torch.from_numpy(works.grad_precoders.copy()), None, None

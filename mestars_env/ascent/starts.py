@@ -14,7 +14,7 @@ import torch
 
 from mestars_env.design import Design
 from mestars_env.instance import Instance, Matrices
-from mestars_env.problem.designs import Model, answer, stacked_designs
+from mestars_env.problem.designs import ProblemModel, answer, stacked_designs
 from mestars_env.scenario import Scenario, draws_direct, on_matrices
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import Smoothing
@@ -51,7 +51,9 @@ def _aims(scenario: Scenario, thorough: bool) -> list[tuple[Scenario, float]]:
     return aims + [(scenario.replace(objective="sum-rate", weights=weights), 1.0) for weights in favours]
 
 
-def guesses(model: Model, positions: np.ndarray, rng: np.random.Generator, thorough: bool = False) -> list[Guess]:
+def guesses(
+    model: ProblemModel, positions: np.ndarray, rng: np.random.Generator, thorough: bool = False
+) -> list[Guess]:
     """One for each aim. The problem's variables are in turn idle, low, central, a ramp, high and random."""
 
     def extra(turn: int) -> dict[str, np.ndarray]:
@@ -69,7 +71,7 @@ def guesses(model: Model, positions: np.ndarray, rng: np.random.Generator, thoro
 
 
 @torch.no_grad()
-def stand_ins(model: Model, designs: Sequence[Design], aims: Sequence[Scenario]) -> list[Instance]:
+def surrogate_instances(model: ProblemModel, designs: Sequence[Design], aims: Sequence[Scenario]) -> list[Instance]:
     """Instances that have, at full power, the signal-to-noise ratios that the problem has at each design."""
     scenario, x = model.instance.scenario, stacked_designs(model, designs)
     gains = x.power[:, None] / scenario.max_power_w * model.usual_noise / answer(x, "noise")["noise"]
@@ -105,10 +107,10 @@ def with_guess(design: Design, guess: Guess) -> Design:
     return dataclasses.replace(design, positions=guess.positions, precoders=precoders, extra=guess.extra)
 
 
-def guesses_at(model: Model, design: Design, positions: np.ndarray) -> list[Guess]:
+def guesses_at(model: ProblemModel, design: Design, positions: np.ndarray) -> list[Guess]:
     """With the design's power and variables: for the scenario's objective, and to raise each user's present rate."""
     scenario = model.instance.scenario
-    link = link_of(stand_ins(model, [design], [scenario])[0], general=True)
+    link = link_of(surrogate_instances(model, [design], [scenario])[0], general=True)
     floors = _AMBITION * _user_rates(link, design)
     users = [dataclasses.replace(user, min_rate=floor) for user, floor in zip(scenario.users, floors, strict=True)]
     power = float(np.sum(np.abs(design.precoders) ** 2)) / scenario.max_power_w
@@ -121,31 +123,37 @@ def _point_of(design: Design) -> Point:
     return Point(design.positions.copy(), surface, design.precoders / (np.linalg.norm(design.precoders) + 1e-300))
 
 
-def _user_rates(stand_in: Link, design: Design) -> np.ndarray:
+def _user_rates(surrogate: Link, design: Design) -> np.ndarray:
     point = _point_of(design)
-    return design.common_shares + exact_rates(stand_in.service, channels_at(stand_in, point), point.precoders)[1]
+    return (
+        design.common_shares + exact_rates(surrogate.rate_parameters, channels_at(surrogate, point), point.precoders)[1]
+    )
 
 
-def followed(model: Model, design: Design, positions: np.ndarray, earlier: Model | None = None) -> list[Design]:
+def followed(
+    model: ProblemModel, design: Design, positions: np.ndarray, earlier: ProblemModel | None = None
+) -> list[Design]:
     """`design` at other positions: carried along, tuned for the scenario's objective, and tuned to keep each rate.
 
     Where users move, `earlier` is the problem at the time for which the design was made.
     """
     moved, scenario = dataclasses.replace(design, positions=positions), model.instance.scenario
-    before, after = stand_ins(model, [design, moved], [scenario] * 2)
+    before, after = surrogate_instances(model, [design, moved], [scenario] * 2)
     if earlier is not None:
-        (before,) = stand_ins(earlier, [design], [scenario])
+        (before,) = surrogate_instances(earlier, [design], [scenario])
     old, new = link_of(before, general=True), link_of(after, general=True)
     carried, length, rates = _point_of(design), np.linalg.norm(design.precoders), _user_rates(old, design)
     hops, smoothing, found = hops_at(new, carried.positions), Smoothing(SOFTNESS), []
     if earlier is not None or not np.array_equal(design.positions, positions):
-        carry(new.service, hops_at(old, carried.positions), hops, carried)
-    for service in (None, new.service, new.service._replace(floors=_AMBITION * rates)):
+        carry(new.rate_parameters, hops_at(old, carried.positions), hops, carried)
+    for rate_parameters in (None, new.rate_parameters, new.rate_parameters._replace(floors=_AMBITION * rates)):
         point = copy_point(carried)
-        if service is not None:
-            ascend(service, hops, point, _TUNING, smoothing, None)
-            make_legal(service, service.variant, hops, point, smoothing)
-        private = exact_rates(new.service, channels_through(hops, new.service, point.surface), point.precoders)[1]
+        if rate_parameters is not None:
+            ascend(rate_parameters, hops, point, _TUNING, smoothing, None)
+            make_legal(rate_parameters, rate_parameters.variant, hops, point, smoothing)
+        private = exact_rates(
+            new.rate_parameters, channels_through(hops, new.rate_parameters, point.surface), point.precoders
+        )[1]
         shares = np.maximum(rates - private, 0.0)
         found.append(
             Design(positions, point.surface[0], point.surface[1], length * point.precoders, shares, design.extra)

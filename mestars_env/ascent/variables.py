@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from mestars_env.design import Design
-from mestars_env.problem.designs import Designs, Model, finite, stacked_designs
+from mestars_env.problem.designs import Designs, ProblemModel, finite, stacked_designs
 from mestars_env.problem.system_model import energy
 from mestars_env.scenario import Scenario
 
@@ -47,7 +47,7 @@ def _flat(arrays: Sequence[np.ndarray]) -> np.ndarray:
 class Variables:
     """A point is (starts, n) and real. Zero is the starts, and its scales give all entries about the same curvature."""
 
-    def __init__(self, model: Model, starts: Sequence[Design], movable: bool) -> None:
+    def __init__(self, model: ProblemModel, starts: Sequence[Design], movable: bool) -> None:
         scenario, x = model.instance.scenario, stacked_designs(model, starts)
         surface, root = np.stack([x.reflection, x.transmission], 1), math.sqrt(scenario.n_elements)
         directions, amplitudes = _directions(scenario, surface), np.linalg.norm(surface, axis=1, keepdims=True)

@@ -47,7 +47,9 @@ class ElementActions(Box):
 
 def element_episodes(episodes: Episodes) -> TrackedEpisodes:
     if not isinstance(episodes, TrackedEpisodes):
-        raise InputError(f"in {episodes.kind.id} one action sets the whole design, so elements cannot act on their own")
+        raise InputError(
+            f"in {episodes.task_spec.id} one action sets the whole design, so elements cannot act on their own"
+        )
     return episodes
 
 
@@ -69,9 +71,9 @@ def views(features: Features, observations: np.ndarray) -> np.ndarray:
 
 def standings(episodes: TrackedEpisodes) -> np.ndarray:
     """(episodes, N_S): N_S times the amount by which an element's worth exceeds the mean, in bit/s/Hz."""
-    variants = episodes.slots.link.service.variant
-    worths = episodes.slots.worths * (1.0 if variants is None else np.reshape(variants.unit, (-1, 1)))
-    return worths.shape[1] * (worths - worths.mean(axis=1, keepdims=True))
+    variants = episodes.slots.link.rate_parameters.variant
+    marginal_rates = episodes.slots.marginal_rates * (1.0 if variants is None else np.reshape(variants.unit, (-1, 1)))
+    return marginal_rates.shape[1] * (marginal_rates - marginal_rates.mean(axis=1, keepdims=True))
 
 
 def credits(episodes: TrackedEpisodes, before: np.ndarray) -> np.ndarray:
@@ -80,6 +82,6 @@ def credits(episodes: TrackedEpisodes, before: np.ndarray) -> np.ndarray:
     Where every slot counts, that is its standing less the cost of its own move. Where only the last counts, it is
     the change since the standings `before`.
     """
-    if not episodes.kind.over_time:
+    if not episodes.task_spec.over_time:
         return standings(episodes) - before
     return standings(episodes) - episodes.rules.move_cost * np.linalg.norm(episodes.slots.moves, axis=2)

@@ -38,7 +38,7 @@ class MEStarsParallelEnv(ParallelEnv):
     ) -> None:
         check_names("reward", [reward], ("own", "team"))
         self.whole, self._own_reward = MEStarsEnv(scenario, env=env, **options), reward == "own"
-        self._episodes, self._features = element_episodes(self.whole._episodes), self.whole.rules.kind.features
+        self._episodes, self._features = element_episodes(self.whole._episodes), self.whole.rules.task_spec.features
         if self._own_reward:
             check_credit(self._episodes)
         self.possible_agents = [f"element_{n}" for n in range(self.whole.scenario.n_elements)]

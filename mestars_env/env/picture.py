@@ -18,8 +18,8 @@ from matplotlib.patches import Circle, Patch, Rectangle, Wedge
 
 from mestars_env.design import AnyDesign, Design, TimeDivisionDesign
 from mestars_env.instance import Instance
+from mestars_env.problem.checked_problem import CheckedProblem
 from mestars_env.problem.objective import Quantity, capitalised, decimals_for
-from mestars_env.problem.posed import Posed
 from mestars_env.scoring.evaluation import Evaluation, evaluate
 
 _SIZE_INCHES, _DPI = (9.6, 4.8), 100
@@ -41,25 +41,27 @@ class Scene(NamedTuple):
     verdict: tuple[Evaluation, Quantity] | None = None  # of a user's problem
 
 
-def scene_under(problem: Posed | None, instance: Instance, design: AnyDesign, trail: np.ndarray | None = None) -> Scene:
+def scene_under(
+    problem: CheckedProblem | None, instance: Instance, design: AnyDesign, trail: np.ndarray | None = None
+) -> Scene:
     verdict = (evaluate(instance, design, problem), Quantity.of(instance.scenario, problem)) if problem else None
     return Scene(instance, design, trail, verdict=verdict)
 
 
-def _worth_map(instance: Instance, design: Design) -> np.ndarray:
+def _marginal_rate_map(instance: Instance, design: Design) -> np.ndarray:
     """(y, x) worth over the region, as observations show it: 0 is the mean element's, and 0.2 a fifth more."""
-    from mestars_env.tracker.worth import design_worths
+    from mestars_env.tracker.marginal_rates import design_marginal_rates
 
     axis = np.linspace(-0.5, 0.5, _MAP_PIXELS) * instance.scenario.region_wavelengths
     grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-    values = design_worths(instance, design, np.vstack([grid, design.positions])).max(axis=0)
+    values = design_marginal_rates(instance, design, np.vstack([grid, design.positions])).max(axis=0)
     return (values[: len(grid)] / (values[len(grid) :].mean() + 1e-12) - 1).reshape(_MAP_PIXELS, _MAP_PIXELS)
 
 
 def _draw_map(axes: Axes, instance: Instance, design: Design) -> None:
     half = instance.scenario.region_wavelengths / 2
     shown = axes.imshow(
-        _worth_map(instance, design), _GREENS, origin="lower", extent=(-half, half, -half, half), zorder=1.5
+        _marginal_rate_map(instance, design), _GREENS, origin="lower", extent=(-half, half, -half, half), zorder=1.5
     )
     shown.set_clim(*_MAP_RANGE)
 

@@ -14,7 +14,7 @@ from mestars_env.env.setup.base import GivenScenario, OnEpisodes
 from mestars_env.env.setup.outer import wrappers_resetting
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
-from mestars_env.tasks.kinds import ENV_ID
+from mestars_env.tasks.specs import ENV_ID
 
 if TYPE_CHECKING:
     from mestars_env.env.picture import Window
@@ -75,8 +75,8 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
         self._open(episodes, render_mode)
         self._length_given, self._own_limit = length_given, episodes.delivery.max_episode_steps
         self.action_space, self.observation_space = self._episodes.action_space, self._episodes.observation_space
-        self.places = self.rules.kind.features.places.copy()
-        if self.rules.kind.over_time:
+        self.places = self.rules.task_spec.features.places.copy()
+        if self.rules.task_spec.over_time:
             self.metadata = self.metadata | {"render_fps": 12}
         self._trail: deque[np.ndarray] = deque()
         self._rates: deque[tuple[float, float, float]] = deque()
@@ -149,7 +149,7 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
         scene = scene_under(
             self.rules.problem, self.instance.at(self._episodes.seconds(0)), self.design, np.array(self._trail)
         )
-        if self.rules.kind.over_time:
+        if self.rules.task_spec.over_time:
             duration = self.rules.episode_steps * self.rules.slot_seconds
             scene = scene._replace(rates=np.array(self._rates), duration=duration)
         if self.render_mode == "rgb_array":

@@ -13,7 +13,7 @@ from mestars_env.env.dynamics.episodes import MAX_ENVS, open_episodes
 from mestars_env.env.setup.base import GivenScenario, Objects, OnEpisodes
 from mestars_env.errors import InputError, checked_array, checked_count
 from mestars_env.instance import Instance
-from mestars_env.tasks.kinds import ENV_ID
+from mestars_env.tasks.specs import ENV_ID
 
 
 class MEStarsVectorEnv(OnEpisodes, VectorEnv):

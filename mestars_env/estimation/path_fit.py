@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.estimation.path_model import OUTBOUND_COLUMNS, Hops, PathTable, gains_of
+from mestars_env.estimation.path_model import OUTBOUND_COLUMNS, PathHops, PathTable, gains_of
 
 _THRESHOLD_MARGIN = 6.8  # with it, a user's path must explain 10 noise variances in the paper's region
 _BS_DIRECTIONS_PER_ANTENNA = 2.5  # that count as independent guesses
@@ -27,7 +27,7 @@ _ROUGHLY = 1e-3  # the same, as a share of the misfit that is no noise
 
 class Fit(NamedTuple):
     table: PathTable
-    hops: Hops
+    hops: PathHops
     residual: np.ndarray  # (K, N, N_B)
     misfit: float
 
@@ -86,7 +86,7 @@ class PathFinder:
         return fit
 
     def _fit_of(self, table: PathTable) -> Fit:
-        hops = Hops(table, self._places, self._users, self._antennas)
+        hops = PathHops(table, self._places, self._users, self._antennas)
         residual = self._cascades - hops.cascades
         return Fit(table, hops, residual, np.vdot(residual, residual).real)
 
@@ -153,7 +153,7 @@ class PathFinder:
     def _refined(self, table: PathTable) -> Fit:
         """Lower the misfit by Levenberg and Marquardt's method.
 
-        SciPy's takes nine times as long, because it factors the whole Jacobian and cannot use `Hops.gram`.
+        SciPy's takes nine times as long, because it factors the whole Jacobian and cannot use `PathHops.gram`.
         """
         fit = self._fit_of(table)
         damping = _FIRST_DAMPING

@@ -70,7 +70,7 @@ def gains_of(rows: np.ndarray) -> np.ndarray:
     return rows[:, REAL] + 1j * rows[:, IMAGINARY]
 
 
-class Hops:
+class PathHops:
     """The channel of a table at N places, and its derivative in each parameter."""
 
     def __init__(self, table: PathTable, places: np.ndarray, users: int, antennas: int) -> None:

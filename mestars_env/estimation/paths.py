@@ -7,7 +7,7 @@ import numpy as np
 
 from mestars_env.errors import InputError
 from mestars_env.estimation.path_fit import Fit, PathFinder, damped
-from mestars_env.estimation.path_model import AT_BS, DIRECTION, GAIN, Hops, PathTable, gains_of
+from mestars_env.estimation.path_model import AT_BS, DIRECTION, GAIN, PathHops, PathTable, gains_of
 from mestars_env.estimation.pilots import Pilots, complex_noise
 from mestars_env.estimation.posterior import ErrorDraws, Posterior, direct_estimate, real_noise
 from mestars_env.instance import Instance
@@ -56,7 +56,7 @@ class PathPosterior(Posterior):
         coefficients: np.ndarray,
     ) -> np.ndarray:
         _, users, antennas = of_direct.shape
-        hops = Hops(self.table, positions, users, antennas)
+        hops = PathHops(self.table, positions, users, antennas)
         derivatives = hops.channel_derivatives(coefficients).reshape(self.table.size, -1)
         from_parameters = (of_parameters @ derivatives.view(float)).view(complex)  # a real product is half the work
         from_outbound = (of_outbound * coefficients.conj()).reshape(-1, len(positions)) @ hops.inbound

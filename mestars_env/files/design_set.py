@@ -12,9 +12,9 @@ from mestars_env.design import AnyDesign, arrays_of, design_from
 from mestars_env.errors import InputError, check_names
 from mestars_env.files.formats.arrays import ArrayFile, write_arrays
 from mestars_env.files.formats.axes import arranged, complex_numbers, in_wavelengths, whole_or_real_part
-from mestars_env.files.storage import format_mark
+from mestars_env.files.storage import format_tag
 from mestars_env.instance import Instance
-from mestars_env.problem.posed import Posed
+from mestars_env.problem.checked_problem import CheckedProblem
 from mestars_env.scenario import Scenario
 
 _COMPLEX = ("reflection", "transmission", "precoders")
@@ -35,7 +35,7 @@ class DesignOptions:
 
 
 def write_design(path: Path, instance: Instance, design: AnyDesign) -> None:
-    write_arrays(path, {**format_mark("designs"), "instance_digest": instance.digest, **arrays_of(design)})
+    write_arrays(path, {**format_tag("designs"), "instance_digest": instance.digest, **arrays_of(design)})
 
 
 def _field_sizes(scenario: Scenario, per_user: str) -> dict[str, dict[str, int]]:
@@ -54,7 +54,7 @@ def _field_sizes(scenario: Scenario, per_user: str) -> dict[str, dict[str, int]]
 
 
 def _read_fields(
-    file: ArrayFile, instances: Sequence[Instance], options: DesignOptions, problem: Posed | None
+    file: ArrayFile, instances: Sequence[Instance], options: DesignOptions, problem: CheckedProblem | None
 ) -> dict[str, np.ndarray]:
     scenario, samples = instances[0].scenario, len(instances)
     optional = _OPTIONAL if instances[0].matrices is None else (*_OPTIONAL, "positions")  # they play no part there
@@ -73,7 +73,7 @@ def _read_fields(
         elif name not in optional or name in options.variables:
             raise file.problem(f"there is no variable {variable!r}. Name the right one with --variable {name}=NAME")
 
-    ours, fields = file.has_mark("designs"), {}
+    ours, fields = file.has_format_tag("designs"), {}
     for name, array in stored.items():
         if name in _COMPLEX and array.any() and not np.iscomplexobj(array):
             warnings.warn(f"{file.path}: {name} is real. Name a separate imaginary part {name}_im", stacklevel=2)
@@ -87,7 +87,10 @@ def _read_fields(
 
 
 def read_designs(
-    path: str | os.PathLike[str], instances: Sequence[Instance], options: DesignOptions, problem: Posed | None = None
+    path: str | os.PathLike[str],
+    instances: Sequence[Instance],
+    options: DesignOptions,
+    problem: CheckedProblem | None = None,
 ) -> list[tuple[AnyDesign | None, float | None]]:
     """For each instance, its design (None where the other program failed) and the seconds it reported."""
     file = ArrayFile(path)

@@ -50,7 +50,7 @@ class NewerFormatError(InputError):
     """A file is sound, but from a later release. Unlike a damaged one, it must never be replaced."""
 
 
-def format_mark(kind: str) -> dict[str, Any]:
+def format_tag(kind: str) -> dict[str, Any]:
     return {"format": f"mestars-{kind}", "format_version": FORMAT_VERSIONS[kind]}
 
 
@@ -64,16 +64,16 @@ def check_version(kind: str, version: Any, source: object) -> None:
         )
 
 
-def parse_marked(kinds: str | Sequence[str], text: str | bytes, source: object) -> dict[str, Any]:
+def parse_tagged(kinds: str | Sequence[str], text: str | bytes, source: object) -> dict[str, Any]:
     """Parse JSON that this project wrote, and check that it has the format mark of one of the `kinds`."""
-    marks = {f"mestars-{kind}": kind for kind in ([kinds] if isinstance(kinds, str) else kinds)}
+    tags = {f"mestars-{kind}": kind for kind in ([kinds] if isinstance(kinds, str) else kinds)}
     try:
         content = json.loads(text)
     except ValueError as error:
         raise InputError(f"{source} is damaged or truncated: {error}") from None
-    if not isinstance(content, dict) or str(content.get("format")) not in marks:
-        raise InputError(f"{source} is not a mestars {next(iter(marks.values()))} file")
-    check_version(marks[content["format"]], content.get("format_version"), source)
+    if not isinstance(content, dict) or str(content.get("format")) not in tags:
+        raise InputError(f"{source} is not a mestars {next(iter(tags.values()))} file")
+    check_version(tags[content["format"]], content.get("format_version"), source)
     return content
 
 
@@ -99,8 +99,8 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-def read_marked(kinds: str | Sequence[str], path: Path) -> dict[str, Any]:
-    return parse_marked(kinds, read_bytes(path, 2**28), path)
+def read_tagged(kinds: str | Sequence[str], path: Path) -> dict[str, Any]:
+    return parse_tagged(kinds, read_bytes(path, 2**28), path)
 
 
 @contextmanager
@@ -121,8 +121,8 @@ def write_bytes(path: Path, content: bytes) -> None:
         scratch.write_bytes(content)
 
 
-def write_marked(kind: str, path: Path, content: Mapping[str, Any]) -> None:
-    write_bytes(path, json.dumps({**format_mark(kind), **content}).encode())
+def write_tagged(kind: str, path: Path, content: Mapping[str, Any]) -> None:
+    write_bytes(path, json.dumps({**format_tag(kind), **content}).encode())
 
 
 @contextmanager

@@ -23,7 +23,7 @@ import numpy as np
 
 from mestars_env.host.modules import file_of, is_users_file
 
-_LENGTH = 20  # `Posed.matches` tells an earlier release's digests by their length
+_LENGTH = 20  # `CheckedProblem.matches` tells an earlier release's digests by their length
 _PLAIN = (type(None), type(...), type(NotImplemented), bool, int, float, complex, str, bytes, range, slice)
 _BOOKKEEPING = ("_abc_impl", "__slotnames__")  # which Python adds to a class
 

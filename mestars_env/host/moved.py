@@ -13,27 +13,31 @@ _INTO_SUBFOLDERS = {
     "env.dynamics": "episodes kernel motion tracked",
     "env.play": "rollout sliding trials",
     "files.formats": "arrays axes hdf5 matlab_v5 text variable",
-    "files.channels": "channel_options channel_set export extras fading layouts marks matrix_search matrix_set "
+    "files.channels": "channel_options channel_set export extras fading layouts matrix_search matrix_set "
     "nlos_set path_set ray_file rays search",
 }
-_INTO_LAYERS = {
+_ELSEWHERE = {
     "evaluation": "scoring.evaluation",
     "problem.simulation": "scoring.simulation",
     "problem.drawn_errors": "scoring.drawn_errors",
     "settings.told": "scoring.knowledge",
     "env.features": "tasks.features",
-    "env.kinds": "tasks.kinds",
+    "env.kinds": "tasks.specs",
+    "files.marks": "files.channels.fingerprints",
+    "files.channels.marks": "files.channels.fingerprints",
+    "settings.stand_ins": "settings.placeholder_geometry",
+    "tracker.worth": "tracker.marginal_rates",
     "env.rules": "tasks.rules",
     "env.batches": "jit.batches",
     "env.dynamics.batches": "jit.batches",
     "custom.problem": "problem.base",
-    "custom.posed": "problem.posed",
+    "custom.posed": "problem.checked_problem",
     "custom.pickling": "problem.pickling",
     "custom.checks": "problem.checks",
     "custom.designs": "problem.designs",
     "custom.ascent": "ascent.ascent",
 }
-MOVED = {f"mestars_env.{old}": f"mestars_env.{new}" for old, new in _INTO_LAYERS.items()} | {
+MOVED = {f"mestars_env.{old}": f"mestars_env.{new}" for old, new in _ELSEWHERE.items()} | {
     f"mestars_env.{folder.partition('.')[0]}.{name}": f"mestars_env.{folder}.{name}"
     for folder, names in _INTO_SUBFOLDERS.items()
     for name in names.split()

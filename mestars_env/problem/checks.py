@@ -14,7 +14,7 @@ from gymnasium.spaces import Box
 
 from mestars_env.errors import InputError
 from mestars_env.problem.base import Problem, overrides
-from mestars_env.problem.designs import RATES, Bounds, Designs, Model, answer, finite, goals, shaken
+from mestars_env.problem.designs import RATES, Bounds, Designs, ProblemModel, answer, finite, goals, shaken
 from mestars_env.scenario import Scenario
 
 METHODS = ("hops", "noise", "objective", "constraints")
@@ -38,7 +38,7 @@ def checked_variables(problem: Any, scenario: Scenario) -> dict[str, Bounds]:
     return {name: Bounds(box.low.astype(float), box.high.astype(float)) for name, box in boxes.items()}
 
 
-def _random_designs(model: Model) -> Designs:
+def _random_designs(model: ProblemModel) -> Designs:
     """The lengths of the two leading axes are none of the scenario's, so that a wrong axis cannot fit by chance."""
     scenario, rng = model.instance.scenario, np.random.default_rng(0)
     users, elements, antennas = scenario.n_users, scenario.n_elements, scenario.n_antennas
@@ -63,7 +63,7 @@ def _random_designs(model: Model) -> Designs:
     return Designs(model, {name: torch.tensor(array) for name, array in arrays.items()})
 
 
-def _ask(model: Model, values: Mapping[str, torch.Tensor], method: str) -> dict[str, torch.Tensor]:
+def _ask(model: ProblemModel, values: Mapping[str, torch.Tensor], method: str) -> dict[str, torch.Tensor]:
     hidden = RATES if method in ("hops", "noise") else ()
     shown = {name: value.clone() for name, value in values.items() if name not in hidden}
     return answer(Designs(model, shown), method)
@@ -179,7 +179,7 @@ def _check_spelling(problem: Any) -> None:
             warnings.warn(message, stacklevel=2)
 
 
-def check(model: Model) -> None:
+def check(model: ProblemModel) -> None:
     _check_spelling(model.problem)
     x = _random_designs(model)
     for method in METHODS:
@@ -191,7 +191,7 @@ def check(model: Model) -> None:
             _check_gradient(x, method)
 
 
-class Probe(NamedTuple):
+class ProblemProbe(NamedTuple):
     """What a problem says of random designs on one instance."""
 
     digest: str  # of all its answers, which also covers the files that it reads
@@ -222,18 +222,18 @@ def _summary(part: torch.Tensor) -> str:
 
 
 @torch.no_grad()
-def probe(model: Model) -> Probe:
+def probe(model: ProblemModel) -> ProblemProbe:
     x = _random_designs(model)
     answers = [part for method in METHODS for part in _ask(model, x.values, method).values()]
     objectives = [_ask(model, x.values | changes, "objective")["objective"] for changes in ({}, *_extremes(x))]
     digest = hashlib.sha256(" ".join(map(_summary, (*answers, *objectives))).encode()).hexdigest()[:16]
     lowest = torch.stack(objectives).nan_to_num(0.0, 0.0, 0.0).min().item()
     size = objectives[0].abs().nan_to_num(0.0, 0.0).mean().item() or 1.0
-    return Probe(digest, size, float(f"{lowest:.3g}"))
+    return ProblemProbe(digest, size, float(f"{lowest:.3g}"))
 
 
 @torch.no_grad()
-def reads_positions(model: Model) -> bool:
+def reads_positions(model: ProblemModel) -> bool:
     """Whether the objective or a constraint depends on the positions other than through the channel."""
     x = _random_designs(model)
     moved = Designs(model, x.values | {"positions": 0.9 * x.positions})

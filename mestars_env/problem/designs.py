@@ -45,7 +45,7 @@ class Bounds(NamedTuple):
         return self.low + share * (self.high - self.low)
 
 
-class Model:
+class ProblemModel:
     """A problem on one instance."""
 
     def __init__(self, instance: Instance, problem: Any, variables: Mapping[str, Bounds]) -> None:
@@ -68,7 +68,7 @@ class Model:
 class Designs:
     """`Problem` describes the attributes that users see. `values` holds all tensors, a variable's as `extra_NAME`."""
 
-    def __init__(self, model: Model, values: dict[str, Tensor]) -> None:
+    def __init__(self, model: ProblemModel, values: dict[str, Tensor]) -> None:
         self.model, self.values, self.instance = model, values, model.instance
         self.positions, self.precoders = values["positions"], values["precoders"]
         self.reflection, self.transmission = values["reflection"], values["transmission"]
@@ -120,7 +120,7 @@ class Designs:
             raise InputError(f"hops and noise cannot use x.{name}, which follow from them")
 
 
-def stacked_designs(model: Model, designs: Sequence[Design | NomaDesign]) -> Designs:
+def stacked_designs(model: ProblemModel, designs: Sequence[Design | NomaDesign]) -> Designs:
     """With one leading axis. NOMA has a common stream of no power."""
     fields = ("positions", "reflection", "transmission", "precoders")
     arrays = {name: np.array([getattr(design, name) for design in designs]) for name in fields}

@@ -12,8 +12,8 @@ from mestars_env.errors import InputError
 from mestars_env.instance import Instance
 from mestars_env.layout import TOLERANCE, geometry_faults
 from mestars_env.problem.base import Problem
+from mestars_env.problem.checked_problem import CheckedProblem, as_checked_problem
 from mestars_env.problem.objective import Objective
-from mestars_env.problem.posed import Posed, as_posed
 from mestars_env.problem.rates import CsiErrors, UserRates, noma_rates, robust_rates, slot_rates
 from mestars_env.problem.surface import surface_faults
 from mestars_env.scenario import Scenario
@@ -104,7 +104,7 @@ def designs_in(result: Result) -> tuple[AnyDesign, ...]:
     return result.schedule or (result.design,)
 
 
-def evaluate(instance: Instance, design: AnyDesign, problem: Problem | Posed | None = None) -> Evaluation:
+def evaluate(instance: Instance, design: AnyDesign, problem: Problem | CheckedProblem | None = None) -> Evaluation:
     """Score a design, and check every constraint to within 1e-6. Every published number comes from here.
 
     Common shares or time shares that add up to more than is available are reported, and scaled down
@@ -131,7 +131,7 @@ def evaluate(instance: Instance, design: AnyDesign, problem: Problem | Posed | N
     """
     scenario = instance.scenario
     check_shapes(scenario, design)
-    under_problem = design_under(as_posed(problem, instance), instance, design)
+    under_problem = design_under(as_checked_problem(problem, instance), instance, design)
     if under_problem is None:
         channels = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
         noise = scenario.noise_w
@@ -170,7 +170,7 @@ def evaluate(instance: Instance, design: AnyDesign, problem: Problem | Posed | N
     )
 
 
-def design_under(problem: Posed | None, instance: Instance, design: AnyDesign) -> "DesignUnderProblem | None":
+def design_under(problem: CheckedProblem | None, instance: Instance, design: AnyDesign) -> "DesignUnderProblem | None":
     """What a user's problem says of the design, if there is such a problem."""
     if problem is None:
         return None
@@ -236,7 +236,7 @@ def _power_violations(scenario: Scenario, design: AnyDesign) -> list[Violation]:
     return [hardware_violation("power", detail, power / scenario.max_power_w - 1)]
 
 
-def with_shares(instance: Instance, design: AnyDesign, problem: Posed | None = None) -> AnyDesign:
+def with_shares(instance: Instance, design: AnyDesign, problem: CheckedProblem | None = None) -> AnyDesign:
     """The design with the best common shares, if it left them open, and likewise with the problem's variables idle."""
     if problem is not None and isinstance(design, Design | NomaDesign) and not design.extra:
         design = replace(design, extra={name: one.idle for name, one in problem.variables(instance.scenario).items()})
@@ -245,7 +245,7 @@ def with_shares(instance: Instance, design: AnyDesign, problem: Posed | None = N
     return replace(design, common_shares=rates_in(evaluate(instance, design, problem)).shares)
 
 
-def shared_anew(instance: Instance, design: AnyDesign, problem: Posed | None = None) -> AnyDesign:
+def shared_anew(instance: Instance, design: AnyDesign, problem: CheckedProblem | None = None) -> AnyDesign:
     """For a design whose shares were chosen for another scenario or problem."""
     return with_shares(instance, replace(design, common_shares=None) if isinstance(design, Design) else design, problem)
 

@@ -17,7 +17,7 @@ from mestars_env.scoring.drawn_errors import DrawnErrors
 from mestars_env.scoring.sending_rates import USUAL_TARGET
 from mestars_env.users import of_users
 
-TELLABLE = (
+ASSUMABLE_FIELDS = (
     "csi_error", "csi_model", "csi_nmse_db", "min_rate", "noise_dbm", "max_power_dbm", "objective", "weights", "access",
     "surface", "phase_bits",
 )  # fmt: skip
@@ -62,18 +62,24 @@ class Knowledge:
         return instance if self.pilots is None else estimate_by(self.pilots, instance, seed).instance
 
 
-def check_told(names: Iterable[str]) -> None:
-    if refused := [name for name in names if name not in (*TELLABLE, *_OF_USERS)]:
+def check_assumed_fields(names: Iterable[str]) -> None:
+    if refused := [name for name in names if name not in (*ASSUMABLE_FIELDS, *_OF_USERS)]:
         raise InputError(
             f"a method cannot be told another {refused[0]}, which would change the sizes, the channel or the start "
-            f"layout. It can be told: {', '.join(TELLABLE)}"
+            f"layout. It can be told: {', '.join(ASSUMABLE_FIELDS)}"
         )
 
 
-def scenario_as_told(scenario: Scenario, told: Mapping[str, Any]) -> Scenario:
+def assumed_scenario(scenario: Scenario, assumed_fields: Mapping[str, Any]) -> Scenario:
     """Only the paper's model of the errors has a `csi_error`, so naming one chooses that model."""
-    return scenario.replace(**{"csi_model": "outer-product", **told} if "csi_error" in told else told)
+    return scenario.replace(
+        **{"csi_model": "outer-product", **assumed_fields} if "csi_error" in assumed_fields else assumed_fields
+    )
 
 
-def instance_as_told(instance: Instance, told: Mapping[str, Any]) -> Instance:
-    return dataclasses.replace(instance, scenario=scenario_as_told(instance.scenario, told)) if told else instance
+def assumed_instance(instance: Instance, assumed_fields: Mapping[str, Any]) -> Instance:
+    return (
+        dataclasses.replace(instance, scenario=assumed_scenario(instance.scenario, assumed_fields))
+        if assumed_fields
+        else instance
+    )

@@ -9,8 +9,8 @@ import numpy as np
 from mestars_env.design import AnyDesign
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
+from mestars_env.problem.checked_problem import infeasible_score
 from mestars_env.problem.objective import Quantity
-from mestars_env.problem.posed import void_score
 from mestars_env.scenario import Scenario
 from mestars_env.scoring.evaluation import Evaluation
 from mestars_env.scoring.measures import NMSE, OUTAGES
@@ -153,5 +153,5 @@ def with_failures_last(scores: Sequence[Score]) -> list[Score]:
     if not scores or scores[0].task.problem is None or scores[0].task.counts_outage:
         return list(scores)
     feasible_values = [one.value for one in scores if one.feasible]
-    worst = void_score(feasible_values, min(one.worst for one in scores))
+    worst = infeasible_score(feasible_values, min(one.worst for one in scores))
     return [one.with_worst(worst) for one in scores]

@@ -6,10 +6,10 @@ from mestars_env.design import AnyDesign
 from mestars_env.errors import InputError, checked_number
 from mestars_env.instance import Instance
 from mestars_env.problem.base import Problem
-from mestars_env.problem.posed import as_posed
+from mestars_env.problem.checked_problem import as_checked_problem
 from mestars_env.scenario import Scenario, differences
 from mestars_env.scoring.drawn_errors import DrawnErrors
-from mestars_env.scoring.knowledge import Knowledge, check_told
+from mestars_env.scoring.knowledge import Knowledge, check_assumed_fields
 from mestars_env.scoring.sending_rates import TARGET_LIMITS, USUAL_TARGET, draws_to_choose_on
 from mestars_env.scoring.simulation import Simulation
 from mestars_env.scoring.slot import score_slot
@@ -69,11 +69,11 @@ def simulate(
     if told is not None:
         if not isinstance(told, Scenario):
             raise InputError(f"told must be a Scenario, got {type(told).__name__}")
-        check_told(differences(instance.scenario, told))
+        check_assumed_fields(differences(instance.scenario, told))
     target_outage = checked_number("target_outage", target_outage, *TARGET_LIMITS)
     choosing_draws = draws_to_choose_on(int(draws), target_outage)
     knowledge = Knowledge(told, errors, target_outage=target_outage, choosing_draws=choosing_draws)
-    task = ScoringTask(problem=as_posed(problem, instance), knowledge=knowledge)
+    task = ScoringTask(problem=as_checked_problem(problem, instance), knowledge=knowledge)
     task.check_instance(instance)
     simulation = score_slot(task, instance, design, seed=seed).simulation
     assert simulation is not None

@@ -9,8 +9,8 @@ import numpy as np
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
 from mestars_env.layout import TOLERANCE
+from mestars_env.problem.checked_problem import CheckedProblem
 from mestars_env.problem.objective import SUM_RATE_NAME, Quantity
-from mestars_env.problem.posed import Posed
 from mestars_env.scenario import Scenario
 from mestars_env.scoring.knowledge import Knowledge
 from mestars_env.scoring.measures import MEASURES, NMSE, OUTAGES, quantity_of
@@ -25,7 +25,7 @@ _WITH_PILOTS = ("goodput", "outage", "floor_outage", NMSE, "promised")
 
 @dataclass(frozen=True, kw_only=True)
 class ScoringTask:
-    problem: Posed | None = None  # None for the scenario's own
+    problem: CheckedProblem | None = None  # None for the scenario's own
     timeline: Timeline = field(default_factory=Once)
     knowledge: Knowledge = field(default_factory=Knowledge)
     shortfall_penalty: float = 10.0  # per bit/s/Hz under the floors
@@ -127,7 +127,7 @@ class ScoringTask:
 
     def worst_objective(self, instance: Instance) -> float:
         """What stands for the objective where nothing arrives."""
-        return 0.0 if self.problem is None else self.problem.void_on(instance)
+        return 0.0 if self.problem is None else self.problem.infeasible_value_on(instance)
 
     def worst_value(self, instance: Instance) -> float:
         """The same for the `measured` quantity."""

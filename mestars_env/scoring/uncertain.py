@@ -17,7 +17,7 @@ from mestars_env.problem.objective import Objective
 from mestars_env.problem.rates import UserRates
 from mestars_env.scoring.drawn_errors import Draws
 from mestars_env.scoring.evaluation import Evaluation, design_under, evaluate, rates_in, shared_anew
-from mestars_env.scoring.knowledge import instance_as_told
+from mestars_env.scoring.knowledge import assumed_instance
 from mestars_env.scoring.measures import MEASURES, NMSE, Meter, ProblemMeter
 from mestars_env.scoring.sending_rates import sending_rates
 from mestars_env.scoring.simulation import Simulation, coefficients_of, simulation_of, true_channels
@@ -142,7 +142,7 @@ class UncertainDesign:
         """With pilots alone, the true channel has no further error that the scenario's `csi_model` could stand for."""
         if self._knowledge.errors is not None:
             return self._evaluation
-        exact = instance_as_told(self._true, {"csi_error": 0.0})
+        exact = assumed_instance(self._true, {"csi_error": 0.0})
         return evaluate(exact, shared_anew(exact, self._design, self._task.problem), self._task.problem)
 
     def _nmse_db(self) -> float:

@@ -6,7 +6,16 @@ import torch
 from mestars_env.design import AnyDesign, TimeDivisionDesign
 from mestars_env.errors import InputError
 from mestars_env.layout import TOLERANCE
-from mestars_env.problem.designs import Designs, Model, answer, at_layouts, finite, goals, spreads, stacked_designs
+from mestars_env.problem.designs import (
+    Designs,
+    ProblemModel,
+    answer,
+    at_layouts,
+    finite,
+    goals,
+    spreads,
+    stacked_designs,
+)
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.rates import UserRates
 from mestars_env.violations import Limit, Violation
@@ -15,7 +24,7 @@ _ROUNDING = 1e-8  # of a constraint's `spreads`, by which it may fall below zero
 _SEARCH_ROUNDS, _SEARCH_WIDTH, _NARROWING = 45, 128, 0.75
 
 
-def _check_extra(model: Model, design: AnyDesign) -> None:
+def _check_extra(model: ProblemModel, design: AnyDesign) -> None:
     wanted = {name: bounds.low.shape for name, bounds in model.variables.items()}
     if (given := {name: value.shape for name, value in design.extra.items()}) != wanted:
         raise InputError(f"the design's extra has the shapes {given}, but {model.name_of('variables')} has {wanted}")
@@ -38,7 +47,7 @@ class DesignUnderProblem:
 
     @torch.no_grad()
     @np.errstate(invalid="ignore")
-    def __init__(self, model: Model, design: AnyDesign) -> None:
+    def __init__(self, model: ProblemModel, design: AnyDesign) -> None:
         if isinstance(design, TimeDivisionDesign):
             raise InputError("a problem has one surface setting for all users, so it cannot score a TimeDivisionDesign")
         _check_extra(model, design)

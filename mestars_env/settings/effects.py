@@ -18,7 +18,7 @@ from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario, differences, values_of
 from mestars_env.scoring.sending_rates import least_draws
 from mestars_env.scoring.task import USUAL_SIZE
-from mestars_env.settings.stand_ins import ample_region
+from mestars_env.settings.placeholder_geometry import ample_region
 from mestars_env.tasks.features import SHOWN_PATHS, SHOWN_USERS
 from mestars_env.tasks.rules import Rules
 from mestars_env.users import OVERRIDES, of_users, placed_users
@@ -32,7 +32,7 @@ def given_settings(
 ) -> frozenset[str]:
     """What the user named, or changed in a scenario. To repeat what is `stored` with the channels changes nothing."""
     values, own = values_of(scenario), values_of(stored) if stored else {}
-    usual = rules.kind.adopt(None).replace(users=placed_users(scenario.n_users))
+    usual = rules.task_spec.adopt(None).replace(users=placed_users(scenario.n_users))
     neutral = values_of(usual), values_of(Scenario()), {"region_wavelengths": ample_region(scenario)}
     changed = [name for name, value in values.items() if not any(_has(one, name, value) for one in neutral)]
     if "n_paths" in named and all(_has(own, name, values[name]) for name in ("inbound_paths", "outbound_paths")):
@@ -55,7 +55,7 @@ def warn_of_idle(given: Collection[str], idle: Idle) -> None:
 
 def warn_if_penalty_is_idle(rules: Rules, given: Collection[str]) -> None:
     """For episodes that are scored, and not trained on."""
-    if rules.knows_true_channel and not rules.kind.over_time:
+    if rules.knows_true_channel and not rules.task_spec.over_time:
         warn_of_idle(given, {"shortfall_penalty": "a design that misses a floor scores zero here"})
 
 
@@ -87,7 +87,7 @@ def _idle_in(scenario: Scenario, rules: Rules, channels: ChannelSet | None) -> I
     least = least_draws(rules.target_outage)
     if not rules.has_errors and rules.draws is not None and rules.draws < least:
         idle["draws"] = f"target_outage={rules.target_outage:g} needs at least {least} plausible channels"
-    if rules.problem is not None and not rules.kind.over_time:
+    if rules.problem is not None and not rules.task_spec.over_time:
         idle["tracker_restarts"] = "under a problem the last step always solves afresh"
     if rules.task.counts_outage:
         idle["move_cost"] = "an outage has no unit in which a move could be charged"
@@ -101,7 +101,7 @@ def _idle_in(scenario: Scenario, rules: Rules, channels: ChannelSet | None) -> I
 
 
 def check_effects(scenario: Scenario, rules: Rules, given: Collection[str], channels: ChannelSet | None) -> None:
-    fixed = {} if channels is None else channels.fixes(rules.kind.over_time)
+    fixed = {} if channels is None else channels.fixes(rules.task_spec.over_time)
     if refused := [name for name in _REFUSED if name in given and name in fixed]:
         raise InputError(f"{fixed[refused[0]]}, so {refused[0]} would have no effect. Leave it out")
     if channels is not None and (stored := channels.extras.stored):  # a scenario may also deny what the file holds
@@ -126,7 +126,7 @@ def warn_if_path_list_is_cut(instance: Instance) -> None:
 
 def warn_if_errors_are_not_the_tasks(scenario: Scenario, rules: Rules, named: Collection[str]) -> None:
     """A scenario that is given replaces the environment's whole example, and by default has the paper's errors."""
-    usual = rules.kind.adopt(None)
+    usual = rules.task_spec.adopt(None)
     has_papers_errors = scenario.csi_error == Scenario().csi_error
     if usual.csi_model != scenario.csi_model and has_papers_errors and not {"csi_model", "csi_error"} & set(named):
         warnings.warn(

@@ -15,9 +15,9 @@ from mestars_env.files.channels.nlos_set import NlosSet
 from mestars_env.files.channels.path_set import PathSet
 from mestars_env.instance import Instance
 from mestars_env.problem.attributes import problem_attribute
-from mestars_env.problem.posed import Posed, pose
+from mestars_env.problem.checked_problem import CheckedProblem, check_problem
 from mestars_env.scenario import MULTIPATH_FIELDS, Scenario, is_unset, setting_names
-from mestars_env.settings import stand_ins
+from mestars_env.settings import placeholder_geometry
 from mestars_env.settings.effects import (
     check_effects,
     given_settings,
@@ -28,11 +28,14 @@ from mestars_env.settings.effects import (
     warn_if_path_list_is_cut,
 )
 from mestars_env.settings.parts import for_all_users, is_rule, plain_settings
-from mestars_env.tasks.kinds import ENV_ID, Kind, kind_for, kind_named, static_kind_on_paths
 from mestars_env.tasks.rules import ERROR_RULES, ERROR_SIZES, MEASURE_RULES, PILOT_RULES, RULE_NAMES, Rules, rules_for
+from mestars_env.tasks.specs import ENV_ID, TaskSpec, static_task_spec_on_paths, task_spec_for, task_spec_named
 
 SETTING_NAMES = (*setting_names(), *RULE_NAMES)
-_CHANGES: dict[type | None, stand_ins.Change] = {MatrixSet: stand_ins.for_matrices, PathSet: stand_ins.for_paths}
+_CHANGES: dict[type | None, placeholder_geometry.Change] = {
+    MatrixSet: placeholder_geometry.for_matrices,
+    PathSet: placeholder_geometry.for_paths,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class SetUp:
 
     def check(self) -> None:
         check_effects(self.scenario, self.rules, self.given, self.channels)
-        if self.rules.kind.features.shows_paths:
+        if self.rules.task_spec.features.shows_paths:
             warn_if_errors_are_not_the_tasks(self.scenario, self.rules, self.given)
             warn_if_path_list_is_cut(self._first_instance())
         if self.rules.pilots is not None:
@@ -61,10 +64,10 @@ class SetUp:
 
     def with_scenario(self, given: object) -> "SetUp":
         """Another scenario for the same environment and channels."""
-        kind, channels = self.rules.kind, self.channels
-        change = _CHANGES.get(type(channels), stand_ins.as_given)
-        scenario = change(kind.adopt(stand_ins.as_scenario(given, change)), {})
-        kind.check_scenario(scenario)
+        task_spec, channels = self.rules.task_spec, self.channels
+        change = _CHANGES.get(type(channels), placeholder_geometry.as_given)
+        scenario = change(task_spec.adopt(placeholder_geometry.as_scenario(given, change)), {})
+        task_spec.check_scenario(scenario)
         changed = given_settings(scenario, self.rules, (), channels.extras.stored if channels else None)
         return SetUp(scenario, self.rules, changed | self.given.intersection(RULE_NAMES), channels)
 
@@ -78,10 +81,10 @@ class Defaults:
     beats_export: bool = False  # whether the scenario also comes before one that is stored with draws or matrices
 
 
-def warn_if_users_stand_still(kind: Kind, scenario: Scenario) -> None:
-    if kind.over_time and not scenario.user_speed_mps:
+def warn_if_users_stand_still(task_spec: TaskSpec, scenario: Scenario) -> None:
+    if task_spec.over_time and not scenario.user_speed_mps:
         warnings.warn(
-            f"the scenario has no user_speed_mps, so in {kind.id} its users stand still, unless their paths bring "
+            f"the scenario has no user_speed_mps, so in {task_spec.id} its users stand still, unless their paths bring "
             "Doppler shifts. Give a speed, or confirm it with user_speed_mps=0",
             stacklevel=3,
         )
@@ -93,52 +96,57 @@ def open_file(files: GivenFiles | None, options: Mapping[str, Any] | None) -> Ch
     return None if files is None else ChannelFile(files, **options or {})
 
 
-def _kind_and_scenario(
+def _task_spec_and_scenario(
     env: str | None, given: object, fields: Mapping[str, Any], file: ChannelFile | None, defaults: Defaults
-) -> tuple[Kind, Scenario]:
+) -> tuple[TaskSpec, Scenario]:
     """Without `env`, the environment follows from the scenario."""
     source = file.kind if file else None
-    change, on_paths = _CHANGES.get(source, stand_ins.as_given), source is PathSet
+    change, on_paths = _CHANGES.get(source, placeholder_geometry.as_given), source is PathSet
     stored = file.scenario if file and (on_paths or not defaults.beats_export) else None
-    base = stand_ins.as_scenario(given, change) or stored or defaults.scenario
+    base = placeholder_geometry.as_scenario(given, change) or stored or defaults.scenario
     if on_paths and env != ENV_ID:
-        kind = kind_named(env) if env else static_kind_on_paths(given)
-        if base and base.channel_model == "paper" and not kind.over_time and not set(fields) & set(MULTIPATH_FIELDS):
-            return kind, change(base, fields)  # the instances' digests depend on the scenario as it was given
+        task_spec = task_spec_named(env) if env else static_task_spec_on_paths(given)
+        if (
+            base
+            and base.channel_model == "paper"
+            and not task_spec.over_time
+            and not set(fields) & set(MULTIPATH_FIELDS)
+        ):
+            return task_spec, change(base, fields)  # the instances' digests depend on the scenario as it was given
         if env is None or given is None:  # where users move and the file gives no speed, they have the default one
-            base = kind.adopt(base)
-            base = base.replace(user_speed_mps=base.user_speed_mps or kind.adopt(None).user_speed_mps)
+            base = task_spec.adopt(base)
+            base = base.replace(user_speed_mps=base.user_speed_mps or task_spec.adopt(None).user_speed_mps)
     if env is None:
         scenario = change(base or Scenario(), fields)
-        kind = kind_for(scenario, given)
+        task_spec = task_spec_for(scenario, given)
     else:
-        kind = kind_named(env)
-        scenario = change(kind.adopt(base), fields)
-    kind.check_scenario(scenario)
+        task_spec = task_spec_named(env)
+        scenario = change(task_spec.adopt(base), fields)
+    task_spec.check_scenario(scenario)
     if "user_speed_mps" not in fields:
-        warn_if_users_stand_still(kind, scenario)
-    return kind, scenario
+        warn_if_users_stand_still(task_spec, scenario)
+    return task_spec, scenario
 
 
 def _suits_matrices(given: object, fields: Mapping[str, Any]) -> bool:
     """Whether the scenario is valid only where users need no places."""
 
-    def is_valid(change: stand_ins.Change) -> bool:
+    def is_valid(change: placeholder_geometry.Change) -> bool:
         try:
-            change(stand_ins.as_scenario(given, change) or Scenario(), fields)
+            change(placeholder_geometry.as_scenario(given, change) or Scenario(), fields)
         except InputError:
             return False
         return True
 
-    return is_valid(stand_ins.for_paths) and not is_valid(stand_ins.as_given)
+    return is_valid(placeholder_geometry.for_paths) and not is_valid(placeholder_geometry.as_given)
 
 
-def posed_rules(env: str, given: Mapping[str, Any], instance: Callable[[], Instance]) -> Rules:
+def checked_rules(env: str, given: Mapping[str, Any], instance: Callable[[], Instance]) -> Rules:
     """With any problem checked on the `instance`, as it is now, and with the attributes that are `given` for it."""
     attributes = {attribute: value for name, value in given.items() if (attribute := problem_attribute(name))}
     rules = {name: value for name, value in given.items() if problem_attribute(name) is None}
     if rules.get("problem") is not None:
-        rules["problem"] = _posed_with(rules["problem"], attributes, instance())
+        rules["problem"] = _checked_with(rules["problem"], attributes, instance())
     elif attributes:
         raise InputError(f"problem.{next(iter(attributes))} needs a problem. Give problem=, or --problem in a command")
     return _with_fitted_estimator(rules_for(env, **rules), instance)
@@ -155,18 +163,21 @@ def _with_fitted_estimator(rules: Rules, instance: Callable[[], Instance]) -> Ru
     return rules
 
 
-def _posed_with(problem: object, attributes: Mapping[str, Any], instance: Instance) -> Posed:
-    posed = pose(problem, instance, attributes)
+def _checked_with(problem: object, attributes: Mapping[str, Any], instance: Instance) -> CheckedProblem:
+    checked_problem = check_problem(problem, instance, attributes)
     for name in attributes:
         others = {other: value for other, value in attributes.items() if other != name}
-        unchanged = pose(problem, instance, others)
-        if posed.code != unchanged.code and (posed.answers, posed.name) == (unchanged.answers, unchanged.name):
+        unchanged = check_problem(problem, instance, others)
+        if checked_problem.code != unchanged.code and (checked_problem.answers, checked_problem.name) == (
+            unchanged.answers,
+            unchanged.name,
+        ):
             warnings.warn(
                 f"problem.{name} changes none of the problem's answers on random designs. If __init__ derives other "
                 "attributes from it, they keep their values: derive them in a property or a dataclass's __post_init__",
                 stacklevel=2,
             )
-    return posed
+    return checked_problem
 
 
 def with_inherited(named: Mapping[str, Any], inherited: Mapping[str, Any]) -> dict[str, Any]:
@@ -223,7 +234,7 @@ def resolve(
     fields = {name: value for name, value in settings.items() if not is_rule(name)}
     named_rules = {name: value for name, value in settings.items() if is_rule(name)}
     try:
-        kind, chosen = _kind_and_scenario(env, scenario, fields, file, defaults)
+        task_spec, chosen = _task_spec_and_scenario(env, scenario, fields, file, defaults)
     except InputError as error:
         if file is not None and file.kind is NlosSet and _suits_matrices(scenario, fields):
             raise file.needs_places(error) from None
@@ -231,12 +242,12 @@ def resolve(
     given_rules = _at_a_point(with_inherited(named_rules, defaults.rules), varied)
     named = for_all_users(settings)
     if file is None:
-        rules = posed_rules(kind.id, given_rules, lambda: Instance.draw(chosen, split="validation"))
+        rules = checked_rules(task_spec.id, given_rules, lambda: Instance.draw(chosen, split="validation"))
         return SetUp(chosen, rules, given_settings(chosen, rules, named))
     refuse_varied(varied, file.kind.SHAPED_BY, file.name)
     channels = file.read(chosen)
-    refuse_varied(for_all_users(varied), channels.fixes(kind.over_time), file.name)
-    kind.check_instance(first := channels.instance(0, chosen, 0))
-    rules = posed_rules(kind.id, given_rules, lambda: first)
+    refuse_varied(for_all_users(varied), channels.fixes(task_spec.over_time), file.name)
+    task_spec.check_instance(first := channels.instance(0, chosen, 0))
+    rules = checked_rules(task_spec.id, given_rules, lambda: first)
     rules.check_instance(first)
     return SetUp(chosen, rules, given_settings(chosen, rules, named, channels.extras.stored), channels)

@@ -11,7 +11,7 @@ from mestars_env.errors import InputError, check_keywords, check_names, checked_
 from mestars_env.estimation.own import OwnEstimator
 from mestars_env.estimation.plan import USUAL_POWER_DBM, Layouts, PilotPlan
 from mestars_env.instance import Instance
-from mestars_env.problem.posed import Posed
+from mestars_env.problem.checked_problem import CheckedProblem
 from mestars_env.scenario import field_names, is_unset
 from mestars_env.scoring.drawn_errors import DrawnErrors
 from mestars_env.scoring.knowledge import USUAL_COHERENCE, Knowledge
@@ -19,7 +19,7 @@ from mestars_env.scoring.measures import MEASURES, MEASURES_WITH_PILOTS
 from mestars_env.scoring.sending_rates import TARGET_LIMITS, USUAL_TARGET, draws_to_choose_on
 from mestars_env.scoring.task import ScoringTask
 from mestars_env.scoring.timeline import EachSlot, Once
-from mestars_env.tasks.kinds import ENV_ID, Kind, kind_named
+from mestars_env.tasks.specs import ENV_ID, TaskSpec, task_spec_named
 
 _OVER_TIME = {"slot_seconds": 0.01, "move_cost": 2.0}
 _OF_THE_TRACKER = {"tracker_effort": 1, "tracker_restarts": False}
@@ -53,7 +53,7 @@ class Rules:
     observe_gradient: bool = True
     slot_seconds: float = 0.0
     move_cost: float = 0.0
-    problem: Posed | None = None
+    problem: CheckedProblem | None = None
     drawn_nmse_db: float | None = None
     drawn_position_error_wavelengths: float | None = None
     drawn_error: Literal["gaussian", "bounded"] = "gaussian"
@@ -97,7 +97,7 @@ class Rules:
                 f"pilot_symbols={plan.symbols} leaves no time for data in a block of "
                 f"coherence_symbols={coherence_symbols}. Use fewer pilots, or a longer block"
             )
-        if self.kind.over_time:
+        if self.task_spec.over_time:
             raise InputError(
                 f"users move in {self.env}, and pilot_symbols estimates a channel that stands still. Use a static "
                 "environment, or drawn_nmse_db"
@@ -149,7 +149,7 @@ class Rules:
         each_slot = EachSlot(self.episode_steps, self.slot_seconds, self.max_step_wavelengths, self.move_cost)
         return ScoringTask(
             problem=self.problem,
-            timeline=each_slot if self.kind.over_time else Once(),
+            timeline=each_slot if self.task_spec.over_time else Once(),
             knowledge=self._knowledge(usual_draws),
             shortfall_penalty=self.shortfall_penalty,
         )
@@ -157,7 +157,7 @@ class Rules:
     @property
     def task(self) -> ScoringTask:
         """How designs are scored."""
-        return self._task(_SLOT_DRAWS if self.kind.over_time else _FINAL_DRAWS)
+        return self._task(_SLOT_DRAWS if self.task_spec.over_time else _FINAL_DRAWS)
 
     @property
     def reward_task(self) -> ScoringTask:
@@ -165,7 +165,7 @@ class Rules:
         return self._task(_REWARD_DRAWS).for_value_only()
 
     def check_instance(self, instance: Instance) -> None:
-        self.kind.check_instance(instance)
+        self.task_spec.check_instance(instance)
         if not self.knows_true_channel:
             self.task.check_instance(instance, prefix="drawn_")
 
@@ -175,22 +175,22 @@ class Rules:
         return dataclasses.replace(self, **{name: defaults[name] for name in names})
 
     @property
-    def kind(self) -> Kind:
-        return kind_named(self.env)
+    def task_spec(self) -> TaskSpec:
+        return task_spec_named(self.env)
 
     @property
     def policies_know(self) -> str:
         """For tables."""
-        kind = self.kind
+        task_spec = self.task_spec
         if self.observe_gradient:
-            return kind.policies_know
-        return f"{kind.known_without_gradient or kind.policies_know}; no gradient"
+            return task_spec.policies_know
+        return f"{task_spec.known_without_gradient or task_spec.policies_know}; no gradient"
 
     def with_observation_of(self, env: str) -> "Rules":
         """The same episodes, as `env` shows them, and without the tracker's rules if it has none."""
-        kind = kind_named(env)
-        hidden = not self.observe_gradient and kind.features.has_gradient
-        unused: dict[str, Any] = {} if kind.tracked else _OF_THE_TRACKER
+        task_spec = task_spec_named(env)
+        hidden = not self.observe_gradient and task_spec.features.has_gradient
+        unused: dict[str, Any] = {} if task_spec.tracked else _OF_THE_TRACKER
         return dataclasses.replace(self, env=env, observe_gradient=not hidden, **unused)
 
     def for_policy(self, observe_gradient: bool) -> "Rules":
@@ -218,22 +218,25 @@ EPISODE_RULES = tuple(name for name in RULE_NAMES if name not in ("problem", *KN
 
 
 def rules_for(env: str = ENV_ID, **given: Any) -> Rules:
-    kind = kind_named(env)
+    task_spec = task_spec_named(env)
     check_keywords("environment argument", given, RULE_NAMES)
     given = {name: value for name, value in given.items() if not (name in KNOWLEDGE_RULES and is_unset(value))}
-    if not kind.over_time and (misplaced := [name for name in given if name in _OVER_TIME]):
-        raise InputError(f"{kind.id} is static, so it has no {misplaced[0]}. Use MEStarsMobile-v0")
-    if not kind.tracked and (misplaced := [name for name in given if name in _OF_THE_TRACKER]):
-        raise InputError(f"{kind.id} has no tracker, so it has no {misplaced[0]}")
-    if not kind.features.has_gradient and given.get("observe_gradient") is False:
-        raise InputError(f"{kind.id} has no gradient to hide, so leave out observe_gradient")
+    if not task_spec.over_time and (misplaced := [name for name in given if name in _OVER_TIME]):
+        raise InputError(f"{task_spec.id} is static, so it has no {misplaced[0]}. Use MEStarsMobile-v0")
+    if not task_spec.tracked and (misplaced := [name for name in given if name in _OF_THE_TRACKER]):
+        raise InputError(f"{task_spec.id} has no tracker, so it has no {misplaced[0]}")
+    if not task_spec.features.has_gradient and given.get("observe_gradient") is False:
+        raise InputError(f"{task_spec.id} has no gradient to hide, so leave out observe_gradient")
     _check_knowledge_rules(given)
     if isinstance(given.get("problem"), Mapping):  # as stored, without its code
-        given["problem"] = Posed(**given["problem"])
-    defaults: dict[str, Any] = {"episode_steps": kind.episode_steps, "tracker_restarts": kind.tracker_restarts}
-    if kind.over_time:
+        given["problem"] = CheckedProblem(**given["problem"])
+    defaults: dict[str, Any] = {
+        "episode_steps": task_spec.episode_steps,
+        "tracker_restarts": task_spec.tracker_restarts,
+    }
+    if task_spec.over_time:
         defaults |= _OVER_TIME
-    return Rules(env=kind.id, **(defaults | given))
+    return Rules(env=task_spec.id, **(defaults | given))
 
 
 def _check_knowledge_rules(given: Mapping[str, Any]) -> None:

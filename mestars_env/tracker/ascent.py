@@ -26,7 +26,7 @@ from mestars_env.jit.matrices import (
     scaled,
 )
 from mestars_env.tracker.gradients import Smoothing, Workspace, differentiate, new_workspace, position_gradient
-from mestars_env.tracker.link import Hops, Link, Point, Service, fill_hops
+from mestars_env.tracker.link import Hops, Link, Point, RateParameters, fill_hops
 from mestars_env.tracker.surface import freedom_of, pack_surface_gradient, unpack_surface
 
 _MEMORY = 10
@@ -135,17 +135,17 @@ def _unpack(z: np.ndarray, packing: _Packing, point: Point) -> float:
 @compiled_in_place
 def _pack_gradient(d_z: np.ndarray, packing: _Packing, inverse_norm: float, point: Point, work: Workspace) -> None:
     """The chain rule through `_unpack`: the gradient loses its part along the sphere's radius."""
-    precoders, d_precoders, scales = point.precoders, work.d_precoders, packing.stream_scales
+    precoders, grad_precoders, scales = point.precoders, work.grad_precoders, packing.stream_scales
     streams, antennas = precoders.shape
     radial, part = 0.0, d_z[packing.first_precoder :]
     for j in range(streams):
         if scales[j]:
-            radial += real_dot(precoders, j, d_precoders, j)
+            radial += real_dot(precoders, j, grad_precoders, j)
     for j in range(streams):
         if scales[j]:
             factor = scales[j] * inverse_norm
             for b in range(antennas):
-                part[b] = scaled(factor, d_precoders[j, b] - scaled(radial, precoders[j, b]))
+                part[b] = scaled(factor, grad_precoders[j, b] - scaled(radial, precoders[j, b]))
             part = part[antennas:]
 
 
@@ -163,7 +163,9 @@ def _pack_motion(
 ) -> float:
     """Fill the positions' part of the gradient, and return the penalty."""
     first, scale, link = point.surface.size, packing.position_scale, motion.link
-    gradient = position_gradient(link.waves, link.service.sides, hops, point.positions, point.surface, work.prices)
+    gradient = position_gradient(
+        link.waves, link.rate_parameters.sides, hops, point.positions, point.surface, work.grad_channels
+    )
     penalty = _crowding(motion, point.positions, gradient)
     for n in range(gradient.shape[0]):
         d_z[first + n] = scaled(scale, complex(gradient[n, 0], gradient[n, 1]))
@@ -172,7 +174,7 @@ def _pack_motion(
 
 @compiled_in_place
 def _try(
-    service: Service,
+    rate_parameters: RateParameters,
     hops: Hops,
     point: Point,
     smoothing: Smoothing,
@@ -188,9 +190,9 @@ def _try(
     unpack_surface(z, point.surface, packing.inverses, freedom)
     if motion is not None:
         _move_to(z, packing, motion, hops, point)
-    value = differentiate(service, hops, point, smoothing, work)
+    value = differentiate(rate_parameters, hops, point, smoothing, work)
     _pack_gradient(d_z, packing, inverse_norm, point, work)
-    pack_surface_gradient(z, d_z, point.surface, work.d_surface, packing.inverses, freedom)
+    pack_surface_gradient(z, d_z, point.surface, work.grad_surface, packing.inverses, freedom)
     if motion is not None:
         value -= _pack_motion(d_z, packing, motion, hops, point, work)
     return value
@@ -227,13 +229,18 @@ def _quasi_newton(vectors: np.ndarray, factors: np.ndarray, stored: int) -> floa
 
 @compiled
 def ascend(
-    service: Service, hops: Hops, point: Point, evaluations: int, smoothing: Smoothing, motion: Motion | None
+    rate_parameters: RateParameters,
+    hops: Hops,
+    point: Point,
+    evaluations: int,
+    smoothing: Smoothing,
+    motion: Motion | None,
 ) -> float:
     """Improve `point` in place with at most `evaluations` gradients, and return its smooth rate.
 
     With `motion`, the positions and `hops` change too, and the layout may end slightly illegal.
     """
-    freedom = freedom_of(service.variant, point.surface)
+    freedom = freedom_of(rate_parameters.variant, point.surface)
     vectors, packing = _pack(point, motion is not None)
     work, factors = new_workspace(hops), blank_real(_MEMORY, 2)
     value, step, slope, stored = -math.inf, 0.0, 0.0, 0
@@ -242,7 +249,7 @@ def ascend(
         if evaluation == evaluations or (evaluation > 0 and not step * slope > _NEGLIGIBLE_RISE):
             break
         add_row(vectors, _TRIAL, step, vectors, _DIRECTION)
-        trial_value = _try(service, hops, point, smoothing, motion, vectors, packing, freedom, work)
+        trial_value = _try(rate_parameters, hops, point, smoothing, motion, vectors, packing, freedom, work)
         if not trial_value >= value + _SUFFICIENT_RISE * step * slope:
             parabola = 0.5 * step * slope / (value + step * slope - trial_value)
             step *= parabola if parabola > 0.1 else 0.1

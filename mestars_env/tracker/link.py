@@ -56,7 +56,7 @@ class Variant(NamedTuple):
     error_variance: float
 
 
-class Service(NamedTuple):
+class RateParameters(NamedTuple):
     """What the rates depend on besides the channel."""
 
     gains: np.ndarray  # (K,): the typical size of what one element brings to user u, with its part of the direct link
@@ -68,11 +68,14 @@ class Service(NamedTuple):
     floor_price: float = _FLOOR_PRICE  # what the smooth objective loses per bit/s/Hz under the floors
 
 
+Service = RateParameters  # its name in the pickles of earlier releases
+
+
 class Link(NamedTuple):
     """User u's channel is its direct row plus Σ_n conj(θ[side_u, n]) outbound[u, n] inbound[n]."""
 
     waves: Waves
-    service: Service
+    rate_parameters: RateParameters
     half_width: float
     spacing: float
     common_stream: bool  # whether it may be on
@@ -119,35 +122,35 @@ def is_plain(variant: Variant) -> bool:
     return bool(unweighted and not variant.direct.any() and not np.any(switches))
 
 
-def errors_of(service: Service) -> CsiErrors:
-    variant = service.variant
+def errors_of(rate_parameters: RateParameters) -> CsiErrors:
+    variant = rate_parameters.variant
     if variant is None:
-        return CsiErrors(service.csi_error, 0.0, 0.0)
-    return CsiErrors(service.csi_error, variant.error_radius, variant.error_variance)
+        return CsiErrors(rate_parameters.csi_error, 0.0, 0.0)
+    return CsiErrors(rate_parameters.csi_error, variant.error_radius, variant.error_variance)
 
 
-def side_members(service: Service) -> np.ndarray:
+def side_members(rate_parameters: RateParameters) -> np.ndarray:
     """(2, K): whether each user is on each side. Multiplying by it sums over a side's users."""
-    return service.sides == np.arange(2)[:, None]
+    return rate_parameters.sides == np.arange(2)[:, None]
 
 
 def with_error_share(link: Link, share: float) -> Link:
     """With this share of the errors' power."""
-    (outer, radius, variance), variant = errors_of(link.service), link.service.variant
+    (outer, radius, variance), variant = errors_of(link.rate_parameters), link.rate_parameters.variant
     if variant is not None:
         variant = variant._replace(error_radius=share**0.5 * radius, error_variance=share * variance)
-    return link._replace(service=link.service._replace(csi_error=share * outer, variant=variant))
+    return link._replace(rate_parameters=link.rate_parameters._replace(csi_error=share * outer, variant=variant))
 
 
 def with_variant(link: Link, variant: Variant | None) -> Link:
-    return link._replace(service=link.service._replace(variant=variant))
+    return link._replace(rate_parameters=link.rate_parameters._replace(variant=variant))
 
 
-def objective_of(service: Service) -> Objective:
+def objective_of(rate_parameters: RateParameters) -> Objective:
     """With the solver's weights."""
-    if service.variant is None:
-        return Objective(service.floors, np.ones(len(service.floors)), False)
-    return Objective(service.floors, service.variant.weights, service.variant.max_min)
+    if rate_parameters.variant is None:
+        return Objective(rate_parameters.floors, np.ones(len(rate_parameters.floors)), False)
+    return Objective(rate_parameters.floors, rate_parameters.variant.weights, rate_parameters.variant.max_min)
 
 
 def link_of(instance: Instance, general: bool = False) -> Link:
@@ -176,7 +179,7 @@ def link_of(instance: Instance, general: bool = False) -> Link:
     phases = 2**scenario.phase_bits if scenario.phase_bits else 0
     errors = CsiErrors.of(scenario)
     variant = variant_of(Objective.of(scenario), direct, SURFACES.index(scenario.surface), phases, errors)
-    service = Service(
+    rate_parameters = RateParameters(
         gains=gains,
         sides=sides,
         floors=scenario.rate_floors,
@@ -186,7 +189,7 @@ def link_of(instance: Instance, general: bool = False) -> Link:
         floor_price=_floor_price(scenario, gains),
     )
     half_width, spacing = scenario.region_wavelengths / 2, scenario.min_spacing_wavelengths
-    return Link(waves, service, half_width, spacing, common_stream=scenario.access == "rsma")
+    return Link(waves, rate_parameters, half_width, spacing, common_stream=scenario.access == "rsma")
 
 
 def _snrs_alone(scenario: Scenario, gains: np.ndarray) -> np.ndarray:
@@ -223,7 +226,7 @@ def copy_point(point: Point) -> Point:
 
 
 def blank_hops(link: Link) -> Hops:
-    (elements, antennas), users = link.waves.bound.shape, len(link.service.sides)
+    (elements, antennas), users = link.waves.bound.shape, len(link.rate_parameters.sides)
     shapes = (elements, antennas), (antennas, elements), (users, elements)
     return Hops(*(np.zeros(shape, complex) for shape in shapes))
 
@@ -234,14 +237,14 @@ def hops_at(link: Link, positions: np.ndarray) -> Hops:
     return hops
 
 
-def channels_through(hops: Hops, service: Service, surface: np.ndarray) -> np.ndarray:
+def channels_through(hops: Hops, rate_parameters: RateParameters, surface: np.ndarray) -> np.ndarray:
     """`cascade` for Python, (K, N_B): user u receives channels[u] @ v."""
-    channels = (hops.outbound * surface[service.sides].conj()) @ hops.inbound
-    return channels if service.variant is None else channels + service.variant.direct
+    channels = (hops.outbound * surface[rate_parameters.sides].conj()) @ hops.inbound
+    return channels if rate_parameters.variant is None else channels + rate_parameters.variant.direct
 
 
 def channels_at(link: Link, point: Point) -> np.ndarray:
-    return channels_through(hops_at(link, point.positions), link.service, point.surface)
+    return channels_through(hops_at(link, point.positions), link.rate_parameters, point.surface)
 
 
 @compiled
@@ -288,21 +291,23 @@ def _add_direct(variant: Variant | None, channels: np.ndarray) -> None:
 
 
 @compiled_in_place
-def cascade(hops: Hops, service: Service, surface: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+def cascade(
+    hops: Hops, rate_parameters: RateParameters, surface: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
     """out[u] = direct[u] + Σ_n conj(θ[side_u, n]) outbound[u, n] inbound[n]. `weights` is (K, N_S) scratch."""
     outbound = hops.outbound
     for u in range(outbound.shape[0]):
-        side = service.sides[u]
+        side = rate_parameters.sides[u]
         for n in range(0, outbound.shape[1], WIDTH):
             store(weights, u, n, add_product(zeros(), conjugate(load(surface, side, n)), load(outbound, u, n)))
     multiply(out, weights, hops.inbound)
-    _add_direct(service.variant, out)
+    _add_direct(rate_parameters.variant, out)
 
 
 @compiled
-def channels_of(hops: Hops, service: Service, surface: np.ndarray) -> np.ndarray:
+def channels_of(hops: Hops, rate_parameters: RateParameters, surface: np.ndarray) -> np.ndarray:
     """`cascade` into a new (K, N_B) matrix."""
     users, elements = hops.outbound.shape
     channels = blank(users, hops.inbound.shape[1])
-    cascade(hops, service, surface, blank(users, elements), channels)
+    cascade(hops, rate_parameters, surface, blank(users, elements), channels)
     return channels

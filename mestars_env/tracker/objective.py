@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mestars_env.jit.compiled import compiled_in_place
-from mestars_env.tracker.link import Service, Variant
+from mestars_env.tracker.link import RateParameters, Variant
 
 BITS = 1 / math.log(2)  # per nat
 _LEVEL_STEPS = 30  # of Newton's method. About four are usual
@@ -20,11 +20,11 @@ def sum_rate(common: float, private: np.ndarray) -> float:
 
 
 @compiled_in_place
-def headroom(common: float, private: np.ndarray, service: Service) -> float:
+def headroom(common: float, private: np.ndarray, rate_parameters: RateParameters) -> float:
     """The common rate left once every floor is met. Negative: the total by which the floors are missed."""
     for u in range(private.shape[0]):
-        if service.floors[u] > private[u]:
-            common -= service.floors[u] - private[u]
+        if rate_parameters.floors[u] > private[u]:
+            common -= rate_parameters.floors[u] - private[u]
     return common
 
 
@@ -57,33 +57,35 @@ def water_level(spare: float, private: np.ndarray, floors: np.ndarray) -> tuple[
 
 
 @compiled_in_place
-def objective(common: float, private: np.ndarray, service: Service, variant: Variant | None) -> float:
+def objective(common: float, private: np.ndarray, rate_parameters: RateParameters, variant: Variant | None) -> float:
     """The solver's objective with the best shares: the weighted sum rate, or K times the least rate."""
     if variant is None:
         return sum_rate(common, private)
-    floors, value, least = service.floors, sum_rate(common, private), math.inf
+    floors, value, least = rate_parameters.floors, sum_rate(common, private), math.inf
     for u in range(floors.shape[0]):
         rate = with_gap_filled(common, private, floors, u)
         value, least = value + (variant.weights[u] - 1) * rate, min(least, rate)
     if not variant.max_min:
         return value
-    spare = headroom(common, private, service)
+    spare = headroom(common, private, rate_parameters)
     return floors.shape[0] * (water_level(spare, private, floors)[0] if spare > 0 else least)
 
 
 @compiled_in_place
-def scenario_objective(common: float, private: np.ndarray, service: Service, variant: Variant | None) -> float:
+def scenario_objective(
+    common: float, private: np.ndarray, rate_parameters: RateParameters, variant: Variant | None
+) -> float:
     if variant is None:
         return sum_rate(common, private)
-    return variant.unit * objective(common, private, service, variant)
+    return variant.unit * objective(common, private, rate_parameters, variant)
 
 
 @compiled_in_place
-def merit(common: float, private: np.ndarray, service: Service) -> float:
+def merit(common: float, private: np.ndarray, rate_parameters: RateParameters) -> float:
     """The `objective` if the floors are met. Otherwise far lower, and falling with the shortfall."""
-    spare = headroom(common, private, service)
+    spare = headroom(common, private, rate_parameters)
     penalty = 0.0 if spare >= -1e-12 else _INFEASIBLE * (1 - spare)
-    return objective(common, private, service, service.variant) - penalty
+    return objective(common, private, rate_parameters, rate_parameters.variant) - penalty
 
 
 @compiled_in_place
@@ -128,14 +130,19 @@ def _smooth_level(
 
 @compiled_in_place
 def smooth_objective(
-    common: float, private: np.ndarray, service: Service, variant: Variant | None, softness: float, slopes: np.ndarray
+    common: float,
+    private: np.ndarray,
+    rate_parameters: RateParameters,
+    variant: Variant | None,
+    softness: float,
+    slopes: np.ndarray,
 ) -> tuple[float, float]:
     """The objective less a penalty on missed floors, and its slope in R⁰. `slopes` gets those in the private rates.
 
     With gap_u = softplus(floor_u - Rᵖ_u), the penalty is a price times softplus(Σ gap_u - R⁰). The weighted sum rate
     is R⁰ + Σ w_u Rᵖ_u - Σ (1 - w_u) gap_u, since the heaviest user has weight one and takes what the gaps leave.
     """
-    floors = service.floors
+    floors = rate_parameters.floors
     users, private_sum, need, any_floor = floors.shape[0], 0.0, 0.0, False
     for u in range(users):
         gap, slopes[u] = _gap(floors[u], private[u], softness)
@@ -145,7 +152,7 @@ def smooth_objective(
         if variant is not None:
             private_sum -= (1 - variant.weights[u]) * (private[u] + gap)
     shortfall, slope = _softplus(need - common, softness) if any_floor else (0.0, 0.0)
-    floor_price = service.floor_price * slope
+    floor_price = rate_parameters.floor_price * slope
     if variant is not None and variant.max_min:
         level, level_slope = _smooth_level(common - need, private, floors, softness, slopes)
         overdraft, lure = _softplus(need - common, softness)  # lets a clipped common stream recover
@@ -153,10 +160,10 @@ def smooth_objective(
         for u in range(users):
             under = _gap(floors[u], private[u], softness)[1]
             slopes[u] = users * slopes[u] * (1 - under) + common_slope * under
-        return users * level - service.floor_price * shortfall - overdraft, common_slope
+        return users * level - rate_parameters.floor_price * shortfall - overdraft, common_slope
     for u in range(users):
         under = slopes[u]
         slopes[u] = 1 + floor_price * under
         if variant is not None:
             slopes[u] -= (1 - variant.weights[u]) * (1 - under)
-    return common + private_sum - service.floor_price * shortfall, 1 + floor_price
+    return common + private_sum - rate_parameters.floor_price * shortfall, 1 + floor_price

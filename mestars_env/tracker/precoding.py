@@ -18,7 +18,7 @@ from mestars_env.jit.matrices import (
     scaled,
     unit,
 )
-from mestars_env.tracker.link import Hops, Link, Point, Service, Variant, channels_of, side_members
+from mestars_env.tracker.link import Hops, Link, Point, RateParameters, Variant, channels_of, side_members
 from mestars_env.tracker.surface import COUPLED, round_surface
 
 _AIM_RIDGE, _CARRY_RIDGE = 0.1, 0.02
@@ -81,11 +81,11 @@ def aim_precoders(channels: np.ndarray, streams: np.ndarray, common_power: float
 
 
 @compiled
-def stack_for_noma(service: Service, variant: Variant | None, hops: Hops, point: Point) -> None:
+def stack_for_noma(rate_parameters: RateParameters, variant: Variant | None, hops: Hops, point: Point) -> None:
     """With NOMA, aim each stream at all who decode it, and give each later one a fraction of the power."""
     if variant is None or not variant.noma:
         return
-    rows, precoders, order = channels_of(hops, service, point.surface), point.precoders, variant.order
+    rows, precoders, order = channels_of(hops, rate_parameters, point.surface), point.precoders, variant.order
     _normalise_rows(rows)
     clear(precoders)
     for place in range(order.shape[0]):
@@ -98,16 +98,16 @@ def stack_for_noma(service: Service, variant: Variant | None, hops: Hops, point:
 
 
 @compiled
-def carry(service: Service, old: Hops, new: Hops, point: Point) -> None:
+def carry(rate_parameters: RateParameters, old: Hops, new: Hops, point: Point) -> None:
     """Adapt `point` in place to the `new` hops, keeping what each user receives as nearly as possible.
 
     Each element's phase turns, per side, by arg Σ_users Σ_streams conj(old contribution) · new contribution.
     The nearest legal coefficients are taken, and the precoders then make up for the change that is left in the
     channels' directions.
     """
-    surface, precoders, sides = point.surface, point.precoders, service.sides
+    surface, precoders, sides = point.surface, point.precoders, rate_parameters.sides
     users, elements = old.outbound.shape
-    old_rows = channels_of(old, service, surface)
+    old_rows = channels_of(old, rate_parameters, surface)
     for n in range(elements):
         overlap = 0j
         for j in range(users + 1):
@@ -116,12 +116,12 @@ def carry(service: Service, old: Hops, new: Hops, point: Point) -> None:
             turn = 0j
             for u in range(users):
                 if sides[u] == side:
-                    weight = 1 / (service.gains[u] * service.gains[u])
+                    weight = 1 / (rate_parameters.gains[u] * rate_parameters.gains[u])
                     turn += scaled(weight, old.outbound[u, n].conjugate() * new.outbound[u, n])
             surface[side, n] *= unit(overlap * turn)
-    round_surface(service.variant, surface)
+    round_surface(rate_parameters.variant, surface)
 
-    rows, targets = channels_of(new, service, surface), blank(users, users + 1)
+    rows, targets = channels_of(new, rate_parameters, surface), blank(users, users + 1)
     _normalise_rows(old_rows)
     _normalise_rows(rows)
     for u in range(users):
@@ -135,7 +135,7 @@ def carry_rates(link: Link, incident: np.ndarray) -> np.ndarray:
     """(2, 2): per side, the mean turn of `carry` per wavelength moved, if the inbound phase advances by `incident`."""
     powers = np.abs(link.waves.amplitudes[..., None]) ** 2
     departing = (powers * link.waves.departing).sum(axis=1) / powers.sum(axis=1)
-    members = side_members(link.service)
-    if link.service.variant is not None and link.service.variant.surface == COUPLED:
+    members = side_members(link.rate_parameters)
+    if link.rate_parameters.variant is not None and link.rate_parameters.variant.surface == COUPLED:
         members[:] = True  # both sides turn together
     return incident - members @ departing / np.maximum(members.sum(axis=1), 1)[:, None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import blank_real, energy, row_energy, row_product, scale_row
-from mestars_env.tracker.link import Service, Variant
+from mestars_env.tracker.link import RateParameters, Variant
 from mestars_env.tracker.objective import BITS, headroom, merit, sum_rate
 from mestars_env.tracker.powers import EXACT, stream_powers
 
@@ -70,9 +70,11 @@ def _rates(terms: np.ndarray, common_scale: float, private_scale: float) -> floa
 
 
 @compiled
-def exact_rates(service: Service, channels: np.ndarray, precoders: np.ndarray) -> tuple[float, np.ndarray]:
+def exact_rates(
+    rate_parameters: RateParameters, channels: np.ndarray, precoders: np.ndarray
+) -> tuple[float, np.ndarray]:
     """The common rate that every user can decode, and the (K,) private rates."""
-    terms = _power_terms(channels, precoders, service.csi_error, service.variant)
+    terms = _power_terms(channels, precoders, rate_parameters.csi_error, rate_parameters.variant)
     return _rates(terms, 1.0, 1.0), terms[_PRIVATE_RATE]
 
 
@@ -85,22 +87,22 @@ def _tilted(terms: np.ndarray, common_power: float, tilt: float) -> float:
 
 
 @compiled_in_place
-def _meets_floors(terms: np.ndarray, common_power: float, tilt: float, service: Service) -> bool:
-    return headroom(_tilted(terms, common_power, tilt), terms[_PRIVATE_RATE], service) >= _MARGIN
+def _meets_floors(terms: np.ndarray, common_power: float, tilt: float, rate_parameters: RateParameters) -> bool:
+    return headroom(_tilted(terms, common_power, tilt), terms[_PRIVATE_RATE], rate_parameters) >= _MARGIN
 
 
 @compiled_in_place
-def _tilt_to_floors(terms: np.ndarray, common_power: float, service: Service, direction: float) -> float:
+def _tilt_to_floors(terms: np.ndarray, common_power: float, rate_parameters: RateParameters, direction: float) -> float:
     """The nearest tilt in `direction` at which the floors are only just met, or 0 if there is none."""
-    starts_met = _meets_floors(terms, common_power, 0.0, service)
+    starts_met = _meets_floors(terms, common_power, 0.0, rate_parameters)
     near, far = 0.0, _FIRST_TILT * direction
-    while _meets_floors(terms, common_power, far, service) == starts_met:
+    while _meets_floors(terms, common_power, far, rate_parameters) == starts_met:
         near, far = far, 3 * far
         if abs(far) > _LARGEST_TILT:
             return 0.0
     for _ in range(_BISECTIONS):
         middle = (near + far) / 2
-        if _meets_floors(terms, common_power, middle, service) == starts_met:
+        if _meets_floors(terms, common_power, middle, rate_parameters) == starts_met:
             near = middle
         else:
             far = middle
@@ -119,24 +121,24 @@ def _scale_streams(precoders: np.ndarray, common_factor: float) -> None:
 
 
 @compiled
-def settle(service: Service, channels: np.ndarray, precoders: np.ndarray) -> float:
+def settle(rate_parameters: RateParameters, channels: np.ndarray, precoders: np.ndarray) -> float:
     """Improve `precoders` in place by rescaling streams, and return their `merit`.
 
     A stream that carries nothing only interferes, so it is switched off. Then power is shifted between
     the common and the private streams until the floors are just met, if that is better.
     """
-    common, private = exact_rates(service, channels, precoders)
+    common, private = exact_rates(rate_parameters, channels, precoders)
     if sum_rate(common, private) > 1e-6:
         for j in range(precoders.shape[0]):
             if (common if j == 0 else private[j - 1]) < 1e-9:
                 scale_row(precoders, j, 0.0, precoders, j)
     _scale_streams(precoders, 1.0)
-    terms = _power_terms(channels, precoders, service.csi_error, service.variant)
+    terms = _power_terms(channels, precoders, rate_parameters.csi_error, rate_parameters.variant)
     common_power = row_energy(precoders, 0)
-    best, best_tilt = merit(_rates(terms, 1.0, 1.0), terms[_PRIVATE_RATE], service), 0.0
+    best, best_tilt = merit(_rates(terms, 1.0, 1.0), terms[_PRIVATE_RATE], rate_parameters), 0.0
     for direction in (-1.0, 1.0):
-        tilt = _tilt_to_floors(terms, common_power, service, direction)
-        value = merit(_tilted(terms, common_power, tilt), terms[_PRIVATE_RATE], service)
+        tilt = _tilt_to_floors(terms, common_power, rate_parameters, direction)
+        value = merit(_tilted(terms, common_power, tilt), terms[_PRIVATE_RATE], rate_parameters)
         if value > best:
             best, best_tilt = value, tilt
     _scale_streams(precoders, math.exp(best_tilt / 2))

@@ -13,7 +13,7 @@ from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import blank_real, energy, row_energy, scaled
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import Smoothing, differentiate, new_workspace
-from mestars_env.tracker.link import Hops, Point, Service, Variant, phasor
+from mestars_env.tracker.link import Hops, Point, RateParameters, Variant, phasor
 from mestars_env.tracker.surface import COUPLED, LEGAL, MODES, breach, gain_of, is_discrete, legal_pair, round_surface
 
 _ROUNDS, _ROUND_BUDGET = 8, 15  # gradient evaluations after each round
@@ -58,7 +58,9 @@ def _pin_nearest(variant: Variant, surface: np.ndarray, share: float) -> int:
 
 
 @compiled
-def make_legal(service: Service, variant: Variant | None, hops: Hops, point: Point, smoothing: Smoothing) -> None:
+def make_legal(
+    rate_parameters: RateParameters, variant: Variant | None, hops: Hops, point: Point, smoothing: Smoothing
+) -> None:
     """Round a few elements at a time, the nearest to legal first, and let the others make up for it."""
     if variant is None or not is_discrete(variant):
         return
@@ -68,7 +70,7 @@ def make_legal(service: Service, variant: Variant | None, hops: Hops, point: Poi
     for rounds_left in range(_ROUNDS, 0, -1):
         if not _pin_nearest(variant, point.surface, 1 / rounds_left):
             break
-        ascend(service, hops, point, _ROUND_BUDGET * (3 if rounds_left == 1 else 1), smoothing, None)
+        ascend(rate_parameters, hops, point, _ROUND_BUDGET * (3 if rounds_left == 1 else 1), smoothing, None)
     round_surface(variant, point.surface)
 
 
@@ -86,40 +88,42 @@ def free_modes(variant: Variant | None, surface: np.ndarray) -> None:
 
 
 @compiled_in_place
-def _switch_one_mode(variant: Variant, surface: np.ndarray, pulls: np.ndarray) -> None:
-    """Afterwards, `pulls` is zero on each element's other side."""
+def _switch_one_mode(variant: Variant, surface: np.ndarray, grad_surface: np.ndarray) -> None:
+    """Afterwards, `grad_surface` is zero on each element's other side."""
     keenest, highest = 0, -math.inf
     for n in range(surface.shape[1]):
         own = _side_served(surface, n)
-        draw = math.sqrt(energy(pulls[1 - own, n])) - math.sqrt(energy(pulls[own, n]))
+        draw = math.sqrt(energy(grad_surface[1 - own, n])) - math.sqrt(energy(grad_surface[own, n]))
         if draw > highest:
             keenest, highest = n, draw
     for n in range(surface.shape[1]):
         own = _side_served(surface, n)
         unserved = own if n == keenest else 1 - own
-        pulls[unserved, n] = 0j
-    surface[0, keenest], surface[1, keenest] = legal_pair(variant, pulls, keenest)
+        grad_surface[unserved, n] = 0j
+    surface[0, keenest], surface[1, keenest] = legal_pair(variant, grad_surface, keenest)
 
 
 @compiled
-def switch_elements(service: Service, variant: Variant, hops: Hops, point: Point, smoothing: Smoothing) -> bool:
+def switch_elements(
+    rate_parameters: RateParameters, variant: Variant, hops: Hops, point: Point, smoothing: Smoothing
+) -> bool:
     """Give each element another phase if that gains to first order. Returns whether anything changed.
 
     A change of mode is too large for first order to judge. So one is always tried: the element that is most drawn to
     its other side takes it.
     """
     work = new_workspace(hops)
-    differentiate(service, hops, point, smoothing, work)
-    surface, pulls, changed = point.surface, work.d_surface, False
+    differentiate(rate_parameters, hops, point, smoothing, work)
+    surface, grad_surface, changed = point.surface, work.grad_surface, False
     if variant.surface == MODES:
-        _switch_one_mode(variant, surface, pulls)
+        _switch_one_mode(variant, surface, grad_surface)
         changed = True
     if not variant.phases:
         return changed
     for n in range(surface.shape[1]):
-        pair = legal_pair(variant, pulls, n)
-        best = gain_of(pair, pulls[0, n], pulls[1, n])
-        now = gain_of((surface[0, n], surface[1, n]), pulls[0, n], pulls[1, n])
+        pair = legal_pair(variant, grad_surface, n)
+        best = gain_of(pair, grad_surface[0, n], grad_surface[1, n])
+        now = gain_of((surface[0, n], surface[1, n]), grad_surface[0, n], grad_surface[1, n])
         if best - now > _WORTH_A_TRY * best:
             surface[0, n], surface[1, n] = pair
             changed = True

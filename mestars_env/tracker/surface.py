@@ -133,14 +133,19 @@ def pack_surface_gradient(
     z: np.ndarray,
     d_z: np.ndarray,
     surface: np.ndarray,
-    d_surface: np.ndarray,
+    grad_surface: np.ndarray,
     inverses: np.ndarray,
     freedom: np.ndarray | None,
 ) -> None:
     """The chain rule through `unpack_surface`: the gradient loses its part along the sphere's radius."""
     elements, d_transmit = surface.shape[1], d_z[surface.shape[1] :]
     for n in range(elements):
-        reflect, transmit, by_reflect, by_transmit = surface[0, n], surface[1, n], d_surface[0, n], d_surface[1, n]
+        reflect, transmit, by_reflect, by_transmit = (
+            surface[0, n],
+            surface[1, n],
+            grad_surface[0, n],
+            grad_surface[1, n],
+        )
         radial = (reflect.conjugate() * by_reflect + transmit.conjugate() * by_transmit).real
         d_z[n] = scaled(inverses[n], by_reflect - scaled(radial, reflect))
         d_transmit[n] = scaled(inverses[n], by_transmit - scaled(radial, transmit))
@@ -148,8 +153,8 @@ def pack_surface_gradient(
         return
     for n in range(elements):
         if freedom[_IS_COUPLED, n].real:
-            d_total = _through_unit(z[n] + z[elements + n], scaled(0.5, d_surface[0, n] + d_surface[1, n]))
-            d_difference = _through_unit(z[n] - z[elements + n], scaled(0.5, d_surface[0, n] - d_surface[1, n]))
+            d_total = _through_unit(z[n] + z[elements + n], scaled(0.5, grad_surface[0, n] + grad_surface[1, n]))
+            d_difference = _through_unit(z[n] - z[elements + n], scaled(0.5, grad_surface[0, n] - grad_surface[1, n]))
             d_z[n], d_transmit[n] = d_total + d_difference, d_total - d_difference
         for side in range(2):
             gradient = d_z[side * elements + n]
@@ -163,7 +168,7 @@ def gain_of(pair: tuple[complex, complex], reflect_pull: complex, transmit_pull:
 
 
 @compiled_in_place
-def worth(variant: Variant | None, in_first_half: bool, reflect_pull: complex, transmit_pull: complex) -> float:
+def marginal_rate(variant: Variant | None, in_first_half: bool, reflect_pull: complex, transmit_pull: complex) -> float:
     """What an element adds to the smooth objective to first order, with its best legal coefficients."""
     if variant is not None and is_limited(variant):
         pair = nearest_legal(variant, in_first_half, reflect_pull, transmit_pull)
@@ -173,7 +178,7 @@ def worth(variant: Variant | None, in_first_half: bool, reflect_pull: complex, t
 
 @compiled_in_place
 def shown_coefficient(
-    variant: Variant | None, surface: np.ndarray, d_surface: np.ndarray, side: int, n: int
+    variant: Variant | None, surface: np.ndarray, grad_surface: np.ndarray, side: int, n: int
 ) -> complex:
     """The coefficient at which observations take gradients: the legal one in use, if the surface has limits.
 
@@ -181,5 +186,5 @@ def shown_coefficient(
     """
     if variant is not None and is_limited(variant):
         return surface[side, n]
-    length = math.sqrt(energy(d_surface[0, n]) + energy(d_surface[1, n]))
-    return scaled(1 / (length + 1e-150), d_surface[side, n])
+    length = math.sqrt(energy(grad_surface[0, n]) + energy(grad_surface[1, n]))
+    return scaled(1 / (length + 1e-150), grad_surface[side, n])

@@ -26,7 +26,17 @@ from mestars_env.jit.matrices import blank, blank_real, overwrite
 from mestars_env.layout import uniform
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import Smoothing
-from mestars_env.tracker.link import Hops, Link, Point, Service, Variant, channels_at, channels_of, errors_of, rival_of
+from mestars_env.tracker.link import (
+    Hops,
+    Link,
+    Point,
+    RateParameters,
+    Variant,
+    channels_at,
+    channels_of,
+    errors_of,
+    rival_of,
+)
 from mestars_env.tracker.precoding import aim_precoders, carry, stack_for_noma
 from mestars_env.tracker.rates import exact_rates, settle
 from mestars_env.tracker.rounding import free_modes, make_legal, switch_elements
@@ -49,7 +59,7 @@ _STATE_BUDGET, _DESIGN_BUDGET, _FRESH_BUDGET, _FINALIST_BUDGET = 40, 20, 20, 60
 _SMALL_ERROR = 0.05
 _COMMON_POWER = 0.5
 _FIRST_STARTS = 14
-_LIVE_RATE = 0.05  # under which a stream counts as lost, in units of `Service.rate_scale`
+_LIVE_RATE = 0.05  # under which a stream counts as lost, in units of `RateParameters.rate_scale`
 _WEAK_RATE = 3.5  # bit/s/Hz; with a private stream under this, fewer streams may do better
 _REVIEW_STEPS = 4
 _SMALL_MOVE = 0.08  # wavelengths per element
@@ -74,12 +84,12 @@ class Tracker(NamedTuple):
 
 
 def _has_small_error(link: Link) -> bool:
-    return errors_of(link.service).leakage < _SMALL_ERROR
+    return errors_of(link.rate_parameters).leakage < _SMALL_ERROR
 
 
 def special_cases(link: Link) -> list[Link]:
     """SDMA, where it may beat every design with a common stream. No ascent finds its way from one to the other."""
-    is_noma = link.service.variant is not None and link.service.variant.noma
+    is_noma = link.rate_parameters.variant is not None and link.rate_parameters.variant.noma
     contends = link.common_stream and not is_noma and _has_small_error(link)
     return [link._replace(common_stream=False)] if contends else []
 
@@ -89,14 +99,14 @@ def stream_sets(link: Link) -> np.ndarray:
 
     With weights, sets for the m users of highest weighted rate come first.
     """
-    service, (elements, antennas) = link.service, link.waves.bound.shape
-    variant, users = service.variant, len(service.gains)
+    rate_parameters, (elements, antennas) = link.rate_parameters, link.waves.bound.shape
+    variant, users = rate_parameters.variant, len(rate_parameters.gains)
     if variant is not None and variant.noma:
         return np.arange(users + 1)[None] > 0
-    needy = (service.floors > 0) | (variant is not None and variant.max_min)
-    rankings = [_ranks(service.gains)]
+    needy = (rate_parameters.floors > 0) | (variant is not None and variant.max_min)
+    rankings = [_ranks(rate_parameters.gains)]
     if variant is not None and variant.weights.min() < 1:
-        rankings.insert(0, _ranks(variant.weights * np.log1p(antennas * (elements * service.gains) ** 2)))
+        rankings.insert(0, _ranks(variant.weights * np.log1p(antennas * (elements * rate_parameters.gains) ** 2)))
     situation = tuple(needy.tolist()), antennas, link.common_stream
     return np.vstack([_stream_sets(ranks, *situation) for ranks in dict.fromkeys(rankings)])
 
@@ -137,17 +147,17 @@ def _with_streams(links: list[Link], surfaces: np.ndarray) -> Starts:
 
 def make_starts(link: Link, count: int, bits: np.random.PCG64) -> Starts:
     """Random surfaces, taking the `stream_sets` in turn."""
-    surfaces = _random_surfaces(bits, count, len(link.waves.bound), frozenset(link.service.sides.tolist()))
+    surfaces = _random_surfaces(bits, count, len(link.waves.bound), frozenset(link.rate_parameters.sides.tolist()))
     return _with_streams([link], surfaces)
 
 
 def first_starts(link: Link) -> Starts:
-    surfaces = _first_surfaces(len(link.waves.bound), frozenset(link.service.sides.tolist()))
+    surfaces = _first_surfaces(len(link.waves.bound), frozenset(link.rate_parameters.sides.tolist()))
     return _with_streams([link, *special_cases(link)], surfaces.copy())
 
 
 def new_tracker(link: Link, positions: np.ndarray) -> Tracker:
-    (elements, antennas), streams = link.waves.bound.shape, len(link.service.sides) + 1
+    (elements, antennas), streams = link.waves.bound.shape, len(link.rate_parameters.sides) + 1
     state, design = (
         Point(positions, np.zeros((2, elements), complex), np.zeros((streams, antennas), complex)) for _ in range(2)
     )
@@ -156,33 +166,35 @@ def new_tracker(link: Link, positions: np.ndarray) -> Tracker:
 
 def finish(link: Link, point: Point) -> float:
     """Meet the floors exactly, and return the point's `merit`."""
-    return settle(link.service, channels_at(link, point), point.precoders)
+    return settle(link.rate_parameters, channels_at(link, point), point.precoders)
 
 
 @compiled
-def _finish(service: Service, hops: Hops, point: Point) -> float:
-    return settle(service, channels_of(hops, service, point.surface), point.precoders)
+def _finish(rate_parameters: RateParameters, hops: Hops, point: Point) -> float:
+    return settle(rate_parameters, channels_of(hops, rate_parameters, point.surface), point.precoders)
 
 
 @compiled
-def rates_at(service: Service, hops: Hops, point: Point) -> tuple[float, np.ndarray]:
-    return exact_rates(service, channels_of(hops, service, point.surface), point.precoders)
+def rates_at(rate_parameters: RateParameters, hops: Hops, point: Point) -> tuple[float, np.ndarray]:
+    return exact_rates(rate_parameters, channels_of(hops, rate_parameters, point.surface), point.precoders)
 
 
 @compiled
-def _ease_in(service: Service, hops: Hops, point: Point, stages: Stages, evaluations: int) -> float:
+def _ease_in(rate_parameters: RateParameters, hops: Hops, point: Point, stages: Stages, evaluations: int) -> float:
     """Ascend on ever truer problems, with so many `evaluations` for each."""
     value = 0.0
     for stage in range(stages[0], stages[1]):
-        value = ascend(service, hops, point, evaluations, _STAGES[stage], None)
+        value = ascend(rate_parameters, hops, point, evaluations, _STAGES[stage], None)
     return value
 
 
 @compiled
-def _aim_afresh(service: Service, hops: Hops, point: Point, streams: np.ndarray, stages: Stages, effort: int) -> float:
-    overwrite(point.precoders, aim_precoders(channels_of(hops, service, point.surface), streams, _COMMON_POWER))
-    stack_for_noma(service, service.variant, hops, point)
-    return _ease_in(service, hops, point, stages, _FRESH_BUDGET * effort)
+def _aim_afresh(
+    rate_parameters: RateParameters, hops: Hops, point: Point, streams: np.ndarray, stages: Stages, effort: int
+) -> float:
+    overwrite(point.precoders, aim_precoders(channels_of(hops, rate_parameters, point.surface), streams, _COMMON_POWER))
+    stack_for_noma(rate_parameters, rate_parameters.variant, hops, point)
+    return _ease_in(rate_parameters, hops, point, stages, _FRESH_BUDGET * effort)
 
 
 @compiled_in_place
@@ -193,14 +205,14 @@ def _assign(target: Point, source: Point) -> None:
 
 @compiled
 def _challenge(
-    service: Service, hops: Hops, tracker: Tracker, value: float, rival: Point, soft: int, sharp: int
+    rate_parameters: RateParameters, hops: Hops, tracker: Tracker, value: float, rival: Point, soft: int, sharp: int
 ) -> float:
     """Tune `rival` with these budgets, and let it take over if it beats `value`. Returns the better merit."""
-    ascend(service, hops, rival, soft, STATE_SMOOTHING, None)
-    make_legal(service, service.variant, hops, rival, STATE_SMOOTHING)
+    ascend(rate_parameters, hops, rival, soft, STATE_SMOOTHING, None)
+    make_legal(rate_parameters, rate_parameters.variant, hops, rival, STATE_SMOOTHING)
     design = rival_of(rival)
-    ascend(service, hops, design, sharp, _DESIGN_SMOOTHING, None)
-    rival_value = _finish(service, hops, design)
+    ascend(rate_parameters, hops, design, sharp, _DESIGN_SMOOTHING, None)
+    rival_value = _finish(rate_parameters, hops, design)
     if not rival_value > value:
         return value
     _assign(tracker.state, rival)
@@ -209,17 +221,24 @@ def _challenge(
 
 
 @compiled
-def _mark_live(service: Service, hops: Hops, point: Point, live: np.ndarray) -> np.ndarray:
+def _mark_live(rate_parameters: RateParameters, hops: Hops, point: Point, live: np.ndarray) -> np.ndarray:
     """Mark the streams that carry data in `live`, and return the private rates."""
-    common, private = rates_at(service, hops, point)
+    common, private = rates_at(rate_parameters, hops, point)
     for j in range(live.shape[0]):
-        live[j] = (common if j == 0 else private[j - 1]) > _LIVE_RATE * service.rate_scale
+        live[j] = (common if j == 0 else private[j - 1]) > _LIVE_RATE * rate_parameters.rate_scale
     return private
 
 
 @compiled
 def _race(
-    service: Service, hops: Hops, tracker: Tracker, best: float, starts: Starts, race: int, eased: bool, effort: int
+    rate_parameters: RateParameters,
+    hops: Hops,
+    tracker: Tracker,
+    best: float,
+    starts: Starts,
+    race: int,
+    eased: bool,
+    effort: int,
 ) -> float:
     """The finalists of one race challenge the merit `best`."""
     count, (streams, antennas) = starts.surfaces.shape[0], tracker.state.precoders.shape
@@ -235,17 +254,17 @@ def _race(
         if turn < count:
             overwrite(rival.surface, starts.surfaces[k])
             stages = _RISING_SNR if eased else _RISING_ERROR
-            values[k] = _aim_afresh(service, hops, rival, starts.streams[race, k], stages, effort)
+            values[k] = _aim_afresh(rate_parameters, hops, rival, starts.streams[race, k], stages, effort)
         else:
             values[k], budget = -math.inf, _FINALIST_BUDGET * effort
             if eased:
-                _ease_in(service, hops, rival, _HIGH_SNR, budget)
-            best = _challenge(service, hops, tracker, best, rival, budget, budget // 2)
+                _ease_in(rate_parameters, hops, rival, _HIGH_SNR, budget)
+            best = _challenge(rate_parameters, hops, tracker, best, rival, budget, budget // 2)
     return best
 
 
 @compiled
-def first_solve(service: Service, hops: Hops, tracker: Tracker, starts: Starts, effort: int) -> float:
+def first_solve(rate_parameters: RateParameters, hops: Hops, tracker: Tracker, starts: Starts, effort: int) -> float:
     """Race the starts, put the winner into `tracker`, and return its `merit`."""
     best = -math.inf
     for race in range(starts.streams.shape[0]):
@@ -254,43 +273,43 @@ def first_solve(service: Service, hops: Hops, tracker: Tracker, starts: Starts, 
             any_on |= starts.streams[race, 0, j]
         for eased in (False, True):
             if any_on and (starts.eased or not eased):
-                best = _race(service, hops, tracker, best, starts, race, eased, effort)
-    _mark_live(service, hops, tracker.design, tracker.streams[0])
+                best = _race(rate_parameters, hops, tracker, best, starts, race, eased, effort)
+    _mark_live(rate_parameters, hops, tracker.design, tracker.streams[0])
     return best
 
 
 @compiled
 def _try_streams(
-    service: Service, hops: Hops, tracker: Tracker, value: float, streams: np.ndarray, effort: int
+    rate_parameters: RateParameters, hops: Hops, tracker: Tracker, value: float, streams: np.ndarray, effort: int
 ) -> float:
     rival = rival_of(tracker.state)
     if value < 0:
-        free_modes(service.variant, rival.surface)
-    _aim_afresh(service, hops, rival, streams, _RISING_ERROR, effort)
-    return _challenge(service, hops, tracker, value, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
+        free_modes(rate_parameters.variant, rival.surface)
+    _aim_afresh(rate_parameters, hops, rival, streams, _RISING_ERROR, effort)
+    return _challenge(rate_parameters, hops, tracker, value, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
 
 
 @compiled
 def _try_switches(
-    service: Service, variant: Variant | None, hops: Hops, tracker: Tracker, value: float, effort: int
+    rate_parameters: RateParameters, variant: Variant | None, hops: Hops, tracker: Tracker, value: float, effort: int
 ) -> float:
     if variant is None:
         return value
     rival = rival_of(tracker.state)
-    if is_discrete(variant) and switch_elements(service, variant, hops, rival, STATE_SMOOTHING):
-        return _challenge(service, hops, tracker, value, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
+    if is_discrete(variant) and switch_elements(rate_parameters, variant, hops, rival, STATE_SMOOTHING):
+        return _challenge(rate_parameters, hops, tracker, value, rival, _STATE_BUDGET * effort, _DESIGN_BUDGET * effort)
     return value
 
 
 @compiled_in_place
-def _stream_to_give_up(service: Service, private: np.ndarray) -> int:
+def _stream_to_give_up(rate_parameters: RateParameters, private: np.ndarray) -> int:
     """The farthest user's, if there are several private streams and one is weak. Otherwise 0."""
     stream, gain, weak, live = 0, math.inf, False, 0
     for u in range(private.shape[0]):
-        if private[u] > _LIVE_RATE * service.rate_scale:
+        if private[u] > _LIVE_RATE * rate_parameters.rate_scale:
             live, weak = live + 1, weak or private[u] < _WEAK_RATE
-            if service.gains[u] < gain:
-                stream, gain = u + 1, service.gains[u]
+            if rate_parameters.gains[u] < gain:
+                stream, gain = u + 1, rate_parameters.gains[u]
     return stream if live > 1 and weak else 0
 
 
@@ -307,7 +326,14 @@ def _is_review_step(variant: Variant | None, step: int) -> bool:
 
 @compiled
 def track(
-    service: Service, old: Hops, hops: Hops, tracker: Tracker, step: int, move: float, still: bool, effort: int
+    rate_parameters: RateParameters,
+    old: Hops,
+    hops: Hops,
+    tracker: Tracker,
+    step: int,
+    move: float,
+    still: bool,
+    effort: int,
 ) -> float:
     """Follow the channel from `old` to `hops` after a mean `move`, in place, and return the new `merit`.
 
@@ -318,24 +344,24 @@ def track(
     If the channel stood `still`, no rate is lost.
     """
     previous, kept, live = rival_of(tracker.design), tracker.streams[0], tracker.streams[1]
-    carry(service, old, hops, tracker.state)
+    carry(rate_parameters, old, hops, tracker.state)
     soft, sharp = _STATE_BUDGET * effort, _DESIGN_BUDGET * effort
-    value = _challenge(service, hops, tracker, -math.inf, tracker.state, soft, sharp)
-    reviewing = _is_review_step(service.variant, step)
+    value = _challenge(rate_parameters, hops, tracker, -math.inf, tracker.state, soft, sharp)
+    reviewing = _is_review_step(rate_parameters.variant, step)
     if reviewing or move >= _SMALL_MOVE:
-        value = _try_switches(service, service.variant, hops, tracker, value, effort)
-    private, troubled = _mark_live(service, hops, tracker.design, live), value < 0
+        value = _try_switches(rate_parameters, rate_parameters.variant, hops, tracker, value, effort)
+    private, troubled = _mark_live(rate_parameters, hops, tracker.design, live), value < 0
     for j in range(kept.shape[0]):
         troubled |= reviewing and kept[j] and not live[j]
     if troubled:
-        value = _try_streams(service, hops, tracker, value, kept, effort)
-        private = _mark_live(service, hops, tracker.design, live)
-    spare = _stream_to_give_up(service, private)
+        value = _try_streams(rate_parameters, hops, tracker, value, kept, effort)
+        private = _mark_live(rate_parameters, hops, tracker.design, live)
+    spare = _stream_to_give_up(rate_parameters, private)
     if spare and reviewing and live[0] and move < _SMALL_MOVE:
         live[spare] = False
-        value = _try_streams(service, hops, tracker, value, live, effort)
+        value = _try_streams(rate_parameters, hops, tracker, value, live, effort)
     if still:
-        previous_value = _finish(service, hops, previous)
+        previous_value = _finish(rate_parameters, hops, previous)
         if not value > previous_value:
             value = previous_value
             _assign(tracker.design, previous)

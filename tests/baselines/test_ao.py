@@ -18,7 +18,7 @@ from baselines.convex import fast
 from baselines.convex.conic import ConicForm
 from baselines.convex.programs import term_rates, traces
 from baselines.convex.reference import ReferenceSolver, _CovarianceProblem, _PositionProblem
-from baselines.outcome import with_best_shares
+from baselines.solution import with_best_shares
 from mestars_env import InputError, Instance, Scenario, evaluate
 from mestars_env.tracker.link import channels_at, link_of, objective_of
 
@@ -38,7 +38,7 @@ def started(seed=0, start=0, model="paper", **fields):
 
 
 def two_users(floor):
-    return link_of(Instance.draw(Scenario(csi_error=0, min_rate=floor).replace(n_users=2))).service
+    return link_of(Instance.draw(Scenario(csi_error=0, min_rate=floor).replace(n_users=2))).rate_parameters
 
 
 def lifted(vectors):
@@ -55,17 +55,17 @@ def lifted_element(link, point, element, carry_phases=False):
 
 def programs(link, point):
     """One subproblem of each block, with the solver's method for it."""
-    service, (elements, antennas) = link.service, link.waves.bound.shape
+    rate_parameters, (elements, antennas) = link.rate_parameters, link.waves.bound.shape
     for matrices, vectors, groups in (
         (
-            active_matrices(service, channels_at(link, point), point.precoders, True),
+            active_matrices(rate_parameters, channels_at(link, point), point.precoders, True),
             point.precoders,
             np.zeros(antennas, np.int64),
         ),
         (passive_terms(link, point)[0], point.surface, np.arange(elements)),
     ):
         terms = traces(matrices, lifted(vectors)) + 1
-        yield "covariances", linearised(matrices, np.ones(len(matrices)), terms, objective_of(service), groups)
+        yield "covariances", linearised(matrices, np.ones(len(matrices)), terms, objective_of(rate_parameters), groups)
     sweep = new_sweep(link, point, False)
     fill_program(sweep, 0)
     yield "displacement", sweep.program
@@ -79,7 +79,8 @@ def test_every_blocks_power_terms_give_the_evaluated_rates(reference_cases, csi_
         score = evaluate(instance, with_best_shares(instance, link, point))
         for terms in (
             traces(
-                active_matrices(link.service, channels_at(link, point), point.precoders, True), lifted(point.precoders)
+                active_matrices(link.rate_parameters, channels_at(link, point), point.precoders, True),
+                lifted(point.precoders),
             )
             + 1,
             traces(passive_terms(link, point)[0], lifted(point.surface)) + 1,
@@ -93,7 +94,7 @@ def test_every_blocks_power_terms_give_the_evaluated_rates(reference_cases, csi_
 def test_position_derivatives_match_finite_differences_of_the_full_channel(carry_phases, channel_model):
     _, link, point = started(start=-1, model=channel_model, csi_error=0.01)
     model = lifted_element(link, point, 2, carry_phases)
-    weights = weighting_matrices(link.service, channels_at(link, point), point.precoders)
+    weights = weighting_matrices(link.rate_parameters, channels_at(link, point), point.precoders)
     assert model.carry.any() == carry_phases
 
     def terms(step):
@@ -198,7 +199,7 @@ def test_the_active_block_leaves_no_stream_faintly_on(solver):
     arguments = (solver(), AOOptions(), np.random.default_rng(0))
     precoders = point.precoders
     for _ in range(3):
-        precoders = update_precoders(link.service, True, channels_at(link, point), precoders, *arguments)
+        precoders = update_precoders(link.rate_parameters, True, channels_at(link, point), precoders, *arguments)
         powers = np.sum(np.abs(precoders) ** 2, axis=1)
         assert powers[powers > 0].min() > 1e-6
     assert not powers.all()

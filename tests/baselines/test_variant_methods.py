@@ -92,14 +92,17 @@ def test_where_users_move_every_slot_is_legal(combination, method):
 
 def programs(instance):
     link = link_of(instance)
-    point, objective = starting_points(link, instance.start_positions.copy())[-1], subproblem_objective(link.service)
+    point, objective = (
+        starting_points(link, instance.start_positions.copy())[-1],
+        subproblem_objective(link.rate_parameters),
+    )
     channels, (matrices, constants) = channels_at(link, point), passive_terms(link, point)
     vectors = point.surface if instance.direct is None else np.hstack([point.surface, np.eye(2)])
     terms = traces(matrices, vectors[:, :, None] * vectors[:, None].conj()) + constants
-    private = exact_rates(link.service, channels, point.precoders)[1]
+    private = exact_rates(link.rate_parameters, channels, point.precoders)[1]
     assert np.maximum(term_rates(terms)[len(private) :], 0) == pytest.approx(private, abs=1e-9)
     yield linearised(matrices, constants, terms, objective, np.arange(vectors.shape[1]))
-    matrices = active_matrices(link.service, channels, point.precoders, link.common_stream)
+    matrices = active_matrices(link.rate_parameters, channels, point.precoders, link.common_stream)
     terms = traces(matrices, point.precoders[:, :, None] * point.precoders[:, None].conj()) + 1
     yield linearised(matrices, np.ones(len(terms)), terms, objective, np.zeros(channels.shape[1], np.int64))
     fill_program(sweep := new_sweep(link, point, False), 0)

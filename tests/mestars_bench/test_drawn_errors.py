@@ -93,7 +93,10 @@ def test_a_stored_run_keeps_its_draws_and_promises(data, mestars, results, monke
 
 
 def test_a_told_method_solves_its_own_scenario_and_is_scored_in_the_true_one():
-    told = {"cheap": "joint-fixed/budget=0.1/surface=two-halves", "naive": "joint-fixed/csi_error=0.01/budget=0.1"}
+    told = {
+        "cheap": "joint-fixed/budget=0.1/surface=two-halves",
+        "naive": "joint-fixed/csi_error=0.01/budget=0.1",
+    }
     found = compare(told, {"careful": "default/min_rate=0.3"}, 1, **SMALL | {"min_rate": 0})
     (instance,), scores = found.instances, means(found)
     halved = dataclasses.replace(instance, scenario=instance.scenario.replace(surface="two-halves"))

@@ -23,7 +23,7 @@ from mestars_bench.runs.tasks import Task
 from mestars_bench.selection import Request, check_entries
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, InputError, Instance, Scenario, User
 from mestars_env.files.channels.channel_set import write_channels
-from mestars_env.files.channels.marks import channel_mark
+from mestars_env.files.channels.fingerprints import channel_fingerprint
 from mestars_env.scenario import field_names
 from mestars_env.tasks.rules import EPISODE_RULES, rules_for
 
@@ -61,11 +61,11 @@ def test_the_callback_says_if_its_channels_are_trained_on():
 def test_a_channel_is_known_under_other_settings_and_from_no_other(scenario):
     instance = Instance.draw(scenario)
     changed = scenario.replace(n_elements=5, n_antennas=4, max_power_dbm=20, layout="grid")
-    assert channel_mark(Instance.draw(changed)) == channel_mark(instance)
-    assert len({channel_mark(Instance.draw(scenario, index=index)) for index in range(200)}) == 200
+    assert channel_fingerprint(Instance.draw(changed)) == channel_fingerprint(instance)
+    assert len({channel_fingerprint(Instance.draw(scenario, index=index)) for index in range(200)}) == 200
     if instance.nlos is not None:
         rescaled = dataclasses.replace(instance, nlos=(1e-4 * instance.nlos).astype(np.complex64))
-        assert channel_mark(rescaled) == channel_mark(instance)
+        assert channel_fingerprint(rescaled) == channel_fingerprint(instance)
 
 
 def test_an_export_takes_the_split_of_a_stream_or_of_a_file(mestars):

@@ -8,7 +8,7 @@ from gymnasium import wrappers
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
-from agents.training.plan import Plan
+from agents.training.plan import TrainingPlan
 from agents.training.reinforcement import _training_env
 from mestars_bench import compare
 from mestars_env import COMPACT_ID, ENV_ID, FULL_CONTROL_ID, MOBILE_ID, InputError, Instance, Scenario
@@ -164,7 +164,9 @@ def test_a_policy_object_scores_as_its_model_and_a_foreign_model_is_refused():
 def test_our_own_training_does_not_bootstrap_past_the_end():
     instance = Instance.draw(Scenario(**TINY))
     options = {"env": FULL_CONTROL_ID, "episode_steps": 1}
-    plan = Plan(scenarios=[instance.scenario], validation=[instance], algo="td3", policy="mlp", env_options=options)
+    plan = TrainingPlan(
+        scenarios=[instance.scenario], validation=[instance], algo="td3", policy="mlp", env_options=options
+    )
     env = _training_env(plan, {"n_envs": 1, "reward_scale": 1}, 1)
     env.reset()
     _, _, (done,), (info,) = env.step(np.zeros((1, *env.action_space.shape)))

@@ -12,7 +12,7 @@ from agents import MEStarsVecEnv
 from mestars_env import MOBILE_ID, MULTIPATH_ID, InputError, Instance, Problem, Scenario, evaluate, simulate
 from mestars_env.scoring.measures import MEASURES
 from mestars_env.scoring.slot import score_slot
-from mestars_env.tasks.kinds import KINDS
+from mestars_env.tasks.specs import TASK_SPECS
 
 SMALL = {"n_elements": 4, "n_antennas": 3, "n_users": 2, "min_rate": 0.1, "episode_steps": 3}
 ERRORS = {"drawn_nmse_db": -12, "drawn_position_error_wavelengths": 0.02}
@@ -30,13 +30,13 @@ def steps_of(env):
 
 
 @pytest.mark.parametrize("measure", MEASURES)
-@pytest.mark.parametrize("env_id", KINDS)
+@pytest.mark.parametrize("env_id", TASK_SPECS)
 def test_the_reward_is_the_measure_that_the_score_finds(env_id, measure):
     fields = {"direct_gain_db": -105, "weights": [1, 0.5], "min_rate": 1}
     env = gym.make(env_id, measure=measure, **ERRORS, **SMALL | fields)
     inner = env.unwrapped
     for step, (reward, info) in enumerate(steps_of(env)):
-        slot, seed = step * inner.rules.kind.over_time, inner._episodes._seeds[0]
+        slot, seed = step * inner.rules.task_spec.over_time, inner._episodes._seeds[0]
         value = score_slot(inner.rules.reward_task, inner.instance, inner.design, slot, seed).value
         assert info[measure] == pytest.approx(value, rel=1e-6)
         assert reward == (-info[measure] if "outage" in measure else info[measure] - info.get("move_penalty", 0))

@@ -146,7 +146,7 @@ def test_the_trackers_gradient_matches_finite_differences(model):
     point = Point(instance.start_positions * 0.6, surface, precoders)  # crowded, so that the penalty acts too
     vectors, scales = ascent._pack(point, True)
     hops, variables = blank_hops(link), vectors[ascent._BEST].view(float).copy()
-    arguments = (link.service, hops, point, Smoothing(0.3), ascent.Motion(link, 3.0), vectors, scales, None)
+    arguments = (link.rate_parameters, hops, point, Smoothing(0.3), ascent.Motion(link, 3.0), vectors, scales, None)
 
     def value(at, gradient):
         vectors[ascent._TRIAL] = at.view(complex)

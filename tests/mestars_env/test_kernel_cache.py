@@ -63,3 +63,27 @@ def test_a_seed_gives_the_same_episode_cold_and_cached():
         assert run(EPISODE)[1] == notices
         episodes.append(np.load("episode.npy"))
     np.testing.assert_array_equal(*episodes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["del codegen.JITCodeLibrary", "del codegen.CPUCodeLibrary._optimize_functions"])
+def test_kernels_fall_back_to_plain_njit_if_numba_has_changed(change):
+    code = f"""
+import numpy as np, pytest
+from mestars_env.jit.matrices import copied, row_energy
+from numba.core import codegen
+saved = codegen.CPUCodeLibrary._optimize_functions
+codegen.CPUCodeLibrary.add_llvm_module = lambda self, module: (saved(self, module), self._final_module.link_in(module))
+{change}
+with pytest.warns(UserWarning, match="falls back to plain njit"):
+    print(row_energy(copied(np.eye(2) * 3j), 1))
+"""
+    assert run(code)[0] == "9.0"
+
+
+@pytest.mark.slow
+def test_workers_that_compile_leave_the_one_notice_to_their_parent():
+    Path("inner.py").write_text(INNER.replace("from constants import FACTOR", "FACTOR = 2"))
+    Path("mine.py").write_text("from inner import scaled\ndef solve(instance):\n    raise ValueError(scaled(1))")
+    code = "import mestars_bench; print(mestars_bench.compare(['mine:solve'], channels=2, jobs=2).rows[0]['error'])"
+    assert run(code) == ("ValueError: 2", 1)

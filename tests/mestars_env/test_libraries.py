@@ -12,12 +12,12 @@ from gymnasium.envs.registration import EnvSpec
 
 import mestars_env
 from mestars_env import ENV_ID, InputError, Scenario
-from mestars_env.tasks.kinds import KINDS
+from mestars_env.tasks.specs import TASK_SPECS
 
 TINY = Scenario(n_elements=3, n_antennas=2, min_rate=0.2)
 
 
-@pytest.mark.parametrize("env_id", KINDS)
+@pytest.mark.parametrize("env_id", TASK_SPECS)
 def test_plain_info_has_the_same_numbers_at_every_step(env_id):
     options = {"scenario": TINY, "episode_steps": 2, "plain_info": True}
     for env in (gym.make(env_id, **options), gym.make_vec(env_id, 2, **options)):
@@ -51,7 +51,7 @@ def test_an_unknown_argument_is_refused_in_pythons_own_words():
     assert isinstance(caught.value, InputError)
 
 
-@pytest.mark.parametrize("env_id", KINDS)
+@pytest.mark.parametrize("env_id", TASK_SPECS)
 def test_a_spec_survives_json(env_id):
     Path("own.json").write_text(json.dumps(TINY.to_dict()))
     for options in ({"scenario": TINY}, {"scenario": Path("own.json"), "n_antennas": np.int64(3)}):
@@ -68,10 +68,10 @@ def test_a_seed_sets_the_batchs_own_stream():
 
 
 @pytest.mark.parametrize("limit", [3, 20])
-@pytest.mark.parametrize("env_id", KINDS)
+@pytest.mark.parametrize("env_id", TASK_SPECS)
 def test_a_time_limit_gives_the_batch_the_single_environments_episodes(env_id, limit):
     options = {"scenario": TINY, "max_episode_steps": limit} | (
-        {"tracker_restarts": True} if KINDS[env_id].tracked else {}
+        {"tracker_restarts": True} if TASK_SPECS[env_id].tracked else {}
     )
     native, looped = (gym.make_vec(env_id, 2, mode, **options) for mode in ("vector_entry_point", "sync"))
     np.testing.assert_equal(native.reset(seed=0), looped.reset(seed=0))

@@ -10,7 +10,7 @@ import baselines
 from mestars_env import MOBILE_ID, MULTIPATH_ID, MULTISTREAM_ID, Instance, Problem, Scenario
 from mestars_env.channel import bs_channel, user_channels
 from mestars_env.env.observations.path_list import shown_channel
-from mestars_env.env.play.log_det import LogDetModel, Objective, best_coefficients
+from mestars_env.env.play.log_det import LogDetModel, LogDetObjective, best_coefficients
 from mestars_env.settings.resolution import resolve
 from mestars_env.tasks.features import FIELD_AND_PATHS, PATH_LIST, SHOWN_PATHS, SHOWN_USERS
 
@@ -139,7 +139,7 @@ def test_the_log_det_gradients_are_those_of_its_formula(linear):
         return -(1 - linear) * np.linalg.slogdet(errors)[1] - linear * np.log(errors.diagonal().real).sum()
 
     positions = instance.start_positions
-    objective = Objective(amplitudes[None, :, None], np.full((1, 1, 1), leakage), np.full((1, 1, 1), linear))
+    objective = LogDetObjective(amplitudes[None, :, None], np.full((1, 1, 1), leakage), np.full((1, 1, 1), linear))
     tuned = model.tune(model.hops_at(positions[None]), surface, objective, updates=0)
     shifts = 1e-6 * np.eye(10).reshape(10, 5, 2)
     expected = [(value(positions + shift) - value(positions - shift)) / 2e-6 for shift in shifts]

@@ -11,13 +11,13 @@ from scipy.interpolate import RegularGridInterpolator
 import baselines
 import mestars_env
 from mestars_env import BLIND_ID, ENV_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Scenario, evaluate
-from mestars_env.env.picture import _worth_map
+from mestars_env.env.picture import _marginal_rate_map
 from mestars_env.scoring.score import score as score_designs
 from mestars_env.tasks.rules import rules_for
 from mestars_env.tracker.gradients import differentiate, new_workspace
 from mestars_env.tracker.link import Point, hops_at, link_of
+from mestars_env.tracker.marginal_rates import marginal_rates
 from mestars_env.tracker.tracking import STATE_SMOOTHING
-from mestars_env.tracker.worth import worths
 
 IDS = [MULTIPATH_ID, MOBILE_ID, BLIND_ID]
 MOBILE = Scenario.from_file("mobile")
@@ -76,16 +76,16 @@ def test_the_rings_show_the_true_worth_and_its_change():
     observation = env.step(ACTIONS[0])[0]
     state, link = Point(*(part[0] for part in env._episodes.slots.tracker.state)), link_of(env.instance.at(0.01))
     hops = hops_at(link, state.positions)
-    differentiate(link.service, hops, state, STATE_SMOOTHING, work := new_workspace(hops))
+    differentiate(link.rate_parameters, hops, state, STATE_SMOOTHING, work := new_workspace(hops))
 
     def field(seconds, places):
         """At the prices of now."""
         waves = link_of(env.instance.at(seconds)).waves
         outbound = (waves.amplitudes[:, None] @ np.exp(-1j * (waves.departing @ places.T)))[:, 0]
-        pulls = outbound * (work.prices @ waves.rows.T @ np.exp(1j * (waves.incident @ places.T)))
-        return np.hypot(abs(pulls[:2].sum(axis=0)), abs(pulls[2:].sum(axis=0)))
+        grad_by_user = outbound * (work.grad_channels @ waves.rows.T @ np.exp(1j * (waves.incident @ places.T)))
+        return np.hypot(abs(grad_by_user[:2].sum(axis=0)), abs(grad_by_user[2:].sum(axis=0)))
 
-    np.testing.assert_allclose(worths(link, state, env.places)[0], field(0.01, env.places))
+    np.testing.assert_allclose(marginal_rates(link, state, env.places)[0], field(0.01, env.places))
 
     typical = field(0.01, env.positions).mean()
     for place in (0, 5, 40, 64):
@@ -198,7 +198,7 @@ def test_the_picture_shows_worth_as_the_observation_does():
     """The mean element has 0 in both."""
     env = gym.make("MEStarsMultipath-v0").unwrapped
     observed = env.reset(seed=0)[0][env.observation_layout["worth"]]
-    drawn = _worth_map(env.instance, env.design)
+    drawn = _marginal_rate_map(env.instance, env.design)
     axis = np.linspace(-2.5, 2.5, len(drawn))
     at_elements = RegularGridInterpolator((axis, axis), drawn.T)(env.positions)
     assert at_elements.mean() == pytest.approx(0, abs=0.01)

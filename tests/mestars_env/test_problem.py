@@ -17,7 +17,7 @@ from gymnasium.spaces import Box
 import baselines
 from agents import ElementVecEnv
 from mestars_env import InputError, Instance, Problem, Scenario, evaluate, parallel_env
-from mestars_env.problem.posed import pose
+from mestars_env.problem.checked_problem import check_problem
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 Efficiency = runpy.run_path(str(SCRIPTS / "energy_efficiency.py"))["Efficiency"]
@@ -206,7 +206,7 @@ class Mine(Problem):
         problem = names["Mine"]()
         for name, value in attributes.items():
             setattr(problem, name, value)
-        return pose(problem, PAPER)
+        return check_problem(problem, PAPER)
 
     edits = [source.replace(old, new) for old, new in (("100", "101"), ("200", "201"), ("= 1.0", "= 2.0"))]
     others = [*map(identity, edits), identity(source, data="2"), identity(source, unused=1)]
@@ -260,14 +260,14 @@ def test_autodiff_needs_no_units_and_leaves_power_unspent():
 
 
 @pytest.mark.parametrize("worth", [lambda power: -10 * power.log10(), lambda power: 1 / power], ids=["dB", "inverse"])
-def test_an_objective_without_a_bound_does_not_outrun_the_floors(worth):
+def test_an_objective_without_a_bound_does_not_outrun_the_floors(marginal_rate):
     def power(method, problem):
         found = baselines.solve(Instance.draw(Scenario().replace(**SMALL)), method, problem=problem)
         assert found.evaluation.feasible
         return np.sum(np.abs(found.design.precoders) ** 2)
 
     least = power("autodiff-fixed", problem_with(objective=lambda x: -x.power))
-    unbounded = problem_with(objective=lambda x: worth(x.power))
+    unbounded = problem_with(objective=lambda x: marginal_rate(x.power))
     assert power("autodiff-fixed", unbounded) == pytest.approx(least, rel=0.005)
     assert power("stay", unbounded) == pytest.approx(least, rel=0.02)
 

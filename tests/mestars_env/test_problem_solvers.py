@@ -15,7 +15,7 @@ import torch
 import agents
 import baselines
 from mestars_env import Instance, Problem, Scenario, evaluate
-from mestars_env.problem.posed import pose
+from mestars_env.problem.checked_problem import check_problem
 
 SMALL = Instance.draw(Scenario(n_elements=4, n_antennas=2, min_rate=0.1).replace(n_users=2))
 FORKING = """
@@ -86,7 +86,7 @@ def test_valid_code_that_looks_like_a_mistake_is_accepted():
             return 0.0
 
     with warnings.catch_warnings(action="error"):
-        assert pose(Mine(), SMALL).travels
+        assert check_problem(Mine(), SMALL).travels
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_threads_leave_torchs_default_type_alone():
             time.sleep(0.002)
             return x.user_rates.sum(-1)
 
-    design, problem = baselines.solve(SMALL, "stay").design, pose(Slow(), SMALL)
+    design, problem = baselines.solve(SMALL, "stay").design, check_problem(Slow(), SMALL)
     with ThreadPoolExecutor(4) as pool:
         for _ in range(5):
             list(pool.map(lambda _: evaluate(SMALL, design, problem), range(4)))

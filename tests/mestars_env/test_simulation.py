@@ -65,7 +65,7 @@ def case(kind, seed, **fields):
     return instance, aimed_design(instance, kind, seed)
 
 
-KINDS, SEEDS = st.sampled_from(["rsma", "noma", "oma"]), st.integers(0, 1000)
+TASK_SPECS, SEEDS = st.sampled_from(["rsma", "noma", "oma"]), st.integers(0, 1000)
 
 
 def test_one_user_under_gaussian_errors_has_a_rician_channel():
@@ -104,14 +104,14 @@ def test_a_user_who_cannot_cancel_the_first_stream_loses_its_own_too(design):
     np.testing.assert_array_equal(streams.received(table).total, [promise.user_rates[0], 0])
 
 
-@given(KINDS, SEEDS)
+@given(TASK_SPECS, SEEDS)
 def test_without_an_error_the_promise_of_perfect_knowledge_is_delivered(kind, seed):
     instance, design = case(kind, seed, csi_error=0)
     found, wanted = simulate(instance, design, draws=2), evaluate(instance, design).objective
     assert (found.delivered, found.ergodic, found.outage) == pytest.approx((wanted, wanted, 0))
 
 
-@given(KINDS, SEEDS, st.floats(-40, -12), st.booleans())
+@given(TASK_SPECS, SEEDS, st.floats(-40, -12), st.booleans())
 def test_no_error_inside_a_models_set_causes_an_outage(kind, seed, nmse_db, bounded):
     size = 10 ** (nmse_db / 20)
     fields = {"csi_model": "bounded", "csi_nmse_db": nmse_db} if bounded else {"csi_error": 2 * size + size**2}
@@ -122,7 +122,7 @@ def test_no_error_inside_a_models_set_causes_an_outage(kind, seed, nmse_db, boun
         assert found.delivered == pytest.approx(evaluate(instance, design).objective)
 
 
-@given(KINDS, SEEDS, st.floats(-20, -3))
+@given(TASK_SPECS, SEEDS, st.floats(-20, -3))
 def test_the_ergodic_rate_keeps_the_gaussian_promise(kind, seed, nmse_db):
     instance, design = case(kind, seed, csi_model="gaussian", csi_nmse_db=nmse_db)
     assert simulate(instance, design, nmse_db, draws=5000).ergodic >= 0.998 * evaluate(instance, design).objective

@@ -14,9 +14,9 @@ from baselines.search.noma import decoding_in
 from mestars_env import ENV_ID, ENV_IDS, MOBILE_ID, Design, InputError, Instance, NomaDesign, Scenario, User, evaluate
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.surface import surface_faults
-from mestars_env.tasks.kinds import KINDS
+from mestars_env.tasks.specs import TASK_SPECS
 from mestars_env.tracker.gradients import Smoothing, differentiate, new_workspace
-from mestars_env.tracker.link import Point, Service, hops_at, link_of, variant_of
+from mestars_env.tracker.link import Point, RateParameters, hops_at, link_of, variant_of
 from mestars_env.tracker.objective import scenario_objective
 from mestars_env.tracker.surface import round_surface
 from mestars_env.tracker.tracking import STATE_SMOOTHING
@@ -82,11 +82,11 @@ def test_the_best_shares_solve_their_linear_program(common, private, floors, wei
     objective = Objective(floors / 2, np.ones(3) if max_min else weights + 0.1, max_min)
     shares = objective.best_shares(common, private)
     variant = variant_of(objective, np.zeros((3, 1), complex))
-    service = Service(np.ones(3), np.zeros(3, np.int64), objective.floors, 0.0, variant)
+    rate_parameters = RateParameters(np.ones(3), np.zeros(3, np.int64), objective.floors, 0.0, variant)
     value = objective.value(shares + private)
     assert shares.sum() == pytest.approx(common)
     assert shares.min() >= 0
-    assert scenario_objective(common, private, service, variant) == pytest.approx(value, abs=1e-9)
+    assert scenario_objective(common, private, rate_parameters, variant) == pytest.approx(value, abs=1e-9)
     lowest = np.maximum(objective.floors - private, 0)
     if lowest.sum() < common - 1e-6:
         costs = [0, 0, 0, -1] if max_min else [*-objective.weights, 0]
@@ -174,18 +174,18 @@ def test_the_smooth_objectives_gradients_are_right(combination, noma):
     link, users = link_of(instance), instance.scenario.n_users
     link = decoding_in(link, tuple(rng.permutation(users))) if noma else link
     hops = hops_at(link, instance.start_positions.copy())
-    surface, d_surface, precoders, d_precoders = (
+    surface, grad_surface, precoders, grad_precoders = (
         rng.standard_normal((*shape, 2)) @ [0.2, 0.2j] for shape in ((2, 7), (2, 7), (users + 1, 4), (users + 1, 4))
     )
-    precoders[0], d_precoders[0] = (0, 0) if noma else (3 * precoders[0], d_precoders[0])
+    precoders[0], grad_precoders[0] = (0, 0) if noma else (3 * precoders[0], grad_precoders[0])
 
     def value(step):
-        point = Point(instance.start_positions.copy(), surface + step * d_surface, precoders + step * d_precoders)
-        return differentiate(link.service, hops, point, Smoothing(0.2), work)
+        point = Point(instance.start_positions.copy(), surface + step * grad_surface, precoders + step * grad_precoders)
+        return differentiate(link.rate_parameters, hops, point, Smoothing(0.2), work)
 
     work = new_workspace(hops)
     measured, _ = (value(1e-6) - value(-1e-6)) / 2e-6, value(0)
-    slope = np.vdot(work.d_surface, d_surface).real + np.vdot(work.d_precoders, d_precoders).real
+    slope = np.vdot(work.grad_surface, grad_surface).real + np.vdot(work.grad_precoders, grad_precoders).real
     assert slope == pytest.approx(measured, rel=1e-4)
 
 
@@ -194,7 +194,7 @@ def test_rounding_gives_the_nearest_legal_pair(combination):
     wanted, *others = pairs = rng.standard_normal((300, 2, 7, 2)) @ [1, 1j]
     given_pair = wanted.copy()
     for surface in pairs:
-        round_surface(link_of(instance).service.variant, surface)
+        round_surface(link_of(instance).rate_parameters.variant, surface)
         assert surface_faults(instance.scenario, *surface) == []
     overlaps = np.sum((pairs.conj() * given_pair).real, axis=1)
     assert others
@@ -211,7 +211,7 @@ def test_every_reward_is_the_objective_of_a_legal_design(combination, env_id):
         score = evaluate(env.instance.at(info.get("seconds", 0)), env.design)
         assert score.feasible
         assert observation in env.observation_space
-        reward = info["reward"] if KINDS[env_id].pays_change else reward
+        reward = info["reward"] if TASK_SPECS[env_id].pays_change else reward
         assert (reward + info.get("move_penalty", 0), info["sum_rate"]) == pytest.approx(
             (score.objective, score.sum_rate)
         )
@@ -249,10 +249,10 @@ def test_the_observed_gradient_is_that_at_the_legal_coefficients():
         positions = state.positions.copy()
         positions[element, 0] += shift
         hops = hops_at(link, positions)
-        return differentiate(link.service, hops, state, STATE_SMOOTHING, new_workspace(hops))
+        return differentiate(link.rate_parameters, hops, state, STATE_SMOOTHING, new_workspace(hops))
 
     measured = np.array([value(n, 1e-6) - value(n, -1e-6) for n in range(16)]) / 2e-6
-    shown = np.sinh(observation[env.observation_layout["gradient_x"]]) * env._episodes.slots.worths.mean()
+    shown = np.sinh(observation[env.observation_layout["gradient_x"]]) * env._episodes.slots.marginal_rates.mean()
     np.testing.assert_allclose(shown, measured, rtol=1e-3, atol=1e-5)
 
 

@@ -30,7 +30,11 @@ MAX_ENVS = 4096
 OBJECTIVE, SUM_RATE, COMMON_RATE, SHORTFALL, DISTANCE, TOTALS = range(6)  # the columns of `Episodes.totals`
 
 
-class Outcome(NamedTuple):
+# The attributes that have other names in the pickles of earlier releases.
+_RENAMED = {"kind": "task_spec", "_senses": "_observer_state", "_marks": "_channel_fingerprints"}
+
+
+class StepResult(NamedTuple):
     """What Gymnasium's `step` returns beside the observation."""
 
     reward: float
@@ -72,7 +76,7 @@ class Episodes(ABC):
         source: ChannelSource | None = None,
         delivery: Delivery | None = None,
     ) -> None:
-        self.scenarios, self.rules, self.kind = list(scenarios), rules, rules.kind
+        self.scenarios, self.rules, self.task_spec = list(scenarios), rules, rules.task_spec
         self.source, self.delivery = source or ChannelSource(), delivery or Delivery()
         if len(sizes := {_sizes(scenario) for scenario in scenarios}) > 1:
             raise InputError(f"environments in one batch must be the same size, got: {'; '.join(sorted(sizes))}")
@@ -82,10 +86,10 @@ class Episodes(ABC):
         threads = usable_cores() if threads is None else checked_count("threads", threads)
         self.helpers = Helpers(min(len(scenarios), threads, self.most_threads) - 1)
         self._set_up = set_up or SetUp(scenarios[0], rules)
-        self._own_channels, self._marks = self._set_up.channels, frozenset[str]()
+        self._own_channels, self._channel_fingerprints = self._set_up.channels, frozenset[str]()
         if self._own_channels is not None:
             self._rows = self._own_channels.rows(self.source.split)
-            self._marks = self._own_channels.marks(self._rows)
+            self._channel_fingerprints = self._own_channels.fingerprints(self._rows)
 
     def _prepare_rewards(self) -> None:
         count = len(self.scenarios)
@@ -98,7 +102,7 @@ class Episodes(ABC):
         self._drawn = DrawnRewards(self.task, count) if is_drawn_here else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({_RENAMED.get(name, name): value for name, value in state.items()})
         if "_seeds" not in state:
             self._upgrade()
 
@@ -115,7 +119,7 @@ class Episodes(ABC):
     @property
     def label(self) -> Label:
         scenario = {"scenario": self.scenarios[0].to_dict()} if len(set(self.scenarios)) == 1 else {}
-        return Label(self.kind.id, self._marks, {"rules": self.rules.to_dict(), **scenario})
+        return Label(self.task_spec.id, self._channel_fingerprints, {"rules": self.rules.to_dict(), **scenario})
 
     def label_spaces(self) -> None:
         set_label(self.label, self.action_space, self.observation_space)
@@ -143,7 +147,7 @@ class Episodes(ABC):
         self._check_sizes("scenario", scenario := set_up.scenario)
         checked_for_episodes(set_up)
         if self.scenarios[slot].user_speed_mps:
-            warn_if_users_stand_still(self.kind, scenario)
+            warn_if_users_stand_still(self.task_spec, scenario)
         self.scenarios[slot] = scenario
         if slot == len(self.scenarios) - 1:  # once for a whole batch
             self.label_spaces()
@@ -171,7 +175,7 @@ class Episodes(ABC):
 
     def queue_start(self, slot: int, start: Start) -> None:
         known = self.task.knowledge.known_of(start.instance, start.seed)
-        self.kind.check_instance(known)
+        self.task_spec.check_instance(known)
         self._queue_start(slot, known)
         self._instances[slot] = known
         self._true_instances[slot] = start.instance
@@ -203,7 +207,7 @@ class Episodes(ABC):
             raise InputError(f"the action must be real with shape {shape}, got {array.dtype} with shape {array.shape}")
         if not np.isfinite(array).all():
             raise InputError("the action holds NaN or infinite values")
-        if self.kind.pays_change:
+        if self.task_spec.pays_change:
             self._rewards_before = self.rewards
         self._queue_steps(array.reshape(len(self.scenarios), -1))
 
@@ -243,7 +247,7 @@ class Episodes(ABC):
         knowledge = self.task.knowledge
         return "net_goodput" if knowledge.pilots and knowledge.measure == "goodput" else knowledge.measure
 
-    def outcome(self, slot: int) -> Outcome:
+    def outcome(self, slot: int) -> StepResult:
         objective, sum_rate, _, shortfall, distance = self.totals[slot].tolist()
         feasible, over = shortfall <= TOLERANCE, self.steps.item(slot) >= self.last_step
         value, penalty = map(float, self._value_and_penalty(objective, shortfall, slot))
@@ -251,17 +255,17 @@ class Episodes(ABC):
         info = {"sum_rate": sum_rate, "feasible": feasible, "shortfall": max(0.0, shortfall), "reward": reward}
         if not self.task.knowledge.is_exact:
             info[self._measure_key] = value
-        if self.kind.over_time:
+        if self.task_spec.over_time:
             price = self.task.move_cost * distance
             info |= {"shortfall_penalty": penalty, "distance_moved": distance, "move_penalty": price}
             info["seconds"] = self.seconds(slot)
         if over and not self.delivery.plain_info:  # a vector environment has moved on by the time that its caller looks
             info |= {"design": self.design(slot), "instance": self._instances[slot]}
-        if not self.kind.pays_change:
-            return Outcome(reward, False, over, info)
+        if not self.task_spec.pays_change:
+            return StepResult(reward, False, over, info)
         change = reward - self._rewards_before.item(slot) if self.steps.item(slot) else 0.0
         timed_out = over and self.delivery.max_episode_steps is not None  # as Gymnasium's `TimeLimit` says too
-        return Outcome(self.kind.pays_change * change, over, timed_out, info)
+        return StepResult(self.task_spec.pays_change * change, over, timed_out, info)
 
     def instance(self, slot: int) -> Instance:
         """With pilots, this is the estimate."""
@@ -274,7 +278,7 @@ class Episodes(ABC):
         channels = (
             self._set_up,
             self._own_channels,
-            self._marks,
+            self._channel_fingerprints,
             *self._instances.values(),
             *self._true_instances.values(),
         )
@@ -283,7 +287,7 @@ class Episodes(ABC):
 
 
 def episodes_for(scenarios: Sequence[Scenario], rules: Rules, threads: int | None = 1, *supply: Any) -> Episodes:
-    dynamics = rules.kind.dynamics if rules.problem is None else rules.kind.problem_dynamics
+    dynamics = rules.task_spec.dynamics if rules.problem is None else rules.task_spec.problem_dynamics
     return pkgutil.resolve_name(dynamics)(scenarios, rules, threads, *supply)
 
 

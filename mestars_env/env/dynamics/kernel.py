@@ -14,7 +14,7 @@ from mestars_env.tracker.gradients import Workspace, differentiate
 from mestars_env.tracker.link import Hops, Link, fill_hops, phasor
 from mestars_env.tracker.objective import headroom, scenario_objective, sum_rate
 from mestars_env.tracker.rates import exact_rates
-from mestars_env.tracker.surface import worth
+from mestars_env.tracker.surface import marginal_rate
 from mestars_env.tracker.tracking import STATE_SMOOTHING, Starts, Tracker, first_solve, rates_at, track
 
 SKIP, STEP, START = 0, 1, 2
@@ -48,7 +48,7 @@ class Slot(NamedTuple):
     tracker: Tracker
     work: Workspace  # the gradients at the tracker's state
     moves: np.ndarray  # (N_S, 2) in wavelengths: the last step, as carried out
-    worths: np.ndarray  # (N_S,) in the solver's objective
+    marginal_rates: np.ndarray  # (N_S,) in the solver's objective
     private_rates: np.ndarray  # (2, K): the design's, then the state's
     totals: np.ndarray  # (2, `TOTALS`): the same
 
@@ -81,30 +81,41 @@ def _report(slot: Slot, row: int, rates: tuple[float, np.ndarray], distance: flo
     common, private = rates
     for u in range(private.shape[0]):
         slot.private_rates[row, u] = private[u]
-    totals, service = slot.totals[row], slot.link.service
+    totals, rate_parameters = slot.totals[row], slot.link.rate_parameters
     totals[SUM_RATE], totals[COMMON_RATE], totals[DISTANCE] = sum_rate(common, private), common, distance
-    totals[SHORTFALL] = -headroom(common, private, service)
-    totals[OBJECTIVE] = scenario_objective(common, private, service, service.variant)
+    totals[SHORTFALL] = -headroom(common, private, rate_parameters)
+    totals[OBJECTIVE] = scenario_objective(common, private, rate_parameters, rate_parameters.variant)
 
 
 @compiled
 def _advance_one(slot: Slot, settings: Settings) -> None:
-    waves, service, hops, tracker = slot.link.waves, slot.link.service, slot.hops, slot.tracker
+    waves, rate_parameters, hops, tracker = slot.link.waves, slot.link.rate_parameters, slot.hops, slot.tracker
     old, distance, drifting = Hops(copied(hops.inbound), hops.by_antenna, copied(hops.outbound)), 0.0, False
     if slot.command[0] == STEP:
         slot.steps[0] += 1
         distance, drifting = _move(slot, settings.max_step), _drift(slot.drift, slot.steps[0], waves.amplitudes)
     fill_hops(waves, tracker.state.positions, hops)
     if slot.command[0] == START:
-        first_solve(service, hops, tracker, slot.starts, settings.effort)
+        first_solve(rate_parameters, hops, tracker, slot.starts, settings.effort)
     else:
-        track(service, old, hops, tracker, slot.steps[0], distance, distance == 0 and not drifting, settings.effort)
-    differentiate(service, hops, tracker.state, STATE_SMOOTHING, slot.work)
-    elements, pulls = slot.worths.shape[0], slot.work.d_surface
+        track(
+            rate_parameters,
+            old,
+            hops,
+            tracker,
+            slot.steps[0],
+            distance,
+            distance == 0 and not drifting,
+            settings.effort,
+        )
+    differentiate(rate_parameters, hops, tracker.state, STATE_SMOOTHING, slot.work)
+    elements, grad_surface = slot.marginal_rates.shape[0], slot.work.grad_surface
     for n in range(elements):
-        slot.worths[n] = worth(service.variant, n < elements // 2, pulls[0, n], pulls[1, n])
-    _report(slot, 0, rates_at(service, hops, tracker.design), distance)
-    _report(slot, 1, exact_rates(service, slot.work.channels, tracker.state.precoders), distance)
+        slot.marginal_rates[n] = marginal_rate(
+            rate_parameters.variant, n < elements // 2, grad_surface[0, n], grad_surface[1, n]
+        )
+    _report(slot, 0, rates_at(rate_parameters, hops, tracker.design), distance)
+    _report(slot, 1, exact_rates(rate_parameters, slot.work.channels, tracker.state.precoders), distance)
 
 
 @compiled

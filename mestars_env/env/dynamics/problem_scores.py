@@ -5,14 +5,14 @@ import torch
 
 from mestars_env.design import Design
 from mestars_env.env.dynamics.episodes import COMMON_RATE, OBJECTIVE, SHORTFALL, SUM_RATE, Episodes
-from mestars_env.problem.designs import Model, answer, finite, stacked_designs
+from mestars_env.problem.designs import ProblemModel, answer, finite, stacked_designs
 from mestars_env.scoring.evaluation import Evaluation
 from mestars_env.scoring.slot import score_slot
 from mestars_env.tasks.rules import KNOWLEDGE_RULES
 
 
 class ScoredUnderProblem(Episodes):
-    def _model(self, slot: int, step: int) -> Model:
+    def _model(self, slot: int, step: int) -> ProblemModel:
         """The problem on the episode's channel at the time of this step."""
         assert self.rules.problem is not None
         return self.rules.problem.on(self.task.timeline.instance_in(self.instance(slot), step))
@@ -20,7 +20,7 @@ class ScoredUnderProblem(Episodes):
     def _record(self, slot: int, design: Design) -> Evaluation:
         """Score the episode's new design, and fill its totals but for the distance."""
         instance = self.instance(slot)
-        time_slot = self.steps.item(slot) if self.kind.over_time else 0
+        time_slot = self.steps.item(slot) if self.task_spec.over_time else 0
         scored = score_slot(self.task, self._true_instances[slot], design, time_slot, self._seeds[slot])
         self._values[slot] = scored.value
         self._penalties[slot] = scored.penalty
@@ -42,7 +42,7 @@ class ScoredUnderProblem(Episodes):
 
 
 @torch.no_grad()
-def channel_of(model: Model, design: Design) -> list[np.ndarray]:
+def channel_of(model: ProblemModel, design: Design) -> list[np.ndarray]:
     """H, h, the direct rows and the noise."""
     x = stacked_designs(model, [design])
     hops = [finite(part.numpy(force=True)).reshape(part.shape[-2:]) for part in x.hops]

@@ -44,7 +44,7 @@ def _blank_slot(link: Link, drift: kernel.Drift, starts: Starts) -> kernel.Slot:
         tracker=new_tracker(link, positions),
         work=new_workspace(hops),
         moves=positions,
-        worths=np.zeros(elements),
+        marginal_rates=np.zeros(elements),
         private_rates=np.zeros((2, users)),
         totals=np.zeros((2, TOTALS)),
     )
@@ -56,7 +56,7 @@ class TrackedEpisodes(Episodes):
     slots: kernel.Slot
 
     def __init__(self, scenarios: Sequence[Scenario], rules: Rules, *rest: Any, observed: bool = True) -> None:
-        features, elements = rules.kind.features, scenarios[0].n_elements
+        features, elements = rules.task_spec.features, scenarios[0].n_elements
         self.action_space = Box(-1.0, 1.0, (2 * elements,), np.float32)
         self.observation_space = Box(-BOUND, BOUND, (features.size(elements),), np.float32)
         self.observation_layout, self.action_layout = features.layout(elements), {"move": slice(0, 2 * elements)}
@@ -81,44 +81,47 @@ class TrackedEpisodes(Episodes):
     steps = property(lambda self: self.slots.steps[:, 0])
     positions = property(lambda self: self.slots.tracker.state.positions)
     totals = property(lambda self: self.slots.totals[:, 0])
-    _direct = property(lambda self: self.slots.link.service.variant.direct)
+    _direct = property(lambda self: self.slots.link.rate_parameters.variant.direct)
 
     @property
     def _observer(self) -> ModuleType:
-        return importlib.import_module(self.kind.observation)
+        return importlib.import_module(self.task_spec.observation)
 
     def _queue_start(self, slot: int, instance: Instance) -> None:
         link = link_of(instance, general=True)
         turns = 2 * np.pi * self.rules.slot_seconds * plane_waves(instance).outbound_doppler_hz
         drift, starts = kernel.Drift(link.waves.amplitudes, turns), first_starts(link)
-        senses = self._observer.new_senses(link, self.kind.features)
+        observer_state = self._observer.new_observer_state(link, self.task_spec.features)
         if not self._instances:
             count = len(self.scenarios)
-            self.slots, self._senses = stacked(_blank_slot(link, drift, starts), count), stacked(senses, count)
+            self.slots, self._observer_state = (
+                stacked(_blank_slot(link, drift, starts), count),
+                stacked(observer_state, count),
+            )
         slots = self.slots
         self.slots = slots._replace(
             link=with_entry(slots.link, slot, link),
             drift=with_entry(slots.drift, slot, drift),
             starts=with_entry(slots.starts, slot, starts),
         )
-        self._senses, self._for_kernels = with_entry(self._senses, slot, senses), None
+        self._observer_state, self._for_kernels = with_entry(self._observer_state, slot, observer_state), None
         self.positions[slot], slots.moves[slot] = instance.start_positions, 0
         slots.command[slot], slots.steps[slot] = kernel.START, 0
-        if self.kind.over_time:
+        if self.task_spec.over_time:
             self._first_direct[slot] = self._direct[slot]
             self._direct_turns[slot, :, 0] = 2 * np.pi * self.rules.slot_seconds * direct_doppler_hz(instance)
 
     def _queue_steps(self, actions: np.ndarray) -> None:
         self.slots.action[:] = actions
         self.slots.command.fill(kernel.STEP)
-        if self.kind.over_time and self._direct_turns.any():  # the kernel turns only the paths
+        if self.task_spec.over_time and self._direct_turns.any():  # the kernel turns only the paths
             next_steps = self.steps[:, None, None] + 1
             self._direct[:] = self._first_direct * np.exp(1j * next_steps * self._direct_turns)
 
     def _kernel_slots(self) -> kernel.Slot:
         """The same arrays, but without variants if all episodes have the paper's problem."""
         if self._for_kernels is None:
-            link, variants = self.slots.link, self.slots.link.service.variant
+            link, variants = self.slots.link, self.slots.link.rate_parameters.variant
             plain = variants is None or is_plain(variants)
             self._for_kernels = self.slots._replace(link=with_variant(link, None)) if plain else self.slots
         return self._for_kernels
@@ -144,13 +147,13 @@ class TrackedEpisodes(Episodes):
                 for slot in filter(self._restart_is_due, claimed.tolist()):
                     self._restart_tracker(slot)
             if self._observed:
-                observe(slots, self._senses, settings, claimed, self.observations)
+                observe(slots, self._observer_state, settings, claimed, self.observations)
 
         return Job(work, self.helpers)
 
     def _restart_is_due(self, slot: int) -> bool:
         step = self.steps.item(slot)
-        return step == self.last_step or (self.kind.over_time and step > 0 and step % RESTART_SLOTS == 0)
+        return step == self.last_step or (self.task_spec.over_time and step > 0 and step % RESTART_SLOTS == 0)
 
     def _restart_tracker(self, slot: int) -> None:
         """Solve as a reset at this layout and time would, and go on from there if that is better."""
@@ -158,7 +161,7 @@ class TrackedEpisodes(Episodes):
         fresh = TrackedEpisodes([here.scenario], self.rules.without(KNOWLEDGE_RULES), observed=False)
         fresh.start([here]).slots.totals[0, :, DISTANCE] = self.totals[slot, DISTANCE]
         if fresh._standing(0) > self._standing(slot):
-            for name in ("tracker", "work", "worths", "private_rates", "totals"):
+            for name in ("tracker", "work", "marginal_rates", "private_rates", "totals"):
                 copy_entry(getattr(self.slots, name), slot, getattr(fresh.slots, name), 0)
 
     def _standing(self, slot: int) -> tuple[bool, float]:

@@ -8,7 +8,16 @@ import numpy as np
 
 from mestars_env.ascent.ascent import FIRST_STEP, FLAT, Ascent, Found
 from mestars_env.ascent.jumps import side_gradients
-from mestars_env.ascent.starts import SOFTNESS, Guess, drafted, followed, guesses, guesses_at, stand_ins, with_guess
+from mestars_env.ascent.starts import (
+    SOFTNESS,
+    Guess,
+    drafted,
+    followed,
+    guesses,
+    guesses_at,
+    surrogate_instances,
+    with_guess,
+)
 from mestars_env.channel import bs_channel
 from mestars_env.design import Design
 from mestars_env.env.dynamics import kernel
@@ -17,7 +26,7 @@ from mestars_env.env.dynamics.motion import move
 from mestars_env.env.dynamics.problem_scores import ScoredUnderProblem, channel_of
 from mestars_env.env.dynamics.tracked import TrackedEpisodes
 from mestars_env.host.threads import Job
-from mestars_env.problem.designs import Model, gradients_on
+from mestars_env.problem.designs import ProblemModel, gradients_on
 from mestars_env.scenario import Scenario
 from mestars_env.tasks.features import BOUND
 from mestars_env.tasks.rules import Rules
@@ -31,10 +40,10 @@ _REVIEW_STEPS = 4  # between fresh solves, which may find a better set of stream
 _LAST_SOFTNESS = 0.005
 
 
-def _tracker_starts(model: Model, tries: Sequence[Guess]) -> list[Design]:
+def _tracker_starts(model: ProblemModel, tries: Sequence[Guess]) -> list[Design]:
     """For each guess, the tracker's first solve on the problem's channel."""
     drafts = [drafted(model.instance.scenario, guess) for guess in tries]
-    instances = stand_ins(model, drafts, [guess.aim for guess in tries])
+    instances = surrogate_instances(model, drafts, [guess.aim for guess in tries])
     episodes = TrackedEpisodes([one.scenario for one in instances], Rules(), observed=False).start(instances)
     return [with_guess(episodes.design(slot), guess) for slot, guess in enumerate(tries)]
 
@@ -67,9 +76,9 @@ class AscentEpisodes(ScoredUnderProblem, TrackedEpisodes):
 
     @gradients_on()
     def _advance(self) -> None:
-        claimed, features = np.flatnonzero(self.slots.command[:, 0] != kernel.SKIP), self.kind.features
+        claimed, features = np.flatnonzero(self.slots.command[:, 0] != kernel.SKIP), self.task_spec.features
         gradients = np.array([self._advance_one(slot) for slot in claimed.tolist()])
-        self._observer.observe(self._kernel_slots(), self._senses, self._settings, claimed, self.observations)
+        self._observer.observe(self._kernel_slots(), self._observer_state, self._settings, claimed, self.observations)
         if "worth" in features.maps:
             for slot in claimed.tolist():
                 self._show_maps(slot)
@@ -88,10 +97,10 @@ class AscentEpisodes(ScoredUnderProblem, TrackedEpisodes):
             limits = model.instance.scenario.region_wavelengths / 2, model.instance.scenario.min_spacing_wavelengths
             move(positions, slots.action[slot], self.rules.max_step_wavelengths, *limits)
         slots.command[slot], slots.moves[slot] = kernel.SKIP, positions - before
-        channel_changed = self.kind.over_time or slots.moves[slot].any()
+        channel_changed = self.task_spec.over_time or slots.moves[slot].any()
         ascent, best, found = self._solve(slot, model, stepping, channel_changed)
-        gradient, prices = (part[best] for part in ascent.slopes(SOFTNESS))
-        is_scored = self.steps[slot] >= self.last_step or (self.kind.over_time and stepping)
+        gradient, grad_channels = (part[best] for part in ascent.slopes(SOFTNESS))
+        is_scored = self.steps[slot] >= self.last_step or (self.task_spec.over_time and stepping)
         if is_scored:
             ascent.climb(_LAST_SOFTNESS, _AT_END * self.rules.tracker_effort)
             found = max(found, *ascent.review(), key=lambda one: one.standing)
@@ -100,14 +109,16 @@ class AscentEpisodes(ScoredUnderProblem, TrackedEpisodes):
         slots.private_rates[slot] = self._record(slot, self.design(slot)).private_rates
         slots.totals[slot, 0, DISTANCE] = np.linalg.norm(slots.moves[slot], axis=1).mean()
         slots.totals[slot, 1] = slots.totals[slot, 0]
-        self._show(slot, model, prices)
-        self._channel_gradients[slot] = prices
-        return gradient / (slots.worths[slot].mean() + 1e-12)
+        self._show(slot, model, grad_channels)
+        self._channel_gradients[slot] = grad_channels
+        return gradient / (slots.marginal_rates[slot].mean() + 1e-12)
 
-    def _solve(self, slot: int, model: Model, stepping: bool, channel_changed: bool) -> tuple[Ascent, int, Found]:
+    def _solve(
+        self, slot: int, model: ProblemModel, stepping: bool, channel_changed: bool
+    ) -> tuple[Ascent, int, Found]:
         """The ascent, its best start's index, and that start's design."""
         rules, positions, step = self.rules, self.positions[slot], self.steps[slot]
-        earlier = self._model(slot, step - 1) if self.kind.over_time and stepping else None
+        earlier = self._model(slot, step - 1) if self.task_spec.over_time and stepping else None
         starts = followed(model, self._states[slot], positions, earlier) if stepping else []
         evaluations, first_step = _AFTER_MOVE, _SHORT_STEP if channel_changed else FIRST_STEP
         further = _WHILE_LAGGING
@@ -136,8 +147,8 @@ class AscentEpisodes(ScoredUnderProblem, TrackedEpisodes):
             self._first_states[slot] = found[best].design
         return ascent, best, found[best]
 
-    def _show(self, slot: int, model: Model, prices: np.ndarray) -> None:
-        """Fill what the tracker would, in its scale. `prices` is the gradient in the channels."""
+    def _show(self, slot: int, model: ProblemModel, grad_channels: np.ndarray) -> None:
+        """Fill what the tracker would, in its scale. `grad_channels` is the gradient in the channels."""
         slots, instance, state = self.slots, model.instance, self._states[slot]
         hops, work, scenario = slots.hops, slots.work, instance.scenario
         inbound, outbound, *_ = channel_of(model, state)
@@ -145,22 +156,24 @@ class AscentEpisodes(ScoredUnderProblem, TrackedEpisodes):
         size = np.linalg.norm(bs_channel(instance, self.positions[slot])) / (np.linalg.norm(scaled) + 1e-300) + 1e-300
         to_snr = np.sqrt(scenario.max_power_w / scenario.noise_w)[:, None]
         hops.inbound[slot], hops.outbound[slot] = inbound / size, size * to_snr * outbound.conj()
-        hops.by_antenna[slot], work.prices[slot] = hops.inbound[slot].T, prices.conj() / to_snr
-        work.pulls[slot] = hops.outbound[slot] * (work.prices[slot] @ hops.by_antenna[slot])
-        work.d_surface[slot] = (slots.link.service.sides[slot] == np.arange(2)[:, None]) @ work.pulls[slot]
+        hops.by_antenna[slot], work.grad_channels[slot] = hops.inbound[slot].T, grad_channels.conj() / to_snr
+        work.grad_by_user[slot] = hops.outbound[slot] * (work.grad_channels[slot] @ hops.by_antenna[slot])
+        work.grad_surface[slot] = (slots.link.rate_parameters.sides[slot] == np.arange(2)[:, None]) @ work.grad_by_user[
+            slot
+        ]
         slots.tracker.state.surface[slot] = surface = np.array([state.reflection, state.transmission])
         slots.tracker.state.precoders[slot] = state.precoders / np.linalg.norm(state.precoders)
         if scenario.surface == "energy-splitting" and not scenario.phase_bits:  # any coefficients are in reach
-            slots.worths[slot] = np.linalg.norm(work.d_surface[slot], axis=0)
+            slots.marginal_rates[slot] = np.linalg.norm(work.grad_surface[slot], axis=0)
         else:
-            slots.worths[slot] = np.abs((surface.conj() * work.d_surface[slot]).sum(axis=0))
+            slots.marginal_rates[slot] = np.abs((surface.conj() * work.grad_surface[slot]).sum(axis=0))
 
     def _show_maps(self, slot: int) -> None:
         """The worth of the places around each element, on the problem's channel, now and a slot ago.
 
         One call of `hops` gives all places, with all elements shifted to each offset together.
         """
-        features, step = self.kind.features, self.steps.item(slot)
+        features, step = self.task_spec.features, self.steps.item(slot)
         layouts = self.positions[slot] + features.places[:, None]
         steps = (step, step - 1) if "change" in features.maps else (step,)
         state, channel_gradient = self._states[slot], self._channel_gradients[slot]
@@ -168,4 +181,6 @@ class AscentEpisodes(ScoredUnderProblem, TrackedEpisodes):
             [side_gradients(self._model(slot, one), state, layouts, channel_gradient) for one in steps]
         )
         by_place = np.ascontiguousarray(np.moveaxis(gradients, 2, 3)).reshape(-1, len(layouts))
-        self._observer.overwrite_maps(self._kernel_slots(), self._senses, slot, by_place, self.observations[slot])
+        self._observer.overwrite_maps(
+            self._kernel_slots(), self._observer_state, slot, by_place, self.observations[slot]
+        )

@@ -1,1 +1,1 @@
-"""What each environment shows. A module has `observe`, and `new_senses` for what that keeps through an episode."""
+"""What each environment shows. A module has `observe`, and `new_observer_state` for an episode's memory."""

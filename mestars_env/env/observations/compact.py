@@ -8,7 +8,7 @@ from mestars_env.env.dynamics.kernel import Settings, Slot
 from mestars_env.env.observations import phases
 from mestars_env.tasks.features import COMPACT, PHASES
 
-new_senses = phases.new_senses
+new_observer_state = phases.new_observer_state
 
 
 @functools.cache
@@ -20,8 +20,8 @@ def _kept(n_elements: int) -> np.ndarray:
     return places
 
 
-def observe(slots: Slot, senses: None, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
-    count, n_elements = slots.worths.shape
+def observe(slots: Slot, observer_state: None, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
+    count, n_elements = slots.marginal_rates.shape
     whole = np.empty((count, PHASES.size(n_elements)), out.dtype)
-    phases.observe(slots, senses, settings, claimed, whole)
+    phases.observe(slots, observer_state, settings, claimed, whole)
     out[claimed] = whole[claimed[:, None], _kept(n_elements)]

@@ -11,7 +11,12 @@ import numpy as np
 
 from mestars_env.env.dynamics.kernel import Settings, Slot
 from mestars_env.env.dynamics.motion import clipped
-from mestars_env.env.observations.shared import describe_clearance, describe_own, typical_worth, write_observation
+from mestars_env.env.observations.shared import (
+    describe_clearance,
+    describe_own,
+    typical_marginal_rate,
+    write_observation,
+)
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.lanes import WIDTH, add_product, load, store
@@ -19,7 +24,7 @@ from mestars_env.jit.matrices import blank, blank_real, multiply
 from mestars_env.tasks.features import BOUND, FIELD, Features
 from mestars_env.tracker.gradients import path_prices, position_gradient
 from mestars_env.tracker.link import Link, phasor
-from mestars_env.tracker.surface import shown_coefficient, worth
+from mestars_env.tracker.surface import marginal_rate, shown_coefficient
 
 _GRADIENT, _FIRST_MAP = FIELD.scalars.index("gradient_x"), len(FIELD.scalars)
 CHANGE_SLOTS = 4  # the change over one slot is multiplied by this, to give it about the size of the worth
@@ -32,7 +37,7 @@ class Rings(NamedTuple):
     maps: int  # 2, or 3 with the change
 
 
-def new_senses(link: Link, features: Features) -> Rings:
+def new_observer_state(link: Link, features: Features) -> Rings:
     places = features.places.T.copy()
     inbound, outbound = link.waves.incident @ places, link.waves.departing @ places
     return Rings(places, np.exp(1j * inbound), np.exp(-1j * outbound), len(features.maps))
@@ -50,10 +55,10 @@ def _add_products(target: np.ndarray, first_row: int, left: np.ndarray, right: n
 def _pulls_on_rings(slot: Slot, rings: Rings) -> np.ndarray:
     """(2 times · 2 sides · N_S, places): now, and with the paths as they were a slot ago, both at today's prices."""
     waves, positions = slot.link.waves, slot.tracker.state.positions
-    elements, count, along = positions.shape[0], rings.places.shape[1], path_prices(waves, slot.work.prices)
+    elements, count, along = positions.shape[0], rings.places.shape[1], path_prices(waves, slot.work.grad_channels)
     arrivals, priced = blank(elements, along.shape[1]), blank(elements, along.shape[1])
     departures = blank(elements, waves.amplitudes.shape[1])
-    inbound, outbound, pulls = blank(elements, count), blank(elements, count), blank(4 * elements, count)
+    inbound, outbound, grad_by_user = blank(elements, count), blank(elements, count), blank(4 * elements, count)
     for n in range(elements):
         for path in range(arrivals.shape[1]):
             wave_x, wave_y = waves.incident[path, 0], waves.incident[path, 1]
@@ -73,41 +78,47 @@ def _pulls_on_rings(slot: Slot, rings: Rings) -> np.ndarray:
                     for n in range(elements):
                         departures[n, path] *= back
             multiply(outbound, departures, rings.outbound[u])
-            _add_products(pulls, (2 * past + slot.link.service.sides[u]) * elements, inbound, outbound)
-    return pulls
+            _add_products(grad_by_user, (2 * past + slot.link.rate_parameters.sides[u]) * elements, inbound, outbound)
+    return grad_by_user
 
 
 @compiled_in_place
-def _describe_rings(slot: Slot, rings: Rings, pulls: np.ndarray, blocks: np.ndarray) -> None:
-    elements, count, scale = blocks.shape[0], rings.places.shape[1], 1 / typical_worth(slot.worths)
-    variant = slot.link.service.variant
+def _describe_rings(slot: Slot, rings: Rings, grad_by_user: np.ndarray, blocks: np.ndarray) -> None:
+    elements, count, scale = blocks.shape[0], rings.places.shape[1], 1 / typical_marginal_rate(slot.marginal_rates)
+    variant = slot.link.rate_parameters.variant
     for n in range(elements):
         first = n < elements // 2
         describe_clearance(slot.link, slot.tracker.state.positions, rings.places, n, blocks[n, _FIRST_MAP:])
-        worths, change = blocks[n, _FIRST_MAP + count :], blocks[n, _FIRST_MAP + 2 * count :]
+        marginal_rates, change = blocks[n, _FIRST_MAP + count :], blocks[n, _FIRST_MAP + 2 * count :]
         for r in range(count):
-            worths[r] = scale * worth(variant, first, pulls[n, r], pulls[elements + n, r]) - 1
+            marginal_rates[r] = (
+                scale * marginal_rate(variant, first, grad_by_user[n, r], grad_by_user[elements + n, r]) - 1
+            )
         for r in range(change.shape[0]):
-            before = scale * worth(variant, first, pulls[2 * elements + n, r], pulls[3 * elements + n, r]) - 1
-            change[r] = CHANGE_SLOTS * (worths[r] - before)
+            before = (
+                scale
+                * marginal_rate(variant, first, grad_by_user[2 * elements + n, r], grad_by_user[3 * elements + n, r])
+                - 1
+            )
+            change[r] = CHANGE_SLOTS * (marginal_rates[r] - before)
 
 
 @compiled
-def observe(slots: Slot, senses: Rings, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
+def observe(slots: Slot, observer_state: Rings, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
     for k in range(claimed.shape[0]):
-        slot, rings = entry(slots, claimed[k]), entry(senses, claimed[k])
+        slot, rings = entry(slots, claimed[k]), entry(observer_state, claimed[k])
         link, positions = slot.link, slot.tracker.state.positions
         blocks = blank_real(positions.shape[0], _FIRST_MAP + rings.maps * rings.places.shape[1])
         describe_own(slot, settings, blocks)
         _describe_rings(slot, rings, _pulls_on_rings(slot, rings), blocks)
         if settings.show_gradient:
-            surface, typical = blank(2, positions.shape[0]), typical_worth(slot.worths)
-            in_use, pulls = slot.tracker.state.surface, slot.work.d_surface
+            surface, typical = blank(2, positions.shape[0]), typical_marginal_rate(slot.marginal_rates)
+            in_use, grad_by_user = slot.tracker.state.surface, slot.work.grad_surface
             for n in range(surface.shape[1]):
                 for side in range(2):
-                    surface[side, n] = shown_coefficient(link.service.variant, in_use, pulls, side, n)
+                    surface[side, n] = shown_coefficient(link.rate_parameters.variant, in_use, grad_by_user, side, n)
             gradient = position_gradient(
-                link.waves, link.service.sides, slot.hops, positions, surface, slot.work.prices
+                link.waves, link.rate_parameters.sides, slot.hops, positions, surface, slot.work.grad_channels
             )
             for n in range(blocks.shape[0]):
                 for axis in range(2):
@@ -116,12 +127,12 @@ def observe(slots: Slot, senses: Rings, settings: Settings, claimed: np.ndarray,
 
 
 @compiled
-def overwrite_maps(slots: Slot, senses: Rings, index: int, pulls: np.ndarray, out: np.ndarray) -> None:
-    """Fill the maps of one episode's observation `out` from given `pulls`, shaped like those of `_pulls_on_rings`."""
-    slot, rings = entry(slots, index), entry(senses, index)
-    elements, width = slot.worths.shape[0], _FIRST_MAP + rings.maps * rings.places.shape[1]
+def overwrite_maps(slots: Slot, observer_state: Rings, index: int, grad_by_user: np.ndarray, out: np.ndarray) -> None:
+    """Fill the maps of one episode's observation `out` from gradients shaped like those of `_pulls_on_rings`."""
+    slot, rings = entry(slots, index), entry(observer_state, index)
+    elements, width = slot.marginal_rates.shape[0], _FIRST_MAP + rings.maps * rings.places.shape[1]
     blocks = blank_real(elements, width)
-    _describe_rings(slot, rings, pulls, blocks)
+    _describe_rings(slot, rings, grad_by_user, blocks)
     for n in range(elements):
         for column in range(_FIRST_MAP, width):
             out[n * width + column] = clipped(blocks[n, column], -BOUND, BOUND)

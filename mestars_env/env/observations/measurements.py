@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mestars_env.env.dynamics.kernel import Settings, Slot
-from mestars_env.env.observations.shared import OWN_WORTH, describe_clearance, describe_own, write_observation
+from mestars_env.env.observations.shared import OWN_MARGINAL_RATE, describe_clearance, describe_own, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.matrices import blank_real
@@ -20,7 +20,7 @@ from mestars_env.tasks.features import MEASUREMENTS, OWN, RECALLED_SLOTS, Featur
 from mestars_env.tracker.link import Link
 
 _PAST, _FIRST_MAP, _WIDTH = len(OWN), len(MEASUREMENTS.scalars), len(MEASUREMENTS.element)
-_X, _Y, _WORTH, _SLOT, _RELEVANCE = range(5)  # only a chosen entry has the last
+_X, _Y, _MARGINAL_RATE, _SLOT, _RELEVANCE = range(5)  # only a chosen entry has the last
 _LOGGED = 24  # entries kept for each element
 _USED = 20  # entries behind one element's estimates
 _UNUSED = -1.0  # the slot of an empty entry
@@ -30,7 +30,7 @@ _RANGE, _DIP = 0.21, 0.15  # correlation in space: (1 - dip · x) exp(-x), with 
 _LASTING, _FADING_SLOTS = 0.11, 5.4  # in time: lasting + (1 - lasting) exp(-slots² / 2 fading²)
 _NOISE = 0.01
 _RELEVANT_RANGE = 0.45  # wavelengths
-_MEAN_WORTH = -0.2  # elements stand at better places than the average
+_MEAN_MARGINAL_RATE = -0.2  # elements stand at better places than the average
 
 
 class Log(NamedTuple):
@@ -41,7 +41,7 @@ class Log(NamedTuple):
     entries: np.ndarray  # (N_S, _LOGGED, 4): a resting element overwrites its newest, and so keeps its older ones
 
 
-def new_senses(link: Link, features: Features) -> Log:
+def new_observer_state(link: Link, features: Features) -> Log:
     elements = len(link.waves.bound)
     recent, entries = (np.full((elements, length, 4), _UNUSED) for length in (RECALLED_SLOTS + 1, _LOGGED))
     return Log(features.places.T.copy(), recent, entries)
@@ -81,7 +81,7 @@ def _record(slot: Slot, log: Log, blocks: np.ndarray) -> None:
     positions, now = slot.tracker.state.positions, float(slot.steps[0])
     for n in range(positions.shape[0]):
         recent, entries, x, y = log.recent[n], log.entries[n], positions[n, 0], positions[n, 1]
-        measured = (x, y, blocks[n, OWN_WORTH], now)
+        measured = (x, y, blocks[n, OWN_MARGINAL_RATE], now)
         for _ in range(1 if now else RECALLED_SLOTS + 1):  # the first measurement stands for the whole past
             _push(recent, RECALLED_SLOTS, measured)
         resting = now > 1
@@ -90,7 +90,11 @@ def _record(slot: Slot, log: Log, blocks: np.ndarray) -> None:
         _push(entries, 1 if resting else _LOGGED - 1, measured)
         for lag in range(RECALLED_SLOTS):
             past, first = recent[lag + 1], _PAST + 3 * lag
-            blocks[n, first], blocks[n, first + 1], blocks[n, first + 2] = past[_X] - x, past[_Y] - y, past[_WORTH]
+            blocks[n, first], blocks[n, first + 1], blocks[n, first + 2] = (
+                past[_X] - x,
+                past[_Y] - y,
+                past[_MARGINAL_RATE],
+            )
 
 
 @compiled_in_place
@@ -111,7 +115,7 @@ def _choose(log: Log, x: float, y: float, now: float, chosen: np.ndarray) -> int
                     chosen[at, part] = chosen[at - 1, part]
                 at -= 1
             chosen[at, _X], chosen[at, _Y], chosen[at, _RELEVANCE] = dx, dy, relevance
-            chosen[at, _WORTH], chosen[at, _SLOT] = entries[k, _WORTH], entries[k, _SLOT]
+            chosen[at, _MARGINAL_RATE], chosen[at, _SLOT] = entries[k, _MARGINAL_RATE], entries[k, _SLOT]
             count += count < _USED
     return count
 
@@ -124,13 +128,13 @@ def _regress(
     count = places.shape[1]
     estimate, doubt = out, out[count:]
     for r in range(count):
-        estimate[r], doubt[r] = _MEAN_WORTH, 1.0
+        estimate[r], doubt[r] = _MEAN_MARGINAL_RATE, 1.0
     for i in range(chosen.shape[0]):
         x, y, row, left = chosen[i, _X], chosen[i, _Y], solved[i], 1 + _NOISE
         in_time = _in_time(when - chosen[i, _SLOT])
         for r in range(count):
             row[r] = in_time * _in_space(places[0, r] - x, places[1, r] - y)
-        row[count] = chosen[i, _WORTH] - _MEAN_WORTH
+        row[count] = chosen[i, _MARGINAL_RATE] - _MEAN_MARGINAL_RATE
         for j in range(i):
             weight = _in_time(chosen[i, _SLOT] - chosen[j, _SLOT]) * _in_space(chosen[j, _X] - x, chosen[j, _Y] - y)
             for k in range(j):
@@ -151,9 +155,9 @@ def _regress(
 
 
 @compiled
-def observe(slots: Slot, senses: Log, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
+def observe(slots: Slot, observer_state: Log, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
     for k in range(claimed.shape[0]):
-        slot, log = entry(slots, claimed[k]), entry(senses, claimed[k])
+        slot, log = entry(slots, claimed[k]), entry(observer_state, claimed[k])
         positions, count, now = slot.tracker.state.positions, log.places.shape[1], float(slot.steps[0])
         blocks, chosen = blank_real(positions.shape[0], _WIDTH), blank_real(_USED + 1, _RELEVANCE + 1)
         factor, solved = blank_real(_USED, _USED), blank_real(_USED, count + 1)

@@ -31,7 +31,7 @@ _FIRST_OUTBOUND = _FIRST_USER + SHOWN_USERS * len(USER)
 _TINY = 1e-300
 
 
-class Senses(NamedTuple):
+class ObserverState(NamedTuple):
     rings: field.Rings
     path_list: np.ndarray  # the entries of `PATH_LIST`, apart from the rates, which change
 
@@ -72,7 +72,7 @@ def _strongest_paths(gains: np.ndarray, directions: np.ndarray) -> np.ndarray:
 
 
 def _describe(link: Link) -> np.ndarray:
-    waves, service = link.waves, link.service
+    waves, rate_parameters = link.waves, link.rate_parameters
     path_list = np.zeros(len(PATH_LIST))
     hardware, inbound, users, outbound = _parts(path_list)
 
@@ -85,31 +85,35 @@ def _describe(link: Link) -> np.ndarray:
     shown = _strongest_paths(inbound_gains, np.column_stack([waves.incident / (2 * np.pi), bs_directions]))
     inbound[: len(shown)] = shown
 
-    weights = objective_of(service).weights
+    weights = objective_of(rate_parameters).weights
     for user, amplitudes in enumerate(waves.amplitudes[:SHOWN_USERS]):
         snr_db = 20 * np.log10(np.linalg.norm(inbound_gains) * np.linalg.norm(amplitudes) + _TINY)
-        side = 1 if service.sides[user] == 0 else -1
-        users[user] = side, snr_db / _DB_PER_UNIT, service.floors[user] / _RATE_PER_UNIT, weights[user], 0
+        side = 1 if rate_parameters.sides[user] == 0 else -1
+        users[user] = side, snr_db / _DB_PER_UNIT, rate_parameters.floors[user] / _RATE_PER_UNIT, weights[user], 0
         shown = _strongest_paths(amplitudes.conj(), waves.departing[user] / (2 * np.pi))
         outbound[user, : len(shown)] = shown
     return path_list.clip(-BOUND, BOUND)
 
 
-def new_senses(link: Link, features: Features) -> Senses:
-    return Senses(field.new_senses(link, features), _describe(link))
+def new_observer_state(link: Link, features: Features) -> ObserverState:
+    return ObserverState(field.new_observer_state(link, features), _describe(link))
 
 
-def observe(slots: Slot, senses: Senses, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
-    field.observe(slots, senses.rings, settings, claimed, out)
-    path_lists = senses.path_list[claimed]
+def observe(
+    slots: Slot, observer_state: ObserverState, settings: Settings, claimed: np.ndarray, out: np.ndarray
+) -> None:
+    field.observe(slots, observer_state.rings, settings, claimed, out)
+    path_lists = observer_state.path_list[claimed]
     users = _parts(path_lists)[2]
     private_rates = slots.private_rates[claimed, 1, :SHOWN_USERS] / _RATE_PER_UNIT
     users[:, : private_rates.shape[1], USER.index("private_rate")] = np.minimum(private_rates, BOUND)
     out[claimed, -len(PATH_LIST) :] = path_lists
 
 
-def overwrite_maps(slots: Slot, senses: Senses, index: int, pulls: np.ndarray, out: np.ndarray) -> None:
-    field.overwrite_maps(slots, senses.rings, index, pulls, out)
+def overwrite_maps(
+    slots: Slot, observer_state: ObserverState, index: int, grad_by_user: np.ndarray, out: np.ndarray
+) -> None:
+    field.overwrite_maps(slots, observer_state.rings, index, grad_by_user, out)
 
 
 def _gains(paths: np.ndarray) -> np.ndarray:

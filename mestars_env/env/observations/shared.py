@@ -15,7 +15,7 @@ from mestars_env.tracker.objective import objective
 from mestars_env.tracker.powers import leakage
 
 _PUSH, _NEAREST, _WALL, _LAST_MOVE = map(SURROUNDINGS.index, ("push_x", "nearest_x", "wall_x", "last_move_x"))
-_SURROUNDINGS, _SHARE, OWN_WORTH = map(OWN.index, ("push_x", "reflect_share", "worth"))
+_SURROUNDINGS, _SHARE, OWN_MARGINAL_RATE = map(OWN.index, ("push_x", "reflect_share", "worth"))
 BLOCKED, _ROOMY = -0.5, 1.0  # the range of a place's clearance, in wavelengths
 
 
@@ -45,20 +45,23 @@ def describe_surroundings(slot: Slot, max_step: float, blocks: np.ndarray, first
 
 
 @compiled_in_place
-def typical_worth(worths: np.ndarray) -> float:
+def typical_marginal_rate(marginal_rates: np.ndarray) -> float:
     total = 0.0
-    for n in range(worths.shape[0]):
-        total += worths[n]
-    return total / worths.shape[0] + 1e-12
+    for n in range(marginal_rates.shape[0]):
+        total += marginal_rates[n]
+    return total / marginal_rates.shape[0] + 1e-12
 
 
 @compiled_in_place
 def describe_own(slot: Slot, settings: Settings, blocks: np.ndarray) -> None:
     """The features in `OWN`. Worth is relative: 0 is that of the mean element."""
     describe_surroundings(slot, settings.max_step, blocks, _SURROUNDINGS)
-    typical = typical_worth(slot.worths)
+    typical = typical_marginal_rate(slot.marginal_rates)
     for n in range(blocks.shape[0]):
-        blocks[n, _SHARE], blocks[n, OWN_WORTH] = energy(slot.tracker.state.surface[0, n]), slot.worths[n] / typical - 1
+        blocks[n, _SHARE], blocks[n, OWN_MARGINAL_RATE] = (
+            energy(slot.tracker.state.surface[0, n]),
+            slot.marginal_rates[n] / typical - 1,
+        )
 
 
 @compiled_in_place
@@ -83,30 +86,30 @@ def describe_clearance(link: Link, positions: np.ndarray, places: np.ndarray, n:
 @compiled_in_place
 def write_observation(slot: Slot, settings: Settings, blocks: np.ndarray, out: np.ndarray) -> None:
     """The blocks, the `SUMMARY`, and the `TERMS` if `out` has room for them."""
-    service, totals, (elements, width) = slot.link.service, slot.totals[1], blocks.shape
+    rate_parameters, totals, (elements, width) = slot.link.rate_parameters, slot.totals[1], blocks.shape
     for n in range(elements):
         part = out[n * width :]
         for column in range(width):
             part[column] = clipped(blocks[n, column], -BOUND, BOUND)
     strongest, streams = 0.0, 0
-    for u in range(service.gains.shape[0]):
-        strongest = service.gains[u] if service.gains[u] > strongest else strongest
+    for u in range(rate_parameters.gains.shape[0]):
+        strongest = rate_parameters.gains[u] if rate_parameters.gains[u] > strongest else strongest
         streams += slot.private_rates[1, u] > 0.05
     steps_left = settings.episode_steps - slot.steps[0]
     values = (
         1 - slot.steps[0] / settings.episode_steps,
-        objective(totals[COMMON_RATE], slot.private_rates[1], service, service.variant) / 10,
+        objective(totals[COMMON_RATE], slot.private_rates[1], rate_parameters, rate_parameters.variant) / 10,
         totals[COMMON_RATE] / 5,
         -totals[SHORTFALL],
         row_energy(slot.tracker.state.precoders, 0),
-        streams / service.gains.shape[0],
-        math.sqrt(10 * leakage(service.csi_error, service.variant)),
+        streams / rate_parameters.gains.shape[0],
+        math.sqrt(10 * leakage(rate_parameters.csi_error, rate_parameters.variant)),
         math.log10(strongest * strongest * elements * elements * slot.hops.inbound.shape[1]) / 4,
         math.log10(2 * slot.link.half_width),
         clipped(steps_left / HORIZON, 0.0, 1.0),
         settings.max_step,
         settings.move_cost / 4,
-        typical_worth(slot.worths) * elements / 4,
+        typical_marginal_rate(slot.marginal_rates) * elements / 4,
     )
     overall = out[elements * width :]
     for i in range(overall.shape[0] if overall.shape[0] < len(values) else len(values)):

@@ -22,13 +22,13 @@ _MOMENTUM = 0.65
 TINY = 1e-30
 
 
-class Objective(NamedTuple):
+class LogDetObjective(NamedTuple):
     amplitudes: np.ndarray  # (batch, K, 1): the roots of the powers
     leakage: np.ndarray  # (batch, 1, 1)
     linear: np.ndarray | None  # (batch, 1, 1): the share of the linear MMSE receivers' rate, in place of the capacity
 
 
-class Hops(NamedTuple):
+class BatchHops(NamedTuple):
     inbound: np.ndarray  # (batch, N_B, places)
     outbound: np.ndarray  # (batch, K, places)
 
@@ -37,8 +37,8 @@ class TunedSurface(NamedTuple):
     surface: np.ndarray  # (batch, 2, N_S): reflection, transmission
     channels: np.ndarray  # (batch, K, N_B)
     grad_channels: np.ndarray  # (batch, K, N_B): a change in the channels adds Re Σ grad_channels · change
-    worths: np.ndarray  # (batch, N_S): what each element adds, to first order
-    mean_worth: np.ndarray  # (batch, 1, 1)
+    marginal_rates: np.ndarray  # (batch, N_S): what each element adds, to first order
+    mean_marginal_rate: np.ndarray  # (batch, 1, 1)
 
 
 def _phasors(angles: np.ndarray) -> np.ndarray:
@@ -54,14 +54,14 @@ def _trace(matrices: np.ndarray) -> np.ndarray:
     return matrices.trace(axis1=1, axis2=2).real[:, None, None]
 
 
-def worths_of(grad_surface: np.ndarray) -> np.ndarray:
+def marginal_rates_of(grad_surface: np.ndarray) -> np.ndarray:
     """Return the length of each pair of a reflection and a transmission, which lie along axis 1."""
     sizes = np.abs(grad_surface)
     return np.hypot(sizes[:, 0], sizes[:, 1])
 
 
 def best_coefficients(grad_surface: np.ndarray) -> np.ndarray:
-    return grad_surface / (worths_of(grad_surface)[:, None] + TINY)
+    return grad_surface / (marginal_rates_of(grad_surface)[:, None] + TINY)
 
 
 class LogDetModel:
@@ -78,11 +78,11 @@ class LogDetModel:
         departures = _phasors(-self.channel.departing @ coordinates[:, None])
         return arrivals, self.channel.amplitudes[..., None] * departures
 
-    def hops_at(self, places: np.ndarray) -> Hops:
+    def hops_at(self, places: np.ndarray) -> BatchHops:
         arrivals, departures = self._waves(places)
-        return Hops(self.channel.rows.swapaxes(1, 2) @ arrivals, departures.sum(axis=2))
+        return BatchHops(self.channel.rows.swapaxes(1, 2) @ arrivals, departures.sum(axis=2))
 
-    def grad_surface(self, hops: Hops, grad_channels: np.ndarray) -> np.ndarray:
+    def grad_surface(self, hops: BatchHops, grad_channels: np.ndarray) -> np.ndarray:
         """Return the gradient in the coefficients of an element at each place, (batch, 2, places)."""
         return self._users_by_side @ (hops.outbound * (grad_channels @ hops.inbound))
 
@@ -96,7 +96,7 @@ class LogDetModel:
         outbound_part = (through_outbound.imag.swapaxes(2, 3) @ self.channel.departing).sum(axis=1)
         return outbound_part - inbound_part
 
-    def _grad_channels(self, channels: np.ndarray, objective: Objective) -> np.ndarray:
+    def _grad_channels(self, channels: np.ndarray, objective: LogDetObjective) -> np.ndarray:
         sent = objective.amplitudes * channels
         conjugate = sent.conj()
         gram = sent @ conjugate.swapaxes(1, 2)
@@ -111,12 +111,12 @@ class LogDetModel:
         through_noise = objective.leakage * _trace(grad_gram @ gram)
         return (grad_gram.swapaxes(1, 2) @ conjugate - through_noise * conjugate) * (objective.amplitudes / noise)
 
-    def first_surface(self, hops: Hops) -> np.ndarray:
+    def first_surface(self, hops: BatchHops) -> np.ndarray:
         """Return coefficients that bring the strongest inbound path's beam to all users alike."""
         beam = self.channel.rows[:, :1].conj()
         return best_coefficients(self.grad_surface(hops, beam / np.sqrt(self.channel.snrs)[..., None]))
 
-    def tune(self, hops: Hops, surface: np.ndarray, objective: Objective, updates: int) -> TunedSurface:
+    def tune(self, hops: BatchHops, surface: np.ndarray, objective: LogDetObjective, updates: int) -> TunedSurface:
         """Turn the coefficients towards their gradient so many times, with momentum."""
         by_element = hops.inbound.swapaxes(1, 2)
         previous = surface
@@ -124,10 +124,10 @@ class LogDetModel:
             channels = (hops.outbound * surface[self._episodes, self.channel.sides].conj()) @ by_element
             grad_channels = self._grad_channels(channels, objective)
             grad_surface = self.grad_surface(hops, grad_channels)
-            worths = worths_of(grad_surface)
-            mean_worth = worths.sum(axis=1)[:, None, None] / worths.shape[1] + TINY
+            marginal_rates = marginal_rates_of(grad_surface)
+            mean_marginal_rate = marginal_rates.sum(axis=1)[:, None, None] / marginal_rates.shape[1] + TINY
             if update < updates:
-                wanted = grad_surface / mean_worth + _INERTIA * surface + _MOMENTUM * (surface - previous)
+                wanted = grad_surface / mean_marginal_rate + _INERTIA * surface + _MOMENTUM * (surface - previous)
                 previous = surface
                 surface = best_coefficients(wanted)
-        return TunedSurface(surface, channels, grad_channels, worths, mean_worth)
+        return TunedSurface(surface, channels, grad_channels, marginal_rates, mean_marginal_rate)

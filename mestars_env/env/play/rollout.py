@@ -83,7 +83,7 @@ class _Refereed(MEStarsEnv):
         answer, self.last_action = super().step(action), action
         self.history.append(self._episodes.totals.item(0, OBJECTIVE))
         self.path_length += self._episodes.totals.item(0, DISTANCE)
-        if self.rules.kind.over_time:
+        if self.rules.task_spec.over_time:
             self.schedule.append(self.design)
         return answer
 
@@ -102,7 +102,7 @@ def _wrapped(inner: _Refereed, wrap: Wrap | None) -> gymnasium.Env:
 def _warm_up(env: str) -> None:
     """The first episode of a process is slower, also once its kernels are loaded."""
     rules = rules_for(env)
-    tiny = Instance.draw(rules.kind.adopt(None).replace(n_elements=1, n_antennas=1))
+    tiny = Instance.draw(rules.task_spec.adopt(None).replace(n_elements=1, n_antennas=1))
     with clock.paused():
         _Refereed(tiny, rules, None).reset(options={"instance": tiny})
 
@@ -131,7 +131,7 @@ def scheduled_result(
 
 def _played(env: gymnasium.Env, inner: _Refereed, policy: Policy) -> Result:
     instance, rules = inner.given_instance, inner.rules
-    rules.kind.check_instance(instance)
+    rules.task_spec.check_instance(instance)
     _warm_up(rules.env)
     getattr(policy, "reset", lambda: None)()
     began = clock.now()
@@ -145,7 +145,7 @@ def _played(env: gymnasium.Env, inner: _Refereed, policy: Policy) -> Result:
             raise InputError(f"the wrapper took {_IDLE_STEPS} steps without one of the environment")
     design, seconds = inner.design, clock.now() - began
     env.close()
-    if rules.kind.over_time:
+    if rules.task_spec.over_time:
         return scheduled_result(instance, inner.schedule, rules, seconds, first_solve_seconds=first_solve)
     diagnostics = {"path_length": inner.path_length}
     return Result(design, evaluate(instance, design, rules.problem), inner.history, seconds, diagnostics=diagnostics)

@@ -4,14 +4,14 @@ from typing import Any
 
 from mestars_env.errors import InputError
 from mestars_env.tasks.features import SENSED, Features
-from mestars_env.tasks.kinds import Kind
+from mestars_env.tasks.specs import TaskSpec
 
 _DEFAULT_STEP = 0.25  # wavelengths; the paper's observation does not show the step
 
 
-def check_sliding(slides: bool, kind: Kind) -> None:
-    if slides and not kind.features.shows_obstacles:
-        raise InputError(f"{kind.id} shows neither neighbours nor walls, so slides must be False there")
+def check_sliding(slides: bool, task_spec: TaskSpec) -> None:
+    if slides and not task_spec.features.shows_obstacles:
+        raise InputError(f"{task_spec.id} shows neither neighbours nor walls, so slides must be False there")
 
 
 def max_step(features: Features, overall: Any) -> Any:

@@ -16,7 +16,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mestars_env.env.observations.path_list import shown_channel, shown_sizes
-from mestars_env.env.play.log_det import TINY, LogDetModel, Objective, TunedSurface, best_coefficients, worths_of
+from mestars_env.env.play.log_det import (
+    TINY,
+    LogDetModel,
+    LogDetObjective,
+    TunedSurface,
+    best_coefficients,
+    marginal_rates_of,
+)
 from mestars_env.env.play.sliding import max_step
 from mestars_env.env.play.walking import assigned_places, length, moves_along
 from mestars_env.tasks.features import HORIZON, Features
@@ -105,7 +112,7 @@ class SteeringStep:
         """Return a global feature, shaped (batch, 1, 1)."""
         return self._features.overall_value(self._overall, name)
 
-    def _objective(self, adjustments: np.ndarray, climbing: bool) -> Objective:
+    def _objective(self, adjustments: np.ndarray, climbing: bool) -> LogDetObjective:
         settings = self._settings
         shares = self._channel.snrs**-settings.equalise
         shares[self._ranks >= settings.streams] *= settings.others
@@ -114,7 +121,7 @@ class SteeringStep:
         true_leakage = self._shown("csi_error") ** 2 / 10
         leakage = settings.error_share * true_leakage * np.exp(adjustments[:, _ERROR_SHARE, None, None])
         linear = settings.linear + adjustments[:, _LINEAR, None, None] / 2
-        return Objective(np.sqrt(powers)[..., None], leakage, linear if climbing else None)
+        return LogDetObjective(np.sqrt(powers)[..., None], leakage, linear if climbing else None)
 
     def summary(self) -> np.ndarray:
         """Return (batch, `SUMMARY_SIZE`): how strong and how alike the users' channels are, and the time left."""
@@ -145,7 +152,7 @@ class SteeringStep:
         steps_left = np.rint(HORIZON * self._shown("steps_left"))
         return np.maximum(steps_left - _SETTLING_STEPS, 0) * max_step(self._features, self._overall)
 
-    def _jump(self, objective: Objective, price: np.ndarray) -> tuple[np.ndarray, TunedSurface]:
+    def _jump(self, objective: LogDetObjective, price: np.ndarray) -> tuple[np.ndarray, TunedSurface]:
         """Return the layout in which each element has taken the best free place on its rings."""
         batch, n_elements, _ = self._positions.shape
         offsets = self._features.places.astype(np.float32)
@@ -160,10 +167,10 @@ class SteeringStep:
         targets = self._positions.copy()
         complex_places = _as_complex(places)
         complex_targets = _as_complex(targets)
-        least_useful_first = np.argsort(tuned.worths, axis=1).T
+        least_useful_first = np.argsort(tuned.marginal_rates, axis=1).T
         for half in np.array_split(least_useful_first, 2):
             grad_surface = self._model.grad_surface(hops_there, tuned.grad_channels).reshape(batch, 2, n_elements, -1)
-            scores = worths_of(grad_surface) / tuned.mean_worth - costs
+            scores = marginal_rates_of(grad_surface) / tuned.mean_marginal_rate - costs
             surface = tuned.surface.copy()
             for element in half:
                 own = self._episodes, element
@@ -178,7 +185,7 @@ class SteeringStep:
         return targets, tuned
 
     def _climb(
-        self, positions: np.ndarray, tuned: TunedSurface, objective: Objective, step: np.ndarray, climbs: int
+        self, positions: np.ndarray, tuned: TunedSurface, objective: LogDetObjective, step: np.ndarray, climbs: int
     ) -> np.ndarray:
         """Return the layout after so many gradient steps with momentum."""
         velocity = np.zeros_like(positions)
@@ -187,7 +194,7 @@ class SteeringStep:
                 hops = self._model.hops_at(positions)
                 surface = best_coefficients(self._model.grad_surface(hops, tuned.grad_channels))
                 tuned = self._model.tune(hops, surface, objective, _UPDATES_IN_CLIMB)
-            gradient = self._model.grad_positions(positions, tuned) / tuned.mean_worth
+            gradient = self._model.grad_positions(positions, tuned) / tuned.mean_marginal_rate
             velocity = _CLIMB_MOMENTUM * velocity + step[:, None, None] * gradient
             positions = _pushed_apart(positions + velocity, self._channel.spacing, self._half_width)
         return positions

@@ -49,7 +49,7 @@ class Trials:
         for step in range(1, self.rules.episode_steps + 1):
             episodes.queue_steps(policy(episodes.observations.copy()))
             episodes.run()
-            if self.rules.kind.over_time or step == self.rules.episode_steps:
+            if self.rules.task_spec.over_time or step == self.rules.episode_steps:
                 for slot, own in enumerate(designs):
                     own.append(episodes.design(slot))
         return scores_of(self.rules.task, self._instances, designs)

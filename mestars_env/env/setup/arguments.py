@@ -14,8 +14,8 @@ from mestars_env.settings.effects import warn_if_floors_are_cheap, warn_of_idle
 from mestars_env.settings.parts import plain_settings
 from mestars_env.settings.resolution import SETTING_NAMES, Defaults, SetUp, open_file, resolve
 from mestars_env.tasks.abilities import MOVER_ABILITIES, demands_of
-from mestars_env.tasks.kinds import ENV_ID
 from mestars_env.tasks.rules import Rules
+from mestars_env.tasks.specs import ENV_ID
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +94,7 @@ def parse_arguments(
         if scenario is None:
             _warn_of_stored_scenario(set_up, settings)
         rules = limited(checked_for_episodes(set_up).rules, limit, "episode_steps" in settings)
-        set_ups.append(dataclasses.replace(set_up, scenario=rules.kind.adopt(set_up.scenario), rules=rules))
+        set_ups.append(dataclasses.replace(set_up, scenario=rules.task_spec.adopt(set_up.scenario), rules=rules))
     if len(kinds := {set_up.rules.env for set_up in set_ups}) > 1:
         raise InputError(f"these scenarios belong to {' and '.join(sorted(kinds))}. Name one with env=")
     return set_ups, source, delivery

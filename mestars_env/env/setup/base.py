@@ -15,7 +15,7 @@ from mestars_env.env.setup.arguments import ChannelSource, refuse_fixed
 from mestars_env.errors import check_names
 from mestars_env.instance import Instance
 from mestars_env.scenario import Scenario
-from mestars_env.settings.stand_ins import GivenScenario
+from mestars_env.settings.placeholder_geometry import GivenScenario
 from mestars_env.tasks.rules import Rules
 
 

@@ -8,7 +8,7 @@ from gymnasium.spaces import Space
 
 class Label(NamedTuple):
     env: str | None
-    channel_marks: frozenset[str]  # of a channel file's rows
+    channel_fingerprints: frozenset[str]  # of a channel file's rows
     request: dict[str, Any]  # the "rules" and the "scenario" in plain values, as far as they are known
 
     @property
@@ -17,13 +17,13 @@ class Label(NamedTuple):
 
 
 def set_label(label: Label, *spaces: Space) -> None:
-    marks, request = " ".join(sorted(label.channel_marks)), json.dumps(label.request)
+    fingerprints, request = " ".join(sorted(label.channel_fingerprints)), json.dumps(label.request)
     for space in spaces:
-        vars(space).update(mestars_env=label.env, mestars_channels=marks, mestars_request=request)
+        vars(space).update(mestars_env=label.env, mestars_channels=fingerprints, mestars_request=request)
 
 
 def label_of(*spaces: Space) -> Label:
     """A wrapper may have replaced some of the spaces, and earlier releases wrote less or nothing."""
     known = next((vars(space) for space in spaces if "mestars_env" in vars(space)), {})
-    marks = frozenset(known.get("mestars_channels", "").split())
-    return Label(known.get("mestars_env"), marks, json.loads(known.get("mestars_request", "{}")))
+    fingerprints = frozenset(known.get("mestars_channels", "").split())
+    return Label(known.get("mestars_env"), fingerprints, json.loads(known.get("mestars_request", "{}")))

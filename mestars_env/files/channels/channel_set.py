@@ -67,7 +67,7 @@ class ChannelFile:
             return MatrixSet
         refuse_raw_deepmimo(file)
         has_rays = not export.is_export(file) and ray_groups(file)
-        return PathSet if has_rays or file.has_mark(*export.OF_PATHS) else NlosSet
+        return PathSet if has_rays or file.has_format_tag(*export.OF_PATHS) else NlosSet
 
     @functools.cached_property
     def scenario(self) -> Scenario | None:

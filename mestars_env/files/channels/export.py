@@ -11,7 +11,7 @@ from mestars_env.errors import InputError, checked_array, checked_count
 from mestars_env.files.channels.extras import Extras
 from mestars_env.files.formats.arrays import ArrayFile
 from mestars_env.files.formats.axes import arranged
-from mestars_env.files.storage import format_mark
+from mestars_env.files.storage import format_tag
 from mestars_env.instance import Instance, Matrices, common_scenario, goes_beyond_paper
 from mestars_env.paths import Paths
 from mestars_env.propagation import line_of_sight, path_gain
@@ -62,7 +62,7 @@ def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[s
         "user_channels": [channel.user_channels(instance, instance.start_positions) for instance in instances],
     }
     return {
-        **format_mark(kind),
+        **format_tag(kind),
         **{name: np.stack(values, axis=-1 if samples_last else 0) for name, values in per_sample.items()},
         "sample_axis": "last" if samples_last else "first",
         "instance_digest": np.array([instance.digest for instance in instances]),
@@ -99,7 +99,7 @@ def _padded(samples: Sequence[Paths]) -> dict[str, list[Any]]:
 
 
 def is_export(file: ArrayFile) -> bool:
-    return file.has_mark(*OF_DRAWS, *OF_PATHS, "matrices")
+    return file.has_format_tag(*OF_DRAWS, *OF_PATHS, "matrices")
 
 
 def stored_scenario(file: ArrayFile) -> Scenario | None:
@@ -125,9 +125,9 @@ def reading_options(file: ArrayFile) -> dict[str, Any]:
     if not is_export(file):
         return {}
     options: dict[str, Any] = {}
-    if file.has_mark(*OF_DRAWS):
+    if file.has_format_tag(*OF_DRAWS):
         options = {"variable": "nlos", "axes": _with_samples(file, "element", "antenna")}
-    elif file.has_mark("matrices"):
+    elif file.has_format_tag("matrices"):
         options = {"axes": _with_samples(file, "user", "element", "antenna")}
     return options | {
         "positions_variable": "start_positions",

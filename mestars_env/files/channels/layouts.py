@@ -10,7 +10,7 @@ import numpy as np
 from mestars_env.errors import InputError, checked_array, checked_count
 from mestars_env.files.channels.channel_options import ChannelOptions
 from mestars_env.files.channels.extras import Extras
-from mestars_env.files.channels.marks import mark_of
+from mestars_env.files.channels.fingerprints import fingerprint_of
 from mestars_env.files.channels.search import find_positions
 from mestars_env.files.formats.arrays import ArrayFile
 from mestars_env.files.formats.axes import ORIGINS, UNIT_LENGTHS_M, arranged, in_wavelengths
@@ -47,8 +47,8 @@ class Samples:
     def repeatable(self) -> bool:
         return self.start_positions is None
 
-    def marks(self, rows: Iterable[int]) -> frozenset[str]:
-        return frozenset(mark_of(self.samples[row]) for row in rows)
+    def fingerprints(self, rows: Iterable[int]) -> frozenset[str]:
+        return frozenset(fingerprint_of(self.samples[row]) for row in rows)
 
     @property
     def divisible(self) -> bool:

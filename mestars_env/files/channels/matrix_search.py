@@ -68,7 +68,7 @@ def find_matrices(files: Sequence[ArrayFile], variable: str | None, scenario: Sc
     names = matrix_names(file, variable)
     if missing := [role for role in list(AXES)[:2] if role not in names]:
         raise file.problem(f"{missing[0]} is missing. To use other names, give --variable H,h or --variable H,h,direct")
-    if "direct" not in names and not file.has_mark("matrices"):
+    if "direct" not in names and not file.has_format_tag("matrices"):
         others = [name for name in fitting_matrices(file, "direct", scenario) if name not in names.values()]
         if others:
             warnings.warn(

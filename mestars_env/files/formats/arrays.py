@@ -143,7 +143,7 @@ class ArrayFile:
     def lines(self, name: str) -> list[str]:
         return [str(line).strip() for line in self._load(name, "char").ravel()]
 
-    def has_mark(self, *kinds: str) -> bool:
+    def has_format_tag(self, *kinds: str) -> bool:
         """Whether this project wrote the file, in one of these formats. A newer version is refused."""
         mark = self.plain.get("format")
         written = self.lines("format") if mark is not None and mark.kind == "char" else None

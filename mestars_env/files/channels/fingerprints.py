@@ -8,7 +8,7 @@ from mestars_env.instance import Instance, Matrices
 from mestars_env.paths import Paths
 
 
-def mark_of(channel: np.ndarray | Paths | Matrices) -> str:
+def fingerprint_of(channel: np.ndarray | Paths | Matrices) -> str:
     """A digest of the propagation alone, which outlasts another scenario, layout, scale or precision.
 
     Of NLoS draws it takes a corner, which smaller surfaces and arrays share. Inbound phases depend on the array.
@@ -23,7 +23,7 @@ def mark_of(channel: np.ndarray | Paths | Matrices) -> str:
     return digest.hexdigest()[:12]
 
 
-def channel_mark(instance: Instance) -> str:
+def channel_fingerprint(instance: Instance) -> str:
     channel = instance.paths or instance.matrices or instance.nlos
     assert channel is not None
-    return mark_of(channel)
+    return fingerprint_of(channel)

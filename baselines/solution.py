@@ -13,7 +13,7 @@ from mestars_env.tracker.rates import exact_rates
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Solution:
     """An optimiser's answer. It holds no score of its own."""
 
     design: AnyDesign
@@ -29,12 +29,12 @@ def standing(scenario: Scenario, score: Evaluation) -> tuple[float, float]:
 
 
 def with_best_shares(instance: Instance, link: Link, point: Point) -> Design:
-    common, private = exact_rates(link.service, channels_at(link, point), point.precoders)
+    common, private = exact_rates(link.rate_parameters, channels_at(link, point), point.precoders)
     return design_of(instance.scenario, point, Objective.of(instance.scenario).best_shares(common, private))
 
 
 def design_for(instance: Instance, link: Link, point: Point) -> Design | NomaDesign:
-    design, variant = with_best_shares(instance, link, point), link.service.variant
+    design, variant = with_best_shares(instance, link, point), link.rate_parameters.variant
     if variant is None or not variant.noma:
         return design
     return NomaDesign(design.positions, design.reflection, design.transmission, design.precoders[1:], variant.order)

@@ -22,12 +22,12 @@ from mestars_env.problem.pickling import pickled
 from mestars_env.scenario import Scenario
 
 if TYPE_CHECKING:
-    from mestars_env.problem.checks import Probe
-    from mestars_env.problem.designs import Bounds, Model
+    from mestars_env.problem.checks import ProblemProbe
+    from mestars_env.problem.designs import Bounds, ProblemModel
 
 
 @dataclass(frozen=True, kw_only=True)
-class Posed:
+class CheckedProblem:
     """The fields that are compared are stored too, so a run opens without the `problem`'s code."""
 
     name: str
@@ -59,18 +59,18 @@ class Posed:
         """False for a problem that is only stored, and has no code."""
         return self.problem is not None and overrides(self.problem, method)
 
-    def on(self, instance: Instance) -> "Model":
+    def on(self, instance: Instance) -> "ProblemModel":
         return _model(instance, self.problem)
 
     @functools.cached_property
-    def probe(self) -> Callable[[Instance], "Probe"]:
+    def probe(self) -> Callable[[Instance], "ProblemProbe"]:
         from mestars_env.problem.checks import probe
 
         return functools.lru_cache(maxsize=256)(lambda instance: probe(self.on(instance)))
 
-    def void_on(self, instance: Instance) -> float:
+    def infeasible_value_on(self, instance: Instance) -> float:
         """What a void design scores there at most."""
-        return void_score([self.probe(instance).lowest])
+        return infeasible_score([self.probe(instance).lowest])
 
     def variables(self, scenario: Scenario) -> dict[str, "Bounds"]:
         from mestars_env.problem.checks import checked_variables
@@ -84,7 +84,7 @@ class Posed:
             return bool(pickle.dumps(self))
         return False
 
-    def __deepcopy__(self, _: object) -> "Posed":
+    def __deepcopy__(self, _: object) -> "CheckedProblem":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -92,29 +92,29 @@ class Posed:
         return _unpickle, (pickled({one.name: getattr(self, one.name) for one in fields(self)}),)
 
 
-def _unpickle(content: bytes) -> Posed:
-    return Posed(**pickle.loads(content))
+def _unpickle(content: bytes) -> CheckedProblem:
+    return CheckedProblem(**pickle.loads(content))
 
 
-def _model(instance: Instance, problem: Problem | None) -> "Model":
+def _model(instance: Instance, problem: Problem | None) -> "ProblemModel":
     with clock.paused():
         from mestars_env.problem import checks, designs
 
-    return designs.Model(instance, problem, checks.checked_variables(problem, instance.scenario))
+    return designs.ProblemModel(instance, problem, checks.checked_variables(problem, instance.scenario))
 
 
-def void_score(scores: Iterable[float], highest: float = 0.0) -> float:
+def infeasible_score(scores: Iterable[float], highest: float = 0.0) -> float:
     """Zero, or where one of the `scores` is negative, twice the lowest. So it lies below all of them."""
     return min([highest, *(2 * score for score in scores if np.isfinite(score))])
 
 
-def pose(problem: object, instance: Instance, attributes: Mapping[str, Any] | None = None) -> Posed:
+def check_problem(problem: object, instance: Instance, attributes: Mapping[str, Any] | None = None) -> CheckedProblem:
     """Check the problem on this instance, with these `attributes` set.
 
     The user's object is not changed, and a later change to it does not reach the answer.
     """
     earlier_attributes: Mapping[str, Any] = {}
-    if isinstance(problem, Posed):
+    if isinstance(problem, CheckedProblem):
         earlier_attributes = problem.attributes
         if problem.problem is None:
             raise InputError(f"this run has the problem {problem.name!r}, whose code is not stored. Give --problem")
@@ -138,7 +138,7 @@ def pose(problem: object, instance: Instance, attributes: Mapping[str, Any] | No
             checks.check(model := _model(instance, problem))
         answers = checks.probe(model).digest
     own_objective = overrides(problem, "objective")
-    return Posed(
+    return CheckedProblem(
         name=problem.name or ("objective" if own_objective else objective_name(instance.scenario)),
         unit=problem.unit or ("" if own_objective else RATE_UNIT),
         code=code,
@@ -151,6 +151,6 @@ def pose(problem: object, instance: Instance, attributes: Mapping[str, Any] | No
     )
 
 
-def as_posed(problem: object, instance: Instance) -> Posed | None:
+def as_checked_problem(problem: object, instance: Instance) -> CheckedProblem | None:
     """For what may have been checked already."""
-    return problem if problem is None or isinstance(problem, Posed) else pose(problem, instance)
+    return problem if problem is None or isinstance(problem, CheckedProblem) else check_problem(problem, instance)

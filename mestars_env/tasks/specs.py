@@ -1,4 +1,4 @@
-"""All that differs between the environments. A new one is one more entry in `KINDS`, which registers it too."""
+"""All that differs between the environments. A new one is one more entry in `TASK_SPECS`, which registers it too."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ MULTISTREAM_ID = "MEStarsMultistream-v0"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kind:
+class TaskSpec:
     """Its code is named, not imported, so that registering an environment loads no compiler."""
 
     id: str
@@ -36,9 +36,9 @@ class Kind:
     known_without_gradient: str = ""  # if `policies_know` names the gradient
 
     def __reduce__(self) -> tuple[object, ...]:
-        return kind_named, (self.id,)
+        return task_spec_named, (self.id,)
 
-    def has_task_of(self, other: "Kind") -> bool:
+    def has_task_of(self, other: "TaskSpec") -> bool:
         """Whether both can run the same scenarios, so that a policy for one can be compared in the other."""
         return self.on_paths == other.on_paths and self.over_time == other.over_time
 
@@ -55,7 +55,7 @@ class Kind:
         if (scenario.channel_model == "multipath") != self.on_paths or (scenario.user_speed_mps and not self.over_time):
             cause = f"channel_model is {scenario.channel_model!r}"
             cause += f" and user_speed_mps is {scenario.user_speed_mps:g}" if scenario.user_speed_mps else ""
-            raise InputError(f"{self.id} cannot run a scenario whose {cause}. Use {kind_for(scenario).id}")
+            raise InputError(f"{self.id} cannot run a scenario whose {cause}. Use {task_spec_for(scenario).id}")
 
     def check_instance(self, instance: Instance) -> None:
         if instance.paths is not None and not self.on_paths:
@@ -64,10 +64,10 @@ class Kind:
             raise InputError(f"{self.id} needs an instance with paths. For the paper's channel model, use {ENV_ID}")
 
 
-KINDS = {
-    kind.id: kind
-    for kind in (
-        Kind(
+TASK_SPECS = {
+    task_spec.id: task_spec
+    for task_spec in (
+        TaskSpec(
             id=ENV_ID,
             scenario="paper",
             agent="default",
@@ -77,7 +77,7 @@ KINDS = {
             policies_know="phases and gradient at the elements",
             known_without_gradient="phases at the elements",
         ),
-        Kind(
+        TaskSpec(
             id=MULTIPATH_ID,
             scenario="multipath",
             agent="multipath",
@@ -85,7 +85,7 @@ KINDS = {
             observation="mestars_env.env.observations.field",
             policies_know="worth near each element",
         ),
-        Kind(
+        TaskSpec(
             id=MOBILE_ID,
             scenario="mobile",
             agent="mobile",
@@ -95,7 +95,7 @@ KINDS = {
             episode_steps=64,
             policies_know="worth near each element, and its change",
         ),
-        Kind(
+        TaskSpec(
             id=BLIND_ID,
             scenario="mobile",
             agent="blind",
@@ -106,7 +106,7 @@ KINDS = {
             episode_steps=64,
             policies_know="worth where elements are and were",
         ),
-        Kind(
+        TaskSpec(
             id=FULL_CONTROL_ID,
             scenario="paper",
             agent="full-control",
@@ -117,7 +117,7 @@ KINDS = {
             on_paths=False,
             policies_know="raw CSI at the layout; no tracker",
         ),
-        Kind(
+        TaskSpec(
             id=COMPACT_ID,
             scenario="paper",
             agent="compact",
@@ -128,7 +128,7 @@ KINDS = {
             policies_know="gradient at the elements",
             known_without_gradient="the time left",
         ),
-        Kind(
+        TaskSpec(
             id=MULTISTREAM_ID,
             scenario="multistream",
             agent="multistream",
@@ -141,28 +141,31 @@ KINDS = {
 }
 
 
-def kind_named(env: str) -> Kind:
+def task_spec_named(env: str) -> TaskSpec:
     name = env.removeprefix("mestars_env:") if isinstance(env, str) else env
-    if name not in KINDS:
-        raise unknown_name("environment", env, KINDS)
-    return KINDS[name]
+    if name not in TASK_SPECS:
+        raise unknown_name("environment", env, TASK_SPECS)
+    return TASK_SPECS[name]
 
 
-def static_kind_on_paths(given: object) -> Kind:
+kind_named = task_spec_named  # its name in the pickles of earlier releases
+
+
+def static_task_spec_on_paths(given: object) -> TaskSpec:
     """Two environments run such scenarios. Only the name of its own example, as it was `given`, picks the second."""
-    multistream = KINDS[MULTISTREAM_ID]
-    return multistream if given == multistream.scenario else KINDS[MULTIPATH_ID]
+    multistream = TASK_SPECS[MULTISTREAM_ID]
+    return multistream if given == multistream.scenario else TASK_SPECS[MULTIPATH_ID]
 
 
-def kind_for(scenario: Scenario, given: object = None) -> Kind:
+def task_spec_for(scenario: Scenario, given: object = None) -> TaskSpec:
     """The environment that follows from a scenario, and from how the user has `given` it."""
     if scenario.channel_model == "paper":
-        return KINDS[ENV_ID]
+        return TASK_SPECS[ENV_ID]
     if scenario.user_speed_mps:
-        return KINDS[MOBILE_ID]
-    return static_kind_on_paths(given)
+        return TASK_SPECS[MOBILE_ID]
+    return static_task_spec_on_paths(given)
 
 
-def static_kind(instance: Instance) -> Kind:
+def static_task_spec(instance: Instance) -> TaskSpec:
     """The environment in which the instance stands still at time zero."""
-    return KINDS[ENV_ID if instance.paths is None else MULTIPATH_ID]
+    return TASK_SPECS[ENV_ID if instance.paths is None else MULTIPATH_ID]
