@@ -32,24 +32,33 @@ def means(text):
 
 CHECKS = {  # for each example of a page: a test of what it prints and of its variables
     "README.md": [lambda out, _: means(out)["mine"] > means(out)["ao-fast"] > means(out)["stay"] + 0.2 > 12.5],
-    "algorithm.md": [lambda out, v: 9 < v.result.history[-1] < 10.3 and "True" in out and 11.5 < numbers(out)[-1] < 12],
+    "algorithm.md": [lambda out, _: 9 < numbers(out)[0] < 10.3 and "True" in out and 11.5 < numbers(out)[1] < 12],
     "benchmark.md": [lambda out, v: 6 < means(out)["mine"] < 9 and v.comparison.rows[1]["distance_travelled"] > 0.2],
-    "combining.md": [lambda out, _: out.count(r"\pm") >= 4 and "Outage" in out and Path("efficiency.pdf").exists()],
+    "combining.md": [lambda out, _: numbers(out)[1] > 2 * numbers(out)[-1] > 4 and Path("efficiency.pdf").exists()],
     "environment.md": [
-        lambda out, _: numbers(out)[0] == pytest.approx(numbers(out)[1]) and numbers(out)[0] > 15,
+        lambda out, _: numbers(out)[1] == numbers(out)[2] > 11,
         lambda out, v: len(v.rewards) == 8 and 7 < numbers(out)[1] < 12,
     ],
+    "files.md": [lambda out, _: means(out)["gradient/first_step=1"] > means(out)["stay"] + 0.3 > 12.5],
     "full-control.md": [lambda _, v: v.info["feasible"] and 12.5 < v.reward < 13.3],
+    "multistream.md": [
+        lambda out, _: numbers(out)[1] > numbers(out)[0] + 2 > 16,
+        lambda out, v: len(v.pairs) == 64 and means(out)["joint-walk/budget=0.01"] > means(out)["clone"] + 1 > 15,
+    ],
     "own-ideas.md": [
+        lambda out, v: 9 < numbers(out)[0] < 10 and v.positions.grad.abs().max() > 0,
         lambda out, _: abs(means(out)["mine"] - means(out)["stay"]) < 0.3 and "its own observation" in out,
     ],
+    "paths.md": [lambda out, _: numbers(out)[3] - numbers(out)[2] > 2 * (numbers(out)[1] - numbers(out)[0]) > 0.5],
     "pilots.md": [
         lambda out, _: numbers(out)[1] > numbers(out)[0] > numbers(out)[2] + 2 > 16,
         lambda out, _: numbers(out)[1] > numbers(out)[0] > 10,
     ],
     "problems.md": [lambda out, _: means(out)["autodiff-fixed"] > 5 > 3.3 > means(out)["joint"]],
     "publishing.md": [lambda out, _: out.count(r"\pm") == 4 and Path("elements.pdf").exists()],
-    "robustness.md": [lambda out, _: "bounded leads" in out and "told" in out and "floor outage" in out],
+    "robustness.md": [
+        lambda _, v: v.found.rows[1]["goodput"] > v.found.rows[0]["goodput"] > 5 > v.found.rows[1]["score"]
+    ],
     "variants.md": [lambda out, v: v.score.feasible and 2.6 < v.score.objective == v.score.user_rates.min() < 4],
     "training.md": [
         lambda out, _: 12 < numbers(out)[0] < 15,
