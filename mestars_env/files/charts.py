@@ -13,26 +13,45 @@ from mestars_env.problem.objective import SUM_RATE_NAME
 CURVE_TAG = "held_out/validation_sum_rate"
 FIRST_GROUP = "at_a_glance"
 FIRST_TAG = f"{FIRST_GROUP}/agent_vs_baselines"
-COLOURS = 7
+COLOURS = 7  # how many TensorBoard has
+
+_OUTLIER_SHARE = 0.05  # TensorBoard scales this share of a chart's points out of view, at the top and at the bottom
+_MAX_LINE_POINTS = 100
 
 
 def naming(objective: str, tag: str) -> str:
-    """A tag as it stands for the sum rate, made to name another objective."""
+    """Return a tag that was written for the sum rate, changed to name `objective`."""
     if objective == SUM_RATE_NAME:
         return tag
-    word = objective.replace(" ", "_")
-    return tag.replace("sum_rate", word) if "sum_rate" in tag else f"{tag}_in_{word}"
+    objective_word = objective.replace(" ", "_")
+    if "sum_rate" in tag:
+        return tag.replace("sum_rate", objective_word)
+    return f"{tag}_in_{objective_word}"
 
 
 def first_tag(place: int, tag: str = FIRST_TAG) -> str:
-    """The opening chart of the run that started in `place`. Runs that would repeat a colour go on in another."""
-    return tag + (f"_continued_{place // COLOURS}" if place >= COLOURS else "")
+    """Return the tag of the opening chart for a run. `place` counts the runs that started before it.
+
+    Runs that would repeat a colour go on in another chart.
+    """
+    if place < COLOURS:
+        return tag
+    return f"{tag}_continued_{place // COLOURS}"
 
 
 def line_steps(first: int, last: int, lines: int, curve_points: int) -> list[int]:
-    """Steps for each level line. TensorBoard scales the top and bottom 5% of a chart's points out of view.
+    """Return the steps at which to write each of a chart's horizontal `lines`, from `first` to `last`."""
+    steps = np.linspace(first, last, _points_per_line(lines, curve_points))
+    return steps.round().astype(int).tolist()
 
-    A line needs more points than that to stay in view, and each further one pushes out more of the agent's curve.
+
+def _points_per_line(lines: int, curve_points: int) -> int:
+    """Return the fewest points with which a horizontal line stays in view.
+
+    It needs more points than TensorBoard takes for outliers. Each further one pushes out more of the agent's curve.
     """
-    count = next((n for n in range(2, 100) if n > math.ceil(0.05 * (curve_points + lines * n))), 100)
-    return np.linspace(first, last, count).round().astype(int).tolist()
+    for line_points in range(2, _MAX_LINE_POINTS):
+        chart_points = curve_points + lines * line_points
+        if line_points > math.ceil(_OUTLIER_SHARE * chart_points):
+            return line_points
+    return _MAX_LINE_POINTS

@@ -11,7 +11,7 @@ from scipy.io import loadmat, savemat
 from mestars_env import Design, InputError, Instance, Paths, Scenario, channel, evaluate
 from mestars_env.files import arrays as array_files
 from mestars_env.files.channels.channel_set import ChannelFile, resolve_channel_file, write_channels
-from mestars_env.files.channels.rays import AXES, INBOUND, OUTBOUND
+from mestars_env.files.channels.rays import INBOUND, ORIENTATION, OUTBOUND
 from mestars_env.files.design_set import DesignOptions, read_designs
 from mestars_env.settings.resolution import resolve
 
@@ -21,7 +21,7 @@ SCENARIO = ChannelFile("canyon").scenario.replace(n_elements=6, n_antennas=4)
 MOBILE = SCENARIO.replace(user_speed_mps=0.3)
 OUT = OUTBOUND[:3]
 with np.load(resolve_channel_file("canyon")) as stored:
-    RAYS = {name: stored[name] for name in (*INBOUND, *OUT, *AXES)}
+    RAYS = {name: stored[name] for name in (*INBOUND, *OUT, *ORIENTATION)}
 
 
 def samples(varied, count=5):
@@ -65,7 +65,8 @@ def uneven(scenario):
 
 @pytest.mark.parametrize("axis", [0, -1])
 @pytest.mark.parametrize(
-    ("varied", "count"), [((), 1), (OUT, 5), ((*OUT, *INBOUND), 4), ((*OUT, *INBOUND, *AXES), 3), (AXES, 5)]
+    ("varied", "count"),
+    [((), 1), (OUT, 5), ((*OUT, *INBOUND), 4), ((*OUT, *INBOUND, *ORIENTATION), 3), (ORIENTATION, 5)],
 )
 def test_samples_are_first_or_last_and_parts_may_be_shared(saved, varied, count, axis):
     rays = samples(varied, count)

@@ -26,25 +26,36 @@ class ChannelOptions:
 
     @property
     def in_metres(self) -> bool:
+        """Whether the positions are lengths, in m, cm or mm, so that the carrier's wavelength matters."""
         return self.position_unit not in (None, "wavelength")
 
     def refuse(self, names: Iterable[str], source: object, kind: str) -> None:
         """Raise `InputError` if any of these options is given, since they mean nothing for this `kind` of file."""
         for name in names:
-            if getattr(self, name) != getattr(ChannelOptions, name):
-                raise InputError(
-                    f"{source}: --{name.replace('_', '-')} ({name}) does not apply to {kind}. Leave it out"
-                )
+            default = getattr(ChannelOptions, name)
+            if getattr(self, name) != default:
+                raise InputError(f"{source}: {flag_of(name)} ({name}) does not apply to {kind}. Leave it out")
 
-    def conjugated(self, roles: Mapping[str, str], usual: str) -> set[str]:
-        """The `roles` that `conjugate` names, as such or by their variable. True stands for the `usual` one."""
-        if self.conjugate is None or isinstance(self.conjugate, bool):
-            return {usual} if self.conjugate else set()
+    def roles_to_conjugate(self, variables: Mapping[str, str], default_role: str) -> set[str]:
+        """Return the roles, such as "direct", whose arrays are to be conjugated.
+
+        `variables` has the variable for each role. `conjugate` may name either, and True stands for `default_role`.
+        """
+        if self.conjugate is None or self.conjugate is False:
+            return set()
+        if self.conjugate is True:
+            return {default_role}
         names = listed_names(self.conjugate) if isinstance(self.conjugate, str) else self.conjugate
         if not isinstance(names, list | tuple):
             raise InputError(f"conjugate must be True or False, or name variables, got {names!r}")
-        check_names("variable to conjugate", names, dict.fromkeys([*roles, *roles.values()]))
-        return {role for role, variable in roles.items() if role in names or variable in names}
+        known_names = dict.fromkeys([*variables, *variables.values()])
+        check_names("variable to conjugate", names, known_names)
+        return {role for role, variable in variables.items() if role in names or variable in names}
+
+
+def flag_of(option: str) -> str:
+    """Return how an option is written in a command: --max-samples for max_samples."""
+    return "--" + option.replace("_", "-")
 
 
 def listed_names(text: str) -> list[str]:

@@ -2,13 +2,13 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mestars_env.errors import InputError, check_names, checked_count, checked_switch
 from mestars_env.files.channels import export
-from mestars_env.files.channels.channel_options import ChannelOptions
+from mestars_env.files.channels.channel_options import ChannelOptions, flag_of
 from mestars_env.files.channels.layouts import layout_options
 from mestars_env.files.channels.matrix_search import matrix_names
 from mestars_env.files.channels.matrix_set import MatrixSet, read_matrix_set
@@ -25,13 +25,15 @@ _SCENES = Path(__file__).resolve().parents[2] / "scenes"  # NAME.npz holds the r
 
 
 def resolve_channel_file(path: str | os.PathLike[str]) -> Path:
-    """The file that is read for `path`: itself, or else the shipped scene of that name."""
+    """Return the file that is read for `path`: itself, or else the shipped scene of that name."""
+    if Path(path).is_file():
+        return Path(path)
     scenes = {file.stem: file for file in _SCENES.glob("*.npz")}
-    return Path(path) if Path(path).is_file() else scenes.get(str(path), Path(path))
+    return scenes.get(str(path), Path(path))
 
 
 def _file_names(given: GivenFiles) -> list[str]:
-    """Matrices may come in one file for each hop: as a list, or with commas between the names."""
+    """Return the names of the files. Matrices may have one for each hop: as a list, or with commas between them."""
     listed: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
     if not listed or not all(isinstance(name, str | os.PathLike) for name in listed):
         raise InputError(f"channel_file must be a file's name, or a list with one for each hop, got {given!r}")
@@ -41,49 +43,65 @@ def _file_names(given: GivenFiles) -> list[str]:
     return names
 
 
+def _checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that are not None, after the checks that need no file."""
+    check_names("channel option", given, field_names(ChannelOptions))
+    options = {name: value for name, value in given.items() if value is not None}
+    for switch in ("normalise", "remove_los"):
+        checked_switch(switch, options.get(switch, False))
+    if "max_samples" in options:
+        options["max_samples"] = checked_count("max_samples", options["max_samples"])
+    if options.get("positions_variable") == "none":
+        idle_options = layout_options(options)
+        if idle_options:
+            raise InputError(f"{flag_of(idle_options[0])} has no effect with --positions-variable none")
+    return options
+
+
 class ChannelFile:
     """What can be known of a channel file before there is a scenario to read it for."""
 
     def __init__(self, files: GivenFiles, /, **given: Any) -> None:
-        check_names("channel option", given, field_names(ChannelOptions))
-        self.given_options = given
-        given = {name: value for name, value in given.items() if value is not None}
-        for switch in ("normalise", "remove_los"):
-            checked_switch(switch, given.get(switch, False))
-        if "max_samples" in given:
-            given["max_samples"] = checked_count("max_samples", given["max_samples"])
-        if given.get("positions_variable") == "none" and (idle := layout_options(given)):
-            raise InputError(f"--{idle[0].replace('_', '-')} has no effect with --positions-variable none")
+        user_options = _checked_options(given)
         names = _file_names(files)
-        self.name, self.paths = ",".join(names), list(map(resolve_channel_file, names))
-        self._files = list(map(ArrayFile, self.paths))
-        self._options = ChannelOptions(**(export.reading_options(self._files[0]) | given))
-        self._sets: dict[Scenario, ChannelSet] = {}
+        self.given_options = given
+        self.name = ",".join(names)
+        self.paths = [resolve_channel_file(name) for name in names]
+        self._files = [ArrayFile(path) for path in self.paths]
+        export_options = export.reading_options(self._files[0])
+        self._options = ChannelOptions(**(export_options | user_options))
+        self._sets: dict[Scenario, ChannelSet] = {}  # those that have been read
 
     @functools.cached_property
     def kind(self) -> type[ChannelSet]:
-        file, *further = self._files
-        if further or matrix_names(file, self._options.variable):
+        """The class of the set that `read` returns."""
+        file = self._files[0]
+        if len(self._files) > 1 or matrix_names(file, self._options.variable):
             return MatrixSet
         refuse_raw_deepmimo(file)
-        has_rays = not export.is_export(file) and ray_groups(file)
-        return PathSet if has_rays or file.has_format_tag(*export.OF_PATHS) else NlosSet
+        if file.has_format_tag(*export.PATH_FORMATS):
+            return PathSet
+        if not export.is_export(file) and ray_groups(file):
+            return PathSet
+        return NlosSet
 
     @functools.cached_property
     def scenario(self) -> Scenario | None:
-        """The one stored with an exported set or a shipped scene."""
-        if (path := self.paths[0].resolve()) in _SCENES.glob("*.npz"):
+        """The scenario that is stored with an export or a shipped scene. Other files have none."""
+        path = self.paths[0].resolve()
+        if path in _SCENES.glob("*.npz"):
             return Scenario.from_file(path.with_suffix(".toml"))
         return export.stored_scenario(self._files[0])
 
     def needs_places(self, error: InputError) -> InputError:
-        """The `error` of a scenario whose users have no places, with the way out if the file holds matrices."""
-        return self._files[0].problem(
+        """Return the `error` of a scenario whose users have no places, with the way out if the file holds matrices."""
+        return self._files[0].error(
             f"it is read as NLoS draws, for which users need places: {error}. If it holds the two hops, name them "
             "with --variable, as in --variable G,Hr,Hd"
         )
 
     def read(self, scenario: Scenario) -> ChannelSet:
+        """Return the file's channels for a scenario. They are read once for each."""
         if scenario not in self._sets:
             self._sets[scenario] = self._read(scenario)
         return self._sets[scenario]
@@ -91,9 +109,12 @@ class ChannelFile:
     def _read(self, scenario: Scenario) -> ChannelSet:
         if self.kind is MatrixSet:
             return read_matrix_set(self._files, scenario, self._options)
-        return (read_path_set if self.kind is PathSet else read_nlos_set)(self._files[0], scenario, self._options)
+        if self.kind is PathSet:
+            return read_path_set(self._files[0], scenario, self._options)
+        return read_nlos_set(self._files[0], scenario, self._options)
 
 
 def write_channels(path: Path, instances: Sequence[Instance]) -> None:
-    """The sample axis is first in .npz and last in .mat, as each language's users expect."""
-    write_arrays(path, export.exported_arrays(instances, samples_last=path.suffix.lower() == ".mat"))
+    """Export the instances. The sample axis is first in .npz and last in .mat, as each language's users expect."""
+    samples_last = path.suffix.lower() == ".mat"
+    write_arrays(path, export.exported_arrays(instances, samples_last))

@@ -10,7 +10,7 @@ from mestars_env import channel
 from mestars_env.errors import InputError, checked_array, checked_count
 from mestars_env.files.channels.extras import Extras
 from mestars_env.files.formats.arrays import ArrayFile
-from mestars_env.files.formats.axes import arranged
+from mestars_env.files.formats.axes import Axes, AxisSizes, arranged
 from mestars_env.files.storage import format_tag
 from mestars_env.instance import Instance, Matrices, common_scenario, goes_beyond_paper
 from mestars_env.paths import Paths
@@ -18,9 +18,15 @@ from mestars_env.propagation import line_of_sight, path_gain
 from mestars_env.scenario import CSI_MODELS, MAX_PATHS, Scenario, draws_users
 from mestars_env.users import PLACE, places_of, reflected
 
-OF_DRAWS, OF_PATHS = ("channels", "variant-channels"), ("paths", "variant-paths")
+DRAW_FORMATS = ("channels", "variant-channels")
+PATH_FORMATS = ("paths", "variant-paths")
+
+# The scenario's values that every export repeats as variables, for programs that do not parse its JSON.
 _LIMITS = ("max_power_w", "noise_w", "rate_floors", "wavelength_m", "region_wavelengths", "min_spacing_wavelengths")
-_VARIANT = ("objective", "weights", "access", "surface", "csi_model")
+_VARIANT_FIELDS = ("objective", "weights", "access", "surface", "csi_model")  # only beyond the paper's problem
+_PLACE_DEPENDENT = ("user_gains", "user_waves")  # of the paper's constants, those that follow the users' places
+
+# The axes of each field of `Paths`. "inbound" and "outbound" run over the paths of that hop.
 _PATH_AXES = {
     "inbound_gains": ("inbound",),
     "inbound_directions": ("inbound", "xy"),
@@ -29,144 +35,214 @@ _PATH_AXES = {
     "outbound_directions": ("user", "outbound", "xy"),
     "outbound_doppler_hz": ("user", "outbound"),
 }
+_PerSample = dict[str, list[Any]]  # for each variable, its value in each sample
 
 
 def exported_arrays(instances: Sequence[Instance], samples_last: bool) -> dict[str, Any]:
-    scenario, first = common_scenario(instances, "an export"), instances[0]
-    per_sample: dict[str, list[Any]]
-    constants: dict[str, Any] = {"n_antennas": float(scenario.n_antennas)}
-    if first.paths is not None:
-        kind, per_sample = "paths", _padded([one.paths for one in instances if one.paths is not None])
-    elif first.matrices is not None:
-        kind = "matrices"
-        per_sample = {name: [getattr(one.matrices, name) for one in instances] for name in Matrices._fields}
-    else:
-        kind, per_sample = "channels", {"nlos": [one.nlos for one in instances]}
+    """Return the variables of an export, by name."""
+    scenario = common_scenario(instances, "an export")
+    first = instances[0]
+    per_sample = _hop_variables(instances) | _direct_link_variables(instances)
+
+    constants: dict[str, Any]
+    if first.paths is None and first.matrices is None:
         constants = _papers_constants(first.scenario)
-    if first.direct is not None:
-        per_sample["direct"] = [one.direct for one in instances]
-    if any(one.direct_doppler_hz is not None for one in instances):
-        per_sample["direct_doppler_hz"] = [channel.direct_doppler_hz(one) for one in instances]
+    else:
+        constants = {"n_antennas": float(scenario.n_antennas)}
+
     if draws_users(scenario):
-        per_sample["user_places"] = [places_of(one.scenario.users) for one in instances]
-        for name in {"user_gains", "user_waves"} & set(constants):
-            per_sample[name] = [_papers_constants(one.scenario)[name] for one in instances]
-            del constants[name]
-    if goes_beyond_paper(first) or draws_users(scenario):
-        kind = kind if kind == "matrices" else f"variant-{kind}"
-        constants |= {name: getattr(scenario, name) for name in _VARIANT}
+        per_sample["user_places"] = [places_of(instance.scenario.users) for instance in instances]
+        for name in _PLACE_DEPENDENT:
+            if name in constants:
+                del constants[name]
+                per_sample[name] = [_papers_constants(instance.scenario)[name] for instance in instances]
+
+    is_variant = goes_beyond_paper(first) or draws_users(scenario)
+    if is_variant:
+        constants |= {name: getattr(scenario, name) for name in _VARIANT_FIELDS}
         constants["phase_bits"] = float(scenario.phase_bits or 0)
-    per_sample |= {
-        "start_positions": [instance.start_positions for instance in instances],
-        "bs_channel": [channel.bs_channel(instance, instance.start_positions) for instance in instances],
-        "user_channels": [channel.user_channels(instance, instance.start_positions) for instance in instances],
-    }
+
+    per_sample |= _start_variables(instances)
+    sample_axis = -1 if samples_last else 0
+    stacked = {name: np.stack(values, axis=sample_axis) for name, values in per_sample.items()}
+    error_size_field = CSI_MODELS[scenario.csi_model]
+    limits = {name: getattr(scenario, name) for name in (*_LIMITS, error_size_field)}
     return {
-        **format_tag(kind),
-        **{name: np.stack(values, axis=-1 if samples_last else 0) for name, values in per_sample.items()},
+        **format_tag(_format_for(first, is_variant)),
+        **stacked,
         "sample_axis": "last" if samples_last else "first",
         "instance_digest": np.array([instance.digest for instance in instances]),
         "scenario": json.dumps(scenario.to_dict()),
         "user_reflects": reflected(scenario.users)[:, 0].astype(float),
         **constants,
-        **{name: getattr(scenario, name) for name in (*_LIMITS, CSI_MODELS[scenario.csi_model])},
+        **limits,
+    }
+
+
+def _format_for(instance: Instance, is_variant: bool) -> str:
+    if instance.paths is not None:
+        return "variant-paths" if is_variant else "paths"
+    if instance.matrices is not None:
+        return "matrices"
+    return "variant-channels" if is_variant else "channels"
+
+
+def _hop_variables(instances: Sequence[Instance]) -> _PerSample:
+    """Return what defines the two hops: path lists, matrices or NLoS draws."""
+    first = instances[0]
+    if first.paths is not None:
+        return _padded_paths([instance.paths for instance in instances if instance.paths is not None])
+    if first.matrices is None:
+        return {"nlos": [instance.nlos for instance in instances]}
+    variables = {}
+    for name in Matrices._fields:
+        variables[name] = [getattr(instance.matrices, name) for instance in instances]
+    return variables
+
+
+def _direct_link_variables(instances: Sequence[Instance]) -> _PerSample:
+    variables: _PerSample = {}
+    if instances[0].direct is not None:
+        variables["direct"] = [instance.direct for instance in instances]
+    if any(instance.direct_doppler_hz is not None for instance in instances):
+        variables["direct_doppler_hz"] = [channel.direct_doppler_hz(instance) for instance in instances]
+    return variables
+
+
+def _start_variables(instances: Sequence[Instance]) -> _PerSample:
+    """Return the start layouts, and both hops at those layouts."""
+    return {
+        "start_positions": [instance.start_positions for instance in instances],
+        "bs_channel": [channel.bs_channel(instance, instance.start_positions) for instance in instances],
+        "user_channels": [channel.user_channels(instance, instance.start_positions) for instance in instances],
     }
 
 
 def _papers_constants(scenario: Scenario) -> dict[str, Any]:
-    sight, distances = line_of_sight(scenario), places_of(scenario.users)[:, 0].tolist()
+    """Return what another program needs to compute the paper's channel at any layout."""
+    los = line_of_sight(scenario)
+    user_distances = places_of(scenario.users)[:, 0].tolist()
+    antennas = np.arange(scenario.n_antennas)
     return {
         "bs_gain": path_gain(scenario, scenario.bs_distance_m),
-        "bs_steering": np.exp(1j * np.pi * np.arange(scenario.n_antennas) * sight.bs_directions[0]),
-        "incident_wave": 2 * np.pi * sight.inbound_directions[0],
-        "user_gains": np.array([path_gain(scenario, distance) for distance in distances]),
-        "user_waves": 2 * np.pi * sight.outbound_directions[:, 0],
+        "bs_steering": np.exp(1j * np.pi * antennas * los.bs_directions[0]),
+        "incident_wave": 2 * np.pi * los.inbound_directions[0],
+        "user_gains": np.array([path_gain(scenario, distance) for distance in user_distances]),
+        "user_waves": 2 * np.pi * los.outbound_directions[:, 0],
         "rician_factor": scenario.rician_factor,
     }
 
 
-def _padded(samples: Sequence[Paths]) -> dict[str, list[Any]]:
-    """Zeros bring all lists to one length. The counts undo that, since a digest depends on the lengths."""
-    padded: dict[str, list[Any]] = {
+def _padded_paths(samples: Sequence[Paths]) -> _PerSample:
+    """Return the fields of the path lists, padded with zeros to one length, and their numbers of paths.
+
+    With those numbers a reader removes the padding, since an instance's digest depends on the lengths.
+    """
+    variables: _PerSample = {
         "inbound_count": [float(len(paths.inbound_gains)) for paths in samples],
         "outbound_count": [float(paths.outbound_gains.shape[1]) for paths in samples],
     }
     for name in _PATH_AXES:
         arrays = [getattr(paths, name) for paths in samples]
-        shape = np.max([array.shape for array in arrays], axis=0)
-        padded[name] = [np.pad(array, [(0, extra) for extra in shape - array.shape]) for array in arrays]
-    return padded
+        largest_shape = np.max([array.shape for array in arrays], axis=0)
+        variables[name] = [_padded_to(largest_shape, array) for array in arrays]
+    return variables
+
+
+def _padded_to(shape: np.ndarray, array: np.ndarray) -> np.ndarray:
+    missing_lengths = shape - array.shape
+    return np.pad(array, [(0, missing) for missing in missing_lengths])
 
 
 def is_export(file: ArrayFile) -> bool:
-    return file.has_format_tag(*OF_DRAWS, *OF_PATHS, "matrices")
+    return file.has_format_tag(*DRAW_FORMATS, *PATH_FORMATS, "matrices")
 
 
 def stored_scenario(file: ArrayFile) -> Scenario | None:
+    """Return an export's scenario, and None for any other file."""
     if not is_export(file):
         return None
     try:
-        return Scenario().replace(**json.loads("".join(file.lines("scenario"))))
+        fields = json.loads("".join(file.lines("scenario")))
+        return Scenario().replace(**fields)
     except (TypeError, ValueError) as error:
         raise InputError(f"{file.path}: its stored scenario is damaged: {error}") from None
 
 
-def _with_samples(file: ArrayFile, *axes: str) -> tuple[str, ...]:
-    return ("sample", *axes) if file.lines("sample_axis") == ["first"] else (*axes, "sample")
+def _with_sample_axis(file: ArrayFile, *axes: str) -> Axes:
+    """Return the axes with a sample axis at the end where this export has it."""
+    if file.lines("sample_axis") == ["first"]:
+        return ("sample", *axes)
+    return (*axes, "sample")
 
 
-def _stored(file: ArrayFile, name: str, samples: int, sizes: dict[str, int]) -> np.ndarray:
-    """With the sample axis first."""
-    return arranged(file, name, file.numbers(name), {"sample": samples, **sizes}, _with_samples(file, *sizes), "")[0]
+def _read_per_sample(file: ArrayFile, name: str, n_samples: int, sizes: AxisSizes) -> np.ndarray:
+    """Return a variable of an export, with the sample axis first."""
+    array = file.numbers(name)
+    order = _with_sample_axis(file, *sizes)
+    return arranged(file, name, array, {"sample": n_samples, **sizes}, order, option="").array
 
 
 def reading_options(file: ArrayFile) -> dict[str, Any]:
-    """The channel options that describe an export, and none for any other file."""
+    """Return the channel options that describe an export, and none for any other file."""
     if not is_export(file):
         return {}
     options: dict[str, Any] = {}
-    if file.has_format_tag(*OF_DRAWS):
-        options = {"variable": "nlos", "axes": _with_samples(file, "element", "antenna")}
+    if file.has_format_tag(*DRAW_FORMATS):
+        options["variable"] = "nlos"
+        options["axes"] = _with_sample_axis(file, "element", "antenna")
     elif file.has_format_tag("matrices"):
-        options = {"axes": _with_samples(file, "user", "element", "antenna")}
-    return options | {
-        "positions_variable": "start_positions",
-        "position_axes": _with_samples(file, "element", "xy"),
-        "position_unit": "wavelength",
-    }
+        options["axes"] = _with_sample_axis(file, "user", "element", "antenna")
+    options["positions_variable"] = "start_positions"
+    options["position_axes"] = _with_sample_axis(file, "element", "xy")
+    options["position_unit"] = "wavelength"
+    return options
 
 
-def stored_extras(file: ArrayFile, scenario: Scenario, samples: int) -> Extras:
-    if (stored := stored_scenario(file)) is None:
+def stored_extras(file: ArrayFile, scenario: Scenario, n_samples: int) -> Extras:
+    """Return what an export holds besides the two hops. For any other file, that is nothing."""
+    stored = stored_scenario(file)
+    if stored is None:
         return Extras()
 
-    def read(name: str, dtype: type, **sizes: int) -> np.ndarray | None:
-        if name not in file.plain:
+    def read_if_present(name: str, dtype: type, **sizes: int) -> np.ndarray | None:
+        if name not in file.top_level:
             return None
-        array = _stored(file, name, samples, sizes)
+        array = _read_per_sample(file, name, n_samples, sizes)
         return checked_array(f"{file.path}: {name}", array, dtype, array.shape)
 
-    direct = read("direct", complex, user=scenario.n_users, antenna=scenario.n_antennas)
-    places = read("user_places", float, user=stored.n_users, place=len(PLACE))
-    return Extras(direct, places, stored, read("direct_doppler_hz", float, user=scenario.n_users))
+    return Extras(
+        direct=read_if_present("direct", complex, user=scenario.n_users, antenna=scenario.n_antennas),
+        places=read_if_present("user_places", float, user=stored.n_users, place=len(PLACE)),
+        stored=stored,
+        direct_doppler_hz=read_if_present("direct_doppler_hz", float, user=scenario.n_users),
+    )
 
 
-def stored_paths(file: ArrayFile, users: int) -> list[Paths]:
-    counts = {
-        hop: [checked_count(f"{file.path}: {hop}_count", n, high=MAX_PATHS) for n in file.numbers(f"{hop}_count").flat]
-        for hop in ("inbound", "outbound")
-    }
-    if not len(counts["inbound"]) == len(counts["outbound"]) > 0:
-        raise file.problem("inbound_count and outbound_count must have one entry for each sample")
-    sizes = {"sample": len(counts["inbound"]), "user": users, "xy": 2} | {hop: max(n) for hop, n in counts.items()}
-    samples: list[dict[str, np.ndarray]] = [{} for _ in range(sizes["sample"])]
+def stored_paths(file: ArrayFile, n_users: int) -> list[Paths]:
+    """Return an export's path lists, without their padding."""
+    inbound_counts = _path_counts(file, "inbound_count")
+    outbound_counts = _path_counts(file, "outbound_count")
+    n_samples = len(inbound_counts)
+    if n_samples == 0 or len(outbound_counts) != n_samples:
+        raise file.error("inbound_count and outbound_count must have one entry for each sample")
+    padded_sizes = {"user": n_users, "xy": 2, "inbound": max(inbound_counts), "outbound": max(outbound_counts)}
+
+    samples: list[dict[str, np.ndarray]] = [{} for _ in range(n_samples)]
     for name, axes in _PATH_AXES.items():
-        array = _stored(file, name, sizes["sample"], {axis: sizes[axis] for axis in axes})
+        sizes = {axis: padded_sizes[axis] for axis in axes}
+        padded = _read_per_sample(file, name, n_samples, sizes)
         for row, fields in enumerate(samples):
-            fields[name] = array[row][tuple(slice(counts[axis][row] if axis in counts else None) for axis in axes)]
-            if np.count_nonzero(fields[name]) != np.count_nonzero(array[row]):
+            true_sizes = padded_sizes | {"inbound": inbound_counts[row], "outbound": outbound_counts[row]}
+            without_padding = tuple(slice(true_sizes[axis]) for axis in axes)
+            fields[name] = padded[row][without_padding]
+            if np.count_nonzero(fields[name]) != np.count_nonzero(padded[row]):
                 raise InputError(f"{file.path}: sample {row} of {name} has more paths than its stored count")
     try:
         return [Paths(**fields) for fields in samples]
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
+
+
+def _path_counts(file: ArrayFile, name: str) -> list[int]:
+    return [checked_count(f"{file.path}: {name}", count, high=MAX_PATHS) for count in file.numbers(name).flat]

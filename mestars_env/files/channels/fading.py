@@ -1,6 +1,7 @@
 """Whether draws look like unit-variance scattering, and making them so. Draws are (samples, N_S, N_B).
 
 Each test uses an upper bound on the chance that i.i.d. Gaussian draws look as extreme, so it holds at every size.
+The *surprisal* is the negative logarithm of that bound.
 
 `--normalise` divides all draws by one factor, their root mean square, so differences in power between draws remain.
 `--remove-los` subtracts the first of these estimates that leaves no sign of a line of sight, or else the last. It
@@ -28,116 +29,169 @@ import numpy as np
 
 from mestars_env.errors import InputError
 
-_SURPRISE = 14.0  # -log of the chance of a false alarm in one test: under one in a million
-_VARIANCE_LEEWAY = 1.2
+_ALARM_SURPRISAL = 14.0  # the chance of a false alarm in one test is then under one in a million
+_VARIANCE_TOLERANCE = 1.2  # a variance within this factor of 1 always passes
 _LEAST_LOS_SHARE = 0.1  # of the power; a large file makes even mild correlation significant
 _LEAST_FLATNESS = -0.4  # mean log of the relative power: -0.58 for Rayleigh fading, 0 for a pure line of sight
-_TESTED_DRAWS, _TESTED_ENTRIES = 256, 2**18
-_DRAWS_TO_TEST_MEAN, _DRAWS_TO_SHARE_LOS = 20, 5
+_MAX_TESTED_DRAWS = 256
+_MAX_TESTED_ENTRIES = 2**18
+_DRAWS_TO_TEST_MEAN = 20
+_DRAWS_TO_SHARE_LOS = 5  # with fewer, no line of sight that they have in common can be estimated
 _LEAST_SCATTERED_SHARE = 1e-6  # below this, what is left may be rounding
 
 
 def power(draws: np.ndarray) -> float:
+    """Return the mean power of an entry."""
     return float(np.mean(np.abs(draws) ** 2))
 
 
-def _needed_surprise(draws: np.ndarray) -> float:
-    """Real draws have half the degrees of freedom."""
-    return _SURPRISE if draws.imag.any() else 2 * _SURPRISE
+def _alarm_threshold(draws: np.ndarray) -> float:
+    """Return the surprisal at which a test fails."""
+    is_complex = draws.imag.any()  # real draws have half the degrees of freedom
+    return _ALARM_SURPRISAL if is_complex else 2 * _ALARM_SURPRISAL
 
 
 def has_unit_variance(draws: np.ndarray) -> bool:
-    if not 0 < (variance := power(draws)) < math.inf:
+    """Return whether the draws' variance is near 1, or could be as far from it by chance."""
+    variance = power(draws)
+    if not 0 < variance < math.inf:
         return False
-    surprise = draws.size * (variance - 1 - math.log(variance))  # Chernoff's bound for a gamma variable
-    return 1 / _VARIANCE_LEEWAY < variance < _VARIANCE_LEEWAY or surprise < _needed_surprise(draws)
+    if 1 / _VARIANCE_TOLERANCE < variance < _VARIANCE_TOLERANCE:
+        return True
+    surprisal = draws.size * (variance - 1 - math.log(variance))  # Chernoff's bound for a gamma variable
+    return surprisal < _alarm_threshold(draws)
 
 
-def _rank_one_surprise(matrices: np.ndarray) -> float:
-    """How unlikely it is that each m × n matrix has so much of the power in its largest singular value.
+def _rank_one_surprisal(matrices: np.ndarray) -> float:
+    """Return how unlikely it is that each m × n matrix has so much of the power in its largest singular value.
 
     For one matrix, the density of that share is at most C(m+n-2, m-1) times that of Beta(m+n-1, (m-1)(n-1)).
     """
     count, m, n = matrices.shape
-    if min(m, n) == 1:
+    full_rank = min(m, n)
+    if full_rank == 1:
         return 0.0
     powers = np.linalg.svd(matrices, compute_uv=False) ** 2
-    share, usual = min(powers[:, 0].sum() / powers.sum(), 1 - 1e-15), (m + n - 1) / (m * n)
-    if share <= max(usual, _LEAST_LOS_SHARE + (1 - _LEAST_LOS_SHARE) / min(m, n)):
+    share = powers[:, 0].sum() / powers.sum()
+    share = min(share, 1 - 1e-15)  # so that the logarithm below is finite
+
+    beta_mean = (m + n - 1) / (m * n)
+    share_with_least_los = _LEAST_LOS_SHARE + (1 - _LEAST_LOS_SHARE) / full_rank
+    if share <= max(beta_mean, share_with_least_los):
         return 0.0
-    divergence = usual * math.log(usual / share) + (1 - usual) * math.log((1 - usual) / (1 - share))
-    return count * (m * n * divergence - math.log(math.comb(m + n - 2, m - 1)))
+
+    # Chernoff's bound for the beta variable has the Kullback-Leibler divergence of the two shares as its exponent.
+    divergence = beta_mean * math.log(beta_mean / share)
+    divergence += (1 - beta_mean) * math.log((1 - beta_mean) / (1 - share))
+    log_density_factor = math.log(math.comb(m + n - 2, m - 1))
+    return count * (m * n * divergence - log_density_factor)
 
 
-def _flatness_surprise(draws: np.ndarray) -> float:
-    """How unlikely such equal magnitudes are, from the moments of a product of Dirichlet variables."""
-    n, flatness = draws.size, float(np.mean(np.log(np.abs(draws) ** 2 / power(draws) + 1e-300)))
+def _flatness_surprisal(draws: np.ndarray) -> float:
+    """Return how unlikely such equal magnitudes are, from the moments of a product of Dirichlet variables."""
+    relative_powers = np.abs(draws) ** 2 / power(draws)
+    flatness = float(np.mean(np.log(relative_powers + 1e-300)))
     if flatness < _LEAST_FLATNESS:
         return 0.0
-    return max(
-        n * t * (flatness - math.log(n)) + math.lgamma(n * (1 + t)) - math.lgamma(n) - n * math.lgamma(1 + t)
-        for t in np.geomspace(0.1, 1e6, 50)
-    )
+    n = draws.size
+
+    def bound_from_moment(order: float) -> float:
+        log_product_power = n * order * (flatness - math.log(n))
+        return log_product_power + math.lgamma(n * (1 + order)) - math.lgamma(n) - n * math.lgamma(1 + order)
+
+    return max(bound_from_moment(order) for order in np.geomspace(0.1, 1e6, 50))
+
+
+def _has_large_mean(draws: np.ndarray) -> bool:
+    n_samples = len(draws)
+    if n_samples < _DRAWS_TO_TEST_MEAN:
+        return False
+    allowed_share = _LEAST_LOS_SHARE + 8 / n_samples  # the mean of pure scattering has about 1/S of its power
+    return power(draws.mean(axis=0)) > power(draws) * allowed_share
+
+
+def _draws_to_test(draws: np.ndarray) -> np.ndarray:
+    """Return evenly spaced draws, few enough for the tests to be quick."""
+    n_samples, n_elements, n_antennas = draws.shape
+    affordable = max(_MAX_TESTED_ENTRIES // (n_elements * n_antennas), 2)
+    count = min(n_samples, _MAX_TESTED_DRAWS, affordable)
+    rows = np.linspace(0, n_samples - 1, count).astype(int)
+    return draws[rows]
 
 
 def los_sign(draws: np.ndarray) -> str | None:
-    """What gives a line of sight away, if anything does."""
-    samples, elements, antennas = draws.shape
-    if samples >= _DRAWS_TO_TEST_MEAN and power(draws.mean(axis=0)) > power(draws) * (_LEAST_LOS_SHARE + 8 / samples):
+    """Return what gives a line of sight away, as words for a message, or None if nothing does."""
+    if _has_large_mean(draws):
         return "has a mean far from zero"
-    count = min(samples, _TESTED_DRAWS, max(_TESTED_ENTRIES // (elements * antennas), 2))
-    tested = draws[np.linspace(0, samples - 1, count).astype(int)]
+    tested = _draws_to_test(draws)
     if not tested.any():
         return None
-    tested, needed = normalised(tested), _needed_surprise(tested)
-    views = {
+    threshold = _alarm_threshold(tested)
+    tested = normalised(tested)
+
+    # Each sign is a way to stack the draws into matrices that a line of sight brings close to rank one.
+    n_tested, n_elements, n_antennas = tested.shape
+    matrices_by_sign = {
         "is close to rank one": tested,
-        "repeats one matrix in its draws": tested.reshape(1, count, -1),
-        "has one strong direction at the base station": tested.reshape(1, -1, antennas),
-        "has one strong direction at the surface": tested.swapaxes(1, 2).reshape(1, -1, elements),
+        "repeats one matrix in its draws": tested.reshape(1, n_tested, -1),
+        "has one strong direction at the base station": tested.reshape(1, -1, n_antennas),
+        "has one strong direction at the surface": tested.swapaxes(1, 2).reshape(1, -1, n_elements),
     }
-    for sign, matrices in views.items():
-        if _rank_one_surprise(matrices) > needed:
+    for sign, matrices in matrices_by_sign.items():
+        if _rank_one_surprisal(matrices) > threshold:
             return sign
-    if min(elements, antennas) == 1 and _flatness_surprise(tested) > needed:  # a vector has rank one in any case
+
+    is_vector = min(n_elements, n_antennas) == 1  # it has rank one in any case
+    if is_vector and _flatness_surprisal(tested) > threshold:
         return "has entries of nearly equal magnitude"
     return None
 
 
 def normalised(draws: np.ndarray) -> np.ndarray:
-    """One factor for all draws, so that strong ones stay stronger than weak ones."""
+    """Return the draws at unit power. One factor scales them all, so that strong ones stay stronger than weak ones."""
     if not draws.any():
         raise InputError("all its entries are zero")
     scaled = draws / np.abs(draws).max()  # so that squares cannot underflow
     return scaled / math.sqrt(power(scaled))
 
 
-def _less_rank_one(matrices: np.ndarray) -> np.ndarray:
-    left, values, right = np.linalg.svd(matrices, full_matrices=False)
-    return matrices - left[:, :, :1] * values[:, :1, None] * right[:, :1]
+def _without_rank_one_part(matrices: np.ndarray) -> np.ndarray:
+    """Return each matrix less the part that belongs to its largest singular value."""
+    left, singular_values, right = np.linalg.svd(matrices, full_matrices=False)
+    strongest_part = left[:, :, :1] * singular_values[:, :1, None] * right[:, :1]
+    return matrices - strongest_part
+
+
+def _shows_no_los(remainder: np.ndarray) -> bool:
+    return power(remainder) < _LEAST_SCATTERED_SHARE or not los_sign(remainder)
 
 
 def _scattered_part(draws: np.ndarray) -> tuple[np.ndarray, str]:
-    """Tries the estimates of the line of sight in the order of how much scattering they take with them."""
+    """Return normalised draws less their line of sight, and words for what was subtracted.
 
-    def is_clean(rest: np.ndarray) -> bool:
-        return power(rest) < _LEAST_SCATTERED_SHARE or not los_sign(rest)
-
+    The estimates of the line of sight are tried in the order of how much scattering they take with them.
+    """
     if len(draws) >= _DRAWS_TO_SHARE_LOS:
-        if is_clean(rest := draws - draws.mean(axis=0)):
-            return rest, "the mean of the draws"
-        if is_clean(rest := _less_rank_one(draws.reshape(1, len(draws), -1)).reshape(draws.shape)):
-            return rest, "one matrix, with a gain and phase for each draw"
+        remainder = draws - draws.mean(axis=0)
+        if _shows_no_los(remainder):
+            return remainder, "the mean of the draws"
+
+        one_row_per_draw = draws.reshape(1, len(draws), -1)
+        remainder = _without_rank_one_part(one_row_per_draw).reshape(draws.shape)
+        if _shows_no_los(remainder):
+            return remainder, "one matrix, with a gain and phase for each draw"
+
     if min(draws.shape[1:]) == 1:
         raise InputError(
             f"with one antenna or element, that takes at least {_DRAWS_TO_SHARE_LOS} draws with the same line of sight"
         )
-    return _less_rank_one(draws), "the strongest rank-one part of each draw"
+    return _without_rank_one_part(draws), "the strongest rank-one part of each draw"
 
 
 def without_los(draws: np.ndarray) -> tuple[np.ndarray, str]:
-    """The scattered part, scaled to the power of `draws` to undo its Rician weight, and what was subtracted."""
-    rest, subtracted = _scattered_part(normalised(draws))
-    if power(rest) < _LEAST_SCATTERED_SHARE:
+    """Return the scattered part, scaled to the power of `draws` to undo its Rician weight, and what was subtracted."""
+    scattered, subtracted = _scattered_part(normalised(draws))
+    if power(scattered) < _LEAST_SCATTERED_SHARE:
         raise InputError("it is a pure line of sight, so nothing would be left")
-    return rest * math.sqrt(power(draws) / power(rest)), subtracted
+    scale = math.sqrt(power(draws) / power(scattered))
+    return scattered * scale, subtracted

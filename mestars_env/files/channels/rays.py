@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,162 +19,246 @@ INBOUND = (
     "inbound_arrival_azimuth",
 )
 OUTBOUND = ("outbound_gain", "outbound_departure_zenith", "outbound_departure_azimuth", DOPPLER)
-AXES = ("surface_x", "surface_y", "bs_axis")
-RAY_NAMES = (*INBOUND, *OUTBOUND, *AXES)
+ORIENTATION = ("surface_x", "surface_y", "bs_axis")  # unit vectors in world coordinates
+RAY_NAMES = (*INBOUND, *OUTBOUND, *ORIENTATION)
 
 _ROUNDING = 1e-3  # admits single precision, and axes typed with three digits
 _LARGEST_ANGLES = {"zenith": np.pi, "azimuth": 2 * np.pi}
 _GRAZING = 1e-9  # a ray this close to the surface's plane counts for both sides
-_DECIBEL_SIZES = (10.0, 400.0)  # of a path loss in dB. As an amplitude, even the least is a hundredfold amplification
+
+# The range of a path loss in dB. As an amplitude, even the least is a hundredfold amplification.
+_LEAST_LOSS_DB = 10.0
+_MOST_LOSS_DB = 400.0
+
+
+class _HopGains(NamedTuple):
+    """The gains of a hop's rays, and which of those rays the surface can use."""
+
+    gains: np.ndarray  # inbound (rays,), or outbound (K, rays)
+    usable: np.ndarray  # of the same shape
 
 
 def on_the_surface(scenario: Scenario, rays: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The fields of `Paths` for the rays that the surface can use, and the (1 + K,) share of each hop that it cannot.
+    """Return the fields of `Paths` for the rays that the surface can use, and the shares of power that it cannot.
+
+    The shares have shape (1 + K,): that of the inbound hop, and then that of each user.
 
     A tracer's channel is Σ gain exp(j2π direction·offset) exp(j2π f t), and its outbound row is hᴴ. So the outbound
     gains are conjugated, and the outbound directions and Doppler shifts change sign.
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario, got {type(scenario).__name__}")
-    check_names("ray variable", rays, RAY_NAMES)
-    rays = {name: value for name, value in rays.items() if value is not None}
-    if missing := [name for name in RAY_NAMES if name not in rays and name != DOPPLER]:
-        raise InputError(f"the rays lack {', '.join(missing)}")
-    frame, bs_axis = _frame(rays)
-    gains, *angles = _hop(rays, INBOUND, 1)
-    leaving, arriving = _direction(*angles[:2]) @ bs_axis, _direction(*angles[2:]) @ frame
-    user_gains, zenith, azimuth, doppler = _hop(rays, OUTBOUND, 2)
-    if len(user_gains) != scenario.n_users:
+    rays = _given_rays(rays)
+    surface_frame, bs_axis = _orientation(rays)
+    hops = _checked_hop(rays, INBOUND, ndim=1) | _checked_hop(rays, OUTBOUND, ndim=2)
+    inbound_gains = hops["inbound_gain"]
+    outbound_gains = hops["outbound_gain"]
+    if len(outbound_gains) != scenario.n_users:
         raise InputError(
-            f"outbound_gain has rows for {len(user_gains)} users, but the scenario has {scenario.n_users}. "
+            f"outbound_gain has rows for {len(outbound_gains)} users, but the scenario has {scenario.n_users}. "
             "Its shape is (users, rays); list each user's side in the scenario"
         )
-    departing = _direction(zenith, azimuth) @ frame
-    facing = np.where(reflected(scenario.users), 1, -1)
-    kept = (gains != 0) & (arriving[:, 2] > -_GRAZING)
-    user_kept = (user_gains != 0) & (facing * departing[..., 2] > -_GRAZING)
-    _check_reached(scenario, [gains, *user_gains], [kept, *user_kept])
+
+    # In the surface's frame, components 0 and 1 lie in its plane, and 2 points to the base station's side.
+    along_bs_axis = _directions(hops, "inbound_departure") @ bs_axis
+    arrivals = _directions(hops, "inbound_arrival") @ surface_frame
+    departures = _directions(hops, "outbound_departure") @ surface_frame
+
+    side_signs = np.where(reflected(scenario.users), 1, -1)
+    arrives_in_front = arrivals[:, 2] > -_GRAZING
+    leaves_on_users_side = side_signs * departures[..., 2] > -_GRAZING
+    inbound = _HopGains(inbound_gains, usable=(inbound_gains != 0) & arrives_in_front)
+    outbound = _HopGains(outbound_gains, usable=(outbound_gains != 0) & leaves_on_users_side)
+    _check_surface_is_reached(inbound)
+    _check_users_are_reached(scenario, outbound)
+
     fields = {
-        "inbound_gains": gains[kept],
-        "inbound_directions": arriving[kept, :2],
-        "bs_directions": -leaving[kept],
-        "outbound_gains": _packed(user_gains.conj(), user_kept),
-        "outbound_directions": _packed(-departing[..., :2], user_kept),
-        "outbound_doppler_hz": _packed(-doppler, user_kept),
+        "inbound_gains": inbound.gains[inbound.usable],
+        "inbound_directions": arrivals[inbound.usable, :2],
+        "bs_directions": -along_bs_axis[inbound.usable],
+        "outbound_gains": _packed(outbound.gains.conj(), outbound.usable),
+        "outbound_directions": _packed(-departures[..., :2], outbound.usable),
+        "outbound_doppler_hz": _packed(-hops[DOPPLER], outbound.usable),
     }
-    return fields, np.append(_share(gains, ~kept), _share(user_gains, ~user_kept))
+    dropped_shares = np.append(_dropped_share(inbound), _dropped_share(outbound))
+    return fields, dropped_shares
 
 
-def _frame(rays: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The surface's x, y and normal as columns, and the base station's axis."""
-    units = []
-    for name in AXES:
-        axis = checked_array(name, rays[name], float, (3,))
-        if abs((length := np.linalg.norm(axis)) - 1) > _ROUNDING:
-            raise InputError(f"{name} must be a unit vector, but its length is {length:.4g}")
-        units.append(axis / length)
-    x, y, bs_axis = units
-    if abs(x @ y) > _ROUNDING:
-        angle = np.degrees(np.arccos(np.clip(x @ y, -1, 1)))
+def _given_rays(rays: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the variables that are not None, and refuse unknown or missing ones."""
+    check_names("ray variable", rays, RAY_NAMES)
+    given = {name: value for name, value in rays.items() if value is not None}
+    missing = [name for name in RAY_NAMES if name not in given and name != DOPPLER]
+    if missing:
+        raise InputError(f"the rays lack {', '.join(missing)}")
+    return given
+
+
+def _orientation(rays: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Return a matrix with the surface's x, y and normal as columns, and the base station's axis."""
+    x = _unit_vector(rays, "surface_x")
+    y = _unit_vector(rays, "surface_y")
+    bs_axis = _unit_vector(rays, "bs_axis")
+    cosine = x @ y
+    if abs(cosine) > _ROUNDING:
+        angle = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
         raise InputError(f"surface_x and surface_y must be orthogonal, but they are {angle:.4g}° apart")
-    return np.stack([x, y, np.cross(x, y)], axis=1), bs_axis
+    normal = np.cross(x, y)
+    return np.stack([x, y, normal], axis=1), bs_axis
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
-    if isinstance(value, list | tuple) and len({np.size(row) for row in value}) > 1:
-        raise InputError(f"{name} must be an array of numbers. Pad shorter rows with zeros or NaN")
+def _unit_vector(rays: Mapping[str, Any], name: str) -> np.ndarray:
+    vector = checked_array(name, rays[name], float, (3,))
+    length = np.linalg.norm(vector)
+    if abs(length - 1) > _ROUNDING:
+        raise InputError(f"{name} must be a unit vector, but its length is {length:.4g}")
+    return vector / length
+
+
+def _rectangular_array(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, list | tuple):
+        row_lengths = {np.size(row) for row in value}
+        if len(row_lengths) > 1:
+            raise InputError(f"{name} must be an array of numbers. Pad shorter rows with zeros or NaN")
     return as_numbers(name, value)
 
 
-def _hop(rays: Mapping[str, Any], names: Sequence[str], ndim: int) -> list[np.ndarray]:
-    """A hop's variables, with zeros for its padding: rays whose gain is zero, or whose gain and angles are all NaN."""
-    gains = _numbers(names[0], rays[names[0]])
-    if gains.ndim != ndim:
-        raise InputError(f"{names[0]} must have shape {'(rays,)' if ndim == 1 else '(users, rays)'}, got {gains.shape}")
-    arrays = {name: _numbers(name, rays.get(name, np.zeros(gains.shape))) for name in names}
+def _hop_arrays(rays: Mapping[str, Any], names: Sequence[str], ndim: int) -> dict[str, np.ndarray]:
+    """Return a hop's variables as arrays of one shape. The first name is the gain's. Missing Doppler shifts are 0."""
+    gain_name = names[0]
+    shape = _rectangular_array(gain_name, rays[gain_name]).shape
+    if len(shape) != ndim:
+        needed_shape = "(rays,)" if ndim == 1 else "(users, rays)"
+        raise InputError(f"{gain_name} must have shape {needed_shape}, got {shape}")
+    arrays = {}
+    for name in names:
+        value = rays.get(name, np.zeros(shape))
+        arrays[name] = _rectangular_array(name, value)
     for name, array in arrays.items():
-        if array.shape != gains.shape:
-            raise InputError(f"{name} must have the shape of {names[0]}, {gains.shape}, got {array.shape}")
-    padding = (gains == 0) | np.all([np.isnan(arrays[name]) for name in names if name != DOPPLER], axis=0)
+        if array.shape != shape:
+            raise InputError(f"{name} must have the shape of {gain_name}, {shape}, got {array.shape}")
+    return arrays
+
+
+def _checked_hop(rays: Mapping[str, Any], names: Sequence[str], ndim: int) -> dict[str, np.ndarray]:
+    """Return a hop's variables, with zeros for its padding.
+
+    Padding is a ray whose gain is zero, or whose gain and angles are all NaN.
+    """
+    arrays = _hop_arrays(rays, names, ndim)
+    gain_name = names[0]
+    gains = arrays[gain_name]
+    nan_masks = [np.isnan(arrays[name]) for name in names if name != DOPPLER]
+    is_padding = (gains == 0) | np.all(nan_masks, axis=0)
+
+    checked = {}
     for name, array in arrays.items():
-        if (broken := ~padding & ~np.isfinite(array)).any():
+        is_broken = ~is_padding & ~np.isfinite(array)
+        if is_broken.any():
+            first_index = np.argwhere(is_broken)[0].tolist()
             raise InputError(
-                f"{name} is NaN or infinite at index {np.argwhere(broken)[0].tolist()}, which is a real ray. "
+                f"{name} is NaN or infinite at index {first_index}, which is a real ray. "
                 "Padding has a gain of zero, or NaN in its gain and in all its angles"
             )
-        dtype = complex if name == names[0] else float
-        arrays[name] = checked_array(name, np.where(padding, 0, array), dtype, gains.shape)
-        _check_units(name, arrays[name][~padding])
-    return list(arrays.values())
-
-
-def _check_amplitudes(name: str, gains: np.ndarray) -> None:
-    """A figure in dB keeps its size whether it is given bare, with either sign, or with a phase."""
-    sizes, (least, most) = np.abs(gains), _DECIBEL_SIZES
-    wanted = "It must hold complex amplitudes: 10^(dB/20) exp(j phase)"
-    if least < sizes.min() and sizes.max() < most:
-        raise InputError(f"{name} seems to be in dB. {wanted}")
-    if sizes.max() > least:
-        warnings.warn(f"{name} has rays that amplify, so it may be in dB. {wanted}", stacklevel=2)
+        dtype = complex if name == gain_name else float
+        zero_padded = np.where(is_padding, 0, array)
+        checked[name] = checked_array(name, zero_padded, dtype, gains.shape)
+        _check_units(name, checked[name][~is_padding])
+    return checked
 
 
 def _check_units(name: str, values: np.ndarray) -> None:
+    """Refuse gains that seem to be in dB, and angles that seem to be in degrees or to be elevations."""
     if not values.size:
         return
-    if name.endswith("gain"):
+    quantity = name.rpartition("_")[2]
+    if quantity == "gain":
         _check_amplitudes(name, values)
-    limit = _LARGEST_ANGLES.get(name.rpartition("_")[2], np.inf)
-    if (largest := np.abs(values).max()) > limit + _ROUNDING:
+    largest = np.abs(values).max()
+    if quantity in _LARGEST_ANGLES and largest > _LARGEST_ANGLES[quantity] + _ROUNDING:
         raise InputError(f"{name} reaches {largest:.4g}, so it seems to be in degrees. Angles must be in radians")
-    if name.endswith("zenith") and values.min() < -_ROUNDING:
+    if quantity == "zenith" and values.min() < -_ROUNDING:
         raise InputError(
             f"{name} goes down to {values.min():.4g}, but a zenith lies between 0 and π radians. "
             "For an elevation from the horizon, give π/2 - elevation"
         )
 
 
-def _direction(zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
-    return np.stack([np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)], axis=-1)
+def _check_amplitudes(name: str, gains: np.ndarray) -> None:
+    # A figure in dB keeps its magnitude whether it is given bare, with either sign, or with a phase.
+    magnitudes = np.abs(gains)
+    advice = "It must hold complex amplitudes: 10^(dB/20) exp(j phase)"
+    if magnitudes.min() > _LEAST_LOSS_DB and magnitudes.max() < _MOST_LOSS_DB:
+        raise InputError(f"{name} seems to be in dB. {advice}")
+    if magnitudes.max() > _LEAST_LOSS_DB:
+        warnings.warn(f"{name} has rays that amplify, so it may be in dB. {advice}", stacklevel=2)
 
 
-def _check_reached(scenario: Scenario, gains: Sequence[np.ndarray], kept: Sequence[np.ndarray]) -> None:
-    if not gains[0].any():
+def _directions(hops: Mapping[str, np.ndarray], ray_end: str) -> np.ndarray:
+    """Return the (..., 3) unit vectors, in world coordinates, at one end of the rays, such as "inbound_arrival"."""
+    zenith = hops[f"{ray_end}_zenith"]
+    azimuth = hops[f"{ray_end}_azimuth"]
+    x = np.sin(zenith) * np.cos(azimuth)
+    y = np.sin(zenith) * np.sin(azimuth)
+    z = np.cos(zenith)
+    return np.stack([x, y, z], axis=-1)
+
+
+def _check_surface_is_reached(inbound: _HopGains) -> None:
+    if not inbound.gains.any():
         raise InputError("no path reaches the surface: inbound_gain holds only padding")
-    if not kept[0].any():
+    if not inbound.usable.any():
         raise InputError(
             "no path reaches the surface: every inbound ray arrives from behind. surface_x × surface_y must point to "
             "the base station's side, and an arrival direction must point back along its ray"
         )
+
+
+def _check_users_are_reached(scenario: Scenario, outbound: _HopGains) -> None:
     for index, user in enumerate(scenario.users):
-        if not gains[1 + index].any():
+        if not outbound.gains[index].any():
             raise InputError(f"user {index} has no path: its row of outbound_gain holds only padding")
-        if not kept[1 + index].any():
+        if not outbound.usable[index].any():
             raise InputError(
                 f"user {index} has no path left: its side is {user.side!r} in the scenario, but all its rays leave "
                 "on the other side of the surface. Check the sides and the order of the scenario's users"
             )
 
 
-def _packed(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """Each user's kept rays first, then zeros, so that padding changes neither the cost nor the digest."""
-    counts = kept.sum(axis=1)
-    packed = np.zeros((len(kept), counts.max(), *values.shape[2:]), values.dtype)
-    packed[np.arange(counts.max()) < counts[:, None]] = values[kept]
+def _packed(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Return each user's usable rays first, then zeros, so that padding changes neither the cost nor the digest."""
+    rays_per_user = usable.sum(axis=1)
+    width = rays_per_user.max()
+    packed = np.zeros((len(usable), width, *values.shape[2:]), values.dtype)
+    is_filled = np.arange(width) < rays_per_user[:, None]
+    packed[is_filled] = values[usable]
     return packed
 
 
-def _share(gains: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    powers = np.abs(gains / np.abs(gains).max(axis=-1, keepdims=True)) ** 2
-    return (powers * chosen).sum(axis=-1) / powers.sum(axis=-1)
+def _dropped_share(hop: _HopGains) -> np.ndarray:
+    """Return the share of the power that is in unusable rays: one number, or one for each user."""
+    strongest = np.abs(hop.gains).max(axis=-1, keepdims=True)
+    powers = np.abs(hop.gains / strongest) ** 2  # relative, so that the squares cannot underflow
+    dropped_power = (powers * ~hop.usable).sum(axis=-1)
+    return dropped_power / powers.sum(axis=-1)
 
 
-def warn_of_dropped(source: str, dropped: Sequence[np.ndarray]) -> None:
-    shares = 100 * np.array(dropped)
-    if not shares.any():
+def warn_of_dropped(prefix: str, dropped_shares: Sequence[np.ndarray]) -> None:
+    """Warn if any power was dropped. `dropped_shares` has each sample's shares from `on_the_surface`."""
+    percentages = 100 * np.array(dropped_shares)  # (samples, 1 + K)
+    if not percentages.any():
         return
-    hops = ["the inbound power", *(f"the power to user {user}" for user in range(shares.shape[1] - 1))]
-    listed = ", ".join(f"{share:.3g}% of {hop}" for hop, share in zip(hops, shares.mean(axis=0), strict=True) if share)
-    if len(shares) > 1:
-        worst = shares.max(axis=1).argmax()
-        listed += f" (means of {len(shares):,} samples; the most on one hop is {shares.max():.3g}%, in sample {worst})"
-    warnings.warn(f"{source}rays on the wrong side of the surface were dropped: {listed}", stacklevel=3)
+    n_samples, n_hops = percentages.shape
+    hop_names = ["the inbound power"]
+    hop_names += [f"the power to user {user}" for user in range(n_hops - 1)]
+
+    losses = []
+    for hop_name, mean in zip(hop_names, percentages.mean(axis=0), strict=True):
+        if mean:
+            losses.append(f"{mean:.3g}% of {hop_name}")
+    summary = ", ".join(losses)
+    if n_samples > 1:
+        worst = percentages.max()
+        worst_sample = percentages.max(axis=1).argmax()
+        summary += f" (means of {n_samples:,} samples; the most on one hop is {worst:.3g}%, in sample {worst_sample})"
+    warnings.warn(f"{prefix}rays on the wrong side of the surface were dropped: {summary}", stacklevel=3)
