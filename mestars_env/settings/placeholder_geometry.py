@@ -1,9 +1,9 @@
-"""Values that a scenario must have, but that play no part where the channels are given."""
+"""Placeholders for the values that a scenario must have, but that play no part where the channels are given."""
 
 import functools
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,56 +15,73 @@ from mestars_env.scenario import MAX_REGION, Scenario
 from mestars_env.users import PLACE, placed_users
 
 GivenScenario = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
-Change = Callable[[Scenario, Mapping[str, Any]], Scenario]  # a scenario with some settings applied
+# Applies settings to a scenario, and returns the result: `as_given`, `for_paths` or `for_matrices`.
+ApplyFields = Callable[[Scenario, Mapping[str, Any]], Scenario]
 
 
 def as_given(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
+    """Return the scenario with the settings applied, and with no placeholders."""
     return scenario.replace(**settings)
 
 
 def for_paths(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
-    """Users need no places."""
-    if isinstance(users := settings.get("users"), list | tuple):
-        places = ({name: getattr(user, name) for name in PLACE} for user in placed_users(len(users)))
-        completed = [
-            {**place, **user} if isinstance(user, Mapping) else user for place, user in zip(places, users, strict=True)
-        ]
-        settings = {**settings, "users": completed}
+    """Return the scenario with the settings applied. Users who are listed without a place get a placeholder."""
+    users = settings.get("users")
+    if isinstance(users, list | tuple):
+        settings = {**settings, "users": _with_placeholder_places(users)}
     return scenario.replace(**settings)
 
 
+def _with_placeholder_places(users: Sequence[Any]) -> list[Any]:
+    """Return the users, with a default distance and default angles in each dict that lacks them."""
+    completed = []
+    for user, default_user in zip(users, placed_users(len(users)), strict=True):
+        if isinstance(user, Mapping):
+            default_place = {name: getattr(default_user, name) for name in PLACE}
+            completed.append({**default_place, **user})
+        else:
+            completed.append(user)
+    return completed
+
+
 def for_matrices(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
-    """Users need no places, and a region that cannot hold the elements grows."""
-    roomy = for_paths(scenario, {**settings, "region_wavelengths": MAX_REGION})
-    wanted = settings.get("region_wavelengths", scenario.region_wavelengths)
-    region = checked_number("region_wavelengths", wanted, 1e-3, MAX_REGION)
-    fits = _holds(roomy.n_elements, region, roomy.min_spacing_wavelengths)
-    return roomy.replace(region_wavelengths=region if fits else ample_region(roomy))
+    """Return the scenario as `for_paths` does, but with a larger region if the given one cannot hold the elements."""
+    # The other settings are applied in the largest region, so that no number of elements is refused for lack of room.
+    in_largest_region = for_paths(scenario, {**settings, "region_wavelengths": MAX_REGION})
+    region = settings.get("region_wavelengths", scenario.region_wavelengths)
+    region = checked_number("region_wavelengths", region, 1e-3, MAX_REGION)
+    if not _elements_fit(in_largest_region.n_elements, region, in_largest_region.min_spacing_wavelengths):
+        region = ample_region(in_largest_region)
+    return in_largest_region.replace(region_wavelengths=region)
 
 
 def ample_region(scenario: Scenario) -> float:
-    return 2 * scenario.min_spacing_wavelengths * math.ceil(math.sqrt(scenario.n_elements))
+    """Return the side, in wavelengths, of a region that holds the elements on a grid at twice the least spacing."""
+    elements_per_side = math.ceil(math.sqrt(scenario.n_elements))
+    return 2 * scenario.min_spacing_wavelengths * elements_per_side
 
 
 @functools.lru_cache(maxsize=16)
-def _holds(elements: int, region: float, spacing: float) -> bool:
+def _elements_fit(n_elements: int, region: float, spacing: float) -> bool:
+    """Return whether a start layout can be drawn in such a region."""
     try:
-        geometry = Scenario(n_elements=elements, region_wavelengths=region, min_spacing_wavelengths=spacing)
+        geometry = Scenario(n_elements=n_elements, region_wavelengths=region, min_spacing_wavelengths=spacing)
         start_layout(geometry, np.random.PCG64(0))
     except InputError:
         return False
     return True
 
 
-def as_scenario(given: object, change: Change = as_given) -> Scenario | None:
+def as_scenario(given: object, apply_fields: ApplyFields = as_given) -> Scenario | None:
+    """Return the scenario that a user gave as a file's path, as a dict of its fields or as itself. None stays None."""
     if isinstance(given, str | os.PathLike):
         fields = read_fields(given)
         try:
-            return change(Scenario(), fields)
+            return apply_fields(Scenario(), fields)
         except InputError as error:
             raise InputError(f"{given}: {error}") from None
     if isinstance(given, Mapping):  # as in a spec that has been through JSON
-        return change(Scenario(), given)
+        return apply_fields(Scenario(), given)
     if not isinstance(given, Scenario | None):
         raise InputError(
             f"scenario must be a Scenario, a dict of its fields or a file's path, got {type(given).__name__}"
