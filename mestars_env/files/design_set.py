@@ -146,7 +146,8 @@ def _field_sizes(scenario: Scenario, access_field: str, problem: CheckedProblem 
     }
     if problem:
         for name, bounds in problem.variables(scenario).items():
-            sizes[f"extra_{name}"] = {f"axis{axis}": size for axis, size in enumerate(bounds.low.shape, 1)}
+            shape = bounds.low.shape
+            sizes[f"extra_{name}"] = {f"axis{number}": size for number, size in enumerate(shape, start=1)}
     return sizes
 
 
