@@ -150,7 +150,7 @@ def without_the_slow_part(monkeypatch):
         plan = training.plan_of(request, selection)
         raise StoppedError(sb3_vec_env(**{"env": ENV_ID, **plan.env_options}, scenario=plan.scenarios[0]))
 
-    monkeypatch.setattr("mestars_bench.plan.Plan.run", first_solve)
+    monkeypatch.setattr("mestars_bench.plan.RunPlan.run", first_solve)
     monkeypatch.setattr(training, "run_request", first_episode)
 
 

@@ -81,13 +81,13 @@ def stop(plan, *_, **__):
     raise Planned(next(iter(plan.cells)).key)
 
 def keys():
-    found, run, mestars_bench.plan.Plan.run = [], mestars_bench.plan.Plan.run, stop
+    found, run, mestars_bench.plan.RunPlan.run = [], mestars_bench.plan.RunPlan.run, stop
     for entry in {ENTRIES}:
         try:
             eval(f"mestars_bench.compare({{entry}}, channels=1, **dict({list(SMALL.items())}))")
         except Planned as planned:
             found.append(str(planned))
-    mestars_bench.plan.Plan.run = run
+    mestars_bench.plan.RunPlan.run = run
     return found
 """
 
