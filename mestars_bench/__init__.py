@@ -21,8 +21,9 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    """Imported on first use, so that the command and its workers start without torch."""
+    """Import a public name on its first use, so that the command and its workers start without torch."""
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     with hidden_packages_explained():
-        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+        module = importlib.import_module(f"{__name__}.{_MODULES[name]}")
+        return getattr(module, name)

@@ -9,6 +9,7 @@ from typing import Any
 
 from baselines.methods import aware_methods, controls_for
 from mestars_bench.benchmark import run_benchmark
+from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.build import Report
@@ -16,7 +17,7 @@ from mestars_bench.report.document import html_body
 from mestars_bench.runs.calls import call_text
 from mestars_bench.runs.rows import Row, rows_by
 from mestars_bench.runs.runner import Compute
-from mestars_bench.selection import Request
+from mestars_bench.selection import Request, Selection
 from mestars_env import ENV_ID, InputError, Instance, Problem, Scenario
 from mestars_env.errors import check_names
 from mestars_env.files.channels.channel_set import ChannelOptions, GivenFiles
@@ -68,7 +69,8 @@ class Comparison(Results):
     @property
     def instances(self) -> list[Instance]:
         """The test instances, in the order of `designs`."""
-        return list({row.cell["channel"]: row.record.instance for row in self.report.solves}.values())
+        instance_by_channel = {row.cell["channel"]: row.record.instance for row in self.report.solves}
+        return list(instance_by_channel.values())
 
     @property
     def designs(self) -> dict[str, list[Any]]:
@@ -76,39 +78,65 @@ class Comparison(Results):
 
         Where users move, an entry is the tuple of all slots' designs. A design may be infeasible: `rows` tells.
         """
-        by_method = rows_by(self.report.solves, "method")
-        return {name: [_designs_in(row) for row in own] for name, own in by_method.items()}
+        designs = {}
+        for method, rows in rows_by(self.report.solves, "method").items():
+            designs[method] = [_designs_in(row) for row in rows]
+        return designs
 
 
 def _designs_in(row: Row) -> Any:
+    """Return the row's design, or where users move the tuple of all slots' designs, or None if it failed."""
     designs = row.scored.designs
     if not designs:
         return None
     return designs if row.task.timeline.over_time else designs[0]
 
 
+def _elements_can_move(rules: Rules, scenario: Scenario) -> bool:
+    """Return whether a method that moves the elements can run at all."""
+    return MOVER_ABILITIES.accepts(demands_of(scenario, rules))
+
+
 def default_methods(rules: Rules, scenario: Scenario) -> list[str]:
+    """Return the names of the methods that take part if the user names none."""
     task_spec = rules.task_spec
-    if not MOVER_ABILITIES.accepts(demands_of(scenario, rules)):
-        return [*(["autodiff-fixed"] if rules.problem else []), "ao-fast-fixed", "joint-fixed", "stay"]
+    if not _elements_can_move(rules, scenario):
+        names = ["autodiff-fixed"] if rules.problem else []
+        return [*names, "ao-fast-fixed", "joint-fixed", "stay"]
+
+    controls = controls_for(task_spec)
     if rules.problem is not None:
-        unaware = [] if task_spec.over_time else ["ao-fast", "joint"]  # their tuning would take minutes
-        return list(dict.fromkeys([*aware_methods(task_spec), *unaware, "stay", controls_for(task_spec)[-1]]))
+        names = list(aware_methods(task_spec))
+        if not task_spec.over_time:  # there, their tuning would take minutes
+            names += ["ao-fast", "joint"]
+        names += ["stay", controls[-1]]
+        return list(dict.fromkeys(names))
     if task_spec.over_time:
-        return ["ao-fast", "joint", "joint-free", *controls_for(task_spec)]
-    layouts = ["array", "best-random", "grid"] if task_spec.on_paths else []
-    carrying = [] if scenario.phase_bits else ["ao-fast-carry"]
-    expert = ["joint-walk"] if task_spec.features.shows_paths else []
-    return ["ao-fast", "ao-fast-fixed", *carrying, "joint", "joint-fixed", *expert, *layouts, *controls_for(task_spec)]
+        return ["ao-fast", "joint", "joint-free", *controls]
+
+    names = ["ao-fast", "ao-fast-fixed"]
+    if not scenario.phase_bits:
+        names.append("ao-fast-carry")
+    names += ["joint", "joint-fixed"]
+    if task_spec.features.shows_paths:
+        names.append("joint-walk")
+    if task_spec.on_paths:
+        names += ["array", "best-random", "grid"]
+    return [*names, *controls]
 
 
 def shipped_agents(rules: Rules, scenario: Scenario) -> list[str]:
-    """The environment's agent with its three seeds, if it can run."""
-    if not MOVER_ABILITIES.accepts(demands_of(scenario, rules)):
+    """Return the entry for the environment's agent with its three seeds, or an empty list if that cannot run."""
+    if not _elements_can_move(rules, scenario):
         return []
-    task_spec, is_papers = rules.task_spec, rules.problem is None and scenario.csi_model == "outer-product"
-    name = "one-bit" if scenario.phase_bits == 1 and task_spec.id == ENV_ID else task_spec.agent
-    return [f"agent={name},{name}-seed1,{name}-seed2"] if task_spec.tracked or is_papers else []
+    task_spec = rules.task_spec
+    is_papers_problem = rules.problem is None and scenario.csi_model == "outer-product"
+    if not (task_spec.tracked or is_papers_problem):
+        return []
+    name = task_spec.agent
+    if scenario.phase_bits == 1 and task_spec.id == ENV_ID:
+        name = "one-bit"
+    return [f"agent={name},{name}-seed1,{name}-seed2"]
 
 
 @hidden_packages_explained()
@@ -144,7 +172,7 @@ def compare(
     Args:
         methods: Names such as "ao-fast" or "joint/budget=2", and functions from an instance to a design; a list, or a
             dict by label. By default AO, `joint`, the environment's controls and, without `agents`, its shipped agent.
-            A name such as "joint/csi_error=0" tells the method another scenario than the one that it is scored in.
+            A name such as "joint/csi_error=0" makes the method assume another scenario than the one it is scored in.
         agents: SB3 models or policies, `Agent` objects, functions from an observation to an action, names and paths;
             a list, or a dict by label in which a list pools training seeds.
         channels: How many. By default 30, or all in `channel_file`.
@@ -190,24 +218,61 @@ def compare(
         >>> [(one["method"], round(one["score"]["mean"], 1)) for one in comparison.summary["methods"]]
         [('shipped', 13.1), ('stay', 12.6)]
     """
+    # This must come first, while the arguments are the only local names and none of them is changed.
     command = command or call_text(compare, locals())
-    reading = field_names(ChannelOptions)
-    check_names("argument of compare", plain_settings(settings), [*SETTING_NAMES, *reading])
-    settings |= {} if problem is None else {"problem": problem}
-    if twice := [name for name in settings if name in {**(set or {}), **(channel_options or {})}]:
-        raise InputError(f"{twice[0]} is given twice")
-    channel_options = {**(channel_options or {}), **{name: settings.pop(name) for name in reading if name in settings}}
+
+    settings, channel_options = _merge_settings(settings, problem, set or {}, channel_options or {})
     policies = agent_entries(() if agents is None else agents, vecnormalize, wrap)
-    request = Request(env, scenario, {**(set or {}), **settings}, seed, channel_file, channel_options, split, instances)
+    request = Request(
+        env=env,
+        scenario=scenario,
+        settings=settings,
+        seed=seed,
+        channel_file=channel_file,
+        channel_options=channel_options,
+        split=split,
+        instances=instances,
+    )
     selection = request.following(policies).select()
-    if methods is None and not policies:
-        policies = agent_entries(shipped_agents(selection.rules, selection.scenario))
-    contestants = [
-        *method_entries(default_methods(selection.rules, selection.scenario) if methods is None else methods),
-        *policies,
-    ]
+    contestants = _all_contestants(methods, policies, selection)
+
+    compute = Compute.asked_for(jobs, scheduler, no_cache)
+    folder = None if out is None else Path(out)
+    test_instances = selection.instances(channels)
+    report = run_benchmark(contestants, selection, test_instances, folder, compute, command, reference=reference)
+    return Comparison(report)
+
+
+def _merge_settings(
+    keywords: Mapping[str, Any],
+    problem: Problem | None,
+    set_argument: Mapping[str, Any],
+    channel_options_argument: Mapping[str, Any],
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return all settings and all channel options. Each may be given to `compare` in a dict or as a keyword."""
+    channel_option_names = field_names(ChannelOptions)
+    check_names("argument of compare", plain_settings(keywords), [*SETTING_NAMES, *channel_option_names])
+    keywords = dict(keywords)
+    if problem is not None:
+        keywords["problem"] = problem
+    for name in keywords:
+        if name in set_argument or name in channel_options_argument:
+            raise InputError(f"{name} is given twice")
+
+    channel_options = dict(channel_options_argument)
+    for name in channel_option_names:
+        if name in keywords:
+            channel_options[name] = keywords.pop(name)
+    return {**set_argument, **keywords}, channel_options
+
+
+def _all_contestants(methods: Any, policies: Sequence[Contestant], selection: Selection) -> list[Contestant]:
+    """Return the methods and then the agents. Without `methods`, the defaults take part."""
+    if methods is None:
+        if not policies:
+            policies = agent_entries(shipped_agents(selection.rules, selection.scenario))
+        methods = default_methods(selection.rules, selection.scenario)
+    contestants = [*method_entries(methods), *policies]
     if not contestants:
         raise InputError("nothing to compare: give methods or agents")
-    compute, folder = Compute.asked_for(jobs, scheduler, no_cache), None if out is None else Path(out)
-    chosen = selection.instances(channels)
-    return Comparison(run_benchmark(contestants, selection, chosen, folder, compute, command, reference=reference))
+    return contestants

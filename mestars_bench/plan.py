@@ -20,54 +20,77 @@ from mestars_env import Instance
 
 
 class StudyPoint:
-    """Contestants that are ready for one selection. `place` says where it lies in a study."""
+    """Contestants that are prepared for one selection. `place` says where the point lies in a study."""
 
     def __init__(self, selection: Selection, contestants: Sequence[Contestant], **place: Any) -> None:
         check_labels(contestants)
-        self.selection, self.place = selection, place
-        self.notes: list[str] = []  # on a study's point, which its report cannot work out
-        self.contestants = [prepared(one, selection) for one in contestants]
-        selection.check_rules_matter(self.contestants)
+        self.selection = selection
+        self.place = place
+        self.notes: list[str] = []  # what a study's report should say of this point, and cannot work out itself
+        self.contestants = [prepared(contestant, selection) for contestant in contestants]
+        selection.warn_of_idle_rules(self.contestants)
 
     def training(self) -> dict[str, Mapping[str, Any]]:
-        """What is known of each agent's training, by its label."""
-        return {one.label: one.training() for one in self.contestants if one.training()}
+        """Return what is known of each agent's training, by its label."""
+        return {contestant.label: contestant.training() for contestant in self.contestants if contestant.training()}
 
     def describe(self) -> list[dict[str, Any]]:
+        """Return the contestants' entries in a run's settings."""
         return [contestant.describe() for contestant in self.contestants]
 
 
 @dataclass(frozen=True)
 class RunPlan:
-    """Each point with its instances. With `resolve`, final layouts are also solved by `joint-fixed`."""
+    """Each point with its instances. With `solve_final_layouts`, those are also solved by `joint-fixed`."""
 
     points: Mapping[StudyPoint, Sequence[Instance]]
-    resolve: bool = False
+    solve_final_layouts: bool = False
 
     @functools.cached_property
     def cells(self) -> dict[Task, dict[str, Any]]:
-        """Channel by channel, so that an unfinished run can already be reported."""
+        """The cell of each task. They go channel by channel, so that an unfinished run can already be reported."""
         cells = {}
-        for channel, instances in enumerate(zip(*self.points.values(), strict=True)):
+        instances_by_channel = zip(*self.points.values(), strict=True)
+        for channel, instances in enumerate(instances_by_channel):
             for point, instance in zip(self.points, instances, strict=True):
+                rules = point.selection.rules
                 for contestant in point.contestants:
-                    task = Task(contestant, instance, self.resolve, point.selection.rules.pilots, seed=channel)
-                    cells[task] = cell_of(task, channel, point.selection.rules, **point.place)
+                    task = Task(contestant, instance, self.solve_final_layouts, pilots=rules.pilots, seed=channel)
+                    cells[task] = cell_of(task, channel, rules, **point.place)
         return cells
 
     def run(
         self, name: str, settings: Mapping[str, Any], out: Path | None, compute: Compute, command: str, **about: Any
     ) -> Report:
-        """A folder serves only its own `settings`. What is said `about` the run may change when it is repeated."""
-        tasks, kinds = list(self.cells), {point: point.selection.rules.task_spec for point in self.points}
-        entered = [contestant for point in self.points for contestant in point.contestants]
-        sighted = [
-            sentence for point, task_spec in kinds.items() for sentence in not_blind(point.contestants, task_spec)
-        ]
-        folder = choose_folder(out, name, settings, entered, afresh=name != "solve" and not compute.use_cache)
-        on_paths = any(task_spec.on_paths for task_spec in kinds.values())
-        with start_run(folder, settings, list(self.cells.values()), command, on_paths=on_paths) as run:
-            run.manifest |= {**about, "not_held_out": not_held_out(tasks), "not_blind": list(dict.fromkeys(sighted))}
+        """Solve all tasks into a run folder, and return the report.
+
+        A folder refuses other `settings` than those it was made for. What is said `about` the run goes into the
+        manifest too, but may change when the run is repeated.
+        """
+        tasks = list(self.cells)
+        cells = list(self.cells.values())
+        not_blind_sentences = self._not_blind()
+        afresh = name != "solve" and not compute.use_cache  # `solve` never uses the cache, but keeps its folder
+        folder = choose_folder(out, name, settings, self._contestants(), afresh=afresh)
+        on_paths = any(point.selection.rules.task_spec.on_paths for point in self.points)
+        with start_run(folder, settings, cells, command, on_paths=on_paths) as run:
+            run.manifest |= about
+            run.manifest["not_held_out"] = not_held_out(tasks)
+            run.manifest["not_blind"] = not_blind_sentences
             run.save_manifest()
             run.solve(self.cells, compute)
             return build_report(run)
+
+    def _contestants(self) -> list[Contestant]:
+        """Return the contestants of all points."""
+        contestants = []
+        for point in self.points:
+            contestants += point.contestants
+        return contestants
+
+    def _not_blind(self) -> list[str]:
+        """Return the sentences of `not_blind` for all points, without repeats."""
+        sentences = []
+        for point in self.points:
+            sentences += not_blind(point.contestants, point.selection.rules.task_spec)
+        return list(dict.fromkeys(sentences))

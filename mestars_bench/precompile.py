@@ -12,9 +12,11 @@ _METHODS = ("stay", "joint/budget=0.01", "ao-fast/max_rounds=1")
 
 
 def precompile() -> None:
+    """Solve one small instance with each method, which fills Numba's cache. Exit if a method fails."""
     instance = Instance.draw(Scenario.from_file("small"))
     tasks = [Task(method, instance) for method in method_entries(_METHODS)]
-    for task, record in run_locally(tasks, jobs=min(usable_cores(), 2)):
+    jobs = min(usable_cores(), 2)
+    for task, record in run_locally(tasks, jobs):
         if record.error:
             sys.exit(f"mestars could not compile {task.contestant.label}: {record.error}")
 

@@ -1,4 +1,7 @@
-"""Which environment, scenario and channels a comparison uses."""
+"""Which environment, scenario and channels a comparison uses.
+
+A `Request` holds what the user gave. Its `select` checks that and fills in the rest, which makes a `Selection`.
+"""
 
 import dataclasses
 import functools
@@ -7,11 +10,12 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mestars_bench.contestants.kinds import Contestant, Live
+from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.live import Live
 from mestars_bench.contestants.wrapped import WrappedEntry
 from mestars_env import MOBILE_ID, InputError, Instance, Paths, Scenario
 from mestars_env.errors import check_names, checked_count
@@ -34,10 +38,15 @@ from mestars_env.settings.resolution import (
 from mestars_env.tasks.rules import EPISODE_RULES, ERROR_SIZES, Rules
 from mestars_env.tasks.specs import static_task_spec, task_spec_named
 
+if TYPE_CHECKING:
+    from agents.sb3.live import TrainedIn
+
 DEFAULT_CHANNELS = 30
 MAX_CHANNELS = 100_000
 VALIDATION_CHANNELS = 32
 _VALIDATION_UNDER_PROBLEM = 8  # an episode then costs fifty times as much
+_SCALE_SAMPLES = 100  # the most of a user's path lists whose mean powers are measured
+_CALLER_OF_COMPARE = 5  # a warning's stack level: past its function, `following`, `compare` and its decorator
 
 
 def file_digest(path: Path) -> str:
@@ -45,20 +54,22 @@ def file_digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
-def _entries(instance: Instance) -> int:
+def _n_entries(instance: Instance) -> int:
+    """Return the number of array entries that the instance's channel takes in memory."""
     if instance.paths is None:
         return instance.scenario.n_elements * instance.scenario.n_antennas
     return sum(array.size for array in vars(instance.paths).values())
 
 
-def _check_total(entries: int, channels: int) -> None:
-    if channels * entries > MAX_ENTRIES:
+def _check_total_entries(entries_per_channel: int, channels: int) -> None:
+    if channels * entries_per_channel > MAX_ENTRIES:
         raise InputError(f"{channels} channels of this size exceed the limit of {MAX_ENTRIES:,} entries")
 
 
 def check_entries(scenarios: Sequence[Scenario], channels: int) -> None:
     """Refuse more drawn channels of each scenario than a run should hold in memory."""
-    _check_total(sum(_entries(Instance.draw(one)) for one in scenarios), channels)
+    entries_per_channel = sum(_n_entries(Instance.draw(scenario)) for scenario in scenarios)
+    _check_total_entries(entries_per_channel, channels)
 
 
 def refuse_pilots(rules: Rules, command: str) -> None:
@@ -71,16 +82,16 @@ def refuse_pilots(rules: Rules, command: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
+    """A checked scenario with its rules, and the source of its instances.
+
+    Those are `user_instances` if there are any, else the channels of `file`, and else they are drawn.
+    """
+
     set_up: SetUp
     seed: int = 0
     file: ChannelFile | None = None
     split: Split | None = None  # by default the test stream, or all of a file
-    given: tuple[Instance, ...] = ()  # a user's own test instances
-
-    def refuse_drawn(self, command: str) -> None:
-        if self.rules.has_errors:
-            sizes = " and ".join(ERROR_SIZES)
-            raise InputError(f"{sizes} only score finished designs, so {command} cannot take them")
+    user_instances: tuple[Instance, ...] = ()
 
     @property
     def scenario(self) -> Scenario:
@@ -91,118 +102,176 @@ class Selection:
         return self.set_up.rules
 
     @property
-    def own_channels(self) -> ChannelSet:
+    def file_channels(self) -> ChannelSet:
+        """The channels that were read from `file`."""
         assert self.set_up.channels is not None
         return self.set_up.channels
 
+    @property
+    def file_rows(self) -> range:
+        """The numbers of the file's channels that belong to `split`."""
+        return self.file_channels.rows(self.split)
+
     @functools.cached_property
     def file_digest(self) -> str | None:
-        return None if self.file is None else "+".join(map(file_digest, self.file.paths))
+        if self.file is None:
+            return None
+        return "+".join(file_digest(path) for path in self.file.paths)
 
     def source(self) -> dict[str, Any]:
-        """Where the channels come from, for a run's settings."""
-        if self.given:
+        """Return where the channels come from, for a run's settings."""
+        if self.user_instances:
             return {}
         if self.file is None:
             return {"seed": self.seed, "split": self.split or "test"}
         file = {"digest": self.file_digest, "options": self.file.given_options}
         return {"seed": self.seed, "split": self.split or "all", "channel_file": file}
 
-    def check_rules_matter(self, contestants: Sequence[Contestant]) -> None:
-        """Rules are for episodes, and where users stand still only policies play one."""
-        policies, given = any(one.is_policy for one in contestants), self.set_up.given
-        if self.rules.task_spec.over_time and contestants:
-            warn_if_floors_are_cheap(self.scenario, self.rules, given)
-            warn_of_idle(given, {} if policies else {"observe_gradient": "no policy takes part"})
-        elif policies:
-            warn_if_penalty_is_idle(self.rules, given)
-        else:
-            warn_of_idle(given, dict.fromkeys(EPISODE_RULES, "no episode is played"))
+    def refuse_drawn_errors(self, command: str) -> None:
+        if self.rules.has_errors:
+            sizes = " and ".join(ERROR_SIZES)
+            raise InputError(f"{sizes} only score finished designs, so {command} cannot take them")
 
-    @property
-    def file_rows(self) -> range:
-        return self.own_channels.rows(self.split)
+    def warn_of_idle_rules(self, contestants: Sequence[Contestant]) -> None:
+        """Warn of rules that the user gave, and that have no effect with these contestants.
+
+        Rules are for episodes, and where users stand still only policies play one.
+        """
+        has_policy = any(contestant.is_policy for contestant in contestants)
+        given_names = self.set_up.given
+        if self.rules.task_spec.over_time and contestants:
+            warn_if_floors_are_cheap(self.scenario, self.rules, given_names)
+            if not has_policy:
+                warn_of_idle(given_names, {"observe_gradient": "no policy takes part"})
+        elif has_policy:
+            warn_if_penalty_is_idle(self.rules, given_names)
+        else:
+            warn_of_idle(given_names, dict.fromkeys(EPISODE_RULES, "no episode is played"))
 
     def instances(self, count: int | None = None, first: int = 0) -> list[Instance]:
-        """Instances up to number `count`, which by default is 30 or all in the file's part, or all that are given."""
-        if self.given:
-            return list(self.given[first : checked_count("channels", count or len(self.given), 1, len(self.given))])
+        """Return the test instances with the numbers from `first` to `count` - 1.
+
+        By default, `count` is 30 for drawn channels, and otherwise all in the file's part, or all that the user gave.
+        """
+        if self.user_instances:
+            available = len(self.user_instances)
+            count = checked_count("channels", count or available, 1, available)
+            return list(self.user_instances[first:count])
+
         if count is None:
             count = DEFAULT_CHANNELS if self.file is None else len(self.file_rows)
-        count, stream = checked_count("channels", count, 1, MAX_CHANNELS + 1), self.split or "test"
-        if self.file is None:
-            check_entries([self.scenario], count - first)
-            return [Instance.draw(self.scenario, self.seed, index=index, split=stream) for index in range(first, count)]
-        channels, rows = self.own_channels, self.file_rows
-        if count > len(rows) and not (channels.on_paths and channels.repeatable):
+        count = checked_count("channels", count, 1, MAX_CHANNELS + 1)
+        stream = self.split or "test"
+        if self.file is not None:
+            return self._instances_from_file(self.file, count, first, stream)
+        check_entries([self.scenario], count - first)
+        return [Instance.draw(self.scenario, self.seed, index=index, split=stream) for index in range(first, count)]
+
+    def _instances_from_file(self, file: ChannelFile, count: int, first: int, stream: Split) -> list[Instance]:
+        channels = self.file_channels
+        rows = self.file_rows
+        can_repeat_rows = channels.on_paths and channels.repeatable
+        if count > len(rows) and not can_repeat_rows:
             part = f" in its {self.split} part" if self.split else ""
-            raise InputError(f"{self.file.name} holds {len(rows)} channels{part}, but {count} are needed")
-        _check_total(_entries(channels.instance(rows[0], self.scenario, self.seed)), count - first)
+            raise InputError(f"{file.name} holds {len(rows)} channels{part}, but {count} are needed")
+        example = channels.instance(rows[0], self.scenario, self.seed)
+        _check_total_entries(_n_entries(example), count - first)
         indices = channels.indices(rows, count)[first:]
         return [channels.instance(index, self.scenario, self.seed, stream) for index in indices]
 
-    def _validating(self, rows: Sequence[int], count: int) -> list[Instance]:
-        channels = self.own_channels
-        instances = (channels.instance(i, self.scenario, 0, "validation") for i in channels.indices(rows, count))
-        return list(dict.fromkeys(instances))
-
     @property
     def validation_count(self) -> int:
-        """The channels that tune a control, and as many choose an agent's checkpoint."""
+        """The number of channels that tune a control. As many choose an agent's checkpoint."""
         return VALIDATION_CHANNELS if self.rules.problem is None else _VALIDATION_UNDER_PROBLEM
 
     @functools.cached_property
     def validation(self) -> list[Instance]:
-        """Channels for tuning. Beside a file's test part, they are those that an agent may use too. Others are drawn.
+        """The instances on which methods are tuned.
 
-        For a user's own paths, the drawn ones have their mean powers and Doppler spread scaled to those.
+        If the test is on a file's test part, they are from its other parts, which an agent may use too. Otherwise
+        they are drawn. If the user gave path lists, the drawn ones are scaled to their mean powers and Doppler spread.
         """
         if self.file is not None and self.split == "test":
-            rows = [*self.own_channels.rows("validation"), *self.own_channels.rows("train")]
-            return self._validating(rows, self.validation_count)
-        drawn = [
-            Instance.draw(self.scenario, index=index, split="validation") for index in range(self.validation_count)
-        ]
-        model = self.given[:100] or (self.instances(min(len(self.file_rows), 100)) if self.file else [])
-        if not model or model[0].paths is None:
+            rows = [*self.file_channels.rows("validation"), *self.file_channels.rows("train")]
+            return self._validation_from_file(rows, self.validation_count)
+
+        drawn = _drawn_validation(self.scenario, self.validation_count)
+        examples = self._examples_of_user_channels()
+        if not examples or examples[0].paths is None:
             return drawn
-        moving = self.scenario.replace(channel_model="multipath", user_speed_mps=1.0)
-        paths: list[Any] = [Instance.draw(moving, index=index, split="validation").paths for index in range(len(drawn))]
-        ours, theirs = _sizes(paths), _sizes([instance.paths for instance in model])
-
-        def scaled(one: Paths) -> Paths:
-            return dataclasses.replace(one, **{name: getattr(one, name) * theirs[name] / ours[name] for name in ours})
-
-        return [dataclasses.replace(one, nlos=None, paths=scaled(own)) for one, own in zip(drawn, paths, strict=True)]
+        return _with_paths_like(examples, drawn, self.scenario)
 
     def held_out(self, count: int) -> list[Instance]:
-        """Up to `count` instances for a training curve. A file that is too short to split serves for both."""
+        """Return up to `count` instances for a training curve. A file that is too short to split serves for both."""
         if self.file is None:
-            return [Instance.draw(self.scenario, index=index, split="validation") for index in range(count)]
-        channels = self.own_channels
-        return self._validating(channels.rows("validation" if channels.divisible else None), count)
+            return _drawn_validation(self.scenario, count)
+        channels = self.file_channels
+        rows = channels.rows("validation" if channels.divisible else None)
+        return self._validation_from_file(rows, count)
+
+    def _validation_from_file(self, rows: Sequence[int], count: int) -> list[Instance]:
+        """Return up to `count` distinct instances from these rows of the file."""
+        channels = self.file_channels
+        indices = channels.indices(rows, count)
+        instances = [channels.instance(index, self.scenario, 0, "validation") for index in indices]
+        return list(dict.fromkeys(instances))
+
+    def _examples_of_user_channels(self) -> Sequence[Instance]:
+        """Return the first test instances if they are the user's own or from a file, and none if they are drawn."""
+        if self.user_instances:
+            return self.user_instances[:_SCALE_SAMPLES]
+        if self.file is not None:
+            return self.instances(min(len(self.file_rows), _SCALE_SAMPLES))
+        return []
 
 
-def _sizes(lists: Sequence[Paths | None]) -> dict[str, np.ndarray]:
-    """Root mean squares: of each hop's total gain, and of the Doppler shift by power."""
-    totals: dict[str, list[np.ndarray]] = {"inbound_gains": [], "outbound_gains": [], "outbound_doppler_hz": []}
-    for paths in filter(None, lists):
-        powers = np.abs(paths.outbound_gains) ** 2
-        totals["inbound_gains"].append(np.sum(np.abs(paths.inbound_gains) ** 2))
-        totals["outbound_gains"].append(powers.sum(axis=1, keepdims=True))
-        spread = np.average(paths.outbound_doppler_hz**2, axis=1, weights=powers, keepdims=True)
-        totals["outbound_doppler_hz"].append(spread)
-    return {name: np.sqrt(np.mean(values, axis=0)) for name, values in totals.items()}
+def _drawn_validation(scenario: Scenario, count: int) -> list[Instance]:
+    return [Instance.draw(scenario, index=index, split="validation") for index in range(count)]
 
 
-def _shared_rules(rules: Rules) -> dict[str, Any]:
-    """Hiding the gradient is one agent's own affair, and a score needs more draws than a reward."""
-    return {name: value for name, value in rules.changes().items() if name not in ("observe_gradient", "draws")}
+def _with_paths_like(examples: Sequence[Instance], instances: Sequence[Instance], scenario: Scenario) -> list[Instance]:
+    """Return the instances with drawn path lists, whose mean powers and Doppler spread are those of the examples."""
+    # The users move, so that there are Doppler shifts to scale.
+    moving = scenario.replace(channel_model="multipath", user_speed_mps=1.0)
+    drawn_paths: list[Any] = [instance.paths for instance in _drawn_validation(moving, len(instances))]
+    drawn_sizes = _rms_sizes(drawn_paths)
+    wanted_sizes = _rms_sizes([example.paths for example in examples])
+
+    scaled_instances = []
+    for instance, paths in zip(instances, drawn_paths, strict=True):
+        scaled_arrays = {name: getattr(paths, name) * wanted_sizes[name] / drawn_sizes[name] for name in drawn_sizes}
+        scaled_paths = dataclasses.replace(paths, **scaled_arrays)
+        scaled_instances.append(dataclasses.replace(instance, nlos=None, paths=scaled_paths))
+    return scaled_instances
+
+
+def _rms_sizes(path_lists: Sequence[Paths | None]) -> dict[str, np.ndarray]:
+    """Return root mean squares over the path lists, by the field of `Paths` that each one scales.
+
+    They are of each hop's total gain, and of the Doppler shift weighted by power. The outbound ones are (K, 1).
+    """
+    inbound_powers = []
+    outbound_powers = []
+    squared_dopplers = []
+    for paths in path_lists:
+        if paths is None:
+            continue
+        inbound_path_powers = np.abs(paths.inbound_gains) ** 2
+        outbound_path_powers = np.abs(paths.outbound_gains) ** 2
+        squared_doppler = np.average(paths.outbound_doppler_hz**2, axis=1, weights=outbound_path_powers, keepdims=True)
+        inbound_powers.append(np.sum(inbound_path_powers))
+        outbound_powers.append(outbound_path_powers.sum(axis=1, keepdims=True))
+        squared_dopplers.append(squared_doppler)
+    return {
+        "inbound_gains": np.sqrt(np.mean(inbound_powers, axis=0)),
+        "outbound_gains": np.sqrt(np.mean(outbound_powers, axis=0)),
+        "outbound_doppler_hz": np.sqrt(np.mean(squared_dopplers, axis=0)),
+    }
 
 
 @dataclass(frozen=True)
 class Request:
-    """What a command or a function was told about the problem. `settings` are those that `resolve` takes."""
+    """What the user gave a command or a function about the task. `settings` are those that `resolve` takes."""
 
     env: str | None = None
     scenario: GivenScenario = None
@@ -218,68 +287,145 @@ class Request:
     def file(self) -> ChannelFile | None:
         return open_file(self.channel_file, self.channel_options)
 
-    def _with(self, **changes: Any) -> "Request":
-        """A changed copy, which need not read the channel file again."""
+    def _replace(self, **changes: Any) -> "Request":
+        """Return a changed copy, which need not read the channel file again."""
         changed = dataclasses.replace(self, **changes)
-        vars(changed)["file"] = self.file
+        vars(changed)["file"] = self.file  # fills the cached property
         return changed
 
     def following(self, agents: Sequence[Contestant], env: str | None = None) -> "Request":
-        """What the user leaves open follows the first agent, and for a live model its scenario and rules too."""
-        env = env or self.env or next((found for one in agents if (found := one.own_env())), None)
-        for one in agents if env is None else ():
-            if isinstance(one, WrappedEntry) and one.model is not None:
-                warnings.warn(
-                    f"{one.label} does not show which environment it trained in, as its wrappers replace both "
-                    "spaces. Give env=, and its rules, such as observe_gradient",
-                    stacklevel=4,
-                )
-        live = {one.label: one.trained_in for one in agents if isinstance(one, Live) and one.trained_in}
-        if not live:
-            return self._with(env=env)
-        first, (scenario, rules, source, _) = next(iter(live.items()))
-        if source.channel_file is not None and self.channel_file is self.scenario is self.instances is None:
+        """Return a copy in which what the user leaves open follows the first agent.
+
+        That is its environment, and for a live model its scenario and rules too.
+        """
+        env = env or self.env or _first_env_of(agents)
+        if env is None:
+            _warn_of_unknown_envs(agents)
+
+        live_models = {
+            agent.label: agent.trained_in for agent in agents if isinstance(agent, Live) and agent.trained_in
+        }
+        if not live_models:
+            return self._replace(env=env)
+
+        first_label = next(iter(live_models))
+        first = live_models[first_label]
+        names_test_channels = self.channel_file is not None or self.scenario is not None or self.instances is not None
+        if first.source.channel_file is not None and not names_test_channels:
             raise InputError(
-                f"{first} trains on {source.channel_file}. Give channel_file= for its test channels, "
+                f"{first_label} trains on {first.source.channel_file}. Give channel_file= for its test channels, "
                 "or scenario= to draw them"
             )
-        for label, own in live.items():
-            changed = {name for name, _ in _shared_rules(own.rules).items() ^ _shared_rules(rules).items()}
-            if differing := " and ".join(sorted(changed - set(self.settings))):
-                message = f"{label} was trained with another {differing} than {first}, whose rules hold"
-                warnings.warn(message, stacklevel=4)
-        fits = env is not None and task_spec_named(env).has_task_of(rules.task_spec)
-        return self._with(env=env, defaults=Defaults(scenario if fits else None, _shared_rules(rules)))
+        self._warn_of_other_rules(live_models, first_label)
+
+        has_same_task = env is not None and task_spec_named(env).has_task_of(first.rules.task_spec)
+        scenario = first.scenario if has_same_task else None
+        return self._replace(env=env, defaults=Defaults(scenario, _shared_rules(first.rules)))
+
+    def _warn_of_other_rules(self, live_models: Mapping[str, "TrainedIn"], first_label: str) -> None:
+        """Warn of each model that trained under other rules than the first, unless the user has set those."""
+        first_rules = _shared_rules(live_models[first_label].rules)
+        for label, trained_in in live_models.items():
+            unmatched_items = _shared_rules(trained_in.rules).items() ^ first_rules.items()
+            differing = {name for name, _ in unmatched_items if name not in self.settings}
+            if differing:
+                names = " and ".join(sorted(differing))
+                message = f"{label} was trained with another {names} than {first_label}, whose rules hold"
+                warnings.warn(message, stacklevel=_CALLER_OF_COMPARE)
 
     def select(
         self, env: str | None = None, more: Mapping[str, Any] | None = None, varied: Collection[str] = ()
     ) -> Selection:
-        """A study may bring its own `env` and `more` settings, of which some are `varied`."""
+        """Check the request, fill in what it leaves open, and return the selection.
+
+        A study may bring its own `env` and `more` settings, of which some are `varied`.
+        """
         settings = {**self.settings, **(more or {})}
         check_names("setting", plain_settings(settings), SETTING_NAMES)
         if self.instances is not None:
-            return self._select_given(self.instances, settings)
-        check_names("split", [] if self.split is None else [self.split], SPLITS)
+            return self._select_user_instances(self.instances, settings)
+
+        if self.split is not None:
+            check_names("split", [self.split], SPLITS)
         seed = checked_count("seed", self.seed, 0)
         set_up = resolve(env or self.env, self.scenario, settings, self.file, self.defaults, varied)
         set_up.check()
-        channels, scenario = set_up.channels, set_up.scenario
-        if seed and channels is not None and channels.instance(0, scenario, seed) == channels.instance(0, scenario, 0):
+        if seed and _ignores_seed(set_up, seed):
             warn_of_idle(["seed"], {"seed": "the file leaves nothing to draw"})
         return Selection(set_up, seed, self.file, self.split)
 
-    def _select_given(self, instances: object, settings: Mapping[str, Any]) -> Selection:
-        """A user's own instances, which must share their scenario, apart from the users' places."""
-        given = {name: getattr(self, name) for name in ("scenario", "seed", "channel_file", "split")}
-        given |= self.channel_options or {}
-        if fixed := [*filter(given.get, given), *(name for name in settings if not is_rule(name))]:
-            raise InputError(f"instances already fix the scenario and the channels, so {fixed[0]} cannot be given too")
-        if not (isinstance(instances, Sequence) and instances and all(isinstance(one, Instance) for one in instances)):
+    def _select_user_instances(self, instances: Sequence[Instance], settings: Mapping[str, Any]) -> Selection:
+        """Return the selection of a user's own instances. They must share their scenario, but for the users' places."""
+        self._refuse_what_instances_fix(settings)
+        if not _is_list_of_instances(instances):
             raise InputError("instances must be a list of one or more Instance objects")
-        scenario, first = common_scenario(instances, "a comparison"), instances[0]
-        env = self.env or (MOBILE_ID if scenario.user_speed_mps else static_task_spec(first).id)
+
+        scenario = common_scenario(instances, "a comparison")
+        first = instances[0]
+        env = self.env
+        if not env:
+            env = MOBILE_ID if scenario.user_speed_mps else static_task_spec(first).id
         rules = checked_rules(env, with_inherited(settings, self.defaults.rules), lambda: first)
         rules.check_instance(first)
         if rules.pilots is not None:
             check_before_work(rules.pilots, first)
-        return Selection(SetUp(scenario, rules, frozenset(settings)), given=tuple(instances))
+        set_up = SetUp(scenario, rules, given=frozenset(settings))
+        return Selection(set_up, user_instances=tuple(instances))
+
+    def _refuse_what_instances_fix(self, settings: Mapping[str, Any]) -> None:
+        """Refuse every choice of scenario or channels. Beside a user's own instances, only rules may be given."""
+        choices = {
+            "scenario": self.scenario,
+            "seed": self.seed,
+            "channel_file": self.channel_file,
+            "split": self.split,
+            **(self.channel_options or {}),
+        }
+        refused = [name for name, value in choices.items() if value]
+        refused += [name for name in settings if not is_rule(name)]
+        if refused:
+            raise InputError(
+                f"instances already fix the scenario and the channels, so {refused[0]} cannot be given too"
+            )
+
+
+def _is_list_of_instances(value: object) -> bool:
+    if not isinstance(value, Sequence) or not value:
+        return False
+    return all(isinstance(item, Instance) for item in value)
+
+
+def _first_env_of(agents: Sequence[Contestant]) -> str | None:
+    """Return the environment of the first agent that is tied to one, or None."""
+    for agent in agents:
+        env = agent.own_env()
+        if env:
+            return env
+    return None
+
+
+def _warn_of_unknown_envs(agents: Sequence[Contestant]) -> None:
+    for agent in agents:
+        if isinstance(agent, WrappedEntry) and agent.model is not None:
+            warnings.warn(
+                f"{agent.label} does not show which environment it trained in, as its wrappers replace both "
+                "spaces. Give env=, and its rules, such as observe_gradient",
+                stacklevel=_CALLER_OF_COMPARE,
+            )
+
+
+def _shared_rules(rules: Rules) -> dict[str, Any]:
+    """Return those of a model's training rules that a comparison takes over.
+
+    Hiding the gradient concerns only that one agent, and a score needs more draws than a reward.
+    """
+    return {name: value for name, value in rules.changes().items() if name not in ("observe_gradient", "draws")}
+
+
+def _ignores_seed(set_up: SetUp, seed: int) -> bool:
+    """Return whether the channels come from a file that gives the same instance with this seed as with 0."""
+    if set_up.channels is None:
+        return False
+    with_seed = set_up.channels.instance(0, set_up.scenario, seed)
+    without_seed = set_up.channels.instance(0, set_up.scenario, 0)
+    return with_seed == without_seed

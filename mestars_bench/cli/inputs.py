@@ -13,26 +13,39 @@ from mestars_env.settings.parts import settings_in
 
 
 def settings_from(options: Namespace) -> dict[str, Any]:
+    """Return the settings in --set, and the problem if there is one."""
     settings = settings_in(parse_assignments(options.set, "--set"))
-    return settings if options.problem is None else {"problem": problem_from(options), **settings}
+    if options.problem is None:
+        return settings
+    return {"problem": problem_from(options), **settings}
 
 
 def problem_from(options: Namespace) -> object:
+    """Load and return the user's problem, or return None without --problem."""
     return None if options.problem is None else load_problem(options.problem)
 
 
 def channel_options_from(options: Namespace) -> dict[str, Any]:
+    """Return those options for reading a channel file that differ from their defaults."""
     defaults = vars(ChannelOptions())
-    return {
-        name: value
-        for name in field_names(ChannelOptions)
-        if (value := getattr(options, name, None)) not in (None, defaults[name])
-    }
+    channel_options = {}
+    for name in field_names(ChannelOptions):
+        value = getattr(options, name, None)  # not every field has a flag
+        if value not in (None, defaults[name]):
+            channel_options[name] = value
+    return channel_options
 
 
 def request_from(options: Namespace, channel_options: dict[str, Any]) -> Request:
-    choice = options.env, options.scenario, settings_from(options), options.seed or 0
-    return Request(*choice, options.channel_file, channel_options, options.split)
+    return Request(
+        env=options.env,
+        scenario=options.scenario,
+        settings=settings_from(options),
+        seed=options.seed or 0,
+        channel_file=options.channel_file,
+        channel_options=channel_options,
+        split=options.split,
+    )
 
 
 def compute_from(options: Namespace) -> Compute:

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 
@@ -32,20 +33,23 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def _whole(low: int, high: int) -> Callable[[str], int]:
+def _whole_number(low: int, high: int) -> Callable[[str], int]:
+    """Return an argparse type for the whole numbers from `low` to `high`. They may be written as 1e6."""
+
     def parse(text: str) -> int:
-        try:
-            if (value := float(text)).is_integer() and low <= value <= high:
+        with suppress(ValueError):
+            value = float(text)
+            if value.is_integer() and low <= value <= high:
                 return int(value)
-        except ValueError:
-            pass
         raise argparse.ArgumentTypeError(f"must be a whole number from {low} to {high:,}, got {text!r}")
 
     return parse
 
 
-def _command(commands: _Commands, name: str, handler: str, summary: str) -> argparse.ArgumentParser:
+def _new_command(commands: _Commands, name: str, handler: str, summary: str) -> argparse.ArgumentParser:
+    """Add a command, and return its parser. `handler` is "module:function" in this package, imported when it runs."""
     parser = commands.add_parser(name, help=summary, description=summary)
+    # `inputs.py` reads these for every command, also for one that lacks the flag.
     parser.set_defaults(
         handler=handler, env=None, problem=None, channel_file=None, split=None, scheduler=None, no_cache=False
     )
@@ -54,10 +58,10 @@ def _command(commands: _Commands, name: str, handler: str, summary: str) -> argp
 
 
 def _add_scenario(
-    parser: argparse.ArgumentParser, out: str = "output folder (default: under runs/)", env: bool = True
+    parser: argparse.ArgumentParser, out_help: str = "output folder (default: under runs/)", with_env: bool = True
 ) -> None:
     add = parser.add_argument
-    if env:
+    if with_env:
         add("--env", metavar="ID", help=f"{', '.join(TASK_SPECS)} (default: follows from the scenario)")
     examples = "paper, small, dense, random-users, multipath, multistream or mobile"
     add("--scenario", metavar="FILE", help=f"TOML or JSON file, or the example {examples}")
@@ -69,13 +73,13 @@ def _add_scenario(
         help="change a scenario field, a rule such as pilot_symbols or drawn_nmse_db, one user's field such as "
         "users[0].weight, or an attribute such as problem.circuit_w (repeatable)",
     )
-    add("--seed", type=_whole(0, 2**32 - 1), help="random seed (default: 0)")
-    add("--out", type=Path, help=out)
+    add("--seed", type=_whole_number(0, 2**32 - 1), help="random seed (default: 0)")
+    add("--out", type=Path, help=out_help)
 
 
-def _add_compute(parser: argparse.ArgumentParser, cluster: bool = False) -> None:
-    parser.add_argument("--jobs", type=_whole(1, 1024), metavar="N", help="cores to use (default: all)")
-    if cluster:
+def _add_compute(parser: argparse.ArgumentParser, with_cluster: bool = False) -> None:
+    parser.add_argument("--jobs", type=_whole_number(1, 1024), metavar="N", help="cores to use (default: all)")
+    if with_cluster:
         parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
         parser.add_argument(
             "--no-cache", action="store_true", help="neither read nor fill the cache of baseline results"
@@ -84,7 +88,7 @@ def _add_compute(parser: argparse.ArgumentParser, cluster: bool = False) -> None
 
 def _add_channels(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
-        "--channels", type=_whole(1, MAX_CHANNELS), metavar="N", help=f"test channels (default: {default})"
+        "--channels", type=_whole_number(1, MAX_CHANNELS), metavar="N", help=f"test channels (default: {default})"
     )
 
 
@@ -135,10 +139,48 @@ def _add_channel_file(parser: argparse.ArgumentParser) -> None:
     _add_units(add)
 
 
-def _add_train(commands: _Commands) -> None:
-    train = _command(commands, "train", "training:train", "train an agent, and keep its best checkpoint")
+def _add_vecnormalize(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--vecnormalize", metavar="FILE", help="the normalisation statistics of an SB3 .zip")
+
+
+def _add_problem(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--problem", metavar="FILE.py:CLASS", help="your own subclass of mestars_env.Problem (see docs/problems.md)"
+    )
+
+
+def _add_demo_command(commands: _Commands) -> None:
+    demo = _new_command(commands, "demo", "demo:demo", "train a small agent and compare it with the paper's AO")
+    _add_scenario(demo, with_env=False)
+    _add_compute(demo)
+    _add_channels(demo, default="6")
+    demo.add_argument("--steps", type=_whole_number(1, 10**12), default=40_000, metavar="N", help="training steps")
+
+
+def _add_solve_command(commands: _Commands) -> None:
+    solve = _new_command(commands, "solve", "comparing:solve", "solve one instance, and save its design and a picture")
+    method_or_agent = solve.add_mutually_exclusive_group()
+    method_or_agent.add_argument("--method", help=f"{_METHOD_HELP} (default: ao, or with --problem autodiff)")
+    method_or_agent.add_argument("--agent", help=_AGENT_HELP)
+    solve.add_argument(
+        "--channel",
+        type=_whole_number(0, MAX_CHANNELS),
+        default=0,
+        metavar="I",
+        help="which channel of the seed or file",
+    )
+    _add_scenario(solve)
+    _add_compute(solve)
+    _add_vecnormalize(solve)
+    _add_channel_file(solve)
+    _add_split(solve)
+    _add_problem(solve)
+
+
+def _add_train_command(commands: _Commands) -> None:
+    train = _new_command(commands, "train", "training:train", "train an agent, and keep its best checkpoint")
     _add_scenario(train)
-    _add_compute(train, cluster=True)
+    _add_compute(train, with_cluster=True)
     add = train.add_argument
     add("--algo", choices=["ppo", "sac", "td3", "backprop"], help="default: ppo, or with full control backprop")
     add(
@@ -149,8 +191,8 @@ def _add_train(commands: _Commands) -> None:
         "mlp: SB3's stock one; steering: it adjusts the control log-det (default where the path list is observed); "
         "unrolled: rounds of beamforming, trained by backprop (default with full control)",
     )
-    add("--steps", type=_whole(1, 10**12), metavar="N", help="environment steps in total (default: 100000)")
-    add("--seeds", type=_whole(1, 100), metavar="N", help="train this many seeds in turn, and draw their band")
+    add("--steps", type=_whole_number(1, 10**12), metavar="N", help="environment steps in total (default: 100000)")
+    add("--seeds", type=_whole_number(1, 100), metavar="N", help="train this many seeds in turn, and draw their band")
     add("--hyper", action="append", metavar="NAME=VALUE", help="change a hyperparameter (repeatable)")
     add(
         "--vary",
@@ -159,7 +201,7 @@ def _add_train(commands: _Commands) -> None:
         help="train across these values of a scenario field (repeatable)",
     )
     add("--hide-gradient", action="store_true", default=None, help="zero the gradient entries of the observation")
-    add("--validation-channels", type=_whole(1, 4096), metavar="N", help="default: 32, or 8 with --problem")
+    add("--validation-channels", type=_whole_number(1, 4096), metavar="N", help="default: 32, or 8 with --problem")
     add(
         "--reference",
         metavar="A,B",
@@ -167,10 +209,62 @@ def _add_train(commands: _Commands) -> None:
     )
     add("--resume", action="store_true", help="continue the run in --out; omitted options keep their stored values")
     _add_channel_file(train)
+    _add_problem(train)
 
 
-def _add_score(commands: _Commands) -> None:
-    score = _command(commands, "score", "exchange:score", "score designs from another program, as a benchmark method")
+def _add_benchmark_command(commands: _Commands) -> None:
+    benchmark = _new_command(
+        commands, "benchmark", "comparing:benchmark", "compare agents and baselines on identical channels"
+    )
+    add = benchmark.add_argument
+    add("--methods", metavar="A,B", help=_METHOD_HELP)
+    add("--agent", action="append", default=[], help=f"{_AGENT_HELP}. LABEL=A,B,C pools training seeds (repeatable)")
+    add("--reference", metavar="LABEL", help="the method that differences are taken to (default: AO, or autodiff)")
+    _add_channels(benchmark, default="30, or all in the file")
+    _add_scenario(benchmark)
+    _add_compute(benchmark, with_cluster=True)
+    _add_vecnormalize(benchmark)
+    _add_channel_file(benchmark)
+    _add_split(benchmark)
+    _add_problem(benchmark)
+
+
+def _add_reproduce_command(commands: _Commands) -> None:
+    reproduce = _new_command(commands, "reproduce", "comparing:reproduce", "run the paper's nine studies, or your own")
+    add = reproduce.add_argument
+    add("studies", nargs="*", metavar="STUDY", help="a study's name or file (default: all nine)")
+    add("--list", action="store_true", help="list the paper's studies")
+    add("--quick", action="store_true", help="three channels, and three points per curve")
+    add("--method", choices=["ao-fast", "ao"], default="ao-fast", help="which AO draws the curves")
+    _add_channels(reproduce, default="10")
+    _add_scenario(reproduce)
+    _add_compute(reproduce, with_cluster=True)
+    _add_channel_file(reproduce)
+    _add_split(reproduce)
+    _add_problem(reproduce)
+
+
+def _add_report_command(commands: _Commands) -> None:
+    report = _new_command(commands, "report", "comparing:report", "rebuild a run's tables, figures and HTML page")
+    report.add_argument("folder", type=Path, metavar="DIR")
+
+
+def _add_channels_command(commands: _Commands) -> None:
+    channels = commands.add_parser("channels", help="export a benchmark's instances")
+    actions = channels.add_subparsers(required=True, metavar="ACTION")
+    export = _new_command(actions, "export", "exchange:export", "write a benchmark's exact instances as .npz or .mat")
+    export.add_argument("--run", type=Path, metavar="DIR", help="take the instances from this benchmark")
+    _add_scenario(export, out_help="the .npz or .mat file to write")
+    _add_channels(export, default="30, or all in the file")
+    export.add_argument("--force", action="store_true", help="replace the file if it exists")
+    _add_channel_file(export)
+    _add_split(export)
+
+
+def _add_score_command(commands: _Commands) -> None:
+    score = _new_command(
+        commands, "score", "exchange:score", "score designs from another program, as a benchmark method"
+    )
     add = score.add_argument
     add("designs", type=Path, help=".npz or .mat file with one design per channel")
     add("--run", type=Path, metavar="DIR", help="the benchmark to enter them in")
@@ -180,7 +274,7 @@ def _add_score(commands: _Commands) -> None:
         "--channel-file", type=Path, metavar="FILE", help="without --run: the exported channels that they were made for"
     )
     _add_scenario(score)
-    _add_channels(score, "30, or all in the file")
+    _add_channels(score, default="30, or all in the file")
     _add_split(score)
     _add_compute(score)
     add(
@@ -194,77 +288,19 @@ def _add_score(commands: _Commands) -> None:
     add("--conjugate", action="append", default=[], metavar="FIELD", help="a field that is stored conjugated")
     add("--nan-as-failed", action="store_true", help="score a channel with NaN entries as zero")
     _add_units(add)
+    _add_problem(score)
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="mestars", description="A benchmark for learned control of movable-element STARS.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    demo = _command(commands, "demo", "demo:demo", "train a small agent and compare it with the paper's AO")
-    _add_scenario(demo, env=False)
-    _add_compute(demo)
-    _add_channels(demo, "6")
-    demo.add_argument("--steps", type=_whole(1, 10**12), default=40_000, metavar="N", help="training steps")
-
-    solve = _command(commands, "solve", "comparing:solve", "solve one instance, and save its design and a picture")
-    who = solve.add_mutually_exclusive_group()
-    who.add_argument("--method", help=f"{_METHOD_HELP} (default: ao, or with --problem autodiff)")
-    who.add_argument("--agent", help=_AGENT_HELP)
-    solve.add_argument(
-        "--channel", type=_whole(0, MAX_CHANNELS), default=0, metavar="I", help="which channel of the seed or file"
-    )
-    _add_scenario(solve)
-    _add_compute(solve)
-
-    _add_train(commands)
-
-    benchmark = _command(
-        commands, "benchmark", "comparing:benchmark", "compare agents and baselines on identical channels"
-    )
-    benchmark.add_argument("--methods", metavar="A,B", help=_METHOD_HELP)
-    benchmark.add_argument(
-        "--agent", action="append", default=[], help=f"{_AGENT_HELP}. LABEL=A,B,C pools training seeds (repeatable)"
-    )
-    benchmark.add_argument(
-        "--reference", metavar="LABEL", help="the method that differences are taken to (default: AO, or autodiff)"
-    )
-    _add_channels(benchmark, "30, or all in the file")
-    _add_scenario(benchmark)
-    _add_compute(benchmark, cluster=True)
-    for command in (solve, benchmark):
-        command.add_argument("--vecnormalize", metavar="FILE", help="the normalisation statistics of an SB3 .zip")
-        _add_channel_file(command)
-
-    reproduce = _command(commands, "reproduce", "comparing:reproduce", "run the paper's nine studies, or your own")
-    reproduce.add_argument("studies", nargs="*", metavar="STUDY", help="a study's name or file (default: all nine)")
-    reproduce.add_argument("--list", action="store_true", help="list the paper's studies")
-    reproduce.add_argument("--quick", action="store_true", help="three channels, and three points per curve")
-    reproduce.add_argument("--method", choices=["ao-fast", "ao"], default="ao-fast", help="which AO draws the curves")
-    _add_channels(reproduce, "10")
-    _add_scenario(reproduce)
-    _add_compute(reproduce, cluster=True)
-    _add_channel_file(reproduce)
-
-    report = _command(commands, "report", "comparing:report", "rebuild a run's tables, figures and HTML page")
-    report.add_argument("folder", type=Path, metavar="DIR")
-
-    channels = commands.add_parser("channels", help="export a benchmark's instances")
-    actions = channels.add_subparsers(required=True, metavar="ACTION")
-    export = _command(actions, "export", "exchange:export", "write a benchmark's exact instances as .npz or .mat")
-    export.add_argument("--run", type=Path, metavar="DIR", help="take the instances from this benchmark")
-    _add_scenario(export, out="the .npz or .mat file to write")
-    _add_channels(export, "30, or all in the file")
-    export.add_argument("--force", action="store_true", help="replace the file if it exists")
-    _add_channel_file(export)
-
-    for command in (solve, benchmark, reproduce, export):
-        _add_split(command)
-    _add_score(commands)
-    for name in ("solve", "train", "benchmark", "reproduce", "score"):
-        commands.choices[name].add_argument(
-            "--problem",
-            metavar="FILE.py:CLASS",
-            help="your own subclass of mestars_env.Problem (see docs/problems.md)",
-        )
+    _add_demo_command(commands)
+    _add_solve_command(commands)
+    _add_train_command(commands)
+    _add_benchmark_command(commands)
+    _add_reproduce_command(commands)
+    _add_report_command(commands)
+    _add_channels_command(commands)
+    _add_score_command(commands)
     return parser

@@ -1,14 +1,17 @@
-"""`train`."""
+"""The command `train`.
+
+Here a *request* is a dict of plain values with all that a training was asked for. It is stored with the run, so that
+`--resume` can fill in the options that are omitted.
+"""
 
 import dataclasses
 import itertools
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from agents.loading import AGENT_FILE
 from agents.training import run as training
@@ -38,7 +41,8 @@ from mestars_env.tasks.abilities import demands_of
 from mestars_env.tasks.rules import rules_for
 
 _FIGURE = "learning-curve.png"
-_DEFAULTS: dict[str, Any] = {
+_MAX_VARIED_SCENARIOS = 4096
+_DEFAULTS: dict[str, Any] = {  # by the names of the options, which are also the keys of a stored request
     "algo": "ppo",
     "policy": None,
     "seed": 0,
@@ -51,78 +55,205 @@ _DEFAULTS: dict[str, Any] = {
 }
 
 
-def _varied(base: Scenario, assignments: Sequence[str]) -> list[Scenario]:
-    """Every combination of the --vary values. A value given twice weighs twice."""
-    listed = parse_assignments(assignments, "--vary")
-    values = {
-        name: field_values(split_list(v) if isinstance(v, str) else v if isinstance(v, list) else [v])
-        for name, v in listed.items()
-    }
-    if not 0 < np.prod([len(options) for options in values.values()], dtype=float) <= 4096:
-        raise InputError("--vary must give between 1 and 4096 combinations")
-    return [
-        base.replace(**dict(zip(values, combination, strict=True)))
-        for combination in itertools.product(*values.values())
-    ]
+def train(options: Namespace) -> Report:
+    folder = options.out or _default_folder(options)
+    if options.seeds is not None:
+        return _train_several_seeds(options, folder)
+    _refuse_folder_of_seeds(folder)
+    report = _train_one_seed(options, folder, stored_in=folder)
+    return _with_figure(report, [folder])
+
+
+def _default_folder(options: Namespace) -> Path:
+    """Return a folder that is named after the task and the learner, such as runs/train-ppo-shared-seed0."""
+    selection = _selection(options, stored={})
+    request = new_request(selection, _given_options(options))
+    rules = selection.rules
+    parts = ["train"]
+    if rules.env != ENV_ID:
+        parts.append(rules.task_spec.agent)
+    if rules.problem:
+        parts.append(file_name(rules.problem.name, beside=()))
+    if rules.pilots:
+        parts.append("pilots")
+    if rules.has_errors:
+        parts.append(f"{rules.task.knowledge.measure}")
+    parts += [request["algo"], request["policy"], f"seed{request['seed']}"]
+    if options.seeds:
+        parts.append(f"of-{options.seeds}")
+    return Path("runs", "-".join(parts))
+
+
+def _read_record(folder: Path) -> dict[str, Any]:
+    return read_tagged("training", folder / RECORD_FILE)
+
+
+def _has_begun(folder: Path) -> bool:
+    return (folder / RECORD_FILE).exists()
+
+
+def _seeds_in(folder: Path) -> list[int]:
+    """Return the seeds that have begun in a folder of --seeds."""
+    return [_read_record(seed_folder)["settings"]["seed"] for seed_folder in seed_folders(folder)]
+
+
+def _refuse_folder_of_seeds(folder: Path) -> None:
+    seeds = _seeds_in(folder)
+    if not seeds:
+        return
+    flags = f"--resume --seeds {len(seeds)}"
+    if min(seeds) != 0:
+        flags += f" --seed {min(seeds)}"
+    raise InputError(f"{folder} holds several seeds. To go on with them, give {flags}")
+
+
+def _train_several_seeds(options: Namespace, folder: Path) -> Report:
+    """Train each seed in a folder of its own. Those that have not begun are begun, also with --resume."""
+    if _has_begun(folder):
+        raise InputError(f"{folder} holds a run of one seed. Give --seeds another folder with --out")
+    first_seed = options.seed or 0
+    if options.seed is None and options.resume:
+        first_seed = min(_seeds_in(folder), default=0)
+    seeds = range(first_seed, first_seed + options.seeds)
+    folders = [folder / f"seed{seed}" for seed in seeds]
+
+    reports = []
+    for seed, seed_folder in zip(seeds, folders, strict=True):
+        # When resuming, a seed that has not begun takes its omitted options from the first seed.
+        stored_in = seed_folder if _has_begun(seed_folder) else folders[0]
+        seed_options = Namespace(**vars(options))
+        seed_options.seed = seed
+        seed_options.resume = options.resume and _has_begun(stored_in)
+        reports.append(_train_one_seed(seed_options, seed_folder, stored_in))
+
+    paragraphs = [report.text for report in reports]
+    folder_list = ",".join(map(str, folders))
+    paragraphs.append(f"To compare them as one agent: mestars benchmark --agent mine={folder_list}")
+    summary = {"seeds": [report.summary for report in reports]}
+    return _with_figure(Report(folder, "\n\n".join(paragraphs), summary), folders)
+
+
+def _train_one_seed(options: Namespace, folder: Path, stored_in: Path) -> Report:
+    """Train in `folder`, and return the report. When resuming, omitted options are those of the run in `stored_in`."""
+    stored: dict[str, Any] = {}
+    if options.resume and _has_begun(stored_in):
+        stored = _read_record(stored_in).get("request") or {}
+    selection = _selection(options, stored)
+    request = new_request(selection, stored | _given_options(options))
+    resume = options.resume and stored_in == folder
+    record = run_request(request, selection, folder, resume, compute_from(options), options.command_line)
+    return _report_of(record, selection, folder, held_out=request.get("held_out", True))
+
+
+def _given_options(options: Namespace) -> dict[str, Any]:
+    """Return those of a request's options that are on the command line."""
+    values = {name: getattr(options, name) for name in _DEFAULTS}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _selection(options: Namespace, stored: Mapping[str, Any]) -> Selection:
+    """Return the scenario, rules and channels to train on. Omitted options keep their values in a `stored` request."""
+    stored_rules = rules_for(**stored.get("rules", {}))
+    channel_file = options.channel_file
+    channel_options = channel_options_from(options)
+    if channel_file is None and not channel_options:
+        channel_file = stored.get("channel_file")
+        channel_options = stored.get("channel_options", {})
+
+    env = options.env or None
+    if env is None and stored:
+        env = stored_rules.env
+    scenario = options.scenario or None
+    if scenario is None and "scenario" in stored:
+        scenario = Scenario(**stored["scenario"])
+
+    inherited = stored_rules.changes()
+    if stored_rules.problem:
+        inherited = inherited | as_settings(stored_rules.problem.attributes)
+    request = Request(
+        env=env,
+        scenario=scenario,
+        settings=with_inherited(settings_from(options), inherited),
+        channel_file=channel_file,
+        channel_options=channel_options,
+    )
+    return request.select(varied=parse_assignments(options.vary or [], "--vary"))
 
 
 def new_request(selection: Selection, given: Mapping[str, Any]) -> dict[str, Any]:
-    """All that a run was asked for, in plain values. What is not `given` follows from the environment."""
-    task_spec, demands = selection.rules.task_spec, demands_of(selection.scenario, selection.rules)
-    request = _DEFAULTS | {
-        "policy": "element" if task_spec.on_paths and CREDIT_ABILITIES.accepts(demands) else "shared",
-        "reference": ",".join(default_lines(selection.rules)),
-        "validation_channels": selection.validation_count,
-    }
-    if task_spec.features.shows_paths and given.get("algo", "ppo") == "ppo":
-        request["policy"] = "steering"
-    if not task_spec.tracked:
-        needs_stock = given.get("policy") == "mlp" or not BACKPROP_ABILITIES.accepts(demands)
-        request["algo"] = given.get("algo", "ppo" if needs_stock else "backprop")
-        request["policy"] = "unrolled" if request["algo"] == "backprop" else "mlp"
-    request |= {**given, "scenario": selection.scenario.to_dict(), "rules": selection.rules.to_dict()}
-    if selection.file is not None:
-        request |= {"channel_file": selection.file.name, "channel_options": selection.file.given_options}
-        request["channel_file_digest"] = selection.file_digest
-        if "channel_file" not in given:  # a resumed run keeps the division that it began with
-            divisible = selection.own_channels.divisible
-            request |= {"split": "train" if divisible else None, "held_out": divisible}
+    """Return the request for a training. What is not `given` follows from the environment."""
+    request = dict(_DEFAULTS)
+    request["algo"], request["policy"] = _default_learner(selection, given)
+    request["reference"] = ",".join(default_lines(selection.rules))
+    request["validation_channels"] = selection.validation_count
+    request.update(given)
+    request["scenario"] = selection.scenario.to_dict()
+    request["rules"] = selection.rules.to_dict()
+    if selection.file is None:
+        return request
+
+    request["channel_file"] = selection.file.name
+    request["channel_options"] = selection.file.given_options
+    request["channel_file_digest"] = selection.file_digest
+    if "channel_file" not in given:  # a resumed run keeps the split that it began with
+        can_be_split = selection.file_channels.divisible
+        request["split"] = "train" if can_be_split else None
+        request["held_out"] = can_be_split
     return request
 
 
-def _division(request: Mapping[str, Any], selection: Selection) -> tuple[list[Instance], dict[str, Any]]:
-    """The validation channels, and the environment's options for the training channels."""
-    count = request["validation_channels"]
-    if selection.file is None:
-        return selection.held_out(count), {}
-    options = dict(selection.file.given_options)
-    source, channels = {"channel_file": request["channel_file"], "channel_options": options}, selection.own_channels
-    if "split" in request:
-        return selection.held_out(count), source | {"split": request["split"]}
-    # A folder of release 0.2 has no test part: it validates on the last `count` channels, or on the only one.
-    if len(channels) == 1:
-        validation = list(
-            dict.fromkeys(channels.instance(0, selection.scenario, k, "validation") for k in range(count))
-        )
-    else:
-        rows = range(len(channels))[-count:]
-        validation = [channels.instance(row, selection.scenario, 0, "validation") for row in rows]
-    options["max_samples"] = max(len(channels) - count, 1)
-    return validation, source
+def _default_learner(selection: Selection, given: Mapping[str, Any]) -> tuple[str, str]:
+    """Return the algorithm, which is the `given` one if there is one, and the default policy for it."""
+    task_spec = selection.rules.task_spec
+    demands = demands_of(selection.scenario, selection.rules)
+    if not task_spec.tracked:  # full control
+        can_backprop = given.get("policy") != "mlp" and BACKPROP_ABILITIES.accepts(demands)
+        algo = given.get("algo", "backprop" if can_backprop else "ppo")
+        policy = "unrolled" if algo == "backprop" else "mlp"
+        return algo, policy
+
+    algo = given.get("algo", "ppo")
+    if task_spec.features.shows_paths and algo == "ppo":
+        return algo, "steering"
+    if task_spec.on_paths and CREDIT_ABILITIES.accepts(demands):
+        return algo, "element"
+    return algo, "shared"
+
+
+def run_request(
+    request: dict[str, Any], selection: Selection, folder: Path, resume: bool, compute: Compute, command: str
+) -> dict[str, Any]:
+    """Train an agent in the folder, and return the record of its training."""
+    plan = plan_of(request, selection)
+    names = [name for name in split_list(request["reference"]) if name != "none"]
+    methods = method_entries(names)
+    if any(method.label == plan.algo for method in methods):
+        raise InputError(f"the reference {plan.algo} has the name of the agent's own curve. Give it another label")
+    lines = ReferenceLines(methods, selection, plan.validation)
+    return training.train(
+        plan,
+        folder,
+        request["steps"],
+        resume=resume,
+        threads=compute.jobs,
+        command=command,
+        request=request,
+        reference=lambda: lines.mean_scores(Store(folder / "solves"), compute),
+    )
 
 
 def plan_of(request: Mapping[str, Any], selection: Selection) -> TrainingPlan:
-    validation, source = _division(request, selection)
+    validation, channel_source = _split_channels(request, selection)
     if len(validation) < request["validation_channels"]:
         print(f"note: the file's validation part has only {len(validation)} channels", file=sys.stderr)
     env_options = {
         "observe_gradient": not request["hide_gradient"],
         **selection.rules.to_dict(),
         **selection.rules.changes(),
-        **source,
+        **channel_source,
     }
     return TrainingPlan(
-        scenarios=_varied(selection.scenario, request["vary"]),
+        scenarios=_varied_scenarios(selection.scenario, request["vary"]),
         validation=validation,
         algo=request["algo"],
         policy=request["policy"],
@@ -132,110 +263,94 @@ def plan_of(request: Mapping[str, Any], selection: Selection) -> TrainingPlan:
     )
 
 
-def run_request(
-    request: dict[str, Any], selection: Selection, folder: Path, resume: bool, compute: Compute, command: str
-) -> dict[str, Any]:
-    plan = plan_of(request, selection)
-    methods = method_entries([text for text in split_list(request["reference"]) if text != "none"])
-    if plan.algo in (one.label for one in methods):
-        raise InputError(f"the reference {plan.algo} has the name of the agent's own curve. Give it another label")
-    lines = ReferenceLines(methods, selection, plan.validation)
-    return training.train(
-        plan, folder, request["steps"], resume=resume, threads=compute.jobs, command=command, request=request,
-        reference=lambda: lines(Store(folder / "solves"), compute),
-    )  # fmt: skip
+def _split_channels(request: Mapping[str, Any], selection: Selection) -> tuple[list[Instance], dict[str, Any]]:
+    """Return the validation channels, and the environment's options for the training channels."""
+    count = request["validation_channels"]
+    if selection.file is None:
+        return selection.held_out(count), {}
+
+    channel_options = dict(selection.file.given_options)
+    channel_source = {"channel_file": request["channel_file"], "channel_options": channel_options}
+    if "split" in request:
+        channel_source["split"] = request["split"]
+        return selection.held_out(count), channel_source
+
+    # A folder of release 0.2 has no test part: it validates on the last `count` channels, and trains on the others.
+    channel_options["max_samples"] = max(len(selection.file_channels) - count, 1)
+    return _last_channels(selection, count), channel_source
 
 
-def _selection(options: Namespace, stored: Mapping[str, Any]) -> Selection:
-    """Omitted options keep their stored values."""
-    rules = rules_for(**stored.get("rules", {}))
-    file, reading = options.channel_file, channel_options_from(options)
-    if file is None and not reading:
-        file, reading = stored.get("channel_file"), stored.get("channel_options", {})
-    env = options.env or (rules.env if stored else None)
-    scenario = options.scenario or (Scenario(**stored["scenario"]) if "scenario" in stored else None)
-    inherited = rules.changes() | (as_settings(rules.problem.attributes) if rules.problem else {})
-    request = Request(env, scenario, with_inherited(settings_from(options), inherited), 0, file, reading)
-    return request.select(varied=parse_assignments(options.vary or [], "--vary"))
+def _last_channels(selection: Selection, count: int) -> list[Instance]:
+    """Return the file's last `count` channels. If it has only one, return its distinct instances with `count` seeds."""
+    channels = selection.file_channels
+    if len(channels) == 1:
+        instances = [channels.instance(0, selection.scenario, seed, "validation") for seed in range(count)]
+        return list(dict.fromkeys(instances))
+    rows = range(len(channels))[-count:]
+    return [channels.instance(row, selection.scenario, 0, "validation") for row in rows]
 
 
-def _given(options: Namespace) -> dict[str, Any]:
-    return {name: value for name in _DEFAULTS if (value := getattr(options, name)) is not None}
+def _varied_scenarios(base: Scenario, assignments: Sequence[str]) -> list[Scenario]:
+    """Return a scenario for every combination of the --vary values. A value that is given twice weighs twice."""
+    values_by_field = {}
+    for name, parsed in parse_assignments(assignments, "--vary").items():
+        values_by_field[name] = field_values(_as_list(parsed))
+    n_combinations = math.prod(len(values) for values in values_by_field.values())
+    if not 0 < n_combinations <= _MAX_VARIED_SCENARIOS:
+        raise InputError(f"--vary must give between 1 and {_MAX_VARIED_SCENARIOS} combinations")
+
+    scenarios = []
+    for combination in itertools.product(*values_by_field.values()):
+        changes = dict(zip(values_by_field, combination, strict=True))
+        scenarios.append(base.replace(**changes))
+    return scenarios
 
 
-def _with_figure(report: Report, seeds: Sequence[Path]) -> Report:
-    algo = read_tagged("training", seeds[0] / RECORD_FILE)["settings"]["algo"]
-    save_figure(learning_curves({algo: seeds}), path := report.folder / _FIGURE)
-    return dataclasses.replace(report, text=f"{report.text}\nThe learning curve is in {path.with_suffix('.pdf')}")
+def _as_list(parsed: Any) -> list[Any]:
+    """Return the values of one --vary, which were parsed as a text with commas, as a list, or as one value."""
+    if isinstance(parsed, str):
+        return split_list(parsed)
+    if isinstance(parsed, list):
+        return parsed
+    return [parsed]
 
 
-def _seeds_in(folder: Path) -> list[int]:
-    return [read_tagged("training", own / RECORD_FILE)["settings"]["seed"] for own in seed_folders(folder)]
-
-
-def train(options: Namespace) -> Report:
-    """With --seeds, each seed has a folder of its own. Those that have not begun are begun, also with --resume."""
-    folder = options.out
-    if folder is None:
-        fresh = new_request(selection := _selection(options, {}), _given(options))
-        task = "" if selection.rules.env == ENV_ID else f"{selection.rules.task_spec.agent}-"
-        task += f"{file_name(selection.rules.problem.name, beside=())}-" if selection.rules.problem else ""
-        task += "pilots-" if selection.rules.pilots else ""
-        task += f"{selection.rules.task.knowledge.measure}-" if selection.rules.has_errors else ""
-        folder = Path("runs", f"train-{task}{fresh['algo']}-{fresh['policy']}-seed{fresh['seed']}")
-        folder = folder.with_name(f"{folder.name}-of-{options.seeds}") if options.seeds else folder
-    if options.seeds is None:
-        if begun := _seeds_in(folder):
-            flags = f"--resume --seeds {len(begun)}" + (f" --seed {min(begun)}" if min(begun) else "")
-            raise InputError(f"{folder} holds several seeds. To go on with them, give {flags}")
-        return _with_figure(_train_one(options, folder), [folder])
-    if (folder / RECORD_FILE).exists():
-        raise InputError(f"{folder} holds a run of one seed. Give --seeds another folder with --out")
-    first = options.seed or 0
-    if options.seed is None and options.resume:
-        first = min(_seeds_in(folder), default=0)
-    seeds = range(first, first + options.seeds)
-    folders, reports = [folder / f"seed{seed}" for seed in seeds], []
-    for seed, own in zip(seeds, folders, strict=True):
-        like = own if (own / RECORD_FILE).exists() else folders[0]
-        resume = options.resume and (like / RECORD_FILE).exists()
-        reports.append(_train_one(Namespace(**vars(options) | {"seed": seed, "resume": resume}), own, like))
-    advice = f"To compare them as one agent: mestars benchmark --agent mine={','.join(map(str, folders))}"
-    text = "\n\n".join([*(one.text for one in reports), advice])
-    return _with_figure(Report(folder, text, {"seeds": [one.summary for one in reports]}), folders)
-
-
-def _train_one(options: Namespace, folder: Path, like: Path | None = None) -> Report:
-    """When resuming, omitted options are those stored in `like`."""
-    like, given = like or folder, _given(options)
-    stored: dict[str, Any] = {}
-    if options.resume and (like / RECORD_FILE).exists():
-        stored = read_tagged("training", like / RECORD_FILE).get("request") or {}
-    selection = _selection(options, stored)
-    request = new_request(selection, stored | given)
-    record = run_request(
-        request, selection, folder, options.resume and like == folder, compute_from(options), options.command_line
-    )
-
+def _report_of(record: Mapping[str, Any], selection: Selection, folder: Path, held_out: bool) -> Report:
+    """Return the report of one seed's training: its best checkpoint's score beside those of the reference methods."""
     best = record["best"]
-    rates = {f"agent (best, at step {best['step']})": best["sum_rate"], **record["reference"]}
-    count, held_out = len(record["settings"]["validation"]), request.get("held_out", True)
-    where = f"{count} validation channels" if held_out else "the training channels: not held out"
+    scores = {f"agent (best, at step {best['step']})": best["sum_rate"], **record["reference"]}
     task = selection.rules.task
     objective = task.measured(task.objective(selection.scenario))
-    header = ["method", f"{objective.with_unit(objective.name, '{} in {}')} on {where}"]
-    digits = Digits(decimals_for(max(map(abs, rates.values()))))
-    if task.problem is not None and not task.counts_outage:
-        digits = Digits(size=abs(max(rates.values())) or 1.0)
-    table = as_text([Table(header, [[name, digits.of(rate)] for name, rate in rates.items()])])
-    text = (
-        f"{table}\n\nSaved {folder / AGENT_FILE}\nOpen TensorBoard with: {tensorboard_command(folder / 'tensorboard')}"
-    )
+    score_name = objective.with_unit(objective.name, "{} in {}")
+    n_channels = len(record["settings"]["validation"])
+    channels = f"{n_channels} validation channels" if held_out else "the training channels: not held out"
+
+    largest_size = max(abs(score) for score in scores.values())
+    digits = Digits(decimals_for(largest_size))
+    if task.problem is not None and not task.counts_outage:  # a user's objective may be of any size
+        best_size = abs(max(scores.values()))
+        digits = Digits(size=best_size or 1.0)
+    rows = [[label, digits.of(score)] for label, score in scores.items()]
+    table = Table(["method", f"{score_name} on {channels}"], rows)
+
+    agent_file = folder / AGENT_FILE
+    tensorboard = tensorboard_command(folder / "tensorboard")
+    text = f"{as_text([table])}\n\nSaved {agent_file}\nOpen TensorBoard with: {tensorboard}"
     summary = {
         "folder": str(folder),
         "held_out": held_out,
         "objective": objective.name,
-        "agent": str(folder / AGENT_FILE),
-        **{key: record[key] for key in ("best", "reference", "curve")},
+        "agent": str(agent_file),
+        "best": best,
+        "reference": record["reference"],
+        "curve": record["curve"],
     }
     return Report(folder, text, summary)
+
+
+def _with_figure(report: Report, folders: Sequence[Path]) -> Report:
+    """Save the learning curve of the seeds in these folders, and return the report with a line that points to it."""
+    algo = _read_record(folders[0])["settings"]["algo"]
+    path = report.folder / _FIGURE
+    save_figure(learning_curves({algo: folders}), path)
+    return dataclasses.replace(report, text=f"{report.text}\nThe learning curve is in {path.with_suffix('.pdf')}")

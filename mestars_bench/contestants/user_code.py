@@ -23,54 +23,84 @@ class SourceFile(NamedTuple):
 
     @property
     def module(self) -> str:
-        return self.path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+        """The name under which the file is imported."""
+        stem = self.path.removesuffix(".py").removesuffix("/__init__")
+        return stem.replace("/", ".")
 
 
-def gather(module: str, folder: Path) -> tuple[SourceFile, ...]:
-    """The files in `folder` that hold `module` and whatever its import statements reach, in functions too."""
-    found: dict[str, SourceFile] = {}
+def gather_sources(module: str, folder: Path) -> tuple[SourceFile, ...]:
+    """Return the files in `folder` that hold `module` and whatever its import statements reach, in functions too."""
+    users_package = module.partition(".")[0]
+    sources: dict[str, SourceFile] = {}  # by path
     waiting = [module]
     while waiting:
-        parts = waiting.pop().split(".")
-        if parts[0] != module.partition(".")[0] and parts[0] in (*OURS, *sys.stdlib_module_names):
+        name = waiting.pop()
+        package = name.partition(".")[0]
+        is_library = package in OURS or package in sys.stdlib_module_names
+        if is_library and package != users_package:
             continue
-        for stem in ("/".join(parts[:depth]) for depth in range(1, len(parts) + 1)):
-            path = next((path for path in (f"{stem}/__init__.py", f"{stem}.py") if (folder / path).is_file()), None)
-            if path and path not in found:
-                found[path] = SourceFile(path, (folder / path).read_bytes())
-                waiting += _imports(found[path])
-    return tuple(sorted(found.values()))
+        for path in _files_run_by_import(name, folder):
+            if path not in sources:
+                sources[path] = SourceFile(path, (folder / path).read_bytes())
+                waiting += _imported_names(sources[path])
+    return tuple(sorted(sources.values()))
 
 
-def _imports(source: SourceFile) -> Iterator[str]:
+def _files_run_by_import(name: str, folder: Path) -> Iterator[str]:
+    """Yield the paths of the files in `folder` that importing `name` runs. For "a.b", those are of "a" and "a.b"."""
+    parts = name.split(".")
+    for depth in range(1, len(parts) + 1):
+        stem = "/".join(parts[:depth])
+        for path in (f"{stem}/__init__.py", f"{stem}.py"):
+            if (folder / path).is_file():
+                yield path
+                break
+
+
+def _imported_names(source: SourceFile) -> Iterator[str]:
+    """Yield the full dotted name of everything that the file imports. Not all of those are modules."""
     package = ".".join(PurePosixPath(source.path).parent.parts)
+    package_depth = source.path.count("/")
     with suppress(SyntaxError, ValueError):  # the user's own import will report it
         for node in ast.walk(ast.parse(source.content)):
             if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom) and node.level <= source.path.count("/"):
-                parent = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-                yield from (f"{parent}.{alias.name}" for alias in node.names)
+                for alias in node.names:
+                    yield alias.name
+            elif isinstance(node, ast.ImportFrom) and node.level <= package_depth:
+                relative_name = "." * node.level + (node.module or "")
+                parent = importlib.util.resolve_name(relative_name, package)
+                for alias in node.names:
+                    yield f"{parent}.{alias.name}"
 
 
 def make_importable(sources: tuple[SourceFile, ...], folder: str) -> None:
-    """Files are used where they lie, beside their data, if they are as given. Otherwise copies come first."""
+    """Change `sys.path` so that an import finds exactly these sources.
+
+    If the files are unchanged, they are used where they lie, beside their data. Otherwise copies come first.
+    """
     _search_first(folder)
-    if copies := _copies_if_needed(sources):
-        _search_first(copies)
+    folder_of_copies = _copies_if_needed(sources)
+    if folder_of_copies:
+        _search_first(folder_of_copies)
 
 
 def load_problem(spec: str) -> object:
-    """From `file.py:Name` or `module:Name`, where the name is a problem, its class, or a function that makes one."""
+    """Return the problem that `file.py:Name` or `module:Name` names.
+
+    The name is that of a problem, of its class, or of a function that makes one.
+    """
     source, _, name = spec.rpartition(":")
     if not (source and name.isidentifier()):
         raise InputError(f"--problem needs the form file.py:Class or module:Class, got {spec!r}")
     is_file = source.endswith(".py")
-    _search_first(str(Path(source).resolve().parent if is_file else Path.cwd()))
+    folder = Path(source).resolve().parent if is_file else Path.cwd()
+    _search_first(str(folder))
     try:
-        names = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
-        check_names(f"name in {source}:", [name], [one for one in names if not one.startswith("__")])
-        return names[name]() if callable(names[name]) else names[name]
+        namespace = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
+        defined_names = [defined for defined in namespace if not defined.startswith("__")]
+        check_names(f"name in {source}:", [name], defined_names)
+        target = namespace[name]
+        return target() if callable(target) else target
     except InputError:
         raise
     except Exception as error:  # it runs the user's code
@@ -78,27 +108,36 @@ def load_problem(spec: str) -> object:
 
 
 def _search_first(folder: str) -> None:
-    sys.path[:] = [folder, *(entry for entry in sys.path if entry != folder)]
+    """Put the folder at the front of `sys.path`."""
+    others = [entry for entry in sys.path if entry != folder]
+    sys.path[:] = [folder, *others]
 
 
 @functools.cache
 def _copies_if_needed(sources: tuple[SourceFile, ...]) -> str | None:
+    """Return a new folder with copies of the sources, or None if an import would find them unchanged."""
     if all(content_of(source.module) == source.content for source in sources):
         return None
     folder = tempfile.mkdtemp(prefix="mestars-")
-    for path, content in sources:
-        Path(folder, path).parent.mkdir(parents=True, exist_ok=True)
-        Path(folder, path).write_bytes(content)
+    for source in sources:
+        copy = Path(folder, source.path)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_bytes(source.content)
     return folder
 
 
 def content_of(module: str) -> bytes | None:
-    """The file that importing `module` would run here, found without running anything."""
-    top, *rest = module.split(".")
+    """Return the content of the file that importing `module` would run here, or None. This runs nothing."""
+    package, *submodules = module.split(".")
     try:
-        spec = importlib.util.find_spec(top)
-        for part in rest:
-            spec = PathFinder.find_spec(part, list(spec.submodule_search_locations or ())) if spec else None
-        return Path(spec.origin).read_bytes() if spec and spec.origin and spec.has_location else None
+        spec = importlib.util.find_spec(package)
+        for submodule in submodules:
+            if spec is None:
+                return None
+            folders = list(spec.submodule_search_locations or ())
+            spec = PathFinder.find_spec(submodule, folders)
+        if spec is None or not spec.origin or not spec.has_location:
+            return None
+        return Path(spec.origin).read_bytes()
     except (OSError, ValueError):
         return None

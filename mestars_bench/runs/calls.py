@@ -9,42 +9,55 @@ import numpy as np
 
 from mestars_env import Problem, Scenario, User
 
-_LONGEST_LIST = 100
+_LONGEST_LIST = 100  # a longer one is not written out
 
 
 def call_text(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
-    """Such as `mestars_bench.compare(methods=['stay'], channels=2)`, without the arguments that have their defaults.
+    """Return a text such as `mestars_bench.compare(methods=['stay'], channels=2)`.
 
-    `arguments` holds the function's parameters, with the further keywords under "settings".
+    `arguments` holds the function's parameters, with the further keywords under "settings". Those that have their
+    defaults are left out.
     """
-    arguments = {**arguments, **arguments["settings"]}
-    del arguments["settings"]
-    defaults = {name: parameter.default for name, parameter in inspect.signature(function).parameters.items()}
-    given = {name: value for name, value in arguments.items() if name not in defaults or value is not defaults[name]}
-    words = [f"{name}={_text(value)}" for name, value in given.items() if name.isidentifier()]
-    if dotted := {name: value for name, value in given.items() if not name.isidentifier()}:
-        words.append(f"**{_text(dotted)}")
-    return f"mestars_bench.{function.__name__}({', '.join(words)})"
+    flat_arguments = {**arguments, **arguments["settings"]}
+    del flat_arguments["settings"]
+    parameters = inspect.signature(function).parameters
+
+    keywords = []
+    dotted_settings = {}  # a name such as "users[0].distance_m" cannot be written as a keyword
+    for name, value in flat_arguments.items():
+        if name in parameters and value is parameters[name].default:
+            continue
+        if name.isidentifier():
+            keywords.append(f"{name}={_as_python(value)}")
+        else:
+            dotted_settings[name] = value
+    if dotted_settings:
+        keywords.append(f"**{_as_python(dotted_settings)}")
+    return f"mestars_bench.{function.__name__}({', '.join(keywords)})"
 
 
-def _text(value: Any) -> str:
-    """Python for the value. An object that has no such form is named between angle brackets."""
+def _as_python(value: Any) -> str:
+    """Return Python source for the value. An object that has no such form is named between angle brackets."""
     if isinstance(value, Scenario):
-        return _text(value.to_dict())
+        return _as_python(value.to_dict())
     if isinstance(value, os.PathLike):
         return repr(os.fspath(value))
     if isinstance(value, np.generic | np.ndarray):
-        return _text(value.tolist())
+        return _as_python(value.tolist())
     if value is None or isinstance(value, str | int | float | range):
         return repr(value)
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_text(key)}: {_text(item)}" for key, item in value.items()) + "}"
+        pairs = [f"{_as_python(key)}: {_as_python(item)}" for key, item in value.items()]
+        return "{" + ", ".join(pairs) + "}"
     if isinstance(value, list | tuple) and len(value) <= _LONGEST_LIST:
-        items = ", ".join(map(_text, value))
-        return f"[{items}]" if isinstance(value, list) else f"({items}{',' * bool(value)})"
+        items = ", ".join(map(_as_python, value))
+        if isinstance(value, list):
+            return f"[{items}]"
+        return f"({items},)" if value else "()"
     if isinstance(value, Problem | User):
-        attributes = ", ".join(f"{name}={_text(item)}" for name, item in getattr(value, "__dict__", {}).items())
-        return f"{type(value).__name__}({attributes})"
+        attributes = getattr(value, "__dict__", {})
+        keywords = [f"{name}={_as_python(item)}" for name, item in attributes.items()]
+        return f"{type(value).__name__}({', '.join(keywords)})"
     if inspect.isroutine(value) or inspect.isclass(value):
         return value.__name__
     return f"<the same {type(value).__name__}>"

@@ -1,4 +1,4 @@
-"""What would make a comparison unfair, found before any work, so that every report of the run can say it."""
+"""What would make a comparison unfair. It is found before any work, so that every report of the run can say it."""
 
 from collections.abc import Sequence
 
@@ -11,31 +11,41 @@ from mestars_env.tasks.specs import TaskSpec
 
 
 def not_held_out(tasks: Sequence[Task]) -> list[str]:
-    """A sentence for each method or agent that has met some of the channels before."""
-    met: dict[int, frozenset[str]] = {}
-    channels: dict[str, dict[str, bool]] = {}
+    """Return a sentence for each method or agent that was trained or tuned on some of its test channels."""
+    seen_by_contestant: dict[int, frozenset[str]] = {}  # by id, as a contestant cannot be hashed
+    tested_by_group: dict[str, set[str]] = {}  # the digests of the test instances
+    leaked_by_group: dict[str, set[str]] = {}  # those among them that one of the group has seen
     for task in tasks:
         contestant = task.contestant
-        if id(contestant) not in met:
-            met[id(contestant)] = contestant.channels_met()
-        if known := met[id(contestant)]:
-            own, mark = channels.setdefault(contestant.group, {}), channel_fingerprint(task.instance)
-            own[task.digest] = own.get(task.digest, False) or mark in known or task.digest in known
-    return [
-        f"{group} was trained or tuned on {sum(own.values())} of these {len(own)} channels, so its score is not held "
-        "out. Train on the split 'train', and compare on the split 'test'."
-        for group, own in channels.items()
-        if any(own.values())
-    ]
+        if id(contestant) not in seen_by_contestant:
+            seen_by_contestant[id(contestant)] = contestant.seen_channels()
+        seen = seen_by_contestant[id(contestant)]
+        if not seen:
+            continue
+        tested_by_group.setdefault(contestant.group, set()).add(task.digest)
+        if channel_fingerprint(task.instance) in seen or task.digest in seen:
+            leaked_by_group.setdefault(contestant.group, set()).add(task.digest)
+
+    sentences = []
+    for group, tested in tested_by_group.items():
+        leaked = leaked_by_group.get(group)
+        if leaked:
+            sentences.append(
+                f"{group} was trained or tuned on {len(leaked)} of these {len(tested)} channels, so its score is not "
+                "held out. Train on the split 'train', and compare on the split 'test'."
+            )
+    return sentences
 
 
 def not_blind(contestants: Sequence[Contestant], task_spec: TaskSpec) -> list[str]:
-    """A sentence for each method that knows more than the blind environment shows."""
+    """Return a sentence for each method that knows more than the blind environment shows."""
     if not task_spec.blind:
         return []
-    knowledge = {one.group: one.knowledge() for one in contestants}
-    return [
-        f"{group} is not blind: it knows {known}."
-        for group, known in knowledge.items()
-        if known.removesuffix(f"; {OWN_ACTION}") not in (TRACKER_KNOWS, task_spec.policies_know)
-    ]
+    allowed = (TRACKER_KNOWS, task_spec.policies_know)
+    knowledge_by_group = {contestant.group: contestant.knowledge() for contestant in contestants}
+    sentences = []
+    for group, knowledge in knowledge_by_group.items():
+        observed = knowledge.removesuffix(f"; {OWN_ACTION}")
+        if observed not in allowed:
+            sentences.append(f"{group} is not blind: it knows {knowledge}.")
+    return sentences

@@ -20,39 +20,49 @@ from mestars_env.tasks.rules import Rules
 
 
 def default_lines(rules: Rules) -> list[str]:
+    """Return the names of the methods that are drawn beside a training curve by default."""
     task_spec = rules.task_spec
     if rules.problem is not None:
         return [*aware_methods(task_spec), "stay"]
-    return (
-        ["ao-fast", "stay", controls_for(task_spec)[-1]] if task_spec.on_paths else ["ao-fast", "ao-fast-fixed", "stay"]
-    )
+    if task_spec.on_paths:
+        strongest_control = controls_for(task_spec)[-1]
+        return ["ao-fast", "stay", strongest_control]
+    return ["ao-fast", "ao-fast-fixed", "stay"]
 
 
 class ReferenceLines:
-    """Checks the methods at once, and solves when called. They are tuned on the channels that judge the agent."""
+    """The methods beside a training curve. They are checked at once, but solved only by `mean_scores`.
+
+    They are tuned on the channels that judge the agent.
+    """
 
     def __init__(self, methods: Sequence[Contestant], selection: Selection, instances: Sequence[Instance]) -> None:
         check_labels(methods)
-        chosen = [prepared(one, selection, instances) for one in methods]
-        for sentence in not_blind(chosen, selection.rules.task_spec):
+        contestants = [prepared(method, selection, instances) for method in methods]
+        for sentence in not_blind(contestants, selection.rules.task_spec):
             print(f"note: the reference {sentence}", file=sys.stderr)
-        self._tasks = [
-            Task(one, instance, pilots=selection.rules.pilots, seed=channel)
-            for channel, instance in enumerate(instances)
-            for one in chosen
-        ]
-        self._rules = selection.rules
 
-    def __call__(self, store: Store, compute: Compute) -> dict[str, float]:
-        tasks = with_tuning(self._tasks, store, compute)[0]
+        self._rules = selection.rules
+        self._tasks: list[Task] = []
+        for channel, instance in enumerate(instances):
+            for contestant in contestants:
+                self._tasks.append(Task(contestant, instance, pilots=self._rules.pilots, seed=channel))
+
+    def mean_scores(self, store: Store, compute: Compute) -> dict[str, float]:
+        """Tune and solve the methods, and return each one's mean score by its label."""
+        tasks, _ = with_tuning(self._tasks, store, compute)
         run_tasks(tasks, store, compute)
-        scores = []
-        for task in tasks:
-            record = store.get(task.key, task.digest)
-            if record is None or record.error:  # a failure's score would lower the line without a word
-                raise InputError(f"the reference {task.contestant.label} failed: {record and record.error}")
-            scores.append(score_of(cell_of(task, task.seed, self._rules), record, task))
-        by_label: dict[str, list[Score]] = {}
-        for task, scored in zip(tasks, with_failures_last(scores), strict=True):
-            by_label.setdefault(task.contestant.label, []).append(scored)
-        return {label: mean_value(own) for label, own in by_label.items()}
+        scores = [self._score(task, store) for task in tasks]
+
+        scores_by_label: dict[str, list[Score]] = {}
+        for task, score in zip(tasks, with_failures_last(scores), strict=True):
+            scores_by_label.setdefault(task.contestant.label, []).append(score)
+        return {label: mean_value(method_scores) for label, method_scores in scores_by_label.items()}
+
+    def _score(self, task: Task, store: Store) -> Score:
+        record = store.get(task.key, task.digest)
+        if record is None or record.error:  # a failure's score would lower the line without a word
+            reason = None if record is None else record.error
+            raise InputError(f"the reference {task.contestant.label} failed: {reason}")
+        cell = cell_of(task, channel=task.seed, rules=self._rules)
+        return score_of(cell, record, task)

@@ -9,33 +9,49 @@ from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 from mestars_bench.runs.process import end_process, new_process
 
 _IDLE_SECONDS = 300  # ends the processes of a run whose client was killed
-_relays: dict[tuple[str, int], ProcessPoolExecutor] = {}  # by run and by Dask's thread
+_TRIES = 2
+_processes: dict[tuple[str, int], ProcessPoolExecutor] = {}  # by the run's id and that of Dask's thread
 
 
-def _answer(versions: dict[str, str], task: bytes) -> bytes:
-    from mestars_bench.runs.workers import answer
+def _solve_in_child(versions: dict[str, str], packed_task: bytes) -> bytes:
+    from mestars_bench.runs.workers import solve_for_cluster  # here, so that only the child loads the solvers
 
-    return answer(versions, task)
+    return solve_for_cluster(versions, packed_task)
 
 
-def relay(run: str, versions: dict[str, str], task: bytes, scratch: str) -> bytes | None:
-    """Solve for a Dask worker, in a process that serves one run and so holds no earlier code. None if it dies twice."""
-    loaded = str(getattr(sys.modules.get("baselines.methods"), "SOLVER_VERSION", versions["solver version"]))
-    if loaded != versions["solver version"]:
-        raise RuntimeError(f"it has loaded solver version {loaded}, not {versions['solver version']}")
+def _check_loaded_solver(required_version: str) -> None:
+    """Refuse to work if this Dask worker has already imported another version of the solvers."""
+    methods = sys.modules.get("baselines.methods")
+    loaded_version = str(getattr(methods, "SOLVER_VERSION", required_version))
+    if loaded_version != required_version:
+        raise RuntimeError(f"it has loaded solver version {loaded_version}, not {required_version}")
+
+
+def relay(run_id: str, versions: dict[str, str], packed_task: bytes, scratch_folder: str) -> bytes | None:
+    """Solve a task in a child process, and return its reply, or None if the child dies twice.
+
+    The child serves only one run, and so holds no code of an earlier one.
+    """
+    _check_loaded_solver(versions["solver version"])
     multiprocessing.current_process().daemon = False  # a daemon may have no children, lest they outlive it; ours do not
-    key = run, threading.get_ident()
-    for _ in range(2):
-        if key not in _relays:
-            _relays[key] = new_process(_IDLE_SECONDS, TMPDIR=scratch)
+    key = (run_id, threading.get_ident())
+    for _ in range(_TRIES):
+        if key not in _processes:
+            _processes[key] = new_process(_IDLE_SECONDS, TMPDIR=scratch_folder)
         try:
-            return _relays[key].submit(_answer, versions, task).result()
+            future = _processes[key].submit(_solve_in_child, versions, packed_task)
+            return future.result()
         except BrokenProcessPool:
-            _relays.pop(key, None)
+            _processes.pop(key, None)
     return None
 
 
-def end_relays(run: str) -> None:
-    for key in list(_relays):
-        if key[0] == run and (process := _relays.pop(key, None)):
+def end_relays(run_id: str) -> None:
+    """End the child processes that serve this run."""
+    for key in list(_processes):
+        served_run_id, _ = key
+        if served_run_id != run_id:
+            continue
+        process = _processes.pop(key, None)  # another thread may have removed it meanwhile
+        if process is not None:
             end_process(process)

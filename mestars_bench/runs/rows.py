@@ -17,16 +17,18 @@ from mestars_env.scoring.task import ScoringTask
 
 @dataclass(frozen=True, eq=False)
 class Row:
+    """One method on one channel: its cell in the manifest, the stored solve, and the score of that."""
+
     cell: Cell
     record: Record
     scored: Score
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A row that an earlier release pickled is scored anew."""
-        cell, record = state["cell"], state["record"]
-        vars(self).update(
-            cell=cell, record=record, scored=state.get("scored") or score_of_earlier_cell(cell, record, {})
-        )
+        """Restore a pickled row. One that an earlier release pickled has no `scored`, and is scored anew."""
+        cell = state["cell"]
+        record = state["record"]
+        scored = state.get("scored") or score_of_earlier_cell(cell, record, {})
+        vars(self).update(cell=cell, record=record, scored=scored)
 
     @property
     def task(self) -> ScoringTask:
@@ -42,12 +44,12 @@ class Row:
 
     @property
     def evaluation(self) -> Evaluation | None:
-        """That of the last design. A failed solve has none."""
+        """The evaluation of the last design. A failed solve has none."""
         return self.scored.evaluation
 
     @property
     def assumed_fields(self) -> Mapping[str, Any]:
-        """The fields in which the scenario that the method was told differs."""
+        """The fields in which the scenario that the method assumed differs from the true one."""
         return self.cell.get("told", {})
 
     @property
@@ -66,22 +68,30 @@ class Row:
 
     @property
     def slot_scores(self) -> np.ndarray:
-        """What each slot adds to the score, which is their mean. An infeasible or failed solve is level."""
+        """What each slot adds to the score, which is their mean. An infeasible or failed solve has it in each slot."""
         if not self.feasible:
-            return np.full(len(self.task.timeline.slots), self.score)
+            n_slots = len(self.task.timeline.slots)
+            return np.full(n_slots, self.score)
         return self.task.sign * self.scored.rewards
 
     @property
     def history(self) -> list[float]:
-        """What may be drawn: it must end at what `evaluate` found, and a user's own may claim no more than that."""
-        history, found = self.record.history, self.evaluation.objective if self.evaluation else math.nan
-        is_of_the_score = self.task.knowledge.is_exact
-        if not (history and is_of_the_score and math.isclose(history[-1], found, rel_tol=1e-4)):
+        """The objective after each iteration, for a figure. It is empty unless it ends at what `evaluate` found."""
+        history = self.record.history
+        if not history or not self.task.knowledge.is_exact:  # without exact knowledge, it is not a history of the score
             return []
-        return [*np.fmin(history[:-1], found).tolist(), found] if self.claims_history else history
+        final_objective = self.evaluation.objective if self.evaluation else math.nan
+        if not math.isclose(history[-1], final_objective, rel_tol=1e-4):
+            return []
+        if not self.claims_history:
+            return history
+        # A user's own history cannot be checked, so it may claim no more than the final objective.
+        clipped = np.fmin(history[:-1], final_objective)
+        return [*clipped.tolist(), final_objective]
 
     @property
     def claims_history(self) -> bool:
+        """Whether the history is one that a user's function reported."""
         return bool(self.record.diagnostics.get("own_history"))
 
     @property
@@ -91,28 +101,35 @@ class Row:
 
     @property
     def seconds_per_slot(self) -> float:
-        """Without the tracker's first solve, which comes before the first slot."""
-        slots, first_solve = len(self.record.schedule), self.record.diagnostics.get("first_solve_seconds", 0.0)
-        return (self.record.seconds - first_solve) / slots if slots else math.nan
+        """The mean time of a slot, without the tracker's first solve, which comes before the first slot."""
+        n_slots = len(self.record.schedule)
+        if n_slots == 0:
+            return math.nan
+        first_solve_seconds = self.record.diagnostics.get("first_solve_seconds", 0.0)
+        return (self.record.seconds - first_solve_seconds) / n_slots
 
     @property
     def resolved_score(self) -> float:
+        """The objective of the final layout as `joint-fixed` solves it, or 0 if there is no feasible such design."""
         if self.task.problem or self.task.knowledge.pilots:
             return math.nan
-        resolved = self.record.resolved
-        evaluation = None if resolved is None else evaluate(self.record.instance, resolved)
-        return evaluation.objective if evaluation is not None and evaluation.feasible else 0.0
+        if self.record.resolved is None:
+            return 0.0
+        evaluation = evaluate(self.record.instance, self.record.resolved)
+        return evaluation.objective if evaluation.feasible else 0.0
 
     @property
     def displacement(self) -> float:
-        """From start to end in a straight line, in wavelengths, averaged over elements."""
+        """The straight distance from start to end, in wavelengths, averaged over the elements."""
         if self.record.design is None:
             return math.nan
-        return float(np.linalg.norm(self.record.design.positions - self.record.instance.start_positions, axis=1).mean())
+        offsets = self.record.design.positions - self.record.instance.start_positions
+        distances = np.linalg.norm(offsets, axis=1)
+        return float(distances.mean())
 
     @property
     def distance_travelled(self) -> float:
-        """Along a policy's path. An optimiser's elements need only go straight to their final places."""
+        """The distance along a policy's path. An optimiser's elements need only go straight to their final places."""
         if self.record.schedule:
             return float(self.scored.distances.sum())
         return float(self.record.diagnostics.get("path_length", self.displacement))
@@ -123,62 +140,79 @@ def _mean(values: np.ndarray) -> float:
 
 
 def on_distinct_channels(rows: Sequence[Row]) -> list[Row]:
-    """Without the channels that repeat an earlier one, which would narrow an interval and add nothing."""
-    first: dict[str, int] = {}
-    return [
-        row for row in rows if first.setdefault(row.cell["instance_digest"], row.cell["channel"]) == row.cell["channel"]
-    ]
+    """Return the rows without the channels that repeat an earlier one, which would only narrow an interval."""
+    first_channel_by_digest: dict[str, int] = {}
+    distinct = []
+    for row in rows:
+        channel = row.cell["channel"]
+        first_channel = first_channel_by_digest.setdefault(row.cell["instance_digest"], channel)
+        if channel == first_channel:
+            distinct.append(row)
+    return distinct
 
 
 def objective_in(rows: Sequence[Row]) -> Quantity:
-    """The objective of these rows. Where a study varies it, its name is just "objective"."""
+    """Return the objective of these rows. Where a study varies it, its name is just "objective"."""
     first, *others = dict.fromkeys(row.scored.objective for row in rows)
     if not others:
         return first
     has_one_unit = all(other.unit == first.unit for other in others)
-    return first._replace(name="objective", unit=first.unit if has_one_unit else "")
+    unit = first.unit if has_one_unit else ""
+    return first._replace(name="objective", unit=unit)
 
 
 def measured_in(rows: Sequence[Row]) -> Quantity:
-    """What each of these rows' designs is scored by, such as the sum rate."""
+    """Return what each of these rows' designs is scored by, such as the sum rate."""
     return rows[0].task.measured(objective_in(rows))
 
 
 def quantity_in(rows: Sequence[Row]) -> Quantity:
-    """What these rows' scores are, such as the net rate."""
+    """Return what these rows' scores are, such as the net rate."""
     return rows[0].task.quantity(objective_in(rows))
 
 
 def measures_in(rows: Sequence[Row]) -> dict[str, Quantity]:
-    """What these rows measure beside the score."""
+    """Return what these rows measure beside the score."""
     return rows[0].task.measures(objective_in(rows))
 
 
 def over_time(rows: Sequence[Row]) -> bool:
+    """Return whether any of these rows is scored over time slots."""
     return any(row.task.timeline.over_time for row in rows)
 
 
 def with_failures_last_at_each_point(rows: Sequence[Row]) -> list[Row]:
-    at_points: dict[tuple[Any, ...], list[Row]] = {}
+    """Return the rows, in their order, with `with_failures_last` applied to the scores at each point of a study."""
+    rows_by_point: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
-        at_points.setdefault(tuple(point_of(row.cell).values()), []).append(row)
-    rescored: dict[Row, Score] = {}
-    for here in at_points.values():
-        rescored |= zip(here, with_failures_last([row.scored for row in here]), strict=True)
-    return [replace(row, scored=rescored[row]) for row in rows]
+        point = tuple(point_of(row.cell).values())
+        rows_by_point.setdefault(point, []).append(row)
+
+    new_scores: dict[Row, Score] = {}
+    for point_rows in rows_by_point.values():
+        scores = with_failures_last([row.scored for row in point_rows])
+        new_scores.update(zip(point_rows, scores, strict=True))
+    return [replace(row, scored=new_scores[row]) for row in rows]
 
 
 def assumed_fields_text(row: Row) -> str:
+    """Return the assumed fields as a user writes them, such as "csi_error=0/phase_bits=2"."""
     return "/".join(f"{name}={value}" for name, value in row.assumed_fields.items())
 
 
 def draws_in(rows: Sequence[Row]) -> int:
-    """The draws that one method has met. Its training seeds all meet the same ones."""
-    one_seed = next(iter(rows_by(rows, "method").values()))
-    return sum(row.task.knowledge.scoring_errors.draws * len(row.task.timeline.slots) for row in one_seed)
+    """Return the number of error draws that one method is scored on. Its training seeds all get the same ones."""
+    rows_by_method = rows_by(rows, "method")
+    first_method_rows = next(iter(rows_by_method.values()))
+    total = 0
+    for row in first_method_rows:
+        draws_per_slot = row.task.knowledge.scoring_errors.draws
+        total += draws_per_slot * len(row.task.timeline.slots)
+    return total
 
 
 def rows_by(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
+    """Return the rows grouped by this key of their cells, such as "method" or "group"."""
     groups: dict[str, list[Row]] = {}
     for row in rows:
         groups.setdefault(row.cell[key], []).append(row)

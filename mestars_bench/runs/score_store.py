@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,9 @@ from mestars_bench.runs.tasks import fingerprint
 from mestars_env import InputError
 from mestars_env.files.storage import NewerFormatError, read_tagged, write_tagged
 from mestars_env.scoring.score import Score
+from mestars_env.scoring.task import ScoringTask
 
-_NUMBERS = ("value", "worst", "measures")
-_ARRAYS = ("sum_rates", "objectives", "rewards", "distances", "misses_floor")
+_FORMAT = "problem-score"
 
 
 class ScoreStore:
@@ -29,38 +30,62 @@ class ScoreStore:
         self.folder = folder
 
     def _path(self, cell: Cell) -> Path:
-        return self.folder / f"{fingerprint(cell['key'], cell['rules'], cell['channel'])}.json"
+        name = fingerprint(cell["key"], cell["rules"], cell["channel"])
+        return self.folder / f"{name}.json"
 
     def put(self, cell: Cell, score: Score) -> None:
-        content = {name: getattr(score, name) for name in _NUMBERS}
-        content |= {name: getattr(score, name).tolist() for name in _ARRAYS}
-        content["samples"] = {name: values.tolist() for name, values in score.samples.items()}
-        content["violations"] = encode_violations(score.violations)
-        content["designs"] = pack_schedule(score.designs)
-        content["evaluation"] = encode_evaluation(score.evaluation)
+        content = _encode_score(score)
         self.folder.mkdir(parents=True, exist_ok=True)
-        write_tagged("problem-score", self._path(cell), content)
+        write_tagged(_FORMAT, self._path(cell), content)
 
     def get(self, cell: Cell, record: Record) -> Score | None:
-        """A damaged score counts as absent, and is written anew when the run goes on."""
+        """Return the cell's score, or None. A damaged one counts as absent, and is written anew as the run goes on."""
         task = scoring_task(cell, record)
         try:
-            content = read_tagged("problem-score", self._path(cell))
-            values = {name: content[name] for name in _NUMBERS}
-            objective = task.objective(record.instance.scenario)
-            # A measure that is newer than the file is not known.
-            values["measures"] = {name: content["measures"].get(name, math.nan) for name in task.measures(objective)}
-            values |= {name: np.array(content[name]) for name in _ARRAYS}
-            return Score(
-                task=task,
-                objective=objective,
-                samples={name: np.array(one, np.float32) for name, one in content["samples"].items()},
-                violations=decode_violations(content["violations"]),
-                designs=unpack_schedule(content["designs"]),
-                evaluation=decode_evaluation(content["evaluation"]),
-                **values,
-            )
+            content = read_tagged(_FORMAT, self._path(cell))
+            return _decode_score(content, task, record)
         except NewerFormatError:
             raise
         except (AttributeError, InputError, KeyError, TypeError, ValueError):
             return None
+
+
+def _encode_score(score: Score) -> dict[str, Any]:
+    return {
+        "value": score.value,
+        "worst": score.worst,
+        "measures": score.measures,
+        "sum_rates": score.sum_rates.tolist(),
+        "objectives": score.objectives.tolist(),
+        "rewards": score.rewards.tolist(),
+        "distances": score.distances.tolist(),
+        "misses_floor": score.misses_floor.tolist(),
+        "samples": {name: values.tolist() for name, values in score.samples.items()},
+        "violations": encode_violations(score.violations),
+        "designs": pack_schedule(score.designs),
+        "evaluation": encode_evaluation(score.evaluation),
+    }
+
+
+def _decode_score(content: dict[str, Any], task: ScoringTask, record: Record) -> Score:
+    objective = task.objective(record.instance.scenario)
+    stored_measures = content["measures"]
+    # A measure that is newer than the file is not known.
+    measures = {name: stored_measures.get(name, math.nan) for name in task.measures(objective)}
+    samples = {name: np.array(values, np.float32) for name, values in content["samples"].items()}
+    return Score(
+        task=task,
+        objective=objective,
+        value=content["value"],
+        worst=content["worst"],
+        measures=measures,
+        sum_rates=np.array(content["sum_rates"]),
+        objectives=np.array(content["objectives"]),
+        rewards=np.array(content["rewards"]),
+        distances=np.array(content["distances"]),
+        misses_floor=np.array(content["misses_floor"]),
+        samples=samples,
+        violations=decode_violations(content["violations"]),
+        designs=unpack_schedule(content["designs"]),
+        evaluation=decode_evaluation(content["evaluation"]),
+    )

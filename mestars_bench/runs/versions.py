@@ -11,8 +11,8 @@ _LEARNING_LIBRARIES = ("gymnasium", "stable-baselines3", "torch")
 
 
 @functools.cache
-def _installed(library: str) -> str:
-    """Without a build's suffix: torch 2.13.0+cpu is 2.13.0."""
+def _installed_version(library: str) -> str:
+    """Return the version without a build's suffix: torch 2.13.0+cpu is 2.13.0."""
     try:
         return metadata.version(library).partition("+")[0]
     except metadata.PackageNotFoundError:
@@ -20,10 +20,20 @@ def _installed(library: str) -> str:
 
 
 def numeric_versions() -> dict[str, str]:
-    return {library: _installed(library) for library in _NUMERIC_LIBRARIES}
+    return {library: _installed_version(library) for library in _NUMERIC_LIBRARIES}
 
 
 def worker_versions(learning: bool) -> dict[str, str]:
-    """Built-in methods use no learning library, so for them those may differ."""
-    own = {"solver version": str(methods.SOLVER_VERSION), "Python": "{}.{}".format(*sys.version_info)}
-    return own | numeric_versions() | {library: _installed(library) for library in _LEARNING_LIBRARIES if learning}
+    """Return the versions that a cluster's worker must have too.
+
+    Built-in methods use no `learning` library, so for them those may differ.
+    """
+    versions = {
+        "solver version": str(methods.SOLVER_VERSION),
+        "Python": f"{sys.version_info.major}.{sys.version_info.minor}",
+        **numeric_versions(),
+    }
+    if learning:
+        for library in _LEARNING_LIBRARIES:
+            versions[library] = _installed_version(library)
+    return versions

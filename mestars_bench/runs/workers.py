@@ -15,7 +15,7 @@ import cloudpickle
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 from threadpoolctl import threadpool_limits
 
-from mestars_bench.contestants.kinds import UserFunction
+from mestars_bench.contestants.functions import UserFunction
 from mestars_bench.runs.process import DIED_TWICE, end_process, new_process
 from mestars_bench.runs.store import Record
 from mestars_bench.runs.tasks import Task, execute
@@ -29,44 +29,62 @@ _POLL_SECONDS = 1  # Windows notices Ctrl-C only between waits
 
 
 def pack(task: Task) -> bytes:
-    """Lambdas, closures and whatever a notebook or script defines go by value."""
+    """Return the pickled task. Lambdas, closures and whatever a notebook or script defines go by value."""
     try:
         return cloudpickle.dumps(task)
     except Exception as error:  # pickling runs the user's code
         raise InputError(f"cannot send {task.contestant.label} to a worker: {type(error).__name__}: {error}") from None
 
 
-def unpack(task: bytes) -> Task:
+def unpack(packed_task: bytes) -> Task:
     try:
-        return pickle.loads(task)
+        return pickle.loads(packed_task)
     except Exception as error:
         raise InputError(f"a worker cannot load a method or agent: {type(error).__name__}: {error}") from None
 
 
-def _execute_packed(task: bytes) -> Record:
-    return execute(unpack(task))
+def _execute_packed(packed_task: bytes) -> Record:
+    return execute(unpack(packed_task))
 
 
 @functools.cache
 def _file_digest(file: str) -> bytes | None:
-    return hashlib.sha256(Path(file).read_bytes()).digest() if Path(file).is_file() else None
+    path = Path(file)
+    if not path.is_file():
+        return None
+    return hashlib.sha256(path.read_bytes()).digest()
 
 
-def answer(versions: dict[str, str], packed: bytes) -> bytes:
-    """Runs on a cluster. Gives the record, and a digest of each of the user's modules that may have shaped it."""
-    own = worker_versions(learning=True)
-    if differing := [name for name in versions if own.get(name) != versions[name]]:
-        raise InputError("it has " + "; ".join(f"{name} {own.get(name)}, not {versions[name]}" for name in differing))
-    task = unpack(packed)
+def _check_versions(required: dict[str, str]) -> None:
+    installed = worker_versions(learning=True)
+    mismatches = []
+    for name, version in required.items():
+        if installed.get(name) != version:
+            mismatches.append(f"{name} {installed.get(name)}, not {version}")
+    if mismatches:
+        raise InputError("it has " + "; ".join(mismatches))
+
+
+def solve_for_cluster(versions: dict[str, str], packed_task: bytes) -> bytes:
+    """Solve a task on a cluster's worker, which must have these `versions`.
+
+    Return a pickled pair: the record, and a digest of each of the user's modules that may have shaped it.
+    """
+    _check_versions(versions)
+    task = unpack(packed_task)
     record = execute(task)
-    package = task.contestant.module.partition(".")[0] if isinstance(task.contestant, UserFunction) else None
-    return pickle.dumps((record, {name: _file_digest(file) for name, file in imported_files(package).items()}))
+    users_package = None
+    if isinstance(task.contestant, UserFunction):
+        users_package = task.contestant.module.partition(".")[0]
+    module_digests = {module: _file_digest(file) for module, file in imported_files(users_package).items()}
+    return pickle.dumps((record, module_digests))
 
 
-def run_here(tasks: Sequence[Task]) -> Finished:
-    """On one thread, as in a worker, so that times compare."""
+def run_in_this_process(tasks: Sequence[Task]) -> Finished:
+    """Yield each task with its record. They are solved on one thread, as in a worker, so that times compare."""
     with threadpool_limits(1):
-        yield from ((task, execute(task)) for task in tasks)
+        for task in tasks:
+            yield task, execute(task)
 
 
 class _Workers:
@@ -84,12 +102,13 @@ class _Workers:
         """Give each idle process one of the waiting tasks."""
         while self._idle and waiting:
             task = waiting.popleft()
-            try:
+            try:  # the process stays among the idle ones until it has the task, so that `close` always finds it
                 future = self._idle[-1].submit(_execute_packed, pack(task))
             except BrokenProcessPool:
                 self._idle[-1] = self._new_process()
                 future = self._idle[-1].submit(_execute_packed, pack(task))
-            self.running[future] = self._idle.pop(), task
+            process = self._idle.pop()
+            self.running[future] = (process, task)
 
     def collect(self, future: Future[Record]) -> tuple[Task, Record | None]:
         """Return a finished task with its record, or with None if its process has died."""
@@ -108,15 +127,16 @@ class _Workers:
 
 
 def run_locally(tasks: Sequence[Task], jobs: int, abandoned: threading.Event | None = None) -> Finished:
-    """Yield each task with its record. A task whose worker dies gets a second try.
+    """Solve in `jobs` worker processes, and yield each task with its record. A task whose worker dies is tried twice.
 
     Once `abandoned` is set, whatever is running is dropped.
     """
     waiting = deque(tasks)
-    retried = set()
+    retried_keys = set()
     with tempfile.TemporaryDirectory() as folder:
-        compiling_flag = Path(folder, "compiling")
-        with closing(_Workers(min(jobs, len(tasks)), compiling_flag)) as workers:
+        compiling_flag = Path(folder, "compiling")  # a worker makes this file when it starts to compile
+        n_workers = min(jobs, len(tasks))
+        with closing(_Workers(n_workers, compiling_flag)) as workers:
             workers.hand_out(waiting)
             while workers.running and not (abandoned and abandoned.is_set()):
                 finished = wait(workers.running, _POLL_SECONDS, FIRST_COMPLETED).done
@@ -124,10 +144,10 @@ def run_locally(tasks: Sequence[Task], jobs: int, abandoned: threading.Event | N
                     announce_compiling()
                 for future in finished:
                     task, record = workers.collect(future)
-                    gets_second_try = record is None and task.key not in retried
+                    gets_second_try = record is None and task.key not in retried_keys
                     if gets_second_try:
-                        retried.add(task.key)
+                        retried_keys.add(task.key)
                         waiting.appendleft(task)
-                    workers.hand_out(waiting)
+                    workers.hand_out(waiting)  # before yielding, so that no process waits for the caller
                     if not gets_second_try:
                         yield task, record or Record(task.instance, error=DIED_TWICE)

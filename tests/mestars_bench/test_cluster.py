@@ -103,7 +103,7 @@ def solve(cluster, *contestants):
 def live(label, action):
     @dataclass(frozen=True, kw_only=True)
     class Live(Contestant):
-        def own_identity(self):
+        def solver_identity(self):
             return {"kind": label}
 
         def solve(self, instance):

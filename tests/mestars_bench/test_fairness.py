@@ -158,7 +158,7 @@ def other_than(name, value):
 
 
 def key(contestant, rules=None, scenario=MOVING):
-    return Task(contestant.under(rules or rules_for(MOBILE_ID)), Instance.draw(scenario)).key
+    return Task(contestant.under_rules(rules or rules_for(MOBILE_ID)), Instance.draw(scenario)).key
 
 
 @pytest.mark.parametrize("method", methods.ALL_METHODS)

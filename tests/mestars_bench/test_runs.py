@@ -44,14 +44,14 @@ from mestars_env import InputError, Instance, Scenario
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Live(Contestant):
     held: object
-    def own_identity(self):
+    def solver_identity(self):
         return {"kind": self.label}
     def solve(self, instance):
         raise ValueError(self.held())
 
 class Rooted(Live):
 
-    def why_it_stays(self):
+    def why_not_sendable(self):
         return "it is a test's"
 
 def run(contestant):
