@@ -15,7 +15,7 @@ from typing import Any, Self
 from baselines.protocol import Cost
 from mestars_env import InputError, Instance, Result, Scenario
 from mestars_env.tasks.abilities import MOVER_ABILITIES, Abilities
-from mestars_env.tasks.rules import EPISODE_RULES, KNOWLEDGE_RULES, Rules
+from mestars_env.tasks.rules import EPISODE_RULES, KNOWLEDGE_RULES, PILOT_RULES, Rules
 from mestars_env.tasks.specs import TASK_SPECS
 
 
@@ -78,11 +78,19 @@ class Contestant(ABC):
         if not plays_episodes:
             irrelevant += EPISODE_RULES
         if not with_all_rules.is_tuned():
-            irrelevant += KNOWLEDGE_RULES
+            draws_matter = self.sees_rewards() and rules.has_errors
+            irrelevant += PILOT_RULES if draws_matter else KNOWLEDGE_RULES
         return dataclasses.replace(self, rules=rules.without(irrelevant))
 
     def is_tuned(self) -> bool:
         """Return whether the run tunes it for the score. Only then can the way of scoring change its designs."""
+        return False
+
+    def sees_rewards(self) -> bool:
+        """Return whether its policy may read the rewards, which then have drawn errors as in training.
+
+        Those draws are not the score's. With pilots, its rewards stay the estimate's, or they would show the truth.
+        """
         return False
 
     def sees_gradient(self) -> bool:

@@ -49,8 +49,8 @@ class WrappedEntry(Live):
     def own_env(self) -> str | None:
         return self.training_label.env
 
-    def meets_drawn_errors(self) -> bool:
-        """Return True, since a wrapper may show the policy its rewards. Their draws are not those of the score."""
+    def sees_rewards(self) -> bool:
+        """Return True, since a wrapper may put the rewards into the observation."""
         return True
 
     def sees_gradient(self) -> bool:

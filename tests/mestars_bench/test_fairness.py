@@ -26,6 +26,7 @@ from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.files.channels.fingerprints import channel_fingerprint
 from mestars_env.scenario import field_names
 from mestars_env.tasks.rules import EPISODE_RULES, rules_for
+from mestars_env.tasks.specs import TASK_SPECS
 
 TINY = Scenario(n_elements=3, n_antennas=2, min_rate=0.2)
 MOVING = TINY.replace(channel_model="multipath", user_speed_mps=0.1)
@@ -164,7 +165,7 @@ def key(contestant, rules=None, scenario=MOVING):
 @pytest.mark.parametrize("method", methods.ALL_METHODS)
 def test_every_option_of_a_method_changes_its_key(method):
     tried = 0
-    for env in (ENV_ID, MOBILE_ID, BLIND_ID):
+    for env in TASK_SPECS:
         try:
             options = methods.ALL_METHODS[method].settings({}, rules := rules_for(env))
         except InputError:

@@ -12,6 +12,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 import agents
 import baselines
 from mestars_bench import BaselineCallback, compare, sweep
+from mestars_bench.contestants.parsing import agent_entries
+from mestars_bench.runs.tuning import prepared
+from mestars_bench.selection import Request
 from mestars_env import ENV_ID, FULL_CONTROL_ID, MOBILE_ID, InputError, Instance, Scenario, channel, evaluate
 
 TINY = Scenario(n_elements=3, n_antennas=2, min_rate=0.0)
@@ -132,6 +135,12 @@ def test_a_wrap_that_differs_from_the_training_is_noticed():
 
 
 @pytest.mark.parametrize("model", ["paper", "multipath"])
+def test_a_wrappers_rewards_have_the_drawn_errors_but_not_the_true_channel():
+    (entry,) = agent_entries({"mine": lambda observation: observation}, wraps=lambda env: env)
+    rules = prepared(entry, Request(settings={"drawn_nmse_db": -10, "pilot_symbols": 512}).select()).rules
+    assert (rules.drawn_nmse_db, rules.pilots) == (-10, None)
+
+
 def test_own_instances_are_the_benchmarks(model):
     drawn = [Instance.draw(TINY.replace(channel_model=model), 7, index=index) for index in range(3)]
     instances = [Instance.from_paths(TINY, one.paths) if one.paths else one for one in drawn]
