@@ -158,3 +158,19 @@ def test_tuning_for_a_file_of_rays_uses_drawn_channels_of_its_power():
     own = selection.instances()[0].paths.outbound_gains
     np.testing.assert_allclose(np.mean(powers, axis=0), np.sum(np.abs(own) ** 2, axis=1))
     assert selection.validation[0].paths.outbound_gains.shape != own.shape
+
+
+@pytest.mark.parametrize("model", ["paper", "multipath"])
+def test_own_instances_are_the_benchmarks(model):
+    tiny = Scenario(n_elements=3, n_antennas=2, min_rate=0.0)
+    drawn = [Instance.draw(tiny.replace(channel_model=model), 7, index=index) for index in range(3)]
+    instances = [Instance.from_paths(tiny, one.paths) if one.paths else one for one in drawn]
+    found = compare(["joint-fixed", "gradient/first_step=1"], instances=instances, episode_steps=2, jobs=1)
+    assert found.instances == instances
+    assert found.summary["channels"] == 3
+    assert found.rows[4]["score"] == baselines.solve(instances[2], "joint-fixed").evaluation.objective
+    for extra in ({"scenario": tiny}, {"csi_error": 0}, {"seed": 1}):
+        with pytest.raises(InputError, match="instances already fix"):
+            compare(["stay"], instances=instances, **extra)
+    with pytest.raises(InputError, match="same scenario"):
+        compare(["stay"], instances=[*instances, Instance.draw(Scenario())])

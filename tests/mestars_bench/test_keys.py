@@ -11,7 +11,11 @@ import gymnasium as gym
 import pytest
 from stable_baselines3 import A2C
 
+import baselines
 import mestars_bench
+from baselines.methods import ALL_METHODS
+from baselines.optimisers import Optimiser
+from baselines.search.joint import optimise_jointly
 from mestars_bench import BaselineCallback, compare, sweep
 from mestars_env import Scenario
 
@@ -175,3 +179,14 @@ def test_a_callbacks_curve_goes_on_only_with_its_own_model():
     model(3).learn(5, callback)
     assert callback.figure().axes[0].lines[0].get_xydata().tolist() == [list(point) for point in callback.curve]
     assert [step for step, _ in callback.curve] == [0, 5]
+
+
+def test_an_edited_method_does_not_come_from_the_cache(monkeypatch):
+    drafts = [lambda one, options, _: optimise_jointly(one, options, False), optimise_jointly]
+    scores = []
+    for draft in drafts:
+        monkeypatch.setitem(ALL_METHODS, "huddle", Optimiser(name="huddle", optimise=draft))
+        found = compare(["huddle"], channels=1, jobs=1, n_elements=3, n_antennas=2, min_rate=0.2)
+        scores.append(found.rows[0]["score"])
+        assert scores[-1] == baselines.solve(found.instances[0], "huddle").evaluation.objective
+    assert scores[0] < scores[1]

@@ -94,3 +94,18 @@ def test_the_gain_is_over_a_method_that_only_does_not_move(methods, baseline):
     else:
         gain = float(moving["sum_rate"]) - float(rows[baseline]["sum_rate"])
         assert float(moving["gain_over_fixed"]) == pytest.approx(gain)
+
+
+@pytest.mark.parametrize(
+    ("values", "extra", "message"),
+    [
+        ({"power": [1]}, {}, "unknown scenario field 'power'"),
+        ({"csi_error": 0.1}, {}, "a list of values"),
+        ({}, {}, "one or two settings"),
+        ({"csi_error": [0, 0.1]}, {"csi_error": 0}, "is swept"),
+        ({"csi_error": [0, 2]}, {}, r"csi_error must be in \[0, 1\)"),
+    ],
+)
+def test_a_bad_sweep_is_refused(values, extra, message):
+    with pytest.raises(InputError, match=message):
+        sweep(values, ["stay"], **extra)

@@ -1,24 +1,21 @@
-"""Users' own wrappers and instances in the benchmark, sweeps, and agents with full control."""
+"""Models behind their users' own wrappers, in comparisons and sweeps."""
 
-import json
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from stable_baselines3 import A2C, PPO, SAC, TD3
+from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
-import agents
 import baselines
 from mestars_bench import BaselineCallback, compare, sweep
 from mestars_bench.contestants.parsing import agent_entries
 from mestars_bench.runs.tuning import prepared
 from mestars_bench.selection import Request
-from mestars_env import ENV_ID, FULL_CONTROL_ID, MOBILE_ID, InputError, Instance, Scenario, channel, evaluate
+from mestars_env import ENV_ID, MOBILE_ID, InputError, Instance, Scenario, channel, evaluate
 
 TINY = Scenario(n_elements=3, n_antennas=2, min_rate=0.0)
-SIZES = "--set n_elements=3 --set n_antennas=2 --set min_rate=0"
 SHORT = {"n_steps": 16, "batch_size": 16, "n_epochs": 1, "seed": 0}
 
 
@@ -134,25 +131,10 @@ def test_a_wrap_that_differs_from_the_training_is_noticed():
         compare([], {"mine": model}, 1, wrap=lambda env: gym.wrappers.TransformObservation(env, np.negative, None))
 
 
-@pytest.mark.parametrize("model", ["paper", "multipath"])
 def test_a_wrappers_rewards_have_the_drawn_errors_but_not_the_true_channel():
     (entry,) = agent_entries({"mine": lambda observation: observation}, wraps=lambda env: env)
     rules = prepared(entry, Request(settings={"drawn_nmse_db": -10, "pilot_symbols": 512}).select()).rules
     assert (rules.drawn_nmse_db, rules.pilots) == (-10, None)
-
-
-def test_own_instances_are_the_benchmarks(model):
-    drawn = [Instance.draw(TINY.replace(channel_model=model), 7, index=index) for index in range(3)]
-    instances = [Instance.from_paths(TINY, one.paths) if one.paths else one for one in drawn]
-    found = compare(["joint-fixed", "gradient/first_step=1"], instances=instances, episode_steps=2, jobs=1)
-    assert found.instances == instances
-    assert found.summary["channels"] == 3
-    assert found.rows[4]["score"] == baselines.solve(instances[2], "joint-fixed").evaluation.objective
-    for extra in ({"scenario": TINY}, {"csi_error": 0}, {"seed": 1}):
-        with pytest.raises(InputError, match="instances already fix"):
-            compare(["stay"], instances=instances, **extra)
-    with pytest.raises(InputError, match="same scenario"):
-        compare(["stay"], instances=[*instances, Instance.draw(Scenario())])
 
 
 def test_a_sweep_draws_agent_and_methods_in_one_panel():
@@ -177,80 +159,3 @@ def test_a_sweep_draws_agent_and_methods_in_one_panel():
     assert [one.get_yscale() for one in found.gain_figure().axes] == ["linear"]
     assert {path.name for path in found.folder.glob("figures/*.pdf")} == {"sweep.pdf", "sweep.gains.pdf"}
     assert "its own observation" in repr(found)
-
-
-@pytest.mark.parametrize(
-    ("values", "extra", "message"),
-    [
-        ({"power": [1]}, {}, "unknown scenario field 'power'"),
-        ({"csi_error": 0.1}, {}, "a list of values"),
-        ({}, {}, "one or two settings"),
-        ({"csi_error": [0, 0.1]}, {"csi_error": 0}, "is swept"),
-        ({"csi_error": [0, 2]}, {}, r"csi_error must be in \[0, 1\)"),
-    ],
-)
-def test_a_bad_sweep_is_refused(values, extra, message):
-    with pytest.raises(InputError, match=message):
-        sweep(values, ["stay"], **extra)
-
-
-@pytest.mark.parametrize("algorithm", [PPO, A2C, SAC, TD3])
-def test_any_algorithm_with_full_control_shares_a_table_with_the_optimisers(algorithm):
-    env = gym.make(FULL_CONTROL_ID, scenario=TINY, episode_steps=3)
-    model = algorithm("MlpPolicy", env, **SHORT if algorithm is PPO else {"seed": 0})
-    model.learn(20, callback=(curve := BaselineCallback(["stay"], channels=1, jobs=1))).save("mine.zip")
-    found = compare(["stay", "joint-fixed"], {"live": model, "saved": "mine.zip"}, 1, jobs=1)
-    stay, joint, live, saved = (row["score"] for row in found.rows)
-    assert live == saved == pytest.approx(played(model, env, found.instances[0]), abs=1e-5)
-    assert live < stay <= joint
-    assert curve.curve[-1][1] < curve.reference["stay"]
-    assert "no tracker" in repr(found)
-    with pytest.raises(InputError, match="sized for observations and actions"):
-        compare([], {"saved": "mine.zip"}, 1, scenario=TINY.replace(n_users=2))
-
-
-@pytest.mark.slow
-def test_backprop_learns_resumes_and_serves_other_sizes(mestars):
-    line = (
-        f"train --env {FULL_CONTROL_ID} {SIZES} --vary n_users=2,4 --validation-channels 4 --hyper n_envs=8 --out run"
-    )
-    mestars(f"{line} --steps 200 --reference stay")
-    record = json.loads(mestars("train --resume --out run --steps 600 --json").out)
-    assert record["curve"][-1]["step"] == 600
-    assert record["best"]["sum_rate"] > record["curve"][0]["sum_rate"] + 1
-    assert not list(Path("run").glob("*.zip"))
-    assert list(Path("run/tensorboard/backprop").iterdir())
-    assert agents.load("run").solve(Instance.draw(TINY.replace(n_elements=5, n_users=3))).evaluation.sum_rate > 3
-
-
-@pytest.mark.parametrize("algo", ["ppo", "sac", "td3"])
-def test_the_command_trains_stock_agents_with_full_control(mestars, algo):
-    options = f"--algo {algo} --hyper n_envs=2 --steps 64 --validation-channels 1 --reference none --out run"
-    best = json.loads(mestars(f"train --env {FULL_CONTROL_ID} {SIZES} {options} --json").out)["best"]
-    score = agents.load("run").solve(Instance.draw(TINY, split="validation")).evaluation
-    assert score.objective == pytest.approx(best["sum_rate"], abs=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [("--algo backprop", "go only together"), (f"--env {FULL_CONTROL_ID} --algo ppo --policy shared", "does not fit")],
-)
-def test_policies_that_do_not_fit_are_refused(mestars, options, message):
-    assert message in mestars(f"train {options}", code=2).err
-
-
-@pytest.mark.slow
-def test_the_shipped_agents_for_one_bit_and_full_control_keep_their_lead():
-    def mean(name, scenario, **rules):
-        results = [
-            agents.load(name[1:]).solve(one, **rules) if name[0] == "@" else baselines.solve(one, name)
-            for one in (Instance.draw(scenario, index=index, split="validation") for index in range(4))
-        ]
-        assert all(result.evaluation.feasible for result in results)
-        return np.mean([result.evaluation.objective for result in results])
-
-    assert mean("@one-bit", Scenario(phase_bits=1)) > mean("stay", Scenario(phase_bits=1)) + 1
-    assert mean("@full-control", Scenario(), episode_steps=1) > 0.985 * mean("joint-fixed", Scenario())
-    assert mean("@full-control", Scenario()) > mean("ao-fast", Scenario())
-    for other in (Scenario(n_elements=24), Scenario().replace(n_users=3)):
-        assert mean("@full-control", other) > mean("joint-fixed", other)

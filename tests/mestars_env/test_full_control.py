@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+import tracemalloc
 
 import gymnasium as gym
 import numpy as np
@@ -13,8 +14,8 @@ from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 import agents
 import baselines
+from mestars_env import FULL_CONTROL_ID, InputError, Instance, Scenario, channel, evaluate, parallel_env
 from mestars_env import FULL_CONTROL_ID as ID
-from mestars_env import InputError, Instance, Scenario, channel, evaluate, parallel_env
 from mestars_env.env.full_control.layout import Sizes
 from mestars_env.env.full_control.legal import legal_moves
 from mestars_env.layout import geometry_faults
@@ -150,3 +151,21 @@ def test_it_draws_a_picture():
 def test_what_needs_the_tracker_is_refused(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_the_memory_of_a_full_control_step_grows_linearly():
+    def peak(elements):
+        env = gym.make_vec(FULL_CONTROL_ID, 4, n_elements=elements, region_wavelengths=30, layout="grid")
+        env.reset(seed=0)
+        tracemalloc.start()
+        env.step(np.ones(env.action_space.shape))
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found
+
+    assert peak(512) < 8 * peak(128)
+
+
+def test_a_time_limit_sets_the_length_of_a_full_control_episode():
+    limited, short = (gym.make(FULL_CONTROL_ID, **{name: 2}) for name in ("max_episode_steps", "episode_steps"))
+    np.testing.assert_array_equal(limited.reset(seed=0)[0], short.reset(seed=0)[0])

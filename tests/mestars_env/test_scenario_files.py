@@ -55,3 +55,8 @@ def test_the_examples_load_by_name():
     assert Scenario.from_file("paper") == Scenario()
     assert len(Instance.draw(Scenario.from_file("dense")).scenario.users) == 8
     assert gym.make(ENV_ID, scenario="small").action_space.shape == (16,)
+
+
+def test_a_shorthand_in_the_constructor_says_what_to_write():
+    with pytest.raises(InputError, match=r"Write Scenario\(...\).replace\(n_users=2\)"):
+        Scenario(n_users=2)

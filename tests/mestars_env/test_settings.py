@@ -6,7 +6,7 @@ import pytest
 from stable_baselines3.common.env_util import make_vec_env
 
 import agents
-from mestars_env import ENV_ID, MOBILE_ID, InputError, Instance, Scenario, evaluate
+from mestars_env import ENV_ID, FULL_CONTROL_ID, MOBILE_ID, InputError, Instance, Scenario, evaluate
 
 SMALL = Scenario.from_file("small")
 EXACT = SMALL.replace(csi_error=0.0)
@@ -125,3 +125,8 @@ def test_users_who_stand_still_where_they_should_move_are_announced(recwarn):
         gym.make(MOBILE_ID, scenario="multipath")
     with pytest.warns(UserWarning, match="users stand still"):
         env.unwrapped.scenario = "multipath"
+
+
+def test_heavy_weights_name_the_penalty_that_restores_the_scale():
+    with pytest.warns(UserWarning, match="shortfall_penalty=50"):
+        gym.make(FULL_CONTROL_ID, weights=[5, 1, 1, 1])

@@ -97,3 +97,17 @@ def test_wrong_instances_are_refused():
         SystemModel(Scenario())
     with pytest.raises(InputError, match="same numbers of elements"):
         SystemModel([MIXED[0], Instance.draw(Scenario(n_elements=4))])
+
+
+def test_tensors_are_taken_as_torch_leaves_them():
+    ones = torch.ones((16, 4), dtype=torch.complex64) * 1j
+    assert (Instance.from_channels(Scenario(n_antennas=4), ones, ones.mH).matrices[1] == -1j).all()
+    assert (Design(torch.zeros(16, 2), ones[:, 0], ones[:, 0], ones[:5].requires_grad_()).precoders == 1j).all()
+
+
+@pytest.mark.slow
+def test_the_system_model_can_be_compiled():
+    instance = Instance.draw(Scenario(n_elements=3, n_antennas=2, min_rate=0.2))
+    model, surface = SystemModel(instance), torch.full((3,), 0.7 + 0j)
+    design = torch.tensor(instance.start_positions), surface, surface, torch.full((5, 2), 0.2 + 0j)
+    assert torch.allclose(torch.compile(model.rates, backend="eager")(*design)[1], model.rates(*design)[1])
