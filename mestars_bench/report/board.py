@@ -18,58 +18,80 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from mestars_bench.report.document import Block, Picture, as_markdown, png_size
 from mestars_env.files.storage import file_name
 
+_RGBA = 4  # TensorBoard's code for this colour space
+_REPORT_RUN = "report"
+
+
+def _number_or_text(setting: object) -> float | str:
+    """Return a setting in a form that TensorBoard takes. An estimator or a list of layouts becomes text."""
+    if isinstance(setting, int | float):
+        return setting
+    return str(setting)
+
 
 class Board:
-    """Replaces the logs in `folder`, which are only a view of the stored results."""
+    """A writer of TensorBoard logs. It replaces those in `folder`, which are only a view of the stored results."""
 
     def __init__(self, folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)
-        self._folder, self._created = folder, time.time()
-        self._writers: dict[str, RecordWriter] = {}
-        self._taken: set[str] = set()
+        self._folder = folder
+        self._created = time.time()
+        self._writers: dict[str, RecordWriter] = {}  # by run, in the order in which they started
+        self._folder_names: set[str] = set()  # in lower case, since Windows and macOS fold case
 
     def place(self, run: str) -> int:
-        """Starts the run if it is new. Its place among the runs decides its colour."""
+        """Return the run's index among the runs, which decides its colour. A new run is started first."""
         if run not in self._writers:
-            folder = self._folder / file_name(run, beside=())
-            if folder.name.lower() in self._taken:  # Windows and macOS fold case
-                folder = folder.with_name(f"{folder.name}.{len(self._writers)}")
-            self._taken.add(folder.name.lower())
-            folder.mkdir(parents=True, exist_ok=True)
-            name = f"events.out.tfevents.{self._created:.6f}.{len(self._writers)}"
-            self._writers[run] = RecordWriter((folder / name).open("wb"))
-            self._write(run, file_version="brain.Event:2")
+            self._start(run)
         return list(self._writers).index(run)
 
+    def _start(self, run: str) -> None:
+        run_index = len(self._writers)
+        folder = self._folder / file_name(run, beside=())
+        if folder.name.lower() in self._folder_names:
+            folder = folder.with_name(f"{folder.name}.{run_index}")
+        self._folder_names.add(folder.name.lower())
+        folder.mkdir(parents=True, exist_ok=True)
+        path = folder / f"events.out.tfevents.{self._created:.6f}.{run_index}"
+        self._writers[run] = RecordWriter(path.open("wb"))
+        self._write(run, file_version="brain.Event:2")
+
     def _write(self, run: str, **content: Any) -> None:
-        event = Event(wall_time=self._created + 1e-3 * self.place(run), **content)
+        wall_time = self._created + 1e-3 * self.place(run)  # a later run starts later
+        event = Event(wall_time=wall_time, **content)
         self._writers[run].write(event.SerializeToString())
 
     def curve(self, run: str, tag: str, points: Iterable[tuple[int, float]]) -> None:
+        """Log these (step, value) points."""
         for step, value in points:
-            self._write(run, step=step, summary=Summary(value=[Summary.Value(tag=tag, simple_value=value)]))
+            scalar = Summary.Value(tag=tag, simple_value=value)
+            self._write(run, step=step, summary=Summary(value=[scalar]))
 
     def _png(self, run: str, tag: str, data: bytes) -> None:
         width, height = png_size(data)
-        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=data)
-        self._write(run, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
+        image = Summary.Image(width=width, height=height, colorspace=_RGBA, encoded_image_string=data)
+        value = Summary.Value(tag=tag, image=image)
+        self._write(run, summary=Summary(value=[value]))
 
     def image(self, run: str, tag: str, image: np.ndarray) -> None:
-        imsave(encoded := io.BytesIO(), image, format="png")
+        encoded = io.BytesIO()
+        imsave(encoded, image, format="png")
         self._png(run, tag, encoded.getvalue())
 
     def hyperparameters(self, run: str, settings: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
-        plain = {name: value if isinstance(value, int | float) else str(value) for name, value in settings.items()}
-        self._write(run, summary=hparams_pb(plain, trial_id=run))
+        """Log the run's line in TensorBoard's table of hyperparameters."""
+        plain_settings = {name: _number_or_text(value) for name, value in settings.items()}
+        self._write(run, summary=hparams_pb(plain_settings, trial_id=run))
         for tag, value in metrics.items():
             self.curve(run, tag, [(0, value)])
 
     def document(self, blocks: list[Block]) -> None:
+        """Log a report's text and its pictures, as a run of their own."""
         text = as_markdown(block for block in blocks if not isinstance(block, Picture))
-        self._write("report", summary=text_pb("report/text_summary", text))
+        self._write(_REPORT_RUN, summary=text_pb("report/text_summary", text))
         for block in blocks:
             if isinstance(block, Picture):
-                self._png("report", f"figures/{block.path.stem}", block.path.read_bytes())
+                self._png(_REPORT_RUN, f"figures/{block.path.stem}", block.path.read_bytes())
 
     def close(self) -> None:
         for writer in self._writers.values():

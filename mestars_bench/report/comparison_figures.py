@@ -6,165 +6,223 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from mestars_bench.report.curves import (
-    ranked,
-    score_by_round,
-    scores_by_slot,
-    training_charts,
-    unreachable,
-)
+from mestars_bench.report.cdfs import CDF_CAPTION, save_cdfs
+from mestars_bench.report.curves import score_by_round, scores_by_slot, training_charts
 from mestars_bench.report.digits import digits_in
-from mestars_bench.report.document import Block, Picture
+from mestars_bench.report.document import Picture
 from mestars_bench.report.figures import (
+    GREY,
+    WIDE_FIGURE_WIDTH,
+    highlighted_groups,
     line_styles,
-    own_groups,
-    rate_label,
     save_figure,
     saved_figure,
     score_label,
+    score_label_in,
     wrapped,
 )
 from mestars_bench.report.learning import curve_figure
 from mestars_bench.report.scenes import scene_of
-from mestars_bench.report.under_errors import CDF_CAPTION, save_cdfs
+from mestars_bench.report.scores import is_unreachable, ranked
+from mestars_bench.report.standings import Standing
 from mestars_bench.runs.folder import RunFolder
 from mestars_bench.runs.rows import Row, quantity_in
 from mestars_env.env.picture import draw_layout, layout_key
 from mestars_env.problem.objective import capitalised
 from mestars_env.tasks.rules import Rules
 
-_SIZE = (6.4, 3.0)  # inches
+_SIZE = (WIDE_FIGURE_WIDTH, 3.0)  # inches
 _PLOT_HEIGHT = 2.6  # inches
 _LAYOUT_COLUMNS = 4
+_MAX_LINEAR_ROUNDS = 40  # a longer axis is logarithmic, since most methods are done within a few rounds
+_ROUND_TICKS = (0, 2, 5, 10, 20, 50, 100, 200, 500, 1000)
+_UNREACHABLE_STYLE = {"color": "#888888", "marker": "x", "linestyle": ":"}
 _Groups = Mapping[str, Sequence[Row]]
 _Styles = Mapping[str, dict[str, Any]]
 
 
-def _styles(groups: _Groups, own: Collection[str]) -> _Styles:
-    styles = {name: style | {"label": name} for name, style in line_styles(list(groups), own).items()}
-    grey = {"color": "#888888", "marker": "x", "linestyle": ":"}
-    return styles | {name: grey | {"label": f"{name} (unreachable)"} for name in groups if unreachable(groups[name])}
-
-
-def _legend(figure: Figure, handles: Sequence[Any]) -> None:
-    """With the labels given, one that starts with an underscore is shown too."""
-    figure.legend(handles, [handle.get_label() for handle in handles], loc="outside right upper")
-
-
-def _convergence(path: Path, groups: _Groups, styles: _Styles, rate: str) -> None:
-    curves = {name: score_by_round(own, 2) for name, own in groups.items()}
-    last = max(map(len, curves.values())) - 1
-    with saved_figure(path, *_SIZE) as figure:
-        axes, handles = figure.subplots(), []
-        for name, curve in curves.items():
-            held = np.pad(curve, (0, last + 1 - len(curve)), mode="edge")
-            handles += axes.plot(held, markevery=[len(curve) - 1], **styles[name])
-        if last > 40:  # most methods are done within a few rounds
-            axes.set_xscale("symlog", linthresh=10)
-            axes.set_xticks([x for x in (0, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if x <= last])
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.set_xlim(-0.3, 1.15 * last)
-        else:
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        ends = [curve[-1] for curve in curves.values()]  # a start far below would flatten the gaps
-        size = max(map(abs, ends)) or 1.0
-        low, high = max(min(map(min, curves.values())), min(ends) - 0.08 * size), max(map(max, curves.values()))
-        margin = 0.05 * (high - low) + 1e-3 * size
-        axes.set_ylim(low - margin, high + margin)
-        scale = " (logarithmic above 10)" if axes.get_xscale() == "symlog" else ""
-        axes.set(xlabel=f"Round of an optimiser, or move of a policy{scale}", ylabel=rate)
-        _legend(figure, handles)
-
-
-def _over_time(path: Path, groups: _Groups, styles: _Styles, rules: Rules, rate: str) -> None:
-    slots = rules.episode_steps
-    times = rules.slot_seconds * np.arange(1, slots + 1)
-    with saved_figure(path, *_SIZE) as figure:
-        axes, handles = figure.subplots(), []
-        for name, own in groups.items():
-            handles += axes.plot(times, scores_by_slot(own), markevery=max(slots // 8, 1), **styles[name])
-        axes.set(xlabel="Time (s)", ylabel=rate, xlim=(0, None))
-        _legend(figure, handles)
-
-
-def _against_compute(
-    path: Path, styles: _Styles, standings: Sequence[Mapping[str, Any]], rules: Rules, rate: str
-) -> None:
-    over_time = rules.task_spec.over_time
-    with saved_figure(path, *_SIZE) as figure:
-        axes = figure.subplots()
-        handles: list[Any] = []
-        for entry in standings:
-            x = 1e3 * entry["seconds_per_slot"] if over_time else entry["seconds"]
-            mean, low, high = entry["score"]
-            style: dict[str, Any] = {**styles[entry["method"]], "linestyle": ""}
-            style["markersize"] = 1.4 * style.get("markersize", 3.6)
-            if entry["feasible"] == entry["solves"]:
-                bars = np.maximum(np.nan_to_num([[mean - low], [high - mean]]), 0)
-                handles.append(axes.errorbar(x, mean, bars, capsize=2, **style))
-            else:  # its mean score mixes in zeros, which are no rates
-                style["label"] += f" (the {entry['feasible']} feasible of {entry['solves']})"
-                handles += axes.plot(x, entry["score_when_feasible"], markerfacecolor="white", **style)
-        axes.set(xscale="log", xlabel="Compute time per channel (s, logarithmic)", ylabel=rate)
-        if over_time:
-            slot = 1e3 * rules.slot_seconds
-            handles.append(axes.axvline(slot, color="#555555", linestyle="--", label=f"one slot, {slot:g} ms"))
-            axes.set(xlabel="Compute time per slot (ms, logarithmic)")
-        left, right = axes.get_xlim()
-        if right < 100 * left:
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.tick_params(axis="x", which="minor", labelbottom=False)
-        _legend(figure, handles)
-
-
-def _layouts(path: Path, styles: _Styles, shown: Mapping[str, Row]) -> None:
-    columns = min(len(shown), _LAYOUT_COLUMNS)
-    lines, digits = math.ceil(len(shown) / columns), digits_in(list(shown.values()))
-    with saved_figure(path, max(1.9 * columns, 3.8), 2.35 * lines + 0.35) as figure:
-        for place, (name, row) in enumerate(shown.items(), 1):
-            draw_layout(axes := figure.add_subplot(lines, columns, place), scene_of(row))
-            score = quantity_in([row]).with_unit(digits.of(row.score)) if row.feasible else "infeasible"
-            axes.set_title(f"{styles[name]['label']}\n{score}", fontsize=8)
-            axes.set_axis_off()
-        figure.legend(handles=layout_key(), loc="outside lower center", ncols=3)
-
-
 def comparison_figures(
-    run: RunFolder, rows: Sequence[Row], standings: Sequence[Mapping[str, Any]], rules: Rules
-) -> Iterator[Block]:
-    folder, groups, over_time = run.path / "figures", ranked(rows), rules.task_spec.over_time
-    rate = wrapped(rate_label(rows), _PLOT_HEIGHT)
-    own = own_groups(run.manifest["settings"]["methods"])
-    own |= {row.cell["group"] for row in rows if row.cell.get("handed_in")}
-    styles = _styles(groups, own)
-    for number, chart in enumerate(one for one in training_charts(run.manifest) if one.on_this_task):
-        path = folder / f"training{f'-{number + 1}' if number else ''}.png"
-        label = score_label(chart.task, chart.objective)
-        save_figure(curve_figure(chart.by_group(rows), chart.lines, label, styles), path)
-        count = len(next(iter(chart.records.values()))["settings"]["validation"])
-        yield Picture(path, f"Training: the mean on {count} validation channels, which are not the table's.")
+    run: RunFolder, rows: Sequence[Row], standings: Sequence[Standing], rules: Rules
+) -> Iterator[Picture]:
+    """Save each figure that applies to this benchmark, and yield it with its caption."""
+    folder = run.path / "figures"
+    groups = ranked(rows)
+    y_label = wrapped(score_label_in(rows), _PLOT_HEIGHT)
+    highlighted = highlighted_groups(run.manifest["settings"]["methods"])
+    highlighted |= {row.cell["group"] for row in rows if row.cell.get("handed_in")}
+    styles = _styles(groups, highlighted)
+
+    yield from _training_figures(folder, run.manifest, rows, styles)
+
     if not rules.knows_true_channel:
-        save_cdfs(path := folder / "cdf.png", {"": groups}, own)
+        path = folder / "cdf.png"
+        save_cdfs(path, {"": groups}, highlighted)
         yield Picture(path, CDF_CAPTION)
-    if over_time:
-        _over_time(path := folder / "rate-over-time.png", groups, styles, rules, rate)
-        yield Picture(
-            path, f"{capitalised(quantity_in(rows).name)} against time: the mean over channels and training seeds."
-        )
+
+    if rules.task_spec.over_time:
+        path = folder / "rate-over-time.png"
+        _save_over_time(path, groups, styles, rules, y_label)
+        score_name = capitalised(quantity_in(rows).name)
+        yield Picture(path, f"{score_name} against time: the mean over channels and training seeds.")
     elif any(len(row.history) > 1 for row in rows if row.feasible):
-        _convergence(path := folder / "convergence.png", groups, styles, rate)
+        path = folder / "convergence.png"
+        _save_convergence(path, groups, styles, y_label)
         yield Picture(path, "Convergence: the mean over channels. A marker shows where a method stops.")
-    time = "seconds_per_slot" if over_time else "seconds"
-    if timed := [entry for entry in standings if entry["feasible"] and entry[time] > 0]:
-        _against_compute(path := folder / "rate-against-time.png", styles, timed, rules, rate)
+
+    time_key = "seconds_per_slot" if rules.task_spec.over_time else "seconds"
+    timed = [standing for standing in standings if standing["feasible"] and standing[time_key] > 0]
+    if timed:
+        path = folder / "rate-against-time.png"
+        _save_against_compute(path, styles, timed, rules, y_label)
         yield Picture(path, "Score against compute time, with each method's own 95% interval.")
-    if shown := {name: first for name, (first, *_) in groups.items() if first.record.design is not None}:
-        _layouts(path := folder / "layouts.png", styles, shown)
+
+    first_rows = {name: group_rows[0] for name, group_rows in groups.items()}
+    with_design = {name: row for name, row in first_rows.items() if row.record.design is not None}
+    if with_design:
+        path = folder / "layouts.png"
+        _save_layouts(path, styles, with_design)
         caption = f"Final layouts on channel {rows[0].cell['channel']}."
         if rules.task_spec.on_paths and rules.problem is None:
             caption += " The darker the green, the more a place is worth against that layout's mean element."
         yield Picture(path, caption)
+
+
+def _styles(groups: _Groups, highlighted: Collection[str]) -> _Styles:
+    """Return each group's line style, with its label for the legend."""
+    styles = {}
+    for name, style in line_styles(list(groups), highlighted).items():
+        if is_unreachable(groups[name]):
+            styles[name] = {**_UNREACHABLE_STYLE, "label": f"{name} (unreachable)"}
+        else:
+            styles[name] = {**style, "label": name}
+    return styles
+
+
+def _add_legend(figure: Figure, handles: Sequence[Any]) -> None:
+    labels = [handle.get_label() for handle in handles]  # unless passed, one that starts with an underscore is hidden
+    figure.legend(handles, labels, loc="outside right upper")
+
+
+def _training_figures(
+    folder: Path, manifest: Mapping[str, Any], rows: Sequence[Row], styles: _Styles
+) -> Iterator[Picture]:
+    """Save and yield the learning curves of the agents that were trained on the benchmark's own task."""
+    charts = [chart for chart in training_charts(manifest) if chart.on_this_task]
+    for number, chart in enumerate(charts, 1):
+        name = "training.png" if number == 1 else f"training-{number}.png"
+        y_label = score_label(chart.task, chart.objective)
+        figure = curve_figure(chart.by_group(rows), chart.levels, y_label, styles)
+        save_figure(figure, folder / name)
+        caption = f"Training: the mean on {chart.validation_channels} validation channels, which are not the table's."
+        yield Picture(folder / name, caption)
+
+
+def _save_convergence(path: Path, groups: _Groups, styles: _Styles, y_label: str) -> None:
+    curves = {name: score_by_round(rows, length=2) for name, rows in groups.items()}
+    length = max(map(len, curves.values()))
+    with saved_figure(path, *_SIZE) as figure:
+        axes = figure.subplots()
+        handles = []
+        for name, curve in curves.items():
+            padded = np.pad(curve, (0, length - len(curve)), mode="edge")
+            stop_round = len(curve) - 1
+            handles += axes.plot(padded, markevery=[stop_round], **styles[name])
+        _set_round_axis(axes, last_round=length - 1)
+        axes.set_ylim(*_convergence_limits(list(curves.values())))
+        axes.set_ylabel(y_label)
+        _add_legend(figure, handles)
+
+
+def _set_round_axis(axes: Axes, last_round: int) -> None:
+    label = "Round of an optimiser, or move of a policy"
+    if last_round > _MAX_LINEAR_ROUNDS:
+        axes.set_xscale("symlog", linthresh=10)
+        axes.set_xticks([tick for tick in _ROUND_TICKS if tick <= last_round])
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set_xlim(-0.3, 1.15 * last_round)
+        label += " (logarithmic above 10)"
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_xlabel(label)
+
+
+def _convergence_limits(curves: Sequence[np.ndarray]) -> tuple[float, float]:
+    """Return the limits of the y axis. They cut off a start far below the final scores, which would flatten gaps."""
+    final_scores = [curve[-1] for curve in curves]
+    size = max(map(abs, final_scores)) or 1.0
+    lowest = min(min(curve) for curve in curves)
+    highest = max(max(curve) for curve in curves)
+    bottom = max(lowest, min(final_scores) - 0.08 * size)
+    margin = 0.05 * (highest - bottom) + 1e-3 * size
+    return bottom - margin, highest + margin
+
+
+def _save_over_time(path: Path, groups: _Groups, styles: _Styles, rules: Rules, y_label: str) -> None:
+    slots = rules.episode_steps
+    times = rules.slot_seconds * np.arange(1, slots + 1)
+    marker_spacing = max(slots // 8, 1)
+    with saved_figure(path, *_SIZE) as figure:
+        axes = figure.subplots()
+        handles = []
+        for name, rows in groups.items():
+            handles += axes.plot(times, scores_by_slot(rows), markevery=marker_spacing, **styles[name])
+        axes.set(xlabel="Time (s)", ylabel=y_label, xlim=(0, None))
+        _add_legend(figure, handles)
+
+
+def _save_against_compute(
+    path: Path, styles: _Styles, standings: Sequence[Standing], rules: Rules, y_label: str
+) -> None:
+    over_time = rules.task_spec.over_time
+    with saved_figure(path, *_SIZE) as figure:
+        axes = figure.subplots()
+        handles = []
+        for standing in standings:
+            time = 1e3 * standing["seconds_per_slot"] if over_time else standing["seconds"]
+            handles.append(_draw_score(axes, time, standing, styles[standing["method"]]))
+        axes.set(xscale="log", xlabel="Compute time per channel (s, logarithmic)", ylabel=y_label)
+        if over_time:
+            slot_ms = 1e3 * rules.slot_seconds
+            handles.append(axes.axvline(slot_ms, color=GREY, linestyle="--", label=f"one slot, {slot_ms:g} ms"))
+            axes.set(xlabel="Compute time per slot (ms, logarithmic)")
+        left, right = axes.get_xlim()
+        if right < 100 * left:  # powers of ten alone would be too few ticks
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        _add_legend(figure, handles)
+
+
+def _draw_score(axes: Axes, time: float, standing: Standing, line_style: Mapping[str, Any]) -> Any:
+    """Draw a method's score as one point, and return its handle for the legend."""
+    style = {**line_style, "linestyle": ""}
+    style["markersize"] = 1.4 * style.get("markersize", 3.6)
+    if standing["feasible"] < standing["solves"]:  # its mean score mixes in zeros, which are no rates
+        style["label"] += f" (the {standing['feasible']} feasible of {standing['solves']})"
+        (point,) = axes.plot(time, standing["score_when_feasible"], markerfacecolor="white", **style)
+        return point
+    mean, low, high = standing["score"]
+    bar_lengths = np.nan_to_num([[mean - low], [high - mean]])
+    return axes.errorbar(time, mean, np.maximum(bar_lengths, 0), capsize=2, **style)
+
+
+def _save_layouts(path: Path, styles: _Styles, row_by_group: Mapping[str, Row]) -> None:
+    grid_columns = min(len(row_by_group), _LAYOUT_COLUMNS)
+    grid_rows = math.ceil(len(row_by_group) / grid_columns)
+    width = max(1.9 * grid_columns, 3.8)
+    height = 2.35 * grid_rows + 0.35
+    digits = digits_in(list(row_by_group.values()))
+    with saved_figure(path, width, height) as figure:
+        for panel_number, (name, row) in enumerate(row_by_group.items(), 1):
+            axes = figure.add_subplot(grid_rows, grid_columns, panel_number)
+            draw_layout(axes, scene_of(row))
+            score = "infeasible"
+            if row.feasible:
+                score = quantity_in([row]).with_unit(digits.of(row.score))
+            axes.set_title(f"{styles[name]['label']}\n{score}", fontsize=8)
+            axes.set_axis_off()
+        figure.legend(handles=layout_key(), loc="outside lower center", ncols=3)

@@ -1,102 +1,160 @@
-"""Tables for a paper."""
+"""What the tables for a paper hold. typesetting.py lays them out."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from baselines.optimisers import UNAWARE
-from mestars_bench.report.curves import estimate_of, ranked, score_matrix, shown_name
-from mestars_bench.report.digits import Digits, digits_in
-from mestars_bench.report.notes import assumed_scenario_note, infeasible_designs, missed_floors
-from mestars_bench.report.reading import errors_met
-from mestars_bench.report.study_figures import field_label, readable_names
+from mestars_bench.report.digits import Digits, digits_in, to_significant
+from mestars_bench.report.figures import axis_label
+from mestars_bench.report.notes import assumed_scenario_note, infeasible_designs_note, missed_floors_note
+from mestars_bench.report.reading import uncertainty_sentences
+from mestars_bench.report.scores import (
+    count_channels,
+    count_feasible,
+    count_seeds,
+    estimate_of,
+    ranked,
+    score_matrix,
+    shown_name,
+)
+from mestars_bench.report.study_labels import field_label, readable_names
 from mestars_bench.report.typesetting import Cell, number_cell, table, text_cell
-from mestars_bench.report.under_errors import excess_outage
+from mestars_bench.report.under_errors import excess_outage_note
 from mestars_bench.runs.rows import Row, measures_in, on_distinct_channels, quantity_in, rows_by
 from mestars_bench.statistics import Interval, interval, mean_of_known
 from mestars_bench.studies.results import StudyResults
 from mestars_env.problem.objective import capitalised
 
 FIRST_LINE = "% Written by mestars, and replaced whenever the report is rebuilt.\n"
+_Methods = Sequence[Mapping[str, Any]]  # the stored descriptions of the contestants
 
 
 def as_comments(paragraphs: Iterable[str]) -> str:
-    return "".join(f"% {' '.join(paragraph.split())}\n" for paragraph in paragraphs)
+    """Return each paragraph as one line of LaTeX comment."""
+    comments = ""
+    for paragraph in paragraphs:
+        one_line = " ".join(paragraph.split())
+        comments += f"% {one_line}\n"
+    return comments
+
+
+def benchmark_table(rows: Sequence[Row], methods: _Methods, reference: str) -> str:
+    """Return a table with a line for each method, the best first."""
+    rows = on_distinct_channels(rows)
+    groups = ranked(rows)
+    digits = digits_in(rows)
+    measure_digits = _measure_digits(rows)
+    shows_feasible = not all(row.feasible for row in rows)
+    reference_scores = score_matrix(groups[reference])
+
+    lines = []
+    for group, group_rows in groups.items():
+        gap = interval(score_matrix(group_rows), reference_scores)
+        cells = {
+            "Method": _method_cell(shown_name(group, group_rows), group_rows, methods),
+            "Score": number_cell(estimate_of(group_rows), digits),
+            f"Minus {reference}": text_cell("") if group == reference else number_cell(gap, digits, "+"),
+            **_measure_cells(group_rows, measure_digits),
+        }
+        if shows_feasible:
+            cells["Feasible"] = _feasible_cell(group_rows)
+        cells["Time (s)"] = _time_cell(group_rows)
+        lines.append(cells)
+
+    caption = _caption(rows, {group: group for group in groups})
+    header = list(lines[0])
+    only_section = [list(cells.values()) for cells in lines]
+    return table(caption, header, [only_section], label_columns=1)
+
+
+def study_table(results: StudyResults) -> str:
+    """Return a table with a line for each point and method. They have the names that the figure gives them."""
+    names = readable_names(results)
+    sections = [_lines_at_point(results, names, labels, rows) for labels, rows in results.labelled_points()]
+    fields = [field_label(field) for field in results.study.fields]
+    measures = [capitalised(quantity.name) for quantity in measures_in(results.rows).values()]
+    header = [*fields, "Method", "Score", *measures, "Feasible"]
+    return table(_caption(results.rows, names), header, sections, label_columns=len(fields) + 1)
+
+
+def _lines_at_point(
+    results: StudyResults, names: Mapping[str, str], point_labels: Sequence[str], rows: Sequence[Row]
+) -> list[list[Cell]]:
+    """Return a line for each method at one point of a study. Only the first names the point."""
+    groups = rows_by(on_distinct_channels(rows), "group")
+    digits = digits_in(rows)
+    measure_digits = _measure_digits(rows)
+    lines = []
+    for index, group in enumerate(results.groups):
+        group_rows = groups[group]
+        labels = point_labels if index == 0 else [""] * len(point_labels)
+        line = [text_cell(label) for label in labels]
+        line.append(_method_cell(names[group], group_rows, results.methods))
+        line.append(number_cell(estimate_of(group_rows), digits))
+        line += _measure_cells(group_rows, measure_digits).values()
+        line.append(_feasible_cell(group_rows))
+        lines.append(line)
+    return lines
 
 
 def _caption(rows: Sequence[Row], names: Mapping[str, str]) -> str:
-    """It holds what a reader needs who sees only the table. `names` are those of the groups in it."""
-    quantity, channels, digits = quantity_in(rows), len(rows_by(rows, "channel")), digits_in(rows)
-    score = quantity.with_unit(capitalised(quantity.name), "{} ({})")
-    sample = " on one channel." if channels == 1 else f": means over {channels} channels, with 95% intervals."
-    sentences = [score + sample, *errors_met(rows)]
-    if voids := {row.score for row in rows if not row.feasible}:
-        sentences.append(f"An infeasible solve counts as {'' if len(voids) == 1 else 'down to '}{min(voids):.4g}.")
-    for group, own in rows_by(rows, "group").items():
-        sentences += [
-            assumed_scenario_note(names[group], own),
-            missed_floors(names[group], own),
-            excess_outage(names[group], own),
-        ]
-        if infeasible := infeasible_designs(own, digits):
-            sentences.append(f"{names[group]}: {infeasible}")
-    return " ".join(filter(None, sentences))
+    """Return what a reader needs who sees only the table. `names` holds the name that it shows for each group."""
+    score = axis_label(quantity_in(rows))
+    channels = count_channels(rows)
+    if channels == 1:
+        sentences = [f"{score} on one channel."]
+    else:
+        sentences = [f"{score}: means over {channels} channels, with 95% intervals."]
+    sentences += uncertainty_sentences(rows)
+
+    infeasible_scores = {row.score for row in rows if not row.feasible}
+    if infeasible_scores:
+        down_to = "down to " if len(infeasible_scores) > 1 else ""
+        sentences.append(f"An infeasible solve counts as {down_to}{min(infeasible_scores):.4g}.")
+
+    digits = digits_in(rows)
+    for group, group_rows in rows_by(rows, "group").items():
+        name = names[group]
+        sentences.append(assumed_scenario_note(name, group_rows))
+        sentences.append(missed_floors_note(name, group_rows))
+        sentences.append(excess_outage_note(name, group_rows))
+        on_infeasible = infeasible_designs_note(group_rows, digits)
+        if on_infeasible:
+            sentences.append(f"{name}: {on_infeasible}")
+    return " ".join(sentence for sentence in sentences if sentence)
 
 
-def _name(name: str, rows: Sequence[Row], methods: Sequence[Mapping[str, Any]]) -> Cell:
-    seeds, group = len(rows_by(rows, "method")), rows[0].cell["group"]
-    unaware = any(one["group"] == group and UNAWARE in one.get("knows", "") for one in methods)
-    return text_cell(name + f" ({seeds} seeds)" * (seeds > 1) + " (ignores the problem)" * unaware)
+def _method_cell(name: str, rows: Sequence[Row], methods: _Methods) -> Cell:
+    seeds = count_seeds(rows)
+    if seeds > 1:
+        name += f" ({seeds} seeds)"
+    group = rows[0].cell["group"]
+    members = [method for method in methods if method["group"] == group]
+    if any(UNAWARE in method.get("knows", "") for method in members):
+        name += " (ignores the problem)"
+    return text_cell(name)
 
 
 def _measure_digits(rows: Sequence[Row]) -> dict[str, Digits]:
     return {name: digits_in(rows, name) for name in measures_in(rows)}
 
 
-def _measure_cells(own: Sequence[Row], digits: Mapping[str, Digits]) -> dict[str, Cell]:
-    """One method's mean of each measure, by its heading."""
-    return {
-        capitalised(quantity.name): number_cell(Interval(estimate_of(own, name).mean, math.nan, math.nan), digits[name])
-        for name, quantity in measures_in(own).items()
-    }
+def _measure_cells(rows: Sequence[Row], digits: Mapping[str, Digits]) -> dict[str, Cell]:
+    """Return one method's mean of each measure, by its heading. The intervals are left out."""
+    cells = {}
+    for name, quantity in measures_in(rows).items():
+        mean_only = Interval(estimate_of(rows, name).mean, math.nan, math.nan)
+        cells[capitalised(quantity.name)] = number_cell(mean_only, digits[name])
+    return cells
 
 
-def _feasible(rows: Sequence[Row]) -> Cell:
-    return text_cell(f"{sum(row.feasible for row in rows)}/{len(rows)}")
+def _feasible_cell(rows: Sequence[Row]) -> Cell:
+    return text_cell(f"{count_feasible(rows)}/{len(rows)}")
 
 
-def benchmark_table(rows: Sequence[Row], methods: Sequence[Mapping[str, Any]], reference: str) -> str:
-    """A line for each method, the best first."""
-    rows = on_distinct_channels(rows)
-    groups, digits, measure_digits, lines = ranked(rows), digits_in(rows), _measure_digits(rows), []
-    for group, own in groups.items():
-        gap = number_cell(interval(score_matrix(own), score_matrix(groups[reference])), digits, "+")
-        seconds = mean_of_known(row.record.seconds for row in own)
-        lines.append({
-            "Method": _name(shown_name(group, own), own, methods),
-            "Score": number_cell(estimate_of(own), digits),
-            f"Minus {reference}": text_cell("") if group == reference else gap,
-            **_measure_cells(own, measure_digits),
-            "Feasible": _feasible(own),
-            "Time (s)": text_cell("" if math.isnan(seconds) else f"{float(f'{seconds:.2g}'):g}"),
-        })  # fmt: skip
-    header = [name for name in lines[0] if name != "Feasible" or not all(row.feasible for row in rows)]
-    caption = _caption(rows, {group: group for group in groups})
-    return table(caption, header, [[[line[name] for name in header] for line in lines]], labels=1)
-
-
-def study_table(results: StudyResults) -> str:
-    """A line for each point and method, which have the names that the figure gives them."""
-    names, points = readable_names(results), []
-    for point, here in results.labelled_points():
-        groups, lines = rows_by(on_distinct_channels(here), "group"), list[list[Cell]]()
-        digits, measure_digits = digits_in(here), _measure_digits(here)
-        for group in results.groups:
-            own, labels = groups[group], [text_cell("" if lines else label) for label in point]
-            numbers = number_cell(estimate_of(own), digits), *_measure_cells(own, measure_digits).values()
-            lines.append([*labels, _name(names[group], own, results.methods), *numbers, _feasible(own)])
-        points.append(lines)
-    measures = [capitalised(quantity.name) for quantity in measures_in(results.rows).values()]
-    fields = list(map(field_label, results.study.fields))
-    header = [*fields, "Method", "Score", *measures, "Feasible"]
-    return table(_caption(results.rows, names), header, points, labels=len(fields) + 1)
+def _time_cell(rows: Sequence[Row]) -> Cell:
+    seconds = mean_of_known(row.record.seconds for row in rows)
+    if math.isnan(seconds):
+        return text_cell("")
+    return text_cell(f"{to_significant(seconds, 2):g}")

@@ -10,23 +10,30 @@ from pathlib import Path
 
 
 def shell_line(words: Sequence[str]) -> str:
-    if sys.platform == "win32":  # cmd.exe knows only double quotes
-        return " ".join(word if re.fullmatch(r"[\w./\\:=-]+", word) else _in_double_quotes(word) for word in words)
+    """Return the words as one command, quoted for this platform's shell."""
+    if sys.platform == "win32":
+        return " ".join(_quoted_for_windows(word) for word in words)
     return shlex.join(words)
 
 
-def _in_double_quotes(word: str) -> str:
-    """A program reads backslashes before a quote as escapes, so those are doubled."""
-    return '"' + re.sub(r'(\\+)(?="|$)', r"\1\1", word).replace('"', r"\"") + '"'
+def _quoted_for_windows(word: str) -> str:
+    """Return the word, if need be in double quotes, which are the only ones that cmd.exe knows."""
+    if re.fullmatch(r"[\w./\\:=-]+", word):
+        return word
+    # A program reads backslashes before a quote as escapes, so those are doubled.
+    escaped = re.sub(r'(\\+)(?="|$)', r"\1\1", word)
+    escaped = escaped.replace('"', r"\"")
+    return f'"{escaped}"'
 
 
 def tensorboard_command(logs: Path) -> str:
-    """It works whether or not this Python's environment is activated."""
-    beside = shutil.which("tensorboard", path=sysconfig.get_path("scripts"))
-    if beside is None or beside == shutil.which("tensorboard"):
+    """Return the command that shows these logs. It works whether or not this Python's environment is activated."""
+    in_environment = shutil.which("tensorboard", path=sysconfig.get_path("scripts"))
+    on_path = shutil.which("tensorboard")
+    if in_environment is None or in_environment == on_path:
         program = Path("tensorboard")
-    elif Path(beside).is_relative_to(Path.cwd()):
-        program = Path(beside).relative_to(Path.cwd())
     else:
-        program = Path(beside)
+        program = Path(in_environment)
+        if program.is_relative_to(Path.cwd()):
+            program = program.relative_to(Path.cwd())
     return shell_line([str(program), "--logdir", str(logs)])

@@ -1,39 +1,35 @@
 """The report of a set of studies."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mestars_bench.report.cdfs import CDF_CAPTION, save_cdfs
+from mestars_bench.report.claims import claim_summary, distinct_claims, verdict_table
 from mestars_bench.report.digits import Digits, digits_in
 from mestars_bench.report.document import Block, Heading, Picture, Table, write_csv
-from mestars_bench.report.figures import save_figure
+from mestars_bench.report.figures import agent_groups, save_figure
 from mestars_bench.report.notes import floor_note, notes_on, tuning_note
 from mestars_bench.report.reading import ASSUMED_SCENARIO_READING, how_scored
-from mestars_bench.report.study_figures import bold_groups, gain_figure, measure_figure, rate_figure, x_name, x_values
-from mestars_bench.report.under_errors import CDF_CAPTION, measure_tables, save_cdfs
+from mestars_bench.report.scores import count_channels, count_feasible, mean_score
+from mestars_bench.report.study_data import figure_data
+from mestars_bench.report.study_figures import gain_figure, highlighted_in, measure_figure, rate_figure
+from mestars_bench.report.under_errors import measure_tables
 from mestars_bench.runs.folder import RunFolder
-from mestars_bench.runs.rows import (
-    Row,
-    measured_in,
-    measures_in,
-    on_distinct_channels,
-    quantity_in,
-    rows_by,
-)
+from mestars_bench.runs.rows import Row, measures_in, on_distinct_channels, quantity_in, rows_by
 from mestars_bench.statistics import Interval
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import heading_of, value_labels
-from mestars_bench.studies.verdicts import RULES, Verdict, combined, judge
+from mestars_bench.studies.verdicts import VERDICT_RULES, judge
 from mestars_env.files.storage import file_name
 from mestars_env.problem.objective import SUM_RATE_NAME
 
-_AGAINST_MOVING = ("user_speed_mps", "move_cost")
-_MOST_CDFS = 8  # points of a study that get one, evenly spread
-_READING = (
+_FIELDS_AGAINST_MOVING = ("user_speed_mps", "move_cost")  # the larger they are, the less moving pays
+_MAX_CDFS = 8  # points of a study that get one, evenly spread
+_FIGURE_READING = (
     "The figures leave such solves out: a point is the mean over the channels that are "
     "feasible (for every seed), and a gain is the mean over those where both methods are. These tend to be the easier "
     "channels, so such points are hollow, and a second figure shows the feasible share. In each figure's CSV, "
@@ -42,211 +38,230 @@ _READING = (
 )
 
 
-def _score_column(results: StudyResults) -> str:
-    """It is named after the objective, unless a user's name for that is another column's."""
-    name = measured_in(results.rows).name.replace(" ", "_")
-    others = ("method", x_name(results), *results.study.fields, "low", "high", *measures_in(results.rows))
-    is_taken = name in others or name.startswith(("feasible_", "rate_", "gain_"))
-    return "score" if is_taken and not results.rows[0].task.counts_outage else name
-
-
-def _figure_data(results: StudyResults) -> list[dict[str, Any]]:
-    study, data = results.study, []
-    series, score = study.grid()[0], _score_column(results)
-    for group in results.groups:
-        (scores, feasible), gains = results.curves(group), results.gains(group)
-        columns = {
-            (score, "low", "high"): results.intervals(group, scores.with_failures()),
-            ("feasible_share",): feasible[..., None],
-            ("rate_when_feasible", "rate_low", "rate_high"): results.intervals(group, scores),
-        }
-        for name in measures_in(results.rows) if study.x else ():
-            columns[name,] = results.measured(group, name).estimates()[..., :1]
-        if gains is not None:
-            columns["gain_over_fixed", "gain_low", "gain_high"] = gains.estimates()
-            columns["gain_channels",] = gains.feasible.sum(axis=-1, keepdims=True)
-        for i, value in enumerate(series):
-            label = value_labels(series)[i] if isinstance(value, list) else value
-            place = {study.series["field"]: label} if study.series else {}
-            for j, x in enumerate(x_values(results, feasible.shape[1])):
-                point = {"method": group, **place, x_name(results): x}
-                for names, table in columns.items():
-                    point.update(zip(names, table[i, j], strict=True))
-                data.append(point)
-    return data
-
-
-def _by_point(results: StudyResults) -> Table:
-    """Each method's score at each point, and how many solves are feasible if not all."""
-    study, lines = results.study, []
-    for point, here in results.labelled_points():
-        line = list(point)
-        if not results.one_measure:
-            line.append(quantity_in(here).name)
-        groups, digits = rows_by(on_distinct_channels(here), "group"), digits_in(here)
-        for own in (groups[group] for group in results.groups):
-            feasible = sum(row.feasible for row in own)
-            share = f" ({feasible}/{len(own)} feasible)" if feasible < len(own) else ""
-            line.append(digits.of(float(np.mean([row.score for row in own]))) + share)
-        lines.append(line)
-    return Table([*study.fields, *([] if results.one_measure else ["scored by"]), *results.groups], lines)
-
-
-def _overall(results: StudyResults) -> Table:
-    """Each method over the whole grid."""
-    first, baseline, digits, rows = results.groups[0], results.baseline, results.digits, []
-    for group in results.groups:
-        own, scores = results.rows_of(group), results.scores(group)
-        gap = (scores - results.scores(first)).with_failures().estimate()
-        rows.append([
-            group,
-            digits.of(scores.with_failures().estimate().mean),
-            f"{sum(row.feasible for row in own)}/{len(own)}",
-            digits.with_interval(gap, "+") if group != first else "-",
-        ])  # fmt: skip
-        if baseline:
-            over_fixed = (scores - results.scores(baseline)).estimate()
-            rows[-1].append(digits.with_interval(over_fixed, "+") if group != baseline else "-")
-    gain = [f"gain over {baseline}, both feasible"] if baseline else []
-    score = quantity_in(results.rows).name
-    score = "score" if score == SUM_RATE_NAME else score
-    return Table(["method", f"mean {score}", "feasible", f"{score} minus {first}", *gain], rows)
-
-
-def _under_errors(results: StudyResults, path: Path) -> list[Block]:
-    """`path` is that of the study's main figure."""
-    study = results.study
-    cases = {point: rows_by(on_distinct_channels(here), "group") for point, here in results.labelled_points()}
-    lines = {(*point, name): own for point, groups in cases.items() for name, own in groups.items()}
-    blocks: list[Block] = [*measure_tables(lines, [*study.fields, "method"])]
-    if study.x:
-        save_figure(measure_figure(results), measures := path.with_suffix(".measures.png"))
-        blocks.append(Picture(measures, "The measures"))
-    shown = list(cases)[:: math.ceil(len(cases) / _MOST_CDFS)]
-    titled = {", ".join(map("{} = {}".format, study.fields, point)): cases[point] for point in shown}
-    save_cdfs(cdfs := path.with_suffix(".cdf.png"), titled, bold_groups(results))
-    return [*blocks, Picture(cdfs, CDF_CAPTION)]
-
-
-def _infeasibility(results: StudyResults) -> list[str]:
-    missed = sum(not row.feasible for row in results.rows)
-    if not missed:
-        return []
-    return [f"{missed} of {len(results.rows)} solves are infeasible or failed.{floor_note(results.rows)}"]
-
-
-def _notes(run: RunFolder, results: StudyResults) -> Iterator[str]:
-    """What a benchmark at each point would note. A note that holds at every point is given once."""
-    agents = {one["group"] for one in results.methods if one["kind"] in ("agent", "policy")}
-    stored = [{**tuning, "notes": [tuning_note(tuning)]} for tuning in run.manifest.get("tuning", [])]
-    stored += run.manifest.get("notes", [])
-    places: dict[str, list[str]] = {}
-    for (series, x), here in results.at_points.items():
-        notes = notes_on(on_distinct_channels(here), agents)
-        for entry in stored:
-            if (entry.get("study"), entry.get("series"), entry.get("x")) == (results.study.name, series, x):
-                notes += entry["notes"]
-        for note in dict.fromkeys(notes):
-            places.setdefault(note, []).append(results.place_of(series, x))
-    for note, own in places.items():
-        yield note if len(own) == len(results.at_points) else f"At {'; '.join(own)}: {note}"
-
-
-def _repeats(results: StudyResults) -> list[str]:
-    if repeats := np.count_nonzero(~results.distinct):
-        return [f"{repeats} channels are identical to an earlier one at their point, and the intervals leave them out."]
-    return []
-
-
-def _last_gain(field: str, labels: Sequence[str], gains: np.ndarray, gain_name: str, digits: Digits) -> str:
-    """`gains` is (value, 3)."""
-    for label, gain in zip(labels, map(Interval._make, gains), strict=True):
-        if np.isnan(gain.low):
-            return f"cannot be judged at {field} = {label}, where fewer than two channels are feasible for both"
-        if gain.low <= 0:
-            verdict = f"the {gain_name} of {digits.with_interval(gain, '+')} is not significantly above zero"
-            return f"stops paying at {field} = {label}, where {verdict}"
-    return f"pays throughout, up to {field} = {labels[-1]}"
-
-
-def _where_moving_pays(results: StudyResults) -> Iterator[str]:
-    study, baseline = results.study, results.baseline
-    gain_name = "gain in net rate" if results.over_time else "gain"
-    for axis, other in ((study.x, study.series), (study.series, study.x)):
-        if not axis or axis["field"] not in _AGAINST_MOVING:
-            continue
-        if baseline is None:
-            yield "To see where moving stops paying, add stay or a -fixed method to the study."
-            return
-        field, labels = axis["field"], value_labels(axis["values"])
-        cases = [f" with {other['field']} = {label}" for label in value_labels(other["values"])] if other else [""]
-        for group in (group for group in results.groups if group not in results.fixed_groups):
-            gains = results.along(field, results.scores(group) - results.scores(baseline)).estimates()
-            for index, case in enumerate(cases):
-                verdict = _last_gain(field, labels, gains[:, index], gain_name, results.digits)
-                yield f"For {group} against {baseline}{case}, moving {verdict}."
-        return
-
-
-def _with_reason(verdict: Verdict) -> str:
-    return f"{verdict.verdict}: {verdict.reason}" if verdict.reason else verdict.verdict
-
-
-def _distinct(verdicts: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    repeats: dict[str, dict[str, str]] = {}
-    for one in verdicts:
-        repeats.setdefault(one["claim"], {})[one["study"]] = one["verdict"]
-    return [{"claim": claim, "verdict": combined(by.values()), "studies": by} for claim, by in repeats.items()]
-
-
-def _claim_summary(claims: Sequence[dict[str, Any]]) -> list[Block]:
-    tally, rows = Counter(one["verdict"] for one in claims), []
-    for one in claims:
-        studies = one["studies"]
-        where = {kind: [name for name in studies if studies[name] == kind] for kind in ("fails", "undecided")}
-        others = "; ".join(f"{kind} in {', '.join(names)}" for kind, names in where.items() if names)
-        held = f"{list(studies.values()).count('holds')} of {len(studies)}"
-        rows.append([one["claim"], one["verdict"], held, others or "-"])
-    return [
-        Heading("Claims"),
-        f"Distinct claims: {len(claims)}. Holding: {tally['holds']}, failing: {tally['fails']}, "
-        f"undecided: {tally['undecided']}.",
-        Table(["claim", "verdict", "studies where it holds", "elsewhere"], rows),
-    ]
-
-
 def summarise_studies(run: RunFolder, rows: Sequence[Row]) -> tuple[list[Block], dict[str, Any]]:
-    blocks: list[Block] = []
-    verdicts: list[dict[str, Any]] = []
+    """Save each study's figures and their data, and return the report's blocks and the content of summary.json."""
+    sections: list[Block] = []
+    all_verdicts: list[dict[str, Any]] = []
     for described in run.manifest["settings"]["studies"]:
         results = StudyResults(described, rows)
         study = results.study
-        path = run.path / "figures" / f"{file_name(study.name, beside=())}.png"  # no two names fold together
-        save_figure(rate_figure(results), path)
-        pictures = [Picture(path, study.title)]
-        if (gains := gain_figure(results)) is not None:
-            pictures.append(Picture(path.with_suffix(".gains.png"), "Gains and feasibility"))
-            save_figure(gains, pictures[-1].path)
-        write_csv(path.with_suffix(".csv"), _figure_data(results))
-        judged = [judge(results, claim) for claim in study.claims]
-        verdicts += [{"study": study.name, **vars(verdict)} for verdict in judged]
-        blocks += [Heading(heading_of(study)), *pictures, *_where_moving_pays(results)]
-        blocks += [_by_point(results)] if study.fields else []
-        blocks += [_overall(results)] if results.one_measure else []
-        blocks += _under_errors(results, path) if measures_in(results.rows) else []
-        blocks += [*_infeasibility(results), *_notes(run, results), *_repeats(results)]
-        if judged:
-            table = [
-                [one.claim, _with_reason(one), results.digits.with_interval(one.effect, "+"), one.detail]
-                for one in judged
-            ]
-            blocks.append(Table(["claim", "verdict", "mean effect", "detail"], table))
-    claims, channels = _distinct(verdicts), len({row.cell["channel"] for row in rows})
-    scoring = " ".join(
-        dict.fromkeys(sentence for own in rows_by(rows, "study").values() for sentence in how_scored(own))
-    )
-    method: list[Block] = [Heading("Method"), f"{channels} channels per point. {scoring} {_READING}"]
+        sections += _study_section(run, results)
+        verdicts = [judge(results, claim) for claim in study.claims]
+        if verdicts:
+            sections.append(verdict_table(verdicts, results.digits))
+        all_verdicts += [{"study": study.name, **vars(verdict)} for verdict in verdicts]
+
+    claims = distinct_claims(all_verdicts)
+    opening = _method_section(rows)
+    if claims:
+        opening = [*claim_summary(claims), *opening, *VERDICT_RULES]
+    summary = {"verdicts": all_verdicts, "claims": claims, "tuning": run.manifest.get("tuning", [])}
+    return opening + sections, summary
+
+
+def _method_section(rows: Sequence[Row]) -> list[Block]:
+    """Return the section that says how all studies are scored and drawn."""
+    sentences = []
+    for study_rows in rows_by(rows, "study").values():
+        sentences += how_scored(study_rows)
+    scoring = " ".join(dict.fromkeys(sentences))  # each sentence once
+    blocks: list[Block] = [Heading("Method"), f"{count_channels(rows)} channels per point. {scoring} {_FIGURE_READING}"]
     if any(row.assumed_fields for row in rows):
-        method.append(ASSUMED_SCENARIO_READING)
-    opening = [*_claim_summary(claims), *method, *RULES] if claims else method
-    return [*opening, *blocks], {"verdicts": verdicts, "claims": claims, "tuning": run.manifest.get("tuning", [])}
+        blocks.append(ASSUMED_SCENARIO_READING)
+    return blocks
+
+
+def _study_section(run: RunFolder, results: StudyResults) -> list[Block]:
+    """Save one study's figures and their data, and return its section of the report, up to the verdicts."""
+    study = results.study
+    stem = file_name(study.name, beside=())  # no two studies get one stem, even where case is folded
+    figure_path = run.path / "figures" / f"{stem}.png"
+    blocks: list[Block] = [Heading(heading_of(study))]
+    blocks += _save_main_figures(results, figure_path)
+    write_csv(figure_path.with_suffix(".csv"), figure_data(results))
+    blocks += _where_moving_pays(results)
+    if study.fields:
+        blocks.append(_table_by_point(results))
+    if results.one_measure:
+        blocks.append(_overall_table(results))
+    if measures_in(results.rows):
+        blocks += _measures_and_cdfs(results, figure_path)
+
+    infeasible = len(results.rows) - count_feasible(results.rows)
+    if infeasible:
+        blocks.append(f"{infeasible} of {len(results.rows)} solves are infeasible or failed.{floor_note(results.rows)}")
+    blocks += _notes(run, results)
+    repeated = np.count_nonzero(~results.distinct)
+    if repeated:
+        blocks.append(
+            f"{repeated} channels are identical to an earlier one at their point, and the intervals leave them out."
+        )
+    return blocks
+
+
+def _save_main_figures(results: StudyResults, path: Path) -> list[Picture]:
+    """Save and return the figure of the scores at `path`, and that of the gains beside it if there is one."""
+    save_figure(rate_figure(results), path)
+    pictures = [Picture(path, results.study.title)]
+    gains = gain_figure(results)
+    if gains is not None:
+        gains_path = path.with_suffix(".gains.png")
+        save_figure(gains, gains_path)
+        pictures.append(Picture(gains_path, "Gains and feasibility"))
+    return pictures
+
+
+def _table_by_point(results: StudyResults) -> Table:
+    """Return the table of each method's score at each point."""
+    header = list(results.study.fields)
+    if not results.one_measure:
+        header.append("scored by")
+    header += results.groups
+    lines = []
+    for labels, rows in results.labelled_points():
+        line = list(labels)
+        if not results.one_measure:
+            line.append(quantity_in(rows).name)
+        groups = rows_by(on_distinct_channels(rows), "group")
+        digits = digits_in(rows)
+        line += [_score_cell(groups[group], digits) for group in results.groups]
+        lines.append(line)
+    return Table(header, lines)
+
+
+def _score_cell(rows: Sequence[Row], digits: Digits) -> str:
+    """Return the mean score, and how many solves are feasible if not all are."""
+    cell = digits.of(mean_score(rows))
+    feasible = count_feasible(rows)
+    if feasible < len(rows):
+        cell += f" ({feasible}/{len(rows)} feasible)"
+    return cell
+
+
+def _overall_table(results: StudyResults) -> Table:
+    """Return the table of each method's mean over the whole grid, and of its gaps to the first and the baseline."""
+    first = results.groups[0]
+    baseline = results.baseline
+    digits = results.digits
+    score_name = quantity_in(results.rows).name
+    if score_name == SUM_RATE_NAME:
+        score_name = "score"
+    header = ["method", f"mean {score_name}", "feasible", f"{score_name} minus {first}"]
+    if baseline:
+        header.append(f"gain over {baseline}, both feasible")
+
+    lines = []
+    for group in results.groups:
+        rows = results.rows_of(group)
+        scores = results.scores(group)
+        mean = scores.with_failures().estimate().mean
+        line = [group, digits.of(mean), f"{count_feasible(rows)}/{len(rows)}"]
+        gaps = scores - results.scores(first)
+        gap = gaps.with_failures().estimate()
+        line.append("-" if group == first else digits.with_interval(gap, "+"))
+        if baseline:
+            gains = scores - results.scores(baseline)
+            line.append("-" if group == baseline else digits.with_interval(gains.estimate(), "+"))
+        lines.append(line)
+    return Table(header, lines)
+
+
+def _measures_and_cdfs(results: StudyResults, main_figure: Path) -> list[Block]:
+    """Return the table and the figures for drawn errors or pilots. The figures are saved beside `main_figure`."""
+    study = results.study
+    groups_by_point = {}
+    rows_by_line = {}
+    for labels, rows in results.labelled_points():
+        groups = rows_by(on_distinct_channels(rows), "group")
+        groups_by_point[labels] = groups
+        for name, group_rows in groups.items():
+            rows_by_line[(*labels, name)] = group_rows
+    blocks: list[Block] = [*measure_tables(rows_by_line, [*study.fields, "method"])]
+
+    if study.x:
+        measures_path = main_figure.with_suffix(".measures.png")
+        save_figure(measure_figure(results), measures_path)
+        blocks.append(Picture(measures_path, "The measures"))
+
+    stride = math.ceil(len(groups_by_point) / _MAX_CDFS)
+    cases = {}
+    for labels in list(groups_by_point)[::stride]:
+        settings = [f"{field} = {label}" for field, label in zip(study.fields, labels, strict=True)]
+        cases[", ".join(settings)] = groups_by_point[labels]
+    cdf_path = main_figure.with_suffix(".cdf.png")
+    save_cdfs(cdf_path, cases, highlighted_in(results))
+    blocks.append(Picture(cdf_path, CDF_CAPTION))
+    return blocks
+
+
+def _notes(run: RunFolder, results: StudyResults) -> Iterator[str]:
+    """Yield what a benchmark at each point would note. A note that holds at every point is given once."""
+    agents = agent_groups(results.methods)
+    points_by_note: dict[str, list[str]] = {}
+    for (series, x), rows in results.at_points.items():
+        notes = notes_on(on_distinct_channels(rows), agents)
+        notes += _stored_notes(run.manifest, results.study.name, series, x)
+        for note in dict.fromkeys(notes):
+            points_by_note.setdefault(note, []).append(results.point_name(series, x))
+    for note, points in points_by_note.items():
+        if len(points) == len(results.at_points):
+            yield note
+        else:
+            yield f"At {'; '.join(points)}: {note}"
+
+
+def _stored_notes(manifest: Mapping[str, Any], study: str, series: int, x: int) -> list[str]:
+    """Return the manifest's notes on one point, beginning with those on tuning."""
+
+    def is_at_point(entry: Mapping[str, Any]) -> bool:
+        return entry.get("study") == study and entry.get("series") == series and entry.get("x") == x
+
+    notes = [tuning_note(tuning) for tuning in manifest.get("tuning", []) if is_at_point(tuning)]
+    for entry in manifest.get("notes", []):
+        if is_at_point(entry):
+            notes += entry["notes"]
+    return notes
+
+
+def _where_moving_pays(results: StudyResults) -> Iterator[str]:
+    """Yield a sentence for each method that moves, if the study varies the users' speed or the cost of moving."""
+    study = results.study
+    if study.x and study.x["field"] in _FIELDS_AGAINST_MOVING:
+        axis = study.x
+        other_axis = study.series
+    elif study.series and study.series["field"] in _FIELDS_AGAINST_MOVING:
+        axis = study.series
+        other_axis = study.x
+    else:
+        return
+    baseline = results.baseline
+    if baseline is None:
+        yield "To see where moving stops paying, add stay or a -fixed method to the study."
+        return
+
+    cases = [""]
+    if other_axis:
+        cases = [f" with {other_axis['field']} = {label}" for label in value_labels(other_axis["values"])]
+    for group in results.groups:
+        if group in results.fixed_groups:
+            continue
+        gains = results.scores(group) - results.scores(baseline)
+        estimates = results.along(axis["field"], gains).estimates()  # (value, case, 3)
+        for index, case in enumerate(cases):
+            phrase = _how_long_it_pays(results, axis, estimates[:, index])
+            yield f"For {group} against {baseline}{case}, moving {phrase}."
+
+
+def _how_long_it_pays(results: StudyResults, axis: Mapping[str, Any], gains: np.ndarray) -> str:
+    """Return a phrase on the first value of `axis` at which the gain is not significant. `gains` is (value, 3)."""
+    field = axis["field"]
+    labels = value_labels(axis["values"])
+    gain_name = "gain in net rate" if results.over_time else "gain"
+    for label, estimate in zip(labels, gains, strict=True):
+        gain = Interval(*estimate)
+        if np.isnan(gain.low):
+            return f"cannot be judged at {field} = {label}, where fewer than two channels are feasible for both"
+        if gain.low <= 0:
+            reason = f"the {gain_name} of {results.digits.with_interval(gain, '+')} is not significantly above zero"
+            return f"stops paying at {field} = {label}, where {reason}"
+    return f"pays throughout, up to {field} = {labels[-1]}"

@@ -9,65 +9,103 @@ from mestars_env.scenario import values_of
 from mestars_env.tasks.rules import ERROR_RULES, PILOT_RULES, Rules, rules_for
 
 
-def _other_rules(trained: Mapping[str, Any], here: Rules) -> list[str]:
-    """Each of an agent's rules that does not hold here, as `--set` takes it. Hiding the gradient is its own affair."""
-    own = vars(rules_for(**trained))
-    holding = vars(here.with_observation_of(own["env"]))
-    idle = ["env", "observe_gradient", "problem", "draws"]
-    if not here.task_spec.over_time:
-        idle.append("shortfall_penalty")
-    if not rules_for(**trained).has_errors:  # that has a sentence of its own
-        idle += ERROR_RULES
-    if own["pilot_symbols"] is None:  # and so has that
-        idle += PILOT_RULES
-    return [
-        f"{name}={json.dumps(own[name], default=str)}"
-        for name in own
-        if name not in idle and own[name] != holding[name]
-    ]
-
-
-def _is_same_problem(known: Mapping[str, Any] | None, here: Rules) -> bool:
-    if known is None or here.problem is None:
-        return known is None and here.problem is None
-    return here.problem.matches(known)
-
-
-def _other_fields(about: Mapping[str, Any], here: Scenario) -> list[str]:
-    """The scenario's fields whose value here the agent never met, each with one that it did."""
-    stored = about.get("settings", {}).get("scenarios") or [(about.get("request") or {}).get("scenario")]
-    met = [values_of(Scenario(**fields)) for fields in stored if fields]
-    unmet = [name for name, value in values_of(here).items() if met and all(one[name] != value for one in met)]
-    fields = [f"{name}={met[0][name]}" for name in unmet if name in vars(here)]
-    return fields + ["other users"] * (len(fields) < len(unmet))
-
-
 def trained_otherwise(
     training: Mapping[str, Mapping[str, Any]], scenario: Scenario, rules: Rules, file_digest: str | None
 ) -> Iterator[str]:
-    """`training` has what is known of each agent's training, by its label. The others are the comparison's."""
-    by_sentence: dict[str, list[str]] = {}
-    for label, about in training.items():
-        request, sentences = about.get("request") or {}, []
-        if request and (other := _other_rules(request.get("rules", {}), rules)):
-            flags = " ".join(f"--set {setting}" for setting in other)
-            sentences.append(f"with {' and '.join(other)}. To compare under its rules, give {flags}.")
-        if request and rules.has_errors and not rules_for(**request.get("rules", {})).has_errors:
-            sentences.append("for its promise, without drawn errors.")
-        if request and rules.pilots and rules_for(**request.get("rules", {})).pilots is None:
-            sentences.append("on exact channels, without pilots.")
-        known = request.get("rules", {}).get("problem")
-        if request and not _is_same_problem(known, rules):
-            sentences.append(
-                f"on another problem, with the objective {known['name']!r}." if known else "without this problem."
-            )
-        if other := _other_fields(about, scenario):
-            sentences.append(f"on another scenario, with {', '.join(other)}.")
-        # An agent of release 0.2 lists no training channels, so only their file can be recognised.
-        trained_on = "channel_marks" not in about and request.get("channel_file_digest")
-        if trained_on and trained_on == file_digest:
-            sentences.append("on this channel file, so its score is not held out.")
-        for sentence in sentences:
-            by_sentence.setdefault(sentence, []).append(label)
-    for sentence, labels in by_sentence.items():
-        yield f"{'each of ' if len(labels) > 1 else ''}{', '.join(labels)} was trained {sentence}"
+    """Yield a sentence for each way in which some agents' training differs from the comparison.
+
+    `training` has the record of each agent's training, by its label. The other arguments are the comparison's.
+    """
+    labels_by_difference: dict[str, list[str]] = {}
+    for label, record in training.items():
+        for difference in _differences(record, scenario, rules, file_digest):
+            labels_by_difference.setdefault(difference, []).append(label)
+    for difference, labels in labels_by_difference.items():
+        subject = ", ".join(labels)
+        if len(labels) > 1:
+            subject = f"each of {subject}"
+        yield f"{subject} was trained {difference}"
+
+
+def _differences(record: Mapping[str, Any], scenario: Scenario, rules: Rules, file_digest: str | None) -> Iterator[str]:
+    """Yield each ending of the sentence "The agent was trained ..." that applies."""
+    request = record.get("request") or {}
+    if request:
+        yield from _differences_in_rules(request.get("rules", {}), rules)
+    other_fields = _other_fields(record, scenario)
+    if other_fields:
+        yield f"on another scenario, with {', '.join(other_fields)}."
+    # An agent of release 0.2 lists no fingerprints of its training channels, so only their file can be recognised.
+    if "channel_marks" not in record and file_digest and request.get("channel_file_digest") == file_digest:
+        yield "on this channel file, so its score is not held out."
+
+
+def _differences_in_rules(stored_rules: Mapping[str, Any], rules: Rules) -> Iterator[str]:
+    """Yield the endings that concern the rules. `stored_rules` are the training's, and `rules` the comparison's."""
+    training_rules = rules_for(**stored_rules)
+    settings = _other_rules(training_rules, rules)
+    if settings:
+        flags = " ".join(f"--set {setting}" for setting in settings)
+        yield f"with {' and '.join(settings)}. To compare under its rules, give {flags}."
+    if rules.has_errors and not training_rules.has_errors:
+        yield "for its promise, without drawn errors."
+    if rules.pilots and training_rules.pilots is None:
+        yield "on exact channels, without pilots."
+    training_problem = stored_rules.get("problem")
+    if not _is_same_problem(training_problem, rules):
+        if training_problem:
+            yield f"on another problem, with the objective {training_problem['name']!r}."
+        else:
+            yield "without this problem."
+
+
+def _other_rules(training_rules: Rules, rules: Rules) -> list[str]:
+    """Return each of an agent's rules that does not hold in the comparison, as `--set` takes it."""
+    ignored = ["env", "observe_gradient", "problem", "draws"]  # an agent is free to hide the gradient from itself
+    if not rules.task_spec.over_time:
+        ignored.append("shortfall_penalty")
+    # Training without any drawn errors, or without pilots, has a sentence of its own.
+    if not training_rules.has_errors:
+        ignored += ERROR_RULES
+    if training_rules.pilot_symbols is None:
+        ignored += PILOT_RULES
+
+    comparison_values = vars(rules.with_observation_of(training_rules.env))
+    settings = []
+    for name, value in vars(training_rules).items():
+        if name not in ignored and value != comparison_values[name]:
+            settings.append(f"{name}={json.dumps(value, default=str)}")
+    return settings
+
+
+def _is_same_problem(training_problem: Mapping[str, Any] | None, rules: Rules) -> bool:
+    if training_problem is None or rules.problem is None:
+        return training_problem is None and rules.problem is None
+    return rules.problem.matches(training_problem)
+
+
+def _training_scenarios(record: Mapping[str, Any]) -> list[Scenario]:
+    """Return the scenarios on which an agent was trained, as far as its record has them."""
+    stored = record.get("settings", {}).get("scenarios")
+    if not stored:
+        request = record.get("request") or {}
+        stored = [request.get("scenario")]
+    return [Scenario(**fields) for fields in stored if fields]
+
+
+def _other_fields(record: Mapping[str, Any], scenario: Scenario) -> list[str]:
+    """Return "name=value" for each field whose value in `scenario` the agent never met, with a value that it did."""
+    training_values = [values_of(trained_on) for trained_on in _training_scenarios(record)]
+    if not training_values:
+        return []
+    fields = []
+    users_differ = False
+    for name, value in values_of(scenario).items():
+        is_new = all(values[name] != value for values in training_values)
+        if is_new and name in vars(scenario):
+            fields.append(f"{name}={training_values[0][name]}")
+        elif is_new:
+            users_differ = True
+    if users_differ:
+        fields.append("other users")
+    return fields

@@ -12,7 +12,7 @@ from mestars_bench.studies.study import rising_order, value_labels
 
 _FAST_ROUNDS = 10
 _NEGLIGIBLE_SHARE = 0.01
-RULES = (
+VERDICT_RULES = (
     "An effect is a paired mean over channels, from feasible solves only. For a trend it is the sum of the steps, and "
     "for a comparison the mean gap over all points. Such a claim holds if the interval is above zero, and fails if "
     "it is below zero or if one step or point goes significantly the other way (with Bonferroni's correction).",
@@ -30,102 +30,172 @@ RULES = (
 
 @dataclass(frozen=True)
 class Verdict:
+    """The judgement of one claim in one study. The fields are keys in summary.json."""
+
     claim: str
-    verdict: str
+    verdict: str  # "holds", "fails" or "undecided"
     effect: Interval
     detail: str
     reason: str = ""  # why it does not hold, which the effect alone may not show
 
 
 def combined(verdicts: Collection[str]) -> str:
-    """The verdict on a claim that several studies repeat."""
-    return "fails" if "fails" in verdicts else "holds" if set(verdicts) == {"holds"} else "undecided"
-
-
-def _left_out(parts: Paired) -> str:
-    count = np.count_nonzero(~parts.feasible)
-    return f"; {count} of {parts.feasible.size} pairs infeasible" if count else ""
-
-
-def _directed(claim: str, parts: Paired, *, steps: bool, falls: bool = False, failures_count: bool = True) -> Verdict:
-    """`parts` are a trend's steps, along the first axis, or a comparison's gaps."""
-    claimed = -parts if falls else parts
-    views = [claimed, claimed.with_failures()] if failures_count else [claimed]
-    effects = [(view.total() if steps else view).estimate() for view in views]
-    count = len(parts.points())
-    each = np.array([view.points().estimates(comparisons=count) for view in views])
-    against = np.count_nonzero((each[..., 2] < 0).any(axis=0))
-    unit = "steps" if steps else "points"
-    if against:
-        verdict, reason = "fails", f"the opposite is true at {against} of {count} {unit}"
-    elif effects[0].high < 0:
-        verdict, reason = "fails", "the opposite is true on average"
-    elif effects[-1].high < 0:
-        verdict, reason = "fails", "the opposite is true once infeasible solves count"
-    elif not effects[0].low > 0:
-        verdict, reason = "undecided", "the effect could be chance"
-    elif not effects[-1].mean > 0:
-        verdict, reason = "undecided", "the effect is gone once infeasible solves count"
-    else:
-        verdict, reason = "holds", ""
-    detail = f"{np.count_nonzero(each[0, :, 0] > 0)} of {count} {unit} agree{_left_out(parts)}"
-    return Verdict(claim, verdict, (parts.total() if steps else parts).estimate(), detail, reason)
-
-
-def _negligible(claim: str, change: Paired, what: str, margin: float, detail: str) -> Verdict:
-    effect, with_failures = change.estimate(), change.with_failures().estimate()
-    if any(one.low > margin or one.high < -margin for one in (effect, with_failures)):
-        verdict, reason = "fails", f"{what} exceeds the margin"
-    elif -margin < effect.low and effect.high < margin and abs(with_failures.mean) < margin:
-        verdict, reason = "holds", ""
-    else:
-        verdict, reason = "undecided", f"{what} may exceed the margin"
-    detail = detail + _left_out(change) if change.feasible.any() else "no feasible pair"
-    return Verdict(claim, verdict, effect, detail, reason)
-
-
-def _converges(results: StudyResults, method: str) -> Verdict:
-    claim = f"{method} converges within {_FAST_ROUNDS} rounds"
-    rounds = np.median([len(row.history) - 1 for row in results.rows_of(method)])
-    if results.over_time:
-        return Verdict(claim, "undecided", UNKNOWN, "an episode has slots, not rounds")
-    if rounds < 0:
-        return Verdict(claim, "undecided", UNKNOWN, "the method gives no history")
-    rates, feasible = results.histories(method, _FAST_ROUNDS)
-    history = results.paired_histories(rates, feasible)
-    start = np.take_along_axis(rates, feasible.argmax(axis=2, keepdims=True), axis=2)[:, :, 0]
-    end = history[:, :, -1]
-    gain = end.change_from(Paired((start,), end.feasible, end.distinct)).estimate().mean
-    digits = results.digits
-    margin = max(digits.resolution, _NEGLIGIBLE_SHARE * gain)  # a method that starts at its optimum gains nothing
-    detail = f"whole gain {digits.of(gain)}, margin {digits.of(margin)}, median {rounds:g} rounds"
-    late_gain = end.change_from(history[:, :, _FAST_ROUNDS])
-    return _negligible(claim, late_gain, f"the gain after round {_FAST_ROUNDS}", margin, detail)
+    """Return the verdict on a claim that several studies repeat."""
+    if "fails" in verdicts:
+        return "fails"
+    if set(verdicts) == {"holds"}:
+        return "holds"
+    return "undecided"
 
 
 def judge(results: StudyResults, claim: Mapping[str, str]) -> Verdict:
-    kind, method = claim["kind"], claim["method"]
+    """Return the verdict on one of the study's claims, by the rules that `VERDICT_RULES` states."""
+    kind = claim["kind"]
+    method = claim["method"]
     if kind == "converges":
-        return _converges(results, method)
-    values = results.scores(method)
-    if kind in ("above", "gain_rises"):
-        values -= results.scores(claim["other"])
-    if kind == "above":
-        return _directed(f"{method} above {claim['other']}", values, steps=False)
-    field = claim["field"]
-    axis, along = results.study.axis(field), results.along(field, values)
-    order = rising_order(axis)
+        return _judge_convergence(results, method)
+    scores = results.scores(method)
     if kind == "flat":
-        margin = _NEGLIGIBLE_SHARE * abs(values.estimate().mean)
-        order = order or sorted(range(len(along)), key=lambda place: along[place].with_failures().estimate().mean)
-        change, detail = along[order[-1]].change_from(along[order[0]]), f"margin {results.digits.of(margin)}"
-        return _negligible(f"{method} is flat in {field}", change, "the change", margin, detail)
+        return _judge_flatness(results, method, claim["field"], scores)
+    if kind in ("rises", "falls"):
+        steps, field_text = _steps_along(results, claim["field"], scores)
+        return _judge_direction(f"{method} {kind} with {field_text}", steps, is_trend=True, falls=kind == "falls")
+
+    other = claim["other"]
+    gaps = scores - results.scores(other)
+    if kind == "above":
+        return _judge_direction(f"{method} above {other}", gaps, is_trend=False)
+    # That leaves "gain_rises".
+    steps, field_text = _steps_along(results, claim["field"], gaps)
+    text = f"the gain of {method} over {other} rises with {field_text}"
+    return _judge_direction(text, steps, is_trend=True, failures_count=False)
+
+
+def _steps_along(results: StudyResults, field: str, values: Paired) -> tuple[Paired, str]:
+    """Return the changes of `values` from each value of the field to the next, and how a claim names the field."""
+    axis = results.study.axis(field)
+    values = results.along(field, values)
+    order = rising_order(axis)
     if order is None:  # so the order in which they are listed is part of the claim
-        field += f", in the order {', '.join(value_labels(axis['values']))}"
+        labels = ", ".join(value_labels(axis["values"]))
+        field_text = f"{field}, in the order {labels}"
     else:
-        along = along[order]
-    steps = along[1:].change_from(along[:-1])
-    if kind == "gain_rises":
-        text = f"the gain of {method} over {claim['other']} rises with {field}"
-        return _directed(text, steps, steps=True, failures_count=False)
-    return _directed(f"{method} {kind} with {field}", steps, steps=True, falls=kind == "falls")
+        values = values[order]
+        field_text = field
+    steps = values[1:].change_from(values[:-1])
+    return steps, field_text
+
+
+def _infeasible_pairs_clause(values: Paired) -> str:
+    count = np.count_nonzero(~values.feasible)
+    if not count:
+        return ""
+    return f"; {count} of {values.feasible.size} pairs infeasible"
+
+
+def _effect(differences: Paired, is_trend: bool) -> Interval:
+    """Return the sum of a trend's steps, or the mean of a comparison's gaps."""
+    if is_trend:
+        return differences.total().estimate()
+    return differences.estimate()
+
+
+def _judge_direction(
+    claim: str, differences: Paired, *, is_trend: bool, falls: bool = False, failures_count: bool = True
+) -> Verdict:
+    """Return the verdict on a claim that `differences` are positive, or with `falls` negative.
+
+    They are a trend's steps, along the first axis, or a comparison's gaps. With `failures_count`, the claim is checked
+    again with the infeasible solves as failures.
+    """
+    feasible_only = -differences if falls else differences  # positive where the claim is true
+    rechecked = feasible_only.with_failures() if failures_count else feasible_only
+    effect = _effect(feasible_only, is_trend)
+    rechecked_effect = _effect(rechecked, is_trend)
+
+    count = len(differences.flattened())
+    means, _, highs = feasible_only.flattened().estimates(comparisons=count).T
+    _, _, rechecked_highs = rechecked.flattened().estimates(comparisons=count).T
+    agreeing = np.count_nonzero(means > 0)
+    opposing = np.count_nonzero((highs < 0) | (rechecked_highs < 0))
+
+    unit = "steps" if is_trend else "points"
+    reported_effect = _effect(differences, is_trend)
+    detail = f"{agreeing} of {count} {unit} agree{_infeasible_pairs_clause(differences)}"
+
+    def verdict(outcome: str, reason: str = "") -> Verdict:
+        return Verdict(claim, outcome, reported_effect, detail, reason)
+
+    if opposing:
+        return verdict("fails", f"the opposite is true at {opposing} of {count} {unit}")
+    if effect.high < 0:
+        return verdict("fails", "the opposite is true on average")
+    if rechecked_effect.high < 0:
+        return verdict("fails", "the opposite is true once infeasible solves count")
+    if not effect.low > 0:  # unlike "<= 0", this is true of an unknown interval too
+        return verdict("undecided", "the effect could be chance")
+    if not rechecked_effect.mean > 0:
+        return verdict("undecided", "the effect is gone once infeasible solves count")
+    return verdict("holds")
+
+
+def _lies_outside(estimate: Interval, margin: float) -> bool:
+    return estimate.low > margin or estimate.high < -margin
+
+
+def _judge_negligible(claim: str, change: Paired, change_name: str, margin: float, detail: str) -> Verdict:
+    """Return the verdict on a claim that `change` lies within `margin` of zero."""
+    effect = change.estimate()
+    with_failures = change.with_failures().estimate()
+    if change.feasible.any():
+        detail += _infeasible_pairs_clause(change)
+    else:
+        detail = "no feasible pair"
+    if _lies_outside(effect, margin) or _lies_outside(with_failures, margin):
+        return Verdict(claim, "fails", effect, detail, f"{change_name} exceeds the margin")
+    lies_inside = -margin < effect.low and effect.high < margin
+    if lies_inside and abs(with_failures.mean) < margin:
+        return Verdict(claim, "holds", effect, detail)
+    return Verdict(claim, "undecided", effect, detail, f"{change_name} may exceed the margin")
+
+
+def _judge_flatness(results: StudyResults, method: str, field: str, scores: Paired) -> Verdict:
+    """Return the verdict on a claim that the score is the same at both ends of the field's axis.
+
+    Where its values have no order, the ends are those with the lowest and the highest mean score.
+    """
+    margin = _NEGLIGIBLE_SHARE * abs(scores.estimate().mean)
+    along = results.along(field, scores)
+    order = rising_order(results.study.axis(field))
+    if order is None:
+        means = [along[index].with_failures().estimate().mean for index in range(len(along))]
+        order = sorted(range(len(means)), key=lambda index: means[index])
+    first = along[order[0]]
+    last = along[order[-1]]
+    detail = f"margin {results.digits.of(margin)}"
+    return _judge_negligible(f"{method} is flat in {field}", last.change_from(first), "the change", margin, detail)
+
+
+def _judge_convergence(results: StudyResults, method: str) -> Verdict:
+    """Return the verdict on a claim that the method gains next to nothing after its first rounds."""
+    claim = f"{method} converges within {_FAST_ROUNDS} rounds"
+    if results.over_time:
+        return Verdict(claim, "undecided", UNKNOWN, "an episode has slots, not rounds")
+    median_rounds = np.median([len(row.history) - 1 for row in results.rows_of(method)])
+    if median_rounds < 0:
+        return Verdict(claim, "undecided", UNKNOWN, "the method gives no history")
+
+    scores, feasible = results.histories(method, _FAST_ROUNDS)  # (series, x, round, seed, channel)
+    history = results.paired_histories(scores, feasible)
+    end = history[:, :, -1]
+    first_feasible_round = feasible.argmax(axis=2, keepdims=True)
+    start_scores = np.take_along_axis(scores, first_feasible_round, axis=2).squeeze(axis=2)
+    start = Paired((start_scores,), end.feasible, end.distinct)
+    whole_gain = end.change_from(start).estimate().mean
+    late_gain = end.change_from(history[:, :, _FAST_ROUNDS])
+
+    digits = results.digits
+    # A method that starts at its optimum gains nothing, and still needs a margin.
+    margin = max(digits.resolution, _NEGLIGIBLE_SHARE * whole_gain)
+    detail = f"whole gain {digits.of(whole_gain)}, margin {digits.of(margin)}, median {median_rounds:g} rounds"
+    return _judge_negligible(claim, late_gain, f"the gain after round {_FAST_ROUNDS}", margin, detail)
