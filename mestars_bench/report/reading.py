@@ -9,20 +9,21 @@ ASSUMED_SCENARIO_READING = (
     "scenario, where it gets the best common shares unless the channel is uncertain."
 )
 _DRAWN_ERRORS_READING = (
-    "Every method meets the same draws, and sends at the rates that its scenario promised. Delivered is the mean of "
-    "what the users get, and outage the share of draws in which some user does not get its promise. Goodput is what "
-    "they get if the rates are chosen anew for the target outage, on other draws and whatever the floors. Ergodic is "
-    "what long codes achieve, and floor outage the share of draws in which no rates would meet all floors. Only a "
-    "broken limit of the hardware, or of a problem, voids a design, which then has no rate and an outage in every "
-    "draw. Settings are tuned for the score, but an optimiser maximises its promise, so tell it a fitting csi_model."
+    "Every method meets the same draws, and sends at the rates that its scenario predicts. Promised is that predicted "
+    "rate. Delivered is the mean of what the users get, and outage the share of draws in which some user does not get "
+    "its predicted rate. Goodput is what they get if the rates are chosen anew for the target outage, on other draws "
+    "and whatever the floors. Ergodic is what long codes achieve, and floor outage the share of draws in which no "
+    "rates would meet all floors. Only a broken limit of the hardware, or of a problem, makes a design infeasible. It "
+    "then has no rate and an outage in every draw. Settings are tuned for the score, but an optimiser maximises its "
+    "predicted rate, so tell it a fitting csi_model."
 )
 _PILOT_READING = (
     "Every method gets the same estimate, and never the true channel. Its rates are chosen on channels that are "
     "plausible given the pilots, whatever the floors. Promised is what is sent, and goodput what arrives on the true "
-    "channel. The net goodput is that, less the time of the pilots. Outage is the share of true channels on which "
-    "some user misses its rate, and floor outage the share on which no rates would meet all floors. The NMSE is that "
-    "of the users' channels with the final design. Only a broken limit of the hardware, or of a problem, voids a "
-    "design. The time to estimate, and to move between the pilots' layouts, is not charged."
+    "channel. The net goodput is that, less the time of the pilots. Outage is the share of true channels on which some "
+    "user misses its rate, and floor outage the share on which no rates would meet all floors. The NMSE is that of the "
+    "users' channels with the final design. Only a broken limit of the hardware, or of a problem, makes a design "
+    "infeasible. The time to estimate, and to move between the pilots' layouts, is not charged."
 )
 
 
@@ -113,7 +114,8 @@ def _on_knowledge(rows: Sequence[Row]) -> list[str]:
         sentences.append("Only elements that have moved have a position error.")
     if knowledge.measure == "outage":
         sentences.append(
-            "An outage says nothing of the rate, so a design that promises under the floors, or nothing, scores 1."
+            "An outage says nothing of the rate, so a design scores 1 if its predicted rates miss a floor or are all "
+            "zero."
         )
     return sentences
 

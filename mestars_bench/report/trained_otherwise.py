@@ -48,7 +48,7 @@ def _differences_in_rules(stored_rules: Mapping[str, Any], rules: Rules) -> Iter
         flags = " ".join(f"--set {setting}" for setting in settings)
         yield f"with {' and '.join(settings)}. To compare under its rules, give {flags}."
     if rules.has_errors and not training_rules.has_errors:
-        yield "for its promise, without drawn errors."
+        yield "for its predicted rate, without drawn errors."
     if rules.pilots and training_rules.pilots is None:
         yield "on exact channels, without pilots."
     training_problem = stored_rules.get("problem")
