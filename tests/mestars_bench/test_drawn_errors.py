@@ -124,7 +124,7 @@ def test_a_folder_named_like_a_field_stays_a_path():
     Path("runs/n_elements=8").mkdir(parents=True)
     agents.load("default").save("runs/n_elements=8/agent.safetensors")
     texts = ["mine=runs/n_elements=8", "runs/n_elements=8/agent.safetensors", "runs/n_elements=8/min_rate=2"]
-    assert [one.told for one in agent_entries(texts)] == [{}, {}, {"min_rate": 2}]
+    assert [one.assumed_fields for one in agent_entries(texts)] == [{}, {}, {"min_rate": 2}]
 
 
 def test_a_list_may_be_told_on_the_command_line(mestars, results):
