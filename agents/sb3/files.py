@@ -10,7 +10,7 @@ import re
 import sys
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -23,44 +23,90 @@ from agents.sb3.history import History
 from agents.sb3.model import SB3Model, build_policy
 from mestars_env import InputError
 
+_MODULE_NAME = r"\w[\w.]{,200}"
+
 
 def open_model(model: bytes, statistics: bytes | None, statistics_named: bool, source: str) -> SB3Model:
+    """Return the model in the content of a .zip, with the statistics in that of a `VecNormalize` file.
+
+    `statistics_named` says that the user named that file. Otherwise it was only found beside the model.
+    """
     attributes, policy = _load_policy(model, source)
     history = History(attributes)
-    if not statistics_named and history.normalised() is False:
-        statistics = None  # found beside it, but they belong to another model, or to its rewards alone
-    return SB3Model(source, policy, history, None if statistics is None else _load_statistics(statistics, source))
+    if not statistics_named and history.inputs_were_normalised() is False:
+        statistics = None  # they belong to another model, or to this one's rewards alone
+    vecnormalize = None if statistics is None else _load_statistics(statistics, source)
+    return SB3Model(source, policy, history, vecnormalize)
 
 
 def statistics_beside(model: Path) -> Path | None:
-    """The model's VecNormalize file, looked for under the most specific name first."""
-    folder, names = model.parent, [f"{model.stem}_vecnormalize.pkl", f"{model.stem}/vecnormalize.pkl"]
-    if checkpoint := re.fullmatch(r"(.*)_(\d+_steps)", model.stem):
-        names.insert(0, f"{checkpoint[1]}_vecnormalize_{checkpoint[2]}.pkl")
-    places = [folder / name for name in (*names, "vecnormalize.pkl", "vec_normalize.pkl")]
+    """Return the model's `VecNormalize` file, or None if there is none. The most specific name is tried first."""
+    folder = model.parent
+    candidates = []
+
+    checkpoint = re.fullmatch(r"(.*)_(\d+_steps)", model.stem)  # as SB3's CheckpointCallback names its files
+    if checkpoint:
+        prefix, steps = checkpoint.groups()
+        candidates.append(folder / f"{prefix}_vecnormalize_{steps}.pkl")
+
+    candidates += [
+        folder / f"{model.stem}_vecnormalize.pkl",
+        folder / f"{model.stem}/vecnormalize.pkl",
+        folder / "vecnormalize.pkl",
+        folder / "vec_normalize.pkl",
+    ]
+
     # RL Zoo keeps one file for all of a run's models, in a folder named after the environment.
-    if len(zoo := list(folder.glob("MEStars*-v[0-9]/vecnormalize.pkl"))) == 1:
-        places += zoo
-    return next((place for place in places if place.is_file()), None)
+    zoo_files = list(folder.glob("MEStars*-v[0-9]/vecnormalize.pkl"))
+    if len(zoo_files) == 1:
+        candidates += zoo_files
+
+    for candidate in candidates:
+        if candidate.is_file():
+            return candidate
+    return None
 
 
 def local_code(model: bytes, folder: Path) -> bytes:
-    """The source of the modules in `folder` that the model's pickles name. Finding it runs nothing."""
+    """Return the source of the modules in `folder` that the model's pickles name. Finding it runs nothing."""
     try:
-        with zipfile.ZipFile(io.BytesIO(model)) as archive:
-            entries = json.loads(archive.read("data")).values()
-        pickles = [entry[":serialized:"] for entry in entries if isinstance(entry, dict) and ":serialized:" in entry]
-        words = [word for text in pickles for _, word, _ in pickletools.genops(base64.b64decode(text))]
+        strings = _strings_in_pickles(model)
     except Exception:  # opening the model names the damage
         return b""
-    modules = sorted({word for word in words if isinstance(word, str) and re.fullmatch(r"\w[\w.]{,200}", word)})
-    stems = [folder.joinpath(*module.split(".")) for module in modules]
-    files = [file for stem in stems for file in (stem.with_name(f"{stem.name}.py"), stem / "__init__.py")]
-    return b"".join(file.read_bytes() + b"\0" for file in files if file.is_file())
+
+    code = b""
+    for string in sorted(strings):
+        if not re.fullmatch(_MODULE_NAME, string):
+            continue
+        stem = folder.joinpath(*string.split("."))
+        module_file = stem.with_name(f"{stem.name}.py")
+        package_file = stem / "__init__.py"
+        for file in (module_file, package_file):
+            if file.is_file():
+                code += file.read_bytes() + b"\0"
+    return code
+
+
+def _strings_in_pickles(model: bytes) -> set[str]:
+    """Return every string in the model's pickled attributes, without unpickling them. Some are names of modules."""
+    with zipfile.ZipFile(io.BytesIO(model)) as archive:
+        attributes = json.loads(archive.read("data"))
+
+    strings = set()
+    for attribute in attributes.values():
+        is_pickled = isinstance(attribute, dict) and ":serialized:" in attribute
+        if not is_pickled:
+            continue
+        pickled = base64.b64decode(attribute[":serialized:"])
+        for _, argument, _ in pickletools.genops(pickled):
+            if isinstance(argument, str):
+                strings.add(argument)
+    return strings
 
 
 @contextmanager
 def importing_from(folder: Path) -> Iterator[None]:
+    """Let imports within the block find the modules in `folder` first."""
     sys.path.insert(0, str(folder))
     importlib.invalidate_caches()
     try:
@@ -70,23 +116,35 @@ def importing_from(folder: Path) -> Iterator[None]:
 
 
 def _load_policy(model: bytes, source: str) -> tuple[dict[str, Any], BasePolicy]:
+    """Return the saved model's attributes, and its policy on the CPU."""
     if not zipfile.is_zipfile(io.BytesIO(model)):
         raise InputError(f"{source} is truncated, or is not a zip file")
     # SB3 only warns about what it cannot unpickle, and leaves it out. Much of that is needed only to train.
-    with warnings.catch_warnings(record=True) as skipped:
+    with warnings.catch_warnings(record=True) as caught_warnings:
         warnings.simplefilter("always")
         try:
             attributes, parameters, _ = load_from_zip_file(io.BytesIO(model), device="cpu")
             if not attributes:
                 raise ValueError("it holds no model")
-            return attributes, build_policy(attributes, parameters["policy"])  # type: ignore[arg-type]
+            policy = build_policy(attributes, parameters["policy"])  # type: ignore[arg-type]
+            return attributes, policy
         except ModuleNotFoundError as error:
             remedy = "Install sb3-contrib" if error.name == "sb3_contrib" else "Install it, or work in its folder"
             raise InputError(f"{source} needs the module {error.name}. {remedy}") from None
         except Exception as error:  # unpickling can raise anything
-            lost = [text for text in (str(warning.message) for warning in skipped) if "deserialize" in text]
-            cause = lost[0].rpartition("Exception: ")[2] if lost and isinstance(error, KeyError) else repr(error)
+            cause = _cause_of(error, caught_warnings)
             raise InputError(f"{source} cannot be loaded as a Stable-Baselines3 model: {cause}") from None
+
+
+def _cause_of(error: Exception, caught_warnings: Sequence[warnings.WarningMessage]) -> str:
+    """Return why loading failed. If an attribute is missing, SB3's warning says why it could not be unpickled."""
+    if isinstance(error, KeyError):
+        for warning in caught_warnings:
+            message = str(warning.message)
+            if "deserialize" in message:
+                _, _, cause = message.rpartition("Exception: ")
+                return cause
+    return repr(error)
 
 
 def _load_statistics(content: bytes, source: str) -> VecNormalize:

@@ -27,7 +27,10 @@ _AS_A_FUNCTION = "Enter it as a function: lambda observation: model.predict(obse
 
 @dataclass(frozen=True)
 class SB3Model:
-    """What its live `env` shows comes before what its spaces say, and that before any guess from its `history`."""
+    """A model's policy, and the evidence of how it was trained.
+
+    What its live `env` shows comes before what its spaces say, and that before any guess from its `history`.
+    """
 
     name: str
     policy: BasePolicy
@@ -36,7 +39,7 @@ class SB3Model:
     env: VecEnv | None = None
 
     def __post_init__(self) -> None:
-        """A policy that cannot act would otherwise score zero on every channel."""
+        """Try the policy once. One that cannot act would otherwise score zero on every channel."""
         space = copy.deepcopy(self.policy.observation_space)
         space.seed(0)
         try:
@@ -50,22 +53,28 @@ class SB3Model:
 
     @property
     def label(self) -> Label:
-        """A loaded model keeps its saved spaces, also when it goes on in another environment."""
+        """The label on the policy's spaces, brought up to date by the live environment.
+
+        A loaded model keeps its saved spaces, also when it goes on in another environment.
+        """
         label = label_of(self.policy.action_space, self.policy.observation_space)
         if self.env is not None:
-            fingerprints = (
-                label.channel_fingerprints
-                | label_of(self.env.action_space, self.env.observation_space).channel_fingerprints
-            )
+            env_label = label_of(self.env.action_space, self.env.observation_space)
+            fingerprints = label.channel_fingerprints | env_label.channel_fingerprints
             label = label._replace(channel_fingerprints=fingerprints)
-        if live := self.trained_in:
-            label = label._replace(env=live.rules.env, request={"rules": live.rules.to_dict()})
+        trained_in = self.trained_in
+        if trained_in is not None:
+            rules = trained_in.rules
+            label = label._replace(env=rules.env, request={"rules": rules.to_dict()})
         return label
 
-    def steps(self, frame: Space, wrapped: bool) -> list[Step]:
-        """From an observation in the space `frame`, of the bare or else the `wrapped` environment, to its input."""
+    def preprocessing_steps(self, frame_space: Space, wrapped: bool) -> list[Step]:
+        """Return the steps that lead from one observation in `frame_space` to the policy's input.
+
+        If `wrapped`, that observation has passed the user's Gymnasium wrappers. Otherwise it is the bare environment's.
+        """
         if self.env is None:
-            return self.history.steps(frame, self.statistics, self.name, wrapped)
+            return self.history.preprocessing_steps(frame_space, self.statistics, self.name, wrapped)
         if self.statistics is None and self.history.needs_statistics(self.name, wrapped):
             raise InputError(
                 f"{self.name} was trained behind VecNormalize. Wrap its environment with VecNormalize.load"
@@ -74,12 +83,14 @@ class SB3Model:
 
 
 def snapshot(model: BaseAlgorithm | BasePolicy, name: str) -> SB3Model:
-    """Of a live model or policy. Taking or using it leaves the training as it was."""
+    """Return a live model or policy as it is now. Taking or using the snapshot leaves the training as it was."""
     if isinstance(model, BasePolicy):
-        return SB3Model(name, _copied(model, name), History({"observation_space": model.observation_space}))
+        empty_history = History({"observation_space": model.observation_space})
+        return SB3Model(name, _copy_policy(model, name), empty_history)
     if not isinstance(model, BaseAlgorithm):
         raise InputError(f"{name} is not a model of Stable-Baselines3. {_AS_A_FUNCTION}")
-    env, weights = model.get_env(), model.policy.state_dict()
+
+    env = model.get_env()
     if env is not None and not is_readable(env):
         warnings.warn(
             f"{name} trains in {type(env.unwrapped).__name__}, which shows neither its scenario nor its wrappers. "
@@ -87,37 +98,49 @@ def snapshot(model: BaseAlgorithm | BasePolicy, name: str) -> SB3Model:
             stacklevel=2,
         )
         env = None
-    policy = build_policy(vars(model), weights) if weights else _copied(model.policy, name)  # SBX's are in JAX
-    return SB3Model(name, policy, History(vars(model)), model.get_vec_normalize_env(), env)
+
+    attributes = vars(model)
+    weights = model.policy.state_dict()  # empty for SBX, whose weights are in JAX
+    policy = build_policy(attributes, weights) if weights else _copy_policy(model.policy, name)
+    return SB3Model(name, policy, History(attributes), model.get_vec_normalize_env(), env)
 
 
-def _copied(policy: BasePolicy, name: str) -> BasePolicy:
-    """`copy.deepcopy` refuses the tensors that a policy keeps from its last update."""
+def _copy_policy(policy: BasePolicy, name: str) -> BasePolicy:
+    """Return a copy on the CPU. `copy.deepcopy` would refuse the tensors that a policy keeps from its last update."""
     try:
-        return cloudpickle.loads(cloudpickle.dumps(policy)).to("cpu")
+        pickled = cloudpickle.dumps(policy)
+        return cloudpickle.loads(pickled).to("cpu")
     except Exception as error:  # pickling runs the user's code
         raise InputError(f"{name} cannot be copied: {type(error).__name__}: {error}. {_AS_A_FUNCTION}") from None
 
 
 def build_policy(attributes: Mapping[str, Any], weights: Mapping[str, Any]) -> BasePolicy:
-    """A new policy on the CPU for a model with these attributes, with a copy of the weights."""
-    kind, options = attributes["policy_class"], copy.deepcopy(attributes["policy_kwargs"])
-    if issubclass(kind, ActorCriticPolicy):
+    """Return a new policy on the CPU for a model with these attributes, with a copy of the weights."""
+    policy_class = attributes["policy_class"]
+    options = copy.deepcopy(attributes["policy_kwargs"])
+    if issubclass(policy_class, ActorCriticPolicy):
         options["use_sde"] = attributes["use_sde"]
-    has_optimiser = all(parent.__name__ != "ARSPolicy" for parent in kind.__mro__)
-    schedule = [lambda _: 0.0] if has_optimiser else []
+
     spaces = copy.deepcopy((attributes["observation_space"], attributes["action_space"]))
     for space in spaces:
         space.seed(0)  # so that their random streams do not set equal policies apart
+
+    arguments = list(spaces)
+    has_optimiser = all(parent.__name__ != "ARSPolicy" for parent in policy_class.__mro__)
+    if has_optimiser:
+        arguments.append(lambda _: 0.0)  # the schedule of the learning rate
+
     with _random_streams_kept():  # initialising weights draws numbers
-        policy = kind(*spaces, *schedule, **options)
+        policy = policy_class(*arguments, **options)
     policy.load_state_dict(weights)
     return policy
 
 
 @contextmanager
 def _random_streams_kept() -> Iterator[None]:
-    python_state, numpy_state = random.getstate(), np.random.get_state()
+    """Restore the global random states of Python, NumPy and torch after the block."""
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
     try:
         with torch.random.fork_rng(devices=[]):
             yield

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from gymnasium.spaces import Dict
+from gymnasium.spaces import Dict, Space
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecNormalize
@@ -25,25 +25,31 @@ class Normalisation:
     limit: float
 
     def apply(self, observations: np.ndarray) -> np.ndarray:
-        return np.clip((observations - self.mean) / self.deviation, -self.limit, self.limit).astype(np.float32)
+        standardised = (observations - self.mean) / self.deviation
+        return np.clip(standardised, -self.limit, self.limit).astype(np.float32)
 
 
 @dataclass(frozen=True)
 class KeyedNormalisation:
-    """The same for some entries of a `Dict` observation."""
+    """A `Normalisation` for each of some keys of a `Dict` observation."""
 
     parts: dict[str, Normalisation]
 
     def apply(self, observations: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return observations | {key: part.apply(observations[key]) for key, part in self.parts.items()}
+        normalised = {key: part.apply(observations[key]) for key, part in self.parts.items()}
+        return observations | normalised
 
 
 def normalisation_of(wrapper: VecNormalize) -> Normalisation | KeyedNormalisation:
+    """Return the step that normalises observations as `wrapper` does now."""
+
     def frozen(moments: RunningMeanStd) -> Normalisation:
-        return Normalisation(moments.mean.flatten(), np.sqrt(moments.var + wrapper.epsilon).flatten(), wrapper.clip_obs)
+        deviation = np.sqrt(moments.var + wrapper.epsilon)
+        return Normalisation(moments.mean.flatten(), deviation.flatten(), wrapper.clip_obs)
 
     if isinstance(wrapper.obs_rms, dict):
-        return KeyedNormalisation({key: frozen(moments) for key, moments in wrapper.obs_rms.items()})
+        parts = {key: frozen(moments) for key, moments in wrapper.obs_rms.items()}
+        return KeyedNormalisation(parts)
     return frozen(wrapper.obs_rms)
 
 
@@ -54,30 +60,48 @@ class FrameStack:
     depth: int
     padding: Literal["zero", "reset"]
 
-    def push(self, observations: np.ndarray, stacked: np.ndarray | None, starts: np.ndarray) -> np.ndarray:
-        earlier = np.tile(observations if self.padding == "reset" else np.zeros_like(observations), self.depth - 1)
-        if stacked is not None:
-            earlier = np.where(starts[:, None], earlier, stacked[:, observations.shape[1] :])
-        return np.concatenate([earlier, observations], axis=1)
+    def push(self, observations: np.ndarray, last_stack: np.ndarray | None, starts: np.ndarray) -> np.ndarray:
+        """Return the (batch, depth · size) stack that ends with `observations`. Rows in `starts` begin a new one."""
+        padding_frame = observations if self.padding == "reset" else np.zeros_like(observations)
+        earlier_frames = np.tile(padding_frame, self.depth - 1)
+        if last_stack is not None:
+            frame_size = observations.shape[1]
+            kept_frames = last_stack[:, frame_size:]
+            earlier_frames = np.where(starts[:, None], earlier_frames, kept_frames)
+        return np.concatenate([earlier_frames, observations], axis=1)
 
 
 Step = Normalisation | KeyedNormalisation | FrameStack
 
 
 def predict(
-    policy: BasePolicy, steps: Sequence[Step], seen: Any, state: State | None, starts: np.ndarray
+    policy: BasePolicy, steps: Sequence[Step], observations: Any, state: State | None, starts: np.ndarray
 ) -> tuple[np.ndarray, State | None]:
-    """The policy's actions behind `steps`. The state holds each frame stack's contents, then a recurrent memory."""
-    earlier, stacks, space = list(state or ()), [], policy.observation_space
+    """Return the policy's actions for `observations` that pass through `steps` first, and the next state.
+
+    A state holds the contents of each frame stack, and then the memory of a recurrent policy.
+    `starts` says for each row whether its episode starts anew.
+    """
+    unread_state = list(state or ())
+    next_state = []
     for step in steps:
         if isinstance(step, FrameStack):
-            seen = step.push(seen, earlier.pop(0) if earlier else None, starts)
-            stacks.append(seen)
+            last_stack = unread_state.pop(0) if unread_state else None
+            observations = step.push(observations, last_stack, starts)
+            next_state.append(observations)
         else:
-            seen = step.apply(seen)
+            observations = step.apply(observations)
+
+    inputs = _shaped_for(policy.observation_space, observations)
+    memory = tuple(unread_state) or None
+    actions, next_memory = policy.predict(inputs, memory, starts, deterministic=True)
+    next_state.extend(next_memory or ())
+    return actions, tuple(next_state) or None
+
+
+def _shaped_for(space: Space, observations: Any) -> Any:
+    """Return the flat rows of `observations`, each in the shape of `space`."""
     if isinstance(space, Dict):
-        seen = {key: rows.reshape(len(rows), *space[key].shape or ()) for key, rows in seen.items()}
-    else:
-        seen = seen.reshape(len(seen), *space.shape or ())
-    actions, memory = policy.predict(seen, tuple(earlier) or None, starts, deterministic=True)
-    return actions, (*stacks, *(memory or ())) or None
+        return {key: _shaped_for(space[key], rows) for key, rows in observations.items()}
+    shape = space.shape or ()
+    return observations.reshape(len(observations), *shape)
