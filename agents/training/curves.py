@@ -1,7 +1,6 @@
 """The chart of an agent's held-out curve among other methods' level lines."""
 
-import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
@@ -10,9 +9,14 @@ from torch.utils.tensorboard import SummaryWriter
 from mestars_env.files.charts import COLOURS, CURVE_TAG, first_tag, line_steps, naming
 from mestars_env.files.storage import file_name
 
+_AGENT_LINE = 0  # the agent's curve comes first, and the level lines count from 1
+
 
 class Chart(Logger):
     """The TensorBoard runs in `folder`: the agent's `run`, and one for each level line. Steps are the environment's.
+
+    `lines` holds the level of each other method by its label. The agent's curve will have about so many `points`,
+    between the two steps in `span`.
 
     With `opening`, or if a colour would repeat, the curves are repeated in a chart that sorts first, and in which no
     two lines share a colour.
@@ -30,23 +34,37 @@ class Chart(Logger):
         opening: bool = False,
         samples_per_step: int = 1,
     ) -> None:
-        super().__init__(str(folder / run), [TensorBoardOutputFormat(str(folder / run))])  # the first colour
-        self._objective, self._samples_per_step = objective, samples_per_step
+        run_folder = str(folder / run)
+        super().__init__(run_folder, [TensorBoardOutputFormat(run_folder)])  # opened first, it gets the first colour
+        self._objective = objective
+        self._samples_per_step = samples_per_step
         self._opening = opening or len(lines) >= COLOURS
-        for place, (label, rate) in enumerate(lines.items(), 1):
-            with SummaryWriter(str(folder / file_name(label, [run, *lines]))) as writer:
-                for tag, step in itertools.product(self._tags(place), line_steps(*span, len(lines), points)):
-                    writer.add_scalar(tag, rate, step)
 
-    def _tags(self, place: int) -> list[str]:
-        tags = [CURVE_TAG, first_tag(place)] if self._opening else [CURVE_TAG]
+        first_step, last_step = span
+        for line_index, (label, level) in enumerate(lines.items(), start=1):
+            line_folder = folder / file_name(label, [run, *lines])
+            steps = line_steps(first_step, last_step, len(lines), points)
+            self._write_level_line(line_folder, line_index, level, steps)
+
+    def _write_level_line(self, folder: Path, line_index: int, level: float, steps: Sequence[int]) -> None:
+        with SummaryWriter(str(folder)) as writer:
+            for tag in self._tags(line_index):
+                for step in steps:
+                    writer.add_scalar(tag, level, step)
+
+    def _tags(self, line_index: int) -> list[str]:
+        """Return the TensorBoard tags of the charts that show this line."""
+        tags = [CURVE_TAG]
+        if self._opening:
+            tags.append(first_tag(line_index))
         return [naming(self._objective, tag) for tag in tags]
 
     def add_point(self, step: int, score: float) -> None:
-        for tag in self._tags(0):
+        """Add a point to the agent's curve."""
+        for tag in self._tags(_AGENT_LINE):
             self.record(tag, score)
         super().dump(step)
 
     def dump(self, step: int = 0) -> None:
-        """For SB3, which counts each element's step as one of its own."""
+        """Write what SB3 has recorded. It counts each element's step as one of its own, so `step` is converted."""
         super().dump(step // self._samples_per_step)

@@ -12,33 +12,40 @@ from mestars_env.tasks.rules import RULE_NAMES, Rules, rules_for
 
 @dataclass(frozen=True, kw_only=True)
 class TrainingPlan:
-    """A folder can only be resumed with the same plan."""
+    """The scenarios, the algorithm and the options of a run. A folder can only be resumed with the same plan."""
 
     scenarios: Sequence[Scenario]
     validation: Sequence[Instance]
     algo: str = "ppo"
     policy: str = "shared"
     seed: int = 0
-    overrides: Mapping[str, Any] = field(default_factory=dict)
-    env_options: Mapping[str, Any] = field(default_factory=dict)
+    overrides: Mapping[str, Any] = field(default_factory=dict)  # of the default hyperparameters
+    env_options: Mapping[str, Any] = field(default_factory=dict)  # for the environment, with its id under "env"
 
     @property
     def rules(self) -> Rules:
-        given = {name: value for name, value in self.env_options.items() if name in RULE_NAMES}
-        return rules_for(self.env_options.get("env", ENV_ID), **given)
+        env = self.env_options.get("env", ENV_ID)
+        changed_rules = {name: value for name, value in self.env_options.items() if name in RULE_NAMES}
+        return rules_for(env, **changed_rules)
 
     @property
     def objective(self) -> str:
+        """The name of what the validation curve measures."""
         task = self.rules.task
-        return task.measured(task.objective(self.validation[0].scenario)).name
+        objective = task.objective(self.validation[0].scenario)
+        return task.measured(objective).name
 
     @property
     def samples_per_step(self) -> int:
-        """SB3 counts each element's step as one of its own."""
+        """The steps that SB3 counts for one of the environment. With the element policy, each element's counts."""
         return self.scenarios[0].n_elements if self.policy == "element" else 1
 
     def settings(self) -> dict[str, Any]:
+        """Return the plan in plain values, as the run's record stores it."""
+        env_options = dict(self.env_options)
         problem = self.rules.problem
+        if problem:
+            env_options["problem"] = problem.to_dict()
         return {
             "algo": self.algo,
             "policy": self.policy,
@@ -46,5 +53,5 @@ class TrainingPlan:
             "scenarios": [scenario.to_dict() for scenario in self.scenarios],
             "validation": [instance.digest for instance in self.validation],
             "hyperparameters": hyperparameters(self.algo, self.policy, self.overrides, self.rules.env),
-            "env_options": dict(self.env_options) | ({"problem": problem.to_dict()} if problem else {}),
+            "env_options": env_options,
         }
