@@ -27,18 +27,21 @@ from mestars_env.settings.effects import warn_if_penalty_is_idle
 from mestars_env.tasks.rules import KNOWLEDGE_RULES, Rules, rules_for
 from mestars_env.tasks.specs import TASK_SPECS
 
-State = tuple[np.ndarray, ...]
+State = tuple[np.ndarray, ...]  # what a stacked or recurrent model remembers of an episode
 
 
 @contextmanager
 def one_torch_thread() -> Iterator[None]:
-    """Idle torch threads spin on the cores that the environment needs, and thread counts change the rounding."""
-    previous = torch.get_num_threads()
+    """Limit torch to one thread within the block.
+
+    Idle torch threads spin on the cores that the environment needs, and thread counts change the rounding.
+    """
+    previous_threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
         yield
     finally:
-        torch.set_num_threads(previous)
+        torch.set_num_threads(previous_threads)
 
 
 class Agent(ABC):
@@ -63,14 +66,14 @@ class Agent(ABC):
     about: dict[str, Any]
     env: str = ENV_ID
     n_elements: int | None = None  # the one size it fits, or None for any
-    _lengths: tuple[int, int] | None = None  # with full control, those of the one observation and action that it fits
+    _lengths: tuple[int, int] | None = None  # with full control, the lengths of its observation and action, if fixed
     observe_gradient: bool = True
-    _cut: Cut | None = None
-    _channels_met: frozenset[str] = frozenset()  # the marks or digests of channels that it trained or was chosen on
+    _cut: Cut | None = None  # if a time limit ended its training episodes early
+    _channels_met: frozenset[str] = frozenset()  # fingerprints or digests of its training and validation channels
 
     @abstractmethod
     def act(self, observation: np.ndarray) -> np.ndarray:
-        """The action for an `observation` of the bare environment, or one row of actions for each row of a batch."""
+        """Return the action for an `observation` of the bare environment, or one for each row of a batch."""
 
     def reset(self) -> None:  # noqa: B027
         """Make `act` forget the episode so far. Call it before each episode of a stacked or recurrent model."""
@@ -82,7 +85,7 @@ class Agent(ABC):
         episode_start: np.ndarray | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, State | None]:
-        """The action and the next state, as an SB3 model gives them.
+        """Return the action and the next state, as an SB3 model gives them.
 
         So `evaluate_policy` takes any agent, with an environment that neither stacks nor normalises observations.
 
@@ -95,7 +98,8 @@ class Agent(ABC):
         if not deterministic:
             raise InputError("an agent is deterministic. To sample actions, use the SB3 model itself")
         observation = np.asarray(observation)
-        starts = np.zeros(len(np.atleast_2d(observation)), bool)
+        n_rows = len(np.atleast_2d(observation))
+        starts = np.zeros(n_rows, bool)
         if episode_start is not None:
             starts[:] = episode_start
         return self._predict(observation, state, starts)
@@ -103,24 +107,30 @@ class Agent(ABC):
     def _predict(
         self, observation: np.ndarray, state: State | None, starts: np.ndarray
     ) -> tuple[np.ndarray, State | None]:
+        """Do the work of `predict`. `starts` says for each row whether its episode starts anew."""
+        has_memory = type(self).reset is not Agent.reset
         if starts.all():
             self.reset()
-        elif starts.any() and type(self).reset is not Agent.reset:
+        elif starts.any() and has_memory:
             raise InputError("this agent has one memory for the whole batch, so all episodes must start together")
         return self.act(observation), None
 
     def fingerprint(self) -> bytes:
-        """Equal for agents that act alike."""
+        """Return a digest that is equal for agents that act alike."""
         return code_digest(self, f"the agent {type(self).__name__}").encode()
 
     def check_fits(self, scenario: Scenario) -> None:
         """Raise `InputError` if the agent's network is sized for another `scenario`."""
-        needed = lengths(Sizes.of(scenario))
-        if self._lengths is not None and (self._lengths[0] != needed[0] or self._lengths[1] < needed[1]):
-            raise InputError(
-                f"the agent's network is sized for observations and actions of {self._lengths} entries, but this "
-                f"scenario's elements, users and antennas give {needed}"
-            )
+        if self._lengths is not None:
+            observation_length, action_length = self._lengths
+            needed_lengths = lengths(Sizes.of(scenario))
+            needed_observation, needed_action = needed_lengths
+            # A longer action may be for a problem, which `_check_actions` knows about.
+            if observation_length != needed_observation or action_length < needed_action:
+                raise InputError(
+                    f"the agent's network is sized for observations and actions of {self._lengths} entries, but this "
+                    f"scenario's elements, users and antennas give {needed_lengths}"
+                )
         if self.n_elements not in (None, scenario.n_elements):
             raise InputError(
                 f"the agent's network is sized for n_elements={self.n_elements}, but the scenario has "
@@ -128,12 +138,17 @@ class Agent(ABC):
             )
 
     def _check_actions(self, scenario: Scenario, rules: Rules) -> None:
-        """Under full control, a problem lengthens the action."""
-        needed = lengths(Sizes.of(scenario))[1] + (rules.problem.actions if rules.problem else 0)
-        if self._lengths is not None and self._lengths[1] != needed:
+        """Raise `InputError` if the agent's action has the wrong length. Under full control, a problem adds to it."""
+        if self._lengths is None:
+            return
+        _, action_length = self._lengths
+        _, needed_length = lengths(Sizes.of(scenario))
+        if rules.problem:
+            needed_length += rules.problem.actions
+        if action_length != needed_length:
             raise InputError(
-                f"the agent gives actions of {self._lengths[1]} entries, but {needed} are needed. A problem adds the "
-                "total power and its own variables to them, so run the agent on the problem that it was trained on"
+                f"the agent gives actions of {action_length} entries, but {needed_length} are needed. A problem adds "
+                "the total power and its own variables to them, so run the agent on the problem that it was trained on"
             )
 
     def solve(self, instance: Instance, **rules: Any) -> Result:
@@ -144,47 +159,69 @@ class Agent(ABC):
             **rules: Changes to the environment's rules, such as `episode_steps`, or your own `problem`.
         """
         self.check_fits(instance.scenario)
-        if about_errors := [name for name in rules if name in KNOWLEDGE_RULES]:
-            raise InputError(f"a Result holds predicted rates, so {about_errors[0]} would have no effect. Use compare")
+        for name in rules:
+            if name in KNOWLEDGE_RULES:
+                raise InputError(f"a Result holds predicted rates, so {name} would have no effect. Use compare")
+
         problem = as_checked_problem(rules.get("problem"), instance)
-        chosen = rules_for(self.env, **rules | {"problem": problem}).for_policy(self.observe_gradient)
-        self._check_actions(instance.scenario, chosen)
+        changed_rules = rules | {"problem": problem}
+        episode_rules = rules_for(self.env, **changed_rules).for_policy(self.observe_gradient)
+        self._check_actions(instance.scenario, episode_rules)
+
         self._warm_up(instance, problem)
         self.reset()
-        warn_if_penalty_is_idle(chosen, rules)
-        return rollout(instance, self.act, chosen, last_step=last_step_of(self._cut, chosen))
+        warn_if_penalty_is_idle(episode_rules, rules)
+        last_step = last_step_of(self._cut, episode_rules)
+        return rollout(instance, self.act, episode_rules, last_step=last_step)
 
     def _warm_up(self, instance: Instance, problem: CheckedProblem | None) -> None:  # noqa: B027
         """Keep one-off costs out of the measured time. A user's own agent may count its steps, so it gets no extra."""
 
     def _check_size(self, observation: np.ndarray) -> None:
-        if TASK_SPECS[self.env].tracked:
-            count = TASK_SPECS[self.env].features.elements_in(observation.shape[-1])
-        else:
-            sizes = Sizes.shown_in(np.atleast_2d(observation)[0])
-            count = sizes.elements if sizes else None
-            if sizes and self._lengths and self._lengths[0] != lengths(sizes)[0]:
-                count = None
-        if count is None or self.n_elements not in (None, count):
-            sized = f" with n_elements={self.n_elements}" if self.n_elements else ""
-            raise InputError(f"an observation of shape {observation.shape} does not come from {self.env}{sized}")
+        """Raise `InputError` unless the observation comes from the agent's environment, in a size that it serves."""
+        n_elements = self._elements_in(observation)
+        if n_elements is None or self.n_elements not in (None, n_elements):
+            size_note = f" with n_elements={self.n_elements}" if self.n_elements else ""
+            raise InputError(f"an observation of shape {observation.shape} does not come from {self.env}{size_note}")
+
+    def _elements_in(self, observation: np.ndarray) -> int | None:
+        """Return the number of elements that the observation describes, or None if its length does not fit."""
+        task_spec = TASK_SPECS[self.env]
+        if task_spec.tracked:
+            return task_spec.features.elements_in(observation.shape[-1])
+
+        first_row = np.atleast_2d(observation)[0]
+        sizes = Sizes.shown_in(first_row)
+        if sizes is None:
+            return None
+        if self._lengths is not None:
+            observation_length, _ = self._lengths
+            if len(first_row) != observation_length:
+                return None
+        return sizes.elements
 
 
 class TorchAgent(Agent):
-    """Torch takes some milliseconds over the first use of each operation."""
+    """An agent that plays one untimed step first, since torch takes milliseconds over an operation's first use."""
 
     _warm = False
 
     def _warm_up(self, instance: Instance, problem: CheckedProblem | None) -> None:
-        if not self._warm:
-            with clock.paused():
-                self.reset()
-                rollout(instance, self.act, rules_for(self.env, episode_steps=1, problem=problem))
-            self._warm = True
+        if self._warm:
+            return
+        with clock.paused():
+            self.reset()
+            one_step_rules = rules_for(self.env, episode_steps=1, problem=problem)
+            rollout(instance, self.act, one_step_rules)
+        self._warm = True
 
 
 class NetworkAgent(TorchAgent):
-    """With `per_element`, the network maps one element's view to its action."""
+    """An agent that is one of our networks, and so can be saved without a pickle.
+
+    With `squash`, a tanh bounds the network's output, which is otherwise clipped. With `per_element`, the network maps
+    one element's view to its action.
+    """
 
     def __init__(
         self,
@@ -195,27 +232,46 @@ class NetworkAgent(TorchAgent):
         env: str = ENV_ID,
         per_element: ElementActions | None = None,
     ) -> None:
-        self.network, self.squash, self.observe_gradient, self.about = network, squash, observe_gradient, about
-        self.env, self.per_element = env, per_element
-        self._channels_met = frozenset(
-            [*about.get("channel_marks", "").split(), *about.get("settings", {}).get("validation", ())]
-        )
+        self.network = network
+        self.squash = squash
+        self.observe_gradient = observe_gradient
+        self.about = about
+        self.env = env
+        self.per_element = per_element
+
+        channel_fingerprints = about.get("channel_marks", "").split()
+        validation_digests = about.get("settings", {}).get("validation", ())
+        self._channels_met = frozenset([*channel_fingerprints, *validation_digests])
+
+        # A stock network for the whole surface fits only one size.
         if isinstance(network, StockNetwork) and per_element is None:
-            if TASK_SPECS[env].tracked:
-                self.n_elements = TASK_SPECS[env].features.elements_in(network.sizes[0])
+            task_spec = TASK_SPECS[env]
+            observation_length = network.sizes[0]
+            action_length = network.sizes[-1]
+            if task_spec.tracked:
+                self.n_elements = task_spec.features.elements_in(observation_length)
             else:
-                self._lengths = network.sizes[0], network.sizes[-1]
+                self._lengths = (observation_length, action_length)
 
     def act(self, observation: np.ndarray) -> np.ndarray:
-        observation, features = np.asarray(observation), TASK_SPECS[self.env].features
+        observation = np.asarray(observation)
         self._check_size(observation)
-        seen = np.atleast_2d(observation) if self.per_element is None else views(features, observation)
+        if self.per_element is None:
+            actions = self._run_network(np.atleast_2d(observation))
+            batch_shape = observation.shape[:-1]
+            return actions.reshape(*batch_shape, -1)
+
+        features = TASK_SPECS[self.env].features
+        element_actions = self._run_network(views(features, observation))
+        moves = self.per_element.moves(element_actions, features, observation)
+        return moves.clip(-1, 1)
+
+    def _run_network(self, rows: np.ndarray) -> np.ndarray:
+        """Return the network's output for each of the `rows`, bounded to [-1, 1]."""
         with torch.no_grad():
-            output = self.network(torch.as_tensor(seen, dtype=torch.float32))
-            action = (output.tanh() if self.squash else output.clamp(-1, 1)).numpy()
-        if self.per_element is not None:
-            return self.per_element.moves(action, features, observation).clip(-1, 1)
-        return action.reshape(*observation.shape[:-1], -1)
+            output = self.network(torch.as_tensor(rows, dtype=torch.float32))
+            bounded = output.tanh() if self.squash else output.clamp(-1, 1)
+        return bounded.numpy()
 
     def check_fits(self, scenario: Scenario) -> None:
         super().check_fits(scenario)
@@ -228,11 +284,15 @@ class NetworkAgent(TorchAgent):
             check_unrolled(scenario, rules)
 
     def fingerprint(self) -> bytes:
-        mapping = self.per_element and (self.per_element.dead_zone, self.per_element.slides)
-        settings = self.network.spec, self.squash, self.observe_gradient, self.env, mapping
-        return code_digest((settings, *self.network.state_dict().values()), "the agent").encode()
+        element_settings = None
+        if self.per_element is not None:
+            element_settings = (self.per_element.dead_zone, self.per_element.slides)
+        settings = (self.network.spec, self.squash, self.observe_gradient, self.env, element_settings)
+        weights = self.network.state_dict().values()
+        return code_digest((settings, *weights), "the agent").encode()
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the agent to a `.safetensors` file, which `load` reads."""
         header = {
             **format_tag("agent"),
             "env_id": self.env,
@@ -244,25 +304,47 @@ class NetworkAgent(TorchAgent):
         if self.per_element is not None:  # a format of its own, so that no release mistakes it for a whole surface's
             header |= format_tag("element-agent")
             header["per_element"] = {"dead_zone": self.per_element.dead_zone, "slides": self.per_element.slides}
-        write_bytes(Path(path), safetensors.torch.save(self.network.state_dict(), {"mestars": json.dumps(header)}))
+        content = safetensors.torch.save(self.network.state_dict(), metadata={"mestars": json.dumps(header)})
+        write_bytes(Path(path), content)
 
     @classmethod
     def from_bytes(cls, content: bytes, source: object) -> "NetworkAgent":
+        """Return the agent in the `content` of a file that `save` wrote. `source` names that file in messages."""
         try:
             weights = safetensors.torch.load(content)
         except safetensors.SafetensorError as error:
             raise InputError(f"{source} is truncated, or is not an agent file: {error}") from None
-        # The library reads metadata only from a path. It is in the JSON that follows the 8-byte length.
-        table = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
-        header = parse_tagged(("agent", "element-agent"), table.get("__metadata__", {}).get("mestars", "{}"), source)
-        if header.get("env_id") not in TASK_SPECS:
-            raise InputError(f"{source} was trained on {header.get('env_id')}, which this release does not have")
+
+        header_text = _safetensors_metadata(content).get("mestars", "{}")
+        header = parse_tagged(("agent", "element-agent"), header_text, source)
+        env = header.get("env_id")
+        if env not in TASK_SPECS:
+            raise InputError(f"{source} was trained on {env}, which this release does not have")
+
         try:
             with torch.device("meta"):  # allocates nothing, whatever sizes the header claims
                 network = build_network(header["network"])
             network.load_state_dict(weights, assign=True)
-            per_element = ElementActions(**header["per_element"]) if "per_element" in header else None
-            trained = header["observe_gradient"], header["about"], header["env_id"], per_element
-            return cls(network, header["squash"], *trained)
+            per_element = None
+            if "per_element" in header:
+                per_element = ElementActions(**header["per_element"])
+            return cls(
+                network,
+                observe_gradient=header["observe_gradient"],
+                about=header["about"],
+                env=env,
+                per_element=per_element,
+                squash=header["squash"],
+            )
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"{source}: the weights do not match the header: {error}") from None
+
+
+def _safetensors_metadata(content: bytes) -> dict[str, str]:
+    """Return the metadata in the content of a safetensors file. The library reads it only from a path.
+
+    The file begins with the length of a JSON table, in 8 bytes, and then has that table.
+    """
+    table_length = int.from_bytes(content[:8], "little")
+    table = json.loads(content[8 : 8 + table_length])
+    return table.get("__metadata__", {})

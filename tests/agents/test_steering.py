@@ -8,7 +8,7 @@ import torch
 import agents
 import baselines
 from agents.agent import NetworkAgent
-from agents.steering import SteeringVecEnv, scenarios_of_rivals, steering_network
+from agents.steering import SteeringVecEnv, scenarios_of_groups, steering_network
 from agents.stock_network import StockNetwork
 from baselines.controls.log_det import LogDet
 from mestars_bench import compare
@@ -66,12 +66,12 @@ def test_an_action_does_not_depend_on_the_rest_of_its_batch():
 
 
 def test_rivals_have_one_scenario():
-    assert "".join(scenarios_of_rivals("abc", n_envs=8, rivals=2)) == "abcaabca"
+    assert "".join(scenarios_of_groups("abc", n_envs=8, group_size=2)) == "abcaabca"
 
 
 def test_rivals_meet_the_same_channels_and_are_paid_their_lead():
     batch = agents.MEStarsVecEnv(4, SMALL, threads=1, env=MULTISTREAM_ID, episode_steps=3)
-    env = SteeringVecEnv(batch, MULTISTREAM_ID, rivals=2)
+    env = SteeringVecEnv(batch, MULTISTREAM_ID, group_size=2)
     env.seed(0)
     env.reset()
     adjustments = np.random.default_rng(0).uniform(-1, 1, (4, ADJUSTMENTS)).astype(np.float32)
