@@ -173,7 +173,11 @@ class PlaceNetwork(nn.Module):
         n_score_inputs = view.channels + mixed + 2
         n_vectors = view.vector_count + _SLOPE_RINGS * view.channels
         self._sizes = [n_score_inputs * n_radial_terms, mixed * n_radial_terms, n_radial_terms, 2 * n_vectors]
-        self.context = nn.Sequential(nn.Linear(view.scalar_count, width), nn.ReLU(), nn.Linear(width, sum(self._sizes)))
+        self.context = nn.Sequential(
+            nn.Linear(view.scalar_count, width),
+            nn.ReLU(),
+            nn.Linear(width, sum(self._sizes)),
+        )
 
         self._last_move = _vector_names(features).index("last_move_x")  # its index among the vectors
         self._max_step = len(features.element) + features.overall.index("max_step")  # its column in the view
@@ -269,7 +273,11 @@ class PlaceValue(nn.Module):
         self._counts = [count for _, count in features.rings]  # the places on each ring
         n_inputs = self.view.scalar_count + 2 * len(self._counts)
         self.layers = nn.Sequential(
-            nn.Linear(n_inputs, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 1)
+            nn.Linear(n_inputs, width),
+            nn.ReLU(),
+            nn.Linear(width, width),
+            nn.ReLU(),
+            nn.Linear(width, 1),
         )
 
     def forward(self, observations: Tensor) -> Tensor:

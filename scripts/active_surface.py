@@ -6,6 +6,9 @@ from gymnasium.spaces import Box
 
 from mestars_env import Problem, Scenario
 
+AMPLIFIER_NOISE_W = 1e-10
+MAX_OUTPUT_W = 1e-3
+
 
 class ActiveSurface(Problem):
     def variables(self, scenario: Scenario) -> dict[str, Box]:
@@ -16,8 +19,12 @@ class ActiveSurface(Problem):
         return inbound, outbound * x.extra["gain"].unsqueeze(-2), direct
 
     def noise(self, x: Any) -> Any:
-        return super().noise(x) + 1e-10 * (x.hops[1] * x.coefficients).abs().square().sum(-1)
+        _, outbound, _ = x.hops
+        gain_to_users = (outbound * x.coefficients).abs().square().sum(-1)
+        return super().noise(x) + AMPLIFIER_NOISE_W * gain_to_users
 
     def constraints(self, x: Any) -> Any:
-        arriving = (x.hops[0] @ x.precoders.mT).abs().square().sum(-1) + 1e-10
-        return {"output": 1e-3 - (x.extra["gain"] ** 2 * arriving).sum(-1)}
+        inbound, _, _ = x.hops
+        input_w = (inbound @ x.precoders.mT).abs().square().sum(-1) + AMPLIFIER_NOISE_W  # at each element
+        output_w = (x.extra["gain"] ** 2 * input_w).sum(-1)
+        return {"output": MAX_OUTPUT_W - output_w}

@@ -8,13 +8,17 @@ from mestars_env import Problem
 
 
 class Efficiency(Problem):
-    name, unit = "energy efficiency", "bit/s/Hz/W"
+    name = "energy efficiency"
+    unit = "bit/s/Hz/W"
     circuit_w = 1.0  # drawn whatever is sent
 
     def objective(self, x: Any) -> Any:
-        return x.user_rates.sum(-1) / (x.power + self.circuit_w)
+        sum_rate = x.user_rates.sum(-1)
+        drawn_w = x.power + self.circuit_w
+        return sum_rate / drawn_w
 
 
 if __name__ == "__main__":
-    channels = int(sys.argv[-1]) if sys.argv[1:] else 4
-    print(mestars_bench.compare(["autodiff", "autodiff-fixed", "joint"], channels=channels, problem=Efficiency()))
+    channels = int(sys.argv[-1]) if len(sys.argv) > 1 else 4
+    methods = ["autodiff", "autodiff-fixed", "joint"]
+    print(mestars_bench.compare(methods, channels=channels, problem=Efficiency()))

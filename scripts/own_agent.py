@@ -17,7 +17,7 @@ env = VecRewardDifference(MEStarsVecEnv(16), scale=5.0)
 model = PPO(
     SharedPPOPolicy,
     env,
-    2e-3,
+    learning_rate=2e-3,
     n_steps=32,
     batch_size=256,
     n_epochs=4,
@@ -27,6 +27,9 @@ model = PPO(
     policy_kwargs={"log_std_init": -1.0},
     tensorboard_log="runs/own_agent",
 )
-model.learn(steps, BaselineCallback(["ao-fast", "stay"], channels=min(channels, 16)))
+callback = BaselineCallback(["ao-fast", "stay"], channels=min(channels, 16))
+model.learn(steps, callback)
 model.save("runs/own_agent.zip")
-print(compare(["ao-fast", "stay", "gradient"], {"mine": model}, channels))
+
+comparison = compare(methods=["ao-fast", "stay", "gradient"], agents={"mine": model}, channels=channels)
+print(comparison)

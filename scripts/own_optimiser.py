@@ -10,13 +10,15 @@ from mestars_env import Instance, Result, Scenario
 
 
 def best_random_layout(instance: Instance) -> Result:
-    scenario = instance.scenario
-    layouts = [Instance.draw(scenario, seed, split="train").start_positions for seed in range(8)]
-    results = [
-        baselines.solve(dataclasses.replace(instance, start_positions=layout), "joint-fixed") for layout in layouts
-    ]
+    results = []
+    for seed in range(8):
+        layout = Instance.draw(instance.scenario, seed, split="train").start_positions
+        at_layout = dataclasses.replace(instance, start_positions=layout)
+        results.append(baselines.solve(at_layout, "joint-fixed"))
+    # A feasible design beats any infeasible one.
     return max(results, key=lambda result: (result.evaluation.feasible, result.evaluation.sum_rate))
 
 
 if __name__ == "__main__":
-    print(f"{best_random_layout(Instance.draw(Scenario())).evaluation.sum_rate:.3f} bit/s/Hz")
+    best = best_random_layout(Instance.draw(Scenario()))
+    print(f"{best.evaluation.sum_rate:.3f} bit/s/Hz")

@@ -11,19 +11,27 @@ from PIL import Image
 
 import agents
 
-name, path = [*sys.argv[1:], *["mobile", "episode.mp4"][len(sys.argv) - 1 :]]
+name = sys.argv[1] if len(sys.argv) > 1 else "mobile"
+path = sys.argv[2] if len(sys.argv) > 2 else "episode.mp4"
+
 agent = agents.load(name)
 env = gym.make(agent.env, render_mode="rgb_array", split="test")
-observation, frames, over = env.reset(seed=0)[0], [], False
-while not over:
-    observation, _, _, over = env.step(agent.act(observation))[:4]
+observation, info = env.reset(seed=0)
+frames = []
+truncated = False
+while not truncated:
+    action = agent.act(observation)
+    observation, reward, terminated, truncated, info = env.step(action)
     frames.append(env.render())
 
-if path.endswith(".gif"):  # one palette for all frames keeps the file light
+frames_per_second = env.metadata["render_fps"]
+if path.endswith(".gif"):
     images = [Image.fromarray(frame) for frame in frames]  # type: ignore[arg-type]
-    palette = images[-1].quantize(128)
-    first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
-    first.save(path, save_all=True, append_images=rest, duration=1000 // env.metadata["render_fps"], loop=0)
+    palette = images[-1].quantize(128)  # one palette for all frames keeps the file light
+    images = [image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images]
+    frame_ms = 1000 // frames_per_second
+    images[0].save(path, save_all=True, append_images=images[1:], duration=frame_ms, loop=0)
 else:
-    ImageSequenceClip(frames, fps=env.metadata["render_fps"]).write_videofile(path, logger=None)
+    clip = ImageSequenceClip(frames, fps=frames_per_second)
+    clip.write_videofile(path, logger=None)
 print(f"Wrote {len(frames)} frames to {path}")

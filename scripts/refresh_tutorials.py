@@ -10,12 +10,17 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-tutorials = sorted(Path(__file__).parents[1].glob("docs/tutorials/*.ipynb"))
-for path in [*map(Path, sys.argv[1:])] or tutorials:
+paths = [Path(argument) for argument in sys.argv[1:]]
+if not paths:
+    repository = Path(__file__).parents[1]
+    paths = sorted(repository.glob("docs/tutorials/*.ipynb"))
+
+for path in paths:
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
-        NotebookClient(notebook, timeout=None, record_timing=False, coalesce_streams=True).execute(cwd=folder)
+        client = NotebookClient(notebook, timeout=None, record_timing=False, coalesce_streams=True)
+        client.execute(cwd=folder)
     for cell in notebook.cells:
-        if cell.cell_type == "code":
+        if cell.cell_type == "code":  # the progress bars are on stderr
             cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
     nbformat.write(notebook, path)

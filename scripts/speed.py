@@ -1,6 +1,8 @@
 """Measure speed and memory, for docs/performance.md. Run it on an idle machine.
 
 Usage: python scripts/speed.py [MEASURE ...]
+
+Each function in `MEASURES` yields rows of the table, and has the name by which the command line selects it.
 """
 
 import csv
@@ -16,7 +18,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -47,7 +49,9 @@ from mestars_env import (
 from mestars_env.estimation.estimate import estimation_errors
 from mestars_env.tracker.link import link_of, objective_of
 
-Rows = Iterator[tuple[str, str]]  # measure, result
+Rows = Iterator[tuple[str, str]]  # what was measured, and the result
+
+# Settings that go beyond the paper's problem.
 VARIANTS: tuple[dict[str, Any], ...] = (
     {"weights": [2, 4, 1, 1]},
     {"objective": "max-min"},
@@ -60,6 +64,8 @@ VARIANTS: tuple[dict[str, Any], ...] = (
     {"csi_model": "gaussian", "csi_nmse_db": -20},
     {"objective": "max-min", "surface": "coupled-phases", "phase_bits": 3, "direct_gain_db": -100},
 )
+
+# Programs that run in a process of their own, and print one number.
 FIRST_STEP = """
 import sys, time
 started = time.perf_counter()
@@ -71,10 +77,13 @@ print(time.perf_counter() - started)
 """
 BATCHES = """
 import sys, time, gymnasium, numpy, mestars_env
-batch = gymnasium.make_vec(sys.argv[1], 32, threads=2)
+env_id = sys.argv[1]
+calls = int(sys.argv[2])
+batch = gymnasium.make_vec(env_id, 32, threads=2)
 batch.reset(seed=0)
-shape, steps = (int(sys.argv[2]), *batch.action_space.shape), 0
+shape = (calls, *batch.action_space.shape)
 actions = numpy.random.default_rng(0).uniform(-1, 1, shape).astype("float32")
+steps = 0
 started = time.perf_counter()
 for action in actions:  # a call that resets earns nothing, and is not counted as steps
     steps += numpy.count_nonzero(batch.step(action)[1])
@@ -83,49 +92,73 @@ print(steps / (time.perf_counter() - started))
 
 
 def timed(work: Callable[[], Any]) -> float:
+    """Return the seconds that `work` takes."""
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
 
 
-def median_of_turns(measure: Callable[[], tuple[float, ...]], turns: int = 5) -> np.ndarray:
-    """The sides of a ratio take turns, so that a drift in the machine's speed falls on both."""
-    return np.median([measure() for _ in range(turns)], axis=0)
+def medians_in_turns(*measures: Callable[[], float], turns: int = 5) -> np.ndarray:
+    """Return the median result of each of the `measures`.
+
+    They take turns, so that a drift in the machine's speed falls on both sides of a ratio.
+    """
+    results = []
+    for _ in range(turns):
+        results.append([measure() for measure in measures])
+    return np.median(results, axis=0)
 
 
 def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    """Return `work(*arguments)` from a new process, whose peak memory is then that of the work alone."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
 
 
 def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    units_per_gigabyte = 1e9 if sys.platform == "darwin" else 1e6  # macOS counts bytes, and Linux kilobytes
+    return peak / units_per_gigabyte
 
 
-def python(*arguments: str, cold: bool = False) -> str:
-    """Run Python in an empty folder. If `cold`, it finds no compiled code."""
+def run_python(*arguments: str, cold: bool = False) -> str:
+    """Run Python in an empty folder, and return what it prints. If `cold`, it finds no compiled code."""
     with tempfile.TemporaryDirectory() as folder:
-        env = os.environ | ({"NUMBA_CACHE_DIR": str(Path(folder, "compiled"))} if cold else {})
+        variables = dict(os.environ)
+        if cold:
+            variables["NUMBA_CACHE_DIR"] = str(Path(folder, "compiled"))
         command = [sys.executable, *arguments]
-        return subprocess.run(command, cwd=folder, env=env, check=True, capture_output=True, text=True).stdout
+        finished = subprocess.run(command, cwd=folder, env=variables, check=True, capture_output=True, text=True)
+        return finished.stdout
 
 
 def start() -> Rows:
-    for env in (ENV_ID, FULL_CONTROL_ID):
-        seconds = float(python("-c", FIRST_STEP, env, cold=True))
-        yield f"From `import` to the first step of `{env}`, with nothing compiled", f"{seconds:.2g} s"
+    for env_id in (ENV_ID, FULL_CONTROL_ID):
+        seconds = float(run_python("-c", FIRST_STEP, env_id, cold=True))
+        yield f"From `import` to the first step of `{env_id}`, with nothing compiled", f"{seconds:.2g} s"
 
 
 def demo() -> Rows:
-    seconds = timed(lambda: python("-m", "mestars_bench", "demo", cold=True))
+    seconds = timed(lambda: run_python("-m", "mestars_bench", "demo", cold=True))
     yield "`mestars demo`, with nothing compiled", f"{seconds:.0f} s"
 
 
+def batch_steps_per_second(env_id: str, calls: int) -> float:
+    return float(run_python("-c", BATCHES, env_id, str(calls)))
+
+
 def batches() -> Rows:
-    calls = {ENV_ID: "170", MOBILE_ID: "195", FULL_CONTROL_ID: "850"}  # whole episodes
-    rates = median_of_turns(lambda: tuple(float(python("-c", BATCHES, *one)) for one in calls.items()), turns=3)
-    for env, rate in zip(calls, rates, strict=True):
-        yield f"Steps per second of a batch of `{env}`", f"{rate:,.0f}"
+    calls_by_env = {ENV_ID: 170, MOBILE_ID: 195, FULL_CONTROL_ID: 850}  # whole episodes
+    measures = [functools.partial(batch_steps_per_second, env_id, calls) for env_id, calls in calls_by_env.items()]
+    speeds = medians_in_turns(*measures, turns=3)
+    for env_id, speed in zip(calls_by_env, speeds, strict=True):
+        yield f"Steps per second of a batch of `{env_id}`", f"{speed:,.0f}"
+
+
+def seconds_per_slot(result: Result) -> float:
+    """Return the mean time of a slot in an episode, without the solve at its start."""
+    stepping_seconds = result.seconds - result.diagnostics["first_solve_seconds"]
+    return stepping_seconds / len(result.schedule)
 
 
 def slot() -> Rows:
@@ -134,175 +167,246 @@ def slot() -> Rows:
     import agents
 
     torch.set_num_threads(1)
-    instances = [Instance.draw(Scenario.from_file("mobile"), index=index) for index in range(8)]
-    solve = np.mean([baselines.solve(instance, "ao-fast").seconds for instance in instances])
+    scenario = Scenario.from_file("mobile")
+    instances = [Instance.draw(scenario, index=index) for index in range(8)]
+    ao_seconds = np.mean([baselines.solve(instance, "ao-fast").seconds for instance in instances])
     for name in ("mobile", "blind"):
-        results = list(map(agents.load(name).solve, instances))
-        each = np.mean([(one.seconds - one.diagnostics["first_solve_seconds"]) / len(one.schedule) for one in results])
-        result = f"1/{solve / each:.0f} ({each * 1e3:.2f} ms, {solve:.2f} s)"
+        agent = agents.load(name)
+        slot_seconds = np.mean([seconds_per_slot(agent.solve(instance)) for instance in instances])
+        result = f"1/{ao_seconds / slot_seconds:.0f} ({slot_seconds * 1e3:.2f} ms, {ao_seconds:.2f} s)"
         yield f"The `{name}` agent and the tracker per slot, against one `ao-fast` solve", result
 
 
-def benchmark(methods: str, channels: int, jobs: int) -> tuple[float, list[dict[str, str]]]:
+class BenchmarkRun(NamedTuple):
+    seconds: float
+    rows: list[dict[str, str]]  # of its results.csv
+
+    def mean(self, column: str, method: str) -> float:
+        values = [float(row[column]) for row in self.rows if row["method"] == method]
+        return float(np.mean(values))
+
+
+def run_benchmark(methods: str, channels: int, jobs: int) -> BenchmarkRun:
     with tempfile.TemporaryDirectory() as folder:
-        options = f"--methods {methods} --channels {channels} --jobs {jobs} --no-cache --out".split()
-        seconds = timed(lambda: python("-m", "mestars_bench", "benchmark", *options, folder))
-        return seconds, list(csv.DictReader(Path(folder, "results.csv").read_text("utf-8").splitlines()))
+        options = f"--methods {methods} --channels {channels} --jobs {jobs} --no-cache".split()
+        seconds = timed(lambda: run_python("-m", "mestars_bench", "benchmark", *options, "--out", folder))
+        lines = Path(folder, "results.csv").read_text("utf-8").splitlines()
+        return BenchmarkRun(seconds, list(csv.DictReader(lines)))
 
 
 def ao() -> Rows:
-    rows = benchmark("ao,ao-fast", channels=6, jobs=2)[1]
-    (slow, slow_rate), (fast, fast_rate) = (
-        np.mean([(float(row["seconds"]), float(row["score"])) for row in rows if row["method"] == method], axis=0)
-        for method in ("ao", "ao-fast")
-    )
-    yield "`ao-fast` against `ao`, speed", f"{slow / fast:.0f}× ({fast:.2f} s, {slow:.1f} s)"
-    yield "`ao-fast` against `ao`, mean rate", f"{fast_rate - slow_rate:+.4f} bit/s/Hz"
+    run = run_benchmark("ao,ao-fast", channels=6, jobs=2)
+    slow_seconds = run.mean("seconds", "ao")
+    fast_seconds = run.mean("seconds", "ao-fast")
+    speed_up = slow_seconds / fast_seconds
+    rate_difference = run.mean("score", "ao-fast") - run.mean("score", "ao")
+    yield "`ao-fast` against `ao`, speed", f"{speed_up:.0f}× ({fast_seconds:.2f} s, {slow_seconds:.1f} s)"
+    yield "`ao-fast` against `ao`, mean rate", f"{rate_difference:+.4f} bit/s/Hz"
 
 
 def passive_program(elements: int) -> CovarianceProgram:
+    """Return AO's subproblem for the surface coefficients, at its first starting point on one channel."""
     instance = Instance.draw(Scenario(n_elements=elements))
     link = link_of(instance)
     point = starting_points(link, instance.start_positions.copy())[0]
-    blocks = point.surface[:, :, None] * point.surface[:, None].conj()
+    covariances = point.surface[:, :, None] * point.surface[:, None].conj()
     matrices, constants = passive_terms(link, point)
-    terms = traces(matrices, blocks) + constants
-    return linearised(matrices, constants, terms, objective_of(link.rate_parameters), np.arange(elements))
+    terms = traces(matrices, covariances) + constants
+    objective = objective_of(link.rate_parameters)
+    return linearised(matrices, constants, terms, objective, np.arange(elements))
 
 
 def clarabel_solve(elements: int) -> tuple[float, float]:
-    """Seconds for a solve once the problem is built, and the memory that building and solving took."""
+    """Return the seconds for a solve once the problem is built, and the gigabytes that building and solving took."""
     from baselines.convex.reference import ReferenceSolver
 
     solve = functools.partial(ReferenceSolver().covariances, passive_program(elements))
-    before = psutil.Process().memory_info().rss / 1e9
+    gigabytes_before = psutil.Process().memory_info().rss / 1e9
     solve()
-    memory = peak_gigabytes() - before
-    return timed(solve), memory
+    gigabytes = peak_gigabytes() - gigabytes_before
+    return timed(solve), gigabytes
 
 
 def passive() -> Rows:
-    solver, program = FastSolver(), passive_program(32)
+    solver = FastSolver()
+    solve = functools.partial(solver.covariances, passive_program(32))
     with threadpool_limits(1):
-        fast = np.median([timed(lambda: solver.covariances(program)) for _ in range(20)])
-    slow, memory = in_fresh_process(clarabel_solve, 32)
-    detail = f"{fast * 1e3:.1f} ms, {slow:.1f} s; {solver.counts['fallbacks']} fallbacks"
-    yield "One passive subproblem at 32 elements, against Clarabel", f"{slow / fast:.0f}× ({detail})"
-    yield "Clarabel's memory for that subproblem", f"{memory:.2f} GB"
+        fast_seconds = np.median([timed(solve) for _ in range(20)])
+    slow_seconds, gigabytes = in_fresh_process(clarabel_solve, 32)
+    speed_up = slow_seconds / fast_seconds
+    detail = f"{fast_seconds * 1e3:.1f} ms, {slow_seconds:.1f} s; {solver.counts['fallbacks']} fallbacks"
+    yield "One passive subproblem at 32 elements, against Clarabel", f"{speed_up:.0f}× ({detail})"
+    yield "Clarabel's memory for that subproblem", f"{gigabytes:.2f} GB"
 
 
-def round_seconds(elements: int) -> tuple[float, float]:
-    scenario = Scenario(n_elements=elements, region_wavelengths=5 * (elements / 16) ** 0.5)
-    results = [baselines.solve(Instance.draw(scenario, index=i), "ao-fast", max_rounds=10) for i in range(3)]
-    rounds = sum(result.diagnostics["rounds_of_all_starts"] for result in results)
-    return sum(result.seconds for result in results) / rounds, peak_gigabytes()
+def ao_round_cost(elements: int) -> tuple[float, float]:
+    """Return the seconds for one round of `ao-fast`, and the peak memory in gigabytes."""
+    region_side = 5 * (elements / 16) ** 0.5  # as densely filled as the paper's
+    scenario = Scenario(n_elements=elements, region_wavelengths=region_side)
+    seconds = 0.0
+    rounds = 0
+    for index in range(3):
+        result = baselines.solve(Instance.draw(scenario, index=index), "ao-fast", max_rounds=10)
+        seconds += result.seconds
+        rounds += result.diagnostics["rounds_of_all_starts"]
+    return seconds / rounds, peak_gigabytes()
 
 
 def scaling() -> Rows:
-    (small, _), (large, memory) = (in_fresh_process(round_seconds, elements) for elements in (16, 64))
-    result = f"{large / small:.1f}× ({large * 1e3:.0f} ms, {small * 1e3:.0f} ms), {memory:.2f} GB"
+    seconds_at_16, _ = in_fresh_process(ao_round_cost, 16)
+    seconds_at_64, gigabytes = in_fresh_process(ao_round_cost, 64)
+    ratio = seconds_at_64 / seconds_at_16
+    result = f"{ratio:.1f}× ({seconds_at_64 * 1e3:.0f} ms, {seconds_at_16 * 1e3:.0f} ms), {gigabytes:.2f} GB"
     yield "`ao-fast`, time per round, 64 against 16 elements", result
 
 
-def run_single(env: Any, steps: int) -> tuple[float, float]:
-    """Seconds per call of `step`, and steps per second with the resets counted."""
+class StepTiming(NamedTuple):
+    seconds_per_call: float  # of `step`
+    steps_per_second: float  # with the resets counted
+
+
+def time_random_steps(env: Any, steps: int) -> StepTiming:
     env.action_space.seed(0)
     actions = [env.action_space.sample() for _ in range(257)]
     env.reset(seed=0)
-    stepping, started = 0.0, time.perf_counter()
+    stepping_seconds = 0.0
+    started = time.perf_counter()
     for step in range(steps):
-        before = time.perf_counter()
+        step_started = time.perf_counter()
         _, _, terminated, truncated, _ = env.step(actions[step % len(actions)])
-        stepping += time.perf_counter() - before
+        stepping_seconds += time.perf_counter() - step_started
         if terminated or truncated:
             env.reset()
-    return stepping / steps, steps / (time.perf_counter() - started)
+    total_seconds = time.perf_counter() - started
+    return StepTiming(stepping_seconds / steps, steps / total_seconds)
+
+
+def median_step_seconds(env_id: str, steps: int, **options: Any) -> float:
+    seconds = []
+    for _ in range(3):
+        timing = time_random_steps(gym.make(env_id, **options), steps)
+        seconds.append(timing.seconds_per_call)
+    return float(np.median(seconds))
 
 
 def environment() -> Rows:
-    def step_seconds(env: str, steps: int = 320, **options: Any) -> float:
-        return float(np.median([run_single(gym.make(env, **options), steps)[0] for _ in range(3)]))
+    for env_id in ENV_IDS:
+        seconds_at_16 = median_step_seconds(env_id, steps=320)
+        seconds_at_160 = median_step_seconds(env_id, steps=64, n_elements=160, region_wavelengths=16)
+        result = f"{seconds_at_160 / seconds_at_16:.1f}× (at 16: {seconds_at_16 * 1e6:.0f} µs)"
+        yield f"A step of `{env_id}` at 160 against 16 elements", result
 
-    for env in ENV_IDS:
-        base, large = step_seconds(env), step_seconds(env, 64, n_elements=160, region_wavelengths=16)
-        yield (
-            f"A step of `{env}` at 160 against 16 elements",
-            f"{large / base:.1f}× (at 16: {base * 1e6:.0f} µs)",
-        )
-    few, more, most = (step_seconds(MOBILE_ID, 64, n_paths=paths - 1) for paths in (5, 50, 500))
-    yield (
-        "A mobile step at 50 against 5 paths, and at 500 against 50",
-        f"{more / few:.1f}×, {most / more:.1f}×",
-    )
+    # `n_paths` does not count the line of sight.
+    seconds = {paths: median_step_seconds(MOBILE_ID, steps=64, n_paths=paths - 1) for paths in (5, 50, 500)}
+    result = f"{seconds[50] / seconds[5]:.1f}×, {seconds[500] / seconds[50]:.1f}×"
+    yield "A mobile step at 50 against 5 paths, and at 500 against 50", result
+
     instance = Instance.draw(Scenario.from_file("mobile"))
-    short, long = median_of_turns(
-        lambda: tuple(
-            baselines.solve(instance, "lookahead", env=MOBILE_ID, episode_steps=n).seconds for n in (64, 640)
-        ),
-        3,
-    )
+
+    def episode_seconds(slots: int) -> float:
+        return baselines.solve(instance, "lookahead", env=MOBILE_ID, episode_steps=slots).seconds
+
+    short, long = medians_in_turns(lambda: episode_seconds(64), lambda: episode_seconds(640), turns=3)
     yield "An episode of `lookahead` with 640 against 64 slots", f"{long / short:.1f}×"
 
     if importlib.util.find_spec("mobile_env"):
-        theirs, ours = (run_single(gym.make(env), 1000)[1] for env in ("mobile_env:mobile-small-central-v0", ENV_ID))
+        theirs = time_random_steps(gym.make("mobile_env:mobile-small-central-v0"), 1000).steps_per_second
+        ours = time_random_steps(gym.make(ENV_ID), 1000).steps_per_second
         yield "mobile-env (`mobile-small-central-v0`) and ours, steps/s", f"{theirs:.0f}, {ours:.0f}"
 
 
+def variant_slowdown(env_id: str, action_scale: float, variant: dict[str, Any]) -> float:
+    """Return the time of a step with the `variant`'s settings over that of a step in the paper's problem."""
+
+    def step_seconds(settings: dict[str, Any]) -> float:
+        env = gym.make(env_id, episode_steps=16, **settings)
+        scaled_env: gym.Env = gym.wrappers.TransformAction(env, lambda action: action_scale * action, None)
+        return time_random_steps(scaled_env, 160).seconds_per_call
+
+    variant_seconds, paper_seconds = medians_in_turns(lambda: step_seconds(variant), lambda: step_seconds({}), turns=3)
+    return variant_seconds / paper_seconds
+
+
 def variants() -> Rows:
-    def step_seconds(env: str, size: float, settings: dict[str, Any]) -> float:
-        made = gym.make(env, episode_steps=16, **settings)
-        return run_single(gym.wrappers.TransformAction(made, lambda action: size * action, None), 160)[0]
+    for variant in VARIANTS:
+        slowdowns = []
+        for env_id in ENV_IDS[:2]:
+            for action_scale in (1, 0.1, 0):
+                slowdowns.append(variant_slowdown(env_id, action_scale, variant))
+        settings = ", ".join(f"`{name}={value}`" for name, value in variant.items())
+        result = f"{min(slowdowns):.1f}× to {max(slowdowns):.1f}×"
+        yield f"A step with {settings}, against the paper's problem", result
 
-    def ratio(env: str, size: float, settings: dict[str, Any]) -> float:
-        ours, papers = median_of_turns(lambda: (step_seconds(env, size, settings), step_seconds(env, size, {})), 3)
-        return ours / papers
 
-    for settings in VARIANTS:
-        ratios = [ratio(env, size, settings) for env in ENV_IDS[:2] for size in (1, 0.1, 0)]
-        named = ", ".join(f"`{name}={value}`" for name, value in settings.items())
-        yield f"A step with {named}, against the paper's problem", f"{min(ratios):.1f}× to {max(ratios):.1f}×"
+def simulation_cost(scenario_name: str, position_error: float) -> float:
+    """Return the time of one call of `simulate`, in calls of `evaluate`."""
+    instance = Instance.draw(Scenario.from_file(scenario_name))
+    design = baselines.solve(instance, "stay").design
+    evaluations = 100
+
+    def simulate_once() -> None:
+        simulate(instance, design, -20, position_error_wavelengths=position_error)
+
+    def evaluate_often() -> None:
+        for _ in range(evaluations):
+            evaluate(instance, design)
+
+    simulating, evaluating = medians_in_turns(lambda: timed(simulate_once), lambda: timed(evaluate_often))
+    return evaluations * simulating / evaluating
+
+
+def gigabytes_of_a_million_draws() -> float:
+    instance = Instance.draw(Scenario())
+    design = baselines.solve(instance, "stay").design
+    simulate(instance, design, -20, position_error_wavelengths=0.01, draws=10**6)
+    return peak_gigabytes()
 
 
 def simulation() -> Rows:
-    def ratio(name: str, position_error: float) -> float:
-        instance = Instance.draw(Scenario.from_file(name))
-        design = baselines.solve(instance, "stay").design
-        draws, calls = median_of_turns(
-            lambda: (
-                timed(lambda: simulate(instance, design, -20, position_error_wavelengths=position_error)),
-                timed(lambda: [evaluate(instance, design) for _ in range(100)]),
-            )
-        )
-        return 100 * draws / calls
-
     for name in ("paper", "multipath"):
-        ratios = f"{ratio(name, 0):.0f} and {ratio(name, 0.01):.0f}"
-        yield f"1,000 draws on `{name}` in calls of `evaluate`, without and with position errors", ratios
-    yield "Peak memory of a million draws", f"{in_fresh_process(gigabytes_of_a_million_draws):.2f} GB"
+        cost_without = simulation_cost(name, position_error=0)
+        cost_with = simulation_cost(name, position_error=0.01)
+        result = f"{cost_without:.0f} and {cost_with:.0f}"
+        yield f"1,000 draws on `{name}` in calls of `evaluate`, without and with position errors", result
+    gigabytes = in_fresh_process(gigabytes_of_a_million_draws)
+    yield "Peak memory of a million draws", f"{gigabytes:.2f} GB"
+
+
+def estimation_seconds(instance: Instance) -> float:
+    """Return the time of one estimate, with the 1,000 plausible channels on which a design's rates are chosen."""
+    coefficients = np.ones((instance.scenario.n_users, instance.scenario.n_elements))
+
+    def estimate_with_errors() -> None:
+        errors_at = estimation_errors(estimate(instance, 1024), 1000)
+        errors_at(instance.start_positions, coefficients)
+
+    return timed(estimate_with_errors)
+
+
+def pilot_slowdown(env_id: str) -> float:
+    """Return the time of a step with pilots over that of a step without."""
+    env_with_pilots = gym.make(env_id, pilot_symbols=1024)
+    plain_env = gym.make(env_id)
+    pilot_seconds, plain_seconds = medians_in_turns(
+        lambda: time_random_steps(env_with_pilots, 160).seconds_per_call,
+        lambda: time_random_steps(plain_env, 160).seconds_per_call,
+    )
+    return pilot_seconds / plain_seconds
 
 
 def pilots() -> Rows:
     scenario = Scenario.from_file("multipath")
+    estimating = []
+    solving = []
+    for index in range(10):
+        instance = Instance.draw(scenario, index=index, split="validation")
+        estimating.append(estimation_seconds(instance))
+        solving.append(baselines.solve(instance, "joint").seconds)
+    result = f"{np.mean(estimating):.2f} s, {np.mean(solving):.2f} s"
+    yield "One estimate of the paths, and one solve by `joint`", result
 
-    def estimate_and_solve(instance: Instance) -> tuple[float, float]:
-        # The estimate comes with the 1,000 plausible channels on which a design's rates are chosen.
-        coefficients = np.ones((scenario.n_users, scenario.n_elements))
-        seconds = timed(
-            lambda: estimation_errors(estimate(instance, 1024), 1000)(instance.start_positions, coefficients)
-        )
-        return seconds, baselines.solve(instance, "joint").seconds
-
-    times = [estimate_and_solve(Instance.draw(scenario, index=index, split="validation")) for index in range(10)]
-    estimating, solving = np.mean(times, axis=0)
-    yield "One estimate of the paths, and one solve by `joint`", f"{estimating:.2f} s, {solving:.2f} s"
-
-    def step_ratio(env: str) -> float:
-        pair = gym.make(env, pilot_symbols=1024), gym.make(env)
-        with_pilots, without = median_of_turns(lambda: tuple(run_single(one, 160)[0] for one in pair))
-        return with_pilots / without
-
-    for env in ENV_IDS[:2]:
-        yield f"A step of `{env}` with pilots, against one without", f"{step_ratio(env):.1f}×"
+    for env_id in ENV_IDS[:2]:
+        yield f"A step of `{env_id}` with pilots, against one without", f"{pilot_slowdown(env_id):.1f}×"
 
 
 def multistream() -> Rows:
@@ -311,25 +415,22 @@ def multistream() -> Rows:
     scenario = Scenario.from_file("multistream")
     instances = [Instance.draw(scenario, index=index, split="validation") for index in range(10)]
 
-    def seconds(solve: Callable[[Instance], Result]) -> float:
+    def mean_seconds(solve: Callable[[Instance], Result]) -> float:
         return float(np.mean([solve(instance).seconds for instance in instances]))
 
-    def ratio(first: Callable[[Instance], Result], second: Callable[[Instance], Result]) -> str:
-        of_first, of_second = median_of_turns(lambda: (seconds(first), seconds(second)))
-        return f"{of_first / of_second:.2f}× ({of_first:.3f} s, {of_second:.3f} s)"
+    def time_ratio(first: Callable[[Instance], Result], second: Callable[[Instance], Result]) -> str:
+        first_seconds, second_seconds = medians_in_turns(lambda: mean_seconds(first), lambda: mean_seconds(second))
+        return f"{first_seconds / second_seconds:.2f}× ({first_seconds:.3f} s, {second_seconds:.3f} s)"
 
     for control in ("stay", "random", "lookahead"):
-        ours = functools.partial(baselines.solve, method=control, env=MULTISTREAM_ID)
-        multipath = functools.partial(baselines.solve, method=control, env=MULTIPATH_ID)
-        yield f"An episode of `{control}` in the multistream task, against the multipath one", ratio(ours, multipath)
+        in_multistream = functools.partial(baselines.solve, method=control, env=MULTISTREAM_ID)
+        in_multipath = functools.partial(baselines.solve, method=control, env=MULTIPATH_ID)
+        result = time_ratio(in_multistream, in_multipath)
+        yield f"An episode of `{control}` in the multistream task, against the multipath one", result
+
+    agent = agents.load("multistream")
     quick_joint = functools.partial(baselines.solve, method="joint", budget=0.01)
-    yield "The agent `multistream`, against `joint/budget=0.01`", ratio(agents.load("multistream").solve, quick_joint)
-
-
-def gigabytes_of_a_million_draws() -> float:
-    instance = Instance.draw(Scenario())
-    simulate(instance, baselines.solve(instance, "stay").design, -20, position_error_wavelengths=0.01, draws=10**6)
-    return peak_gigabytes()
+    yield "The agent `multistream`, against `joint/budget=0.01`", time_ratio(agent.solve, quick_joint)
 
 
 def training() -> Rows:
@@ -338,47 +439,53 @@ def training() -> Rows:
     from agents import MEStarsVecEnv
     from agents.training.models import build_model, hyperparameters
 
-    class Idle(MEStarsVecEnv):
+    class IdleVecEnv(MEStarsVecEnv):
+        """A batch whose steps do nothing, which leaves only the time that SB3 takes."""
+
         def step_async(self, actions: np.ndarray) -> None:
             pass
 
         def step_wait(self) -> Any:
-            count = self.num_envs
-            return (
-                self._episodes.observations.copy(),
-                np.zeros(count),
-                np.zeros(count, bool),
-                [{} for _ in range(count)],
-            )
+            observations = self._episodes.observations.copy()
+            rewards = np.zeros(self.num_envs)
+            dones = np.zeros(self.num_envs, bool)
+            infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+            return observations, rewards, dones, infos
 
-    def steps_per_second(kind: type[MEStarsVecEnv], policy: str) -> float:
-        settings = hyperparameters("ppo", policy, {})
-        model = build_model("ppo", policy, settings, kind(settings["n_envs"], threads=2), seed=0).learn(1024)
-        return 6144 / timed(lambda: model.learn(6144, reset_num_timesteps=False))
-
-    def both(policy: str) -> tuple[float, float]:
-        return steps_per_second(MEStarsVecEnv, policy), steps_per_second(Idle, policy)
+    def steps_per_second(env_class: type[MEStarsVecEnv], policy: str) -> float:
+        settings = hyperparameters("ppo", policy, overrides={})
+        env = env_class(settings["n_envs"], threads=2)
+        model = build_model("ppo", policy, settings, env, seed=0)
+        model.learn(1024)  # to warm up
+        steps = 6144
+        seconds = timed(lambda: model.learn(steps, reset_num_timesteps=False))
+        return steps / seconds
 
     torch.set_num_threads(1)
     for policy in ("shared", "mlp"):
-        ours, idle = median_of_turns(functools.partial(both, policy))
-        yield (
-            f"PPO ({policy} policy) against a do-nothing environment, steps/s",
-            f"{ours / idle:.2f}× ({ours:.0f}, {idle:.0f})",
+        real_speed, idle_speed = medians_in_turns(
+            functools.partial(steps_per_second, MEStarsVecEnv, policy),
+            functools.partial(steps_per_second, IdleVecEnv, policy),
         )
+        result = f"{real_speed / idle_speed:.2f}× ({real_speed:.0f}, {idle_speed:.0f})"
+        yield f"PPO ({policy} policy) against a do-nothing environment, steps/s", result
 
 
 def jobs() -> Rows:
-    one, two = (benchmark("ao-fast,joint", channels=40, jobs=count)[0] for count in (1, 2))
-    yield "Benchmark with `--jobs 2` against `--jobs 1`", f"{one / two:.2f}× ({two:.0f} s, {one:.0f} s)"
+    with_one_job = run_benchmark("ao-fast,joint", channels=40, jobs=1).seconds
+    with_two_jobs = run_benchmark("ao-fast,joint", channels=40, jobs=2).seconds
+    result = f"{with_one_job / with_two_jobs:.2f}× ({with_two_jobs:.0f} s, {with_one_job:.0f} s)"
+    yield "Benchmark with `--jobs 2` against `--jobs 1`", result
 
 
-def resident_megabytes_after(*counts: int) -> list[float]:
-    env, sizes = gym.make(BLIND_ID), []
-    for steps in counts:
-        run_single(env, steps)
-        sizes.append(psutil.Process().memory_info().rss / 1e6)
-    return sizes
+def resident_megabytes_after(*step_counts: int) -> list[float]:
+    """Return the memory in use after each of several runs, one after another, in the same environment."""
+    env = gym.make(BLIND_ID)
+    megabytes = []
+    for steps in step_counts:
+        time_random_steps(env, steps)
+        megabytes.append(psutil.Process().memory_info().rss / 1e6)
+    return megabytes
 
 
 def memory() -> Rows:
@@ -404,13 +511,22 @@ MEASURES = (
     memory,
 )
 
-if __name__ == "__main__":
+
+def main() -> None:
     measures = {measure.__name__: measure for measure in MEASURES}
-    if unknown := set(sys.argv[1:]) - set(measures):
-        sys.exit(f"unknown measure {unknown.pop()!r}. Choose from: {', '.join(measures)}")
+    chosen_names = sys.argv[1:] or list(measures)
+    for name in chosen_names:
+        if name not in measures:
+            sys.exit(f"unknown measure {name!r}. Choose from: {', '.join(measures)}")
+
     for method in ("stay", "joint", "ao-fast"):  # fills the cache of compiled code
         baselines.solve(Instance.draw(Scenario(n_elements=2)), method)
+
     print("| Measure | Result |\n|---|---|")
-    for name in sys.argv[1:] or measures:
-        for row in measures[name]():
-            print(f"| {' | '.join(row)} |", flush=True)
+    for name in chosen_names:
+        for description, result in measures[name]():
+            print(f"| {description} | {result} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

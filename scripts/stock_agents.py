@@ -18,13 +18,18 @@ steps = int(sys.argv[1]) if len(sys.argv) > 1 else 30_000
 channels = int(sys.argv[2]) if len(sys.argv) > 2 else 100
 torch.set_num_threads(1)
 
-trained: dict[str, list[Path | str]] = {}
+agents: dict[str, list[Path | str]] = {}  # the seeds of each
 for algorithm in (PPO, A2C, SAC, TD3):
+    name = algorithm.__name__
+    agents[name] = []
     for seed in range(3):
-        file = Path("runs", "stock_agents", f"{algorithm.__name__}-{steps}-seed{seed}.zip")
+        file = Path("runs", "stock_agents", f"{name}-{steps}-seed{seed}.zip")
         if not file.exists():
-            algorithm("MlpPolicy", gym.make("MEStarsCompact-v0"), seed=seed).learn(steps).save(file)
-        trained.setdefault(algorithm.__name__, []).append(file)
+            model = algorithm("MlpPolicy", gym.make("MEStarsCompact-v0"), seed=seed)
+            model.learn(steps)
+            model.save(file)
+        agents[name].append(file)
+agents["shipped"] = ["compact", "compact-seed1", "compact-seed2"]
 
-trained["shipped"] = ["compact", "compact-seed1", "compact-seed2"]
-print(compare(["ao-fast", "ao-fast-converged", "stay", "random", "gradient", "gradient-slide"], trained, channels))
+methods = ["ao-fast", "ao-fast-converged", "stay", "random", "gradient", "gradient-slide"]
+print(compare(methods, agents, channels))

@@ -9,11 +9,16 @@ from mestars_env.tasks.specs import TASK_SPECS
 
 print("# From scripts/tune_controls.py. Benchmarks tune again from here, on the scenario in use.")
 for task_spec in TASK_SPECS.values():
-    if task_spec.on_paths:  # on the paper's model, the defaults are those of the classes
-        print(f"\n[{task_spec.id}]")
-        selection = Request(task_spec.id).select()
-        for method in (methods.ALL_METHODS[name] for name in methods.controls_for(task_spec)):
-            if method.ladders(selection.rules) and method.name != "log-det":  # its defaults are the untrained agent's
-                settings = method.tune(selection.validation, {}, selection.rules)
-                listed = ", ".join(f"{name} = {value:g}" for name, value in settings.items())
-                print(f"{method.name} = {{ {listed} }}", flush=True)
+    if not task_spec.on_paths:  # on the paper's model, the defaults are those of the classes
+        continue
+    print(f"\n[{task_spec.id}]")
+    selection = Request(task_spec.id).select()
+    for control_name in methods.controls_for(task_spec):
+        control = methods.ALL_METHODS[control_name]
+        if not control.ladders(selection.rules):  # it has nothing to tune
+            continue
+        if control.name == "log-det":  # its defaults are the untrained agent's
+            continue
+        settings = control.tune(selection.validation, {}, selection.rules)
+        inline_table = ", ".join(f"{name} = {value:g}" for name, value in settings.items())
+        print(f"{control.name} = {{ {inline_table} }}", flush=True)

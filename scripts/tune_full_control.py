@@ -12,26 +12,26 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mestars_env import FULL_CONTROL_ID
 from mestars_env.host.machine import usable_cores
 
 TRIALS = 8
 STEPS = {"ppo": 100_000, "sac": 20_000, "td3": 20_000}  # these take similar times
-SHARED: dict[str, list[Any]] = {
+SHARED_RANGES: dict[str, list[Any]] = {
     "episode_steps": [1, 16],
     "learning_rate": [1e-4, 3e-4, 1e-3],
     "gamma": [0, 0, 0.5],
     "net_arch": [[64, 64], [256, 256]],
     "reward_scale": [0.4, 2],
 }
-OWN: dict[str, dict[str, list[Any]]] = {
+RANGES_BY_ALGORITHM: dict[str, dict[str, list[Any]]] = {
     "ppo": {"log_std_init": [-3, -2, -1], "n_epochs": [3, 6]},
     "sac": {"ent_coef": [0.0002, 0.002, 0.02]},
     "td3": {"exploration_noise": [0.03, 0.1, 0.3]},
 }
-BEYOND: dict[str, tuple[Any, Any]] = {  # a value below each range and one above it
+BEYOND_RANGES: dict[str, tuple[Any, Any]] = {  # a value below each range and one above it
     "learning_rate": (3e-5, 3e-3),
     "gamma": (None, 0.9),
     "net_arch": ([32, 32], [400, 400]),
@@ -43,48 +43,77 @@ BEYOND: dict[str, tuple[Any, Any]] = {  # a value below each range and one above
 }
 
 
+class TrialScore(NamedTuple):
+    """A trial's best validation score, and the reward behind it, which also ranks agents that miss the floors."""
+
+    sum_rate: float
+    reward: float
+
+
 def random_trials(ranges: dict[str, list[Any]]) -> list[dict[str, Any]]:
-    """Every value of a setting is tried about equally often."""
+    """Return the settings of each trial. Every value of a setting is tried about equally often."""
     rng = random.Random(0)
-    columns = {name: rng.sample((values * TRIALS)[:TRIALS], TRIALS) for name, values in ranges.items()}
-    return [{name: column[number] for name, column in columns.items()} for number in range(TRIALS)]
-
-
-def standing(folder: Path, algo: str, trial: dict[str, Any], given: tuple[str, ...]) -> tuple[float, float]:
-    """The best validation score, and the reward behind it, which also ranks agents that miss the floors."""
-    options = ["--algo", algo]
-    for name, value in trial.items():
-        options += ["--set" if name == "episode_steps" else "--hyper", f"{name}={value}".replace(" ", "")]
-    command = ["train", "--env", FULL_CONTROL_ID, "--reference", "none", "--jobs", "1", "--out", str(folder)]
-    command += ["--steps", str(STEPS[algo]), *options, *given, *(["--resume"] if folder.exists() else [])]
-    subprocess.run([sys.executable, "-m", "mestars_bench", *command], check=True, capture_output=True)
-    (folder / "replay.pkl").unlink(missing_ok=True)
-    best = json.loads((folder / "training.json").read_text("utf-8"))["best"]
-    print(f"{best['sum_rate']:7.3f} {best['reward']:8.3f}  {' '.join(options)}", flush=True)
-    return best["sum_rate"], best["reward"]
-
-
-def search(folder: Path, algo: str, given: tuple[str, ...]) -> dict[str, Any]:
-    ranges = SHARED | OWN[algo]
-    trials = random_trials(ranges)
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        folders = [folder / f"{algo}-{number}" for number in range(TRIALS)]
-        standings = list(pool.map(lambda place, trial: standing(place, algo, trial, given), folders, trials))
-    highest = max(standings)
-    best = trials[standings.index(highest)]
+    trials: list[dict[str, Any]] = [{} for _ in range(TRIALS)]
     for name, values in ranges.items():
-        for end, beyond in zip((values[0], values[-1]), BEYOND.get(name, (None, None)), strict=True):
-            if best[name] == end and beyond is not None:
-                trial = best | {name: beyond}
-                found = standing(folder / f"{algo}-{name}", algo, trial, given)
-                if found > highest:
-                    best, highest = trial, found
-    return best
+        repeated_values = (values * TRIALS)[:TRIALS]
+        shuffled_values = rng.sample(repeated_values, TRIALS)
+        for trial, value in zip(trials, shuffled_values, strict=True):
+            trial[name] = value
+    return trials
 
 
-def main(folder: str, *given: str) -> None:
+def run_trial(folder: Path, algo: str, trial: dict[str, Any], train_options: tuple[str, ...]) -> TrialScore:
+    """Train with the settings of `trial` in `folder`, or finish the run that is there, and return its score."""
+    trial_options = ["--algo", algo]
+    for name, value in trial.items():
+        flag = "--set" if name == "episode_steps" else "--hyper"
+        assignment = f"{name}={value}".replace(" ", "")
+        trial_options += [flag, assignment]
+
+    command = [sys.executable, "-m", "mestars_bench", "train", "--env", FULL_CONTROL_ID, "--reference", "none"]
+    command += ["--jobs", "1", "--out", str(folder), "--steps", str(STEPS[algo])]
+    command += [*trial_options, *train_options]
+    if folder.exists():
+        command.append("--resume")
+    subprocess.run(command, check=True, capture_output=True)
+    (folder / "replay.pkl").unlink(missing_ok=True)
+
+    record = json.loads((folder / "training.json").read_text("utf-8"))
+    score = TrialScore(record["best"]["sum_rate"], record["best"]["reward"])
+    print(f"{score.sum_rate:7.3f} {score.reward:8.3f}  {' '.join(trial_options)}", flush=True)
+    return score
+
+
+def search(folder: Path, algo: str, train_options: tuple[str, ...]) -> dict[str, Any]:
+    """Return the best settings that the random trials, and then those beyond the ranges, find for `algo`."""
+    ranges = SHARED_RANGES | RANGES_BY_ALGORITHM[algo]
+    trials = random_trials(ranges)
+
+    def run_random_trial(number: int) -> TrialScore:
+        return run_trial(folder / f"{algo}-{number}", algo, trials[number], train_options)
+
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        scores = list(pool.map(run_random_trial, range(TRIALS)))
+    best_score = max(scores)
+    best_trial = trials[scores.index(best_score)]
+
+    for name, values in ranges.items():
+        below, above = BEYOND_RANGES.get(name, (None, None))
+        for end, beyond in ((values[0], below), (values[-1], above)):
+            if best_trial[name] != end or beyond is None:
+                continue
+            trial = best_trial | {name: beyond}
+            score = run_trial(folder / f"{algo}-{name}", algo, trial, train_options)
+            if score > best_score:
+                best_trial = trial
+                best_score = score
+    return best_trial
+
+
+def main(folder: str, *train_options: str) -> None:
     for algo in STEPS:
-        print(f"best for {algo}: {search(Path(folder), algo, given)}", flush=True)
+        best_trial = search(Path(folder), algo, train_options)
+        print(f"best for {algo}: {best_trial}", flush=True)
 
 
 if __name__ == "__main__":

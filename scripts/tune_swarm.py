@@ -12,14 +12,24 @@ from baselines.ladders import climb_ladders
 from baselines.search.swarm import SwarmOptions
 from mestars_env import Instance, Scenario
 
-count, scenarios = int(sys.argv[1]) if sys.argv[1:] else 6, (Scenario(), Scenario.from_file("multipath"))
-instances = [Instance.draw(one, index=index, split="validation") for one in scenarios for index in range(count)]
+channels = int(sys.argv[1]) if len(sys.argv) > 1 else 6
+scenarios = (Scenario(), Scenario.from_file("multipath"))
+instances = []
+for scenario in scenarios:
+    for index in range(channels):
+        instances.append(Instance.draw(scenario, index=index, split="validation"))
 
 
 def score(settings: dict[str, float]) -> float:
-    scores = [baselines.solve(one, "pso", **settings).evaluation.objective for one in instances]  # type: ignore[arg-type]
-    print(settings, np.reshape(scores, (2, -1)).mean(axis=1), file=sys.stderr)
-    return float(np.mean(scores))
+    """Return the mean objective of `pso` with these settings, and print it for each scenario."""
+    objectives = []
+    for instance in instances:
+        result = baselines.solve(instance, "pso", **settings)  # type: ignore[arg-type]
+        objectives.append(result.evaluation.objective)
+    mean_by_scenario = np.reshape(objectives, (len(scenarios), channels)).mean(axis=1)
+    print(settings, mean_by_scenario, file=sys.stderr)
+    return float(np.mean(objectives))
 
 
-print(climb_ladders(score, [vars(SwarmOptions())], SwarmOptions.LADDERS, sweeps=2))
+defaults = vars(SwarmOptions())
+print(climb_ladders(score, [defaults], SwarmOptions.LADDERS, sweeps=2))

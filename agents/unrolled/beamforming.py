@@ -151,7 +151,9 @@ def channel_gradient(iterate: Iterate, channels: Tensor) -> Tensor:
     interference_cost = settings[..., Setting.INTERFERENCE, None] * (common_weight + private_weight)
     error_cost = settings[..., Setting.CSI_ERROR, None] * (common_weight + private_weight)
 
-    private_shares = iterate.powers[:, None, 1:] / (iterate.powers[:, None, 1:].sum(-1, keepdim=True) + TINY)
+    private_powers = iterate.powers[:, None, 1:]
+    total_private_power = iterate.powers[:, None, 1:].sum(-1, keepdim=True)
+    private_shares = private_powers / (total_private_power + TINY)
     private_stream_weights = private_weight * torch.eye(n_users) - interference_cost * private_shares
     stream_weights = torch.cat([common_weight, private_stream_weights], dim=-1)  # (K, K+1)
 

@@ -179,7 +179,8 @@ def _user_features(situation: Situation, iterate: Iterate, channels: Tensor) -> 
     common_rate_above_least = common_rates - common_rates.amin(1, keepdim=True)
     _, headroom = situation.objective_and_headroom(common_rates, private_rates)
     common_gain = beam_gains[..., 0]
-    received_private_power = (beam_gains[..., 1:] * iterate.powers[:, None, 1:]).sum(-1)
+    private_gains = beam_gains[..., 1:]
+    received_private_power = (private_gains * iterate.powers[:, None, 1:]).sum(-1)
     private_amplitude = iterate.powers[:, 1:].sqrt()
 
     features = torch.broadcast_tensors(  # the saved weights depend on this order

@@ -67,7 +67,9 @@ class Waves(NamedTuple):
 
         # The best coefficients point along that gradient. Each user meets those of its side.
         reflects = situation.reflects[..., None]
-        grad_own_side = reflects * grad_surface[:, :1] + (1 - reflects) * grad_surface[:, 1:]
+        grad_reflection = grad_surface[:, :1]
+        grad_transmission = grad_surface[:, 1:]
+        grad_own_side = reflects * grad_reflection + (1 - reflects) * grad_transmission
         alignment = grad_own_side.conj() / marginal_rates[:, None]
 
         # A move shifts the phase of each wave by the step's product with the wave vector.
