@@ -18,11 +18,12 @@ agent = agents.load(name)
 env = gym.make(agent.env, render_mode="rgb_array", split="test")
 observation, info = env.reset(seed=0)
 frames = []
-truncated = False
-while not truncated:
+done = False
+while not done:
     action = agent.act(observation)
     observation, reward, terminated, truncated, info = env.step(action)
     frames.append(env.render())
+    done = terminated or truncated
 
 frames_per_second = env.metadata["render_fps"]
 if path.endswith(".gif"):
