@@ -1,4 +1,4 @@
-"""The class that users subclass."""
+"""`Problem`, which users subclass to state an optimisation problem of their own."""
 
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -62,7 +62,8 @@ class Problem:
 
     def noise(self, x: "Designs") -> "Tensor":
         """The noise power at each user for `x`, (..., K) in watts. By default, the scenario's."""
-        return x.model.usual_noise.expand(*x.positions.shape[:-2], -1).clone()
+        leading_shape = x.positions.shape[:-2]
+        return x.model.usual_noise.expand(*leading_shape, -1).clone()
 
     def objective(self, x: "Designs") -> "Tensor":
         """What to maximise, with one value for each design in `x`: (...). By default, the scenario's objective."""
@@ -74,4 +75,7 @@ class Problem:
 
 
 def overrides(problem: object, method: str) -> bool:
-    return getattr(getattr(problem, method), "__func__", None) is not getattr(Problem, method)
+    """Return whether the problem has its own version of this method of `Problem`."""
+    bound_method = getattr(problem, method)
+    function = getattr(bound_method, "__func__", None)
+    return function is not getattr(Problem, method)

@@ -16,22 +16,20 @@ from mestars_env.host import threads
 from mestars_env.instance import Instance
 from mestars_env.problem.system_model import Constants, constants_of, energy, error_sizes, hops, worst_case_rates
 
-RATES = (
-    "user_rates",
-    "private_rates",
-    "common_shares",
-    "common_rates",
-)  # the entries of `Designs.values` that are rates
-_SHAKES, _SHAKE, _NUDGE = 12, 0.2, 1e-3
+# The entries of `Designs.values` that are rates.
+RATES = ("user_rates", "private_rates", "common_shares", "common_rates")
+_PERTURBED_COPIES = 12
+_SPREAD_PERTURBATION = 0.2  # the relative size of the changes in `spreads`
+_FLATNESS_PERTURBATION = 1e-3  # and in `is_flat`
 _default_dtype_lock = threading.RLock()
 
 
 class ProblemError(InputError):
-    """It already names the method at fault, which another may have called."""
+    """An error in a user's method. Its message names the method at fault, which another may have called."""
 
 
 class Bounds(NamedTuple):
-    """Of one of a problem's variables."""
+    """The bounds of one of a problem's variables."""
 
     low: np.ndarray
     high: np.ndarray
@@ -41,37 +39,54 @@ class Bounds(NamedTuple):
         """The value for a method that does not know the variable."""
         return np.clip(0.0, self.low, self.high)
 
-    def at(self, share: Any) -> np.ndarray:
-        return self.low + share * (self.high - self.low)
+    def at(self, fraction: Any) -> np.ndarray:
+        """Return the value at this fraction of the way from `low` to `high`."""
+        return self.low + fraction * (self.high - self.low)
 
 
 class ProblemModel:
-    """A problem on one instance."""
+    """A user's problem on one instance, with that instance's constants as tensors."""
 
     def __init__(self, instance: Instance, problem: Any, variables: Mapping[str, Bounds]) -> None:
         if threads.is_forked():  # the parent's OpenMP threads are gone, and torch would wait for them for ever
             torch.set_num_threads(1)
-        self.instance, self.problem, self.variables = instance, problem, variables
-        self.constants = Constants._make(map(torch.tensor, constants_of(instance)))
-        self.usual_noise, self._weights = map(torch.tensor, (instance.scenario.noise_w, instance.scenario.weights))
+        self.instance = instance
+        self.problem = problem
+        self.variables = variables
+        self.constants = Constants._make(torch.tensor(array) for array in constants_of(instance))
+        self.usual_noise = torch.tensor(instance.scenario.noise_w)
+        self._weights = torch.tensor(instance.scenario.weights)
 
     def usual_hops(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return *hops(torch, self.constants, positions), self.constants.direct.clone()
+        """Return the instance's H, h and direct rows at these positions."""
+        inbound, outbound = hops(torch, self.constants, positions)
+        return inbound, outbound, self.constants.direct.clone()
 
     def usual_objective(self, user_rates: Tensor) -> Tensor:
-        return user_rates.amin(-1) if self.instance.scenario.objective == "max-min" else user_rates @ self._weights
+        """Return the scenario's objective for these (..., K) rates."""
+        if self.instance.scenario.objective == "max-min":
+            return user_rates.amin(-1)
+        return user_rates @ self._weights
 
     def name_of(self, method: str) -> str:
+        """Return the method's name for messages, such as "Efficiency.objective"."""
         return f"{type(self.problem).__name__}.{method}"
 
 
 class Designs:
-    """`Problem` describes the attributes that users see. `values` holds all tensors, a variable's as `extra_NAME`."""
+    """A batch of designs for one instance, as tensors. `Problem` describes the attributes that users see.
+
+    `values` holds all tensors by name. A variable of the problem is there as `extra_NAME`.
+    """
 
     def __init__(self, model: ProblemModel, values: dict[str, Tensor]) -> None:
-        self.model, self.values, self.instance = model, values, model.instance
-        self.positions, self.precoders = values["positions"], values["precoders"]
-        self.reflection, self.transmission = values["reflection"], values["transmission"]
+        self.model = model
+        self.values = values
+        self.instance = model.instance
+        self.positions = values["positions"]
+        self.precoders = values["precoders"]
+        self.reflection = values["reflection"]
+        self.transmission = values["transmission"]
         self.extra = {name: values[f"extra_{name}"] for name in model.variables}
 
     @functools.cached_property
@@ -85,7 +100,8 @@ class Designs:
 
     @functools.cached_property
     def hops(self) -> tuple[Tensor, ...]:
-        return tuple(part.to(torch.complex128) for part in answer(self, "hops").values())
+        outputs = answer(self, "hops")
+        return tuple(output.to(torch.complex128) for output in outputs.values())
 
     @property
     def user_rates(self) -> Tensor:
@@ -104,16 +120,18 @@ class Designs:
 
     @functools.cached_property
     def common_rates(self) -> Tensor:
-        """The ascent needs only the least of them, so it leaves them to be computed for a problem that asks."""
+        """These are computed only for a problem that asks, since the gradient ascent needs only the least of them."""
         self._check_has_rates("common_rates")
         if "common_rates" in self.values:
             return self.values["common_rates"]
+        constants = self.model.constants
         inbound, outbound, direct = self.hops
         channels = (outbound * self.coefficients).conj() @ inbound + direct
-        with_unit_noise = channels * answer(self, "noise")["noise"].rsqrt().unsqueeze(-1)
-        errors = error_sizes(self.model.constants, papers_model=self.instance.scenario.csi_nmse_db is None)
+        noise = answer(self, "noise")["noise"]
+        with_unit_noise = channels * noise.rsqrt().unsqueeze(-1)
+        errors = error_sizes(constants, papers_model=self.instance.scenario.csi_nmse_db is None)
         common, _ = worst_case_rates(torch, with_unit_noise, self.precoders, *errors)
-        return self.model.constants.common_stream * common
+        return constants.common_stream * common
 
     def _check_has_rates(self, name: str) -> None:
         if "user_rates" not in self.values:
@@ -121,36 +139,55 @@ class Designs:
 
 
 def stacked_designs(model: ProblemModel, designs: Sequence[Design | NomaDesign]) -> Designs:
-    """With one leading axis. NOMA has a common stream of no power."""
-    fields = ("positions", "reflection", "transmission", "precoders")
-    arrays = {name: np.array([getattr(design, name) for design in designs]) for name in fields}
-    arrays |= {f"extra_{name}": np.array([design.extra[name] for design in designs]) for name in model.variables}
+    """Return the designs along one leading axis. A NOMA design gets a common stream of no power."""
+    arrays = {}
+    for name in ("positions", "reflection", "transmission", "precoders"):
+        arrays[name] = np.array([getattr(design, name) for design in designs])
+    for name in model.variables:
+        arrays[f"extra_{name}"] = np.array([design.extra[name] for design in designs])
     if isinstance(designs[0], NomaDesign):
-        arrays["precoders"] = np.pad(arrays["precoders"], ((0, 0), (1, 0), (0, 0)))
+        one_stream_in_front = ((0, 0), (1, 0), (0, 0))
+        arrays["precoders"] = np.pad(arrays["precoders"], one_stream_in_front)
     return Designs(model, {name: torch.from_numpy(array) for name, array in arrays.items()})
 
 
+def repeated_values(x: Designs, count: int) -> dict[str, Tensor]:
+    """Return the values of the one design in `x`, repeated `count` times along its leading axis."""
+    return {name: value.expand(count, *value.shape[1:]) for name, value in x.values.items()}
+
+
 def at_layouts(x: Designs, layouts: np.ndarray) -> Designs:
-    """A copy of the one design in `x` for each of the (layouts, N_S, 2) positions."""
-    values = {name: value.expand(len(layouts), *value.shape[1:]) for name, value in x.values.items()}
-    return Designs(x.model, values | {"positions": torch.tensor(layouts)})
+    """Return a copy of the one design in `x` for each of the (layouts, N_S, 2) positions."""
+    values = repeated_values(x, len(layouts))
+    values["positions"] = torch.tensor(layouts)
+    return Designs(x.model, values)
 
 
-def _as_tensors(method: str, found: Any, x: Designs) -> dict[str, Tensor]:
+def _named_outputs(method: str, returned: Any, x: Designs) -> Mapping[str, Any]:
+    """Return what a method has returned as a dict. Messages use its names."""
     if method == "hops":
-        inbound, outbound, direct = found
-        direct = torch.zeros_like(x.model.constants.direct) if direct is None else direct
-        found = {"H": inbound, "h": outbound, "the direct rows": direct}
-    elif method != "constraints":
-        found = {method: found}
-    elif not isinstance(found, Mapping):
-        raise TypeError(f"it must return a dict of named values, got {type(found).__name__}")
-    if any(isinstance(part, tuple) for part in found.values()):
+        inbound, outbound, direct = returned
+        if direct is None:
+            direct = torch.zeros_like(x.model.constants.direct)
+        return {"H": inbound, "h": outbound, "the direct rows": direct}
+    if method != "constraints":
+        return {method: returned}
+    if not isinstance(returned, Mapping):
+        raise TypeError(f"it must return a dict of named values, got {type(returned).__name__}")
+    return returned
+
+
+def _as_tensors(outputs: Mapping[str, Any]) -> dict[str, Tensor]:
+    if any(isinstance(output, tuple) for output in outputs.values()):
         raise TypeError("a tuple is no tensor. For the least or the largest entry, write .amin(-1) or .amax(-1)")
-    return {name: part if torch.is_tensor(part) else torch.tensor(np.array(part)) for name, part in found.items()}
+    tensors = {}
+    for name, output in outputs.items():
+        tensors[name] = output if torch.is_tensor(output) else torch.tensor(np.array(output))
+    return tensors
 
 
-def _explained(error: Exception) -> str:
+def _explanation(error: Exception) -> str:
+    """Return the message for an error in a user's method, with advice for the previous_dtype causes."""
     if "requires grad" in str(error):  # torch's own advice would cut the gradient
         return "A gradient must flow, so write it in torch, and make each NumPy constant a tensor with torch.tensor."
     if isinstance(error, RecursionError):
@@ -162,84 +199,112 @@ def _explained(error: Exception) -> str:
 
 @contextmanager
 def _in_double_precision() -> Iterator[None]:
-    """Torch's default type holds for the whole process, so only one thread at a time may swap it."""
+    """Make float64 torch's default type. That holds for the whole process, so one thread at a time may swap it."""
     with _default_dtype_lock:
-        usual = torch.get_default_dtype()
+        previous_dtype = torch.get_default_dtype()
         torch.set_default_dtype(torch.float64)
         try:
             yield
         finally:
-            torch.set_default_dtype(usual)
+            torch.set_default_dtype(previous_dtype)
 
 
 def answer(x: Designs, method: str) -> dict[str, Tensor]:
-    """What one of the problem's methods returns, as tensors by name. New tensors in it have double precision."""
+    """Call one of the problem's methods, and return its outputs as tensors by name.
+
+    Tensors that the method makes have double precision.
+    """
     try:
         with _in_double_precision():
-            return _as_tensors(method, getattr(x.model.problem, method)(x), x)
+            returned = getattr(x.model.problem, method)(x)
+            return _as_tensors(_named_outputs(method, returned, x))
     except ProblemError:
         raise
     except Exception as error:  # the user's code
         where = f"{x.model.name_of(method)} fails on designs with the leading axes {tuple(x.positions.shape[:-2])}"
-        raise ProblemError(f"{where}. {_explained(error)}") from error
+        raise ProblemError(f"{where}. {_explanation(error)}") from error
 
 
 def goals(x: Designs) -> Tensor:
-    """(..., 1 + constraints): the objective, and then every entry of every constraint."""
-    parts = (*answer(x, "objective").values(), *answer(x, "constraints").values())
-    return torch.cat([part.reshape(*x.positions.shape[:-2], -1) for part in parts], -1).double()
+    """Return the objective and then every entry of every constraint, as (..., 1 + constraints)."""
+    leading_shape = x.positions.shape[:-2]
+    objective = answer(x, "objective")["objective"]
+    constraints = answer(x, "constraints").values()
+    columns = [output.reshape(*leading_shape, -1) for output in (objective, *constraints)]
+    return torch.cat(columns, -1).double()
 
 
-def shaken(x: Designs, sizes: Tensor, seed: int = 0) -> Designs:
-    """Copies of `x` along one more leading axis, each changed at random by about its share in `sizes`."""
+def perturbed(x: Designs, sizes: Tensor, seed: int = 0) -> Designs:
+    """Return a copy of `x` for each of the relative `sizes`, changed at random by about that much.
+
+    The copies lie along one more leading axis.
+    """
     generator = torch.Generator().manual_seed(seed)
+    leading_axes = x.positions.dim() - 2
     values: dict[str, Tensor] = {}
     for name, value in x.values.items():
         if name in RATES and name != "user_rates":
-            continue
-        own_axes = value.shape[x.positions.dim() - 2 :]
-        shape = (len(sizes), *[1] * (value.dim() - len(own_axes)), *own_axes)  # all designs are shaken alike
-        size = sizes.reshape(-1, *[1] * value.dim())
-        noise = size * torch.randn(shape, dtype=value.dtype, generator=generator)
+            continue  # it changes with the user rates
+        noise = _scaled_noise(value, leading_axes, sizes, generator)
         if name == "user_rates":
             factors = noise.exp()  # shared by a user's rates, so that its share and private rate still add up
             values |= {rate: x.values[rate] * factors for rate in RATES if rate in x.values}
         elif name == "precoders":
-            typical = energy(value).mean((-2, -1), keepdim=True).sqrt()
-            values[name] = value * noise[..., :1, :1].real.exp() + typical * noise
+            typical_entry = energy(value).mean((-2, -1), keepdim=True).sqrt()
+            overall_factor = noise[..., :1, :1].real.exp()  # so that the total power changes too
+            values[name] = value * overall_factor + typical_entry * noise
         elif name.startswith("extra_"):
-            low, high = map(torch.tensor, x.model.variables[name.removeprefix("extra_")])
+            bounds = x.model.variables[name.removeprefix("extra_")]
+            low = torch.tensor(bounds.low)
+            high = torch.tensor(bounds.high)
             values[name] = (value + 0.3 * (high - low) * noise).clamp(low, high)
         else:
             values[name] = value + noise
     return Designs(x.model, values)
 
 
+def _scaled_noise(value: Tensor, leading_axes: int, sizes: Tensor, generator: torch.Generator) -> Tensor:
+    """Return Gaussian noise of each of the `sizes`, which broadcasts against `value`. All designs get the same."""
+    shape_of_one_design = value.shape[leading_axes:]
+    shape = (len(sizes), *[1] * leading_axes, *shape_of_one_design)
+    scales = sizes.reshape(-1, *[1] * value.dim())
+    return scales * torch.randn(shape, dtype=value.dtype, generator=generator)
+
+
+def _original_and_perturbed(x: Designs, size: float) -> Designs:
+    """Return `x` itself and then perturbed copies of it, along one more leading axis."""
+    sizes = torch.full((1 + _PERTURBED_COPIES,), size, dtype=torch.float64)
+    sizes[0] = 0.0
+    return perturbed(x, sizes)
+
+
 @torch.no_grad()
 def spreads(x: Designs) -> Tensor:
-    """How far each of the `goals` moves when the designs change by about a fifth. It stands in for their units."""
-    sizes = torch.full((1 + _SHAKES,), _SHAKE, dtype=torch.float64)
-    sizes[0] = 0.0
-    found = goals(shaken(x, sizes))
-    changes = (found[1:] - found[0]).nan_to_num(0.0, 0.0, 0.0).abs().mean(0)
-    return torch.where(changes > 0, changes, _SHAKE * found[0].abs().nan_to_num(0.0, 0.0) + 1e-200)
+    """Return how far each of the `goals` moves when the designs change by about a fifth. That serves as its unit."""
+    values = goals(_original_and_perturbed(x, _SPREAD_PERTURBATION))
+    original = values[0]
+    changes = (values[1:] - original).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
+    mean_changes = changes.abs().mean(0)
+    magnitudes = original.abs().nan_to_num(nan=0.0, posinf=0.0)
+    where_constant = _SPREAD_PERTURBATION * magnitudes + 1e-200  # above zero, since callers divide by it
+    return torch.where(mean_changes > 0, mean_changes, where_constant)
 
 
 @torch.no_grad()
 def is_flat(x: Designs) -> bool:
-    """Whether the objective stays exactly as it is around all of these designs, so that no ascent can leave them."""
-    sizes = torch.full((1 + _SHAKES,), _NUDGE, dtype=torch.float64)
-    sizes[0] = 0.0
-    objectives = answer(shaken(x, sizes), "objective")["objective"]
+    """Return whether the objective is exactly constant around these designs, so that no ascent can leave them."""
+    nearby = _original_and_perturbed(x, _FLATNESS_PERTURBATION)
+    objectives = answer(nearby, "objective")["objective"]
     return bool((objectives == objectives[0]).all())
 
 
 def finite(array: np.ndarray) -> np.ndarray:
+    """Return the array with zeros in place of NaN and infinite entries."""
     return np.where(np.isfinite(array), array, 0.0)
 
 
 @contextmanager
 def gradients_on() -> Iterator[None]:
-    """Learning libraries may step an environment with them switched off."""
+    """Switch gradients on, since learning libraries may step an environment with them switched off."""
     with torch.inference_mode(False), torch.enable_grad():
         yield

@@ -21,118 +21,153 @@ from mestars_env.users import reflected
 class Constants(NamedTuple):
     """One instance as arrays, or a batch with one more axis in front. See `mestars_env.channel` for the equations."""
 
-    incident: Array  # (2, L), radians per wavelength
-    rows: Array  # (L, N_B)
-    departing: Array  # (K, 2, M)
-    gains: Array  # (K, M, 1)
-    reflects: Array  # (K, 1): one or zero
+    incident: Array  # (2, L): 2π d_l, the inbound wave vectors in radians per wavelength
+    rows: Array  # (L, N_B): α_l exp(-jπ b s_l), each inbound path at the antennas
+    departing: Array  # (K, 2, M): 2π e_um, the outbound wave vectors
+    gains: Array  # (K, M, 1): β_um, the outbound gains
+    reflects: Array  # (K, 1): one for a user on the reflecting side, and otherwise zero
     to_snr: Array  # (K, 1): √(P / σ²)
     amplitude: Array  # (1, 1): √P
     csi_error: Array  # (1, 1): the fields of `CsiErrors`, like the next two
     error_radius: Array
     error_variance: Array
-    common_stream: Array  # (1,): one or zero
-    bound_inbound: Array  # (N_S, N_B)
-    bound_outbound: Array  # (K, N_S)
+    common_stream: Array  # (1,): zero where the scenario forbids that stream, and otherwise one
+    bound_inbound: Array  # (N_S, N_B): the part of H that does not change when an element moves
+    bound_outbound: Array  # (K, N_S): the same part of h
     direct: Array  # (K, N_B)
 
 
 @functools.lru_cache(maxsize=64)
-def _shared_constants(scenario: Scenario, paths: Paths) -> tuple[np.ndarray, ...]:
-    return (
-        2 * np.pi * paths.inbound_directions.T,
-        channel.antenna_rows(paths, scenario.n_antennas),
-        2 * np.pi * paths.outbound_directions.mT,
-        paths.outbound_gains[..., None],
-        reflected(scenario.users).astype(float),
-        np.sqrt(scenario.max_power_w / scenario.noise_w)[:, None],
-        np.full((1, 1), scenario.max_power_w**0.5),
-        *(np.full((1, 1), size) for size in CsiErrors.of(scenario)),
-        np.full(1, float(scenario.access == "rsma")),
-    )
+def _shared_constants(scenario: Scenario, paths: Paths) -> dict[str, np.ndarray]:
+    """Return the fields of `Constants` that all instances with this scenario and these plane waves share."""
+    errors = CsiErrors.of(scenario)
+    return {
+        "incident": 2 * np.pi * paths.inbound_directions.T,
+        "rows": channel.antenna_rows(paths, scenario.n_antennas),
+        "departing": 2 * np.pi * paths.outbound_directions.mT,
+        "gains": paths.outbound_gains[..., None],
+        "reflects": reflected(scenario.users).astype(float),
+        "to_snr": np.sqrt(scenario.max_power_w / scenario.noise_w)[:, None],
+        "amplitude": np.full((1, 1), scenario.max_power_w**0.5),
+        "csi_error": np.full((1, 1), errors.outer),
+        "error_radius": np.full((1, 1), errors.radius),
+        "error_variance": np.full((1, 1), errors.variance),
+        "common_stream": np.full(1, float(scenario.access == "rsma")),
+    }
 
 
 def constants_of(instance: Instance) -> Constants:
-    own = channel.bound_inbound(instance), channel.bound_outbound(instance), channel.direct_rows(instance)
-    return Constants._make((*_shared_constants(instance.scenario, channel.plane_waves(instance)), *own))
+    return Constants(
+        **_shared_constants(instance.scenario, channel.plane_waves(instance)),
+        bound_inbound=channel.bound_inbound(instance),
+        bound_outbound=channel.bound_outbound(instance),
+        direct=channel.direct_rows(instance),
+    )
 
 
 def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Path lists differ in length, so they are padded with paths of no gain."""
-    stack = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)), arrays[0].dtype)
-    for place, array in zip(stack, arrays, strict=True):
-        place[tuple(map(slice, array.shape))] = array
+    """Stack the arrays along a new first axis. Path lists differ in length, so zeros pad them with paths of no gain."""
+    largest_shape = np.max([array.shape for array in arrays], axis=0)
+    stack = np.zeros((len(arrays), *largest_shape), arrays[0].dtype)
+    for padded, array in zip(stack, arrays, strict=True):
+        corner = tuple(slice(length) for length in array.shape)
+        padded[corner] = array
     return stack
 
 
 def batched_constants(instances: Sequence[Instance]) -> Constants:
-    """Those of instances with equal N_S, K and N_B, with one more axis in front."""
-    return Constants._make(map(_stacked, zip(*map(constants_of, instances), strict=True)))
+    """Return the constants of instances with equal N_S, K and N_B, with one more axis in front."""
+    by_instance = [constants_of(instance) for instance in instances]
+    by_field = zip(*by_instance, strict=True)
+    return Constants._make(_stacked(arrays) for arrays in by_field)
 
 
 def energy(values: Array) -> Array:
-    """|z|², whose gradient at zero is finite, unlike that of |z|."""
+    """Return |z|², whose gradient at zero is finite, unlike that of |z|."""
     return values.real**2 + values.imag**2
 
 
 def hops(xp: ModuleType, constants: Constants, positions: Array) -> tuple[Array, Array]:
-    """H, (..., N_S, N_B), and h, (..., K, N_S)."""
-    inbound = xp.exp(1j * (positions @ constants.incident)) @ constants.rows
-    outbound = xp.exp(1j * (positions[..., None, :, :] @ constants.departing)) @ constants.gains
+    """Return H, (..., N_S, N_B), and h, (..., K, N_S). `xp` is the array library, such as NumPy or torch."""
+    arrivals = xp.exp(1j * (positions @ constants.incident))  # (..., N_S, L)
+    inbound = arrivals @ constants.rows
+    departures = xp.exp(1j * (positions[..., None, :, :] @ constants.departing))  # (..., K, N_S, M)
+    outbound = departures @ constants.gains
     return inbound + constants.bound_inbound, outbound[..., 0] + constants.bound_outbound
 
 
 def cascade(
     xp: ModuleType, inbound: Array, outbound: Array, reflects: Array, reflection: Array, transmission: Array
 ) -> Array:
-    """h_uᴴ Ξ_uᴴ H, (..., K, N_B)."""
+    """Return the users' channels through the surface, h_uᴴ Ξ_uᴴ H, as (..., K, N_B)."""
     coefficients = reflects * reflection[..., None, :] + (1 - reflects) * transmission[..., None, :]
     return xp.conj(outbound * coefficients) @ inbound
 
 
 def error_sizes(constants: Constants, papers_model: bool) -> tuple[Array, ...]:
-    """For `power_terms`, which spares the paper's model the work of the others."""
+    """Return the last arguments of `power_terms`. The paper's model has only δ, which spares it the others' work."""
     if papers_model:
         return (constants.csi_error,)
     return constants.csi_error, constants.error_radius, constants.error_variance
 
 
-def _root(xp: ModuleType, values: Array) -> Array:
-    """√, with a gradient of zero at zero."""
-    return xp.where(values > 0, xp.sqrt(xp.where(values > 0, values, xp.ones_like(values))), values * 0)
+def _safe_sqrt(xp: ModuleType, values: Array) -> Array:
+    """Return the square root, with a gradient of zero at zero instead of an infinite one."""
+    is_positive = values > 0
+    never_zero = xp.where(is_positive, values, xp.ones_like(values))
+    return xp.where(is_positive, xp.sqrt(never_zero), values * 0)
 
 
 def power_terms(
     xp: ModuleType, channels: Array, precoders: Array, outer: Array, radius: Array = None, variance: Array = None
 ) -> tuple[Array, Array, Array, Array]:
-    """At each user, as `CsiErrors` says: the common signal and what interferes with it, then the same for its own."""
-    least = most = energy(channels @ precoders.mT)
-    strengths, powers = xp.sum(energy(channels), axis=-1)[..., None], xp.sum(energy(precoders), axis=-1)[..., None, :]
-    own = xp.eye(channels.shape[-2], dtype=least.dtype, device=array_api_compat.device(least))
-    common_noise = private_noise = 0.0
-    if radius is not None:
-        amplitudes, margins = _root(xp, least), radius * _root(xp, strengths * powers)
-        noise, spare = variance * strengths * powers, amplitudes - margins
-        least, most = xp.where(spare > 0, spare, spare * 0) ** 2, (amplitudes + margins) ** 2 + noise
-        common_noise, private_noise = noise[..., 0], xp.sum(noise[..., 1:] * own, axis=-1)
-    margins = outer * strengths * powers
-    least, most = least - margins, (most + margins)[..., 1:]
-    return (
-        least[..., 0],
-        xp.sum(most, axis=-1) + common_noise,
-        xp.sum(least[..., 1:] * own, axis=-1),
-        xp.sum(most * (1 - own), axis=-1) + private_noise,
-    )
+    """Return the common signal, its interference, the private signal and its interference, each (..., K).
+
+    They are the worst-case powers that `CsiErrors` defines, but a signal is not cut off at zero.
+    """
+    received = energy(channels @ precoders.mT)  # a², (..., K, K+1)
+    channel_gains = xp.sum(energy(channels), axis=-1)[..., None]  # ‖ĝ‖²
+    transmit_powers = xp.sum(energy(precoders), axis=-1)[..., None, :]  # ‖v‖²
+    users = channels.shape[-2]
+    is_own_stream = xp.eye(users, dtype=received.dtype, device=array_api_compat.device(received))
+
+    if radius is None:
+        signal = received
+        interference = received
+        common_self_noise = 0.0
+        private_self_noise = 0.0
+    else:
+        amplitudes = _safe_sqrt(xp, received)
+        amplitude_margins = radius * _safe_sqrt(xp, channel_gains * transmit_powers)
+        self_noise = variance * channel_gains * transmit_powers
+        least_amplitudes = amplitudes - amplitude_margins
+        signal = xp.where(least_amplitudes > 0, least_amplitudes, least_amplitudes * 0) ** 2
+        interference = (amplitudes + amplitude_margins) ** 2 + self_noise
+        common_self_noise = self_noise[..., 0]
+        private_self_noise = xp.sum(self_noise[..., 1:] * is_own_stream, axis=-1)
+
+    power_margins = outer * channel_gains * transmit_powers
+    signal = signal - power_margins
+    from_private_streams = (interference + power_margins)[..., 1:]
+
+    common_signal = signal[..., 0]
+    common_interference = xp.sum(from_private_streams, axis=-1) + common_self_noise
+    private_signal = xp.sum(signal[..., 1:] * is_own_stream, axis=-1)
+    private_interference = xp.sum(from_private_streams * (1 - is_own_stream), axis=-1) + private_self_noise
+    return common_signal, common_interference, private_signal, private_interference
 
 
 def worst_case_rates(xp: ModuleType, channels: Array, precoders: Array, *errors: Array) -> tuple[Array, Array]:
-    """The common and the private rates, each (..., K), where the noise is one."""
+    """Return the common and the private rates, each (..., K), for channels that are scaled to a noise power of one."""
 
     def rate(signal: Array, interference: Array) -> Array:
-        return xp.log1p(xp.where(signal > 0, signal, xp.zeros_like(signal)) / (interference + 1)) / float(np.log(2))
+        positive_signal = xp.where(signal > 0, signal, xp.zeros_like(signal))
+        sinr = positive_signal / (interference + 1)
+        return xp.log1p(sinr) / float(np.log(2))
 
     terms = power_terms(xp, channels, precoders, *errors)
-    return rate(*terms[:2]), rate(*terms[2:])
+    common_signal, common_interference, private_signal, private_interference = terms
+    return rate(common_signal, common_interference), rate(private_signal, private_interference)
 
 
 class SystemModel:
@@ -161,17 +196,10 @@ class SystemModel:
     """
 
     def __init__(self, instances: Instance | Sequence[Instance]) -> None:
-        listed = [instances] if isinstance(instances, Instance) else instances
-        if not isinstance(listed, Sequence) or not listed or not all(isinstance(one, Instance) for one in listed):
-            raise InputError("SystemModel takes an Instance, or a list of one or more")
-        sizes = {(one.scenario.n_elements, one.scenario.n_users, one.scenario.n_antennas) for one in listed}
-        if len(sizes) > 1:
-            raise InputError(
-                f"the instances must have the same numbers of elements, users and antennas, got {sorted(sizes)}"
-            )
-        elements, users, antennas = sizes.pop()
+        listed = _as_instance_list(instances)
+        elements, users, antennas = _common_sizes(listed)
         self._batch = () if isinstance(instances, Instance) else (len(listed),)
-        self._papers_errors = all(one.scenario.csi_nmse_db is None for one in listed)
+        self._papers_errors = all(instance.scenario.csi_nmse_db is None for instance in listed)
         self._shapes = {
             "positions": (elements, 2),
             "reflection": (elements,),
@@ -181,7 +209,7 @@ class SystemModel:
         if self._batch:
             self._constants = batched_constants(listed)
         else:  # copies, since torch.compile cannot take read-only arrays
-            self._constants = Constants._make(map(np.array, constants_of(listed[0])))
+            self._constants = Constants._make(np.array(array) for array in constants_of(listed[0]))
 
     def channels(self, positions: Array) -> tuple[Array, Array, Array]:
         """The two hops and the direct link. User u's channel is direct[u] + h_uᴴ Ξ_uᴴ H.
@@ -194,10 +222,11 @@ class SystemModel:
             amplitudes, with the path loss in them.
         """
         xp, constants, (positions,) = self._converted(positions=positions)
-        return *hops(xp, constants, positions), constants.direct
+        inbound, outbound = hops(xp, constants, positions)
+        return inbound, outbound, constants.direct
 
     def rates(self, positions: Array, reflection: Array, transmission: Array, precoders: Array) -> tuple[Array, Array]:
-        """The rates that the fields of a `Design` promise under the scenario's `csi_model`.
+        """The rates that the fields of a `Design` are predicted to give under the scenario's `csi_model`.
 
         Args:
             positions: (N_S, 2) in wavelengths.
@@ -209,56 +238,95 @@ class SystemModel:
             The common and the private rates, each (K,) in bit/s/Hz. The common stream carries the least of the common
             rates, so the sum rate is that plus all private rates.
         """
-        given = {"positions": positions, "reflection": reflection, "transmission": transmission, "precoders": precoders}
-        xp, constants, (positions, reflection, transmission, precoders) = self._converted(**given)
+        xp, constants, arrays = self._converted(
+            positions=positions, reflection=reflection, transmission=transmission, precoders=precoders
+        )
+        positions, reflection, transmission, precoders = arrays
         inbound, outbound = hops(xp, constants, positions)
+
         # Raw powers near 1e-11 and their products would not suit float32, so noise and power are scaled to one.
-        through = cascade(xp, inbound, constants.to_snr * outbound, constants.reflects, reflection, transmission)
-        channels = through + constants.to_snr * constants.direct
+        scaled_outbound = constants.to_snr * outbound
+        through_surface = cascade(xp, inbound, scaled_outbound, constants.reflects, reflection, transmission)
+        channels = through_surface + constants.to_snr * constants.direct
+        scaled_precoders = precoders / constants.amplitude
+
         errors = error_sizes(constants, self._papers_errors)
-        common, private = worst_case_rates(xp, channels, precoders / constants.amplitude, *errors)
+        common, private = worst_case_rates(xp, channels, scaled_precoders, *errors)
         return constants.common_stream * common, private
 
-    def _converted(self, **given: Array) -> tuple[ModuleType, Constants, list[Array]]:
-        """The constants and the checked arrays, all of one kind and precision and on one device."""
-        arrays = {name: _as_array(name, value) for name, value in given.items()}
+    def _converted(self, **arguments: Array) -> tuple[ModuleType, Constants, list[Array]]:
+        """Return the array library, the constants and the checked arguments, in one precision and on one device."""
+        arrays = {name: _as_array(name, value) for name, value in arguments.items()}
         self._check_shapes(arrays)
-        leading = [one for one in arrays.values() if not isinstance(one, np.ndarray)] or list(arrays.values())
-        try:
-            xp, device = array_api_compat.array_namespace(*leading), array_api_compat.device(leading[0])
-        except TypeError:
-            raise InputError(
-                "the arrays must all be of torch or all of JAX. Only NumPy's mix with the others"
-            ) from None
+        # Arrays of torch or JAX decide the library, device and precision. NumPy's do so only if there are no others.
+        not_of_numpy = [array for array in arrays.values() if not isinstance(array, np.ndarray)]
+        deciding = not_of_numpy or list(arrays.values())
+        xp, device = _library_and_device(deciding)
         if "complex" in str(arrays["positions"].dtype):
             raise InputError("positions must be real, got complex values")
-        kinds = [str(one.dtype) for one in leading if "int" not in str(one.dtype)]
-        double = not kinds or any(kind.endswith(("float64", "complex128")) for kind in kinds)
-        real, complex_ = (xp.float64, xp.complex128) if double else (xp.float32, xp.complex64)
+        real_dtype, complex_dtype = _dtypes(xp, deciding)
 
         def converted(array: Array, is_complex: bool) -> Array:
-            dtype = complex_ if is_complex else real
+            dtype = complex_dtype if is_complex else real_dtype
             if isinstance(array, np.ndarray):
                 return xp.asarray(np.array(array), dtype=dtype, device=device)
             return xp.astype(array, dtype, copy=False)
 
         constants = Constants(*(converted(array, np.iscomplexobj(array)) for array in self._constants))
-        return xp, constants, [converted(array, name != "positions") for name, array in arrays.items()]
+        variables = [converted(array, is_complex=name != "positions") for name, array in arrays.items()]
+        return xp, constants, variables
 
     def _check_shapes(self, arrays: dict[str, Array]) -> None:
-        further = {}
+        further_axes = {}
         for name, array in arrays.items():
-            wanted, shape = (*self._batch, *self._shapes[name]), tuple(array.shape)
+            wanted = (*self._batch, *self._shapes[name])
+            shape = tuple(array.shape)
             if shape[-len(wanted) :] != wanted:
                 raise InputError(f"{name} must have shape {wanted}, perhaps after further axes, got {shape}")
-            further[name] = shape[: -len(wanted)]
+            further_axes[name] = shape[: -len(wanted)]
         try:
-            np.broadcast_shapes(*further.values())
+            np.broadcast_shapes(*further_axes.values())
         except ValueError:
-            raise InputError(f"the further axes in front do not agree: {further}") from None
+            raise InputError(f"the further axes in front do not agree: {further_axes}") from None
+
+
+def _as_instance_list(instances: object) -> Sequence[Instance]:
+    if isinstance(instances, Instance):
+        return [instances]
+    if isinstance(instances, Sequence) and instances and all(isinstance(item, Instance) for item in instances):
+        return instances
+    raise InputError("SystemModel takes an Instance, or a list of one or more")
+
+
+def _common_sizes(instances: Sequence[Instance]) -> tuple[int, int, int]:
+    """Return the N_S, K and N_B that the instances must share."""
+    scenarios = [instance.scenario for instance in instances]
+    sizes = {(scenario.n_elements, scenario.n_users, scenario.n_antennas) for scenario in scenarios}
+    if len(sizes) > 1:
+        raise InputError(
+            f"the instances must have the same numbers of elements, users and antennas, got {sorted(sizes)}"
+        )
+    return sizes.pop()
+
+
+def _library_and_device(arrays: Sequence[Array]) -> tuple[ModuleType, Any]:
+    try:
+        return array_api_compat.array_namespace(*arrays), array_api_compat.device(arrays[0])
+    except TypeError:
+        raise InputError("the arrays must all be of torch or all of JAX. Only NumPy's mix with the others") from None
+
+
+def _dtypes(xp: ModuleType, arrays: Sequence[Array]) -> tuple[Any, Any]:
+    """Return the real and the complex type. They have double precision if any array has, or if all hold integers."""
+    float_names = [str(array.dtype) for array in arrays if "int" not in str(array.dtype)]
+    has_double = any(name.endswith(("float64", "complex128")) for name in float_names)
+    if has_double or not float_names:
+        return xp.float64, xp.complex128
+    return xp.float32, xp.complex64
 
 
 def _as_array(name: str, value: Any) -> Array:
+    """Return an array of torch or JAX as it is, and anything else as a NumPy array of numbers."""
     if array_api_compat.is_array_api_obj(value) and not isinstance(value, np.ndarray):
         return value
     return as_numbers(name, value)
