@@ -57,18 +57,22 @@ __all__ = [
     "simulate",
 ]
 
-ENV_IDS = tuple(
-    task_spec.id for task_spec in TASK_SPECS.values() if task_spec.tracked
-)  # those whose action is one move per element
+# The environments whose action is one move per element.
+ENV_IDS = tuple(task_spec.id for task_spec in TASK_SPECS.values() if task_spec.tracked)
 
-sys.meta_path.append(OldNames())
-for _id in TASK_SPECS:
-    gymnasium.register(
-        _id,
-        entry_point="mestars_env.env.single:MEStarsEnv",
-        vector_entry_point="mestars_env.env.vector:MEStarsVectorEnv",
-        kwargs={} if _id == ENV_ID else {"env": _id},
-    )
+
+def _register_environments() -> None:
+    for env_id in TASK_SPECS:
+        gymnasium.register(
+            env_id,
+            entry_point="mestars_env.env.single:MEStarsEnv",
+            vector_entry_point="mestars_env.env.vector:MEStarsVectorEnv",
+            kwargs={} if env_id == ENV_ID else {"env": env_id},
+        )
+
+
+sys.meta_path.append(OldNames())  # so that modules which have moved can be imported by their old names
+_register_environments()
 
 
 def parallel_env(

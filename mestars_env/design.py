@@ -8,50 +8,70 @@ import numpy as np
 
 from mestars_env.errors import InputError, as_numbers, checked_array
 
-_Form = tuple[type, tuple[int | None, ...]]
-_ONE_SETTING: dict[str, _Form] = {
-    "positions": (float, (None, 2)),
-    "reflection": (complex, (None,)),
-    "transmission": (complex, (None,)),
-    "precoders": (complex, (None, None)),
-}
+# The shapes of a design's arrays. None admits any length, since a design does not know its scenario.
+_VECTOR = (None,)
+_MATRIX = (None, None)
+_POSITIONS = (None, 2)
+_EXTRA_PREFIX = "extra_"
 
 
-def _freeze(design: Any, **forms: _Form) -> None:
-    for name, (dtype, shape) in forms.items():
-        object.__setattr__(design, name, checked_array(name, getattr(design, name), dtype, shape))
+def _freeze(design: Any, name: str, dtype: type, shape: tuple[int | None, ...]) -> None:
+    """Replace one of the design's fields by a checked, read-only array."""
+    array = checked_array(name, getattr(design, name), dtype, shape)
+    object.__setattr__(design, name, array)
+
+
+def _freeze_shared_fields(design: "Design | NomaDesign") -> None:
+    """Freeze the fields that designs with one surface setting for all users have in common."""
+    _freeze_extra(design)
+    _freeze(design, "positions", float, _POSITIONS)
+    _freeze(design, "reflection", complex, _VECTOR)
+    _freeze(design, "transmission", complex, _VECTOR)
+    _freeze(design, "precoders", complex, _MATRIX)
 
 
 def arrays_of(design: "_ByValue") -> dict[str, np.ndarray]:
-    """A design's fields, without shares that were left open. A problem's variable is `extra_NAME`."""
-    arrays = {name: array for name, array in vars(design).items() if array is not None and name != "extra"}
-    return arrays | {f"extra_{name}": array for name, array in design.extra.items()}
+    """Return a design's fields by name, without shares that were left open. A problem's variable is `extra_NAME`."""
+    arrays = {}
+    for name, array in vars(design).items():
+        if name != "extra" and array is not None:
+            arrays[name] = array
+    for name, array in design.extra.items():
+        arrays[_EXTRA_PREFIX + name] = array
+    return arrays
 
 
 def _freeze_extra(design: Any) -> None:
+    """Replace the design's `extra` by checked, read-only arrays, in the order of their names."""
     if not isinstance(design.extra, Mapping):
         raise InputError(f"extra must be a dict of arrays by name, got {type(design.extra).__name__}")
     arrays = {name: as_numbers(f"extra[{name!r}]", design.extra[name]) for name in sorted(design.extra)}
-    frozen = {name: checked_array(f"extra[{name!r}]", array, float, array.shape) for name, array in arrays.items()}
-    del vars(design)["extra"]
+    frozen = {}
+    for name, array in arrays.items():
+        frozen[name] = checked_array(f"extra[{name!r}]", array, float, array.shape)
+    del vars(design)["extra"]  # `_NoExtra` then answers for an empty one
     if frozen:
         vars(design)["extra"] = frozen
 
 
 class _NoExtra:
-    """An empty `extra` is not stored, so that `vars(design)` holds only arrays, as programs that save it expect."""
+    """A descriptor that gives an empty `extra` to a design that has none.
+
+    An empty one is not stored, so that `vars(design)` holds only arrays, as programs that save it expect.
+    """
 
     def __get__(self, *_: object) -> dict[str, np.ndarray]:
         return {}
 
 
 class _ByValue:
-    """Designs travel in `info` dicts, which tools compare."""
+    """A base class that compares and hashes designs by value, since tools compare the `info` dicts that hold them."""
 
     extra: Any = _NoExtra()
 
     def _content(self) -> tuple[object, ...]:
-        return type(self), *((name, array.shape, array.tobytes()) for name, array in arrays_of(self).items())
+        arrays = [(name, array.shape, array.tobytes()) for name, array in arrays_of(self).items()]
+        return type(self), *arrays
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _ByValue) and self._content() == other._content()
@@ -90,10 +110,9 @@ class Design(_ByValue):
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _freeze_extra(self)
-        _freeze(self, **_ONE_SETTING)
+        _freeze_shared_fields(self)
         if self.common_shares is not None:
-            _freeze(self, common_shares=(float, (None,)))
+            _freeze(self, "common_shares", float, _VECTOR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +144,12 @@ class NomaDesign(_ByValue):
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _freeze_extra(self)
-        _freeze(self, **_ONE_SETTING, decoding_order=(float, (None,)))
-        if sorted(order := self.decoding_order.tolist()) != list(range(len(order))):
+        _freeze_shared_fields(self)
+        _freeze(self, "decoding_order", float, _VECTOR)  # not yet as integers, which would hide a fraction
+        order = self.decoding_order.tolist()
+        if sorted(order) != list(range(len(order))):
             raise InputError(f"decoding_order must list each user once, counting from 0, got {order}")
-        _freeze(self, decoding_order=(int, (None,)))
+        _freeze(self, "decoding_order", int, _VECTOR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,18 +178,27 @@ class TimeDivisionDesign(_ByValue):
     time_shares: np.ndarray
 
     def __post_init__(self) -> None:
-        matrix = (complex, (None, None))
-        _freeze(self, positions=(float, (None, 2)), time_shares=(float, (None,)))
-        _freeze(self, reflection=matrix, transmission=matrix, precoders=matrix)
+        _freeze(self, "positions", float, _POSITIONS)
+        _freeze(self, "time_shares", float, _VECTOR)
+        _freeze(self, "reflection", complex, _MATRIX)
+        _freeze(self, "transmission", complex, _MATRIX)
+        _freeze(self, "precoders", complex, _MATRIX)
 
 
 AnyDesign = Design | NomaDesign | TimeDivisionDesign
 
 
 def design_from(arrays: Mapping[str, Any]) -> AnyDesign:
-    """The kind of design that has these fields."""
-    extra = {name.removeprefix("extra_"): array for name, array in arrays.items() if name.startswith("extra_")}
-    fields = {name: array for name, array in arrays.items() if not name.startswith("extra_")}
-    if "time_shares" in arrays:
+    """Return the kind of design that has these fields. This undoes `arrays_of`."""
+    fields = {}
+    extra = {}
+    for name, array in arrays.items():
+        if name.startswith(_EXTRA_PREFIX):
+            extra[name.removeprefix(_EXTRA_PREFIX)] = array
+        else:
+            fields[name] = array
+    if "time_shares" in fields:
         return TimeDivisionDesign(**fields)
-    return (NomaDesign if "decoding_order" in arrays else Design)(**fields, extra=extra)
+    if "decoding_order" in fields:
+        return NomaDesign(**fields, extra=extra)
+    return Design(**fields, extra=extra)

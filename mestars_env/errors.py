@@ -23,19 +23,26 @@ class InputError(ValueError):
 
 
 class UnknownArgumentError(InputError, TypeError):
-    """Libraries such as TorchRL offer an argument to every environment, and withdraw it on Python's usual error."""
+    """An unknown keyword argument.
+
+    It is a `TypeError` too. Libraries such as TorchRL offer an argument to every environment, and withdraw it on that.
+    """
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a misspelt name, with the nearest known one."""
+    """Return the error for a misspelt name, which suggests the nearest known one."""
     names = list(known)
     typed = str(name).lower()
-    nearest = [n for n in names if len(typed) > 2 and n.startswith(typed)] or difflib.get_close_matches(typed, names, 1)
+    completions = []
+    if len(typed) > 2:
+        completions = [candidate for candidate in names if candidate.startswith(typed)]
+    nearest = completions or difflib.get_close_matches(typed, names, 1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return InputError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}")
 
 
 def check_names(kind: str, names: Iterable[object], known: Iterable[str]) -> None:
+    """Refuse the first of the `names` that is not `known`. `kind` says in the message what they name."""
     allowed = list(known)
     for name in names:
         if name not in allowed:
@@ -43,11 +50,11 @@ def check_names(kind: str, names: Iterable[object], known: Iterable[str]) -> Non
 
 
 def check_keywords(kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse unknown names as `check_names` does, but in Python's own words for an unknown keyword argument."""
     for name in names:
         if name not in known:
-            raise UnknownArgumentError(
-                f"got an unexpected keyword argument {name!r}: {unknown_name(kind, name, known)}"
-            )
+            explanation = unknown_name(kind, name, known)
+            raise UnknownArgumentError(f"got an unexpected keyword argument {name!r}: {explanation}")
 
 
 def checked_switch(name: str, value: object) -> bool:
@@ -57,6 +64,7 @@ def checked_switch(name: str, value: object) -> bool:
 
 
 def checked_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return the value as a float, if it is a finite number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, got {value!r}")
     if not -1e300 < value < 1e300:  # type: ignore[operator]
@@ -67,6 +75,7 @@ def checked_number(name: str, value: object, low: float = -math.inf, high: float
 
 
 def checked_count(name: str, value: Any, low: int = 1, high: int = 2**63 - 1) -> int:
+    """Return the value as an int, if it is a whole number from `low` to `high`."""
     if not checked_number(name, value).is_integer():
         raise InputError(f"{name} must be a whole number, got {value}")
     if value < low:
@@ -77,8 +86,9 @@ def checked_count(name: str, value: Any, low: int = 1, high: int = 2**63 - 1) ->
 
 
 def as_numbers(name: str, value: Any) -> np.ndarray:
+    """Return the value as a NumPy array, if it holds numbers."""
     try:
-        # NumPy refuses a torch tensor that has a gradient, is conjugated or lies on a GPU.
+        # `np.asarray` refuses a torch tensor that has a gradient, is conjugated or lies on a GPU.
         array = value.numpy(force=True) if array_api_compat.is_torch_array(value) else np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
@@ -88,16 +98,23 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
 
 
 def checked_array(name: str, value: Any, dtype: DTypeLike, shape: tuple[int | None, ...]) -> np.ndarray:
-    """A finite, read-only copy of `value`. `None` in `shape` admits any length."""
-    given = as_numbers(name, value)
-    if given.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, given.shape, strict=True)):
-        raise InputError(f"{name} must have shape {str(shape).replace('None', 'any')}, got {given.shape}")
-    if not np.isfinite(given).all():
+    """Return a finite, read-only copy of `value`. `None` in `shape` admits any length."""
+    array = as_numbers(name, value)
+    if not _has_shape(array, shape):
+        wanted = str(shape).replace("None", "any")
+        raise InputError(f"{name} must have shape {wanted}, got {array.shape}")
+    if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinite values")
-    if np.iscomplexobj(given) and np.dtype(dtype).kind != "c":
-        if given.imag.any():
+    if np.iscomplexobj(array) and np.dtype(dtype).kind != "c":
+        if array.imag.any():
             raise InputError(f"{name} must be real, got complex values")
-        given = given.real
-    array = np.array(given, dtype=dtype, order="C")
-    array.flags.writeable = False
-    return array
+        array = array.real
+    frozen = np.array(array, dtype=dtype, order="C")
+    frozen.flags.writeable = False
+    return frozen
+
+
+def _has_shape(array: np.ndarray, shape: tuple[int | None, ...]) -> bool:
+    if array.ndim != len(shape):
+        return False
+    return all(wanted in (None, length) for wanted, length in zip(shape, array.shape, strict=True))

@@ -22,7 +22,13 @@ if TYPE_CHECKING:
 
 Split = Literal["test", "validation", "train"]
 SPLITS = ("test", "validation", "train")
-_NLOS, _LAYOUT, _PATHS, _USERS, _DIRECT, _DIRECT_DOPPLER = range(6)  # the independent parts of a channel's stream
+# Each random part of an instance has a stream of its own. These numbers key the streams, so they must not change.
+_NLOS = 0
+_LAYOUT = 1
+_PATHS = 2
+_USERS = 3
+_DIRECT = 4
+_DIRECT_DOPPLER = 5
 
 
 class Matrices(NamedTuple):
@@ -67,8 +73,7 @@ class Instance:
     direct_doppler_hz: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        scenario = _checked_scenario(self.scenario)
-        if draws_users(scenario):
+        if draws_users(_checked_scenario(self.scenario)):
             raise InputError(
                 "an instance's users stand at fixed places, but this scenario gives ranges. Give numbers, or use "
                 "Instance.draw, which draws the places and the channel together"
@@ -77,30 +82,44 @@ class Instance:
             self._check_matrices(self.matrices)
         elif self.paths is not None:
             self._check_paths(self.paths)
-        elif self.nlos is None or scenario.channel_model == "multipath":
+        else:
+            self._check_nlos()
+        self._check_direct()
+        self._check_direct_doppler()
+        self._check_start_positions()
+
+    def _freeze(self, name: str, dtype: type, shape: tuple[int, ...]) -> None:
+        """Replace a field by a checked, read-only array."""
+        array = checked_array(name, getattr(self, name), dtype, shape)
+        object.__setattr__(self, name, array)
+
+    def _check_nlos(self) -> None:
+        scenario = self.scenario
+        if self.nlos is None or scenario.channel_model == "multipath":
             raise InputError(
                 "a multipath instance has paths, not nlos. Use Instance.from_paths(scenario, paths, start_positions)"
             )
-        else:
-            nlos = checked_array("nlos", self.nlos, complex, (scenario.n_elements, scenario.n_antennas))
-            object.__setattr__(self, "nlos", nlos)
+        self._freeze("nlos", complex, (scenario.n_elements, scenario.n_antennas))
+
+    def _check_direct(self) -> None:
+        scenario = self.scenario
         if self.direct is not None:
-            direct = checked_array("direct", self.direct, complex, (scenario.n_users, scenario.n_antennas))
-            object.__setattr__(self, "direct", direct)
+            self._freeze("direct", complex, (scenario.n_users, scenario.n_antennas))
         elif draws_direct(scenario):
             raise InputError("the scenario has direct_gain_db, but direct is None. Give its rows, or use Instance.draw")
-        if self.direct_doppler_hz is not None:
-            self._check_direct_doppler()
-        positions = checked_array("start_positions", self.start_positions, float, (scenario.n_elements, 2))
-        if faults := geometry_faults(scenario, positions):
-            raise InputError(f"start_positions break the constraint on {'; and on '.join(faults)}")
-        object.__setattr__(self, "start_positions", positions)
 
     def _check_direct_doppler(self) -> None:
+        if self.direct_doppler_hz is None:
+            return
         if self.direct is None or self.paths is None:
             raise InputError("direct_doppler_hz needs direct rows and a path list. Leave it out")
-        shifts = checked_array("direct_doppler_hz", self.direct_doppler_hz, float, (self.scenario.n_users,))
-        object.__setattr__(self, "direct_doppler_hz", shifts)
+        self._freeze("direct_doppler_hz", float, (self.scenario.n_users,))
+
+    def _check_start_positions(self) -> None:
+        self._freeze("start_positions", float, (self.scenario.n_elements, 2))
+        faults = geometry_faults(self.scenario, self.start_positions)
+        if faults:
+            raise InputError(f"start_positions break the constraint on {'; and on '.join(faults)}")
 
     def _check_matrices(self, matrices: Matrices) -> None:
         scenario = self.scenario
@@ -108,6 +127,7 @@ class Instance:
             raise InputError("an instance with matrices has neither nlos nor paths")
         if scenario.channel_model == "multipath":
             raise InputError("given matrices have no paths, so the scenario's channel_model must be 'paper'")
+        # By index, since a plain pair will do too.
         inbound = checked_array("bs_to_surface", matrices[0], complex, (scenario.n_elements, scenario.n_antennas))
         outbound = checked_array("surface_to_users", matrices[1], complex, (scenario.n_users, scenario.n_elements))
         object.__setattr__(self, "matrices", Matrices(inbound, outbound))
@@ -117,7 +137,8 @@ class Instance:
             raise InputError(f"paths must be a Paths, got {type(paths).__name__}")
         if self.nlos is not None:
             raise InputError("an instance has either nlos or paths, not both")
-        if (users := len(paths.outbound_gains)) != self.scenario.n_users:
+        users = len(paths.outbound_gains)
+        if users != self.scenario.n_users:
             raise InputError(f"the paths reach {users} users, but the scenario has {self.scenario.n_users}")
 
     @classmethod
@@ -134,12 +155,14 @@ class Instance:
             split: "test", "validation" or "train". The three never share a stream.
         """
         scenario = with_users_drawn(_checked_scenario(scenario), seed, index, split)
-        layout, direct = draw_layout(scenario, seed, index, split), drawn_direct(scenario, seed, index, split)
+        layout = draw_layout(scenario, seed, index, split)
+        direct = drawn_direct(scenario, seed, index, split)
         if scenario.channel_model == "multipath":
             paths = draw_paths(scenario, _stream(seed, index, split, _PATHS))
             doppler = None if direct is None else drawn_direct_doppler(scenario, seed, index, split)
-            return cls(scenario, None, layout, paths, direct, direct_doppler_hz=doppler)
-        nlos = draw_gaussians(_stream(seed, index, split, _NLOS), scenario.n_elements, scenario.n_antennas)
+            return cls(scenario, None, layout, paths=paths, direct=direct, direct_doppler_hz=doppler)
+        nlos_bits = _stream(seed, index, split, _NLOS)
+        nlos = draw_gaussians(nlos_bits, scenario.n_elements, scenario.n_antennas)
         return cls(scenario, nlos, layout, direct=direct)
 
     @classmethod
@@ -162,8 +185,9 @@ class Instance:
         """
         if paths is None:
             raise InputError("paths must be a Paths, got None")
-        layout = draw_layout(scenario, 0, 0, "test") if start_positions is None else start_positions
-        return cls(scenario, None, layout, paths, direct, direct_doppler_hz=direct_doppler_hz)
+        if start_positions is None:
+            start_positions = _default_layout(scenario)
+        return cls(scenario, None, start_positions, paths=paths, direct=direct, direct_doppler_hz=direct_doppler_hz)
 
     @classmethod
     def from_channels(
@@ -186,9 +210,11 @@ class Instance:
         """
         from mestars_env.settings.placeholder_geometry import as_scenario, for_matrices
 
-        chosen = for_matrices(_checked_scenario(as_scenario(scenario, for_matrices)), {})
-        layout = draw_layout(chosen, 0, 0, "test")
-        return cls(chosen, None, layout, None, direct, Matrices(bs_to_surface, surface_to_users))  # type: ignore[arg-type]
+        users_scenario = _checked_scenario(as_scenario(scenario, for_matrices))
+        with_placeholders = for_matrices(users_scenario, {})
+        layout = _default_layout(with_placeholders)
+        matrices = Matrices(bs_to_surface, surface_to_users)  # type: ignore[arg-type]
+        return cls(with_placeholders, None, layout, direct=direct, matrices=matrices)
 
     def at(self, seconds: float) -> "Instance":
         """The instance `seconds` later. Only paths and direct rows with a Doppler shift change."""
@@ -197,7 +223,8 @@ class Instance:
             return self
         direct = self.direct
         if direct is not None and self.direct_doppler_hz is not None:
-            direct = direct * np.exp(2j * np.pi * self.direct_doppler_hz * seconds)[:, None]
+            phase_shifts = np.exp(2j * np.pi * self.direct_doppler_hz * seconds)
+            direct = direct * phase_shifts[:, None]
         return dataclasses.replace(self, paths=self.paths.at(seconds), direct=direct)
 
     def __eq__(self, other: object) -> bool:
@@ -209,32 +236,57 @@ class Instance:
     @property
     def digest(self) -> str:
         """A fingerprint of the scenario, the channel and the start layout."""
-        digest = hashlib.sha256(json.dumps(self.scenario.to_dict(), sort_keys=True).encode())
-        arrays = [self.nlos, *(vars(self.paths).values() if self.paths else ()), *(self.matrices or ())]
-        arrays += [self.direct, self.direct_doppler_hz]
-        for array in (array for array in arrays if array is not None):
-            digest.update((np.asarray(array) + 0.0).astype("<c16").tobytes())
+        scenario_text = json.dumps(self.scenario.to_dict(), sort_keys=True)
+        digest = hashlib.sha256(scenario_text.encode())
+        for array in self._channel_arrays():
+            digest.update(_portable_bytes(array, "<c16"))
         if self.paths is not None:
             digest.update(repr(self.paths.outbound_gains.shape).encode())
-        digest.update((self.start_positions + 0.0).astype("<f8").tobytes())
+        digest.update(_portable_bytes(self.start_positions, "<f8"))
         return digest.hexdigest()[:16]
+
+    def _channel_arrays(self) -> list[np.ndarray]:
+        """Return all arrays of the channel. Stored digests depend on their order."""
+        arrays = [self.nlos]
+        if self.paths is not None:
+            arrays += vars(self.paths).values()
+        if self.matrices is not None:
+            arrays += self.matrices
+        arrays += [self.direct, self.direct_doppler_hz]
+        return [array for array in arrays if array is not None]
+
+
+def _portable_bytes(array: np.ndarray, dtype: str) -> bytes:
+    """Return the array's bytes, such that equal values give equal bytes on every machine."""
+    without_negative_zeros = np.asarray(array) + 0.0
+    return without_negative_zeros.astype(dtype).tobytes()
 
 
 def goes_beyond_paper(instance: Instance) -> bool:
+    """Return whether the scenario or the channel has anything that the paper's problem lacks."""
     return is_variant(instance.scenario) or instance.direct is not None or instance.matrices is not None
 
 
 def common_scenario(instances: Sequence[Instance], purpose: str) -> Scenario:
-    """Where the users' places differ between the instances, it has the ranges that they span."""
+    """Return the one scenario that the instances share. `purpose` says in the error who needs it.
+
+    Where the users' places differ between the instances, it has the ranges that they span.
+    """
     scenarios = {instance.scenario for instance in instances}
-    if len({scenario.n_users for scenario in scenarios}) == 1:
+    user_counts = {scenario.n_users for scenario in scenarios}
+    if len(user_counts) == 1:
         places = np.array([places_of(scenario.users) for scenario in scenarios])
         spans = np.stack([places.min(axis=0), places.max(axis=0)], axis=-1)
         scenarios = {scenario.replace(users=moved_to(scenario.users, spans)) for scenario in scenarios}
-    kinds = {(one.paths is None, one.nlos is None, one.direct is None) for one in instances}
-    if len(scenarios) != 1 or len(kinds) != 1:
+    channel_kinds = {_kind_of_channel(instance) for instance in instances}
+    if len(scenarios) != 1 or len(channel_kinds) != 1:
         raise InputError(f"{purpose} needs one or more instances, all with the same scenario and kind of channel")
     return scenarios.pop()
+
+
+def _kind_of_channel(instance: Instance) -> tuple[bool, bool, bool]:
+    """Return which parts the channel lacks, for comparing with another."""
+    return instance.paths is None, instance.nlos is None, instance.direct is None
 
 
 def _checked_scenario(scenario: object) -> Scenario:
@@ -244,25 +296,40 @@ def _checked_scenario(scenario: object) -> Scenario:
 
 
 def with_users_drawn(scenario: Scenario, seed: int, index: int, split: Split) -> Scenario:
-    return draw_users(scenario, _stream(seed, index, split, _USERS)) if draws_users(scenario) else scenario
+    """Return the scenario with this instance's places in place of the users' ranges."""
+    if not draws_users(scenario):
+        return scenario
+    return draw_users(scenario, _stream(seed, index, split, _USERS))
 
 
 def drawn_direct(scenario: Scenario, seed: int, index: int, split: Split) -> np.ndarray | None:
-    return draw_direct(scenario, _stream(seed, index, split, _DIRECT)) if draws_direct(scenario) else None
+    """Return this instance's (K, N_B) direct rows, or None if the scenario has no direct link."""
+    if not draws_direct(scenario):
+        return None
+    return draw_direct(scenario, _stream(seed, index, split, _DIRECT))
 
 
 def drawn_direct_doppler(scenario: Scenario, seed: int, index: int, split: Split) -> np.ndarray | None:
+    """Return the (K,) Doppler shifts of this instance's direct rows, or None if the users stand still."""
     if not scenario.user_speed_mps:
         return None
     return draw_direct_doppler(scenario, _stream(seed, index, split, _DIRECT_DOPPLER))
 
 
 def draw_layout(scenario: Scenario, seed: int, index: int, split: Split) -> np.ndarray:
+    """Return this instance's (N_S, 2) start layout."""
     return start_layout(scenario, _stream(seed, index, split, _LAYOUT))
 
 
+def _default_layout(scenario: Scenario) -> np.ndarray:
+    return draw_layout(scenario, seed=0, index=0, split="test")
+
+
 def _stream(seed: int, index: int, split: Split, part: int) -> np.random.PCG64:
+    """Return the random bits for one part of one instance."""
     check_names("split", [split], SPLITS)
+    index = checked_count("index", index, low=0)
     # The seed is capped below SeedSequence's 128-bit pool, so it cannot spill into the key's words.
-    key = (SPLITS.index(split), part, checked_count("index", index, low=0))
-    return np.random.PCG64(np.random.SeedSequence(checked_count("seed", seed, 0, 2**64 - 1), spawn_key=key))
+    seed = checked_count("seed", seed, 0, 2**64 - 1)
+    key = (SPLITS.index(split), part, index)
+    return np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))

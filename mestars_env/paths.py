@@ -11,8 +11,6 @@ import numpy as np
 from mestars_env.errors import InputError, checked_array, checked_number
 from mestars_env.scenario import MAX_PATHS, Scenario
 
-_DIRECTIONS = ("inbound_directions", "bs_directions", "outbound_directions")
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Paths:
@@ -51,22 +49,22 @@ class Paths:
     def __post_init__(self) -> None:
         inbound = self._freeze("inbound_gains", complex, (None,))
         outbound = self._freeze("outbound_gains", complex, (None, None))
-        if (most := max(len(inbound), outbound.shape[1])) > MAX_PATHS:
-            raise InputError(f"a hop can have at most {MAX_PATHS:,} paths, got {most:,}. Keep the strongest")
+        most_paths = max(len(inbound), outbound.shape[1])
+        if most_paths > MAX_PATHS:
+            raise InputError(f"a hop can have at most {MAX_PATHS:,} paths, got {most_paths:,}. Keep the strongest")
+
         if self.outbound_doppler_hz is None:
             object.__setattr__(self, "outbound_doppler_hz", np.zeros(outbound.shape))
         self._freeze("outbound_doppler_hz", float, outbound.shape)
-        for name, shape in zip(_DIRECTIONS, ((len(inbound), 2), inbound.shape, (*outbound.shape, 2)), strict=True):
-            largest = np.abs(self._freeze(name, float, shape)).max(initial=0)
-            if largest > 1 + 1e-6:
-                raise InputError(
-                    f"{name} must hold direction cosines, between -1 and 1, but one is {largest:g} in size. "
-                    "For angles, use Paths.from_rays"
-                )
+        self._freeze_directions("inbound_directions", (len(inbound), 2))
+        self._freeze_directions("bs_directions", inbound.shape)
+        self._freeze_directions("outbound_directions", (*outbound.shape, 2))
+
         if not inbound.any():
             raise InputError("inbound_gains has no path: nothing reaches the surface")
-        if unreached := np.flatnonzero(~outbound.any(axis=1)).tolist():
-            raise InputError(f"outbound_gains has no path for users {unreached}")
+        unreached_users = np.flatnonzero(~outbound.any(axis=1)).tolist()
+        if unreached_users:
+            raise InputError(f"outbound_gains has no path for users {unreached_users}")
 
     @classmethod
     def from_rays(cls, scenario: Scenario, **rays: Any) -> "Paths":
@@ -92,36 +90,56 @@ class Paths:
         return from_array_centre(centred, scenario.n_antennas)
 
     def _freeze(self, name: str, dtype: type, shape: tuple[int | None, ...]) -> np.ndarray:
-        object.__setattr__(self, name, checked_array(name, getattr(self, name), dtype, shape))
-        return getattr(self, name)
+        """Replace a field by a checked, read-only array, and return that."""
+        array = checked_array(name, getattr(self, name), dtype, shape)
+        object.__setattr__(self, name, array)
+        return array
+
+    def _freeze_directions(self, name: str, shape: tuple[int, ...]) -> None:
+        cosines = self._freeze(name, float, shape)
+        largest = np.abs(cosines).max(initial=0)
+        if largest > 1 + 1e-6:
+            raise InputError(
+                f"{name} must hold direction cosines, between -1 and 1, but one is {largest:g} in size. "
+                "For angles, use Paths.from_rays"
+            )
 
     def at(self, seconds: float) -> "Paths":
         """The same paths with their clock started `seconds` later."""
-        turns = np.exp(2j * np.pi * self.outbound_doppler_hz * checked_number("seconds", seconds))
-        return dataclasses.replace(self, outbound_gains=self.outbound_gains * turns)
+        seconds = checked_number("seconds", seconds)
+        phase_shifts = np.exp(2j * np.pi * self.outbound_doppler_hz * seconds)
+        return dataclasses.replace(self, outbound_gains=self.outbound_gains * phase_shifts)
 
 
 def from_array_centre(centred: Paths, antennas: int) -> Paths:
-    """α_l = gain_l exp(jπ s_l (N_B - 1)/2): a tracer's phases are at the array's centre, and ours at antenna 0."""
+    """Return the paths with their phases at antenna 0, where a ray tracer has them at the array's centre.
+
+    That is, α_l = gain_l exp(jπ s_l (N_B - 1)/2).
+    """
     shift = np.exp(1j * np.pi * centred.bs_directions * (antennas - 1) / 2)
     return dataclasses.replace(centred, inbound_gains=centred.inbound_gains * shift)
 
 
 def rate_bounds(scenario: Scenario, paths: Paths) -> np.ndarray:
-    """log₂(1 + P N_B (N_S Σ|α_l| Σ|β_um|)² / σ_u²), (K,). No design gives a user more, at any place or time."""
-    amplitudes = scenario.n_elements * np.abs(paths.inbound_gains).sum() * np.abs(paths.outbound_gains).sum(axis=1)
-    return np.log2(1 + scenario.max_power_w * scenario.n_antennas * amplitudes**2 / scenario.noise_w)
+    """Return log₂(1 + P N_B (N_S Σ|α_l| Σ|β_um|)² / σ_u²), (K,). No design gives a user more, at any place or time."""
+    inbound_sum = np.abs(paths.inbound_gains).sum()
+    outbound_sums = np.abs(paths.outbound_gains).sum(axis=1)
+    amplitudes = scenario.n_elements * inbound_sum * outbound_sums  # if all paths and elements add up in phase
+    snrs = scenario.max_power_w * scenario.n_antennas * amplitudes**2 / scenario.noise_w
+    return np.log2(1 + snrs)
 
 
 def warn_of_floors(source: str, scenario: Scenario, samples: Sequence[np.ndarray]) -> None:
-    """Each of the `samples` is (K,): rates that no design can exceed."""
+    """Warn if no design can meet the rate floors. Each of the `samples` holds (K,) rates that none can exceed."""
     bounds = np.array(samples)
-    if not (short := bounds < scenario.rate_floors).any():
+    is_short = bounds < scenario.rate_floors
+    if not is_short.any():
         return
-    sample, user = np.argwhere(short)[0]
+    sample, user = np.argwhere(is_short)[0]
     where = ":"
     if len(samples) > 1:
-        where = f" in {short.any(axis=1).sum():,} of {len(samples):,} samples. In sample {sample},"
+        short_samples = is_short.any(axis=1).sum()
+        where = f" in {short_samples:,} of {len(samples):,} samples. In sample {sample},"
     warnings.warn(
         f"{source}the SNR is too low for any design to meet the rate floors{where} user {user} can get at most "
         f"{bounds[sample, user]:.3g} of {scenario.rate_floors[user]:g} bit/s/Hz. "

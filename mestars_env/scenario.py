@@ -42,12 +42,14 @@ MAX_REGION = 1e4  # wavelengths
 OBJECTIVES = ("sum-rate", "max-min")
 ACCESS_SCHEMES = ("rsma", "sdma")
 SURFACES = ("energy-splitting", "coupled-phases", "mode-switching", "two-halves")
-CSI_MODELS = {"outer-product": "csi_error", "bounded": "csi_nmse_db", "gaussian": "csi_nmse_db"}  # with their sizes
+# Each model of the CSI error, with the field that gives the error's size in it.
+CSI_MODELS = {"outer-product": "csi_error", "bounded": "csi_nmse_db", "gaussian": "csi_nmse_db"}
 MULTIPATH_FIELDS = ("channel_model", "inbound_paths", "outbound_paths", "user_rician_factor", "user_speed_mps")
+# The fields that go beyond the paper's problem.
 _VARIANT_FIELDS = ("objective", "access", "surface", "phase_bits", "direct_gain_db", "csi_model", "csi_nmse_db")
 SHORTHANDS = ("n_users", "n_paths", "weights")  # `replace` turns each into fields
 
-_RANGES = {
+_RANGES = {  # the lowest and the highest value of each real field
     "region_wavelengths": (1e-3, MAX_REGION),
     "min_spacing_wavelengths": (0.0, 1e4),
     "max_power_dbm": DECIBEL,
@@ -71,22 +73,27 @@ def field_names(record_type: Any) -> list[str]:
 
 
 def is_unset(value: object) -> bool:
-    """TOML has no null, so files say "none"."""
+    """Return whether the value is None or "none". TOML has no null, so files use that word."""
     return value is None or (isinstance(value, str) and value == "none")
 
 
-def _wrong_size(name: str, model: object) -> InputError:
-    takers = " or ".join(repr(one) for one, size in CSI_MODELS.items() if size == name)
+def _wrong_size_error(size_field: str, model: object) -> InputError:
+    """Return the error for a field that gives the size of another model of the CSI error than this one."""
+    fitting_models = [repr(name) for name, field in CSI_MODELS.items() if field == size_field]
+    choices = " or ".join(fitting_models)
     instead = f", or give {CSI_MODELS[model]}" if model in CSI_MODELS else ""
     return InputError(
-        f"csi_model={model!r} has no {name}, which is the size for csi_model={takers}. Leave it out{instead}"
+        f"csi_model={model!r} has no {size_field}, which is the size for csi_model={choices}. Leave it out{instead}"
     )
 
 
-def _refuse_named_csi_error(named: Mapping[str, Any], model: object) -> None:
-    """Even at its default, which a scenario cannot tell from one that was left out."""
-    if "csi_error" in named and model in ("bounded", "gaussian"):
-        raise _wrong_size("csi_error", model)
+def _refuse_named_csi_error(arguments: Mapping[str, Any], model: object) -> None:
+    """Refuse a `csi_error` among the arguments if the model has none.
+
+    This also catches one at its default, which a finished scenario cannot tell from one that was left out.
+    """
+    if "csi_error" in arguments and model in ("bounded", "gaussian"):
+        raise _wrong_size_error("csi_error", model)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,11 +181,12 @@ class Scenario:
     csi_nmse_db: float | None = None
 
     def __new__(cls, *_: Any, **fields: Any) -> Self:
-        if shorthands := [name for name in fields if name in SHORTHANDS]:
-            name = shorthands[0]
-            raise UnknownArgumentError(
-                f"{name} is a shorthand, and no field. Write Scenario(...).replace({name}={fields[name]!r})"
-            )
+        # Only here can we see which arguments were named, and explain an unknown one before Python refuses it.
+        for name, value in fields.items():
+            if name in SHORTHANDS:
+                raise UnknownArgumentError(
+                    f"{name} is a shorthand, and no field. Write Scenario(...).replace({name}={value!r})"
+                )
         if cls is Scenario:  # a subclass may take other arguments
             check_keywords("scenario field", fields, cls.__dataclass_fields__)
         if len(fields) < len(cls.__dataclass_fields__):  # `dataclasses.replace` names them all
@@ -186,33 +194,45 @@ class Scenario:
         return super().__new__(cls)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """One that was pickled before a field existed has its default."""
-        vars(self).update({name: getattr(Scenario, name) for name in field_names(Scenario)} | state)
+        """Restore a pickled scenario. One that was pickled before a field existed gets its default."""
+        defaults = {name: _default(name) for name in field_names(Scenario)}
+        vars(self).update(defaults | state)
 
     def __post_init__(self) -> None:
-        for name, limit in (("n_antennas", MAX_ANTENNAS), ("n_elements", MAX_ELEMENTS)):
-            object.__setattr__(self, name, checked_count(name, getattr(self, name), high=limit))
+        self._set("n_antennas", checked_count("n_antennas", self.n_antennas, high=MAX_ANTENNAS))
+        self._set("n_elements", checked_count("n_elements", self.n_elements, high=MAX_ELEMENTS))
         for name, limits in _RANGES.items():
-            object.__setattr__(self, name, checked_number(name, getattr(self, name), *limits))
-        self._check_errors()
+            self._set(name, checked_number(name, getattr(self, name), *limits))
+        self._check_csi_model()
         check_names("layout", [self.layout], ("random", "grid"))
         self._check_users()
         self._check_capacity()
         self._check_multipath()
         self._check_variant()
 
-    def _check_errors(self) -> None:
+    def _set(self, name: str, value: object) -> None:
+        """Store the checked form of a field, although the scenario is frozen."""
+        object.__setattr__(self, name, value)
+
+    def _is_default(self, name: str) -> bool:
+        return getattr(self, name) == _default(name)
+
+    def _check_csi_model(self) -> None:
         check_names("csi_model", [self.csi_model], CSI_MODELS)
-        object.__setattr__(self, "csi_error", checked_number("csi_error", self.csi_error))
+        self._set("csi_error", checked_number("csi_error", self.csi_error))
         if not 0 <= self.csi_error < 1:
             raise InputError(f"csi_error must be in [0, 1), got {self.csi_error}")
-        nmse = None if is_unset(self.csi_nmse_db) else checked_number("csi_nmse_db", self.csi_nmse_db)
-        object.__setattr__(self, "csi_nmse_db", nmse)
-        for size in set(CSI_MODELS.values()) - {CSI_MODELS[self.csi_model]}:
-            if getattr(self, size) != getattr(Scenario, size):
-                raise _wrong_size(size, self.csi_model)
-        if self.csi_model != "outer-product" and not (nmse is not None and -200 <= nmse < 0):
-            raise InputError(f"csi_model={self.csi_model!r} needs csi_nmse_db, from -200 to below 0, got {nmse}")
+        nmse_db = None
+        if not is_unset(self.csi_nmse_db):
+            nmse_db = checked_number("csi_nmse_db", self.csi_nmse_db)
+        self._set("csi_nmse_db", nmse_db)
+
+        for size_field in CSI_MODELS.values():
+            if size_field != CSI_MODELS[self.csi_model] and not self._is_default(size_field):
+                raise _wrong_size_error(size_field, self.csi_model)
+        has_valid_nmse = nmse_db is not None and -200 <= nmse_db < 0
+        if self.csi_model != "outer-product" and not has_valid_nmse:
+            raise InputError(f"csi_model={self.csi_model!r} needs csi_nmse_db, from -200 to below 0, got {nmse_db}")
 
     def _check_variant(self) -> None:
         check_names("objective", [self.objective], OBJECTIVES)
@@ -220,22 +240,26 @@ class Scenario:
             raise InputError("NOMA is an option of a method, not of the scenario. Use joint/access=noma")
         check_names("access", [self.access], ACCESS_SCHEMES)
         check_names("surface", [self.surface], SURFACES)
-        bits = None if is_unset(self.phase_bits) else checked_count("phase_bits", self.phase_bits, 1, MAX_PHASE_BITS)
-        gain = (
-            None if is_unset(self.direct_gain_db) else checked_number("direct_gain_db", self.direct_gain_db, *DECIBEL)
-        )
-        object.__setattr__(self, "phase_bits", bits)
-        object.__setattr__(self, "direct_gain_db", gain)
+
+        bits = None
+        if not is_unset(self.phase_bits):
+            bits = checked_count("phase_bits", self.phase_bits, 1, MAX_PHASE_BITS)
+        self._set("phase_bits", bits)
+        gain_db = None
+        if not is_unset(self.direct_gain_db):
+            gain_db = checked_number("direct_gain_db", self.direct_gain_db, *DECIBEL)
+        self._set("direct_gain_db", gain_db)
+
         if bits == 1 and self.surface == "coupled-phases":
             raise InputError("phase_bits=1 cannot give the surface 'coupled-phases', whose phases differ by ±π/2")
-        if self.objective == "max-min" and any(user.weight != 1 for user in self.users):
+        if self.objective == "max-min" and _has_weights(self):
             raise InputError("the objective 'max-min' has no weights. Leave them at 1, or use 'sum-rate'")
 
     def _check_multipath(self) -> None:
         check_names("channel_model", [self.channel_model], ("paper", "multipath"))
         for name in ("inbound_paths", "outbound_paths"):
-            object.__setattr__(self, name, checked_count(name, getattr(self, name), 0, MAX_PATHS - 1))
-        changed = [name for name in MULTIPATH_FIELDS if getattr(self, name) != getattr(Scenario, name)]
+            self._set(name, checked_count(name, getattr(self, name), 0, MAX_PATHS - 1))
+        changed = [name for name in MULTIPATH_FIELDS if not self._is_default(name)]
         if changed and self.channel_model == "paper":
             shorthand = " or n_paths" if changed[0].endswith("_paths") else ""
             raise InputError(
@@ -249,12 +273,13 @@ class Scenario:
         users = tuple(self.users)
         if not 1 <= len(users) <= MAX_USERS:
             raise InputError(f"users must hold between 1 and {MAX_USERS} users, got {len(users)}")
-        object.__setattr__(self, "users", tuple(as_user(index, user) for index, user in enumerate(users)))
+        self._set("users", tuple(as_user(index, user) for index, user in enumerate(users)))
 
     def _check_capacity(self) -> None:
+        """Refuse more elements than any layout can hold."""
         if self.min_spacing_wavelengths < 1e-9:
             return
-        side = self.region_wavelengths / self.min_spacing_wavelengths
+        side = self.region_wavelengths / self.min_spacing_wavelengths  # in spacings
         capacity = math.floor(2 / math.sqrt(3) * side**2 + 2 * side + 1 + 1e-9)  # Oler's packing bound
         if self.n_elements > capacity:
             raise InputError(
@@ -285,45 +310,58 @@ class Scenario:
                 both hops, and `weights` lists each user's weight. A new `csi_model` drops a size that it lacks.
                 A name such as "users[0].distance_m" changes one user's field.
         """
-        of_one_user = [(*place, changes.pop(name)) for name in list(changes) if (place := one_users_field(name))]
+        single_user_changes = _pop_single_user_changes(changes)
         check_names("scenario field", changes, setting_names())
-        check_names("csi_model", [model := changes.get("csi_model", self.csi_model)], CSI_MODELS)
-        _refuse_named_csi_error(changes, model)
-        if (size := CSI_MODELS[self.csi_model]) != CSI_MODELS[model]:
-            changes.setdefault(size, getattr(Scenario, size))
+        self._reset_unused_csi_size(changes)
+
+        # Each step below rewrites `changes`, until it holds only fields.
         if "n_users" in changes:
-            count = checked_count("n_users", changes.pop("n_users"), high=MAX_USERS)
-            listed = dataclasses.replace(self, users=changes.get("users", self.users))
-            changes["users"] = listed._with_user_count(count, "users" in changes)
+            self._expand_n_users(changes)
         if "n_paths" in changes:
-            if clash := {"inbound_paths", "outbound_paths"} & set(changes):
-                raise InputError(f"n_paths sets both hops, so it cannot be given with {min(clash)}")
-            changes["inbound_paths"] = changes["outbound_paths"] = changes.pop("n_paths")
+            _expand_n_paths(changes)
         if "weights" in changes:
-            users = Scenario(users=changes.get("users", self.users)).users
-            changes["users"] = _weighted(users, changes.pop("weights"))
-        for index, field, value in of_one_user:
-            users = Scenario(users=changes.get("users", self.users)).users
-            changes["users"] = with_field(users, index, field, value)
+            changes["users"] = _weighted(self._users_after(changes), changes.pop("weights"))
+        for index, field, value in single_user_changes:
+            changes["users"] = with_field(self._users_after(changes), index, field, value)
         return dataclasses.replace(self, **changes)
 
-    def _with_user_count(self, count: int, listed: bool) -> Sequence[User]:
-        if count == self.n_users:
-            return self.users
-        if listed or list(self.users) != placed_users(self.n_users):
-            raise InputError(f"n_users={count} would discard the scenario's own {self.n_users} users. Edit that list")
-        return placed_users(count)
+    def _reset_unused_csi_size(self, changes: dict[str, Any]) -> None:
+        """If the `changes` choose a CSI model whose size is another field, let them reset the present size."""
+        new_model = changes.get("csi_model", self.csi_model)
+        check_names("csi_model", [new_model], CSI_MODELS)
+        _refuse_named_csi_error(changes, new_model)
+        size_field = CSI_MODELS[self.csi_model]
+        if size_field != CSI_MODELS[new_model]:
+            changes.setdefault(size_field, _default(size_field))
+
+    def _expand_n_users(self, changes: dict[str, Any]) -> None:
+        """Replace `n_users` in the `changes` by that many users, unless this would discard users that were listed."""
+        count = checked_count("n_users", changes.pop("n_users"), high=MAX_USERS)
+        users = dataclasses.replace(self, users=changes.get("users", self.users)).users
+        if count != len(users):
+            are_listed = "users" in changes or list(users) != placed_users(len(users))
+            if are_listed:
+                raise InputError(f"n_users={count} would discard the scenario's own {len(users)} users. Edit that list")
+            users = placed_users(count)
+        changes["users"] = users
+
+    def _users_after(self, changes: Mapping[str, Any]) -> Sequence[User]:
+        """Return the users that the `changes` leave, as checked `User` objects."""
+        return Scenario(users=changes.get("users", self.users)).users
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, such that `Scenario(**scenario.to_dict()) == scenario`.
 
         Fields that go beyond the paper are left out unless they are in use, which keeps the digests of instances.
         """
-        users = [user_fields(user) for user in self.users]
-        unused = [name for name in _VARIANT_FIELDS if getattr(self, name) == getattr(Scenario, name)]
-        unused += MULTIPATH_FIELDS if self.channel_model == "paper" else ()
-        unused += () if self.csi_model == "outer-product" else ("csi_error",)
-        return {name: value for name, value in vars(self).items() if name not in unused} | {"users": users}
+        unused = [name for name in _VARIANT_FIELDS if self._is_default(name)]
+        if self.channel_model == "paper":
+            unused += MULTIPATH_FIELDS
+        if self.csi_model != "outer-product":
+            unused.append("csi_error")
+        fields = {name: value for name, value in vars(self).items() if name not in unused}
+        fields["users"] = [user_fields(user) for user in self.users]
+        return fields
 
     @property
     def n_users(self) -> int:
@@ -343,13 +381,13 @@ class Scenario:
     @property
     def noise_w(self) -> np.ndarray:
         """(K,) noise power at each user, in watts."""
-        dbm = np.array([self.noise_dbm if user.noise_dbm is None else user.noise_dbm for user in self.users])
+        dbm = np.array([_own_or(user.noise_dbm, self.noise_dbm) for user in self.users])
         return 10 ** (dbm / 10 - 3)
 
     @property
     def rate_floors(self) -> np.ndarray:
         """(K,) minimum rate of each user, in bit/s/Hz."""
-        return np.array([self.min_rate if user.min_rate is None else user.min_rate for user in self.users])
+        return np.array([_own_or(user.min_rate, self.min_rate) for user in self.users])
 
     @property
     def weights(self) -> np.ndarray:
@@ -357,54 +395,95 @@ class Scenario:
         return np.array([user.weight for user in self.users])
 
 
+def _default(name: str) -> Any:
+    return getattr(Scenario, name)
+
+
+def _own_or(users_value: float | None, scenarios_value: float | None) -> float | None:
+    """Return a user's own value of a field, or the scenario's if it has none."""
+    return scenarios_value if users_value is None else users_value
+
+
+def _pop_single_user_changes(changes: dict[str, Any]) -> list[tuple[int, str, Any]]:
+    """Take names such as "users[0].distance_m" out of the `changes`. Return the index, field and value of each."""
+    popped = []
+    for name in list(changes):
+        target = one_users_field(name)
+        if target is not None:
+            index, field = target
+            popped.append((index, field, changes.pop(name)))
+    return popped
+
+
+def _expand_n_paths(changes: dict[str, Any]) -> None:
+    """Replace `n_paths` in the `changes` by the number of paths on each hop."""
+    count = changes.pop("n_paths")
+    for name in ("inbound_paths", "outbound_paths"):
+        if name in changes:
+            raise InputError(f"n_paths sets both hops, so it cannot be given with {name}")
+        changes[name] = count
+
+
 def _weighted(users: Sequence[User], weights: Any) -> list[User]:
-    if not isinstance(weights, list | tuple | np.ndarray) or np.ndim(np.array(weights, object)) != 1:
+    """Return the users with these weights."""
+    is_flat_list = isinstance(weights, list | tuple | np.ndarray) and np.array(weights, object).ndim == 1
+    if not is_flat_list:
         raise InputError(f"weights must be a list such as [2, 1], got {weights!r}")
     if len(weights) != len(users):
         raise InputError(f"weights must have one entry for each of the {len(users)} users, got {len(weights)}")
     return [dataclasses.replace(user, weight=weight) for user, weight in zip(users, weights, strict=True)]
 
 
+def _has_weights(scenario: Scenario) -> bool:
+    return any(user.weight != 1 for user in scenario.users)
+
+
 def draws_users(scenario: Scenario) -> bool:
-    """Whether a user has a range for a place, so that each instance has a scenario of its own."""
-    return any(tuple in map(type, (user.distance_m, user.azimuth_deg, user.elevation_deg)) for user in scenario.users)
+    """Return whether a user has a range for a place, so that each instance has a scenario of its own."""
+    for user in scenario.users:
+        for coordinate in (user.distance_m, user.azimuth_deg, user.elevation_deg):
+            if isinstance(coordinate, tuple):
+                return True
+    return False
 
 
 def direct_gains_db(scenario: Scenario) -> list[float | None]:
-    return [scenario.direct_gain_db if user.direct_gain_db is None else user.direct_gain_db for user in scenario.users]
+    """Return the mean power of each user's direct link, or None for a user without one."""
+    return [_own_or(user.direct_gain_db, scenario.direct_gain_db) for user in scenario.users]
 
 
 def draws_direct(scenario: Scenario) -> bool:
+    """Return whether any user has a random direct link."""
     return any(gain is not None for gain in direct_gains_db(scenario))
 
 
 def is_variant(scenario: Scenario) -> bool:
-    """Whether it uses any setting that goes beyond the paper's problem."""
-    changed = any(getattr(scenario, name) != getattr(Scenario, name) for name in _VARIANT_FIELDS)
-    return (
-        changed or draws_direct(scenario) or draws_users(scenario) or any(user.weight != 1 for user in scenario.users)
-    )
+    """Return whether the scenario uses any setting that goes beyond the paper's problem."""
+    has_variant_field = not all(scenario._is_default(name) for name in _VARIANT_FIELDS)
+    return has_variant_field or draws_direct(scenario) or draws_users(scenario) or _has_weights(scenario)
 
 
 @functools.lru_cache(maxsize=64)
 def on_matrices(scenario: Scenario) -> Scenario:
-    """Without the fields of a path list, which an instance of given matrices refuses."""
-    return scenario.replace(**{name: getattr(Scenario, name) for name in MULTIPATH_FIELDS})
+    """Return the scenario without the fields of a path list, which an instance of given matrices refuses."""
+    defaults = {name: _default(name) for name in MULTIPATH_FIELDS}
+    return scenario.replace(**defaults)
 
 
 def setting_names() -> list[str]:
-    """What `Scenario.replace` takes."""
+    """Return the names that `Scenario.replace` takes."""
     return [*field_names(Scenario), *SHORTHANDS]
 
 
 def values_of(scenario: Scenario) -> dict[str, Any]:
-    """Each field, and each of the users' fields as a tuple."""
+    """Return each field by name. Each of the users' fields is a tuple with one entry for each user."""
     values = {name: value for name, value in vars(scenario).items() if name != "users"}
-    return values | {
-        of_users(name): tuple(getattr(user, name) for user in scenario.users) for name in field_names(User)
-    }
+    for name in field_names(User):
+        values[of_users(name)] = tuple(getattr(user, name) for user in scenario.users)
+    return values
 
 
 def differences(scenario: Scenario, other: Scenario) -> list[str]:
-    theirs = values_of(other)
-    return [name for name, value in values_of(scenario).items() if value != theirs[name]]
+    """Return the names, as in `values_of`, of the fields in which the two scenarios differ."""
+    other_values = values_of(other)
+    return [name for name, value in values_of(scenario).items() if value != other_values[name]]

@@ -14,7 +14,10 @@ class Limit(enum.Enum):
 
 
 class Violation(str):
-    """It reads as "name: detail". It is a string because `Evaluation.violations` holds messages."""
+    """One broken constraint, which reads as "name: detail".
+
+    It is a string because `Evaluation.violations` holds messages.
+    """
 
     limit: Limit
     name: str
@@ -34,9 +37,10 @@ class Violation(str):
 
 
 def from_message(message: str) -> Violation:
-    """For what an earlier release stored, which was only the message. There its kind decides no score."""
+    """Return the violation for a message, which is all that an earlier release stored. Its kind decides no score."""
     name, _, detail = message.partition(": ")
-    return Violation(Limit.FLOOR if name == "min_rate" else Limit.HARDWARE, name, detail)
+    limit = Limit.FLOOR if name == "min_rate" else Limit.HARDWARE
+    return Violation(limit, name, detail)
 
 
 def hardware_violation(name: str, detail: str, size: float = 1.0) -> Violation:
