@@ -18,6 +18,9 @@ class UserRates(NamedTuple):
     def total(self) -> np.ndarray:
         return self.shares + self.private
 
+    def scaled(self, factor: np.ndarray | float) -> "UserRates":
+        return UserRates(factor * self.common, factor * self.private, factor * self.shares)
+
 
 class CsiErrors(NamedTuple):
     """All error models in one form. Each has one of these sizes, and the others are zero.

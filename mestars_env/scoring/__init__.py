@@ -1,1 +1,1 @@
-"""The one way from designs to their score. Start with `score.py`. None of it shares code with a solver."""
+"""From designs to their score. Start with `score.py`. Nothing here shares code with a solver."""

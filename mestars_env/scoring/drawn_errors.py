@@ -16,12 +16,15 @@ from mestars_env.propagation import complex_normals
 
 ERROR_KINDS = ("gaussian", "bounded")
 MAX_DRAWS = 10**7
-_OF_CSI, _OF_POSITIONS, _PARTS = range(3)  # the independent parts of the draws
+# Each kind of error has a random stream of its own. These numbers key the streams, so they must not change.
+_CSI_PART = 0
+_POSITION_PART = 1
+_PARTS = 2  # the streams on which sending rates are chosen come after so many
 
 
 @dataclass(frozen=True)
 class DrawnErrors:
-    """`simulate` describes each."""
+    """The kinds and sizes of the errors, and how many are drawn. `simulate` describes each field."""
 
     nmse_db: float | None = None
     error: str = "gaussian"
@@ -29,7 +32,7 @@ class DrawnErrors:
     draws: int = 1000
 
     def check(self, prefix: str = "") -> None:
-        """The caller's names for the errors start with `prefix`."""
+        """Refuse invalid fields. Messages name the errors as the caller does, with this `prefix`."""
         check_names(f"{prefix}error", [self.error], ERROR_KINDS)
         checked_count("draws", self.draws, high=MAX_DRAWS)
         checked_number(f"{prefix}position_error_wavelengths", self.position_error_wavelengths, 0, 100)
@@ -39,12 +42,14 @@ class DrawnErrors:
             raise InputError(f"{prefix}error={self.error!r} needs {prefix}nmse_db for its size")
 
     def describe(self) -> str:
+        """Return a phrase for reports, such as "1,000 draws of gaussian CSI errors of -20 dB"."""
         kinds = []
         if self.nmse_db is not None:
             kinds.append(f"{self.error} CSI errors of {self.nmse_db:g} dB")
         if self.position_error_wavelengths:
             kinds.append(f"position errors of {self.position_error_wavelengths:g} wavelengths")
-        return f"{self.draws:,.0f} draws of {' and '.join(kinds) or 'no error'}"
+        errors = " and ".join(kinds) or "no error"
+        return f"{self.draws:,.0f} draws of {errors}"
 
 
 class Draws:
@@ -60,48 +65,54 @@ class Draws:
         self._first_part = _PARTS if for_choosing else 0
 
     def _bits(self, part: int) -> np.random.PCG64:
-        """The key starts with a number that no split has, so these draws are independent of every channel's."""
-        part += self._first_part
-        key = (len(SPLITS), part, self._slot) if self._slot else (len(SPLITS), part)
-        return np.random.PCG64(np.random.SeedSequence(self._seed, spawn_key=key))
+        """Return the random bits for one kind of error."""
+        # The key starts with a number that no split has, so these draws are independent of every channel's.
+        key = [len(SPLITS), self._first_part + part]
+        if self._slot:
+            key.append(self._slot)
+        return np.random.PCG64(np.random.SeedSequence(self._seed, spawn_key=tuple(key)))
 
     @functools.cached_property
     def _csi_bits(self) -> np.random.PCG64:
-        return self._bits(_OF_CSI)
+        return self._bits(_CSI_PART)
 
     @functools.cached_property
     def _position_bits(self) -> np.random.PCG64:
-        return self._bits(_OF_POSITIONS)
+        return self._bits(_POSITION_PART)
 
     def relative_csi_errors(self, count: int, users: int, antennas: int) -> np.ndarray:
-        """The next (count, K, N_B) errors e / ‖ĝ‖."""
+        """Return the next (count, K, N_B) errors e / ‖ĝ‖."""
         assert self._errors.nmse_db is not None
         normals = complex_normals(uniform(self._csi_bits, count, users, antennas, 2))
-        size = 10 ** (self._errors.nmse_db / 20)
+        epsilon = 10 ** (self._errors.nmse_db / 20)
         if self._errors.error == "bounded":
-            return normals * (size / np.linalg.norm(normals, axis=-1, keepdims=True))
-        return normals * (size / antennas**0.5)
+            norms = np.linalg.norm(normals, axis=-1, keepdims=True)
+            return normals * (epsilon / norms)
+        return normals * (epsilon / antennas**0.5)
 
     def offsets(self, count: int, elements: int) -> np.ndarray:
-        """The next (count, N_S, 2) position errors, in wavelengths."""
+        """Return the next (count, N_S, 2) position errors, in wavelengths."""
         normals = complex_normals(uniform(self._position_bits, count, elements, 2))
         along_axes = normals[..., None].view(float)  # x and y, each of variance 1/2
         return 2**0.5 * self._errors.position_error_wavelengths * along_axes
 
 
 def of_moved_elements(offsets: np.ndarray, positions: np.ndarray, start_positions: np.ndarray) -> np.ndarray:
-    """An element that stands where it started has no position error, since its channel was estimated there."""
+    """Return the offsets, with zeros for each element that stands where it started.
+
+    Such an element has no position error, since its channel was estimated there.
+    """
     has_moved = np.abs(positions - start_positions).max(axis=-1, keepdims=True) > TOLERANCE
     return offsets * has_moved
 
 
 def csi_errors(relative_errors: np.ndarray, estimates: np.ndarray) -> np.ndarray:
-    """e, from e / ‖ĝ‖ and the (..., K, N_B) estimates ĝ."""
+    """Return the errors e, from e / ‖ĝ‖ and the (..., K, N_B) estimates ĝ."""
     return relative_errors * np.linalg.norm(estimates, axis=-1, keepdims=True)
 
 
 class Misplaced:
-    """The channels of designs whose elements miss their places. Each plane wave then turns by 2π d·offset.
+    """The channels of designs with position errors. An offset shifts each plane wave's phase by 2π d·offset.
 
     `positions` is (..., N_S, 2), and `coefficients` (..., K, N_S) has those of each user's side.
     """
@@ -116,35 +127,43 @@ class Misplaced:
 
     @functools.cached_property
     def _arriving_waves(self) -> np.ndarray:
-        """(..., N_S, L, N_B)."""
+        """Each inbound path's term of H, as (..., N_S, L, N_B)."""
         return self._arrivals[..., None] * self._constants.rows[..., None, :, :]
 
     @functools.cached_property
     def _leaving_waves(self) -> np.ndarray:
-        """(..., K, N_S, M, 1)."""
+        """Each outbound path's term of h, as (..., K, N_S, M, 1)."""
         return self._departures[..., None] * self._constants.gains[..., None, :, :]
 
     def in_place(self) -> np.ndarray:
-        """(..., K, N_B): the channels without an offset."""
+        """Return the (..., K, N_B) channels without an offset."""
         return self._cascade(self._inbound, self._outbound)
 
     def _cascade(self, inbound: np.ndarray, outbound: np.ndarray) -> np.ndarray:
-        return self._constants.direct + (outbound * self._coefficients).conj() @ inbound
+        through_surface = (outbound * self._coefficients).conj() @ inbound
+        return self._constants.direct + through_surface
 
     def channels(self, offsets: np.ndarray) -> np.ndarray:
-        """(draws, ..., K, N_B) for (draws, ..., N_S, 2) offsets in wavelengths."""
+        """Return the (draws, ..., K, N_B) channels for (draws, ..., N_S, 2) offsets in wavelengths."""
         constants = self._constants
         by_element = np.moveaxis(offsets, 0, -2)  # (..., N_S, draws, 2)
-        inbound_change = _change(by_element, constants.incident, self._arriving_waves)
-        outbound_change = _change(by_element[..., None, :, :, :], constants.departing, self._leaving_waves)
+        for_each_user = by_element[..., None, :, :, :]
+        inbound_change = _hop_change(by_element, constants.incident, self._arriving_waves)  # (..., N_S, draws, N_B)
+        outbound_change = _hop_change(for_each_user, constants.departing, self._leaving_waves)
+        outbound_change = outbound_change[..., 0]  # (..., K, N_S, draws)
         inbound = self._inbound + np.moveaxis(inbound_change, -2, 0)
-        outbound = self._outbound + np.moveaxis(outbound_change[..., 0], -1, 0)
+        outbound = self._outbound + np.moveaxis(outbound_change, -1, 0)
         return self._cascade(inbound, outbound)
 
 
-def _change(offsets: np.ndarray, directions: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    """Σ (exp(j directions·offset) - 1) waves. The turns take single precision, whose sines cost a tenth."""
-    angles = offsets.astype(np.float32) @ directions[..., None, :, :].astype(np.float32)
-    turns = np.empty(angles.shape, complex)
-    turns.real, turns.imag = np.cos(angles) - 1, np.sin(angles)
-    return turns * waves if waves.shape[-2] == 1 else turns @ waves  # many tiny matrix products are slow
+def _hop_change(offsets: np.ndarray, wave_vectors: np.ndarray, waves: np.ndarray) -> np.ndarray:
+    """Return by how much the offsets change a hop: the sum over its paths of (exp(j wave_vector·offset) - 1) · wave."""
+    # The angles take single precision, whose sines cost a tenth.
+    angles = offsets.astype(np.float32) @ wave_vectors[..., None, :, :].astype(np.float32)
+    factors = np.empty(angles.shape, complex)
+    factors.real = np.cos(angles) - 1
+    factors.imag = np.sin(angles)
+    has_one_path = waves.shape[-2] == 1
+    if has_one_path:
+        return factors * waves  # many tiny matrix products are slow
+    return factors @ waves

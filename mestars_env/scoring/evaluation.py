@@ -57,9 +57,11 @@ class Evaluation:
             object.__setattr__(self, "objective", self.sum_rate)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release pickled violations as messages, and before there were other objectives, no objective."""
-        violations = tuple(one if isinstance(one, Violation) else from_message(one) for one in state["violations"])
-        vars(self).update({"objective": state["sum_rate"], **state, "violations": violations})
+        """Restore a pickle. An old one has its violations as messages, and may have no objective but the sum rate."""
+        violations = []
+        for violation in state["violations"]:
+            violations.append(violation if isinstance(violation, Violation) else from_message(violation))
+        vars(self).update({"objective": state["sum_rate"], **state, "violations": tuple(violations)})
 
     @property
     def feasible(self) -> bool:
@@ -100,7 +102,7 @@ class Result:
 
 
 def designs_in(result: Result) -> tuple[AnyDesign, ...]:
-    """Those that are scored: each slot's where users move, and otherwise the final one."""
+    """Return the designs that are scored: each slot's where users move, and otherwise the final one."""
     return result.schedule or (result.design,)
 
 
@@ -132,33 +134,25 @@ def evaluate(instance: Instance, design: AnyDesign, problem: Problem | CheckedPr
     scenario = instance.scenario
     check_shapes(scenario, design)
     under_problem = design_under(as_checked_problem(problem, instance), instance, design)
-    if under_problem is None:
-        channels = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
-        noise = scenario.noise_w
-        if design.extra:
-            warnings.warn("without its problem, the design's extra has no effect", stacklevel=2)
-    else:
-        channels = under_problem.channels
-        noise = under_problem.noise
+    if under_problem is None and design.extra:
+        warnings.warn("without its problem, the design's extra has no effect", stacklevel=2)
+    channels, noise = channels_and_noise(instance, design, under_problem)
+    rates, share_violations = _rates(scenario, design, channels, noise, under_problem)
+    user_rates = rates.total
+    short_users = np.flatnonzero(user_rates < scenario.rate_floors - TOLERANCE).tolist()
 
     violations = geometry_faults(scenario, design.positions)
     violations += _access_violations(scenario, design)
-    rates = _rates(scenario, design, channels, noise, under_problem, violations)
+    violations += share_violations
     violations += _power_violations(scenario, design)
     violations += surface_faults(scenario, design.reflection, design.transmission)
-
-    user_rates = rates.total
-    floors = scenario.rate_floors
-    short_users = np.flatnonzero(user_rates < floors - TOLERANCE).tolist()
-    for user in short_users:
-        detail = f"user {user} gets {user_rates[user]:.7g} of {floors[user]:g} bit/s/Hz"
-        violations.append(Violation(Limit.FLOOR, "min_rate", detail, 1 - user_rates[user] / floors[user]))
+    violations += [_floor_violation(scenario, user, user_rates[user]) for user in short_users]
 
     if under_problem is None:
         objective = float(Objective.of(scenario).value(user_rates))
     else:
-        objective, own_violations = under_problem.verdict(rates)
-        violations += own_violations
+        objective, problem_violations = under_problem.objective_and_violations(rates)
+        violations += problem_violations
     return Evaluation(
         sum_rate=float(user_rates.sum()),
         user_rates=user_rates,
@@ -171,7 +165,7 @@ def evaluate(instance: Instance, design: AnyDesign, problem: Problem | CheckedPr
 
 
 def design_under(problem: CheckedProblem | None, instance: Instance, design: AnyDesign) -> "DesignUnderProblem | None":
-    """What a user's problem says of the design, if there is such a problem."""
+    """Return the design under a user's problem, or None if there is no such problem."""
     if problem is None:
         return None
     from mestars_env.scoring.under_problem import DesignUnderProblem  # it loads torch
@@ -179,7 +173,18 @@ def design_under(problem: CheckedProblem | None, instance: Instance, design: Any
     return DesignUnderProblem(problem.on(instance), design)
 
 
+def channels_and_noise(
+    instance: Instance, design: AnyDesign, under_problem: "DesignUnderProblem | None"
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the design's (K, N_B) channels and the (K,) noise powers. A user's problem may define both."""
+    if under_problem is not None:
+        return under_problem.channels, under_problem.noise
+    channels = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
+    return channels, instance.scenario.noise_w
+
+
 def rates_in(evaluation: Evaluation) -> UserRates:
+    """Return the parts of the users' rates that the evaluation holds."""
     shares = evaluation.user_rates - evaluation.private_rates
     return UserRates(evaluation.common_rates, evaluation.private_rates, shares)
 
@@ -190,17 +195,19 @@ def _rates(
     channels: np.ndarray,
     noise: np.ndarray,
     under_problem: "DesignUnderProblem | None",
-    violations: list[Violation],
-) -> UserRates:
-    """The rates under the scenario's model of the errors. Shares that claim too much are added to `violations`."""
+) -> tuple[UserRates, list[Violation]]:
+    """Return the rates under the scenario's model of the errors, and the violations by common shares or time shares."""
     errors = CsiErrors.of(scenario)
     zeros = np.zeros(scenario.n_users)
     if isinstance(design, NomaDesign):
         private = noma_rates(channels, design.precoders, design.decoding_order, errors, noise)
-        return UserRates(zeros, private, zeros)
+        return UserRates(zeros, private, zeros), []
     if isinstance(design, TimeDivisionDesign):
-        time_shares = _granted(Limit.HARDWARE, "time", "time_shares", design.time_shares, 1.0, violations)
-        return UserRates(zeros, time_shares * slot_rates(channels, design.precoders, errors, noise), zeros)
+        time_shares, violations = _legal_shares(
+            design.time_shares, available=1.0, field="time_shares", constraint="time", limit=Limit.HARDWARE
+        )
+        private = time_shares * slot_rates(channels, design.precoders, errors, noise)
+        return UserRates(zeros, private, zeros), violations
 
     common, private = robust_rates(channels, design.precoders, errors, noise)
     if scenario.access == "sdma":
@@ -211,8 +218,37 @@ def _rates(
         shares = under_problem.best_shares(Objective.of(scenario), common, private)
     else:
         shares = Objective.of(scenario).best_shares(common.min(), private)
-    shares = _granted(Limit.SHARES, "common_rate", "common_shares", shares, common.min(), violations)
-    return UserRates(common, private, shares)
+    shares, violations = _legal_shares(
+        shares, available=common.min(), field="common_shares", constraint="common_rate", limit=Limit.SHARES
+    )
+    return UserRates(common, private, shares), violations
+
+
+def _legal_shares(
+    shares: np.ndarray, available: float, field: str, constraint: str, limit: Limit
+) -> tuple[np.ndarray, list[Violation]]:
+    """Return the shares cut down to what is available, and their violations.
+
+    A negative share is reported under the name of the design's `field`, and too large a sum under that of `constraint`.
+    """
+    violations = []
+    negative_users = np.flatnonzero(shares < -TOLERANCE).tolist()
+    if negative_users:
+        violations.append(Violation(limit, field, f"negative for users {negative_users}"))
+    shares = np.maximum(shares, 0.0)
+    total = shares.sum()
+    if total > available + TOLERANCE:
+        detail = f"{field} add up to {total:.7g}, but only {available:.7g} is available"
+        violations.append(Violation(limit, constraint, detail, 1 - available / total))
+    if total > available:
+        shares = shares * (available / total)
+    return shares, violations
+
+
+def _floor_violation(scenario: Scenario, user: int, rate: float) -> Violation:
+    floor = scenario.rate_floors[user]
+    detail = f"user {user} gets {rate:.7g} of {floor:g} bit/s/Hz"
+    return Violation(Limit.FLOOR, "min_rate", detail, 1 - rate / floor)
 
 
 def _access_violations(scenario: Scenario, design: AnyDesign) -> list[Violation]:
@@ -220,15 +256,16 @@ def _access_violations(scenario: Scenario, design: AnyDesign) -> list[Violation]
         return []
     if isinstance(design, NomaDesign):
         return [hardware_violation("access", "with sdma, users decode only their own stream, so NOMA is not allowed")]
-    first_power = np.sum(np.abs(design.precoders[0]) ** 2)
-    if isinstance(design, Design) and first_power > scenario.max_power_w * TOLERANCE:
-        detail = f"sdma has no common stream, but row 0 of the precoders has {first_power:.7g} W"
-        return [hardware_violation("access", detail, first_power / scenario.max_power_w)]
+    common_power = np.sum(np.abs(design.precoders[0]) ** 2)
+    if isinstance(design, Design) and common_power > scenario.max_power_w * TOLERANCE:
+        detail = f"sdma has no common stream, but row 0 of the precoders has {common_power:.7g} W"
+        return [hardware_violation("access", detail, common_power / scenario.max_power_w)]
     return []
 
 
 def _power_violations(scenario: Scenario, design: AnyDesign) -> list[Violation]:
     powers = np.sum(np.abs(design.precoders) ** 2, axis=1)
+    # With time division, one stream is sent at a time.
     power = powers.max() if isinstance(design, TimeDivisionDesign) else powers.sum()
     if power <= scenario.max_power_w * (1 + TOLERANCE):
         return []
@@ -237,44 +274,49 @@ def _power_violations(scenario: Scenario, design: AnyDesign) -> list[Violation]:
 
 
 def with_shares(instance: Instance, design: AnyDesign, problem: CheckedProblem | None = None) -> AnyDesign:
-    """The design with the best common shares, if it left them open, and likewise with the problem's variables idle."""
+    """Return the design with what it left open filled in: the best common shares, and a problem's variables idle."""
     if problem is not None and isinstance(design, Design | NomaDesign) and not design.extra:
-        design = replace(design, extra={name: one.idle for name, one in problem.variables(instance.scenario).items()})
+        variables = problem.variables(instance.scenario)
+        design = replace(design, extra={name: bounds.idle for name, bounds in variables.items()})
     if not isinstance(design, Design) or design.common_shares is not None:
         return design
-    return replace(design, common_shares=rates_in(evaluate(instance, design, problem)).shares)
+    rates = rates_in(evaluate(instance, design, problem))
+    return replace(design, common_shares=rates.shares)
 
 
 def shared_anew(instance: Instance, design: AnyDesign, problem: CheckedProblem | None = None) -> AnyDesign:
-    """For a design whose shares were chosen for another scenario or problem."""
-    return with_shares(instance, replace(design, common_shares=None) if isinstance(design, Design) else design, problem)
-
-
-def _granted(
-    limit: Limit, constraint: str, field: str, shares: np.ndarray, available: float, violations: list[Violation]
-) -> np.ndarray:
-    """The design's shares in this `field`, cut down to what is available."""
-    if negative := np.flatnonzero(shares < -TOLERANCE).tolist():
-        violations.append(Violation(limit, field, f"negative for users {negative}"))
-    shares = np.maximum(shares, 0.0)
-    if shares.sum() > available + TOLERANCE:
-        detail = f"{field} add up to {shares.sum():.7g}, but only {available:.7g} is available"
-        violations.append(Violation(limit, constraint, detail, 1 - available / shares.sum()))
-    return shares * (available / shares.sum()) if shares.sum() > available else shares
+    """Return the design with the best common shares, in place of those chosen for another scenario or problem."""
+    if isinstance(design, Design):
+        design = replace(design, common_shares=None)
+    return with_shares(instance, design, problem)
 
 
 def check_shapes(scenario: Scenario, design: object) -> None:
-    users, elements, antennas = scenario.n_users, scenario.n_elements, scenario.n_antennas
-    shapes: dict[str, tuple[int, ...]]
-    if isinstance(design, Design):
-        shapes = {"reflection": (elements,), "precoders": (users + 1, antennas), "common_shares": (users,)}
-    elif isinstance(design, NomaDesign):
-        shapes = {"reflection": (elements,), "precoders": (users, antennas), "decoding_order": (users,)}
-    elif isinstance(design, TimeDivisionDesign):
-        shapes = {"reflection": (users, elements), "precoders": (users, antennas), "time_shares": (users,)}
-    else:
+    """Refuse anything but a design whose arrays have the scenario's sizes."""
+    if not isinstance(design, AnyDesign):
         raise InputError(f"expected a Design, a NomaDesign or a TimeDivisionDesign, got {type(design).__name__}")
-    shapes |= {"transmission": shapes["reflection"], "positions": (elements, 2)}
+    shapes = _wanted_shapes(scenario, design)
     for name, array in arrays_of(design).items():
-        if array.shape != shapes.get(name, array.shape):
+        if name in shapes and array.shape != shapes[name]:
             raise InputError(f"{name} must have shape {shapes[name]} in this scenario, got {array.shape}")
+
+
+def _wanted_shapes(scenario: Scenario, design: AnyDesign) -> dict[str, tuple[int, ...]]:
+    users = scenario.n_users
+    elements = scenario.n_elements
+    antennas = scenario.n_antennas
+    shapes: dict[str, tuple[int, ...]] = {"positions": (elements, 2)}
+    if isinstance(design, Design):
+        shapes["reflection"] = (elements,)
+        shapes["precoders"] = (users + 1, antennas)
+        shapes["common_shares"] = (users,)
+    elif isinstance(design, NomaDesign):
+        shapes["reflection"] = (elements,)
+        shapes["precoders"] = (users, antennas)
+        shapes["decoding_order"] = (users,)
+    else:  # time division
+        shapes["reflection"] = (users, elements)
+        shapes["precoders"] = (users, antennas)
+        shapes["time_shares"] = (users,)
+    shapes["transmission"] = shapes["reflection"]
+    return shapes

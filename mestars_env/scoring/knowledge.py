@@ -1,6 +1,7 @@
 """What a method knows, and what is true.
 
-A method may assume, or be *told*, another scenario than the true one, as long as the channel stays the same.
+A method may *assume* another scenario than the true one, as long as the channel stays the same. It then optimises and
+predicts its rates in the assumed scenario, and is scored in the true one.
 """
 
 import dataclasses
@@ -21,17 +22,18 @@ ASSUMABLE_FIELDS = (
     "csi_error", "csi_model", "csi_nmse_db", "min_rate", "noise_dbm", "max_power_dbm", "objective", "weights", "access",
     "surface", "phase_bits",
 )  # fmt: skip
-_OF_USERS = tuple(map(of_users, ("min_rate", "noise_dbm", "weight")))
-USUAL_COHERENCE = 20_000
+_ASSUMABLE_USER_FIELDS = (of_users("min_rate"), of_users("noise_dbm"), of_users("weight"))
+USUAL_COHERENCE = 20_000  # symbols
 NO_ERRORS = DrawnErrors(draws=1)
 
 
 @dataclass(frozen=True)
 class Knowledge:
-    """By default, the method knows the true scenario, and the instance's channel is the true one.
+    """What a method knows of the scenario and the channel, and what is therefore measured of its design.
 
-    With `pilots`, the method knows only their estimate of the instance's channel. With `errors`, the true channel
-    differs from the instance's in each draw. Both may be given.
+    By default, the method knows the true scenario, and the instance's channel is the true one. With `pilots`, the
+    method knows only their estimate of the instance's channel. With `errors`, the true channel differs from the
+    instance's in each draw. Both may be given.
     """
 
     assumed: Scenario | None = None  # the scenario that the design was made for, if that was another
@@ -49,21 +51,28 @@ class Knowledge:
 
     @property
     def scoring_errors(self) -> DrawnErrors:
-        """Without drawn errors, there is one draw: the instance's channel."""
+        """The errors under which a design is scored. Without drawn errors, the one draw is the instance's channel."""
         return self.errors or NO_ERRORS
 
     @property
     def data_share(self) -> float:
-        """The share of the time that the pilots leave."""
-        return 1.0 if self.pilots is None else 1 - self.pilots.symbols / self.coherence_symbols
+        """The share of the time that the pilots leave for data."""
+        if self.pilots is None:
+            return 1.0
+        return 1 - self.pilots.symbols / self.coherence_symbols
 
     def known_of(self, instance: Instance, seed: int) -> Instance:
-        """Return the instance that a method is given for this true one, before it is told another scenario."""
-        return instance if self.pilots is None else estimate_by(self.pilots, instance, seed).instance
+        """Return the instance that a method is given for this true one, before any assumed scenario is applied."""
+        if self.pilots is None:
+            return instance
+        return estimate_by(self.pilots, instance, seed).instance
 
 
 def check_assumed_fields(names: Iterable[str]) -> None:
-    if refused := [name for name in names if name not in (*ASSUMABLE_FIELDS, *_OF_USERS)]:
+    """Refuse any field in which an assumed scenario may not differ from the true one."""
+    allowed = ASSUMABLE_FIELDS + _ASSUMABLE_USER_FIELDS
+    refused = [name for name in names if name not in allowed]
+    if refused:
         raise InputError(
             f"a method cannot be told another {refused[0]}, which would change the sizes, the channel or the start "
             f"layout. It can be told: {', '.join(ASSUMABLE_FIELDS)}"
@@ -71,15 +80,15 @@ def check_assumed_fields(names: Iterable[str]) -> None:
 
 
 def assumed_scenario(scenario: Scenario, assumed_fields: Mapping[str, Any]) -> Scenario:
-    """Only the paper's model of the errors has a `csi_error`, so naming one chooses that model."""
-    return scenario.replace(
-        **{"csi_model": "outer-product", **assumed_fields} if "csi_error" in assumed_fields else assumed_fields
-    )
+    """Return the scenario with the values that a method assumes for these fields."""
+    changes = dict(assumed_fields)
+    if "csi_error" in changes:  # only the paper's model of the errors has it, so naming it chooses that model
+        changes.setdefault("csi_model", "outer-product")
+    return scenario.replace(**changes)
 
 
 def assumed_instance(instance: Instance, assumed_fields: Mapping[str, Any]) -> Instance:
-    return (
-        dataclasses.replace(instance, scenario=assumed_scenario(instance.scenario, assumed_fields))
-        if assumed_fields
-        else instance
-    )
+    """Return the same channel and start layout in the assumed scenario."""
+    if not assumed_fields:
+        return instance
+    return dataclasses.replace(instance, scenario=assumed_scenario(instance.scenario, assumed_fields))

@@ -17,7 +17,7 @@ from mestars_env.scoring.measures import NMSE, OUTAGES
 from mestars_env.scoring.simulation import Simulation
 from mestars_env.scoring.slot import SlotScore, score_slot
 from mestars_env.scoring.task import ScoringTask
-from mestars_env.scoring.timeline import moves_of
+from mestars_env.scoring.timeline import Timeline, moves_of
 from mestars_env.violations import Violation
 
 _KEPT_DRAWS = 1000  # of each score, for a CDF
@@ -29,7 +29,7 @@ def _empty() -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Score:
-    """A failed solve has no designs. Each array has one entry for each design."""
+    """The score of one solve, with its details. Each array has one entry per design, and a failed solve has none."""
 
     task: ScoringTask
     objective: Quantity  # its name and unit
@@ -61,8 +61,9 @@ class Score:
         return self.task.measures(self.objective)
 
     def with_worst(self, worst: float) -> "Score":
-        """The same, where an infeasible or failed solve counts as `worst`."""
-        return dataclasses.replace(self, worst=worst, value=self.value if self.feasible else worst)
+        """Return the same score, where an infeasible or failed solve counts as `worst`."""
+        value = self.value if self.feasible else worst
+        return dataclasses.replace(self, worst=worst, value=value)
 
 
 def score(task: ScoringTask, instance: Instance, designs: Sequence[AnyDesign], seed: int = 0) -> Score:
@@ -73,34 +74,32 @@ def score(task: ScoringTask, instance: Instance, designs: Sequence[AnyDesign], s
     slots = task.timeline.slots
     if designs and len(designs) != len(slots):
         raise InputError(f"an episode needs a design for each of its {len(slots)} slots, got {len(designs)}")
-    scored = [score_slot(task, instance, design, slot, seed) for slot, design in zip(slots, designs, strict=False)]
-    return combined(task, instance, scored, task.worst_score(instance), task.worst_objective(instance))
+    slot_scores = []
+    for slot, design in zip(slots, designs, strict=False):
+        slot_scores.append(score_slot(task, instance, design, slot, seed))
+    return combined(task, instance, slot_scores, task.worst_score(instance), task.worst_objective(instance))
 
 
 def combined(
     task: ScoringTask, instance: Instance, slots: Sequence[SlotScore], worst: float, worst_objective: float
 ) -> Score:
-    """The score of a whole timeline, from those of its slots."""
+    """Return the score of a whole timeline, from those of its slots.
+
+    An infeasible or failed solve counts as `worst`, and its measures of the objective as `worst_objective`.
+    """
     failed = _failed(task, instance.scenario, worst, worst_objective)
     if not slots:
         return failed
 
-    timeline = task.timeline
     designs = tuple(slot.design for slot in slots)
     moves = moves_of(instance, designs)
-    violations: list[Violation] = []
-    for number, slot in zip(timeline.slots, slots, strict=True):
-        violations += [timeline.located(violation, number) for violation in slot.violations]
-    violations += timeline.speed_violations(moves)
-
-    values = np.array([slot.value for slot in slots])
-    penalties = np.array([slot.penalty for slot in slots])
+    violations = _violations(task.timeline, slots, moves)
     distances = np.linalg.norm(moves, axis=2).mean(axis=1)
-    charged_distances = np.zeros_like(distances) if timeline.free_moves else distances
-    rewards = task.reward(values, penalties, charged_distances)
-    infeasible = dataclasses.replace(
+    rewards = _rewards(task, slots, distances)
+    # It has the details of the designs, but still the value and the measures of a failure.
+    detailed = dataclasses.replace(
         failed,
-        violations=tuple(violations),
+        violations=violations,
         designs=designs,
         evaluation=slots[-1].evaluation,
         sum_rates=np.array([slot.evaluation.sum_rate for slot in slots]),
@@ -109,22 +108,53 @@ def combined(
         distances=distances,
         misses_floor=np.array([bool(slot.evaluation.short_users) for slot in slots]),
     )
-    measures = {name: float(np.mean([slot.measures[name] for slot in slots])) for name in failed.measures}
+    measures = {name: _mean_measure(slots, name) for name in failed.measures}
     if violations:
-        of_the_estimate = {NMSE: measures[NMSE]} if NMSE in measures else {}
-        return dataclasses.replace(infeasible, measures={**failed.measures, **of_the_estimate})
+        worst_measures = dict(failed.measures)
+        if NMSE in measures:  # it describes the estimate, which is no worse for an infeasible design
+            worst_measures[NMSE] = measures[NMSE]
+        return dataclasses.replace(detailed, measures=worst_measures)
 
     simulations = [slot.simulation for slot in slots if slot.simulation is not None]
     value = task.sign * float(rewards.mean()) + 0.0  # + 0.0 turns -0.0 into 0.0
-    return dataclasses.replace(infeasible, value=value, measures=measures, samples=_samples(simulations))
+    return dataclasses.replace(detailed, value=value, measures=measures, samples=_samples(simulations))
+
+
+def _violations(timeline: Timeline, slots: Sequence[SlotScore], moves: np.ndarray) -> tuple[Violation, ...]:
+    """Return the violations of all slots, and that of the speed limit between them."""
+    violations: list[Violation] = []
+    for number, slot in zip(timeline.slots, slots, strict=True):
+        violations += [timeline.located(violation, number) for violation in slot.violations]
+    violations += timeline.speed_violations(moves)
+    return tuple(violations)
+
+
+def _rewards(task: ScoringTask, slots: Sequence[SlotScore], distances: np.ndarray) -> np.ndarray:
+    values = np.array([slot.value for slot in slots])
+    penalties = np.array([slot.penalty for slot in slots])
+    charged_distances = np.zeros_like(distances) if task.timeline.free_moves else distances
+    return task.reward(values, penalties, charged_distances)
+
+
+def _mean_measure(slots: Sequence[SlotScore], name: str) -> float:
+    return float(np.mean([slot.measures[name] for slot in slots]))
 
 
 def _failed(task: ScoringTask, scenario: Scenario, worst: float, worst_objective: float) -> Score:
-    """Nothing arrives, and every draw is an outage. Without a design, the estimate counts as knowing nothing."""
+    """Return the score of a failed solve: nothing arrives, and every draw is an outage."""
     objective = task.objective(scenario)
-    worst_measures = {**dict.fromkeys(OUTAGES, 1.0), NMSE: 0.0}
-    measures = {name: worst_measures.get(name, worst_objective) for name in task.measures(objective)}
-    samples = dict.fromkeys(("delivered", "achievable") if measures else (), np.full(1, worst_objective))
+    measures = {}
+    for name in task.measures(objective):
+        if name in OUTAGES:
+            measures[name] = 1.0
+        elif name == NMSE:
+            measures[name] = 0.0  # without a design, the estimate counts as knowing nothing
+        else:
+            measures[name] = worst_objective
+    samples = {}
+    if measures:
+        only_worst = np.full(1, worst_objective)
+        samples = {"delivered": only_worst, "achievable": only_worst}
     return Score(task=task, objective=objective, value=worst, worst=worst, measures=measures, samples=samples)
 
 
@@ -132,26 +162,31 @@ def _samples(simulations: Sequence[Simulation]) -> dict[str, np.ndarray]:
     if not simulations:
         return {}
     return {
-        "delivered": _quantiles(one.each_delivered for one in simulations),
-        "achievable": _quantiles(one.each_achievable for one in simulations),
+        "delivered": _quantiles(simulation.each_delivered for simulation in simulations),
+        "achievable": _quantiles(simulation.each_achievable for simulation in simulations),
     }
 
 
 def _quantiles(draws: Iterable[np.ndarray]) -> np.ndarray:
-    """Evenly spaced ones, of all the draws together."""
+    """Return evenly spaced quantiles of all the draws together."""
     pooled = np.sort(np.concatenate(list(draws)))
     count = min(len(pooled), _KEPT_DRAWS)
-    places = ((np.arange(count) + 0.5) * len(pooled) / count).astype(int)
-    return pooled[places].astype(np.float32)
+    midpoints = np.arange(count) + 0.5
+    indices = (midpoints * len(pooled) / count).astype(int)
+    return pooled[indices].astype(np.float32)
 
 
 def with_failures_last(scores: Sequence[Score]) -> list[Score]:
-    """Scores of one task that are compared or averaged, with every infeasible one below all feasible ones.
+    """Return scores of one task, to be compared or averaged, with every infeasible one below all feasible ones.
 
     That needs a change only for a user's objective, whose least value is not known beforehand.
     """
-    if not scores or scores[0].task.problem is None or scores[0].task.counts_outage:
+    if not scores:
+        return []
+    task = scores[0].task
+    if task.problem is None or task.counts_outage:
         return list(scores)
-    feasible_values = [one.value for one in scores if one.feasible]
-    worst = infeasible_score(feasible_values, min(one.worst for one in scores))
-    return [one.with_worst(worst) for one in scores]
+    feasible_values = [solve.value for solve in scores if solve.feasible]
+    worst_so_far = min(solve.worst for solve in scores)
+    worst = infeasible_score(feasible_values, worst_so_far)
+    return [solve.with_worst(worst) for solve in scores]

@@ -1,4 +1,4 @@
-"""`simulate`, the public front of the score under drawn errors."""
+"""`simulate`, the public function that scores one design under drawn errors."""
 
 from typing import Literal
 
@@ -32,7 +32,7 @@ def simulate(
     """Test a design under random errors. In each draw, the rates are the exact ones of the true channel.
 
     The instance's channel is the estimate ĝ. User u's true channel is g_u + e_u, where g_u is ĝ_u with the elements
-    at their true places. The base station sends at the rates that `evaluate` promises, but for `goodput` it chooses
+    at their true places. The base station sends at the rates that `evaluate` predicts, but for `goodput` it chooses
     them anew. Cancellation is perfect.
 
     Args:
@@ -42,9 +42,9 @@ def simulate(
         error: "gaussian" draws e ~ CN(0, ε²‖ĝ‖²/N_B · I), and "bounded" draws it uniformly on the sphere ‖e‖ = ε‖ĝ‖.
         position_error_wavelengths: The standard deviation of a Gaussian error on each axis of each element that has
             left its start position.
-        draws: How many.
+        draws: How many errors are drawn.
         seed: It chooses the draws, which are then the same for every design.
-        told: The scenario that the design was made for, if that was another. The promise is then the one made there.
+        told: The scenario that the design assumed, if that was another. Its rates are then predicted in that one.
         problem: Your own `Problem`. Its channel is then the estimate, and its objective is taken of the rates that
             arrive.
         target_outage: For `goodput`, the share of draws in which some user may miss its rate.
@@ -71,8 +71,9 @@ def simulate(
             raise InputError(f"told must be a Scenario, got {type(told).__name__}")
         check_assumed_fields(differences(instance.scenario, told))
     target_outage = checked_number("target_outage", target_outage, *TARGET_LIMITS)
+
     choosing_draws = draws_to_choose_on(int(draws), target_outage)
-    knowledge = Knowledge(told, errors, target_outage=target_outage, choosing_draws=choosing_draws)
+    knowledge = Knowledge(assumed=told, errors=errors, target_outage=target_outage, choosing_draws=choosing_draws)
     task = ScoringTask(problem=as_checked_problem(problem, instance), knowledge=knowledge)
     task.check_instance(instance)
     simulation = score_slot(task, instance, design, seed=seed).simulation

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mestars_env.channel import cascaded_channels, plane_waves
+from mestars_env.channel import plane_waves
 from mestars_env.design import AnyDesign
 from mestars_env.instance import Instance
 from mestars_env.problem.rates import UserRates
 from mestars_env.problem.system_model import constants_of
 from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, Misplaced, csi_errors, of_moved_elements
+from mestars_env.scoring.evaluation import channels_and_noise
 from mestars_env.scoring.measures import Meter
 from mestars_env.users import reflected
 from mestars_env.violations import Violation
@@ -29,14 +30,14 @@ class Simulation:
     """What `simulate` finds. Rates are values of the objective: the scenario's in bit/s/Hz, or the `Problem`'s.
 
     Args:
-        delivered: The mean of what the users get while the base station sends at the promised rates. A user gets its
+        delivered: The mean of what the users get while the base station sends at the predicted rates. A user gets its
             share if it can decode the common stream, and its private rate if it can then decode that too. With NOMA,
             it must decode every stream up to its own.
-        outage: The share of draws in which some user does not get all that it was promised.
+        outage: The share of draws in which some user gets less than its predicted rate.
         ergodic: What long codes achieve: each stream's rate at each user is averaged over the draws, and the common
             stream carries the least of those means, in the best shares. Floors play no part.
         floor_outage: The share of draws in which no choice of rates would meet all floors.
-        promised: What the users get without an outage.
+        promised: The value of the predicted rates, which the users get without an outage.
         each_delivered: (draws,) what the users get in each draw.
         each_achievable: (draws,) what they could get, at rates that were chosen for that draw's true channel.
         each_outage: (draws,) whether each draw is an outage.
@@ -44,7 +45,7 @@ class Simulation:
         violations: The limits of the hardware, and of the `Problem`, that the design breaks. With any, no real system
             achieves these rates.
         goodput: The mean of what the users get if the base station chooses its rates for `target_outage`, whatever the
-            design promises. It chooses them on other draws than these. The floors do not bind.
+            design predicts. It chooses them on other draws than these. The floors do not bind.
         goodput_outage: The share of draws in which some user misses its rate then.
 
     Example:
@@ -72,14 +73,17 @@ class Simulation:
 
 
 def _batch_sizes(instance: Instance, errors: DrawnErrors) -> Iterator[int]:
+    """Yield the number of draws in each batch."""
     scenario = instance.scenario
-    entries = scenario.n_users * (scenario.n_antennas + scenario.n_users)  # of one draw
+    entries_per_draw = scenario.n_users * (scenario.n_antennas + scenario.n_users)
     if errors.position_error_wavelengths:
         paths = plane_waves(instance)
-        entries += scenario.n_elements * (paths.inbound_gains.size + scenario.n_antennas + paths.outbound_gains.size)
-    most = max(_ENTRIES_AT_ONCE // entries, 1)
+        per_element = paths.inbound_gains.size + scenario.n_antennas + paths.outbound_gains.size
+        entries_per_draw += scenario.n_elements * per_element
+    batch_size = max(_ENTRIES_AT_ONCE // entries_per_draw, 1)
     draws = int(errors.draws)
-    return (min(most, draws - first) for first in range(0, draws, most))
+    for first in range(0, draws, batch_size):
+        yield min(batch_size, draws - first)
 
 
 def coefficients_of(instance: Instance, design: AnyDesign) -> np.ndarray:
@@ -94,29 +98,26 @@ def true_channels(
     draws: Draws,
     under_problem: "DesignUnderProblem | None" = None,
 ) -> TrueChannels:
-    """User u's true channel is g_u + e_u, where g_u is its estimate with the elements at their true places."""
-    scenario = instance.scenario
-    if under_problem is None:
-        estimates = cascaded_channels(instance, design.positions, design.reflection, design.transmission)
-        noise = scenario.noise_w
-    else:
-        estimates = under_problem.channels
-        noise = under_problem.noise
+    """Yield the true channels of all draws in batches, each with its noise powers.
+
+    User u's true channel is g_u + e_u, where g_u is its estimate with the elements at their true places.
+    """
+    estimates, noise = channels_and_noise(instance, design, under_problem)
     if errors.position_error_wavelengths and under_problem is None:
         misplaced = Misplaced(constants_of(instance), design.positions, coefficients_of(instance, design))
 
     for count in _batch_sizes(instance, errors):
         channels = np.broadcast_to(estimates, (count, *estimates.shape))
         if errors.position_error_wavelengths:
-            offsets = of_moved_elements(
-                draws.offsets(count, scenario.n_elements), design.positions, instance.start_positions
-            )
+            offsets = draws.offsets(count, instance.scenario.n_elements)
+            offsets = of_moved_elements(offsets, design.positions, instance.start_positions)
             if under_problem is None:
                 channels = misplaced.channels(offsets)
             else:
                 channels, noise = under_problem.misplaced(offsets)
         if errors.nmse_db is not None:
-            channels = channels + csi_errors(draws.relative_csi_errors(count, *estimates.shape), estimates)
+            relative_errors = draws.relative_csi_errors(count, *estimates.shape)
+            channels = channels + csi_errors(relative_errors, estimates)
         yield channels, noise
 
 
@@ -127,8 +128,17 @@ def simulation_of(
     chosen: UserRates | None,
     data_share: float = 1.0,
 ) -> Simulation:
-    """Goodput is sent at the `chosen` rates, if there are any, in `data_share` of the time."""
-    delivered, achievable, outage, floor_outage, goodput, goodput_outage = [], [], [], [], [], []
+    """Take every measure on these true channels.
+
+    Goodput is sent at the `chosen` rates, if there are any, in `data_share` of the time.
+    """
+    # Each list gets one array for each batch.
+    delivered = []
+    achievable = []
+    outage = []
+    floor_outage = []
+    goodput = []
+    goodput_outage = []
     table_sum = np.zeros(meter.streams.decoded.shape)
     for channels, noise in batches:
         table = meter.streams.table(channels, noise)
@@ -141,13 +151,15 @@ def simulation_of(
             at_chosen_rates = meter.sending_at(chosen)
             goodput.append(at_chosen_rates.each_delivered(table, data_share))
             goodput_outage.append(at_chosen_rates.each_outage(table))
+
     each_delivered = np.concatenate(delivered)
     each_outage = np.concatenate(outage)
     each_floor_outage = np.concatenate(floor_outage)
+    mean_table = table_sum / len(each_delivered)
     return Simulation(
         delivered=float(each_delivered.mean()),
         outage=float(each_outage.mean()),
-        ergodic=float(meter.ergodic(table_sum / len(each_delivered))),
+        ergodic=float(meter.ergodic(mean_table)),
         floor_outage=float(each_floor_outage.mean()),
         promised=float(meter.value_of(meter.streams.predicted)),
         each_delivered=each_delivered,
@@ -161,4 +173,6 @@ def simulation_of(
 
 
 def _mean(batches: list[np.ndarray]) -> float:
-    return float(np.concatenate(batches).mean()) if batches else math.nan
+    if not batches:
+        return math.nan
+    return float(np.concatenate(batches).mean())

@@ -15,6 +15,8 @@ from mestars_env.violations import Violation
 
 
 class SlotScore(NamedTuple):
+    """What one design scores in its time slot, before the cost of the move that led to it."""
+
     design: AnyDesign  # as it was scored
     evaluation: Evaluation  # in the true scenario
     violations: tuple[Violation, ...]  # those that the task does not tolerate
@@ -26,41 +28,50 @@ class SlotScore(NamedTuple):
 
 
 def score_slot(task: ScoringTask, instance: Instance, design: AnyDesign, slot: int = 0, seed: int = 0) -> SlotScore:
-    """`instance` is the one at time zero. `seed` and `slot` choose any pilots and draws."""
-    now = task.timeline.instance_in(instance, slot)
+    """Score one design in this time slot.
+
+    `instance` is the one at time zero. `seed` and `slot` choose any pilots and draws.
+    """
+    in_slot = task.timeline.instance_in(instance, slot)
     if task.knowledge.assumed is not None and task.knowledge.is_exact:
         # Shares that were chosen for another scenario may claim more common rate than there is.
-        design = shared_anew(now, design, task.problem)
-    evaluation = evaluate(now, design, task.problem)
+        design = shared_anew(in_slot, design, task.problem)
+    evaluation = evaluate(in_slot, design, task.problem)
 
     if task.knowledge.is_exact:
         simulation = None
         measures: dict[str, float] = {}
-        value = evaluation.objective if np.isfinite(evaluation.objective) else task.worst_objective(instance)
-        violations = tuple(one for one in evaluation.violations if one.limit not in task.tolerated)
+        value = evaluation.objective
+        if not np.isfinite(value):
+            value = task.worst_objective(instance)
+        violations = tuple(violation for violation in evaluation.violations if violation.limit not in task.tolerated)
         is_penalised = not evaluation.feasible
     else:
-        uncertain = UncertainDesign(task, now, design, evaluation, seed, slot, task.worst_objective(instance))
+        uncertain = UncertainDesign(task, in_slot, design, evaluation, seed, slot, task.worst_objective(instance))
         value, measures, simulation = uncertain.measured()
         violations = simulation.violations
         is_penalised = bool(violations)  # a missed floor shows in the measure instead
 
-    shortfall = _shortfall(task, now, design, evaluation)
+    shortfall = _shortfall(task, in_slot, design, evaluation)
     penalty = _penalty(task, instance, value, shortfall) if is_penalised else 0.0
     return SlotScore(design, evaluation, violations, value, shortfall, penalty, simulation, measures)
 
 
 def _shortfall(task: ScoringTask, instance: Instance, design: AnyDesign, evaluation: Evaluation) -> float:
+    """Return by how much the design misses the floors in all, plus the like for a problem's constraints."""
     if evaluation.feasible:
         return 0.0
-    if under_problem := design_under(task.problem, instance, design):
+    under_problem = design_under(task.problem, instance, design)
+    if under_problem is not None:
         return under_problem.shortfall(rates_in(evaluation))
-    return float(np.maximum(instance.scenario.rate_floors - evaluation.user_rates, 0).sum())
+    gaps = np.maximum(instance.scenario.rate_floors - evaluation.user_rates, 0)
+    return float(gaps.sum())
 
 
 def _penalty(task: ScoringTask, instance: Instance, value: float, shortfall: float) -> float:
-    """A user's objective may gain any amount by a breach. So the reward starts below that of any feasible design."""
+    """Return what the reward of an infeasible design loses."""
     if task.problem is None:
         return task.floor_penalty(shortfall)
+    # A user's objective may gain any amount by a breach. So the reward starts below that of any feasible design.
     lead_over_worst = task.sign * (value - task.worst_value(instance))
     return max(lead_over_worst, 0.0) + task.shortfall_price(instance) * shortfall

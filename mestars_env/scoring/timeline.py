@@ -16,7 +16,10 @@ from mestars_env.violations import Limit, Violation, hardware_violation
 
 @dataclass(frozen=True)
 class Once:
-    """Only the final design counts, and it must meet the floors. The way there is free."""
+    """Only the final design counts, and it must meet the floors. The moves that lead to it are free.
+
+    `EachSlot` describes the methods, which have nothing to do here.
+    """
 
     over_time: ClassVar[bool] = False
     tolerated: ClassVar[frozenset[Limit]] = frozenset()
@@ -58,27 +61,32 @@ class EachSlot:
         return range(1, self.count + 1)
 
     def name_of(self, measured: str) -> str:
-        """The name of the score, from that of what is measured in each slot."""
+        """Return the name of the score, from that of what is measured in each slot."""
         return "net rate" if measured == SUM_RATE_NAME else f"net {measured}"
 
     def instance_in(self, instance: Instance, slot: int) -> Instance:
+        """Return the instance at the time of this slot."""
         return instance.at(slot * self.slot_seconds)
 
     def located(self, violation: Violation, slot: int) -> Violation:
+        """Return the violation with its slot in the message."""
         return Violation(violation.limit, violation.name, f"{violation.detail} in slot {slot}", violation.size)
 
     def speed_violations(self, moves: np.ndarray) -> list[Violation]:
+        """Return a violation if any of the (slots, N_S, 2) moves is too long along an axis."""
         steps = np.abs(moves).max(axis=(1, 2))
-        if self.free_moves or steps.max() <= self.max_step_wavelengths + TOLERANCE:
+        longest = steps.max()
+        if self.free_moves or longest <= self.max_step_wavelengths + TOLERANCE:
             return []
+        slot = steps.argmax() + 1
         detail = (
-            f"an element moves {steps.max():.7g} wavelengths along an axis in slot {steps.argmax() + 1}, "
+            f"an element moves {longest:.7g} wavelengths along an axis in slot {slot}, "
             f"over the limit of {self.max_step_wavelengths:g}"
         )
-        return [hardware_violation("speed", detail, steps.max() / self.max_step_wavelengths - 1)]
+        return [hardware_violation("speed", detail, longest / self.max_step_wavelengths - 1)]
 
     def longest_move(self, scenario: Scenario) -> float:
-        """The longest legal distance in one slot, in wavelengths."""
+        """Return the longest legal distance in one slot, in wavelengths. That is a diagonal step."""
         return 2**0.5 * min(self.max_step_wavelengths, scenario.region_wavelengths)
 
 
@@ -86,5 +94,6 @@ Timeline = Once | EachSlot
 
 
 def moves_of(instance: Instance, designs: Sequence[AnyDesign]) -> np.ndarray:
-    """(designs, N_S, 2): from the start layout to the first design, and from each design to the next."""
-    return np.diff([instance.start_positions, *(design.positions for design in designs)], axis=0)
+    """Return the (designs, N_S, 2) moves from the start layout to the first design, and from each to the next."""
+    layouts = [instance.start_positions] + [design.positions for design in designs]
+    return np.diff(layouts, axis=0)

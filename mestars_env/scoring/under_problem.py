@@ -13,6 +13,7 @@ from mestars_env.problem.designs import (
     at_layouts,
     finite,
     goals,
+    repeated_values,
     spreads,
     stacked_designs,
 )
@@ -21,13 +22,20 @@ from mestars_env.problem.rates import UserRates
 from mestars_env.violations import Limit, Violation
 
 _ROUNDING = 1e-8  # of a constraint's `spreads`, by which it may fall below zero
-_SEARCH_ROUNDS, _SEARCH_WIDTH, _NARROWING = 45, 128, 0.75
+# The random search for the best common shares.
+_SEARCH_ROUNDS = 45
+_CANDIDATES_PER_ROUND = 128
+_STEP_DECAY = 0.75  # from one round to the next
+_CHANGED_FRACTION = 0.7  # of a candidate's entries, on average
+_TIE = 1e-12  # a smaller difference counts as none
 
 
 def _check_extra(model: ProblemModel, design: AnyDesign) -> None:
+    """Refuse a design whose `extra` does not match the problem's variables."""
     wanted = {name: bounds.low.shape for name, bounds in model.variables.items()}
-    if (given := {name: value.shape for name, value in design.extra.items()}) != wanted:
-        raise InputError(f"the design's extra has the shapes {given}, but {model.name_of('variables')} has {wanted}")
+    actual = {name: value.shape for name, value in design.extra.items()}
+    if actual != wanted:
+        raise InputError(f"the design's extra has the shapes {actual}, but {model.name_of('variables')} has {wanted}")
 
 
 def _violation(name: str, detail: str, size: float = 1.0) -> Violation:
@@ -35,7 +43,7 @@ def _violation(name: str, detail: str, size: float = 1.0) -> Violation:
 
 
 def _channels_and_noise(x: Designs) -> tuple[np.ndarray, np.ndarray]:
-    """The (designs, K, N_B) channels and the (designs, K) noise."""
+    """Return the (designs, K, N_B) channels and the (designs, K) noise powers."""
     inbound, outbound, direct = (part.numpy(force=True) for part in x.hops)
     channels = direct + (outbound * x.coefficients.numpy()).conj() @ inbound
     noise = answer(x, "noise")["noise"].numpy(force=True).astype(float)
@@ -43,7 +51,7 @@ def _channels_and_noise(x: Designs) -> tuple[np.ndarray, np.ndarray]:
 
 
 class DesignUnderProblem:
-    """One design under a problem."""
+    """One design under a user's problem. It has the problem's (K, N_B) `channels` and (K,) `noise` for that design."""
 
     @torch.no_grad()
     @np.errstate(invalid="ignore")
@@ -51,105 +59,171 @@ class DesignUnderProblem:
         if isinstance(design, TimeDivisionDesign):
             raise InputError("a problem has one surface setting for all users, so it cannot score a TimeDivisionDesign")
         _check_extra(model, design)
-        self._model, self._design, self._x = model, design, stacked_designs(model, [design])
-        (self.channels,), (self.noise,) = _channels_and_noise(self._x)
-        self._faults = []
+        self._model = model
+        self._design = design
+        self._x = stacked_designs(model, [design])
+        channels, noise = _channels_and_noise(self._x)
+        self.channels = channels[0]
+        self.noise = noise[0]
+
+        self._channel_violations = []
         if not np.isfinite(self.channels).all():
-            self._faults.append(_violation("hops", f"{model.name_of('hops')} gives NaN or infinite values"))
+            detail = f"{model.name_of('hops')} gives NaN or infinite values"
+            self._channel_violations.append(_violation("hops", detail))
         if not (self.noise > 0).all():
             detail = f"{model.name_of('noise')} gives {self.noise}, which is not above zero"
-            self._faults.append(_violation("noise", detail))
-        if self._faults:  # the design is infeasible, and nobody gets a rate
-            self.channels, self.noise = np.zeros_like(self.channels), np.ones_like(self.noise)
+            self._channel_violations.append(_violation("noise", detail))
+        if self._channel_violations:  # the design is infeasible, and nobody gets a rate
+            self.channels = np.zeros_like(self.channels)
+            self.noise = np.ones_like(self.noise)
 
     @torch.no_grad()
     @np.errstate(invalid="ignore")
     def misplaced(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The channels and the noise with the elements off their places by (draws, N_S, 2) `offsets`.
+        """Return the channels and the noise with the elements off their places by (draws, N_S, 2) `offsets`.
 
         Where the problem gives NaN, the user receives nothing.
         """
         channels, noise = _channels_and_noise(at_layouts(self._x, self._design.positions + offsets))
         return finite(channels), np.where(noise > 0, noise, np.inf)
 
-    def _with(self, rates: UserRates) -> Designs:
-        """A copy of the design for each row of the `rates`."""
-        common, private, shares = map(torch.tensor, np.broadcast_arrays(*np.atleast_2d(*rates)))
+    def _at_rates(self, rates: UserRates) -> Designs:
+        """Return a copy of the design for each row of the `rates`."""
+        rows = np.broadcast_arrays(*np.atleast_2d(*rates))
+        common, private, shares = (torch.tensor(part) for part in rows)
         count = len(shares)
-        values = {name: value.expand(count, *value.shape[1:]) for name, value in self._x.values.items()}
-        values |= {"user_rates": shares + private, "private_rates": private}
-        values |= {"common_shares": shares, "common_rates": common}
+        values = repeated_values(self._x, count)
+        values["user_rates"] = shares + private
+        values["private_rates"] = private
+        values["common_shares"] = shares
+        values["common_rates"] = common
         x = Designs(self._model, values)
-        x.hops = tuple(part.expand(count, -1, -1) if part.dim() > 2 else part for part in self._x.hops)
+        # The hops do not depend on the rates, so the problem need not compute them again. One may lack a leading axis.
+        x.hops = tuple(hop.expand(count, -1, -1) if hop.dim() > 2 else hop for hop in self._x.hops)
         return x
 
     @torch.no_grad()
     def objectives(self, rates: UserRates) -> np.ndarray:
-        """The objective for each row of the `rates`. It may be NaN or infinite."""
-        return answer(self._with(rates), "objective")["objective"].double().numpy(force=True)
+        """Return the objective for each row of the `rates`. It may be NaN or infinite."""
+        objectives = answer(self._at_rates(rates), "objective")["objective"]
+        return objectives.double().numpy(force=True)
 
     @torch.no_grad()
     def meets_constraints(self, rates: UserRates) -> np.ndarray:
         """Return, for each row of the `rates`, whether no constraint is worse than zero or than rounding explains."""
-        x = self._with(rates)
+        x = self._at_rates(rates)
         constraints = goals(x)[:, 1:]
         if (constraints >= 0).all():  # the usual case, which needs no scales
             return np.ones(len(constraints), bool)
-        return (constraints >= -_ROUNDING * spreads(x)[:, 1:]).all(dim=1).numpy()
+        scales = spreads(x)[:, 1:]
+        is_met = constraints >= -_ROUNDING * scales
+        return is_met.all(dim=1).numpy()
 
     @torch.no_grad()
-    def verdict(self, rates: UserRates) -> tuple[float, list[Violation]]:
-        """The objective, and each of the problem's own limits that the design breaks."""
-        x, violations = self._with(rates), list(self._faults)
-        value, constraints = answer(x, "objective")["objective"].item(), answer(x, "constraints")
-        if not np.isfinite(value):
-            violations.append(_violation("objective", f"{self._model.name_of('objective')} gives {value}"))
-            value = -np.inf
-        if not all((part >= 0).all() for part in constraints.values()):
-            scales = spreads(x)[0, 1:].split([part.numel() for part in constraints.values()])
-            for (name, part), scale in zip(constraints.items(), scales, strict=True):
-                if not (part.flatten() >= -_ROUNDING * scale).all():
-                    size = (-part.flatten() / scale).nan_to_num(1.0, 1.0).max().item()
-                    violations.append(_violation(name, f"it is {part.min():.7g}, and must not be negative", size))
+    def objective_and_violations(self, rates: UserRates) -> tuple[float, list[Violation]]:
+        """Return the objective at these rates, and each of the problem's own limits that the design breaks."""
+        x = self._at_rates(rates)
+        violations = list(self._channel_violations)
+        objective = answer(x, "objective")["objective"].item()
+        if not np.isfinite(objective):
+            violations.append(_violation("objective", f"{self._model.name_of('objective')} gives {objective}"))
+            objective = -np.inf
+        violations += _constraint_violations(x)
+        violations += self._bound_violations()
+        return objective, violations
+
+    def _bound_violations(self) -> list[Violation]:
+        violations = []
         for name, (low, high) in self._model.variables.items():
-            if (np.abs(self._design.extra[name] - (low + high) / 2) > (0.5 + TOLERANCE) * (high - low)).any():
+            from_middle = np.abs(self._design.extra[name] - (low + high) / 2)
+            allowed = (0.5 + TOLERANCE) * (high - low)
+            if (from_middle > allowed).any():
                 violations.append(_violation(name, "it leaves its bounds"))
-        return value, violations
+        return violations
 
     @torch.no_grad()
     def shortfall(self, rates: UserRates) -> float:
-        """For an infeasible design: what it lacks to the floors, plus the like for the constraints, free of units."""
-        x = self._with(rates)
-        to_floors = np.maximum(self._model.instance.scenario.rate_floors - rates.total, 0).sum()
-        to_constraints = (-goals(x) / spreads(x))[0, 1:].nan_to_num(1.0, 1.0).relu().sum()
+        """Return what an infeasible design lacks to the floors, plus the like for the constraints, free of units."""
+        x = self._at_rates(rates)
+        floors = self._model.instance.scenario.rate_floors
+        to_floors = np.maximum(floors - rates.total, 0).sum()
+        breaches = (-goals(x) / spreads(x))[0, 1:]
+        to_constraints = breaches.nan_to_num(nan=1.0, posinf=1.0).relu().sum()
         return max(to_floors + float(to_constraints), 2 * TOLERANCE)
 
     @torch.no_grad()
     def best_shares(self, usual: Objective, common_rates: np.ndarray, private: np.ndarray) -> np.ndarray:
-        """Fill the gaps to the `usual` floors, and search for the best division of the rest. Some may go unused.
+        """Return shares that fill the gaps to the `usual` floors, and divide the rest as is best. Some may go unused.
 
-        The search needs no gradient, since an objective such as the least rate has kinks just where it is best.
+        A random search finds that division. It needs no gradient, since an objective such as the least rate has kinks
+        just where it is best. A *division* is (K + 1,): each user's fraction of the spare rate, then the unused one.
         """
+        users = len(private)
         common = common_rates.min()
-        gaps, users = np.maximum(usual.floors - private, 0.0), len(private)
-        if (spare := common - gaps.sum()) <= TOLERANCE:
+        gaps = np.maximum(usual.floors - private, 0.0)
+        spare = common - gaps.sum()
+        if spare <= TOLERANCE:
             return usual.best_shares(common, private)
 
-        def with_spare(parts: np.ndarray | float) -> Designs:
-            return self._with(UserRates(common_rates, private, gaps + spare * parts))
+        def designs_with(fractions: np.ndarray | float) -> Designs:
+            return self._at_rates(UserRates(common_rates, private, gaps + spare * fractions))
 
-        known = [(one.best_shares(common, private) - gaps) / spare for one in (usual, usual._replace(max_min=True))]
-        parts = np.vstack([np.pad(known, ((0, 0), (0, 1))), np.eye(users + 1)])
-        scales, rng = spreads(with_spare(1 / users))[0], np.random.default_rng(0)
-        for turn in range(_SEARCH_ROUNDS):
-            found = (goals(with_spare(parts[:, :-1])) / scales).nan_to_num(-np.inf).numpy()
-            values, breaches = found[:, 0], np.maximum(-found[:, 1:] - _ROUNDING / 10, 0).sum(axis=1)
-            values = np.where(breaches <= breaches.min() + 1e-12, values, -np.inf)
-            best = parts[np.argmax(values >= values.max() - 1e-12)]  # of equals, the first
-            all_spent = found[parts[:, -1] <= 1e-12]
-            if turn and not best[-1] and np.allclose(all_spent, found[0], rtol=0, atol=1e-12):
+        # The search starts from the best divisions for the scenario's objective and for max-min, and from all corners.
+        built_in_objectives = (usual, usual._replace(max_min=True))
+        built_in = [(objective.best_shares(common, private) - gaps) / spare for objective in built_in_objectives]
+        none_unused = np.pad(built_in, ((0, 0), (0, 1)))
+        divisions = np.vstack([none_unused, np.eye(users + 1)])
+
+        scales = spreads(designs_with(1 / users))[0]
+        rng = np.random.default_rng(0)
+        for search_round in range(_SEARCH_ROUNDS):
+            scaled_goals = goals(designs_with(divisions[:, :-1])) / scales
+            results = scaled_goals.nan_to_num(nan=-np.inf).numpy()
+            best = divisions[_best_row(results)]
+            if search_round > 0 and not best[-1] and _all_tie(divisions, results):
                 break  # it does not matter who gets the rate
-            steps = rng.standard_normal((_SEARCH_WIDTH, users + 1)) * (rng.random((_SEARCH_WIDTH, users + 1)) < 0.7)
-            parts = np.maximum(best + _NARROWING**turn * steps, 0.0) + 1e-300
-            parts = np.vstack([best, parts / parts.sum(axis=1, keepdims=True)])
+            divisions = _divisions_around(best, _STEP_DECAY**search_round, rng)
         return gaps + spare * np.maximum(best[:-1], 0.0)
+
+
+def _constraint_violations(x: Designs) -> list[Violation]:
+    """Return a violation for each constraint that the one design in `x` breaks by more than rounding."""
+    constraints = answer(x, "constraints")
+    if all((values >= 0).all() for values in constraints.values()):  # the usual case, which needs no scales
+        return []
+    lengths = [values.numel() for values in constraints.values()]
+    scales = spreads(x)[0, 1:].split(lengths)
+    violations = []
+    for (name, values), scale in zip(constraints.items(), scales, strict=True):
+        entries = values.flatten()
+        if not (entries >= -_ROUNDING * scale).all():
+            breaches = (-entries / scale).nan_to_num(nan=1.0, posinf=1.0)
+            detail = f"it is {values.min():.7g}, and must not be negative"
+            violations.append(_violation(name, detail, breaches.max().item()))
+    return violations
+
+
+def _best_row(results: np.ndarray) -> int:
+    """Return the row of `goals` with the highest objective, among those that break the constraints least."""
+    constraints = results[:, 1:]
+    breaches = np.maximum(-constraints - _ROUNDING / 10, 0).sum(axis=1)
+    breaks_least = breaches <= breaches.min() + _TIE
+    objectives = np.where(breaks_least, results[:, 0], -np.inf)
+    is_best = objectives >= objectives.max() - _TIE
+    return int(np.argmax(is_best))  # of equals, the first
+
+
+def _all_tie(divisions: np.ndarray, results: np.ndarray) -> bool:
+    """Return whether all divisions that leave nothing unused have the same `goals` as the first."""
+    uses_all = divisions[:, -1] <= _TIE
+    return np.allclose(results[uses_all], results[0], rtol=0, atol=_TIE)
+
+
+def _divisions_around(best: np.ndarray, step_size: float, rng: np.random.Generator) -> np.ndarray:
+    """Return the best division so far, and then random ones near it."""
+    shape = (_CANDIDATES_PER_ROUND, len(best))
+    steps = rng.standard_normal(shape)
+    is_changed = rng.random(shape) < _CHANGED_FRACTION
+    stepped = best + step_size * (steps * is_changed)
+    weights = np.maximum(stepped, 0.0) + 1e-300  # so that no sum is zero
+    return np.vstack([best, weights / weights.sum(axis=1, keepdims=True)])

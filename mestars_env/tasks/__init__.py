@@ -1,1 +1,1 @@
-"""What can be asked of a method: each environment's kind, its rules, and the names of what it shows."""
+"""What can be asked of a method: each environment's task spec, its rules, and the names of what it shows."""

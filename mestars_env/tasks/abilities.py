@@ -28,7 +28,7 @@ class Demand(enum.Enum):
 
 
 def demands_of(scenario: Scenario, rules: Rules | None = None, access: str = "rsma") -> set[Demand]:
-    """`access` is the scheme that a method is asked to use."""
+    """Return what this task demands. `access` is the scheme that a method is asked to use."""
     rules = rules or Rules()
     applies = {
         Demand.PROBLEM: rules.problem is not None,
@@ -41,12 +41,15 @@ def demands_of(scenario: Scenario, rules: Rules | None = None, access: str = "rs
         Demand.OTHER_CSI_MODEL: scenario.csi_model != "outer-product",
         Demand.NOMA: access == "noma",
     }
-    return {demand for demand, does in applies.items() if does}
+    return {demand for demand, is_demanded in applies.items() if is_demanded}
 
 
 @dataclass(frozen=True, eq=False)
 class Abilities:
-    """It can serve every demand but the `refused` ones. Each reason is a sentence that lacks its subject."""
+    """What a method or a kind of agent can do: it serves every demand but the `refused` ones.
+
+    Each reason for a refusal is a sentence that lacks its subject.
+    """
 
     refused: Mapping[Demand, str] = field(default_factory=dict)
 
@@ -54,15 +57,17 @@ class Abilities:
         return not any(demand in self.refused for demand in demands)
 
     def check(self, who: str, demands: Collection[Demand]) -> None:
+        """Raise an error for the first of the demands that is refused. `who` is the subject of its message."""
         for demand, reason in self.refused.items():
             if demand in demands:
                 raise InputError(f"{who} {reason}")
 
     def refusing(self, demand: Demand, reason: str) -> "Abilities":
+        """Return these abilities with one more refusal."""
         return Abilities({**self.refused, demand: reason})
 
 
-# Of whatever may leave the start layout, also where the channel is the same everywhere: an agent, for example.
+# The abilities of whatever may leave the start layout, as an agent may even where the channel is the same everywhere.
 MOVER_ABILITIES = Abilities(
     {
         Demand.START_LAYOUT_ONLY: f"moves the elements, but estimator={LEAST_SQUARES!r}, like any that returns "

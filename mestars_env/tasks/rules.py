@@ -18,20 +18,23 @@ from mestars_env.scoring.knowledge import USUAL_COHERENCE, Knowledge
 from mestars_env.scoring.measures import MEASURES, MEASURES_WITH_PILOTS
 from mestars_env.scoring.sending_rates import TARGET_LIMITS, USUAL_TARGET, draws_to_choose_on
 from mestars_env.scoring.task import ScoringTask
-from mestars_env.scoring.timeline import EachSlot, Once
+from mestars_env.scoring.timeline import EachSlot, Once, Timeline
 from mestars_env.tasks.specs import ENV_ID, TaskSpec, task_spec_named
 
-_OVER_TIME = {"slot_seconds": 0.01, "move_cost": 2.0}
-_OF_THE_TRACKER = {"tracker_effort": 1, "tracker_restarts": False}
+# Rules that only some environments have, with their defaults there.
+_MOBILITY_RULES = {"slot_seconds": 0.01, "move_cost": 2.0}
+_TRACKER_RULES = {"tracker_effort": 1, "tracker_restarts": False}
 ERROR_SIZES = ("drawn_nmse_db", "drawn_position_error_wavelengths")  # either turns drawn errors on
 MEASURE_RULES = ("draws", "measure", "target_outage")  # they need drawn errors or pilots
 ERROR_RULES = (*ERROR_SIZES, "drawn_error", *MEASURE_RULES)
 PILOT_RULES = ("pilot_symbols", "pilot_layouts", "pilot_power_dbm", "estimator", "coherence_symbols")
 # A method plays without these. It gets the estimate as its instance, and the rest concerns only its score.
 KNOWLEDGE_RULES = (*ERROR_RULES, *PILOT_RULES)
-# The draws, unless the rules say how many: for a final design, for each time slot, and for a step's reward.
-_FINAL_DRAWS, _SLOT_DRAWS, _REWARD_DRAWS = 1000, 100, 16
-_LIMITS = {
+# The number of draws, unless the rules say how many.
+_FINAL_DRAWS = 1000  # for a final design
+_SLOT_DRAWS = 100  # for each time slot
+_REWARD_DRAWS = 16  # for a step's reward
+_LIMITS = {  # the lowest and the highest value of each real rule
     "max_step_wavelengths": (1e-6, 1e6),
     "shortfall_penalty": (0.0, 1e6),
     "slot_seconds": (0.0, 1e6),
@@ -42,7 +45,10 @@ _LIMITS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Rules:
-    """`MEStarsEnv` describes each. Make them with `rules_for`, which knows each environment's defaults."""
+    """The settings of an episode and of its score. `MEStarsEnv` describes each.
+
+    Make them with `rules_for`, which knows each environment's defaults.
+    """
 
     env: str = ENV_ID
     episode_steps: int = 16
@@ -68,30 +74,40 @@ class Rules:
 
     def __post_init__(self) -> None:
         for name in ("episode_steps", "tracker_effort"):
-            object.__setattr__(self, name, checked_count(name, getattr(self, name), high=10**6))
+            self._set(name, checked_count(name, getattr(self, name), high=10**6))
         for name, limits in _LIMITS.items():
-            object.__setattr__(self, name, checked_number(name, getattr(self, name), *limits))
+            self._set(name, checked_number(name, getattr(self, name), *limits))
         for name in ("tracker_restarts", "observe_gradient"):
             checked_switch(name, getattr(self, name))
-        for name, checked in (*((size, checked_number) for size in ERROR_SIZES), ("draws", checked_count)):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, checked(name, getattr(self, name)))
-        check_names("measure", [self.measure], MEASURES)
-        if errors := self._errors(_FINAL_DRAWS):
-            errors.check(prefix="drawn_")
+        self._check_errors()
         if self.pilot_symbols is not None:
             self._check_pilots()
+
+    def _set(self, name: str, value: object) -> None:
+        """Store the checked form of a rule, although the rules are frozen."""
+        object.__setattr__(self, name, value)
+
+    def _check_errors(self) -> None:
+        for name in ERROR_SIZES:
+            size = getattr(self, name)
+            if size is not None:
+                self._set(name, checked_number(name, size))
+        if self.draws is not None:
+            self._set("draws", checked_count("draws", self.draws))
+        check_names("measure", [self.measure], MEASURES)
+        errors = self._errors(_FINAL_DRAWS)
+        if errors is not None:
+            errors.check(prefix="drawn_")
 
     def _check_pilots(self) -> None:
         plan = PilotPlan.checked(self.pilot_symbols, self.pilot_layouts, self.pilot_power_dbm, self.estimator)
         coherence_symbols = checked_count("coherence_symbols", self.coherence_symbols)
-        vars(self).update(
-            pilot_symbols=plan.symbols,
-            pilot_layouts=plan.layouts,
-            pilot_power_dbm=plan.power_dbm,
-            estimator=plan.estimator,
-            coherence_symbols=coherence_symbols,
-        )
+        self._set("pilot_symbols", plan.symbols)
+        self._set("pilot_layouts", plan.layouts)
+        self._set("pilot_power_dbm", plan.power_dbm)
+        self._set("estimator", plan.estimator)
+        self._set("coherence_symbols", coherence_symbols)
+
         if plan.symbols >= coherence_symbols:
             raise InputError(
                 f"pilot_symbols={plan.symbols} leaves no time for data in a block of "
@@ -109,11 +125,12 @@ class Rules:
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Rules that were pickled before a field existed have its default."""
+        """Restore pickled rules. Those that were pickled before a field existed get its default."""
         vars(self).update(vars(Rules()) | state)
 
     @property
     def has_errors(self) -> bool:
+        """Whether errors are drawn."""
         return any(getattr(self, size) is not None for size in ERROR_SIZES)
 
     @property
@@ -129,10 +146,12 @@ class Rules:
     def _knowledge(self, usual_draws: int) -> Knowledge:
         if self.knows_true_channel:
             return Knowledge()
-        is_usual_with_pilots = self.pilots is not None and self.measure == Rules.measure
+        measure = self.measure
+        if self.pilots is not None and measure == Rules.measure:
+            measure = "goodput"  # the default with pilots
         return Knowledge(
             errors=self._errors(usual_draws),
-            measure="goodput" if is_usual_with_pilots else self.measure,
+            measure=measure,
             target_outage=self.target_outage,
             choosing_draws=draws_to_choose_on(self.draws or usual_draws, self.target_outage),
             pilots=self.pilots,
@@ -145,11 +164,15 @@ class Rules:
         position_error = self.drawn_position_error_wavelengths or 0.0
         return DrawnErrors(self.drawn_nmse_db, self.drawn_error, position_error, self.draws or usual_draws)
 
+    def _timeline(self) -> Timeline:
+        if not self.task_spec.over_time:
+            return Once()
+        return EachSlot(self.episode_steps, self.slot_seconds, self.max_step_wavelengths, self.move_cost)
+
     def _task(self, usual_draws: int) -> ScoringTask:
-        each_slot = EachSlot(self.episode_steps, self.slot_seconds, self.max_step_wavelengths, self.move_cost)
         return ScoringTask(
             problem=self.problem,
-            timeline=each_slot if self.task_spec.over_time else Once(),
+            timeline=self._timeline(),
             knowledge=self._knowledge(usual_draws),
             shortfall_penalty=self.shortfall_penalty,
         )
@@ -157,20 +180,22 @@ class Rules:
     @property
     def task(self) -> ScoringTask:
         """How designs are scored."""
-        return self._task(_SLOT_DRAWS if self.task_spec.over_time else _FINAL_DRAWS)
+        usual_draws = _SLOT_DRAWS if self.task_spec.over_time else _FINAL_DRAWS
+        return self._task(usual_draws)
 
     @property
     def reward_task(self) -> ScoringTask:
-        """The same for an environment's rewards, which take fewer draws."""
+        """How an environment's rewards are scored. They take fewer draws than `task`."""
         return self._task(_REWARD_DRAWS).for_value_only()
 
     def check_instance(self, instance: Instance) -> None:
+        """Refuse an instance that does not suit the environment, the pilots or the drawn errors."""
         self.task_spec.check_instance(instance)
         if not self.knows_true_channel:
             self.task.check_instance(instance, prefix="drawn_")
 
     def without(self, names: Collection[str]) -> "Rules":
-        """With these rules at the environment's defaults."""
+        """Return the rules with those of these `names` at the environment's defaults."""
         defaults = vars(rules_for(self.env))
         return dataclasses.replace(self, **{name: defaults[name] for name in names})
 
@@ -180,80 +205,103 @@ class Rules:
 
     @property
     def policies_know(self) -> str:
-        """For tables."""
+        """What a policy observes, in words for a table."""
         task_spec = self.task_spec
         if self.observe_gradient:
             return task_spec.policies_know
-        return f"{task_spec.known_without_gradient or task_spec.policies_know}; no gradient"
+        observed = task_spec.known_without_gradient or task_spec.policies_know
+        return f"{observed}; no gradient"
 
     def with_observation_of(self, env: str) -> "Rules":
-        """The same episodes, as `env` shows them, and without the tracker's rules if it has none."""
+        """Return rules for the same episodes as `env` shows them, and without the tracker's rules if it has none."""
         task_spec = task_spec_named(env)
-        hidden = not self.observe_gradient and task_spec.features.has_gradient
-        unused: dict[str, Any] = {} if task_spec.tracked else _OF_THE_TRACKER
-        return dataclasses.replace(self, env=env, observe_gradient=not hidden, **unused)
+        hides_gradient = not self.observe_gradient and task_spec.features.has_gradient
+        changes: dict[str, Any] = {"env": env, "observe_gradient": not hides_gradient}
+        if not task_spec.tracked:
+            changes |= _TRACKER_RULES
+        return dataclasses.replace(self, **changes)
 
     def for_policy(self, observe_gradient: bool) -> "Rules":
-        """A policy may hide the gradient from itself."""
+        """Return the rules for a policy, which may hide the gradient from itself."""
         return self if observe_gradient else dataclasses.replace(self, observe_gradient=False)
 
     def changes(self) -> dict[str, Any]:
-        """What differs from the environment's defaults."""
+        """Return the rules that differ from the environment's defaults."""
         defaults = vars(rules_for(self.env))
         return {name: value for name, value in vars(self).items() if value != defaults[name]}
 
     def to_dict(self) -> dict[str, Any]:
-        """Arguments for `rules_for`. Empty for the paper's environment as it comes, which keeps stored keys valid."""
-        stored: dict[str, Any] = {} if self.problem is None else {"problem": self.problem.to_dict()}
+        """Return plain arguments for `rules_for`.
+
+        There are none for the paper's environment as it comes, which keeps stored keys valid.
+        """
+        arguments: dict[str, Any] = {}
+        if self.env != ENV_ID:
+            arguments["env"] = self.env
+        arguments |= self.changes()
+        if self.problem is not None:
+            arguments["problem"] = self.problem.to_dict()
         if isinstance(self.estimator, OwnEstimator):
-            stored["estimator"] = self.estimator.to_dict()
+            arguments["estimator"] = self.estimator.to_dict()
         if isinstance(self.pilot_layouts, tuple):
-            stored["pilot_layouts"] = np.array(self.pilot_layouts).tolist()
-        return ({} if self.env == ENV_ID else {"env": self.env}) | self.changes() | stored
+            arguments["pilot_layouts"] = np.array(self.pilot_layouts).tolist()
+        return arguments
 
 
 RULE_NAMES = tuple(name for name in field_names(Rules) if name != "env")
-# Those that bind only a method that plays an episode.
+# The rules that bind only a method that plays an episode.
 EPISODE_RULES = tuple(name for name in RULE_NAMES if name not in ("problem", *KNOWLEDGE_RULES))
 
 
-def rules_for(env: str = ENV_ID, **given: Any) -> Rules:
+def rules_for(env: str = ENV_ID, **arguments: Any) -> Rules:
+    """Return the environment's default rules, changed by these checked arguments."""
     task_spec = task_spec_named(env)
-    check_keywords("environment argument", given, RULE_NAMES)
-    given = {name: value for name, value in given.items() if not (name in KNOWLEDGE_RULES and is_unset(value))}
-    if not task_spec.over_time and (misplaced := [name for name in given if name in _OVER_TIME]):
-        raise InputError(f"{task_spec.id} is static, so it has no {misplaced[0]}. Use MEStarsMobile-v0")
-    if not task_spec.tracked and (misplaced := [name for name in given if name in _OF_THE_TRACKER]):
-        raise InputError(f"{task_spec.id} has no tracker, so it has no {misplaced[0]}")
-    if not task_spec.features.has_gradient and given.get("observe_gradient") is False:
-        raise InputError(f"{task_spec.id} has no gradient to hide, so leave out observe_gradient")
-    _check_knowledge_rules(given)
-    if isinstance(given.get("problem"), Mapping):  # as stored, without its code
-        given["problem"] = CheckedProblem(**given["problem"])
+    check_keywords("environment argument", arguments, RULE_NAMES)
+    for name in KNOWLEDGE_RULES:
+        if name in arguments and is_unset(arguments[name]):
+            del arguments[name]
+    _check_environment_has(task_spec, arguments)
+    _check_knowledge_rules(arguments)
+    if isinstance(arguments.get("problem"), Mapping):  # as stored, without its code
+        arguments["problem"] = CheckedProblem(**arguments["problem"])
+
     defaults: dict[str, Any] = {
         "episode_steps": task_spec.episode_steps,
         "tracker_restarts": task_spec.tracker_restarts,
     }
     if task_spec.over_time:
-        defaults |= _OVER_TIME
-    return Rules(env=task_spec.id, **(defaults | given))
+        defaults |= _MOBILITY_RULES
+    return Rules(env=task_spec.id, **(defaults | arguments))
 
 
-def _check_knowledge_rules(given: Mapping[str, Any]) -> None:
+def _check_environment_has(task_spec: TaskSpec, arguments: Mapping[str, Any]) -> None:
+    """Refuse a rule that this environment does not have."""
+    mobility_rules = [name for name in arguments if name in _MOBILITY_RULES]
+    if mobility_rules and not task_spec.over_time:
+        raise InputError(f"{task_spec.id} is static, so it has no {mobility_rules[0]}. Use MEStarsMobile-v0")
+    tracker_rules = [name for name in arguments if name in _TRACKER_RULES]
+    if tracker_rules and not task_spec.tracked:
+        raise InputError(f"{task_spec.id} has no tracker, so it has no {tracker_rules[0]}")
+    if arguments.get("observe_gradient") is False and not task_spec.features.has_gradient:
+        raise InputError(f"{task_spec.id} has no gradient to hide, so leave out observe_gradient")
+
+
+def _check_knowledge_rules(arguments: Mapping[str, Any]) -> None:
     """Refuse a rule that is given without the one that turns it on."""
-    has_errors = any(size in given for size in ERROR_SIZES)
-    has_pilots = "pilot_symbols" in given
-    for name in given:
+    has_errors = any(size in arguments for size in ERROR_SIZES)
+    has_pilots = "pilot_symbols" in arguments
+    for name in arguments:
         if name in PILOT_RULES and not has_pilots:
             raise InputError(f"{name} needs pilots. Give pilot_symbols")
         if name in MEASURE_RULES and not (has_errors or has_pilots):
             raise InputError(f"{name} needs drawn errors or pilots. Give {', '.join(ERROR_SIZES)} or pilot_symbols")
-    if "drawn_error" in given and "drawn_nmse_db" not in given:
+    if "drawn_error" in arguments and "drawn_nmse_db" not in arguments:
         raise InputError("drawn_error needs drawn_nmse_db for its size")
-    if has_pilots and "measure" in given:
-        check_names("measure", [given["measure"]], MEASURES)
-        if given["measure"] not in MEASURES_WITH_PILOTS:
+    if has_pilots and "measure" in arguments:
+        measure = arguments["measure"]
+        check_names("measure", [measure], MEASURES)
+        if measure not in MEASURES_WITH_PILOTS:
             raise InputError(
-                f"with pilots, the rates are always chosen for target_outage, so measure={given['measure']!r} cannot "
+                f"with pilots, the rates are always chosen for target_outage, so measure={measure!r} cannot "
                 f"be the score. Choose from: {', '.join(MEASURES_WITH_PILOTS)}"
             )

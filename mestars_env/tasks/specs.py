@@ -9,41 +9,51 @@ from mestars_env.tasks import features
 from mestars_env.tasks.features import Features
 
 ENV_ID = "MEStarsRSMA-v0"
-MULTIPATH_ID, MOBILE_ID, BLIND_ID = "MEStarsMultipath-v0", "MEStarsMobile-v0", "MEStarsBlind-v0"
-FULL_CONTROL_ID, COMPACT_ID = "MEStarsFullControl-v0", "MEStarsCompact-v0"
+MULTIPATH_ID = "MEStarsMultipath-v0"
+MOBILE_ID = "MEStarsMobile-v0"
+BLIND_ID = "MEStarsBlind-v0"
+FULL_CONTROL_ID = "MEStarsFullControl-v0"
+COMPACT_ID = "MEStarsCompact-v0"
 MULTISTREAM_ID = "MEStarsMultistream-v0"
 
 
 @dataclass(frozen=True, kw_only=True)
 class TaskSpec:
-    """Its code is named, not imported, so that registering an environment loads no compiler."""
+    """The description of one environment.
+
+    Its code is named, not imported, so that registering an environment loads no compiler.
+    """
 
     id: str
     scenario: str  # the example that is its default
-    agent: str  # the shipped one
+    agent: str  # the name of its shipped agent
     features: Features  # the observation's entries. A control runs wherever it finds those that it reads
     observation: str = ""  # the module that fills them
     dynamics: str = "mestars_env.env.dynamics.tracked:TrackedEpisodes"  # the `Episodes` that carry out its actions
     problem_dynamics: str = "mestars_env.env.dynamics.under_problem:AscentEpisodes"  # the same, under a user's problem
     tracked: bool = True  # actions only move the elements, and observations have a block for each
-    on_paths: bool = True
+    on_paths: bool = True  # its channels are path lists, and not the paper's model
     over_time: bool = False  # users move, moves cost, and every slot counts instead of the last alone
     blind: bool = False  # its policies know less than the other methods in its tables
     episode_steps: int = 16
     tracker_restarts: bool = False  # the default of that rule
     pays_change: float = 0.0  # if set, a step pays this multiple of the change in the reward, and episodes terminate
-    policies_know: str
-    known_without_gradient: str = ""  # if `policies_know` names the gradient
+    policies_know: str  # what they observe, in words for a table
+    known_without_gradient: str = ""  # the same with the gradient hidden, if `policies_know` names it
 
     def __reduce__(self) -> tuple[object, ...]:
         return task_spec_named, (self.id,)
 
     def has_task_of(self, other: "TaskSpec") -> bool:
-        """Whether both can run the same scenarios, so that a policy for one can be compared in the other."""
+        """Return whether both run the same scenarios, so that a policy for one can be compared in the other."""
         return self.on_paths == other.on_paths and self.over_time == other.over_time
 
     def adopt(self, scenario: Scenario | None) -> Scenario:
-        """The default, or `scenario`. One of the paper's model lends its sizes and users to this channel model."""
+        """Return the scenario to run: this one, or without one, the environment's default.
+
+        An environment on path lists turns a scenario of the paper's model into a multipath one, with the same sizes
+        and users.
+        """
         if not self.on_paths:
             return scenario or Scenario()
         default = Scenario.from_file(self.scenario)
@@ -52,12 +62,18 @@ class TaskSpec:
         return scenario or default
 
     def check_scenario(self, scenario: Scenario) -> None:
-        if (scenario.channel_model == "multipath") != self.on_paths or (scenario.user_speed_mps and not self.over_time):
-            cause = f"channel_model is {scenario.channel_model!r}"
-            cause += f" and user_speed_mps is {scenario.user_speed_mps:g}" if scenario.user_speed_mps else ""
-            raise InputError(f"{self.id} cannot run a scenario whose {cause}. Use {task_spec_for(scenario).id}")
+        """Refuse a scenario with the other channel model, or with moving users in a static environment."""
+        has_paths = scenario.channel_model == "multipath"
+        users_move = scenario.user_speed_mps > 0
+        if has_paths == self.on_paths and (self.over_time or not users_move):
+            return
+        cause = f"channel_model is {scenario.channel_model!r}"
+        if users_move:
+            cause += f" and user_speed_mps is {scenario.user_speed_mps:g}"
+        raise InputError(f"{self.id} cannot run a scenario whose {cause}. Use {task_spec_for(scenario).id}")
 
     def check_instance(self, instance: Instance) -> None:
+        """Refuse an instance with the other channel model."""
         if instance.paths is not None and not self.on_paths:
             raise InputError(f"{self.id} has the paper's channel model, but the instance has paths. Use {MULTIPATH_ID}")
         if instance.paths is None and self.on_paths:
@@ -110,7 +126,7 @@ TASK_SPECS = {
             id=FULL_CONTROL_ID,
             scenario="paper",
             agent="full-control",
-            features=Features((), ()),
+            features=Features(scalars=(), overall=()),
             dynamics="mestars_env.env.full_control.episodes:FullControlEpisodes",
             problem_dynamics="mestars_env.env.full_control.under_problem:FullControlUnderProblem",
             tracked=False,
@@ -142,6 +158,7 @@ TASK_SPECS = {
 
 
 def task_spec_named(env: str) -> TaskSpec:
+    """Return the task spec with this id, which may start with "mestars_env:" as in `gym.make`."""
     name = env.removeprefix("mestars_env:") if isinstance(env, str) else env
     if name not in TASK_SPECS:
         raise unknown_name("environment", env, TASK_SPECS)
@@ -152,13 +169,18 @@ kind_named = task_spec_named  # its name in the pickles of earlier releases
 
 
 def static_task_spec_on_paths(given: object) -> TaskSpec:
-    """Two environments run such scenarios. Only the name of its own example, as it was `given`, picks the second."""
+    """Return the task spec for a static scenario with path lists, which the user has `given` in this form.
+
+    Two environments run such scenarios. Only the name of its own example picks the multistream one.
+    """
     multistream = TASK_SPECS[MULTISTREAM_ID]
-    return multistream if given == multistream.scenario else TASK_SPECS[MULTIPATH_ID]
+    if given == multistream.scenario:
+        return multistream
+    return TASK_SPECS[MULTIPATH_ID]
 
 
 def task_spec_for(scenario: Scenario, given: object = None) -> TaskSpec:
-    """The environment that follows from a scenario, and from how the user has `given` it."""
+    """Return the task spec that follows from a scenario, and from the form in which the user has `given` it."""
     if scenario.channel_model == "paper":
         return TASK_SPECS[ENV_ID]
     if scenario.user_speed_mps:
@@ -167,5 +189,6 @@ def task_spec_for(scenario: Scenario, given: object = None) -> TaskSpec:
 
 
 def static_task_spec(instance: Instance) -> TaskSpec:
-    """The environment in which the instance stands still at time zero."""
-    return TASK_SPECS[ENV_ID if instance.paths is None else MULTIPATH_ID]
+    """Return the task spec of the environment in which the instance stands still at time zero."""
+    env_id = ENV_ID if instance.paths is None else MULTIPATH_ID
+    return TASK_SPECS[env_id]
