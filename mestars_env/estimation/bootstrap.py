@@ -29,7 +29,7 @@ class BootstrapPosterior(Posterior):
 
     @functools.cached_property
     def _estimates(self) -> Constants:
-        """The estimate, and then its repeats. They wait until a design is scored, which a method never asks for."""
+        """The estimate, and then its repeats. They are made only once a design is scored, since no method needs them."""
         instances = [self.instance]
         for repeat in range(REPEATS):
             bits = random_bits(self.seed, OF_REPEATS, repeat)
@@ -47,20 +47,27 @@ class BootstrapPosterior(Posterior):
         return functools.partial(self._errors, real_noise(bits, draws, REPEATS))
 
     def _errors(self, weights: np.ndarray, positions: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Return each draw's error: a sum of the repeats' errors with its (draws, REPEATS) `weights`, less the bias."""
+        # Along the first axis of each array, the estimate comes first and then its repeats.
         inbound, outbound = hops(np, self._estimates, positions[None])
         through_surface = (outbound * coefficients).conj() @ inbound
         direct = np.broadcast_to(self._estimates.direct, through_surface.shape)
         channels = direct + through_surface
-        misses = (channels[0] - channels[1:]) * (_VARIANCE_MARGIN / REPEATS) ** 0.5
+        repeat_errors = (channels[0] - channels[1:]) * (_VARIANCE_MARGIN / REPEATS) ** 0.5
 
         cascades = outbound.conj()[..., None] * inbound[:, None]
-        surface_noise = _noise_shares(cascades.reshape(*cascades.shape[:2], -1)) * through_surface[0]
-        direct_noise = _noise_shares(direct) * direct[0]
-        return np.tensordot(weights, misses, axes=1) - surface_noise - direct_noise
+        cascades_by_user = cascades.reshape(*cascades.shape[:2], -1)
+        surface_bias = _noise_shares(cascades_by_user) * through_surface[0]
+        direct_bias = _noise_shares(direct) * direct[0]
+        return np.tensordot(weights, repeat_errors, axes=1) - surface_bias - direct_bias
 
 
 def _noise_shares(estimates: np.ndarray) -> np.ndarray:
     """Return the (K, 1) share of each user's power that is noise. The estimate comes first, then its repeats."""
-    powers = np.sum(np.abs(estimates[0]) ** 2, axis=1, keepdims=True)
-    noise = np.sum(np.abs(estimates[1:] - estimates[0]) ** 2, axis=2, keepdims=True).mean(axis=0)
-    return noise / np.maximum(np.maximum(powers, noise), np.finfo(float).tiny)
+    estimate = estimates[0]
+    repeats = estimates[1:]
+    powers = np.sum(np.abs(estimate) ** 2, axis=1, keepdims=True)
+    error_powers = np.sum(np.abs(repeats - estimate) ** 2, axis=2, keepdims=True)
+    noise = error_powers.mean(axis=0)
+    total = np.maximum(powers, noise)  # so that a share is at most one
+    return noise / np.maximum(total, np.finfo(float).tiny)

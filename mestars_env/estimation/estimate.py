@@ -42,9 +42,10 @@ class Estimate:
     _seed: int = field(repr=False)
 
 
-def estimation_errors(found: Estimate, draws: int) -> ErrorDraws:
+def estimation_errors(result: Estimate, draws: int) -> ErrorDraws:
     """Draw errors that the estimate may have. The estimate plus each of them is a *plausible* channel."""
-    return found._posterior.errors(random_bits(found._seed, OF_PLAUSIBLE_CHANNELS), draws)
+    bits = random_bits(result._seed, OF_PLAUSIBLE_CHANNELS)
+    return result._posterior.errors(bits, draws)
 
 
 def estimate(
@@ -101,12 +102,14 @@ def check_before_work(plan: PilotPlan, instance: Instance) -> None:
 def _estimate(plan: PilotPlan, instance: Instance, seed: int) -> Estimate:
     plan.check_instance(instance)
     with one_blas_thread():
-        pilots = send_pilots(instance, plan.layouts_for(instance, seed), plan.symbols, plan.power_dbm, seed)
+        layouts = plan.layouts_for(instance, seed)
+        pilots = send_pilots(instance, layouts, plan.symbols, plan.power_dbm, seed)
         posterior = _posterior(plan.estimator_for(instance), pilots, seed)
     return Estimate(posterior.instance, pilots, posterior, seed)
 
 
 def _posterior(estimator: str | OwnEstimator, pilots: Pilots, seed: int) -> Posterior:
+    """Run the estimator. One that has no formula for its errors gets them by the bootstrap."""
     if estimator == LMMSE:
         return estimate_by_lmmse(pilots)
     if estimator == PATHS:

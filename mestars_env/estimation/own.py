@@ -22,7 +22,7 @@ EstimatorFunction = Callable[[Pilots], Instance]
 
 @dataclass(frozen=True)
 class OwnEstimator:
-    """The name and the digest of the code are stored, so a run opens without the `function`."""
+    """A user's estimator. Its name and the digest of its code are stored, so a run opens without the `function`."""
 
     name: str
     code: str
@@ -44,14 +44,16 @@ class OwnEstimator:
         """Return the function's channel, with the true scenario and start layout."""
         if self.function is None:
             raise InputError(f"the code of the estimator {self.name} is not stored. Give it again, with estimator=")
-        found = self.function(copy.deepcopy(pilots))  # it may write into the arrays
-        if not isinstance(found, Instance):
-            raise InputError(f"the estimator {self.name} must return an Instance, got {type(found).__name__}")
-        if found.matrices is not None:
-            found = with_scenario(found, pilots.scenario)
-        elif changed := differences(pilots.scenario, found.scenario):
-            raise InputError(f"the estimator {self.name} changes the scenario's {changed[0]}. Use pilots.scenario")
-        return dataclasses.replace(found, start_positions=pilots.start_positions)
+        estimate = self.function(copy.deepcopy(pilots))  # it may write into the arrays
+        if not isinstance(estimate, Instance):
+            raise InputError(f"the estimator {self.name} must return an Instance, got {type(estimate).__name__}")
+        if estimate.matrices is not None:
+            estimate = with_scenario(estimate, pilots.scenario)
+        else:
+            changed = differences(pilots.scenario, estimate.scenario)
+            if changed:
+                raise InputError(f"the estimator {self.name} changes the scenario's {changed[0]}. Use pilots.scenario")
+        return dataclasses.replace(estimate, start_positions=pilots.start_positions)
 
     @functools.cached_property
     def travels(self) -> bool:
@@ -64,7 +66,7 @@ class OwnEstimator:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process gets the very code that runs here, though its files may be missing there or have changed."""
+        """Pickle the very code that runs here, since its files may be missing in another process, or have changed."""
         return _unpickle, (self.name, self.code, pickled(self.function))
 
 

@@ -11,7 +11,7 @@ from mestars_env.estimation.path_model import OUTBOUND_COLUMNS, PathHops, PathTa
 
 _THRESHOLD_MARGIN = 6.8  # with it, a user's path must explain 10 noise variances in the paper's region
 _BS_DIRECTIONS_PER_ANTENNA = 2.5  # that count as independent guesses
-_ONLY_NOISE = 1.2  # the misfit per entry up to which a fit is taken to be complete
+_COMPLETE_MISFIT = 1.2  # the misfit per entry up to which a fit is taken to be complete
 _PATHS_KEPT_FOR_RETRIES = (5, 3, 2)  # on each hop
 _GRID_POINTS_PER_BEAM = 4
 _MOST_PATHS = 24  # on each hop
@@ -21,11 +21,13 @@ _MOST_STEPS = 30  # of one refinement
 _FIRST_DAMPING = 1e-4
 _LEAST_DAMPING = 1e-10
 _MOST_DAMPING = 1e4
-_SETTLED = 0.1  # a change in the misfit that is not worth another step
-_ROUGHLY = 1e-3  # the same, as a share of the misfit that is no noise
+_ABSOLUTE_TOLERANCE = 0.1  # a change in the misfit that is too small for another step
+_RELATIVE_TOLERANCE = 1e-3  # the same, as a share of the misfit that is no noise
 
 
 class Fit(NamedTuple):
+    """A table of paths, and how well it explains the cascades."""
+
     table: PathTable
     hops: PathHops
     residual: np.ndarray  # (K, N, N_B)
@@ -36,12 +38,12 @@ class _Candidate(NamedTuple):
     """The best new path on one hop."""
 
     hop: int | None  # a user, or None for the inbound hop
-    row: list[float]
+    row: list[float]  # of a `PathTable`
     saving: float  # by how much it lowers the cost, before any refinement
 
 
 class PathFinder:
-    """For (K, N, N_B) `cascades` that were measured at (N, 2) `places`."""
+    """The search for the paths in (K, N, N_B) `cascades` that were measured at (N, 2) `places`."""
 
     def __init__(self, cascades: np.ndarray, places: np.ndarray) -> None:
         self._cascades = cascades
@@ -50,7 +52,8 @@ class PathFinder:
         aperture = max(np.ptp(places, axis=0).max(), 1.0)
         self._beam_width = 1 / aperture  # in direction cosines
         self._bs_grid = np.linspace(-1, 1, _GRID_POINTS_PER_BEAM * self._antennas, endpoint=False)
-        self._bs_matched = np.exp(1j * np.pi * np.outer(np.arange(self._antennas), self._bs_grid))
+        half_turns = np.outer(np.arange(self._antennas), self._bs_grid)
+        self._bs_filters = np.exp(1j * np.pi * half_turns)  # a matched filter for each direction on that grid
         # A path must lower the misfit by more than noise alone would. The best of n directions lowers it by about ln n.
         self._outbound_threshold = np.log(aperture**2) + _THRESHOLD_MARGIN
         self._inbound_threshold = self._outbound_threshold + np.log(_BS_DIRECTIONS_PER_ANTENNA * self._antennas)
@@ -60,10 +63,10 @@ class PathFinder:
         fit = self._grown(self._refined(self._first_paths()))
         # A wrong early choice can trap the search. If more than noise is left, it goes back to the strongest paths.
         for count in _PATHS_KEPT_FOR_RETRIES:
-            if fit.misfit < _ONLY_NOISE * self._cascades.size:
+            if fit.misfit < _COMPLETE_MISFIT * self._cascades.size:
                 break
-            again = self._grown(self._refined(fit.table.with_strongest(count)))
-            fit = min(fit, again, key=self._cost)
+            restart = self._refined(fit.table.with_strongest(count))
+            fit = min(fit, self._grown(restart), key=self._cost)
         return fit
 
     def _threshold(self, hop: int | None) -> float:
@@ -79,8 +82,9 @@ class PathFinder:
         """Add paths for as long as that lowers the cost."""
         while candidates := self._candidates(fit):
             best = max(candidates, key=lambda candidate: candidate.saving)
-            grown = self._pruned(self._refined(fit.table.with_path(best.hop, best.row)))
-            if self._cost(grown) > self._cost(fit) - _SETTLED:
+            table = fit.table.with_path(best.hop, best.row)
+            grown = self._pruned(self._refined(table))
+            if self._cost(grown) > self._cost(fit) - _ABSOLUTE_TOLERANCE:
                 break
             fit = grown
         return fit
@@ -88,26 +92,32 @@ class PathFinder:
     def _fit_of(self, table: PathTable) -> Fit:
         hops = PathHops(table, self._places, self._users, self._antennas)
         residual = self._cascades - hops.cascades
-        return Fit(table, hops, residual, np.vdot(residual, residual).real)
+        misfit = np.vdot(residual, residual).real
+        return Fit(table, hops, residual, misfit)
 
     def _first_paths(self) -> PathTable:
         """Return one path for each hop. The inbound one has a gain of one and comes from straight ahead.
 
         That is no loss, since the cascades depend only on products of gains and on differences of directions.
         """
-        powers = np.sum(np.abs(self._cascades @ self._bs_matched) ** 2, axis=(0, 1))
-        inbound = np.array([[1.0, 0.0, 0.0, 0.0, self._bs_grid[powers.argmax()]]])
-        table = PathTable(inbound, np.zeros((0, OUTBOUND_COLUMNS)), np.zeros(0, int))
+        powers = np.sum(np.abs(self._cascades @ self._bs_filters) ** 2, axis=(0, 1))
+        bs_direction = self._bs_grid[powers.argmax()]
+        inbound = np.array([[1.0, 0.0, 0.0, 0.0, bs_direction]])
+        table = PathTable(inbound, outbound=np.zeros((0, OUTBOUND_COLUMNS)), users=np.zeros(0, int))
         for candidate in self._outbound_candidates(self._fit_of(table)):
             table = table.with_path(candidate.hop, candidate.row)
         return table
 
     def _candidates(self, fit: Fit) -> list[_Candidate]:
-        """Return one for each hop that has room for another path."""
-        room = min(_MOST_PATHS, len(self._places) // _PLACES_PER_PATH)
-        counts = np.bincount(fit.table.users)
-        candidates = [one for user, one in enumerate(self._outbound_candidates(fit)) if counts[user] < room]
-        if len(fit.table.inbound) < min(_MOST_PATHS, room * self._antennas):
+        """Return the best new path on each hop that has room for another."""
+        most_outbound = min(_MOST_PATHS, len(self._places) // _PLACES_PER_PATH)
+        most_inbound = min(_MOST_PATHS, most_outbound * self._antennas)
+        path_counts = np.bincount(fit.table.users)
+        candidates = []
+        for user, candidate in enumerate(self._outbound_candidates(fit)):
+            if path_counts[user] < most_outbound:
+                candidates.append(candidate)
+        if len(fit.table.inbound) < most_inbound:
             candidates.append(self._inbound_candidate(fit))
         return candidates
 
@@ -119,36 +129,46 @@ class PathFinder:
         lows = np.minimum(most - 2, centre - 1)
         highs = np.maximum(least + 2, centre + 1)
         pitch = self._beam_width / _GRID_POINTS_PER_BEAM
-        return np.arange(lows[0], highs[0], pitch), np.arange(lows[1], highs[1], pitch)
+        x_grid = np.arange(lows[0], highs[0], pitch)
+        y_grid = np.arange(lows[1], highs[1], pitch)
+        return x_grid, y_grid
 
-    def _spectra(self, signals: np.ndarray, grid: tuple[np.ndarray, np.ndarray], sign: int) -> np.ndarray:
+    def _spectra(self, signals: np.ndarray, x_grid: np.ndarray, y_grid: np.ndarray, sign: int) -> np.ndarray:
         """Return Σ_n signals[i, n] exp(sign · j2π d·q_n) for each direction d on the grid, as (i, x, y)."""
-        along_x = np.exp(sign * 2j * np.pi * np.outer(grid[0], self._places[:, 0]))
-        along_y = np.exp(sign * 2j * np.pi * np.outer(self._places[:, 1], grid[1]))
-        weighted = along_x.astype(np.complex64) * signals[:, None].astype(np.complex64)  # half the time, and enough
-        return weighted @ along_y.astype(np.complex64)
+        x_turns = np.outer(x_grid, self._places[:, 0])
+        y_turns = np.outer(self._places[:, 1], y_grid)
+        # Single precision takes half the time, and is enough.
+        along_x = np.exp(sign * 2j * np.pi * x_turns).astype(np.complex64)
+        along_y = np.exp(sign * 2j * np.pi * y_turns).astype(np.complex64)
+        weighted = along_x * signals[:, None].astype(np.complex64)
+        return weighted @ along_y
 
     def _outbound_candidates(self, fit: Fit) -> list[_Candidate]:
-        grid = self._grid(fit.table)
+        """Return, for each user, the new path that explains most of the residual."""
+        x_grid, y_grid = self._grid(fit.table)
         energy = np.sum(np.abs(fit.hops.inbound) ** 2)  # of the cascades of a path with a gain of one
-        spectra = self._spectra(fit.hops.seen_by_outbound(fit.residual) / energy, grid, +1)
+        signals = fit.hops.seen_by_outbound(fit.residual) / energy
+        spectra = self._spectra(signals, x_grid, y_grid, sign=+1)
         candidates = []
         for user, gains in enumerate(spectra):
-            x, y = np.unravel_index(np.abs(gains).argmax(), gains.shape)
-            gain = complex(gains[x, y])
-            row = [gain.real, gain.imag, grid[0][x], grid[1][y]]
-            candidates.append(_Candidate(user, row, abs(gain) ** 2 * energy - self._outbound_threshold))
+            x_index, y_index = _peak_index(gains)
+            gain = complex(gains[x_index, y_index])
+            row = [gain.real, gain.imag, x_grid[x_index], y_grid[y_index]]
+            saving = abs(gain) ** 2 * energy - self._outbound_threshold
+            candidates.append(_Candidate(user, row, saving))
         return candidates
 
     def _inbound_candidate(self, fit: Fit) -> _Candidate:
-        grid = self._grid(fit.table)
+        """Return the new inbound path that explains most of the residual."""
+        x_grid, y_grid = self._grid(fit.table)
         energy = self._antennas * np.sum(np.abs(fit.hops.outbound) ** 2)
-        by_bs_direction = (fit.hops.seen_by_inbound(fit.residual) @ self._bs_matched).T
-        gains = self._spectra(by_bs_direction / energy, grid, -1)
-        at_bs, x, y = np.unravel_index(np.abs(gains).argmax(), gains.shape)
-        gain = complex(gains[at_bs, x, y])
-        row = [gain.real, gain.imag, grid[0][x], grid[1][y], self._bs_grid.item(at_bs)]
-        return _Candidate(None, row, abs(gain) ** 2 * energy - self._inbound_threshold)
+        by_bs_direction = (fit.hops.seen_by_inbound(fit.residual) @ self._bs_filters).T
+        gains = self._spectra(by_bs_direction / energy, x_grid, y_grid, sign=-1)
+        bs_index, x_index, y_index = _peak_index(gains)
+        gain = complex(gains[bs_index, x_index, y_index])
+        row = [gain.real, gain.imag, x_grid[x_index], y_grid[y_index], self._bs_grid.item(bs_index)]
+        saving = abs(gain) ** 2 * energy - self._inbound_threshold
+        return _Candidate(None, row, saving)
 
     def _refined(self, table: PathTable) -> Fit:
         """Lower the misfit by Levenberg and Marquardt's method.
@@ -159,10 +179,10 @@ class PathFinder:
         damping = _FIRST_DAMPING
         for _ in range(_MOST_STEPS):
             trial, damping = self._step(fit, damping)
-            gain = fit.misfit - trial.misfit
+            improvement = fit.misfit - trial.misfit
             fit = trial
             unexplained = max(fit.misfit - self._cascades.size, 0.0)
-            if gain < _SETTLED + _ROUGHLY * unexplained:
+            if improvement < _ABSOLUTE_TOLERANCE + _RELATIVE_TOLERANCE * unexplained:
                 break
         return fit
 
@@ -181,11 +201,12 @@ class PathFinder:
 
     def _pruned(self, fit: Fit) -> Fit:
         """Drop paths for as long as that lowers the cost. An early guess becomes needless once the true path is in."""
-        while (weakest := self._weakest_path(fit)) is not None:
-            without = self._refined(fit.table.without_path(*weakest))
-            if self._cost(without) > self._cost(fit):
+        while weakest := self._weakest_path(fit):
+            hop, number = weakest
+            pruned = self._refined(fit.table.without_path(hop, number))
+            if self._cost(pruned) > self._cost(fit):
                 break
-            fit = without
+            fit = pruned
         return fit
 
     def _weakest_path(self, fit: Fit) -> tuple[int | None, int] | None:
@@ -204,6 +225,11 @@ class PathFinder:
                 weakest = hop, int(losses.argmin())
                 least_saving = saving
         return weakest
+
+
+def _peak_index(values: np.ndarray) -> tuple[np.intp, ...]:
+    """Return the index of the entry with the largest magnitude."""
+    return np.unravel_index(np.abs(values).argmax(), values.shape)
 
 
 def damped(gram: np.ndarray, damping: float = _LEAST_DAMPING) -> np.ndarray:

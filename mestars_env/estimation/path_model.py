@@ -15,12 +15,13 @@ import numpy as np
 REAL, IMAGINARY, ALONG_X, ALONG_Y, AT_BS = range(5)
 GAIN = slice(REAL, IMAGINARY + 1)
 DIRECTION = slice(ALONG_X, ALONG_Y + 1)
-INBOUND_COLUMNS, OUTBOUND_COLUMNS = 5, 4
+INBOUND_COLUMNS = 5
+OUTBOUND_COLUMNS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class PathTable:
-    """One row for each path."""
+    """The parameters of all paths, with one row for each. A `hop` is a user, or None for the inbound hop."""
 
     inbound: np.ndarray  # (L, 5)
     outbound: np.ndarray  # (M, 4), for all users together
@@ -28,39 +29,49 @@ class PathTable:
 
     @property
     def size(self) -> int:
+        """The number of real parameters."""
         return self.inbound.size + self.outbound.size
 
     @property
     def directions(self) -> np.ndarray:
-        """(L + M, 2), at the surface."""
+        """The (L + M, 2) directions of all paths at the surface."""
         return np.vstack([self.inbound[:, DIRECTION], self.outbound[:, DIRECTION]])
 
     def rows_of(self, hop: int | None) -> np.ndarray:
-        """A `hop` is a user, or None for the inbound hop."""
+        """Return the rows of this hop's paths."""
         return self.inbound if hop is None else self.outbound[self.users == hop]
 
     def with_path(self, hop: int | None, row: list[float]) -> "PathTable":
+        """Return the table with one more path on this hop."""
         if hop is None:
-            return PathTable(np.vstack([self.inbound, row]), self.outbound, self.users)
-        return PathTable(self.inbound, np.vstack([self.outbound, row]), np.append(self.users, hop))
+            inbound = np.vstack([self.inbound, row])
+            return PathTable(inbound, self.outbound, self.users)
+        outbound = np.vstack([self.outbound, row])
+        users = np.append(self.users, hop)
+        return PathTable(self.inbound, outbound, users)
 
     def without_path(self, hop: int | None, number: int) -> "PathTable":
-        """`number` counts the paths of that hop."""
+        """Return the table without one path. `number` counts the paths of that hop."""
         if hop is None:
-            return PathTable(np.delete(self.inbound, number, axis=0), self.outbound, self.users)
+            inbound = np.delete(self.inbound, number, axis=0)
+            return PathTable(inbound, self.outbound, self.users)
         row = np.flatnonzero(self.users == hop)[number]
-        return PathTable(self.inbound, np.delete(self.outbound, row, axis=0), np.delete(self.users, row))
+        outbound = np.delete(self.outbound, row, axis=0)
+        users = np.delete(self.users, row)
+        return PathTable(self.inbound, outbound, users)
 
     def with_strongest(self, count: int) -> "PathTable":
-        """Keep at most `count` paths on each hop."""
+        """Return the table with at most `count` paths on each hop."""
         table = self
         for hop in (None, *np.unique(self.users).tolist()):
-            while len(rows := table.rows_of(hop)) > count:
-                table = table.without_path(hop, int(np.abs(gains_of(rows)).argmin()))
+            while len(table.rows_of(hop)) > count:
+                gains = gains_of(table.rows_of(hop))
+                weakest = int(np.abs(gains).argmin())
+                table = table.without_path(hop, weakest)
         return table
 
     def moved_by(self, step: np.ndarray) -> "PathTable":
-        """Add a vector that lists the inbound rows and then the outbound rows."""
+        """Return the table plus a step, which is a vector that lists the inbound and then the outbound rows."""
         inbound_step = step[: self.inbound.size].reshape(self.inbound.shape)
         outbound_step = step[self.inbound.size :].reshape(self.outbound.shape)
         return PathTable(self.inbound + inbound_step, self.outbound + outbound_step, self.users)
@@ -86,41 +97,54 @@ class PathHops:
 
     @property
     def cascades(self) -> np.ndarray:
-        """(K, N, N_B)."""
+        """The (K, N, N_B) products conj(h_u[n]) · H[n, b]."""
         return self.outbound[:, :, None] * self.inbound
 
     @functools.cached_property
     def inbound_derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        """The derivative of H[n, b] in inbound parameter i is by_place[i, n] · by_antenna[i, b]. Return these two."""
+        """Two factors, such that H[n, b] has the derivative by_place[i, n] · by_antenna[i, b] in parameter i."""
         waves = gains_of(self._table.inbound)[:, None] * self._arrivals
         x_radians, y_radians = self._radians
-        by_place = [self._arrivals, 1j * self._arrivals, 1j * x_radians * waves, 1j * y_radians * waves, waves]
-        by_antenna = [self._steering] * 4 + [-1j * self._bs_radians * self._steering]
+        by_place = [
+            self._arrivals,  # REAL
+            1j * self._arrivals,  # IMAGINARY
+            1j * x_radians * waves,  # ALONG_X
+            1j * y_radians * waves,  # ALONG_Y
+            waves,  # AT_BS
+        ]
+        steering_derivative = -1j * self._bs_radians * self._steering
+        by_antenna = [self._steering] * 4 + [steering_derivative]  # only AT_BS changes the steering
         return _by_parameter(by_place), _by_parameter(by_antenna)
 
     @functools.cached_property
     def outbound_derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        """Outbound parameter i changes only conj(h) of one user. Return the (i, n) derivatives, and these users."""
+        """The (i, n) derivatives of conj(h) in each outbound parameter i, and the one user whose h it changes."""
         waves = gains_of(self._table.outbound)[:, None] * self._departures
         x_radians, y_radians = self._radians
-        by_place = [self._departures, 1j * self._departures, -1j * x_radians * waves, -1j * y_radians * waves]
+        by_place = [
+            self._departures,  # REAL
+            1j * self._departures,  # IMAGINARY
+            -1j * x_radians * waves,  # ALONG_X
+            -1j * y_radians * waves,  # ALONG_Y
+        ]
         return _by_parameter(by_place), np.repeat(self._table.users, OUTBOUND_COLUMNS)
 
     @functools.cached_property
     def outbound_powers(self) -> np.ndarray:
-        """(N,), summed over the users."""
+        """The (N,) powers of h at each place, summed over the users."""
         return np.sum(np.abs(self.outbound) ** 2, axis=0)
 
     @functools.cached_property
     def inbound_powers(self) -> np.ndarray:
-        """(N,), summed over the antennas."""
+        """The (N,) powers of H at each place, summed over the antennas."""
         return np.sum(np.abs(self.inbound) ** 2, axis=1)
 
     def gram_of_gains(self, hop: int | None) -> np.ndarray:
         """Return JᴴJ for the complex gains of one hop's paths."""
         if hop is None:
             over_places = (self._arrivals.conj() * self.outbound_powers) @ self._arrivals.T
-            return over_places * (self._steering.conj() @ self._steering.T)
+            over_antennas = self._steering.conj() @ self._steering.T
+            return over_places * over_antennas
         departures = self._departures[self._is_of_user[hop]]
         return (departures.conj() * self.inbound_powers) @ departures.T
 
@@ -128,25 +152,34 @@ class PathHops:
         """Return Re(JᴴJ), where J has the derivatives of all cascades. J itself would be K·N_B times the work."""
         by_place, by_antenna = self.inbound_derivatives
         outbound, users = self.outbound_derivatives
-        of_inbound = ((by_place.conj() * self.outbound_powers) @ by_place.T) * (by_antenna.conj() @ by_antenna.T)
-        of_outbound = ((outbound.conj() * self.inbound_powers) @ outbound.T) * (users[:, None] == users)
-        overlaps = by_place.conj() * (by_antenna.conj() @ self.inbound.T)
-        mixed = overlaps @ (self.outbound[users].conj() * outbound).T
-        return np.block([[of_inbound.real, mixed.real], [mixed.real.T, of_outbound.real]])
+
+        inbound_over_places = (by_place.conj() * self.outbound_powers) @ by_place.T
+        inbound_over_antennas = by_antenna.conj() @ by_antenna.T
+        inbound_block = (inbound_over_places * inbound_over_antennas).real
+
+        outbound_over_places = (outbound.conj() * self.inbound_powers) @ outbound.T
+        is_same_user = users[:, None] == users
+        outbound_block = (outbound_over_places * is_same_user).real
+
+        inbound_factors = by_place.conj() * (by_antenna.conj() @ self.inbound.T)
+        outbound_factors = self.outbound[users].conj() * outbound
+        mixed_block = (inbound_factors @ outbound_factors.T).real
+        return np.block([[inbound_block, mixed_block], [mixed_block.T, outbound_block]])
 
     def seen_by_inbound(self, residual: np.ndarray) -> np.ndarray:
         """Return the (N, N_B) correlation of a (K, N, N_B) residual with the outbound hop."""
         return np.einsum("un,unb->nb", self.outbound.conj(), residual)
 
     def seen_by_outbound(self, residual: np.ndarray) -> np.ndarray:
-        """Return its (K, N) correlation with the inbound hop."""
+        """Return the (K, N) correlation of a (K, N, N_B) residual with the inbound hop."""
         return np.einsum("nb,unb->un", self.inbound.conj(), residual)
 
     def correlations(self, residual: np.ndarray) -> np.ndarray:
         """Return Re(Jᴴ residual)."""
         by_place, by_antenna = self.inbound_derivatives
         outbound, users = self.outbound_derivatives
-        of_inbound = np.sum((by_place.conj() @ self.seen_by_inbound(residual)) * by_antenna.conj(), axis=1)
+        over_places = by_place.conj() @ self.seen_by_inbound(residual)
+        of_inbound = np.sum(over_places * by_antenna.conj(), axis=1)
         of_outbound = np.sum(outbound.conj() * self.seen_by_outbound(residual)[users], axis=1)
         return np.concatenate([of_inbound.real, of_outbound.real])
 
@@ -154,9 +187,14 @@ class PathHops:
         """Return the (parameters, K, N_B) derivatives of the users' channels, for the surface's (K, N) coefficients."""
         by_place, by_antenna = self.inbound_derivatives
         outbound, users = self.outbound_derivatives
-        of_inbound = (by_place @ (self.outbound * coefficients.conj()).T)[:, :, None] * by_antenna[:, None]
+        conjugates = coefficients.conj()
+
+        over_places = by_place @ (self.outbound * conjugates).T  # (inbound parameters, K)
+        of_inbound = over_places[:, :, None] * by_antenna[:, None]
+
+        parameters = np.arange(len(users))
         of_outbound = np.zeros((len(users), *of_inbound.shape[1:]), complex)
-        of_outbound[np.arange(len(users)), users] = (outbound * coefficients.conj()[users]) @ self.inbound
+        of_outbound[parameters, users] = (outbound * conjugates[users]) @ self.inbound
         return np.concatenate([of_inbound, of_outbound])
 
 

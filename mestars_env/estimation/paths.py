@@ -37,33 +37,36 @@ class PathPosterior(Posterior):
 
     def errors(self, bits: np.random.PCG64, draws: int) -> ErrorDraws:
         scenario = self.instance.scenario
-        of_parameters = real_noise(bits, draws, self.table.size) @ self.root
-        of_outbound = complex_noise(bits, draws, scenario.n_users, scenario.n_elements)
-        of_direct = complex_noise(bits, draws, scenario.n_users, scenario.n_antennas)
-        return functools.partial(
-            self._errors,
-            self.scale * of_parameters,
-            self.scale * np.sqrt(self.outbound_variances)[:, None] * of_outbound,
-            np.sqrt(self.direct_variances)[:, None] * of_direct,
-        )
+        parameter_noise = real_noise(bits, draws, self.table.size)
+        outbound_noise = complex_noise(bits, draws, scenario.n_users, scenario.n_elements)
+        direct_noise = complex_noise(bits, draws, scenario.n_users, scenario.n_antennas)
+
+        parameter_errors = self.scale * (parameter_noise @ self.root)
+        outbound_errors = self.scale * np.sqrt(self.outbound_variances)[:, None] * outbound_noise
+        direct_errors = np.sqrt(self.direct_variances)[:, None] * direct_noise
+        return functools.partial(self._errors, parameter_errors, outbound_errors, direct_errors)
 
     def _errors(
         self,
-        of_parameters: np.ndarray,
-        of_outbound: np.ndarray,
-        of_direct: np.ndarray,
+        parameter_errors: np.ndarray,
+        outbound_errors: np.ndarray,
+        direct_errors: np.ndarray,
         positions: np.ndarray,
         coefficients: np.ndarray,
     ) -> np.ndarray:
-        _, users, antennas = of_direct.shape
+        """Return the (draws, K, N_B) errors that those of the three kinds cause in this design's channels."""
+        shape = direct_errors.shape
+        _, users, antennas = shape
         hops = PathHops(self.table, positions, users, antennas)
         derivatives = hops.channel_derivatives(coefficients).reshape(self.table.size, -1)
-        from_parameters = (of_parameters @ derivatives.view(float)).view(complex)  # a real product is half the work
-        from_outbound = (of_outbound * coefficients.conj()).reshape(-1, len(positions)) @ hops.inbound
-        return from_parameters.reshape(of_direct.shape) + from_outbound.reshape(of_direct.shape) + of_direct
+        from_parameters = (parameter_errors @ derivatives.view(float)).view(complex)  # a real product is half the work
+        after_surface = outbound_errors * coefficients.conj()
+        from_outbound = after_surface.reshape(-1, len(positions)) @ hops.inbound
+        return from_parameters.reshape(shape) + from_outbound.reshape(shape) + direct_errors
 
 
 def check_region(scenario: Scenario) -> None:
+    """Refuse a scenario in which the search over directions would need too much memory."""
     if scenario.region_wavelengths**2 * scenario.n_antennas > _MOST_GRID_WORK:
         raise InputError(
             f"with region_wavelengths={scenario.region_wavelengths:g} and n_antennas={scenario.n_antennas}, the "
@@ -72,7 +75,9 @@ def check_region(scenario: Scenario) -> None:
 
 
 def estimate_paths(pilots: Pilots) -> PathPosterior:
-    noise_variance = max(pilots.variance, _ROUNDING * np.mean(np.abs(pilots.cascades) ** 2))
+    """Fit a path list to the pilots, and return it with the distribution of its errors."""
+    mean_power = np.mean(np.abs(pilots.cascades) ** 2)
+    noise_variance = max(pilots.variance, _ROUNDING * mean_power)
     scale = noise_variance**0.5
     fit = PathFinder(pilots.cascades / scale, pilots.places).find()
     # Paths that the fit could not resolve leave more than noise in the residual, and disturb it as noise would.
@@ -107,8 +112,11 @@ def _shrunk(fit: Fit, noise_variance: float) -> PathTable:
     """
 
     def factors(hop: int | None) -> np.ndarray:
-        energies = np.abs(gains_of(fit.table.rows_of(hop))) ** 2 * fit.hops.gram_of_gains(hop).diagonal().real
-        return np.maximum(1 - _FITTED_NOISE * noise_variance / energies, _LEAST_FACTOR)[:, None]
+        gains = gains_of(fit.table.rows_of(hop))
+        energies_at_unit_gain = fit.hops.gram_of_gains(hop).diagonal().real
+        energies = np.abs(gains) ** 2 * energies_at_unit_gain
+        noise_shares = _FITTED_NOISE * noise_variance / energies
+        return np.maximum(1 - noise_shares, _LEAST_FACTOR)[:, None]
 
     inbound = fit.table.inbound.copy()
     outbound = fit.table.outbound.copy()
@@ -123,16 +131,23 @@ def _covariance_root(fit: Fit, noise_variance: float) -> np.ndarray:
 
     The pilots leave one gain and one direction free. Their variance is huge here, but they change no channel.
     """
-    priors = [np.full(rows.shape, 1 / _DIRECTION_VARIANCE) for rows in (fit.table.inbound, fit.table.outbound)]
-    for prior in priors:
-        prior[:, GAIN] = 0.0
-    information = 2 * fit.hops.gram() / noise_variance + np.diag(np.concatenate(priors, axis=None))
+    prior_precisions = []
+    for rows in (fit.table.inbound, fit.table.outbound):
+        precisions = np.full(rows.shape, 1 / _DIRECTION_VARIANCE)
+        precisions[:, GAIN] = 0.0
+        prior_precisions.append(precisions.ravel())
+    fisher_information = 2 * fit.hops.gram() / noise_variance
+    information = fisher_information + np.diag(np.concatenate(prior_precisions))
     return np.linalg.inv(np.linalg.cholesky(damped(information)))
 
 
 def _as_paths(table: PathTable, scale: float, scenario: Scenario) -> Paths:
-    """Fix what the pilots leave free: the directions are centred, and H gets the scenario's path loss."""
-    centre = (table.directions.min(axis=0) + table.directions.max(axis=0)) / 2
+    """Return the table as `Paths`.
+
+    This fixes what the pilots leave free: the directions are centred, and H gets the scenario's path loss.
+    """
+    directions = table.directions
+    centre = (directions.min(axis=0) + directions.max(axis=0)) / 2
     inbound_gains = gains_of(table.inbound)
     inbound_scale = path_gain(scenario, scenario.bs_distance_m) ** 0.5 / np.linalg.norm(inbound_gains)
 

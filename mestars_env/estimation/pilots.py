@@ -11,8 +11,12 @@ from mestars_env.layout import start_layout, uniform
 from mestars_env.propagation import complex_normals
 from mestars_env.scenario import Scenario
 
-# The independent parts of one seed's random numbers.
-OF_LAYOUTS, OF_CASCADES, OF_DIRECT_ROWS, OF_PLAUSIBLE_CHANNELS, OF_REPEATS = range(5)
+# The independent parts of one seed's random numbers. These numbers key their streams, so they must not change.
+OF_LAYOUTS = 0
+OF_CASCADES = 1
+OF_DIRECT_ROWS = 2
+OF_PLAUSIBLE_CHANNELS = 3
+OF_REPEATS = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,8 +56,10 @@ class Pilots:
 
 
 def random_bits(seed: int, *part: int) -> np.random.PCG64:
-    """The key starts with a number that neither a channel nor a drawn error has, so it is independent of both."""
-    return np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(len(SPLITS) + 1, *part)))
+    """Return the random bits for one part of this seed's random numbers."""
+    # The key starts with a number that neither a channel nor a drawn error has, so it is independent of both.
+    key = (len(SPLITS) + 1, *part)
+    return np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))
 
 
 def complex_noise(bits: np.random.PCG64, *shape: int) -> np.ndarray:
@@ -62,10 +68,13 @@ def complex_noise(bits: np.random.PCG64, *shape: int) -> np.ndarray:
 
 
 def drawn_layouts(instance: Instance, count: int, seed: int) -> np.ndarray:
-    """Return (count, N_S, 2): the start layout, and then random ones. On a grid, they would all be the same."""
-    scenario = instance.scenario.replace(layout="random")
-    others = [start_layout(scenario, random_bits(seed, OF_LAYOUTS, number)) for number in range(1, count)]
-    return np.array([instance.start_positions, *others])
+    """Return (count, N_S, 2): the start layout, and then random ones."""
+    scenario = instance.scenario.replace(layout="random")  # on a grid, they would all be the same
+    layouts = [instance.start_positions]
+    for number in range(1, count):
+        bits = random_bits(seed, OF_LAYOUTS, number)
+        layouts.append(start_layout(scenario, bits))
+    return np.array(layouts)
 
 
 def send_pilots(instance: Instance, layouts: np.ndarray, symbols: int, power_dbm: float, seed: int) -> Pilots:
@@ -86,7 +95,9 @@ def send_pilots(instance: Instance, layouts: np.ndarray, symbols: int, power_dbm
         scenario=scenario,
         start_positions=instance.start_positions,
     )
-    return measured_on(instance, blank, random_bits(seed, OF_CASCADES), random_bits(seed, OF_DIRECT_ROWS))
+    cascade_bits = random_bits(seed, OF_CASCADES)
+    direct_bits = random_bits(seed, OF_DIRECT_ROWS)
+    return measured_on(instance, blank, cascade_bits, direct_bits)
 
 
 def measured_on(

@@ -15,45 +15,54 @@ from mestars_env.instance import Instance
 from mestars_env.layout import TOLERANCE, geometry_faults
 from mestars_env.users import DECIBEL
 
-LMMSE, PATHS, LEAST_SQUARES = ESTIMATORS = ("lmmse", "paths", "least-squares")
+LMMSE = "lmmse"
+PATHS = "paths"
+LEAST_SQUARES = "least-squares"
+ESTIMATORS = (LMMSE, PATHS, LEAST_SQUARES)
 USUAL_POWER_DBM = 23.0
 _USUAL_LAYOUTS = 2
 _MOST_LAYOUTS = 256
 Layouts = tuple[tuple[tuple[float, float], ...], ...]  # (J, N_S, 2), as tuples so that settings can be compared
 
 
-def checked_layouts(given: Any) -> int | Layouts | None:
-    """`pilot_layouts` is a count, the layouts themselves, or None for the estimator's usual count."""
-    if given is None:
+def checked_layouts(value: Any) -> int | Layouts | None:
+    """Return `pilot_layouts` as a count, as the layouts themselves, or as None for the estimator's usual count."""
+    if value is None:
         return None
-    if np.isscalar(given):
-        return checked_count("pilot_layouts", given, high=_MOST_LAYOUTS)
-    layouts = checked_array("pilot_layouts", given, float, (None, None, 2))
-    checked_count("the number of pilot_layouts", len(layouts), high=_MOST_LAYOUTS)
-    return tuple(tuple((x, y) for x, y in layout) for layout in layouts.tolist())
+    if np.isscalar(value):
+        return checked_count("pilot_layouts", value, high=_MOST_LAYOUTS)
+    array = checked_array("pilot_layouts", value, float, (None, None, 2))
+    checked_count("the number of pilot_layouts", len(array), high=_MOST_LAYOUTS)
+    layouts = []
+    for layout in array.tolist():
+        layouts.append(tuple((x, y) for x, y in layout))
+    return tuple(layouts)
 
 
-def checked_estimator(given: Any) -> str | OwnEstimator | None:
-    if given is None or isinstance(given, OwnEstimator):
-        return given
-    if isinstance(given, Mapping) and set(given) == {"name", "code"}:  # as stored
-        return OwnEstimator(**given)
-    if callable(given) and not isinstance(given, type):
-        return OwnEstimator.of(given)
-    if not isinstance(given, str):
-        raise InputError(
-            f"estimator must be a function of the pilots, or one of: {', '.join(ESTIMATORS)}. Got {given!r}"
-        )
-    check_names("estimator", [given], ESTIMATORS)
-    return given
+def checked_estimator(value: Any) -> str | OwnEstimator | None:
+    """Return `estimator` as the name of a built-in one, as a user's own, or as None for the usual one."""
+    if value is None or isinstance(value, OwnEstimator):
+        return value
+    if isinstance(value, Mapping) and set(value) == {"name", "code"}:  # as stored
+        return OwnEstimator(**value)
+    if callable(value) and not isinstance(value, type):
+        return OwnEstimator.of(value)
+    if not isinstance(value, str):
+        choices = ", ".join(ESTIMATORS)
+        raise InputError(f"estimator must be a function of the pilots, or one of: {choices}. Got {value!r}")
+    check_names("estimator", [value], ESTIMATORS)
+    return value
 
 
 def knows_only_start_layout(estimator: str | OwnEstimator | None) -> bool:
-    return estimator.knows_only_start_layout if isinstance(estimator, OwnEstimator) else estimator == LEAST_SQUARES
+    """Return whether the estimator says nothing of the channel at other places than the start layout."""
+    if isinstance(estimator, OwnEstimator):
+        return estimator.knows_only_start_layout
+    return estimator == LEAST_SQUARES
 
 
 def usual_estimator(instance: Instance) -> str:
-    """Return the one that is made for this kind of channel."""
+    """Return the name of the estimator that is made for this kind of channel."""
     if instance.paths is not None:
         return PATHS
     return LMMSE if instance.nlos is not None else LEAST_SQUARES
@@ -61,7 +70,7 @@ def usual_estimator(instance: Instance) -> str:
 
 @dataclass(frozen=True)
 class PilotPlan:
-    """`estimate` describes each field. Make it with `checked`."""
+    """How pilots are sent and used. `estimate` describes each field. Make it with `checked`."""
 
     symbols: int
     layouts: int | Layouts | None
@@ -79,17 +88,21 @@ class PilotPlan:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain values that tell this plan from every other."""
-        return vars(self) | (
-            {"estimator": self.estimator.to_dict()} if isinstance(self.estimator, OwnEstimator) else {}
-        )
+        values = dict(vars(self))
+        if isinstance(self.estimator, OwnEstimator):
+            values["estimator"] = self.estimator.to_dict()
+        return values
 
     def estimator_for(self, instance: Instance) -> str | OwnEstimator:
         return self.estimator or usual_estimator(instance)
 
     def layout_count(self, instance: Instance) -> int:
+        """Return J, the number of layouts."""
         if isinstance(self.layouts, tuple):
             return len(self.layouts)
-        return self.layouts or (1 if self.estimator_for(instance) == LEAST_SQUARES else _USUAL_LAYOUTS)
+        if self.layouts is not None:
+            return self.layouts
+        return 1 if self.estimator_for(instance) == LEAST_SQUARES else _USUAL_LAYOUTS
 
     def layouts_for(self, instance: Instance, seed: int) -> np.ndarray:
         """Return the (J, N_S, 2) layouts in which the elements stand."""
@@ -123,23 +136,22 @@ class PilotPlan:
     def _check_estimator(self, instance: Instance) -> None:
         needs = {LMMSE: "the paper's channel model", PATHS: "a path list"}
         estimator = self.estimator_for(instance)
-        if isinstance(estimator, str) and estimator in needs and estimator != usual_estimator(instance):
-            raise InputError(
-                f"estimator={estimator!r} needs {needs[estimator]}. For this channel, use {usual_estimator(instance)!r}"
-            )
+        usual = usual_estimator(instance)
+        if isinstance(estimator, str) and estimator in needs and estimator != usual:
+            raise InputError(f"estimator={estimator!r} needs {needs[estimator]}. For this channel, use {usual!r}")
         if estimator == PATHS:
             check_region(instance.scenario)
 
     def _check_symbols(self, instance: Instance) -> None:
-        """Orthogonal pilots need one symbol for each user and unknown, in each layout."""
+        """Refuse too few symbols. Orthogonal pilots need one for each user and unknown, in each layout."""
         scenario = instance.scenario
         has_direct = instance.direct is not None
         count = self.layout_count(instance)
         needed = count * scenario.n_users * (scenario.n_elements + has_direct)
         if self.symbols < needed:
-            unknowns = (
-                f"({scenario.n_elements} elements + 1 direct link)" if has_direct else f"{scenario.n_elements} elements"
-            )
+            unknowns = f"{scenario.n_elements} elements"
+            if has_direct:
+                unknowns = f"({unknowns} + 1 direct link)"
             raise InputError(
                 f"pilot_symbols={self.symbols} is too few. It must be at least {needed}, which is {count} "
                 f"pilot_layouts × {scenario.n_users} users × {unknowns}"
@@ -150,7 +162,8 @@ class PilotPlan:
         if layouts.shape[1] != scenario.n_elements:
             raise InputError(f"pilot_layouts must have shape (J, {scenario.n_elements}, 2), got {layouts.shape}")
         for number, layout in enumerate(layouts):
-            if faults := geometry_faults(scenario, layout):
+            faults = geometry_faults(scenario, layout)
+            if faults:
                 raise InputError(f"pilot_layouts[{number}] breaks the constraint on {'; and on '.join(faults)}")
         is_elsewhere = np.abs(layouts[0] - instance.start_positions).max() > TOLERANCE
         if is_elsewhere and self.estimator_for(instance) == LEAST_SQUARES and instance.matrices is None:

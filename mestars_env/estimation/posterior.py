@@ -28,12 +28,15 @@ class Posterior(ABC):
     instance: Instance
 
     @abstractmethod
-    def errors(self, bits: np.random.PCG64, draws: int) -> ErrorDraws: ...
+    def errors(self, bits: np.random.PCG64, draws: int) -> ErrorDraws:
+        """Draw this many errors, and return the function that gives their effect on a design's channels."""
 
 
 def real_noise(bits: np.random.PCG64, draws: int, size: int) -> np.ndarray:
     """Return (draws, size) standard normal numbers."""
-    return 2**0.5 * complex_noise(bits, draws, (size + 1) // 2).view(float)[:, :size]
+    pairs = (size + 1) // 2
+    parts = complex_noise(bits, draws, pairs).view(float)  # real and imaginary, each of variance 1/2
+    return 2**0.5 * parts[:, :size]
 
 
 def direct_estimate(pilots: Pilots) -> tuple[np.ndarray | None, np.ndarray]:
@@ -43,6 +46,9 @@ def direct_estimate(pilots: Pilots) -> tuple[np.ndarray | None, np.ndarray]:
     """
     if pilots.direct is None:
         return None, np.zeros(pilots.scenario.n_users)
-    powers = np.array([np.inf if gain is None else 10 ** (gain / 10) for gain in direct_gains_db(pilots.scenario)])
-    shrinkage = 1 / (1 + pilots.direct_variance / powers)
+    prior_powers = np.full(pilots.scenario.n_users, np.inf)
+    for user, gain_db in enumerate(direct_gains_db(pilots.scenario)):
+        if gain_db is not None:
+            prior_powers[user] = 10 ** (gain_db / 10)
+    shrinkage = 1 / (1 + pilots.direct_variance / prior_powers)
     return shrinkage[:, None] * pilots.direct, shrinkage * pilots.direct_variance

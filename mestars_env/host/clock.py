@@ -7,16 +7,18 @@ from contextlib import contextmanager
 
 
 class _Pauses(threading.local):
-    depth = 0
-    began = 0.0
-    seconds = 0.0
+    """The pauses of one thread."""
+
+    depth = 0  # how many are open, since they may be nested
+    began = 0.0  # when the outermost open one began
+    seconds = 0.0  # the length of all that have ended
 
 
 _pauses = _Pauses()
 
 
 def now() -> float:
-    """In seconds. Only the difference between two readings on one thread has a meaning."""
+    """Return the time in seconds. Only the difference between two readings on one thread has a meaning."""
     return time.perf_counter() - _pauses.seconds
 
 

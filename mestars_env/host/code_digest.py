@@ -24,12 +24,16 @@ import numpy as np
 from mestars_env.host.modules import file_of, is_users_file
 
 _LENGTH = 20  # `CheckedProblem.matches` tells an earlier release's digests by their length
+# The types whose `repr` says all about a value.
 _PLAIN = (type(None), type(...), type(NotImplemented), bool, int, float, complex, str, bytes, range, slice)
 _BOOKKEEPING = ("_abc_impl", "__slotnames__")  # which Python adds to a class
 
 
 def code_digest(value: object, name: str) -> str:
-    """It is the same in every process, and changes with any edit. `name` is for the warning if there is none."""
+    """Return a digest of the value that is the same in every process, and changes with any edit.
+
+    If there is none, warn and return a random one. `name` is what the warning calls the value.
+    """
     try:
         return _digest(value, _Walk())
     except Exception as error:  # taking an object apart runs the user's code
@@ -44,15 +48,19 @@ def code_digest(value: object, name: str) -> str:
 def _digest(value: object, walk: "_Walk") -> str:
     digest = hashlib.sha256()
     for token in walk.tokens(value):
-        digest.update(b"%d:%b" % (len(token), token))
+        digest.update(b"%d:%b" % (len(token), token))  # with its length, so that two tokens cannot read as one
     return digest.hexdigest()[:_LENGTH]
 
 
 class _Walk:
+    """One walk through a value and all that it refers to. An object that is met again is named by its number."""
+
     def __init__(self) -> None:
-        self._seen: dict[int, tuple[int, object]] = {}  # holding each object keeps its id from being used again
+        self._numbers: dict[int, int] = {}  # by id
+        self._visited: list[object] = []  # holding each object keeps its id from being used again
 
     def tokens(self, value: Any) -> Iterator[bytes]:
+        """Yield the pieces of bytes that describe the value."""
         if type(value) in _PLAIN:
             yield repr(value).encode()
         elif type(value) is tuple:
@@ -60,19 +68,21 @@ class _Walk:
             for item in value:
                 yield from self.tokens(item)
         elif type(value) in (set, frozenset):  # its order changes from process to process
-            yield from self.tokens(("set", *sorted(_digest(item, _Walk()) for item in value)))
+            item_digests = sorted(_digest(item, _Walk()) for item in value)
+            yield from self.tokens(("set", *item_digests))
         elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
             yield repr((value.dtype, value.shape)).encode()
             yield value.tobytes()
-        elif id(value) in self._seen:
-            yield b"again %d" % self._seen[id(value)][0]
+        elif id(value) in self._numbers:
+            yield b"again %d" % self._numbers[id(value)]
         else:
-            self._seen[id(value)] = len(self._seen), value
+            self._numbers[id(value)] = len(self._visited)
+            self._visited.append(value)
             yield from self.tokens(_parts(value))
 
 
 def _parts(value: Any) -> tuple[Any, ...]:
-    """What decides how the value behaves."""
+    """Return the parts of the value that decide how it behaves."""
     if type(value) is list:
         return "list", *value
     if type(value) in (dict, types.MappingProxyType):
@@ -97,69 +107,88 @@ def _parts(value: Any) -> tuple[Any, ...]:
 
 
 def _is_users(module: types.ModuleType | None) -> bool:
-    """A script, a notebook and a file that was only run count as the user's too."""
-    return module is None or module.__name__ == "__main__" or is_users_file(module.__name__, file_of(module))
+    """Return whether the module is the user's own. A script, a notebook and a file that was only run count too."""
+    if module is None or module.__name__ == "__main__":
+        return True
+    return is_users_file(module.__name__, file_of(module))
 
 
 def _module_parts(module: types.ModuleType) -> tuple[Any, ...]:
+    """Return the members of a user's module, but only the name of a library's."""
     if not _is_users(module):
         return "module", module.__name__
-    return "module", *((name, value) for name, value in vars(module).items() if not name.startswith("__"))
+    members = [(name, value) for name, value in vars(module).items() if not name.startswith("__")]
+    return "module", *members
 
 
-def _class_parts(kind: type) -> tuple[Any, ...]:
-    module = sys.modules.get(kind.__module__)
-    is_made_by_exec = kind.__module__ == "builtins" and "__module__" in vars(kind)
+def _class_parts(cls: type) -> tuple[Any, ...]:
+    """Return the bases and members of a user's class, but only the name of a library's."""
+    module = sys.modules.get(cls.__module__)
+    is_made_by_exec = cls.__module__ == "builtins" and "__module__" in vars(cls)
     if not (_is_users(module) or is_made_by_exec):
-        return "class", kind.__module__, kind.__qualname__
-    members = [
-        (name, value)
-        for name, value in vars(kind).items()
-        if name not in _BOOKKEEPING and (callable(value) or not name.startswith("__"))
-    ]
-    return "class", kind.__bases__, *members
+        return "class", cls.__module__, cls.__qualname__
+    members = []
+    for name, value in vars(cls).items():
+        is_metadata = name.startswith("__") and not callable(value)  # such as the docstring
+        if not is_metadata and name not in _BOOKKEEPING:
+            members.append((name, value))
+    return "class", cls.__bases__, *members
 
 
 def _function_parts(function: types.FunctionType) -> tuple[Any, ...]:
+    """Return the code of a user's function and all that it reads, but only the name of a library's."""
+    code = function.__code__
+    namespace = function.__globals__
     enclosed = tuple(cell.cell_contents for cell in function.__closure__ or ())
-    own = (function.__defaults__, function.__kwdefaults__, enclosed)
-    module = sys.modules.get(function.__globals__.get("__name__", ""))
-    if not _is_users(module):
-        is_made_at_run_time = "<" in function.__code__.co_qualname
-        return function.__globals__["__name__"], function.__code__.co_qualname, own if is_made_at_run_time else ()
-    return function.__code__, own, vars(function), *_reached_by(function.__code__, function.__globals__)
+    captured = (function.__defaults__, function.__kwdefaults__, enclosed)
+    module = sys.modules.get(namespace.get("__name__", ""))
+    if _is_users(module):
+        return code, captured, vars(function), *_reached_by(code, namespace)
+    is_made_at_run_time = "<" in code.co_qualname  # as in "decorator.<locals>.wrapper"
+    if is_made_at_run_time:  # then it may have captured something of the user's
+        return namespace["__name__"], code.co_qualname, captured
+    return namespace["__name__"], code.co_qualname, ()
 
 
 def _reached_by(code: types.CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
-    """The globals that the code reads, and the user's modules that it imports."""
+    """Yield the globals that the code reads, and the user's modules that it imports."""
     instructions = list(dis.get_instructions(code))
-    for place, instruction in enumerate(instructions):
+    for index, instruction in enumerate(instructions):
         if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
             yield namespace.get(instruction.argval)
         elif instruction.opname == "IMPORT_NAME":
-            level, names = (one.argval for one in instructions[place - 2 : place])
+            # The two instructions before it load the number of leading dots, and the names after `import`.
+            level = instructions[index - 2].argval
+            members = instructions[index - 1].argval or ()
             if isinstance(level, int):
-                yield from _imported("." * level + instruction.argval, names or (), namespace.get("__package__"))
+                module_name = "." * level + instruction.argval
+                yield from _imported(module_name, members, namespace.get("__package__"))
     for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
+        if isinstance(constant, types.CodeType):  # a nested function or class
             yield from _reached_by(constant, namespace)
 
 
 def _imported(name: str, members: tuple[str, ...], package: str | None) -> Iterator[Any]:
-    """A library is not loaded for this."""
+    """Import and yield the module if it is the user's own. A library is not loaded for this."""
     name = importlib.util.resolve_name(name, package)
-    top = name.partition(".")[0]
-    spec = None if top == "__main__" else importlib.util.find_spec(top)
-    if spec is not None and is_users_file(top, spec.origin):
+    top_package = name.partition(".")[0]
+    if top_package == "__main__":
+        return
+    spec = importlib.util.find_spec(top_package)
+    if spec is not None and is_users_file(top_package, spec.origin):
         __import__(name, fromlist=members)
         yield sys.modules[name]
 
 
 def _instance_parts(value: Any) -> tuple[Any, ...]:
+    """Return the parts into which pickle would take the object."""
     if isinstance(value, types.MethodType):
         return value.__func__, value.__self__
     reduce = copyreg.dispatch_table.get(type(value))
     reduced = value.__reduce_ex__(pickle.DEFAULT_PROTOCOL) if reduce is None else reduce(value)
     if isinstance(reduced, str):  # a library's object that goes by its name, such as a built-in function
         return getattr(value, "__module__", None), reduced
-    return tuple(tuple(part) if isinstance(part, Iterator) else part for part in reduced)
+    parts = []
+    for part in reduced:  # the items of a container come as an iterator
+        parts.append(tuple(part) if isinstance(part, Iterator) else part)
+    return tuple(parts)

@@ -12,7 +12,9 @@ FLAG_FILE_VARIABLE = "MESTARS_COMPILING_FLAG"  # set in a worker, which creates 
 
 @functools.cache
 def announce_compiling() -> None:
-    if flag_file := os.environ.get(FLAG_FILE_VARIABLE):
+    """Print the notice once in this process. A worker leaves that to its parent."""
+    flag_file = os.environ.get(FLAG_FILE_VARIABLE)
+    if flag_file:
         Path(flag_file).touch()
     else:
         notice = "mestars: compiling for this machine; this takes some seconds, and the result is cached"

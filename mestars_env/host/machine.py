@@ -1,4 +1,7 @@
-"""The cores and memory that this process may use, within the limits of a container or a Slurm job."""
+"""The cores and memory that this process may use, within the limits of a container or a Slurm job.
+
+The helpers return a list of limits, which is empty where none is set.
+"""
 
 import math
 import os
@@ -12,48 +15,80 @@ _CGROUPS = Path("/sys/fs/cgroup")
 
 
 def usable_cores() -> int:
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    for group in _groups("cpu"):
-        share = _limits(group / "cpu.max") or _limits(group / "cpu.cfs_quota_us") + _limits(group / "cpu.cfs_period_us")
-        if len(share) == 2:
-            limits.append(math.ceil(share[0] / share[1]))
-    return min(limits + (_slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE")))
+    """Return the least number of cores that the machine, the control groups and Slurm allow."""
+    limits = [_assigned_cores()]
+    for group in _control_groups("cpu"):
+        limits += _cpu_quota(group)
+    limits += _slurm_limits("CPUS_PER_TASK") or _slurm_limits("CPUS_ON_NODE")
+    return min(limits)
 
 
 def usable_bytes() -> int:
+    """Return the least memory that the machine, the control groups and Slurm allow."""
     limits = [int(psutil.virtual_memory().total)]
-    for group in _groups("memory"):
-        limits += _limits(group / "memory.max") + _limits(group / "memory.limit_in_bytes")
-    cores = _slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK")
-    mebibytes = _slurm("MEM_PER_NODE") or [each * count for each in _slurm("MEM_PER_CPU") for count in cores]
-    return min(limits + [amount * 2**20 for amount in mebibytes])
+    for group in _control_groups("memory"):
+        limits += _limits_in(group / "memory.max")  # version 2
+        limits += _limits_in(group / "memory.limit_in_bytes")  # version 1
+    limits += [mebibytes * 2**20 for mebibytes in _slurm_mebibytes()]
+    return min(limits)
 
 
-def _groups(controller: str) -> Iterator[Path]:
-    """This process's control groups, of version 1 or 2, and their ancestors, whose limits bind it too."""
-    for line in _text(_MEMBERSHIP).splitlines():
+def _assigned_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _cpu_quota(group: Path) -> list[int]:
+    """Return the group's share of processor time in cores, rounded up."""
+    quota_and_period = _limits_in(group / "cpu.max")  # version 2
+    if not quota_and_period:  # version 1
+        quota_and_period = _limits_in(group / "cpu.cfs_quota_us") + _limits_in(group / "cpu.cfs_period_us")
+    if len(quota_and_period) != 2:
+        return []
+    quota, period = quota_and_period
+    return [math.ceil(quota / period)]
+
+
+def _slurm_mebibytes() -> list[int]:
+    per_node = _slurm_limits("MEM_PER_NODE")
+    if per_node:
+        return per_node
+    core_counts = _slurm_limits("CPUS_ON_NODE") or _slurm_limits("CPUS_PER_TASK")
+    return [per_core * cores for per_core in _slurm_limits("MEM_PER_CPU") for cores in core_counts]
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """Yield this process's control groups, of version 1 or 2, and their ancestors, whose limits bind it too."""
+    for line in _text_of(_MEMBERSHIP).splitlines():
         _, controllers, name = line.split(":", 2)
-        if not controllers or controller in controllers.split(","):
-            root = _CGROUPS / controller if controllers else _CGROUPS
-            group = PurePosixPath(name.lstrip("/"))
-            yield from (root / folder for folder in (group, *group.parents))
+        if not controllers:  # version 2 has one tree for all controllers
+            root = _CGROUPS
+        elif controller in controllers.split(","):
+            root = _CGROUPS / controller
+        else:
+            continue
+        group = PurePosixPath(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            yield root / folder
 
 
-def _text(path: Path) -> str:
+def _text_of(path: Path) -> str:
     try:
         return path.read_text("utf-8", errors="replace")
     except OSError:  # not Linux, or no such limit
         return ""
 
 
-def _positive(text: str) -> list[int]:
-    """No limit is written as `max`, -1 or 0."""
-    return [int(word) for word in text.split() if word.isdecimal() and int(word)]
+def _positive_integers(text: str) -> list[int]:
+    """Return the positive whole numbers in the text. That leaves out `max`, -1 and 0, which all mean no limit."""
+    numbers = [int(word) for word in text.split() if word.isdecimal()]
+    return [number for number in numbers if number > 0]
 
 
-def _limits(path: Path) -> list[int]:
-    return _positive(_text(path))
+def _limits_in(path: Path) -> list[int]:
+    return _positive_integers(_text_of(path))
 
 
-def _slurm(name: str) -> list[int]:
-    return _positive(os.environ.get(f"SLURM_{name}", ""))
+def _slurm_limits(name: str) -> list[int]:
+    return _positive_integers(os.environ.get(f"SLURM_{name}", ""))

@@ -8,6 +8,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+# Modules that moved from the folder above into this subfolder, as `env.kernel` did to `env.dynamics.kernel`.
 _INTO_SUBFOLDERS = {
     "env.setup": "arguments base labels outer",
     "env.dynamics": "episodes kernel motion tracked",
@@ -16,6 +17,7 @@ _INTO_SUBFOLDERS = {
     "files.channels": "channel_options channel_set export extras fading layouts matrix_search matrix_set "
     "nlos_set path_set ray_file rays search",
 }
+# The old and the new name of each other module that moved.
 _ELSEWHERE = {
     "evaluation": "scoring.evaluation",
     "problem.simulation": "scoring.simulation",
@@ -37,11 +39,19 @@ _ELSEWHERE = {
     "custom.designs": "problem.designs",
     "custom.ascent": "ascent.ascent",
 }
-MOVED = {f"mestars_env.{old}": f"mestars_env.{new}" for old, new in _ELSEWHERE.items()} | {
-    f"mestars_env.{folder.partition('.')[0]}.{name}": f"mestars_env.{folder}.{name}"
-    for folder, names in _INTO_SUBFOLDERS.items()
-    for name in names.split()
-}
+
+
+def _new_names() -> dict[str, str]:
+    """Return the full new name of each moved module, by its full old name."""
+    new_names = {f"mestars_env.{old}": f"mestars_env.{new}" for old, new in _ELSEWHERE.items()}
+    for subfolder, modules in _INTO_SUBFOLDERS.items():
+        folder = subfolder.partition(".")[0]
+        for module in modules.split():
+            new_names[f"mestars_env.{folder}.{module}"] = f"mestars_env.{subfolder}.{module}"
+    return new_names
+
+
+MOVED = _new_names()
 _DROPPED = "mestars_env.host.moved:Dropped"
 _DISSOLVED = {  # modules that are gone, with the classes that now stand for theirs in a pickle
     "mestars_env.custom": {},
@@ -55,14 +65,14 @@ _DISSOLVED = {  # modules that are gone, with the classes that now stand for the
 
 
 class Dropped:
-    """It takes the place of a part that its owner now works out anew."""
+    """A placeholder for an object in an old pickle whose class is gone. Its owner now works that part out anew."""
 
     def __new__(cls, *_: Any) -> "Dropped":
         return super().__new__(cls)
 
 
 class OldNames:
-    """A finder and loader for `sys.meta_path`."""
+    """A finder and loader for `sys.meta_path`, which imports modules by their old names."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         if name not in MOVED and name not in _DISSOLVED:
@@ -73,7 +83,8 @@ class OldNames:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        if module.__name__ in MOVED:
-            sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
-        for name, place in _DISSOLVED.get(module.__name__, {}).items():
-            setattr(module, name, pkgutil.resolve_name(place))
+        old_name = module.__name__
+        if old_name in MOVED:
+            sys.modules[old_name] = importlib.import_module(MOVED[old_name])
+        for class_name, replacement in _DISSOLVED.get(old_name, {}).items():
+            setattr(module, class_name, pkgutil.resolve_name(replacement))

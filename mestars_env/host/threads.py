@@ -1,4 +1,4 @@
-"""Sharing a batch's slots between the calling thread and its helpers."""
+"""Sharing the environments of a batch between the calling thread and its helper threads."""
 
 import functools
 import multiprocessing
@@ -13,30 +13,36 @@ from threadpoolctl import ThreadpoolController
 
 _IMPORTING_PROCESS = os.getpid()
 
-Work = Callable[[np.ndarray], None]  # takes the counter from which threads claim slots
+Work = Callable[[np.ndarray], None]  # takes the counter from which each thread claims its next environment
 
 
 class Job:
     """Work that the helpers begin at once, and that the caller joins in `finish`."""
 
     def __init__(self, work: Work, helpers: "Helpers") -> None:
-        self._work, self._next_slot = work, np.zeros(1, np.int64)
-        self._process, self._futures = os.getpid(), helpers.submit(work, self._next_slot)
+        self._work = work
+        self._next_env_index = np.zeros(1, np.int64)
+        self._process = os.getpid()
+        self._futures = helpers.submit(work, self._next_env_index)
 
     @property
     def alive(self) -> bool:
-        """A fork leaves the helpers behind, perhaps in the middle of a slot."""
+        """Whether the helpers are in this process. A fork leaves them behind, perhaps in the middle of a step."""
         return os.getpid() == self._process
 
     def finish(self) -> None:
+        """Work along until every environment is claimed, and then wait for the helpers."""
         try:
-            self._work(self._next_slot)
+            self._work(self._next_env_index)
         finally:
             self.abandon()
 
     def abandon(self) -> None:
-        self._next_slot[0] = 2**62  # past every slot, so that no thread claims another
-        for future in self._futures if self.alive else ():
+        """Let no thread claim another environment, and wait for those that have been claimed."""
+        self._next_env_index[0] = 2**62  # past every environment
+        if not self.alive:
+            return
+        for future in self._futures:
             if not future.cancel():  # a helper that is still busy with another job is not waited for
                 future.result()
 
@@ -51,13 +57,19 @@ class Helpers:
     def __len__(self) -> int:
         return self._count
 
-    def submit(self, work: Work, next_slot: np.ndarray) -> list[Future[None]]:
-        if self._count and os.getpid() not in self._pools:
-            self._pools = {os.getpid(): ThreadPoolExecutor(self._count)}
-        return [self._pools[os.getpid()].submit(work, next_slot) for _ in range(self._count)]
+    def submit(self, work: Work, next_env_index: np.ndarray) -> list[Future[None]]:
+        """Start the work on every helper, and return their futures."""
+        if not self._count:
+            return []
+        process = os.getpid()
+        if process not in self._pools:
+            self._pools = {process: ThreadPoolExecutor(self._count)}
+        pool = self._pools[process]
+        return [pool.submit(work, next_env_index) for _ in range(self._count)]
 
     def close(self) -> None:
-        if pool := self._pools.pop(os.getpid(), None):
+        pool = self._pools.pop(os.getpid(), None)
+        if pool is not None:
             pool.shutdown()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,13 +77,19 @@ class Helpers:
 
 
 def is_forked() -> bool:
-    """Whether this process is a fork of another, as Gymnasium's asynchronous workers are on Linux."""
+    """Return whether this process is a fork of another, as Gymnasium's asynchronous workers are on Linux."""
+    if os.getpid() != _IMPORTING_PROCESS:
+        return True
+    # The fork may have come before this module was imported.
     is_child = multiprocessing.parent_process() is not None
-    return os.getpid() != _IMPORTING_PROCESS or (is_child and multiprocessing.get_start_method(True) == "fork")
+    return is_child and multiprocessing.get_start_method(allow_none=True) == "fork"
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    """For small matrices. More threads slow them down, and may change the last digits from process to process."""
+    """Return a context in which linear algebra uses one thread.
+
+    More threads slow small matrices down, and may change the last digits from process to process.
+    """
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
