@@ -280,7 +280,8 @@ class Scenario:
         if self.min_spacing_wavelengths < 1e-9:
             return
         side = self.region_wavelengths / self.min_spacing_wavelengths  # in spacings
-        capacity = math.floor(2 / math.sqrt(3) * side**2 + 2 * side + 1 + 1e-9)  # Oler's packing bound
+        bound = 2 / math.sqrt(3) * side**2 + 2 * side + 1  # Oler's packing bound
+        capacity = math.floor(bound + 1e-9)
         if self.n_elements > capacity:
             raise InputError(
                 f"n_elements={self.n_elements} cannot fit: with region_wavelengths={self.region_wavelengths:g} and "

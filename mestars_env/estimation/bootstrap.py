@@ -29,7 +29,7 @@ class BootstrapPosterior(Posterior):
 
     @functools.cached_property
     def _estimates(self) -> Constants:
-        """The estimate, and then its repeats. They are made only once a design is scored, since no method needs them."""
+        """The estimate, and then its repeats. They are made only when a design is scored, as no method needs them."""
         instances = [self.instance]
         for repeat in range(REPEATS):
             bits = random_bits(self.seed, OF_REPEATS, repeat)

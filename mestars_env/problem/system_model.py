@@ -100,7 +100,8 @@ def cascade(
     xp: ModuleType, inbound: Array, outbound: Array, reflects: Array, reflection: Array, transmission: Array
 ) -> Array:
     """Return the users' channels through the surface, h_uᴴ Ξ_uᴴ H, as (..., K, N_B)."""
-    coefficients = reflects * reflection[..., None, :] + (1 - reflects) * transmission[..., None, :]
+    transmits = 1 - reflects
+    coefficients = reflects * reflection[..., None, :] + transmits * transmission[..., None, :]
     return xp.conj(outbound * coefficients) @ inbound
 
 

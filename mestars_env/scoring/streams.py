@@ -60,7 +60,7 @@ class Streams:
         """Return the table for (draws, ..., K, N_B) true channels, and noise powers whose last axis is the users'."""
         amplitudes = channels @ self.precoders.mT
         powers = amplitudes.real**2 + amplitudes.imag**2
-        in_rows = powers.reshape(-1, powers.shape[-1])  # one large matrix product is faster than many small ones
+        in_rows = powers.reshape(-1, powers.shape[-1])  # for one matrix product instead of many small ones
         interference = (in_rows @ self.interfering.astype(float)).reshape(powers.shape)
         sinrs = powers / (interference + noise[..., None])
         return self.time_shares / np.log(2) * np.log1p(sinrs)

@@ -98,8 +98,12 @@ class DesignUnderProblem:
         values["common_shares"] = shares
         values["common_rates"] = common
         x = Designs(self._model, values)
-        # The hops do not depend on the rates, so the problem need not compute them again. One may lack a leading axis.
-        x.hops = tuple(hop.expand(count, -1, -1) if hop.dim() > 2 else hop for hop in self._x.hops)
+        # The hops do not depend on the rates, so the problem need not compute them again.
+        hops = []
+        for hop in self._x.hops:
+            has_leading_axis = hop.dim() > 2
+            hops.append(hop.expand(count, -1, -1) if has_leading_axis else hop)
+        x.hops = tuple(hops)
         return x
 
     @torch.no_grad()
