@@ -259,15 +259,15 @@ def test_autodiff_needs_no_units_and_leaves_power_unspent():
     assert 0.4 > least_power(1e-9) == pytest.approx(least_power(1e9), rel=0.01)
 
 
-@pytest.mark.parametrize("worth", [lambda power: -10 * power.log10(), lambda power: 1 / power], ids=["dB", "inverse"])
-def test_an_objective_without_a_bound_does_not_outrun_the_floors(marginal_rate):
+@pytest.mark.parametrize("utility", [lambda power: -10 * power.log10(), lambda power: 1 / power], ids=["dB", "inverse"])
+def test_an_objective_without_a_bound_does_not_outrun_the_floors(utility):
     def power(method, problem):
         found = baselines.solve(Instance.draw(Scenario().replace(**SMALL)), method, problem=problem)
         assert found.evaluation.feasible
         return np.sum(np.abs(found.design.precoders) ** 2)
 
     least = power("autodiff-fixed", problem_with(objective=lambda x: -x.power))
-    unbounded = problem_with(objective=lambda x: marginal_rate(x.power))
+    unbounded = problem_with(objective=lambda x: utility(x.power))
     assert power("autodiff-fixed", unbounded) == pytest.approx(least, rel=0.005)
     assert power("stay", unbounded) == pytest.approx(least, rel=0.02)
 
