@@ -1,6 +1,11 @@
-"""The paper's alternating optimisation, with a file per block.
+"""The paper's alternating optimisation (AO), with one file for each block.
 
-docs/algorithm.md has the choices that shape its results. These are the numerical ones:
+Begin with algorithm.py. It calls the three blocks in turn: active.py (precoders), passive.py (surface) and position.py.
+All three take their power terms from terms.py, and pass convex programs to a solver from `baselines.convex`.
+
+A point's *merit* is its objective if it meets the rate floors. Otherwise it is far lower, and falls with the shortfall.
+
+docs/algorithm.md lists the choices that shape the results. These are the numerical ones:
 
 - A worst-case signal power can be negative. It is clipped at zero, and that stream is switched off. The active
   relaxation can switch it on again.

@@ -1,4 +1,8 @@
-"""The active block: precoders and shares by semidefinite relaxation and SCA."""
+"""The active block: precoders and shares by semidefinite relaxation and SCA.
+
+The total power and the noise are scaled to one. `settle` rescales the streams of a set of precoders in place, so that
+they spend the whole power and meet the floors if they can, and returns their merit.
+"""
 
 import numpy as np
 
@@ -13,29 +17,6 @@ _FAINT_SHARE = 1e-6  # of the power; solvers leave up to about 1e-8 in a stream 
 _FAINT_RATE = 1e-3  # bit/s/Hz; at a very high SNR, faint streams can carry more than this, and then stay on
 
 
-def _without_faint_streams(
-    precoders: np.ndarray, merit: float, rate_parameters: RateParameters, channels: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Switch off what a solver's tolerance left on. Such a stream's terms would damp the other two blocks' steps."""
-    powers = (np.abs(precoders) ** 2).sum(axis=1)
-    faint = (powers > 0) & (powers < _FAINT_SHARE)
-    if faint.any():
-        pruned = np.where(faint[:, None], 0, precoders)
-        if (pruned_merit := settle(rate_parameters, channels, pruned)) > merit - _FAINT_RATE:
-            return pruned, pruned_merit
-    return precoders, merit
-
-
-def recover_precoders(
-    blocks: np.ndarray, rate_parameters: RateParameters, channels: np.ndarray, draws: int, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """The best rank-one candidate once its stream powers are rescaled to meet the floors, and its merit."""
-    scored = [
-        (vectors, settle(rate_parameters, channels, vectors)) for vectors in rank_one_candidates(blocks, draws, rng)
-    ]
-    return _without_faint_streams(*max(scored, key=lambda pair: pair[1]), rate_parameters, channels)
-
-
 def update_precoders(
     rate_parameters: RateParameters,
     common_stream: bool,
@@ -45,29 +26,62 @@ def update_precoders(
     options: AOOptions,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Better precoders, or the given ones if recovery finds none. Power and noise are one."""
-    # Power outside the channels' span reaches nobody and only adds to the uncertainty, so this loses nothing.
-    basis = np.linalg.qr(channels.conj().T)[0]
-    reduced, start = channels @ basis, precoders @ basis.conj()
-    start, incumbent = _without_faint_streams(start, settle(rate_parameters, reduced, start), rate_parameters, reduced)
-    matrices, one_group = (
-        active_matrices(rate_parameters, reduced, start, common_stream),
-        np.zeros(basis.shape[1], np.int64),
-    )
+    """Return better (K+1, N_B) precoders, or the given ones if rank-one recovery finds none."""
+    # Work in the span of the channels. Power outside it reaches nobody and only adds to the uncertainty.
+    basis = np.linalg.qr(channels.conj().T).Q
+    reduced_channels = channels @ basis
+    incumbent = precoders @ basis.conj()
+    incumbent_merit = settle(rate_parameters, reduced_channels, incumbent)
+    incumbent, incumbent_merit = _without_faint_streams(incumbent, incumbent_merit, rate_parameters, reduced_channels)
+
+    matrices = active_matrices(rate_parameters, reduced_channels, incumbent, common_stream)
     iterates = successive_approximation(
-        matrices,
-        np.ones(len(matrices)),
-        start,
-        rate_parameters,
-        one_group,
-        solver,
-        options.sca_tolerance,
-        options.max_active_steps,
+        matrices=matrices,
+        constants=np.ones(len(matrices)),  # the noise
+        start_vectors=incumbent,
+        rate_parameters=rate_parameters,
+        groups=np.zeros(basis.shape[1], np.int64),  # all entries share the one power limit
+        solver=solver,
+        tolerance=options.sca_tolerance,
+        max_steps=options.max_active_steps,
     )
+
+    # Recovery can lose more than SCA has gained. An earlier iterate may then do better.
     for blocks in reversed(iterates):
         if not common_stream:
             blocks[0] = 0
-        candidate, merit = recover_precoders(blocks, rate_parameters, reduced, options.randomizations, rng)
-        if merit >= incumbent:
+        candidate, merit = recover_precoders(blocks, rate_parameters, reduced_channels, options.randomizations, rng)
+        if merit >= incumbent_merit:
             return candidate @ basis.T
-    return start @ basis.T
+    return incumbent @ basis.T
+
+
+def recover_precoders(
+    blocks: np.ndarray,
+    rate_parameters: RateParameters,
+    channels: np.ndarray,
+    randomizations: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, float]:
+    """Return the best rank-one candidate and its merit. Each has its stream powers rescaled to meet the floors."""
+    candidates = list(rank_one_candidates(blocks, randomizations, rng))
+    merits = [settle(rate_parameters, channels, precoders) for precoders in candidates]
+    best = merits.index(max(merits))
+    return _without_faint_streams(candidates[best], merits[best], rate_parameters, channels)
+
+
+def _without_faint_streams(
+    precoders: np.ndarray, merit: float, rate_parameters: RateParameters, channels: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Switch off the streams that a solver's tolerance left on, and return the precoders with their new merit.
+
+    The terms of such a stream would shorten the steps of the other two blocks.
+    """
+    powers = (np.abs(precoders) ** 2).sum(axis=1)
+    is_faint = (powers > 0) & (powers < _FAINT_SHARE)
+    if is_faint.any():
+        pruned = np.where(is_faint[:, None], 0, precoders)
+        pruned_merit = settle(rate_parameters, channels, pruned)
+        if pruned_merit > merit - _FAINT_RATE:
+            return pruned, pruned_merit
+    return precoders, merit

@@ -7,6 +7,7 @@ from mestars_env.errors import InputError, check_names, checked_count, checked_n
 from mestars_env.scenario import ACCESS_SCHEMES
 
 _TOLERANCES = ("tolerance", "sca_tolerance", "position_tolerance")
+_LOOP_LIMITS = ("max_rounds", "max_active_steps", "max_passive_steps", "max_position_steps", "screening_rounds")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +31,7 @@ class AOOptions:
     def __post_init__(self) -> None:
         for name in _TOLERANCES:
             checked_number(name, getattr(self, name), low=0)
-        for name in ("max_rounds", "max_active_steps", "max_passive_steps", "max_position_steps", "screening_rounds"):
+        for name in _LOOP_LIMITS:
             object.__setattr__(self, name, checked_count(name, getattr(self, name)))
         object.__setattr__(self, "randomizations", checked_count("randomizations", self.randomizations, 0, 10**5))
         object.__setattr__(self, "seed", checked_count("seed", self.seed, low=0))
@@ -41,6 +42,9 @@ class AOOptions:
         check_names("access", [self.access], ACCESS_SCHEMES)
 
     def for_rates_of(self, scale: float) -> "AOOptions":
-        """Where all rates are tiny, the tolerances shrink with them, or the first round would be the last."""
+        """Return these options with the tolerances multiplied by `scale`.
+
+        Where all rates are tiny, the first round would otherwise be the last.
+        """
         tolerances: dict[str, Any] = {name: scale * getattr(self, name) for name in _TOLERANCES}
         return replace(self, **tolerances)

@@ -1,13 +1,36 @@
-"""Algorithm 1: the elements' positions, one at a time, by majorisation-minimisation."""
+"""Algorithm 1: the elements' positions, one at a time, by majorisation-minimisation (MM).
+
+    for each element:
+        until a step gains less than `position_tolerance`, and at most `max_position_steps` times:
+            build the convex subproblem in the element's displacement Δ                        `fill_program`
+            solve it                                                                           the solver
+            if a surrogate does not bound its term there, raise its curvature and solve again  `_raise_curvatures`
+            move by the longest of Δ, Δ/2, … that keeps the spacing and loses no rate          `_take_step`
+
+These loops run in Numba kernels, which cannot call a solver in Python. So `_advance` returns whenever it needs a
+solution, and `Sweep.progress` remembers where it was.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from baselines.ao.element import ORDERS, VALUE, XX, XY, YY, ElementModel, X, add_element, aim_carry, power_terms
+from baselines.ao.element import (
+    ALL_ORDERS,
+    VALUE,
+    VALUE_ONLY,
+    XX,
+    XY,
+    YY,
+    ElementModel,
+    X,
+    add_element,
+    power_terms,
+    set_phase_slopes,
+)
 from baselines.ao.options import AOOptions
-from baselines.ao.relaxation import subproblem_objective
+from baselines.ao.relaxation import SMALLEST_TERM, subproblem_objective
 from baselines.convex.cutting_plane import solve_displacement
 from baselines.convex.fast import CERTIFIED_GAP, FastSolver
 from baselines.convex.programs import PositionProgram, Solver
@@ -16,197 +39,268 @@ from mestars_env.jit.matrices import blank_real
 from mestars_env.tracker.link import Link, Point, RateParameters, phasor
 from mestars_env.tracker.objective import BITS, merit
 
-_CURVATURE_RAISES = 6
-_HALVINGS = 8
+_MAX_SOLVES_PER_STEP = 6  # after the last of them, no curvature is raised
+_CURVATURE_MARGIN = 1.5  # a raised curvature is this multiple of the least that would have been enough
+_NEGLIGIBLE_EXCESS = 1e-9  # a surrogate that crosses its term by less than this share causes no new solve
+_BACKTRACKING_TRIALS = 8
 _SPACING_MARGIN = 1e-7  # wavelengths, so that a solver's tolerance cannot break the spacing
-_SOLVE_AGAIN, _NO_STEP = -2.0, -1.0  # in place of a gain
-_ELEMENT, _STEPS, _SOLVES, _CERTIFIED = range(4)
+
+# `_take_step` returns these in place of a gain, which is never negative.
+_SOLVE_AGAIN = -2.0
+_NO_STEP = -1.0
+
+# The entries of `Sweep.progress`. It is an array because a kernel cannot set the fields of a record.
+_ELEMENT = 0  # the element that is moving
+_STEPS = 1  # its steps so far
+_SOLVES = 2  # the solves for its present step
+_KERNEL_SOLVES = 3  # all solves that were made inside a kernel, which the solver has not counted
 
 
 class Sweep(NamedTuple):
-    """One pass over the elements. `program` is refilled for each step."""
+    """The state of one pass over the elements."""
 
     model: ElementModel
-    program: PositionProgram
-    values: np.ndarray  # (4K,): the terms at Δ = 0
+    program: PositionProgram  # it is refilled for each step
+    current_terms: np.ndarray  # (4K,): the terms at Δ = 0
     rate_parameters: RateParameters
-    half_width: float
+    half_width: float  # of the region
     spacing: float
-    progress: np.ndarray  # the element, its steps so far, the solves for this step, and all solves inside kernels
+    progress: np.ndarray  # (4,)
+
+
+def update_positions(link: Link, point: Point, solver: Solver, options: AOOptions) -> Point:
+    """Return a copy of `point` after one pass over the elements. With `carry_phases`, its surface changes too."""
+    sweep = new_sweep(link, point, options.carry_phases)
+    advance = _advance_with_cutting_planes if isinstance(solver, FastSolver) else _advance
+    step = np.zeros(2)
+    while advance(sweep, step, options.max_position_steps, float(options.position_tolerance)):
+        displacement = solver.displacement(sweep.program)
+        step[:] = np.nan if displacement is None else displacement
+    solver.counts["solves"] += int(sweep.progress[_KERNEL_SOLVES])
+    return sweep.model.point
 
 
 def new_sweep(link: Link, point: Point, carry_phases: bool) -> Sweep:
-    terms, others = 4 * len(link.rate_parameters.floors), len(point.positions) - 1
+    """Return a sweep that stands before the first element of a copy of `point`."""
+    users = len(link.rate_parameters.floors)
+    other_elements = len(point.positions) - 1
     program = PositionProgram(
-        gradients=np.zeros((terms, 2)),
-        curvatures=np.zeros(terms),
-        rates=np.zeros(terms // 2),
+        gradients=np.zeros((4 * users, 2)),
+        curvatures=np.zeros(4 * users),
+        rates=np.zeros(2 * users),
         objective=subproblem_objective(link.rate_parameters),
         lower=np.zeros(2),
         upper=np.zeros(2),
-        normals=np.zeros((others, 2)),
-        clearances=np.zeros(others),
+        normals=np.zeros((other_elements, 2)),
+        clearances=np.zeros(other_elements),
     )
-    model = ElementModel.of(link, point, carry_phases)
-    limits = float(link.half_width), float(link.spacing)
-    return Sweep(model, program, np.zeros(terms), link.rate_parameters, *limits, np.zeros(4, np.int64))
-
-
-@compiled_in_place
-def _distance(positions: np.ndarray, element: int, other: int, dx: float, dy: float) -> float:
-    x, y = positions[element, 0] + dx - positions[other, 0], positions[element, 1] + dy - positions[other, 1]
-    return math.sqrt(x * x + y * y)
-
-
-@compiled_in_place
-def _rate(terms: np.ndarray, i: int) -> float:
-    """log₂ A_i - log₂ B_i."""
-    return BITS * math.log((terms[i] if terms[i] > 1e-300 else 1e-300) / terms[i + terms.shape[0] // 2])
-
-
-@compiled
-def fill_program(sweep: Sweep, element: int) -> None:
-    """The element's convex subproblem: Lemma 1's surrogates with curvatures ‖∇²f‖_F, and linearised spacing."""
-    model, program, values, _, half_width, spacing, _ = sweep
-    positions = model.point.positions
-    if model.carry_phases:
-        aim_carry(model, element)
-    add_element(model, element, -1.0)
-    f = power_terms(model, element, 0.0, 0.0, ORDERS)
-    add_element(model, element, 1.0)
-    for i in range(values.shape[0]):
-        values[i] = f[VALUE, i] if f[VALUE, i] > 1e-6 else 1e-6
-        frobenius = math.sqrt(f[XX, i] * f[XX, i] + 2 * f[XY, i] * f[XY, i] + f[YY, i] * f[YY, i])
-        program.curvatures[i] = frobenius / values[i]
-        for axis in range(2):
-            program.gradients[i, axis] = f[X + axis, i] / values[i]
-    for i in range(program.rates.shape[0]):
-        program.rates[i] = _rate(values, i)
-    for axis in range(2):
-        program.lower[axis] = -half_width - positions[element, axis]
-        program.upper[axis] = half_width - positions[element, axis]
-    if spacing == 0:
-        return
-    for row in range(program.normals.shape[0]):
-        other = row if row < element else row + 1
-        distance = _distance(positions, element, other, 0.0, 0.0)
-        clearance = spacing + _SPACING_MARGIN - distance
-        program.clearances[row] = clearance if clearance < 0 else 0.0
-        for axis in range(2):
-            program.normals[row, axis] = (positions[element, axis] - positions[other, axis]) / (distance + 1e-300)
-
-
-@compiled_in_place
-def _raise_curvatures(program: PositionProgram, values: np.ndarray, terms: np.ndarray, dx: float, dy: float) -> bool:
-    """Raise each curvature whose surrogate does not bound its term at Δ. Returns whether any missed by much."""
-    bend, missed = (dx * dx + dy * dy) / 2, False
-    for i in range(values.shape[0]):
-        above = 1 + program.gradients[i, 0] * dx + program.gradients[i, 1] * dy - terms[i] / values[i]
-        excess = (above if i < program.rates.shape[0] else -above) - program.curvatures[i] * bend
-        if excess > 0 and bend > 0:
-            program.curvatures[i] = 1.5 * (program.curvatures[i] + excess / bend)
-            missed |= excess >= 1e-9
-    return missed
-
-
-@compiled
-def _true_merit(terms: np.ndarray, rate_parameters: RateParameters) -> float:
-    users = rate_parameters.floors.shape[0]
-    common, private = math.inf, blank_real(1, users)[0]
-    for u in range(users):
-        rate = _rate(terms, u)
-        common = rate if rate < common else common
-        rate = _rate(terms, users + u)
-        private[u] = rate if rate > 0 else 0.0
-    return merit(common if common > 0 else 0.0, private, rate_parameters)
-
-
-@compiled_in_place
-def _keeps_spacing(positions: np.ndarray, element: int, dx: float, dy: float, spacing: float) -> bool:
-    for other in range(positions.shape[0]):
-        distance = _distance(positions, element, other, dx, dy) + 1e-13
-        if distance < spacing and distance < _distance(positions, element, other, 0.0, 0.0):
-            return False
-    return True
-
-
-@compiled_in_place
-def _clipped(program: PositionProgram, step: np.ndarray, axis: int) -> float:
-    value = step[axis] if step[axis] > program.lower[axis] else program.lower[axis]
-    return value if value < program.upper[axis] else program.upper[axis]
-
-
-@compiled
-def _take_step(sweep: Sweep, element: int, step: np.ndarray, may_raise: bool) -> float:
-    """Move by the longest of step, step/2, … that keeps the true constraints and loses no rate. Returns the gain.
-
-    If a surrogate does not bound its term at `step`, its curvature is raised instead.
-    Each trial gets its optimal shares, which are feasible whenever the paper's interpolated shares are.
-    """
-    model, program, values, rate_parameters, _, spacing, _ = sweep
-    positions, surface = model.point.positions, model.point.surface
-    dx, dy, current = _clipped(program, step, 0), _clipped(program, step, 1), _true_merit(values, rate_parameters)
-    solution = _NO_STEP
-    add_element(model, element, -1.0)
-    for halvings in range(_HALVINGS):
-        terms = power_terms(model, element, dx, dy, 1)[VALUE]
-        if may_raise and halvings == 0 and _raise_curvatures(program, values, terms, dx, dy):
-            solution = _SOLVE_AGAIN
-            break
-        gain = _true_merit(terms, rate_parameters) - current
-        if gain >= 0 and _keeps_spacing(positions, element, dx, dy, spacing):
-            positions[element, 0] += dx
-            positions[element, 1] += dy
-            for side in range(2):
-                surface[side, element] *= phasor(model.carry[side, 0] * dx + model.carry[side, 1] * dy)
-            solution = gain
-            break
-        dx, dy = dx / 2, dy / 2
-    add_element(model, element, 1.0)
-    return solution
+    return Sweep(
+        model=ElementModel.of(link, point, carry_phases),
+        program=program,
+        current_terms=np.zeros(4 * users),
+        rate_parameters=link.rate_parameters,
+        half_width=float(link.half_width),
+        spacing=float(link.spacing),
+        progress=np.zeros(4, np.int64),
+    )
 
 
 @compiled
 def _advance(sweep: Sweep, step: np.ndarray, max_steps: int, tolerance: float) -> bool:
-    """Algorithm 1 from one subproblem to the next. Returns whether there is another in `sweep.program`.
+    """Run Algorithm 1 up to its next subproblem, and put that in `sweep.program`. Return False if none is left.
 
-    `step` solves the last one, or is NaN where the solver failed.
+    `step` is the solution of the last subproblem, or NaN where the solver failed. The first call ignores it.
     """
     progress = sweep.progress
     if progress[_SOLVES] > 0:
-        may_raise = progress[_SOLVES] < _CURVATURE_RAISES
-        gain = _NO_STEP if math.isnan(step[0]) else _take_step(sweep, progress[_ELEMENT], step, may_raise)
+        if math.isnan(step[0]):
+            gain = _NO_STEP
+        else:
+            may_solve_again = progress[_SOLVES] < _MAX_SOLVES_PER_STEP
+            gain = _take_step(sweep, progress[_ELEMENT], step, may_solve_again)
         if gain == _SOLVE_AGAIN:
             progress[_SOLVES] += 1
             return True
+
         progress[_STEPS] += 1
         if gain < tolerance or progress[_STEPS] == max_steps:
             progress[_ELEMENT] += 1
             progress[_STEPS] = 0
         if progress[_ELEMENT] == sweep.model.point.positions.shape[0]:
             return False
+
     fill_program(sweep, progress[_ELEMENT])
     progress[_SOLVES] = 1
     return True
 
 
 @compiled
-def _advance_on_cutting_planes(sweep: Sweep, step: np.ndarray, max_steps: int, tolerance: float) -> bool:
-    """`_advance`, past all subproblems whose answers `FastSolver` would certify. Calls from Python cost more."""
+def _advance_with_cutting_planes(sweep: Sweep, step: np.ndarray, max_steps: int, tolerance: float) -> bool:
+    """Do as `_advance`, but solve each subproblem here as `FastSolver` would, which saves the calls from Python.
+
+    It stops only at a subproblem whose answer cannot be certified.
+    """
     while _advance(sweep, step, max_steps, tolerance):
-        found, gap = solve_displacement(sweep.program)
+        displacement, gap = solve_displacement(sweep.program)
         if not gap <= CERTIFIED_GAP:
             return True
-        step[0], step[1] = found.real, found.imag
-        sweep.progress[_CERTIFIED] += 1
+        step[0] = displacement.real
+        step[1] = displacement.imag
+        sweep.progress[_KERNEL_SOLVES] += 1
     return False
 
 
-def update_positions(link: Link, point: Point, solver: Solver, options: AOOptions) -> Point:
-    sweep, step = new_sweep(link, point, options.carry_phases), np.zeros(2)
-    advance = _advance_on_cutting_planes if isinstance(solver, FastSolver) else _advance
-    while advance(sweep, step, options.max_position_steps, float(options.position_tolerance)):
-        found = solver.displacement(sweep.program)
-        step[:] = np.nan if found is None else found
-    solver.counts["solves"] += int(sweep.progress[_CERTIFIED])
-    return sweep.model.point
+@compiled
+def fill_program(sweep: Sweep, element: int) -> None:
+    """Write the element's convex subproblem into `sweep.program`, and its terms into `sweep.current_terms`."""
+    model = sweep.model
+    program = sweep.program
+    current_terms = sweep.current_terms
+    positions = model.point.positions
+    if model.carry_phases:
+        set_phase_slopes(model, element)
+    add_element(model, element, -1.0)
+    derivatives = power_terms(model, element, 0.0, 0.0, ALL_ORDERS)
+    add_element(model, element, 1.0)
+
+    # Lemma 1's surrogates, with the curvatures ‖∇²f‖_F. Each term f is divided by its current value.
+    for term in range(current_terms.shape[0]):
+        value = derivatives[VALUE, term]
+        value = value if value > SMALLEST_TERM else SMALLEST_TERM
+        current_terms[term] = value
+        f_xx = derivatives[XX, term]
+        f_xy = derivatives[XY, term]
+        f_yy = derivatives[YY, term]
+        hessian_norm = math.sqrt(f_xx * f_xx + 2 * f_xy * f_xy + f_yy * f_yy)
+        program.curvatures[term] = hessian_norm / value
+        for axis in range(2):
+            program.gradients[term, axis] = derivatives[X + axis, term] / value
+    for index in range(program.rates.shape[0]):
+        program.rates[index] = _rate(current_terms, index)
+
+    # The region.
+    for axis in range(2):
+        program.lower[axis] = -sweep.half_width - positions[element, axis]
+        program.upper[axis] = sweep.half_width - positions[element, axis]
+
+    # The spacing, linearised: each other element leaves a half-plane.
+    if sweep.spacing == 0:
+        return
+    for row in range(program.normals.shape[0]):
+        other = row if row < element else row + 1
+        distance = _distance(positions, element, other, 0.0, 0.0)
+        clearance = sweep.spacing + _SPACING_MARGIN - distance
+        program.clearances[row] = clearance if clearance < 0 else 0.0  # Δ = 0 must stay feasible
+        for axis in range(2):
+            offset = positions[element, axis] - positions[other, axis]
+            program.normals[row, axis] = offset / (distance + 1e-300)
+
+
+@compiled
+def _take_step(sweep: Sweep, element: int, step: np.ndarray, may_solve_again: bool) -> float:
+    """Move by the longest of step, step/2, … that keeps the true constraints and loses no rate. Return the gain.
+
+    Return `_NO_STEP` if there is none. If a surrogate does not bound its term at `step`, and `may_solve_again`, raise
+    its curvature instead of moving, and return `_SOLVE_AGAIN`.
+
+    Each trial gets its optimal shares, which are feasible whenever the paper's interpolated shares are.
+    """
+    model = sweep.model
+    program = sweep.program
+    positions = model.point.positions
+    surface = model.point.surface
+    dx = _within_region(program, step, 0)
+    dy = _within_region(program, step, 1)
+    current_merit = _merit_of_terms(sweep.current_terms, sweep.rate_parameters)
+
+    result = _NO_STEP
+    add_element(model, element, -1.0)
+    for trial in range(_BACKTRACKING_TRIALS):
+        terms = power_terms(model, element, dx, dy, VALUE_ONLY)[VALUE]
+        if may_solve_again and trial == 0 and _raise_curvatures(program, sweep.current_terms, terms, dx, dy):
+            result = _SOLVE_AGAIN
+            break
+        gain = _merit_of_terms(terms, sweep.rate_parameters) - current_merit
+        if gain >= 0 and _keeps_spacing(positions, element, dx, dy, sweep.spacing):
+            positions[element, 0] += dx
+            positions[element, 1] += dy
+            for side in range(2):
+                turn = model.phase_slopes[side, 0] * dx + model.phase_slopes[side, 1] * dy
+                surface[side, element] *= phasor(turn)
+            result = gain
+            break
+        dx /= 2
+        dy /= 2
+    add_element(model, element, 1.0)
+    return result
+
+
+@compiled_in_place
+def _raise_curvatures(
+    program: PositionProgram, current_terms: np.ndarray, moved_terms: np.ndarray, dx: float, dy: float
+) -> bool:
+    """Raise each curvature whose surrogate does not bound its term at Δ. Return whether any missed by much."""
+    half_square = (dx * dx + dy * dy) / 2  # ‖Δ‖² / 2
+    missed_by_much = False
+    for term in range(current_terms.shape[0]):
+        tangent = 1 + program.gradients[term, 0] * dx + program.gradients[term, 1] * dy
+        tangent_error = tangent - moved_terms[term] / current_terms[term]
+        if term >= program.rates.shape[0]:  # a surrogate must lie under a term A, but over a term B
+            tangent_error = -tangent_error
+        excess = tangent_error - program.curvatures[term] * half_square
+        if excess > 0 and half_square > 0:
+            least_curvature = program.curvatures[term] + excess / half_square
+            program.curvatures[term] = _CURVATURE_MARGIN * least_curvature
+            missed_by_much |= excess >= _NEGLIGIBLE_EXCESS
+    return missed_by_much
+
+
+@compiled
+def _merit_of_terms(terms: np.ndarray, rate_parameters: RateParameters) -> float:
+    """Return the merit of the rates that these (4K,) power terms give. A negative rate counts as zero."""
+    users = rate_parameters.floors.shape[0]
+    common_rate = math.inf
+    private_rates = blank_real(1, users)[0]
+    for user in range(users):
+        decodable_rate = _rate(terms, user)
+        if decodable_rate < common_rate:
+            common_rate = decodable_rate
+        private_rate = _rate(terms, users + user)
+        private_rates[user] = private_rate if private_rate > 0 else 0.0
+    common_rate = common_rate if common_rate > 0 else 0.0
+    return merit(common_rate, private_rates, rate_parameters)
+
+
+@compiled_in_place
+def _rate(terms: np.ndarray, index: int) -> float:
+    """Return log₂ A - log₂ B for one of the 2K rates, of which the first K are the common ones."""
+    a = terms[index] if terms[index] > 1e-300 else 1e-300
+    b = terms[index + terms.shape[0] // 2]
+    return BITS * math.log(a / b)
+
+
+@compiled_in_place
+def _keeps_spacing(positions: np.ndarray, element: int, dx: float, dy: float, spacing: float) -> bool:
+    """Return whether the move leaves each other element `spacing` away, or at least comes no nearer to it."""
+    for other in range(positions.shape[0]):
+        distance = _distance(positions, element, other, dx, dy) + 1e-13  # allows for rounding
+        if distance < spacing and distance < _distance(positions, element, other, 0.0, 0.0):
+            return False
+    return True
+
+
+@compiled_in_place
+def _distance(positions: np.ndarray, element: int, other: int, dx: float, dy: float) -> float:
+    """Return the distance between two elements if the first is displaced by (dx, dy)."""
+    x = positions[element, 0] + dx - positions[other, 0]
+    y = positions[element, 1] + dy - positions[other, 1]
+    return math.sqrt(x * x + y * y)
+
+
+@compiled_in_place
+def _within_region(program: PositionProgram, step: np.ndarray, axis: int) -> float:
+    """Return one coordinate of the step, clipped so that the element stays in the region."""
+    lower = program.lower[axis]
+    upper = program.upper[axis]
+    value = step[axis] if step[axis] > lower else lower
+    return value if value < upper else upper

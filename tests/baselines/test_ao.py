@@ -7,7 +7,7 @@ import pytest
 
 import baselines
 from baselines.ao.active import recover_precoders, update_precoders
-from baselines.ao.element import ORDERS, ElementModel, add_element, aim_carry, power_terms
+from baselines.ao.element import ALL_ORDERS, ElementModel, add_element, set_phase_slopes, power_terms
 from baselines.ao.options import AOOptions
 from baselines.ao.passive import passive_terms, recover_surface
 from baselines.ao.position import fill_program, new_sweep, update_positions
@@ -48,7 +48,7 @@ def lifted(vectors):
 def lifted_element(link, point, element, carry_phases=False):
     model = ElementModel.of(link, point, carry_phases)
     if carry_phases:
-        aim_carry(model, element)
+        set_phase_slopes(model, element)
     add_element(model, element, -1.0)
     return model
 
@@ -95,17 +95,17 @@ def test_position_derivatives_match_finite_differences_of_the_full_channel(carry
     _, link, point = started(start=-1, model=channel_model, csi_error=0.01)
     model = lifted_element(link, point, 2, carry_phases)
     weights = weighting_matrices(link.rate_parameters, channels_at(link, point), point.precoders)
-    assert model.carry.any() == carry_phases
+    assert model.phase_slopes.any() == carry_phases
 
     def terms(step):
         positions, surface = point.positions.copy(), point.surface.copy()
         positions[2] += step
-        surface[:, 2] *= np.exp(1j * model.carry @ step)
+        surface[:, 2] *= np.exp(1j * model.phase_slopes @ step)
         channels = np.tile(channels_at(link, point._replace(positions=positions, surface=surface)), (4, 1))
         return np.einsum("ia,iab,ib->i", channels, weights, channels.conj()).real + 1
 
     np.testing.assert_allclose(power_terms(model, 2, 0.3, -0.2, 1)[0], terms(np.array([0.3, -0.2])), rtol=1e-10)
-    derivatives = power_terms(model, 2, 0.0, 0.0, ORDERS).T
+    derivatives = power_terms(model, 2, 0.0, 0.0, ALL_ORDERS).T
     gradients, hessians = derivatives[:, 1:3], derivatives[:, [[3, 4], [4, 5]]]
     steps = 1e-4 * np.eye(2)
     for a, first in enumerate(steps):
