@@ -16,7 +16,7 @@ from speed import passive_program
 from threadpoolctl import threadpool_limits
 
 from baselines.convex.fast import FastSolver
-from baselines.convex.programs import SLACK_PRICE, CovarianceProgram
+from baselines.convex.programs import SLACK_PENALTY, CovarianceProgram
 from baselines.convex.reference import _CovarianceProblem
 
 SOLVER_OPTIONS: dict[str, dict[str, Any]] = {
@@ -47,7 +47,7 @@ def dual_form(program: CovarianceProgram) -> cp.Problem:
     term_weights = cp.hstack([log_multipliers, -rate_weights])
 
     constraints = [
-        cp.sum(common_multipliers) <= 1 + SLACK_PRICE,
+        cp.sum(common_multipliers) <= 1 + SLACK_PENALTY,
         floor_multipliers <= cp.sum(common_multipliers) - 1,
     ]
     for block_matrices in program.matrices.swapaxes(0, 1):

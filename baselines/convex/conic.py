@@ -19,34 +19,52 @@ class ConicForm:
     def __init__(self, problem: cp.Problem) -> None:
         for parameter in problem.parameters():
             parameter.value = np.zeros(parameter.shape)
-        data = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)[0]
-        self.cost, self._cones, self._shape = data["c"], dims_to_solver_cones(data["dims"]), data["A"].shape
-        self._no_quadratic = sparse.csc_array((len(self.cost), len(self.cost)))
+        data, _, _ = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+        self.cost = data["c"]
+        self._cones = dims_to_solver_cones(data["dims"])
+        self._shape = data["A"].shape
         self._program = data[cp.settings.PARAM_PROB]
-        tensor = sparse.coo_array(self._program.A)  # a row for each entry of [-A, b], column by column
-        places, rows = np.unique(tensor.row, return_inverse=True)
-        self._map = sparse.csr_array((tensor.data, (rows, tensor.col)), shape=(len(places), tensor.shape[1]))
-        columns, self._rows = np.divmod(places, self._shape[0])
-        self._starts = np.searchsorted(columns, np.arange(len(self.cost) + 1))
+        constraints, variables = self._shape
+        self._no_quadratic_cost = sparse.csc_array((variables, variables))
+
+        # cvxpy's map has a row for each entry of [-A, b], column by column. Keep only those that can be other than 0.
+        full_map = sparse.coo_array(self._program.A)
+        flat_indices, map_rows = np.unique(full_map.row, return_inverse=True)
+        map_shape = (len(flat_indices), full_map.shape[1])
+        self._to_entries = sparse.csr_array((full_map.data, (map_rows, full_map.col)), shape=map_shape)
+
+        # These say where those entries stand in [-A, b], in the compressed sparse column format.
+        entry_columns, self._entry_rows = np.divmod(flat_indices, constraints)
+        self._column_starts = np.searchsorted(entry_columns, np.arange(variables + 1))
 
     def data(self, values: Mapping[int, np.ndarray]) -> tuple[Any, np.ndarray]:
-        """A and b as `get_problem_data` would give them, for `values` by parameter id."""
-        parameters = np.ones(self._map.shape[1])  # the last stands for the constants
+        """Return A and b as `get_problem_data` would give them, for the parameters' `values` by id."""
+        parameters = np.ones(self._to_entries.shape[1])  # the last stands for the constants
         for parameter in self._program.parameters:
             first = self._program.param_id_to_col[parameter.id]
             parameters[first : first + parameter.size] = values[parameter.id].ravel(order="F")
-        entries, end, offsets = self._map @ parameters, self._starts[-1], np.zeros(self._shape[0])
-        offsets[self._rows[end:]] = entries[end:]
-        return sparse.csc_array((-entries[:end], self._rows[:end], self._starts), self._shape), offsets
+        entries = self._to_entries @ parameters
+
+        start_of_b = self._column_starts[-1]
+        a_entries = -entries[:start_of_b]
+        a_rows = self._entry_rows[:start_of_b]
+        a = sparse.csc_array((a_entries, a_rows, self._column_starts), self._shape)
+        b = np.zeros(self._shape[0])
+        b[self._entry_rows[start_of_b:]] = entries[start_of_b:]
+        return a, b
 
     def solve(self, data: tuple[Any, np.ndarray], options: Mapping[str, Any]) -> Any:
-        """Clarabel's own solution record."""
+        """Run Clarabel with these settings, and return its own record of the solution."""
         settings = clarabel.DefaultSettings()
-        for name, value in {"verbose": False, "max_threads": 1, **options}.items():
+        settings.verbose = False
+        settings.max_threads = 1
+        for name, value in options.items():
             setattr(settings, name, value)
-        return clarabel.DefaultSolver(self._no_quadratic, self.cost, *data, self._cones, settings).solve()
+        a, b = data
+        solver = clarabel.DefaultSolver(self._no_quadratic_cost, self.cost, a, b, self._cones, settings)
+        return solver.solve()
 
     def value(self, solution: Any, variable: cp.Variable) -> np.ndarray:
-        """Of a vector without attributes; cvxpy replaces other variables."""
+        """Return a variable's value. It must be a vector without attributes, since cvxpy replaces other variables."""
         first = self._program.var_id_to_col[variable.id]
         return np.array(solution.x[first : first + variable.size])
