@@ -8,59 +8,82 @@ moves the elements with the rounded phases held.
 import numpy as np
 
 from baselines.search.fixed_layout import Tuned, tune
-from baselines.search.layout_search import glide
+from baselines.search.layout_search import tune_with_positions
 from mestars_env.tracker.gradients import Smoothing
 from mestars_env.tracker.link import Link, copy_point, with_variant
 from mestars_env.tracker.surface import MODES, round_surface
 
-_KICK_EVALUATIONS, _GLIDE_EVALUATIONS = 70, 150
-_FREEING = 0.3  # the share of kicks that free other elements
-_SHARP = Smoothing(softness=0.01)
-_LOOSENING = 0.1  # how far a freed coefficient is shaken off its legal value
+_TUNING_EVALUATIONS = 70  # of the gradient, after a perturbation
+_MOVING_EVALUATIONS = 150  # of the gradient, after rounding the phases
+_FREEING_SHARE = 0.3  # of the perturbations, which also free other elements
+_FREEING_NOISE = 0.1  # how far a freed coefficient is shaken off its legal value
+_SHARP_SMOOTHING = Smoothing(softness=0.01)
 
 
 def has_phase_bits(link: Link) -> bool:
-    return link.rate_parameters.variant is not None and link.rate_parameters.variant.phases > 0
+    variant = link.rate_parameters.variant
+    return variant is not None and variant.phases > 0
 
 
 def has_modes(link: Link) -> bool:
-    return link.rate_parameters.variant is not None and link.rate_parameters.variant.surface == MODES
+    """Return whether each element must choose between reflecting and transmitting."""
+    variant = link.rate_parameters.variant
+    return variant is not None and variant.surface == MODES
 
 
 def without_phase_bits(link: Link) -> Link:
     variant = link.rate_parameters.variant
-    return link if variant is None else with_variant(link, variant._replace(phases=0))
+    if variant is None:
+        return link
+    return with_variant(link, variant._replace(phases=0))
 
 
-def kick(link: Link, tuned: Tuned, rng: np.random.Generator) -> Tuned:
-    """Force one or two elements into another mode or phase, free some others to follow, and round them again."""
-    state, variant = copy_point(tuned.state), link.rate_parameters.variant
+def perturb_discrete_choices(link: Link, tuned: Tuned, rng: np.random.Generator) -> Tuned:
+    """Force one or two elements into another mode or phase, and perhaps free others to follow. Return that, tuned."""
+    variant = link.rate_parameters.variant
     assert variant is not None
-    forced, others = np.split(rng.permutation(len(state.positions)), [rng.integers(1, 3)])
-    count = rng.integers(len(others) + 1) if rng.random() < _FREEING else 0
-    freed = others[:count]
-    state.surface[:, freed] += _LOOSENING * rng.standard_normal((2, len(freed), 2)).view(complex)[..., 0]
+    state = copy_point(tuned.state)
+    surface = state.surface
+
+    elements = rng.permutation(len(state.positions))
+    forced_count = rng.integers(1, 3)
+    forced = elements[:forced_count]
+    others = elements[forced_count:]
+
+    # A coefficient that is off its legal value is free in the ascent, and is rounded again afterwards.
+    freed_count = rng.integers(len(others) + 1) if rng.random() < _FREEING_SHARE else 0
+    freed = others[:freed_count]
+    noise = rng.standard_normal((2, len(freed), 2)).view(complex)[..., 0]
+    surface[:, freed] += _FREEING_NOISE * noise
+
     if variant.surface == MODES and (not variant.phases or rng.random() < 0.5):
-        switched = np.where(state.surface[:, forced] == 0, tuned.grad_surface[:, forced] + 1e-100, 0)
-        state.surface[:, forced] = switched / np.abs(switched).max(axis=0)
+        # Switch to the unused side, with the phase of the gradient there.
+        is_unused = surface[:, forced] == 0
+        switched = np.where(is_unused, tuned.grad_surface[:, forced] + 1e-100, 0)
+        surface[:, forced] = switched / np.abs(switched).max(axis=0)
     elif variant.phases:
-        state.surface[:, forced] *= np.exp(2j * np.pi / variant.phases * rng.integers(-1, 2, (2, len(forced))))
-    return tune(link, state, _KICK_EVALUATIONS, smoothing=tuned.smoothing)
+        phase_steps = rng.integers(-1, 2, (2, len(forced)))
+        surface[:, forced] *= np.exp(2j * np.pi / variant.phases * phase_steps)
+    return tune(link, state, _TUNING_EVALUATIONS, smoothing=tuned.smoothing)
 
 
-def sharpened(link: Link, field: list[Tuned]) -> list[Tuned]:
-    """The usual smoothing keeps a margin over the floors, which would favour too many elements on the weak side."""
-    return [tune(link, one.state, _KICK_EVALUATIONS, smoothing=_SHARP) for one in field]
+def sharpened(link: Link, population: list[Tuned]) -> list[Tuned]:
+    """Return the members tuned again with less smoothing.
 
-
-def onto_phase_grid(link: Link, relaxed: Tuned, rng: np.random.Generator) -> Tuned:
-    """Round the phases of a design without bits, and let small moves supply what the rounding took.
-
-    Any common turn of the phases is as good before rounding, so each call tries another.
+    The usual smoothing keeps a margin over the floors, which would favour too many elements on the weak side.
     """
-    state, variant = copy_point(relaxed.state), link.rate_parameters.variant
+    return [tune(link, tuned.state, _TUNING_EVALUATIONS, smoothing=_SHARP_SMOOTHING) for tuned in population]
+
+
+def onto_phase_grid(link: Link, continuous: Tuned, rng: np.random.Generator) -> Tuned:
+    """Return a point with the `continuous` phases rounded, after small moves have supplied what the rounding took.
+
+    Without a direct link, any common turn of a side's phases is as good before rounding, so each call tries another.
+    """
+    variant = link.rate_parameters.variant
     assert variant is not None
+    state = copy_point(continuous.state)
     if not variant.direct.any():
         state.surface[:] *= np.exp(2j * np.pi * rng.random((2, 1)))
     round_surface(variant, state.surface)
-    return glide(link, relaxed._replace(state=state), _GLIDE_EVALUATIONS)
+    return tune_with_positions(link, continuous._replace(state=state), _MOVING_EVALUATIONS)

@@ -13,29 +13,37 @@ import numpy as np
 from mestars_env.tracker.link import Link, with_variant
 
 _MOST_USERS_FOR_ALL_ORDERS = 4
-Order = tuple[int, ...]
+Order = tuple[int, ...]  # the users, the first decoded first
 
 
 def decoding_in(link: Link, order: Order) -> Link:
-    """`link`, which must have a variant, for NOMA with the users decoded in that order."""
-    assert link.rate_parameters.variant is not None
-    return with_variant(link, link.rate_parameters.variant._replace(noma=True, order=np.array(order)))
+    """Return `link`, which must have a variant, for NOMA with the users decoded in that order."""
+    variant = link.rate_parameters.variant
+    assert variant is not None
+    return with_variant(link, variant._replace(noma=True, order=np.array(order)))
 
 
-def best_orders(link: Link, value: Callable[[Link], float], count: int) -> list[Link]:
-    """The links with the `count` best orders that were found."""
-    values: dict[Order, float] = {}
+def best_orders(link: Link, value_of_link: Callable[[Link], float], count: int) -> list[Link]:
+    """Return a link for each of the `count` best orders that the search finds, the best first."""
+    values: dict[Order, float] = {}  # of all orders tried
 
     def value_of(order: Order) -> float:
         if order not in values:
-            values[order] = value(decoding_in(link, order))
+            values[order] = value_of_link(decoding_in(link, order))
         return values[order]
 
-    leader = tuple(np.argsort(link.rate_parameters.gains, kind="stable").tolist())
-    if len(leader) <= _MOST_USERS_FOR_ALL_ORDERS:
-        leader = max(itertools.permutations(leader), key=value_of)
-    pairs = range(len(leader) - 1)
-    for place in (*pairs, *reversed(pairs)):
-        swapped = (*leader[:place], leader[place + 1], leader[place], *leader[place + 2 :])
-        leader = max(leader, swapped, key=value_of)
-    return [decoding_in(link, order) for order in sorted(values, key=value_of, reverse=True)[:count]]
+    weakest_first = np.argsort(link.rate_parameters.gains, kind="stable")
+    best_order = tuple(weakest_first.tolist())
+    users = len(best_order)
+    if users <= _MOST_USERS_FOR_ALL_ORDERS:
+        best_order = max(itertools.permutations(best_order), key=value_of)
+
+    forwards = range(users - 1)
+    for index in (*forwards, *reversed(forwards)):
+        swapped = list(best_order)
+        swapped[index] = best_order[index + 1]
+        swapped[index + 1] = best_order[index]
+        best_order = max(best_order, tuple(swapped), key=value_of)
+
+    ranked_orders = sorted(values, key=value_of, reverse=True)
+    return [decoding_in(link, order) for order in ranked_orders[:count]]

@@ -8,13 +8,13 @@ import numpy as np
 from mestars_env.jit.compiled import compiled_in_place
 from mestars_env.tracker.link import Link
 
-_SURVEY_PITCH = 0.125  # wavelengths. The two hops together vary with a period of half a wavelength or more
-_SURVEY_SIDE = 64  # places along each axis at most; in a large region they are merely samples
+_LATTICE_PITCH = 0.125  # wavelengths. The two hops together vary with a period of half a wavelength or more
+_MAX_LATTICE_SIDE = 64  # places along each axis; in a large region they are merely samples
 _CHUNK = 1024  # places tabulated at once, which bounds the memory for long path lists
 
 
 class Places(NamedTuple):
-    """The plane waves of `Waves` at each place, in single precision, which is enough to rank them."""
+    """The plane waves of `Waves` at each of P places, in single precision, which is enough to rank them."""
 
     points: np.ndarray  # (P, 2)
     inbound: np.ndarray  # (N_B, P), without the part that is bound to an element
@@ -22,43 +22,59 @@ class Places(NamedTuple):
 
 
 def lattice(columns: int, rows: int, pitch: float) -> np.ndarray:
-    """(rows, columns, 2) points around the region's centre."""
-    return np.stack(np.meshgrid(*((np.arange(count) - (count - 1) / 2) * pitch for count in (columns, rows))), axis=-1)
+    """Return a (rows, columns, 2) lattice of points around the region's centre."""
+    x = (np.arange(columns) - (columns - 1) / 2) * pitch
+    y = (np.arange(rows) - (rows - 1) / 2) * pitch
+    return np.stack(np.meshgrid(x, y), axis=-1)
+
+
+def places_in_region(link: Link) -> Places:
+    """Return a fine lattice of places over the whole region."""
+    width = 2 * link.half_width
+    side = min(math.ceil(width / _LATTICE_PITCH) + 1, _MAX_LATTICE_SIDE)
+    points = lattice(side, side, pitch=width / (side - 1))
+    return tabulate(link, points.reshape(-1, 2))
 
 
 def tabulate(link: Link, points: np.ndarray) -> Places:
-    waves, inbound, outbound = link.waves, [], []
+    """Return both hops at each of the (P, 2) points."""
+    waves = link.waves
+    inbound_chunks = []
+    outbound_chunks = []
     for chunk in np.split(points, range(_CHUNK, len(points), _CHUNK)):
-        inbound.append(waves.rows.T @ _phasors(waves.incident @ chunk.T))
-        users = zip(waves.amplitudes, waves.departing, strict=True)
-        outbound.append([amplitudes @ _phasors(-departing @ chunk.T) for amplitudes, departing in users])
-    return Places(points, np.hstack(inbound).astype(np.complex64), np.hstack(outbound).astype(np.complex64))
+        arrivals = _phasors(waves.incident @ chunk.T)
+        inbound_chunks.append(waves.rows.T @ arrivals)
+        to_each_user = []
+        for amplitudes, departing in zip(waves.amplitudes, waves.departing, strict=True):
+            departures = _phasors(-departing @ chunk.T)
+            to_each_user.append(amplitudes @ departures)
+        outbound_chunks.append(to_each_user)
+    inbound = np.hstack(inbound_chunks).astype(np.complex64)
+    outbound = np.hstack(outbound_chunks).astype(np.complex64)
+    return Places(points, inbound, outbound)
 
 
 def _phasors(angles: np.ndarray) -> np.ndarray:
-    single = angles.astype(np.float32)
-    return np.cos(single) + 1j * np.sin(single)
+    """Return exp(j · angles) in single precision."""
+    angles = angles.astype(np.float32)
+    return np.cos(angles) + 1j * np.sin(angles)
 
 
-def survey(link: Link) -> Places:
-    """A fine lattice over the whole region."""
-    side = min(math.ceil(2 * link.half_width / _SURVEY_PITCH) + 1, _SURVEY_SIDE)
-    return tabulate(link, lattice(side, side, 2 * link.half_width / (side - 1)).reshape(-1, 2))
-
-
-def choose(
+def choose_places(
     points: np.ndarray, marginal_rates: np.ndarray, positions: np.ndarray, movers: np.ndarray, spacing: float
 ) -> np.ndarray | None:
-    """Lift the `movers`, and give each in turn the point of highest worth that is `spacing` from all others.
+    """Lift the `movers`, and give each in turn the point of highest marginal rate that is `spacing` from all others.
 
     `marginal_rates` is (movers, P), or (1, P) if they all agree.
-    Returns the points' indices, or None if the region jams.
+    Return the points' indices, or None if a mover finds no free point.
     """
-    staying, chosen = np.ones(len(positions), bool), np.empty(len(movers), np.int64)
-    staying[movers] = False
+    stays = np.ones(len(positions), bool)
+    stays[movers] = False
     x, y = points.T.astype(float, order="C")
-    fits = _choose(x, y, marginal_rates.astype(np.float32), positions[staying], spacing, np.ones(len(x), bool), chosen)
-    return chosen if fits else None
+    is_free = np.ones(len(points), bool)
+    chosen = np.empty(len(movers), np.int64)
+    all_fit = _choose(x, y, marginal_rates.astype(np.float32), positions[stays], spacing, is_free, chosen)
+    return chosen if all_fit else None
 
 
 @compiled_in_place
@@ -66,30 +82,34 @@ def _choose(
     x: np.ndarray,
     y: np.ndarray,
     marginal_rates: np.ndarray,
-    staying: np.ndarray,
+    staying_positions: np.ndarray,
     spacing: float,
-    free: np.ndarray,
+    is_free: np.ndarray,
     chosen: np.ndarray,
 ) -> bool:
-    for n in range(staying.shape[0]):
-        _occupy(x, y, staying[n, 0], staying[n, 1], spacing, free)
-    for turn in range(chosen.shape[0]):
-        row = turn if marginal_rates.shape[0] > 1 else 0
-        best, highest = -1, -1.0
+    """Write each mover's place into `chosen`, and return whether all have found one."""
+    for element in range(staying_positions.shape[0]):
+        _occupy(x, y, staying_positions[element, 0], staying_positions[element, 1], spacing, is_free)
+    for mover in range(chosen.shape[0]):
+        row = mover if marginal_rates.shape[0] > 1 else 0
+        best_place = -1
+        highest = -1.0
         for place in range(x.shape[0]):
-            if (
-                marginal_rates[row, place] * free[place] > highest and free[place]
-            ):  # the product makes a rarely taken branch
-                best, highest = place, marginal_rates[row, place]
-        if best < 0:
+            # The product comes first because that branch is rarely taken, which makes it fast.
+            if marginal_rates[row, place] * is_free[place] > highest and is_free[place]:
+                best_place = place
+                highest = marginal_rates[row, place]
+        if best_place < 0:
             return False
-        chosen[turn] = best
-        _occupy(x, y, x[best], y[best], spacing, free)
+        chosen[mover] = best_place
+        _occupy(x, y, x[best_place], y[best_place], spacing, is_free)
     return True
 
 
 @compiled_in_place
-def _occupy(x: np.ndarray, y: np.ndarray, at_x: float, at_y: float, spacing: float, free: np.ndarray) -> None:
+def _occupy(x: np.ndarray, y: np.ndarray, at_x: float, at_y: float, spacing: float, is_free: np.ndarray) -> None:
+    """Mark the places nearer than `spacing` to an element at (at_x, at_y) as not free."""
     for place in range(x.shape[0]):
-        dx, dy = x[place] - at_x, y[place] - at_y
-        free[place] &= dx * dx + dy * dy >= spacing * spacing
+        dx = x[place] - at_x
+        dy = y[place] - at_y
+        is_free[place] &= dx * dx + dy * dy >= spacing * spacing

@@ -17,23 +17,25 @@ from mestars_env.tracker.rates import settle
 from mestars_env.tracker.rounding import make_legal
 from mestars_env.tracker.tracking import Starts, Tracker, first_solve
 
-NO_STARTS = Starts(np.zeros((0, 0, 1), bool), np.zeros((0, 2, 1), complex), eased=False)
+NO_STARTS = Starts(np.zeros((0, 0, 1), bool), np.zeros((0, 2, 1), complex), eased=False)  # a kernel needs their type
 
 
 class _Steps(NamedTuple):
     """What one call of the kernel does."""
 
-    starts: Starts  # to race first, if there are any
-    effort: int  # of that race
+    starts: Starts  # if there are any, the state is first replaced by the best of them
+    effort: int  # of that multistart
     adapts: bool  # whether the state was tuned for the `old_hops`, and must first be adapted to the present ones
     old_hops: Hops
     evaluations: int  # of the gradient, in the ascent
     smoothing: Smoothing
     moves: bool  # whether the ascent varies the positions too. It is then the only step
-    crowding_weight: float
+    crowding_weight: float  # of the penalty on elements that are too close, if they move
 
 
 class Solved(NamedTuple):
+    """A solve's result. The tracker's *state* maximises the smooth rate, and its *design* meets the floors exactly."""
+
     smooth_rate: float  # of the tracker's state
     merit: float  # of the tracker's design
     tracker: Tracker
@@ -47,7 +49,8 @@ def _solve(link: Link, hops: Hops, tracker: Tracker, steps: _Steps, work: Worksp
     state = tracker.state
     if steps.moves:
         motion = Motion(link, steps.crowding_weight)
-        return ascend(parameters, hops, state, steps.evaluations, steps.smoothing, motion), 0.0
+        smooth_rate = ascend(parameters, hops, state, steps.evaluations, steps.smoothing, motion)
+        return smooth_rate, 0.0
 
     if steps.starts.streams.shape[0]:
         first_solve(parameters, hops, tracker, steps.starts, steps.effort)
@@ -61,7 +64,8 @@ def _solve(link: Link, hops: Hops, tracker: Tracker, steps: _Steps, work: Worksp
     design = tracker.design
     overwrite(design.surface, state.surface)
     overwrite(design.precoders, state.precoders)
-    return smooth_rate, settle(parameters, work.channels, design.precoders)
+    merit = settle(parameters, work.channels, design.precoders)
+    return smooth_rate, merit
 
 
 def _tracker_of(state: Point, design: Point) -> Tracker:
@@ -78,10 +82,10 @@ def solve_in_layout(
     effort: int = 0,
     old_hops: Hops | None = None,
 ) -> Solved:
-    """Race any `starts`, or else go on from a copy of `state`. Then ascend, and make a design that meets the floors."""
+    """Ascend from the best of any `starts`, or else from a copy of `state`. Then make a design that meets the floors."""
     tracker = _tracker_of(copy_point(state), copy_point(state))
     work = new_workspace(hops)
-    steps = _Steps(starts, effort, old_hops is not None, old_hops or hops, evaluations, smoothing, False, 0.0)
+    steps = _Steps(starts=starts, effort=effort, adapts=old_hops is not None, old_hops=old_hops or hops, evaluations=evaluations, smoothing=smoothing, moves=False, crowding_weight=0.0,)
     smooth_rate, merit = _solve(link, hops, tracker, steps, work)
     return Solved(smooth_rate, merit, tracker, work)
 
@@ -90,6 +94,7 @@ def ascend_with_positions(
     link: Link, hops: Hops, point: Point, evaluations: int, smoothing: Smoothing, crowding_weight: float
 ) -> float:
     """Improve all of `point` in place, and return its smooth rate less the penalty for crowding. `hops` is a buffer."""
-    steps = _Steps(NO_STARTS, 0, False, hops, evaluations, smoothing, True, float(crowding_weight))
-    smooth_rate, _ = _solve(link, hops, _tracker_of(point, point), steps, new_workspace(hops))
+    steps = _Steps(starts=NO_STARTS, effort=0, adapts=False, old_hops=hops, evaluations=evaluations, smoothing=smoothing, moves=True, crowding_weight=float(crowding_weight),)
+    tracker = _tracker_of(point, point)
+    smooth_rate, _ = _solve(link, hops, tracker, steps, new_workspace(hops))
     return smooth_rate

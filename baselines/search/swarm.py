@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from baselines.ladders import Ladders
-from baselines.search.fixed_layout import Tuned, polish, race, tune
+from baselines.search.fixed_layout import Tuned, multistart, polish, tune
 from baselines.search.joint import JointOptions, solution_of, solve_fixed
 from baselines.solution import Solution
 from mestars_env import Instance
@@ -27,14 +27,14 @@ _EVALUATIONS = 40  # of the gradient in each, as in a step of an environment
 
 @dataclass(frozen=True, kw_only=True)
 class SwarmOptions(JointOptions):
-    """The inertia falls linearly. `speed` is the longest move along an axis, as a share of the region's side."""
+    """The options of `pso`, besides those of `joint`."""
 
     particles: int = 30
-    first_inertia: float = 0.9
+    first_inertia: float = 0.9  # it falls linearly to the last
     last_inertia: float = 0.4
-    own_pull: float = 1.5
-    swarm_pull: float = 1.5
-    speed: float = 0.2
+    own_pull: float = 1.5  # the cognitive coefficient, towards a particle's own best layout
+    swarm_pull: float = 1.5  # the social coefficient, towards the best layout of all
+    speed: float = 0.2  # the longest move along an axis, as a share of the region's side
 
     LADDERS: ClassVar[Ladders] = {  # for scripts/tune_swarm.py
         "particles": (5, 10, 20, 30, 50, 80, 120),
@@ -48,40 +48,63 @@ class SwarmOptions(JointOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "particles", checked_count("particles", self.particles, high=10**4))
-        for name in list(self.LADDERS)[1:]:
-            checked_number(name, getattr(self, name), 1e-6 if name == "speed" else 0.0, 10.0)
-
-
-def _moved(link: Link, particle: Tuned, velocity: np.ndarray, longest: float) -> Tuned:
-    positions = particle.state.positions.copy()
-    old = hops_at(link, positions)
-    move(positions, velocity.ravel() / longest, longest, link.half_width, link.spacing)
-    return tune(link, particle.state._replace(positions=positions), _EVALUATIONS, old)
-
-
-def _layouts(particles: list[Tuned]) -> np.ndarray:
-    return np.array([one.state.positions for one in particles])
+        for name in ("first_inertia", "last_inertia", "own_pull", "swarm_pull"):
+            checked_number(name, getattr(self, name), 0.0, 10.0)
+        checked_number("speed", self.speed, 1e-6, 10.0)
 
 
 def search_by_swarm(instance: Instance, options: SwarmOptions, movable: bool) -> Solution:
-    """The start layout is the first particle."""
-    link, scenario = link_of(instance), instance.scenario.replace(layout="random")
-    found = solve_fixed(link, instance.start_positions, options)
-    if not movable:
-        return solution_of(instance, found)
-    bits, longest = np.random.PCG64(options.seed), options.speed * scenario.region_wavelengths
-    layouts = [instance.start_positions, *(start_layout(scenario, bits) for _ in range(options.particles - 1))]
-    swarm = bests = [race(link, layout, first_starts(link)) for layout in layouts]
-    rng, velocities = np.random.Generator(bits), np.zeros_like(layouts)
-    for inertia in np.linspace(options.first_inertia, options.last_inertia, options.scaled(_SOLVES // len(swarm))):
-        leader, here = max(bests, key=lambda one: one.value), _layouts(swarm)
+    """Return the solution of `pso`. It is never worse than that of `joint-fixed` at the start layout."""
+    link = link_of(instance)
+    candidates = solve_fixed(link, instance.start_positions, options)
+    if movable:
+        best = _run_swarm(instance, link, options)
+        candidates.append(polish(link, best.state))
+        candidates += solve_fixed(link, best.state.positions, options)
+    return solution_of(instance, candidates)
+
+
+def _run_swarm(instance: Instance, link: Link, options: SwarmOptions) -> Tuned:
+    """Return the best particle of all iterations. The start layout is the first particle, and the rest are random."""
+    bits = np.random.PCG64(options.seed)
+    scenario = instance.scenario.replace(layout="random")
+    random_layouts = [start_layout(scenario, bits) for _ in range(options.particles - 1)]
+    start_layouts = [instance.start_positions, *random_layouts]
+    particles = [multistart(link, layout, first_starts(link)) for layout in start_layouts]
+    personal_bests = list(particles)
+    velocities = np.zeros_like(start_layouts)
+
+    rng = np.random.Generator(bits)
+    max_speed = options.speed * scenario.region_wavelengths
+    iterations = options.scaled(_SOLVES // options.particles)
+    for inertia in np.linspace(options.first_inertia, options.last_inertia, iterations):
+        layouts = _layouts(particles)
+        to_personal_bests = _layouts(personal_bests) - layouts
+        to_global_best = _fittest(personal_bests).state.positions - layouts
         velocities *= inertia
-        velocities += options.own_pull * rng.random(here.shape) * (_layouts(bests) - here)
-        velocities += options.swarm_pull * rng.random(here.shape) * (leader.state.positions - here)
-        velocities = velocities.clip(-longest, longest)
-        swarm = [_moved(link, one, velocity, longest) for one, velocity in zip(swarm, velocities, strict=True)]
-        bests = [max(pair, key=lambda one: one.value) for pair in zip(bests, swarm, strict=True)]
-    leader = max(bests, key=lambda one: one.value)
-    return solution_of(
-        instance, [*found, polish(link, leader.state), *solve_fixed(link, leader.state.positions, options)]
-    )
+        velocities += options.own_pull * rng.random(layouts.shape) * to_personal_bests
+        velocities += options.swarm_pull * rng.random(layouts.shape) * to_global_best
+        velocities = velocities.clip(-max_speed, max_speed)
+
+        for index, velocity in enumerate(velocities):
+            particles[index] = _moved(link, particles[index], velocity, max_speed)
+            if particles[index].value > personal_bests[index].value:
+                personal_bests[index] = particles[index]
+    return _fittest(personal_bests)
+
+
+def _moved(link: Link, particle: Tuned, velocity: np.ndarray, max_speed: float) -> Tuned:
+    """Return the particle after the legal part of its move, tuned again."""
+    positions = particle.state.positions.copy()
+    old_hops = hops_at(link, positions)
+    action = velocity.ravel() / max_speed
+    move(positions, action, max_speed, link.half_width, link.spacing)
+    return tune(link, particle.state._replace(positions=positions), _EVALUATIONS, old_hops)
+
+
+def _layouts(particles: list[Tuned]) -> np.ndarray:
+    return np.array([particle.state.positions for particle in particles])
+
+
+def _fittest(particles: list[Tuned]) -> Tuned:
+    return max(particles, key=lambda particle: particle.value)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import baselines
-from baselines.search.oma import time_shares
+from baselines.search.time_sharing import time_shares
 from mestars_env import MOBILE_ID, InputError, Instance, Scenario, User, evaluate
 from mestars_env.channel import bs_channel, user_channels
 from mestars_env.problem.objective import Objective

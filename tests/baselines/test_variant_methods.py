@@ -15,7 +15,7 @@ from baselines.ao.terms import active_matrices
 from baselines.convex.fast import FastSolver
 from baselines.convex.programs import traces
 from baselines.convex.reference import ReferenceSolver
-from baselines.search.oma import time_shares
+from baselines.search.time_sharing import time_shares
 from mestars_env import MOBILE_ID, InputError, Instance, NomaDesign, Scenario, User, channel, evaluate
 from mestars_env.problem.objective import Objective
 from mestars_env.tracker.link import channels_at, link_of
