@@ -18,9 +18,11 @@ from mestars_env.tasks.specs import TASK_SPECS, TaskSpec, static_task_spec
 
 
 def _source_digest() -> str:
+    """Return a hash of all the source and data files of `mestars_env` and `baselines`."""
     digest = hashlib.sha256()
     for package in (Path(mestars_env.__file__).parent, Path(__file__).parent):
-        for file in sorted([*package.rglob("*.py"), *package.rglob("*.toml")], key=Path.as_posix):
+        files = [*package.rglob("*.py"), *package.rglob("*.toml")]
+        for file in sorted(files, key=Path.as_posix):
             digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:12]
 
@@ -28,21 +30,25 @@ def _source_digest() -> str:
 SOLVER_VERSION = _source_digest()  # so that no cached solve or run folder outlives an edit
 SHIPPED: tuple[Method, ...] = (*OPTIMISERS, *CONTROLS, JOINT_WALK)
 ALL_METHODS: dict[str, Method] = {method.name: method for method in SHIPPED}
-METHODS = tuple(
-    name for name, method in ALL_METHODS.items() if method.runs_in(TASK_SPECS[ENV_ID])
-)  # on the paper's model
+# The names of the methods that run on the paper's model.
+METHODS = tuple(name for name, method in ALL_METHODS.items() if method.runs_in(TASK_SPECS[ENV_ID]))
+# The names of the optimisers that solve a user's `Problem`.
 AWARE_METHODS = tuple(method.name for method in OPTIMISERS if method.knows_problem)
 
 
 def controls_for(task_spec: TaskSpec) -> list[str]:
-    """From the simplest to the strongest. All environments with the paper's channel model share its controls."""
-    task_spec = task_spec if task_spec.on_paths else TASK_SPECS[ENV_ID]
+    """Return the names of an environment's controls, from the simplest to the strongest."""
+    if not task_spec.on_paths:  # all environments with the paper's channel model share its controls
+        task_spec = TASK_SPECS[ENV_ID]
     return [control.name for control in CONTROLS if control.runs_in(task_spec)]
 
 
 def aware_methods(task_spec: TaskSpec) -> list[str]:
-    """Those that solve a user's problem by default. Where users move, tuning `autodiff` would take about an hour."""
-    return ["autodiff-fixed", controls_for(task_spec)[-1]] if task_spec.over_time else list(AWARE_METHODS)
+    """Return the names of the methods that solve a user's problem by default."""
+    if task_spec.over_time:  # tuning `autodiff` would take about an hour there
+        strongest_control = controls_for(task_spec)[-1]
+        return ["autodiff-fixed", strongest_control]
+    return list(AWARE_METHODS)
 
 
 def default_method(problem: object) -> str:
@@ -82,15 +88,25 @@ def solve(
     """
     if not isinstance(instance, Instance):
         raise InputError(f"expected an Instance, such as Instance.draw(scenario), got {type(instance).__name__}")
-    method = default_method(problem) if method is None else method
+    if method is None:
+        method = default_method(problem)
     check_names("method", [method], ALL_METHODS)
     chosen = ALL_METHODS[method]
-    env = env or next(
-        task_spec.id for task_spec in (static_task_spec(instance), *TASK_SPECS.values()) if chosen.runs_in(task_spec)
-    )
-    given = {name: options.pop(name) for name in EPISODE_RULES if name in options}
-    rules = checked_rules(env, {**given, "problem": problem}, lambda: instance)
-    if given and not (chosen.is_policy or rules.task_spec.over_time):
-        raise InputError(f"{method} runs no episode in {env}, so it has no {', '.join(given)}")
-    warn_if_penalty_is_idle(rules, given)
+    env = env or _default_env(chosen, instance)
+
+    given_rules = {}
+    for name in EPISODE_RULES:
+        if name in options:
+            given_rules[name] = options.pop(name)
+    rules = checked_rules(env, {**given_rules, "problem": problem}, lambda: instance)
+    runs_episode = chosen.is_policy or rules.task_spec.over_time
+    if given_rules and not runs_episode:
+        raise InputError(f"{method} runs no episode in {env}, so it has no {', '.join(given_rules)}")
+    warn_if_penalty_is_idle(rules, given_rules)
     return chosen.solve(instance, options, rules)
+
+
+def _default_env(method: Method, instance: Instance) -> str:
+    """Return the id of the instance's environment with users at rest, or else of the first that the method runs in."""
+    task_specs = (static_task_spec(instance), *TASK_SPECS.values())
+    return next(task_spec.id for task_spec in task_specs if method.runs_in(task_spec))

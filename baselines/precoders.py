@@ -18,9 +18,9 @@ from mestars_env.tracker.precoding import aim_precoders
 from mestars_env.tracker.rates import settle
 
 _MAX_USERS_ON_CLARABEL = 16
-_COMMON_POWER = 0.8  # its share at each start
+_COMMON_POWER = 0.8  # the common stream's share of the power at each start
 _OPTIONS = AOOptions(sca_tolerance=1e-6, max_active_steps=150)
-_FEW_STEPS = AOOptions(sca_tolerance=1e-6, max_active_steps=2)
+_FEW_STEPS = AOOptions(sca_tolerance=1e-6, max_active_steps=2)  # between two renewals of the bounds on the terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class PrecoderResult:
     decoding_order: np.ndarray | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """One that was pickled before there were other objectives has its sum rate."""
+        """Restore a pickled result. If it has no objective, that is its sum rate."""
         vars(self).update({"objective": state["sum_rate"], **state})
 
     @property
@@ -93,15 +93,17 @@ def optimize_precoders(
         >>> found.user_rates.round(1)  # each gets half of the power, so log₂(1 + 3)
         array([2., 2.])
     """
-    given = checked_array("channels", channels, complex, (None, None))
-    users, antennas = given.shape
+    channels = checked_array("channels", channels, complex, (None, None))
+    users, antennas = channels.shape
     if not (1 <= users <= MAX_USERS and 1 <= antennas <= MAX_ANTENNAS):
-        raise InputError(f"channels must have 1 to {MAX_USERS} rows and 1 to {MAX_ANTENNAS} columns, got {given.shape}")
-    power, noise = checked_number("power", power, 1e-100, 1e100), checked_number("noise", noise, 1e-100, 1e100)
+        raise InputError(
+            f"channels must have 1 to {MAX_USERS} rows and 1 to {MAX_ANTENNAS} columns, got {channels.shape}"
+        )
+    power = checked_number("power", power, 1e-100, 1e100)
+    noise = checked_number("noise", noise, 1e-100, 1e100)
     check_names("access", [access], (*ACCESS_SCHEMES, "noma"))
-    errors: dict[str, Any] = {"csi_model": csi_model, "csi_nmse_db": csi_nmse_db}
-    if csi_error is not None:
-        errors["csi_error"] = csi_error
+
+    # The channels become the direct link of a system whose surface receives nothing, with 1 W of power and of noise.
     scenario = Scenario(
         n_antennas=antennas,
         n_elements=1,
@@ -112,52 +114,82 @@ def optimize_precoders(
         min_rate=min_rate,
         objective=objective,
         access="sdma" if access == "sdma" else "rsma",
-    ).replace(weights=np.ones(users) if weights is None else weights, **errors)
-    # The channels are the direct link of a system whose surface receives nothing, with 1 W of power and of noise.
-    scaled = given * np.sqrt(power / noise)
-    instance = Instance.from_channels(scenario, np.zeros((1, antennas)), np.zeros((users, 1)), scaled)
-    design = solve(instance, "joint-fixed", access="noma").design if access == "noma" else _by_sca(instance, scaled)
-    score = evaluate(instance, design)
+    )
+    changes: dict[str, Any] = {
+        "weights": np.ones(users) if weights is None else weights,
+        "csi_model": csi_model,
+        "csi_nmse_db": csi_nmse_db,
+    }
+    if csi_error is not None:
+        changes["csi_error"] = csi_error
+    scenario = scenario.replace(**changes)
+    scaled_channels = channels * np.sqrt(power / noise)
+    no_inbound = np.zeros((1, antennas))
+    no_outbound = np.zeros((users, 1))
+    instance = Instance.from_channels(scenario, no_inbound, no_outbound, scaled_channels)
+
+    if access == "noma":
+        design = solve(instance, "joint-fixed", access="noma").design
+    else:
+        design = _best_design_by_sca(instance, scaled_channels)
+    evaluation = evaluate(instance, design)
     return PrecoderResult(
         precoders=np.sqrt(power) * design.precoders,
-        sum_rate=score.sum_rate,
-        user_rates=score.user_rates,
-        common_shares=score.user_rates - score.private_rates,
-        short_users=score.short_users,
-        objective=score.objective,
+        sum_rate=evaluation.sum_rate,
+        user_rates=evaluation.user_rates,
+        common_shares=evaluation.user_rates - evaluation.private_rates,
+        short_users=evaluation.short_users,
+        objective=evaluation.objective,
         decoding_order=design.decoding_order if isinstance(design, NomaDesign) else None,
     )
+
+
+def _best_design_by_sca(instance: Instance, channels: np.ndarray) -> Design:
+    """Run AO's active block to convergence from each starting set of streams, and return the best design."""
+    from baselines.convex.fast import FastSolver
+    from baselines.convex.reference import ReferenceSolver
+
+    link = link_of(instance)
+    rng = np.random.default_rng(0)
+    solver = ReferenceSolver() if min(channels.shape) <= _MAX_USERS_ON_CLARABEL else FastSolver()
+    private_sets = _private_stream_sets(channels, instance.scenario.weights)
+    common_choices = (True, False) if link.common_stream else (False,)
+    candidates = []
+    for common_on in common_choices:
+        for private_on in private_sets:
+            start = aim_precoders(channels, np.array([common_on, *private_on]), _COMMON_POWER)
+            candidates.append(_converged(link, channels, start, solver, rng))
+    best = max(candidates, key=lambda precoders: settle(link.rate_parameters, channels, precoders))
+    return Design(instance.start_positions, np.ones(1), np.zeros(1), best)
+
+
+def _private_stream_sets(channels: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    """Return (K,) masks of the private streams to start with: all, the strongest user's, and the most valuable's."""
+    users = np.arange(len(channels))
+    channel_norms = np.linalg.norm(channels, axis=1)
+    weighted_rates_alone = weights * np.log1p(channel_norms**2)
+    strongest = channel_norms.argmax()
+    most_valuable = weighted_rates_alone.argmax()
+    sets = [np.ones(len(users), bool), users == strongest]
+    if most_valuable != strongest:
+        sets.append(users == most_valuable)
+    return sets
 
 
 def _converged(
     link: Link, channels: np.ndarray, precoders: np.ndarray, solver: Solver, rng: np.random.Generator
 ) -> np.ndarray:
-    """For bounded errors the block's terms are only bounds, so they are taken anew until that gains nothing."""
-    if not errors_of(link.rate_parameters).radius:
-        return update_precoders(link.rate_parameters, link.common_stream, channels, precoders, solver, _OPTIONS, rng)
-    merit = -np.inf
+    """Return the precoders to which the active block converges from the given ones."""
+    rate_parameters = link.rate_parameters
+    if not errors_of(rate_parameters).radius:
+        return update_precoders(rate_parameters, link.common_stream, channels, precoders, solver, _OPTIONS, rng)
+
+    # For bounded errors the block's terms are only bounds, so they are taken anew until that gains nothing.
+    last_merit = -np.inf
     for _ in range(_OPTIONS.max_active_steps):
-        precoders = update_precoders(
-            link.rate_parameters, link.common_stream, channels, precoders, solver, _FEW_STEPS, rng
-        )
-        before, merit = merit, settle(link.rate_parameters, channels, precoders)
-        if merit - before < _OPTIONS.sca_tolerance:
+        precoders = update_precoders(rate_parameters, link.common_stream, channels, precoders, solver, _FEW_STEPS, rng)
+        merit = settle(rate_parameters, channels, precoders)
+        if merit - last_merit < _OPTIONS.sca_tolerance:
             break
+        last_merit = merit
     return precoders
-
-
-def _by_sca(instance: Instance, channels: np.ndarray) -> Design:
-    from baselines.convex.fast import FastSolver
-    from baselines.convex.reference import ReferenceSolver
-
-    link, rng, users = link_of(instance), np.random.default_rng(0), len(channels)
-    solver = ReferenceSolver() if min(channels.shape) <= _MAX_USERS_ON_CLARABEL else FastSolver()
-    strengths = np.linalg.norm(channels, axis=1)
-    favourites = dict.fromkeys([strengths.argmax(), (instance.scenario.weights * np.log1p(strengths**2)).argmax()])
-    candidates = []
-    for common_stream in (True, False) if link.common_stream else (False,):
-        for private in (np.ones(users, bool), *(np.arange(users) == user for user in favourites)):
-            start = aim_precoders(channels, np.array([common_stream, *private]), _COMMON_POWER)
-            candidates.append(_converged(link, channels, start, solver, rng))
-    best = max(candidates, key=lambda found: settle(link.rate_parameters, channels, found))
-    return Design(instance.start_positions, np.ones(1), np.zeros(1), best)

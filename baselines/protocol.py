@@ -19,7 +19,7 @@ Record = TypeVar("Record", bound=Any)
 
 
 class Cost(NamedTuple):
-    """A rough guess for one solve, which decides only where it runs."""
+    """A rough guess at the time and memory of one solve, which decides only in which process it runs."""
 
     seconds: float
     bytes: int = 0
@@ -27,54 +27,67 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
+    """A built-in method. Its *settings* are its defaults with the user's options applied."""
+
     name: str
     movable: bool = True  # whether its elements move
     limited_to: str = ""  # the designs among which it chooses, if not among all
     is_policy: ClassVar[bool]  # whether it acts through the environment, as an agent does
 
     @abstractmethod
-    def runs_in(self, task_spec: TaskSpec) -> bool: ...
+    def runs_in(self, task_spec: TaskSpec) -> bool:
+        """Return whether it can run in this environment at all."""
 
     @abstractmethod
     def abilities(self, settings: Settings) -> Abilities:
-        """What it can serve with these options."""
+        """Return which scenarios and rules it can serve with these settings."""
 
     @abstractmethod
     def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
-        """Its records of options, which check their values, and those of their fields that it cannot honour here."""
+        """Return its dataclasses of default options, and the names of the fields that it cannot honour here.
+
+        Each dataclass checks its own values.
+        """
 
     def check_fits(self, scenario: Scenario, given: Settings) -> None:  # noqa: B027
         """Refuse a scenario that is too large for it, or that the `given` options contradict."""
 
     @abstractmethod
-    def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result: ...
+    def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:
+        """Solve the instance with settings that are already checked. Callers use `solve`."""
 
     @abstractmethod
     def ladders(self, rules: Rules) -> Ladders:
-        """The settings that a benchmark tunes, with the values to try."""
+        """Return the settings that a benchmark tunes, with the values to try."""
 
     @abstractmethod
     def tune(self, instances: Sequence[Instance], given: Settings, rules: Rules) -> dict[str, Any]:
-        """The values on `ladders` that do best on `instances`, beside the `given` options."""
+        """Return the values on `ladders` that do best on `instances`, beside the `given` options."""
 
     @abstractmethod
     def knowledge(self, rules: Rules) -> str:
-        """What it may know, for tables."""
+        """Return a phrase for tables that says what it may know."""
 
     @abstractmethod
-    def cost(self, scenario: Scenario, rules: Rules) -> Cost: ...
+    def cost(self, scenario: Scenario, rules: Rules) -> Cost:
+        """Return a guess at what one solve takes."""
 
     def settings(self, options: Settings, rules: Rules) -> dict[str, Any]:
-        """Its defaults, with `options` checked and applied."""
+        """Return its defaults, with `options` checked and applied."""
         if not self.runs_in(rules.task_spec):
             fitting = ", ".join(task_spec.id for task_spec in TASK_SPECS.values() if self.runs_in(task_spec))
             raise InputError(f"{self.name} does not run in {rules.env}. It runs in {fitting}")
         records, unusable = self.defaults(rules)
-        known = [name for record in records for name in field_names(record) if name not in unusable]
+        known = []
+        for record in records:
+            known += [name for name in field_names(record) if name not in unusable]
         if options and not known:
             raise InputError(f"{self.name} takes no options, got {', '.join(options)}")
         check_names(f"{self.name} option", options, known)
-        values = {name: value for record in records for name, value in vars(with_options(record, options)).items()}
+
+        values: dict[str, Any] = {}
+        for record in records:
+            values |= vars(with_options(record, options))
         return {name: values[name] for name in known}
 
     def check(self, scenario: Scenario, given: Settings, rules: Rules) -> None:
@@ -85,11 +98,18 @@ class Method(ABC):
         self.check_fits(scenario, given)
 
     def solve(self, instance: Instance, options: Settings, rules: Rules) -> Result:
-        """With pilots, `instance` is the estimate. They and drawn errors reach a method only through its tuning."""
+        """Check the options and the instance, and return the result of `run`.
+
+        With pilots, `instance` is the estimate. The rules for pilots and drawn errors reach a method only through its
+        tuning, so `run` does not get them.
+        """
         self.check(instance.scenario, options, rules)
         rules.task_spec.check_instance(instance)
-        return self.run(instance, self.settings(options, rules), rules.without(KNOWLEDGE_RULES))
+        settings = self.settings(options, rules)
+        return self.run(instance, settings, rules.without(KNOWLEDGE_RULES))
 
 
 def with_options(record: Record, options: Settings) -> Record:
-    return dataclasses.replace(record, **{name: options[name] for name in field_names(record) if name in options})
+    """Return a copy of a dataclass, with those of the `options` that are its fields."""
+    changes = {name: options[name] for name in field_names(record) if name in options}
+    return dataclasses.replace(record, **changes)

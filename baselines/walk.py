@@ -40,7 +40,8 @@ class _Walker:
         if self.instance.scenario.surface == "two-halves":
             reflects = np.arange(len(positions)) < len(positions) // 2
             same_half = reflects[:, None] == reflects
-        return self.layout[assigned_places(positions, self.layout, same_half)] - positions
+        assignment = assigned_places(positions, self.layout, same_half)
+        return self.layout[assignment] - positions
 
     def __call__(self, observation: np.ndarray) -> np.ndarray:
         features = self.rules.task_spec.features
@@ -48,7 +49,8 @@ class _Walker:
         if np.shape(observation) != (size,):
             raise InputError(f"joint-walk takes one observation of {size} entries, got shape {np.shape(observation)}")
         blocks, overall = features.split(observation)
-        positions = blocks[:, :2] * self.instance.scenario.region_wavelengths / 2
+        scaled_positions = blocks[:, :2]  # from -1 to 1 across the region
+        positions = scaled_positions * self.instance.scenario.region_wavelengths / 2
         moves = moves_along(self.offsets(positions), self.rules.max_step_wavelengths, features, blocks, overall)
         return moves.ravel().astype(np.float32)
 
@@ -70,7 +72,8 @@ class JointWalk(Method):
 
     def plan(self, instance: Instance, settings: Settings, rules: Rules) -> tuple[_Walker, Result]:
         """Return the policy, and the result of `joint` that it heads for."""
-        solved = _JOINT.solve(instance, settings, rules_for(static_task_spec(instance).id))
+        static_rules = rules_for(static_task_spec(instance).id)
+        solved = _JOINT.solve(instance, settings, static_rules)
         return _Walker(instance, rules, solved.design.positions), solved
 
     def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:
@@ -93,7 +96,8 @@ class JointWalk(Method):
         return "the whole channel" if rules.problem is None else f"the whole channel{UNAWARE}"
 
     def cost(self, scenario: Scenario, rules: Rules) -> Cost:
-        return Cost(_JOINT.cost(scenario, rules).seconds + episode_seconds(scenario, rules))
+        planning_seconds = _JOINT.cost(scenario, rules).seconds
+        return Cost(planning_seconds + episode_seconds(scenario, rules))
 
 
 JOINT_WALK = JointWalk(name="joint-walk")

@@ -23,28 +23,37 @@ from mestars_env.tasks.rules import Rules
 from mestars_env.tasks.specs import TaskSpec
 
 TRACKER_KNOWS = "CSI at the layout, for the tracker alone"
-_SWEEPS = 4
+_TUNING_SWEEPS = 4  # passes over all settings
 _ONLY_OVER_TIME = ("rest", "payback")  # they save on moves, so they are not tuned where moves are free
 
 
 @functools.cache
 def _tuned_defaults() -> dict[str, dict[str, Settings]]:
-    return tomllib.loads(Path(__file__).with_name("defaults.toml").read_text("utf-8"))
+    """Return the tuned settings, by environment id and then by the control's name."""
+    path = Path(__file__).with_name("defaults.toml")
+    return tomllib.loads(path.read_text("utf-8"))
 
 
 @dataclass(frozen=True, kw_only=True)
 class ControlMethod(Method):
+    """A `Control` as a method that can be solved, tuned and compared by name."""
+
     control: Control
     reads: str | None = None  # the feature that it cannot do without
     is_policy = True
 
     def _control(self, options: Settings, rules: Rules) -> Control:
-        return with_options(self.control, {**_tuned_defaults().get(rules.env, {}).get(self.name, {}), **options})
+        """Return the control with this environment's tuned defaults, and with `options` over those."""
+        defaults_in_env = _tuned_defaults().get(rules.env, {})
+        defaults = defaults_in_env.get(self.name, {})
+        return with_options(self.control, {**defaults, **options})
 
     def runs_in(self, task_spec: TaskSpec) -> bool:
-        if getattr(self.control, "slide", False) and not task_spec.features.shows_obstacles:
+        features = task_spec.features
+        if getattr(self.control, "slide", False) and not features.shows_obstacles:
             return False
-        return task_spec.tracked and self.reads in (None, *task_spec.features.element, *task_spec.features.overall)
+        sees_its_feature = self.reads is None or self.reads in (*features.element, *features.overall)
+        return task_spec.tracked and sees_its_feature
 
     def defaults(self, rules: Rules) -> tuple[list[Any], list[str]]:
         return [self._control({}, rules)], self.control.unusable(rules.task_spec.features)
@@ -55,27 +64,34 @@ class ControlMethod(Method):
         return MOVER_ABILITIES if self.movable else Abilities()
 
     def run(self, instance: Instance, settings: Settings, rules: Rules) -> Result:
-        return rollout(instance, self._control(settings, rules).policy(rules.task_spec.features, instance), rules)
+        control = self._control(settings, rules)
+        policy = control.policy(rules.task_spec.features, instance)
+        return rollout(instance, policy, rules)
 
     def ladders(self, rules: Rules) -> Ladders:
-        idle = [
-            *self.control.unusable(rules.task_spec.features),
-            *(() if rules.task_spec.over_time else _ONLY_OVER_TIME),
-        ]
-        return {name: ladder for name, ladder in self.control.LADDERS.items() if name not in idle}
+        not_tuned = set(self.control.unusable(rules.task_spec.features))
+        if not rules.task_spec.over_time:
+            not_tuned.update(_ONLY_OVER_TIME)
+        return {name: ladder for name, ladder in self.control.LADDERS.items() if name not in not_tuned}
 
     def tune(self, instances: Sequence[Instance], given: Settings, rules: Rules) -> dict[str, Any]:
         control = self._control(given, rules)
-        # The score has several optima: with many streams to track, or dear moves, gentle settings win.
-        starts = [vars(control), *({**vars(control), **other} for other in control.OTHER_STARTS)]
+        # The score has several optima: with many streams to track, or costly moves, gentle settings win.
+        starts = [vars(control)]
+        for changes in control.OTHER_STARTS:
+            starts.append({**vars(control), **changes})
+
         with closing(Trials(instances, rules)) as trials:
 
             def score(settings: Settings) -> float:
-                scores = trials.run(with_options(control, settings).policy(rules.task_spec.features))
-                value = (mean_value(scores) + rules.task.sign * mean_reward(scores)) / 2
+                """Return the merit of the average of the episodes' mean score and their mean reward."""
+                policy = with_options(control, settings).policy(rules.task_spec.features)
+                scores = trials.run(policy)
+                reward_as_score = rules.task.sign * mean_reward(scores)
+                value = (mean_value(scores) + reward_as_score) / 2
                 return rules.task.merit(value, instances[0])
 
-            return climb_ladders(score, starts, self.ladders(rules), _SWEEPS)
+            return climb_ladders(score, starts, self.ladders(rules), _TUNING_SWEEPS)
 
     def knowledge(self, rules: Rules) -> str:
         return rules.policies_know if self.reads else TRACKER_KNOWS

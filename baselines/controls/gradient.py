@@ -46,11 +46,23 @@ class FollowGradient(Control):
     def moves(self, features: Features, blocks: np.ndarray, overall: np.ndarray) -> np.ndarray:
         gradient = features.pair(blocks, "gradient")
         if self.forecast:
-            radius, count = features.rings[1]
-            ring = slice(1, 1 + count)  # it follows the element's own place
-            slope = features.map(blocks, "change")[..., ring] @ features.places[ring] * (2 / (count * radius**2))
-            gradient = np.arcsinh(np.sinh(gradient) + self.forecast * slope)
-        step = self.last_step * (self.first_step / self.last_step) ** features.overall_value(overall, "time_left")
-        size = length(gradient)
-        moves = within_step(step * gradient / (size + self.softening))
-        return (slide(moves, features, blocks, overall) if self.slide else moves) * (size >= self.rest)
+            # The observation holds the gradient's arcsinh.
+            forecast_gradient = np.sinh(gradient) + self.forecast * _slope_of_change(features, blocks)
+            gradient = np.arcsinh(forecast_gradient)
+
+        time_left = features.overall_value(overall, "time_left")  # it falls from one to zero
+        step = self.last_step * (self.first_step / self.last_step) ** time_left
+        gradient_norm = length(gradient)
+        moves = within_step(step * gradient / (gradient_norm + self.softening))
+        if self.slide:
+            moves = slide(moves, features, blocks, overall)
+        return moves * (gradient_norm >= self.rest)
+
+
+def _slope_of_change(features: Features, blocks: np.ndarray) -> np.ndarray:
+    """Return the (..., N_S, 2) gradient of the map "change", fitted to the innermost ring around each element."""
+    radius, place_count = features.rings[1]
+    ring = slice(1, 1 + place_count)  # it follows the element's own place
+    changes = features.map(blocks, "change")[..., ring]
+    normalisation = 2 / (place_count * radius**2)
+    return changes @ features.places[ring] * normalisation

@@ -14,6 +14,8 @@ from mestars_env.tasks.features import Features
 
 @dataclass(frozen=True, kw_only=True)
 class LogDet(Control, Steering):
+    """`Steering` describes the settings."""
+
     LADDERS: ClassVar[Ladders] = {
         "streams": (1, 2, 3, 4, 6, 8),
         "power": (0.03, 0.1, 0.2, 0.35, 0.57, 1, 2.5),

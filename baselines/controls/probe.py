@@ -12,13 +12,16 @@ from mestars_env.env.play.sliding import slide
 from mestars_env.env.play.walking import length, within_step
 from mestars_env.tasks.features import Features
 
+_RESTING_MOVE = 0.02  # in maximum steps: an element whose last move was shorter counts as resting
+
 
 @dataclass(frozen=True, kw_only=True)
 class Probe(Control):
-    """An element keeps its direction while its worth rises, and turns by `turn_deg` when it falls.
+    """An element keeps its direction while its marginal rate rises, and turns by `turn_deg` when that falls.
 
-    Its step grows from `step` by `urgency` times its lack of worth. It rests above the relative worth `rest`,
-    which `patience` lowers once it is resting. It sets off away from its neighbours.
+    The marginal rate is the feature "worth", which is zero for an element as useful as the mean. The step grows from
+    `step` by `urgency` times how far it is below zero. An element rests if it is above `rest`, a threshold that
+    `patience` lowers once it is resting. It sets off away from its neighbours and the walls.
     """
 
     rest: float = 0.0
@@ -37,16 +40,27 @@ class Probe(Control):
     OTHER_STARTS: ClassVar[Sequence[Mapping[str, float]]] = ({"rest": -0.4}, {"rest": -2})
 
     def moves(self, features: Features, blocks: np.ndarray, overall: np.ndarray) -> np.ndarray:
-        marginal_rate, before = (blocks[..., [features.scalars.index(name)]] for name in ("worth", "past_1_worth"))
+        marginal_rate = blocks[..., [features.scalars.index("worth")]]
+        last_marginal_rate = blocks[..., [features.scalars.index("past_1_worth")]]
         last_move = features.pair(blocks, "last_move")
-        moving, turn = length(last_move) > 0.02, np.radians(self.turn_deg)
-        turned = last_move @ np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
-        scattered = np.concatenate(
-            [np.cos(1e3 * marginal_rate), np.sin(1e3 * marginal_rate)], axis=-1
-        )  # any direction will do
-        outset = features.pair(blocks, "push") - features.pair(blocks, "wall") + 0.5 * scattered
-        heading = np.where(moving, np.where(marginal_rate > before, last_move, turned), outset)
-        moves = heading / (length(heading) + 1e-9) * (self.step + self.urgency * np.maximum(-marginal_rate, 0))
-        return slide(within_step(moves), features, blocks, overall) * (
-            marginal_rate < self.rest - self.patience * ~moving
-        )
+        is_moving = length(last_move) > _RESTING_MOVE
+
+        # The heading of an element that is moving.
+        angle = np.radians(self.turn_deg)
+        cosine = np.cos(angle)
+        sine = np.sin(angle)
+        turned = last_move @ np.array([[cosine, sine], [-sine, cosine]])
+        onward_heading = np.where(marginal_rate > last_marginal_rate, last_move, turned)
+
+        # The heading of one that sets off. The marginal rate's last digits stand for a random direction.
+        arbitrary_angle = 1e3 * marginal_rate
+        arbitrary_direction = np.concatenate([np.cos(arbitrary_angle), np.sin(arbitrary_angle)], axis=-1)
+        away_from_obstacles = features.pair(blocks, "push") - features.pair(blocks, "wall")
+        first_heading = away_from_obstacles + 0.5 * arbitrary_direction
+
+        heading = np.where(is_moving, onward_heading, first_heading)
+        direction = heading / (length(heading) + 1e-9)
+        step = self.step + self.urgency * np.maximum(-marginal_rate, 0)
+        moves = slide(within_step(direction * step), features, blocks, overall)
+        resting_threshold = self.rest - self.patience * ~is_moving
+        return moves * (marginal_rate < resting_threshold)

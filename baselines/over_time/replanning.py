@@ -26,8 +26,8 @@ _SURFACES_WITH_MODES = ("mode-switching", "two-halves")
 class Replanning:
     """Every `every` slots, solve from the current layout for the channel as it will be after `lead` of that period.
 
-    Each element takes the new place that keeps the total travel shortest. It goes there only if its relative worth
-    rises by more than `price` per wavelength.
+    Each element takes the new place that keeps the total travel shortest. It goes there only if its marginal rate,
+    relative to the mean at the new places, rises by more than `price` per wavelength.
     """
 
     every: int = 8
@@ -46,31 +46,6 @@ class Replanning:
         checked_number("price", self.price, -1e6, 1e6)
 
 
-def _as_rate_splitting(design: AnyDesign) -> Design:
-    """For the worth of places: the same streams at once, beside a common stream of no power."""
-    if isinstance(design, Design):
-        return design
-    reflection, transmission = design.reflection, design.transmission
-    if isinstance(design, TimeDivisionDesign):
-        longest = design.time_shares.argmax()
-        reflection, transmission = reflection[longest], transmission[longest]
-    return Design(design.positions, reflection, transmission, np.pad(design.precoders, ((1, 0), (0, 0))))
-
-
-def _targets(ahead: Instance, design: Design, in_use: Design, price: float) -> np.ndarray:
-    """Where elements have modes, each takes a place that was chosen for its own, as far as there are such places."""
-    here, elements = ahead.start_positions, np.arange(len(ahead.start_positions))
-    same_mode = None
-    if ahead.scenario.surface in _SURFACES_WITH_MODES:
-        same_mode = (in_use.reflection != 0)[:, None] == (design.reflection != 0)
-    chosen = assigned_places(here, design.positions, same_mode)
-    places = design.positions[chosen]
-    marginal_rates = design_marginal_rates(ahead, design, np.vstack([here, places]))
-    for_each = np.broadcast_to(marginal_rates, (len(here), 2 * len(here)))[chosen]  # in the mode of its new place
-    old, new = for_each[elements, elements, None], for_each[elements, len(here) + elements, None]
-    return np.where(new - old > price * new.mean() * length(places - here), places, here)
-
-
 def replan(
     instance: Instance,
     rules: Rules,
@@ -78,32 +53,84 @@ def replan(
     solve: Callable[[Instance], Solution],
     solve_in_place: Callable[[Instance], AnyDesign],
 ) -> Result:
-    """Between solves the environment's solver tunes precoders and surface, as it does for every policy.
+    """Play an episode in which the elements head for the layouts that `solve` finds, and return its result.
 
-    That solver knows only rate splitting. With another access scheme, `solve_in_place` gives each slot's design.
+    Between solves the environment's solver tunes precoders and surface, as it does for every policy. That solver knows
+    only rate splitting. With another access scheme, `solve_in_place` gives each slot's design.
     """
     rules = rules.with_observation_of(MOBILE_ID)  # the same dynamics, and sliding needs only the surroundings
-    began, features = clock.now(), rules.task_spec.features
+    started = clock.now()
+    features = rules.task_spec.features
     episodes = episodes_for([instance.scenario], rules).start([instance])
-    first_solve = clock.now() - began
+    first_solve_seconds = clock.now() - started
+
     designs: list[AnyDesign] = []
-    targets, capped = instance.start_positions, False
+    targets = instance.start_positions
+    reached_max_rounds = False
     for slot in range(rules.episode_steps):
-        here = episodes.positions[0]
+        positions = episodes.positions[0]
         if slot % plan.every == 0:
-            lead = plan.lead * min(plan.every, rules.episode_steps - slot)
-            ahead = dataclasses.replace(instance.at((slot + lead) * rules.slot_seconds), start_positions=here)
-            solved = solve(ahead)
-            targets = _targets(ahead, _as_rate_splitting(solved.design), episodes.design(0), plan.price)
-            capped |= solved.stop_reason == "max_rounds"
+            period = min(plan.every, rules.episode_steps - slot)
+            planned_seconds = (slot + plan.lead * period) * rules.slot_seconds
+            future = dataclasses.replace(instance.at(planned_seconds), start_positions=positions)
+            solution = solve(future)
+            targets = _targets(future, _as_rate_splitting(solution.design), episodes.design(0), plan.price)
+            reached_max_rounds |= solution.stop_reason == "max_rounds"
+
         blocks, overall = features.split(episodes.observations[0])
-        moves = moves_along(targets - here, rules.max_step_wavelengths, features, blocks, overall)
+        moves = moves_along(targets - positions, rules.max_step_wavelengths, features, blocks, overall)
         episodes.queue_steps(moves.reshape(1, -1))
         episodes.run()
-        if isinstance(solved.design, Design):
+
+        if isinstance(solution.design, Design):
             designs.append(episodes.design(0))
         else:
-            now = instance.at(episodes.seconds(0))
-            designs.append(solve_in_place(dataclasses.replace(now, start_positions=episodes.positions[0])))
-    result = scheduled_result(instance, designs, rules, clock.now() - began, first_solve_seconds=first_solve)
-    return dataclasses.replace(result, stop_reason="max_rounds") if capped else result
+            present = dataclasses.replace(instance.at(episodes.seconds(0)), start_positions=episodes.positions[0])
+            designs.append(solve_in_place(present))
+
+    seconds = clock.now() - started
+    result = scheduled_result(instance, designs, rules, seconds, first_solve_seconds=first_solve_seconds)
+    if reached_max_rounds:
+        return dataclasses.replace(result, stop_reason="max_rounds")
+    return result
+
+
+def _targets(future: Instance, planned: Design, in_use: Design, price: float) -> np.ndarray:
+    """Return each element's target: its place in the `planned` layout if the way pays, or else its present position.
+
+    Where elements have modes, each takes a place that was chosen for its own mode, as far as there are such places.
+    """
+    positions = future.start_positions
+    element_count = len(positions)
+    same_mode = None
+    if future.scenario.surface in _SURFACES_WITH_MODES:
+        element_reflects = in_use.reflection != 0
+        place_reflects = planned.reflection != 0
+        same_mode = element_reflects[:, None] == place_reflects
+    assignment = assigned_places(positions, planned.positions, same_mode)
+    places = planned.positions[assignment]
+
+    # Row n has the marginal rates in the mode of element n's new place. The columns are the positions, then the places.
+    marginal_rates = design_marginal_rates(future, planned, np.vstack([positions, places]))
+    marginal_rates = np.broadcast_to(marginal_rates, (element_count, 2 * element_count))[assignment]
+    elements = np.arange(element_count)
+    at_position = marginal_rates[elements, elements, None]
+    at_place = marginal_rates[elements, element_count + elements, None]
+
+    gains = at_place - at_position
+    costs = price * at_place.mean() * length(places - positions)
+    return np.where(gains > costs, places, positions)
+
+
+def _as_rate_splitting(design: AnyDesign) -> Design:
+    """Return a design from which to take marginal rates: the same streams at once, beside a silent common stream."""
+    if isinstance(design, Design):
+        return design
+    reflection = design.reflection
+    transmission = design.transmission
+    if isinstance(design, TimeDivisionDesign):
+        longest_turn = design.time_shares.argmax()
+        reflection = reflection[longest_turn]
+        transmission = transmission[longest_turn]
+    precoders = np.pad(design.precoders, ((1, 0), (0, 0)))  # row 0 is the common stream
+    return Design(design.positions, reflection, transmission, precoders)

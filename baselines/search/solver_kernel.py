@@ -17,7 +17,7 @@ from mestars_env.tracker.rates import settle
 from mestars_env.tracker.rounding import make_legal
 from mestars_env.tracker.tracking import Starts, Tracker, first_solve
 
-NO_STARTS = Starts(np.zeros((0, 0, 1), bool), np.zeros((0, 2, 1), complex), eased=False)  # a kernel needs their type
+NO_STARTS = Starts(np.zeros((0, 0, 1), bool), np.zeros((0, 2, 1), complex), eased=False)
 
 
 class _Steps(NamedTuple):
@@ -82,10 +82,19 @@ def solve_in_layout(
     effort: int = 0,
     old_hops: Hops | None = None,
 ) -> Solved:
-    """Ascend from the best of any `starts`, or else from a copy of `state`. Then make a design that meets the floors."""
+    """Ascend from the best of any `starts`, or from a copy of `state`. Then make a design that meets the floors."""
     tracker = _tracker_of(copy_point(state), copy_point(state))
     work = new_workspace(hops)
-    steps = _Steps(starts=starts, effort=effort, adapts=old_hops is not None, old_hops=old_hops or hops, evaluations=evaluations, smoothing=smoothing, moves=False, crowding_weight=0.0,)
+    steps = _Steps(
+        starts=starts,
+        effort=effort,
+        adapts=old_hops is not None,
+        old_hops=old_hops or hops,
+        evaluations=evaluations,
+        smoothing=smoothing,
+        moves=False,
+        crowding_weight=0.0,
+    )
     smooth_rate, merit = _solve(link, hops, tracker, steps, work)
     return Solved(smooth_rate, merit, tracker, work)
 
@@ -94,7 +103,16 @@ def ascend_with_positions(
     link: Link, hops: Hops, point: Point, evaluations: int, smoothing: Smoothing, crowding_weight: float
 ) -> float:
     """Improve all of `point` in place, and return its smooth rate less the penalty for crowding. `hops` is a buffer."""
-    steps = _Steps(starts=NO_STARTS, effort=0, adapts=False, old_hops=hops, evaluations=evaluations, smoothing=smoothing, moves=True, crowding_weight=float(crowding_weight),)
+    steps = _Steps(
+        starts=NO_STARTS,
+        effort=0,
+        adapts=False,
+        old_hops=hops,
+        evaluations=evaluations,
+        smoothing=smoothing,
+        moves=True,
+        crowding_weight=float(crowding_weight),
+    )
     tracker = _tracker_of(point, point)
     smooth_rate, _ = _solve(link, hops, tracker, steps, new_workspace(hops))
     return smooth_rate

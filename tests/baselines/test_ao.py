@@ -7,7 +7,7 @@ import pytest
 
 import baselines
 from baselines.ao.active import recover_precoders, update_precoders
-from baselines.ao.element import ALL_ORDERS, ElementModel, add_element, set_phase_slopes, power_terms
+from baselines.ao.element import ALL_ORDERS, ElementModel, add_element, power_terms, set_phase_slopes
 from baselines.ao.options import AOOptions
 from baselines.ao.passive import passive_terms, recover_surface
 from baselines.ao.position import fill_program, new_sweep, update_positions
