@@ -1,4 +1,7 @@
-"""Records of arrays with one more axis in front, one entry for each environment."""
+"""Batches: records of arrays with one more axis in front, which has one entry for each environment.
+
+A record is a named tuple, whose fields are arrays, numbers, None or further records.
+"""
 
 from typing import Any
 
@@ -6,37 +9,53 @@ import numpy as np
 
 
 def stacked(record: Any, count: int) -> Any:
+    """Return a batch of `count` copies of the record."""
     if record is None:
         return None
     if isinstance(record, tuple):
-        return type(record)(*(stacked(field, count) for field in record))
+        fields = [stacked(field, count) for field in record]
+        return type(record)(*fields)
     return np.array([record] * count)
 
 
-def with_entry(batch: Any, slot: int, record: Any) -> Any:
-    """`batch` with `record` in one entry. Path lists differ in length, so arrays grow as needed, padded with zeros."""
+def with_entry(batch: Any, env_index: int, record: Any) -> Any:
+    """Write `record` into one entry, and return the batch. That is a new one only if an array changed its shape."""
     if isinstance(batch, tuple):
-        fields = [with_entry(part, slot, field) for part, field in zip(batch, record, strict=True)]
-        return batch if all(new is old for new, old in zip(fields, batch, strict=True)) else type(batch)(*fields)
+        pairs = zip(batch, record, strict=True)
+        fields = [with_entry(batch_field, env_index, record_field) for batch_field, record_field in pairs]
+        is_unchanged = all(new is old for new, old in zip(fields, batch, strict=True))
+        return batch if is_unchanged else type(batch)(*fields)
     if record is None:
         return batch
+
     shape = getattr(record, "shape", ())
     if batch.shape[1:] == shape:
-        batch[slot] = record
+        batch[env_index] = record
         return batch
     if len(batch) == 1:
         return np.array([record])
-    if any(np.greater(shape, batch.shape[1:])):
-        batch = np.pad(batch, [(0, 0), *((0, extra) for extra in np.maximum(np.subtract(shape, batch.shape[1:]), 0))])
-    batch[slot] = 0
-    batch[(slot, *map(slice, shape))] = record
+
+    # Path lists differ in length. So the array grows as needed, and shorter entries are padded with zeros.
+    batch = _grown_to_hold(batch, shape)
+    corner = [slice(size) for size in shape]
+    batch[env_index] = 0
+    batch[(env_index, *corner)] = record
     return batch
 
 
-def copy_entry(batch: Any, slot: int, source: Any, source_slot: int) -> None:
-    """From a batch of records of the same shapes."""
+def _grown_to_hold(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the array, padded with zeros if its entries are smaller than `shape` along any axis."""
+    missing = np.maximum(np.subtract(shape, array.shape[1:]), 0)
+    if not missing.any():
+        return array
+    padding = [(0, size) for size in missing]
+    return np.pad(array, [(0, 0), *padding])
+
+
+def copy_entry(batch: Any, env_index: int, source: Any, source_index: int) -> None:
+    """Overwrite one entry of `batch` with one of `source`, which is a batch of records of the same shapes."""
     if isinstance(batch, tuple):
-        for part, source_part in zip(batch, source, strict=True):
-            copy_entry(part, slot, source_part, source_slot)
+        for field, source_field in zip(batch, source, strict=True):
+            copy_entry(field, env_index, source_field, source_index)
     else:
-        batch[slot] = source[source_slot]
+        batch[env_index] = source[source_index]

@@ -1,4 +1,4 @@
-"""Operations for kernels that Numba cannot express."""
+"""Operations for kernels that Numba cannot express. `lanes` explains how an intrinsic is written."""
 
 import operator
 from collections.abc import Sequence
@@ -12,25 +12,39 @@ from numba.core.typing import Signature
 
 from mestars_env.jit.lanes import intrinsic
 
-_LANES = 8
+_BLOCK = 8  # so many products of `dot` are taken at once
 
 
 @intrinsic
 def fetch_and_increment(typing_context: object, counter: Any) -> Any:
-    """`counter[0]++` as one atomic step."""
+    """Add one to `counter[0]` and return its old value, as one atomic step."""
 
     def generate(
         context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
-        address = context.make_array(counter)(context, builder, arguments[0]).data
-        return builder.atomic_rmw("add", address, context.get_constant(int64, 1), "monotonic")
+        array = context.make_array(counter)(context, builder, arguments[0])
+        one = context.get_constant(int64, 1)
+        return builder.atomic_rmw("add", array.data, one, "monotonic")
 
     return int64(counter), generate
 
 
+def _sum_of_products(builder: ir.IRBuilder, arrays: Sequence[Any], item_type: Any, start: Any, stop: Any) -> Any:
+    """Emit Σ first[i] · second[i] over start ≤ i < stop, where the two `arrays` are read as items of this type."""
+    total = cgutils.alloca_once_value(builder, item_type(None))
+    first_items, second_items = (builder.bitcast(array.data, item_type.as_pointer()) for array in arrays)
+    with cgutils.for_range(builder, stop, start) as loop:
+        first = builder.load(builder.gep(first_items, [loop.index]), align=8)
+        second = builder.load(builder.gep(second_items, [loop.index]), align=8)
+        product = builder.fmul(first, second)
+        new_total = builder.fadd(builder.load(total), product)
+        builder.store(new_total, total)
+    return builder.load(total)
+
+
 @intrinsic
 def dot(typing_context: object, first: Any, second: Any) -> Any:
-    """The dot product of two equally long float64 vectors, on vector registers.
+    """Return the dot product of two equally long float64 vectors, computed on vector registers.
 
     The order of additions is fixed. In BLAS it depends on the processor, and in some builds on memory alignment.
     """
@@ -40,49 +54,67 @@ def dot(typing_context: object, first: Any, second: Any) -> Any:
     def generate(
         context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
-        arrays = [context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1)]
+        arrays = [
+            context.make_array(array_type)(context, builder, argument)
+            for array_type, argument in zip(signature.args, arguments, strict=True)
+        ]
+        size = arrays[0].nitems
+        integer = size.type
 
-        def accumulate(kind: Any, start: Any, stop: Any) -> Any:
-            total = cgutils.alloca_once_value(builder, kind(None))
-            bases = [builder.bitcast(array.data, kind.as_pointer()) for array in arrays]
-            with cgutils.for_range(builder, stop, start) as loop:
-                product = builder.fmul(*(builder.load(builder.gep(base, [loop.index]), align=8) for base in bases))
-                builder.store(builder.fadd(builder.load(total), product), total)
-            return builder.load(total)
-
-        size, index = arrays[0].nitems, arrays[0].nitems.type
-        blocks = builder.udiv(size, index(_LANES))
-        lanes = accumulate(ir.VectorType(ir.DoubleType(), _LANES), index(0), blocks)
-        sums = [builder.extract_element(lanes, index(lane)) for lane in range(_LANES)]
+        # Whole blocks give one sum for each place in a block. Those are then added in pairs.
+        blocks = builder.udiv(size, integer(_BLOCK))
+        block_type = ir.VectorType(ir.DoubleType(), _BLOCK)
+        block_sums = _sum_of_products(builder, arrays, block_type, integer(0), blocks)
+        sums = [builder.extract_element(block_sums, integer(place)) for place in range(_BLOCK)]
         while len(sums) > 1:
-            sums = list(map(builder.fadd, sums[::2], sums[1::2]))
-        return builder.fadd(sums[0], accumulate(ir.DoubleType(), builder.mul(blocks, index(_LANES)), size))
+            sums = [builder.fadd(even, odd) for even, odd in zip(sums[::2], sums[1::2], strict=True)]
+
+        after_blocks = builder.mul(blocks, integer(_BLOCK))
+        remainder = _sum_of_products(builder, arrays, ir.DoubleType(), after_blocks, size)
+        return builder.fadd(sums[0], remainder)
 
     return float64(first, second), generate
 
 
+def _is_record(numba_type: Any) -> bool:
+    """Return whether it is the type of a named tuple."""
+    return hasattr(numba_type, "instance_class")
+
+
+def _entry_type(batch_type: Any) -> Any:
+    """Return the Numba type of one entry of a batch, in which each array has lost its first axis."""
+    if _is_record(batch_type):
+        field_types = [_entry_type(field_type) for field_type in batch_type]
+        return types.BaseTuple.from_types(field_types, batch_type.instance_class)
+    if batch_type == types.none:
+        return batch_type
+    if batch_type.ndim == 1:
+        return batch_type.dtype
+    return batch_type.copy(ndim=batch_type.ndim - 1)
+
+
+def _entry_value(context: CPUContext, builder: ir.IRBuilder, batch_type: Any, batch: Any, index: Any) -> Any:
+    """Emit the code that takes one entry out of a batch."""
+    if batch_type == types.none:
+        return batch
+    entry_type = _entry_type(batch_type)
+    if _is_record(batch_type):
+        fields = []
+        for place, field_type in enumerate(batch_type):
+            field = builder.extract_value(batch, place)
+            fields.append(_entry_value(context, builder, field_type, field, index))
+        return context.make_tuple(builder, entry_type, fields)
+    get_item = context.get_function(operator.getitem, entry_type(batch_type, intp))
+    return get_item(builder, (batch, index))
+
+
 @intrinsic
 def entry(typing_context: object, batch: Any, index: Any) -> Any:
-    """The record of the same class that holds `field[index]` for each array in `batch`, at any depth."""
-
-    def kind_of(field: Any) -> Any:
-        if hasattr(field, "instance_class"):
-            return types.BaseTuple.from_types([kind_of(part) for part in field], field.instance_class)
-        if field == types.none:
-            return field
-        return field.dtype if field.ndim == 1 else field.copy(ndim=field.ndim - 1)
+    """Return the record of the same class that holds `field[index]` for each array in `batch`, at any depth."""
 
     def generate(
         context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
-        def value_of(field: Any, value: Any) -> Any:
-            if hasattr(field, "instance_class"):
-                parts = [value_of(part, builder.extract_value(value, place)) for place, part in enumerate(field)]
-                return context.make_tuple(builder, kind_of(field), parts)
-            if field == types.none:
-                return value
-            return context.get_function(operator.getitem, kind_of(field)(field, intp))(builder, (value, arguments[1]))
+        return _entry_value(context, builder, batch, *arguments)
 
-        return value_of(batch, arguments[0])
-
-    return kind_of(batch)(batch, intp), generate
+    return _entry_type(batch)(batch, intp), generate

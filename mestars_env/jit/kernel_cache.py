@@ -19,6 +19,7 @@ _LONGEST_WAIT = 120  # seconds
 
 
 def attach(dispatcher: Any) -> None:
+    """Give a Numba dispatcher our cache, if there is a folder for it."""
     try:
         dispatcher._cache = _Cache(dispatcher.py_func)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
@@ -27,30 +28,37 @@ def attach(dispatcher: Any) -> None:
 
 @contextmanager
 def alone(dispatcher: Any) -> Iterator[None]:
-    """Of several processes that start together, one compiles a kernel and the others then load it."""
-    with ExitStack() as held:
-        if folder := dispatcher.stats.cache_path:
+    """Hold a kernel's file lock. Of several processes that start together, one compiles it and the others load it."""
+    folder = dispatcher.stats.cache_path
+    with ExitStack() as stack:
+        if folder:
+            lock_file = Path(folder, f"{dispatcher.__name__}.lock")
             with suppress(OSError, NotImplementedError):  # some network file systems have no locks
-                held.enter_context(FileLock(Path(folder, f"{dispatcher.__name__}.lock"), timeout=_LONGEST_WAIT))
+                stack.enter_context(FileLock(lock_file, timeout=_LONGEST_WAIT))
         yield
 
 
-def _parts(value: Any, seen: set[int]) -> Iterator[object]:
-    """All that compiled code takes from `value`: its instructions, and the kernels, records and constants it names."""
-    value = inspect.unwrap(value) if callable(value) else value
+def _dependencies(value: Any, seen: set[int]) -> Iterator[object]:
+    """Yield all that compiled code takes from `value`: instructions, and the kernels, records and constants it names.
+
+    `seen` holds the ids of the functions that have been visited.
+    """
+    if callable(value):
+        value = inspect.unwrap(value)  # from a kernel to its Python function
     if inspect.isfunction(value):
-        if id(value) not in seen:
-            seen.add(id(value))
-            yield from _parts(value.__code__, seen)
-            for name in value.__code__.co_names:
-                yield from _parts(value.__globals__.get(name), seen)
+        if id(value) in seen:
+            return
+        seen.add(id(value))
+        yield from _dependencies(value.__code__, seen)
+        for name in value.__code__.co_names:
+            yield from _dependencies(value.__globals__.get(name), seen)
     elif isinstance(value, CodeType):
         yield value.co_code, value.co_names
-        yield from _parts(value.co_consts, seen)
+        yield from _dependencies(value.co_consts, seen)
     elif isinstance(value, tuple):
         yield getattr(value, "_fields", len(value))
         for item in value:
-            yield from _parts(item, seen)
+            yield from _dependencies(item, seen)
     elif isinstance(value, np.ndarray):
         yield value.shape, value.tobytes()
     elif isinstance(value, type | ModuleType):
@@ -59,12 +67,22 @@ def _parts(value: Any, seen: set[int]) -> Iterator[object]:
         yield value
 
 
+def _code_fingerprint(function: Any) -> str:
+    """Return a hash that changes with the function, with anything that it uses, and with any file in this folder."""
+    dependencies = list(_dependencies(function, seen=set()))
+    digest = hashlib.sha256(repr(dependencies).encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):  # intrinsics have no instructions to follow
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
 class _Checksummed(caching.CompileResultCacheImpl):
-    """Damaged machine code would crash the process instead of raising."""
+    """Stores each entry with a checksum. Damaged machine code would crash the process instead of raising."""
 
     def reduce(self, result: Any) -> tuple[bytes, bytes]:
         content = serialize.dumps(super().reduce(result))
-        return hashlib.sha256(content).digest(), content
+        checksum = hashlib.sha256(content).digest()
+        return checksum, content
 
     def rebuild(self, target_context: Any, payload: tuple[bytes, bytes]) -> Any:
         checksum, content = payload
@@ -74,26 +92,27 @@ class _Checksummed(caching.CompileResultCacheImpl):
 
 
 class _Cache(caching.FunctionCache):
+    """The cache of one kernel. A damaged entry or a full disk only makes it compile again."""
+
     _impl_class = _Checksummed
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        """Numba's own key covers only the function's instructions, not its callees or imported constants."""
-        digest = hashlib.sha256(repr(list(_parts(self._py_func, set()))).encode())
-        for source in sorted(Path(__file__).parent.glob("*.py")):  # intrinsics have no instructions to follow
-            digest.update(source.read_bytes())
-        fields = [getattr(argument, "fields", None) for argument in signature]
-        return repr((signature, fields)), codegen.magic_tuple(), digest.hexdigest()
+        """Return an entry's key. Numba's own covers the function's instructions, but no callee or imported constant."""
+        field_names = [getattr(argument, "fields", None) for argument in signature]
+        argument_types = repr((signature, field_names))
+        processor = codegen.magic_tuple()
+        return argument_types, processor, _code_fingerprint(self._py_func)
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         try:
-            found = super().load_overload(signature, target_context)
+            overload = super().load_overload(signature, target_context)
         except Exception:  # unpickling damaged bytes can raise anything
-            found = None
+            overload = None
             with suppress(OSError):
                 self.flush()
-        if found is None:
+        if overload is None:
             announce_compiling()
-        return found
+        return overload
 
     def save_overload(self, signature: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk costs only the next run's time
