@@ -13,24 +13,37 @@ from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import blank, energy, scaled, unit
 from mestars_env.tracker.link import Variant, phasor
 
-ENERGY_SPLITTING, COUPLED, MODES, HALVES = range(4)  # as in `SURFACES`
+# The values of `Variant.surface`, in the order of `SURFACES`.
+ENERGY_SPLITTING = 0
+COUPLED = 1
+MODES = 2
+HALVES = 3
+
 LEGAL = 1e-18  # the squared distance within which a pair counts as legal
-# The rows of a freedom. A coefficient's gradient d becomes keep · d + mirror · conj(d), which projects it.
-_KEEP, _MIRROR, _IS_COUPLED = 0, 2, 4
+
+# The rows of `projections`, which has a column for each element. A coefficient's gradient d is projected by making it
+# keep · d + mirror · conj(d).
+_KEEP = 0  # the first of two rows, one for each side
+_MIRROR = 2  # the first of two rows, one for each side
+_IS_COUPLED = 4  # one if the element moves with coupled phases, and otherwise zero
+_ROWS = 5
 
 
 @compiled_in_place
 def is_discrete(variant: Variant) -> bool:
+    """Return whether the surface has phase bits or modes."""
     return variant.phases > 0 or variant.surface == MODES
 
 
 @compiled_in_place
 def is_limited(variant: Variant) -> bool:
+    """Return whether the surface has any limit beyond the paper's."""
     return variant.phases > 0 or variant.surface != ENERGY_SPLITTING
 
 
 @compiled_in_place
 def _legal_phasor(angle: float, phases: int) -> complex:
+    """Return exp(j angle), with the angle rounded to one of so many `phases`. With 0 of them, any angle is legal."""
     if phases == 0:
         return unit(phasor(angle))
     step = 2 * math.pi / phases
@@ -39,152 +52,208 @@ def _legal_phasor(angle: float, phases: int) -> complex:
 
 @compiled_in_place
 def _nearest_phase(value: complex, phases: int) -> complex:
-    return _legal_phasor(math.atan2(value.imag, value.real), phases) if phases else unit(value)
+    """Return the legal unit number whose phase is nearest to that of `value`."""
+    if phases == 0:
+        return unit(value)
+    return _legal_phasor(math.atan2(value.imag, value.real), phases)
 
 
 @compiled_in_place
 def nearest_legal(
-    variant: Variant, in_first_half: bool, reflect: complex, transmit: complex
+    variant: Variant, in_first_half: bool, reflection: complex, transmission: complex
 ) -> tuple[complex, complex]:
-    """The legal pair θ with the largest Re(conj(θ_r) reflect + conj(θ_t) transmit)."""
+    """Return the legal pair θ with the largest Re(conj(θ_r) reflection + conj(θ_t) transmission)."""
     if variant.surface == COUPLED:
-        axis = reflect * reflect - transmit * transmit
-        reflect_phase = _legal_phasor(math.atan2(axis.imag, axis.real) / 2, variant.phases)
-        transmit_phase = 1j * reflect_phase
+        squared_axis = reflection * reflection - transmission * transmission
+        angle = math.atan2(squared_axis.imag, squared_axis.real) / 2
+        reflection_phase = _legal_phasor(angle, variant.phases)
+        transmission_phase = 1j * reflection_phase
     else:
-        reflect_phase = _nearest_phase(reflect, variant.phases)
-        transmit_phase = _nearest_phase(transmit, variant.phases)
-    reflected, transmitted = (reflect_phase.conjugate() * reflect).real, (transmit_phase.conjugate() * transmit).real
-    size = math.sqrt(reflected * reflected + transmitted * transmitted)
-    if variant.surface == HALVES or variant.surface == MODES or size == 0:
+        reflection_phase = _nearest_phase(reflection, variant.phases)
+        transmission_phase = _nearest_phase(transmission, variant.phases)
+
+    # The parts of the given pair that lie along those phases.
+    reflected = (reflection_phase.conjugate() * reflection).real
+    transmitted = (transmission_phase.conjugate() * transmission).real
+    norm = math.sqrt(reflected * reflected + transmitted * transmitted)
+
+    serves_one_side = variant.surface == HALVES or variant.surface == MODES
+    if serves_one_side or norm == 0:
         reflects = in_first_half if variant.surface == HALVES else reflected >= transmitted
-        return (reflect_phase, 0j) if reflects else (0j, transmit_phase)
-    return scaled(reflected / size, reflect_phase), scaled(transmitted / size, transmit_phase)
+        if reflects:
+            return reflection_phase, 0j
+        return 0j, transmission_phase
+    return scaled(reflected / norm, reflection_phase), scaled(transmitted / norm, transmission_phase)
 
 
 @compiled_in_place
-def legal_pair(variant: Variant, pairs: np.ndarray, n: int) -> tuple[complex, complex]:
-    """`nearest_legal` for element n of the (2, N_S) `pairs`."""
-    return nearest_legal(variant, n < pairs.shape[1] // 2, pairs[0, n], pairs[1, n])
+def legal_pair(variant: Variant, pairs: np.ndarray, element: int) -> tuple[complex, complex]:
+    """Return the `nearest_legal` pair for one element of the (2, N_S) `pairs`."""
+    in_first_half = element < pairs.shape[1] // 2
+    return nearest_legal(variant, in_first_half, pairs[0, element], pairs[1, element])
 
 
 @compiled_in_place
-def breach(variant: Variant, surface: np.ndarray, n: int) -> float:
-    """Element n's squared distance to the nearest legal pair."""
-    reflect, transmit = legal_pair(variant, surface, n)
-    return energy(reflect - surface[0, n]) + energy(transmit - surface[1, n])
+def squared_rounding_error(variant: Variant, surface: np.ndarray, element: int) -> float:
+    """Return an element's squared distance to the nearest legal pair."""
+    reflection, transmission = legal_pair(variant, surface, element)
+    return energy(reflection - surface[0, element]) + energy(transmission - surface[1, element])
 
 
 @compiled_in_place
 def round_surface(variant: Variant | None, surface: np.ndarray) -> None:
     """Give each element its nearest legal pair, if the surface has limits beyond the paper's."""
     if variant is not None and is_limited(variant):
-        for n in range(surface.shape[1]):
-            surface[0, n], surface[1, n] = legal_pair(variant, surface, n)
+        for element in range(surface.shape[1]):
+            surface[0, element], surface[1, element] = legal_pair(variant, surface, element)
 
 
 @compiled
-def freedom_of(variant: Variant | None, surface: np.ndarray) -> np.ndarray | None:
-    """The directions in which an ascent may move each coefficient. A side that must be off is switched off here."""
+def gradient_projections(variant: Variant | None, surface: np.ndarray) -> np.ndarray | None:
+    """Return the `projections` that keep an ascent from `surface` within its limits. The paper's problem needs none.
+
+    A side that must be off is switched off here, in `surface`.
+    """
     if variant is None:
         return None
-    freedom = blank(_IS_COUPLED + 1, surface.shape[1])
-    for n in range(surface.shape[1]):
-        if variant.surface == HALVES:
-            own = 0 if n < surface.shape[1] // 2 else 1
-            surface[own, n], surface[1 - own, n] = unit(surface[own, n]), 0j
-        held = is_discrete(variant) and breach(variant, surface, n) < LEGAL
-        freedom[_IS_COUPLED, n] = 1 + 0j if variant.surface == COUPLED and not held else 0j
+    elements = surface.shape[1]
+    has_halves = variant.surface == HALVES
+    projections = blank(_ROWS, elements)
+    for element in range(elements):
+        if has_halves:
+            served_side = 0 if element < elements // 2 else 1
+            surface[served_side, element] = unit(surface[served_side, element])
+            surface[1 - served_side, element] = 0j
+
+        is_held = is_discrete(variant) and squared_rounding_error(variant, surface, element) < LEGAL
+        if variant.surface == COUPLED and not is_held:
+            projections[_IS_COUPLED, element] = 1 + 0j
+
         for side in range(2):
-            if (held or variant.surface == HALVES) and energy(surface[side, n]) < LEGAL:
-                surface[side, n] = 0j
-            elif held and variant.phases:
-                phase = _nearest_phase(surface[side, n], variant.phases)
-                freedom[_KEEP + side, n], freedom[_MIRROR + side, n] = 0.5 + 0j, scaled(0.5, phase * phase)
-            else:
-                freedom[_KEEP + side, n] = 1 + 0j
-    return freedom
+            coefficient = surface[side, element]
+            if (is_held or has_halves) and energy(coefficient) < LEGAL:  # it stays off, and gets no gradient
+                surface[side, element] = 0j
+            elif is_held and variant.phases:  # only its amplitude may change
+                phase = _nearest_phase(coefficient, variant.phases)
+                projections[_KEEP + side, element] = 0.5 + 0j
+                projections[_MIRROR + side, element] = scaled(0.5, phase * phase)
+            else:  # it is free
+                projections[_KEEP + side, element] = 1 + 0j
+    return projections
 
 
 @compiled_in_place
-def unpack_surface(z: np.ndarray, surface: np.ndarray, inverses: np.ndarray, freedom: np.ndarray | None) -> None:
-    """θ_n = z_n / ‖z_n‖, where `z` starts with the reflection and then the transmission. Keeps each 1 / ‖z_n‖."""
-    transmit = z[surface.shape[1] :]
-    for n in range(surface.shape[1]):
-        inverse = inverses[n] = 1 / math.sqrt(energy(z[n]) + energy(transmit[n]))
-        surface[0, n], surface[1, n] = scaled(inverse, z[n]), scaled(inverse, transmit[n])
-    if freedom is None:
+def unpack_surface(
+    z: np.ndarray, surface: np.ndarray, inverse_norms: np.ndarray, projections: np.ndarray | None
+) -> None:
+    """Fill `surface` with θ_n = z_n / ‖z_n‖ for each element's pair z_n, and `inverse_norms` with each 1 / ‖z_n‖.
+
+    `z` starts with the reflection and then the transmission. With coupled phases, θ_r ± θ_t are normalised instead.
+    """
+    elements = surface.shape[1]
+    z_transmission = z[elements:]
+    for element in range(elements):
+        reflection = z[element]
+        transmission = z_transmission[element]
+        inverse_norm = 1 / math.sqrt(energy(reflection) + energy(transmission))
+        inverse_norms[element] = inverse_norm
+        surface[0, element] = scaled(inverse_norm, reflection)
+        surface[1, element] = scaled(inverse_norm, transmission)
+    if projections is None:
         return
-    for n in range(surface.shape[1]):
-        if freedom[_IS_COUPLED, n].real:
-            total, difference = unit(z[n] + transmit[n]), unit(z[n] - transmit[n])
-            surface[0, n], surface[1, n] = scaled(0.5, total + difference), scaled(0.5, total - difference)
+
+    for element in range(elements):
+        if projections[_IS_COUPLED, element].real:
+            total = unit(z[element] + z_transmission[element])
+            difference = unit(z[element] - z_transmission[element])
+            surface[0, element] = scaled(0.5, total + difference)
+            surface[1, element] = scaled(0.5, total - difference)
 
 
 @compiled_in_place
 def _through_unit(z: complex, gradient: complex) -> complex:
-    """The chain rule through z / |z|."""
-    size = energy(z) + 1e-200
-    return scaled(1 / math.sqrt(size), gradient - scaled((z.conjugate() * gradient).real / size, z))
+    """Return the gradient in z, from the `gradient` in z / |z|."""
+    squared_size = energy(z) + 1e-200
+    radial = (z.conjugate() * gradient).real / squared_size
+    tangential = gradient - scaled(radial, z)
+    return scaled(1 / math.sqrt(squared_size), tangential)
 
 
 @compiled_in_place
 def pack_surface_gradient(
     z: np.ndarray,
-    d_z: np.ndarray,
+    grad_z: np.ndarray,
     surface: np.ndarray,
     grad_surface: np.ndarray,
-    inverses: np.ndarray,
-    freedom: np.ndarray | None,
+    inverse_norms: np.ndarray,
+    projections: np.ndarray | None,
 ) -> None:
-    """The chain rule through `unpack_surface`: the gradient loses its part along the sphere's radius."""
-    elements, d_transmit = surface.shape[1], d_z[surface.shape[1] :]
-    for n in range(elements):
-        reflect, transmit, by_reflect, by_transmit = (
-            surface[0, n],
-            surface[1, n],
-            grad_surface[0, n],
-            grad_surface[1, n],
-        )
-        radial = (reflect.conjugate() * by_reflect + transmit.conjugate() * by_transmit).real
-        d_z[n] = scaled(inverses[n], by_reflect - scaled(radial, reflect))
-        d_transmit[n] = scaled(inverses[n], by_transmit - scaled(radial, transmit))
-    if freedom is None:
+    """Fill the surface's part of `grad_z`, by the chain rule through `unpack_surface`, and project it.
+
+    Each pair stays on the unit sphere, so the gradient loses its part along the radius.
+    """
+    elements = surface.shape[1]
+    grad_z_transmission = grad_z[elements:]
+    for element in range(elements):
+        reflection = surface[0, element]
+        transmission = surface[1, element]
+        grad_reflection = grad_surface[0, element]
+        grad_transmission = grad_surface[1, element]
+        radial = (reflection.conjugate() * grad_reflection + transmission.conjugate() * grad_transmission).real
+        inverse_norm = inverse_norms[element]
+        grad_z[element] = scaled(inverse_norm, grad_reflection - scaled(radial, reflection))
+        grad_z_transmission[element] = scaled(inverse_norm, grad_transmission - scaled(radial, transmission))
+    if projections is None:
         return
-    for n in range(elements):
-        if freedom[_IS_COUPLED, n].real:
-            d_total = _through_unit(z[n] + z[elements + n], scaled(0.5, grad_surface[0, n] + grad_surface[1, n]))
-            d_difference = _through_unit(z[n] - z[elements + n], scaled(0.5, grad_surface[0, n] - grad_surface[1, n]))
-            d_z[n], d_transmit[n] = d_total + d_difference, d_total - d_difference
+
+    for element in range(elements):
+        if projections[_IS_COUPLED, element].real:
+            z_reflection = z[element]
+            z_transmission = z[elements + element]
+            grad_reflection = grad_surface[0, element]
+            grad_transmission = grad_surface[1, element]
+            grad_total = scaled(0.5, grad_reflection + grad_transmission)
+            grad_difference = scaled(0.5, grad_reflection - grad_transmission)
+            through_total = _through_unit(z_reflection + z_transmission, grad_total)
+            through_difference = _through_unit(z_reflection - z_transmission, grad_difference)
+            grad_z[element] = through_total + through_difference
+            grad_z_transmission[element] = through_total - through_difference
+
         for side in range(2):
-            gradient = d_z[side * elements + n]
-            keep, mirror = freedom[_KEEP + side, n], freedom[_MIRROR + side, n]
-            d_z[side * elements + n] = keep * gradient + mirror * gradient.conjugate()
+            index = side * elements + element
+            gradient = grad_z[index]
+            keep = projections[_KEEP + side, element]
+            mirror = projections[_MIRROR + side, element]
+            grad_z[index] = keep * gradient + mirror * gradient.conjugate()
 
 
 @compiled_in_place
-def gain_of(pair: tuple[complex, complex], reflect_pull: complex, transmit_pull: complex) -> float:
-    return (pair[0].conjugate() * reflect_pull + pair[1].conjugate() * transmit_pull).real
+def first_order_rate(pair: tuple[complex, complex], grad_reflection: complex, grad_transmission: complex) -> float:
+    """Return what an element with this pair of coefficients adds to the smooth objective, to first order."""
+    reflection, transmission = pair
+    return (reflection.conjugate() * grad_reflection + transmission.conjugate() * grad_transmission).real
 
 
 @compiled_in_place
-def marginal_rate(variant: Variant | None, in_first_half: bool, reflect_pull: complex, transmit_pull: complex) -> float:
-    """What an element adds to the smooth objective to first order, with its best legal coefficients."""
+def marginal_rate(
+    variant: Variant | None, in_first_half: bool, grad_reflection: complex, grad_transmission: complex
+) -> float:
+    """Return an element's `first_order_rate` with its best legal coefficients."""
     if variant is not None and is_limited(variant):
-        pair = nearest_legal(variant, in_first_half, reflect_pull, transmit_pull)
-        return gain_of(pair, reflect_pull, transmit_pull)
-    return math.sqrt(energy(reflect_pull) + energy(transmit_pull))
+        best_pair = nearest_legal(variant, in_first_half, grad_reflection, grad_transmission)
+        return first_order_rate(best_pair, grad_reflection, grad_transmission)
+    return math.sqrt(energy(grad_reflection) + energy(grad_transmission))
 
 
 @compiled_in_place
 def shown_coefficient(
-    variant: Variant | None, surface: np.ndarray, grad_surface: np.ndarray, side: int, n: int
+    variant: Variant | None, surface: np.ndarray, grad_surface: np.ndarray, side: int, element: int
 ) -> complex:
-    """The coefficient at which observations take gradients: the legal one in use, if the surface has limits.
+    """Return the coefficient at which observations take gradients: the legal one in use, if the surface has limits.
 
     Otherwise it is the one that the tracker is heading for, which keeps its residual error out of the gradient.
     """
     if variant is not None and is_limited(variant):
-        return surface[side, n]
-    length = math.sqrt(energy(grad_surface[0, n]) + energy(grad_surface[1, n]))
-    return scaled(1 / (length + 1e-150), grad_surface[side, n])
+        return surface[side, element]
+    norm = math.sqrt(energy(grad_surface[0, element]) + energy(grad_surface[1, element]))
+    return scaled(1 / (norm + 1e-150), grad_surface[side, element])

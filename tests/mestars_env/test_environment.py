@@ -12,7 +12,7 @@ from mestars_env import ENV_ID, InputError, Instance, Scenario, evaluate
 from mestars_env.env.dynamics.motion import move
 from mestars_env.jit import compiled
 from mestars_env.layout import pair_distances
-from mestars_env.tracker import ascent
+from mestars_env.tracker import ascent, packing, quasi_newton
 from mestars_env.tracker.gradients import Smoothing, new_workspace
 from mestars_env.tracker.link import Point, blank_hops, link_of
 
@@ -144,14 +144,14 @@ def test_the_trackers_gradient_matches_finite_differences(model):
     link = link_of(instance)
     surface, precoders = (rng.normal(size=(*shape, 2)).view(complex)[..., 0] for shape in ((2, 5), (5, 3)))
     point = Point(instance.start_positions * 0.6, surface, precoders)  # crowded, so that the penalty acts too
-    vectors, scales = ascent._pack(point, True)
-    hops, variables = blank_hops(link), vectors[ascent._BEST].view(float).copy()
+    vectors, scales = packing.pack(point, True)
+    hops, variables = blank_hops(link), vectors[quasi_newton.BEST].view(float).copy()
     arguments = (link.rate_parameters, hops, point, Smoothing(0.3), ascent.Motion(link, 3.0), vectors, scales, None)
 
     def value(at, gradient):
-        vectors[ascent._TRIAL] = at.view(complex)
-        result = ascent._try(*arguments, new_workspace(hops))
-        gradient[:] = vectors[ascent._TRIAL_GRADIENT].view(float)
+        vectors[quasi_newton.TRIAL] = at.view(complex)
+        result = ascent._evaluate_trial(*arguments, new_workspace(hops))
+        gradient[:] = vectors[quasi_newton.TRIAL_GRADIENT].view(float)
         return result
 
     gradient, unused = np.zeros((2, len(variables)))
