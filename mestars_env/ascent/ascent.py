@@ -3,6 +3,9 @@
 Floors, geometry and the problem's constraints cost a soft penalty, whose optimum lies just inside them. All other
 limits are built into the `Variables`. The objective and each constraint are divided by their `spreads`, so their
 units play no part.
+
+A *slack* is a value that must not be negative, and says how far a design is inside a limit. As in `Problem`, `x` is a
+batch of designs, here with one for each start.
 """
 
 from collections.abc import Sequence
@@ -33,13 +36,14 @@ from mestars_env.problem.designs import (
 from mestars_env.tracker.link import link_of
 
 FIRST_STEP = 0.02
-_PRICE, _PRICE_RISE = 30.0, 4.0  # of a broken limit at first, and its factor after a stage that ends with one
+_FIRST_PENALTY_WEIGHT = 30.0
+_PENALTY_GROWTH = 4.0  # the weight's factor after a stage that ends with a broken limit
 _PER_WAVELENGTH = 8.0  # what a wavelength of overlap counts, beside a bit/s/Hz under the floors
 _LEAST_FLOORS = 4.0  # what all floors together count at least. With less, it could pay to send nothing
 _LARGE_GAIN = 30.0  # within a stage. Beyond it a gain counts only by its logarithm, so it cannot outrun the penalty
 _NO_FLOOR = -1e3  # so far below any rate that it leaves no soft gap
-_SPREAD = 1.5  # about that of the paper's sum rate
-_EXACT = 1e-11  # a softness
+_SPREAD = 1.5  # to which the objective and the constraints are scaled. It is about that of the paper's sum rate
+_EXACT = 1e-11  # a softness so small that nothing is rounded off
 
 
 FLAT = (
@@ -49,142 +53,227 @@ FLAT = (
 
 
 class Found(NamedTuple):
-    standing: tuple[float, float]  # sorts designs: by how little they break the limits, and then by the objective
+    """The design that the ascent has reached from one start."""
+
+    standing: tuple[float, float]  # minus the total violation of the limits, and the objective. Larger is better
     design: Design
 
 
-def _with_finite_slopes(x: Designs) -> Designs:
-    """The same designs, for the problem's own code. A slope of NaN counts as zero there, and spoils no other.
+class _Forward(NamedTuple):
+    """What follows from the variables, before the problem's objective and constraints are asked for."""
+
+    designs: Designs  # with their rates
+    channels: Tensor  # (starts, K, N_B)
+    shares: Tensor  # (starts, K): of the common rate. They fill every gap under a floor, even if it is too low for that
+    slacks: Tensor  # (starts, limits): first that of the floors if there are any, then the geometry's if elements move
+
+
+def _finite_or_zero(tensor: Tensor) -> Tensor:
+    return tensor.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def _with_finite_gradients(x: Designs) -> Designs:
+    """Return the same designs for the problem's own code. A gradient of NaN counts as zero there, and spoils no other.
 
     The root of a sum of squares has one at zero, as for an element that has not moved or a stream that is off.
     """
-    values = {name: value.view_as(value) for name, value in x.values.items()}
-    for value in values.values():
-        if value.requires_grad:
-            value.register_hook(lambda slope: slope.nan_to_num(0.0, 0.0, 0.0))
-    guarded = Designs(x.model, values)
-    guarded.hops, guarded.power = x.hops, x.power
+    views = {name: value.view_as(value) for name, value in x.values.items()}
+    for view in views.values():
+        if view.requires_grad:
+            view.register_hook(_finite_or_zero)
+    guarded = Designs(x.model, views)
+    guarded.hops = x.hops
+    guarded.power = x.power
     return guarded
 
 
 class Ascent:
-    """The starts need their shares. `review` and `slopes` are for after a `climb`."""
+    """Improves a batch of designs in stages. Call `climb` for each stage, and `review` or `slopes` only after one.
+
+    The `starts` must have their common shares, from which the division of the common rate begins.
+    """
 
     def __init__(self, model: ProblemModel, starts: Sequence[Design], movable: bool) -> None:
-        link, floors = link_of(model.instance, general=True), model.instance.scenario.rate_floors
-        self._model, self._scenario, self._rate_scale = model, model.instance.scenario, link.rate_parameters.rate_scale
-        self._rates, self._own_noise = StreamRates(link, len(starts)), overrides(model.problem, "noise")
-        self._variables, self._movable = Variables(model, starts, movable), movable
-        self._floors = torch.tensor(np.where(floors > 0, floors, _NO_FLOOR))
-        self._floor_unit = min(self._rate_scale, floors.sum() / _LEAST_FLOORS or 1.0)
-        self._prices = torch.full((len(starts),), _PRICE, dtype=torch.float64)
+        link = link_of(model.instance, general=True)
+        self._model = model
+        self._scenario = model.instance.scenario
+        self._movable = movable
+        self._has_own_noise = overrides(model.problem, "noise")
+        self._stream_rates = StreamRates(link, len(starts))
+        self._rate_scale = link.rate_parameters.rate_scale
         self._fixed_hops: tuple[Tensor, ...] | None = None
-        self._level: Tensor | None = None  # the objective where the stage began
+
+        floors = self._scenario.rate_floors
+        self._has_floors = floors.any()
+        self._floors = torch.tensor(np.where(floors > 0, floors, _NO_FLOOR))
+        unit_for_small_floors = floors.sum() / _LEAST_FLOORS or 1.0
+        self._floor_unit = min(self._rate_scale, unit_for_small_floors)  # the rate that counts as a slack of one
+        self._penalty_weights = torch.full((len(starts),), _FIRST_PENALTY_WEIGHT, dtype=torch.float64)
+
+        # The first evaluation of each stage sets these two.
+        self._goal_units: Tensor  # (starts, 1 + constraints): by which the objective and the constraints are divided
+        self._first_objective: Tensor | None = None  # (starts,), in that unit
+
+        self._variables = Variables(model, starts, movable)
         self._point = self._variables.start
+        self._variables.set_start_division(self._spare_shares(starts))
+
+    @gradients_on()
+    def climb(self, softness: float, evaluations: int, first_step: float = FIRST_STEP, further: int = 0) -> None:
+        """Run one stage. Minima and limits are rounded off over `softness`, in bit/s/Hz or the like.
+
+        It takes up to so many `further` evaluations while the objective is still rising fast.
+        """
+
+        def values_and_gradients(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            leaves = self._variables.leaves(point)
+            forward = self._forward(leaves, softness)
+            if point is self._point:  # the stage's first evaluation
+                self._goal_units = spreads(forward.designs) / _SPREAD
+                self._first_objective = None
+            values = self._penalised_objective(forward, softness)
+            return values.detach().numpy(), self._variables.gradient(values, leaves)
+
+        self._point = maximise(values_and_gradients, self._point, evaluations, first_step, further)
+
+    @torch.no_grad()
+    def review(self) -> list[Found]:
+        """Return each start's present design. For those that break a limit, raise the weight of the penalty."""
+        forward = self._exact_forward()
+        goal_values = goals(forward.designs).nan_to_num(-np.inf, neginf=-np.inf)
+        objectives = goal_values[:, 0]
+        constraints = goal_values[:, 1:] / self._goal_units[:, 1:]
+
+        slacks = torch.cat([forward.slacks + TOLERANCE / 10, constraints], 1)
+        feasibility = slacks.clamp(max=0).sum(1)  # minus the total violation
+        feasibility = torch.where(objectives.isfinite(), feasibility, -np.inf).nan_to_num(-np.inf)
+        growth = torch.where(feasibility < 0, _PENALTY_GROWTH, 1.0)
+        self._penalty_weights = self._penalty_weights * growth
+
+        standings = zip(feasibility.tolist(), objectives.tolist(), strict=True)
+        designs = self._plain_designs(forward)
+        return [Found(standing, design) for standing, design in zip(standings, designs, strict=True)]
+
+    @torch.no_grad()
+    def is_flat(self) -> bool:
+        """Return whether the objective has no slope at any start's present design."""
+        return is_flat(self._exact_forward().designs)
+
+    @gradients_on()
+    def slopes(self, softness: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the penalised objective's gradients in positions (starts, N_S, 2) and channels (starts, K, N_B)."""
+        positions = self._variables.positions.clone().requires_grad_()
+        leaves = self._variables.leaves(self._point) | {"positions": positions}
+        forward = self._forward(leaves, softness)
+        total = self._penalised_objective(forward, softness).sum()
+        grad_positions, grad_channels = torch.autograd.grad(
+            total, [positions, forward.channels], materialize_grads=True
+        )
+        return finite(grad_positions.numpy()), finite(grad_channels.numpy(force=True))
+
+    def _spare_shares(self, starts: Sequence[Design]) -> np.ndarray:
+        """Return the (starts, K) parts of the starts' common shares that their floors do not need. None is zero."""
         with torch.no_grad():
             x = self._variables.designs(self._variables.leaves(self._point))
-            private = self._rates(torch.mul(*self._channels(x)), x.precoders, _EXACT)[:, 1:]
-        gaps = (self._floors - private).relu().nan_to_num().numpy()
-        self._variables.divide_like(np.maximum([design.common_shares for design in starts] - gaps, 0.0) + 1e-9)
+            channels, noise_scales = self._channels(x)
+            private_rates = self._stream_rates(channels * noise_scales, x.precoders, _EXACT)[:, 1:]
+        gaps = (self._floors - private_rates).relu().nan_to_num().numpy()
+        shares = np.array([design.common_shares for design in starts])
+        return np.maximum(shares - gaps, 0.0) + 1e-9
+
+    def _forward(self, leaves: Leaves, softness: float) -> _Forward:
+        x = self._designs(leaves)
+        channels, noise_scales = self._channels(x)
+        shares, floor_slack = self._fill_rates(x, noise_scales * channels, leaves["division"], softness)
+        no_slacks = shares[:, :0]
+        slacks = floor_slack if self._has_floors else no_slacks
+        if self._movable:
+            geometry_slacks = _PER_WAVELENGTH * self._clearances(x.positions)
+            slacks = torch.cat([slacks, geometry_slacks], 1)
+        return _Forward(x, channels, shares, slacks)
+
+    def _exact_forward(self) -> _Forward:
+        """Return `_forward` at the present point, with nothing rounded off."""
+        return self._forward(self._variables.leaves(self._point), _EXACT)
 
     def _designs(self, leaves: Leaves) -> Designs:
-        """Hops that depend on none of the variables are computed only once."""
+        """Return the designs, as yet without rates. Hops that depend on no variable are computed only once."""
         x = self._variables.designs(leaves)
         if "positions" in leaves:
             return x
         if self._fixed_hops is not None:
             x.hops = self._fixed_hops
-        elif torch.is_grad_enabled() and not any(part.requires_grad for part in x.hops):
+        elif torch.is_grad_enabled() and not any(hop.requires_grad for hop in x.hops):
             self._fixed_hops = x.hops
         return x
 
     def _channels(self, x: Designs) -> tuple[Tensor, Tensor]:
-        """The channels, and the factors that make the noise one."""
+        """Return the (starts, K, N_B) channels, and the factors on them that make each user's noise one."""
         inbound, outbound, direct = x.hops
-        noise = answer(x, "noise")["noise"] if self._own_noise else self._model.usual_noise
-        return (outbound * x.coefficients).conj() @ inbound + direct, noise.rsqrt().unsqueeze(-1)
+        noise = answer(x, "noise")["noise"] if self._has_own_noise else self._model.usual_noise
+        channels = (outbound * x.coefficients).conj() @ inbound + direct
+        noise_scales = noise.rsqrt().unsqueeze(-1)
+        return channels, noise_scales
 
-    def _share(self, x: Designs, channels: Tensor, division: Tensor, softness: float) -> tuple[Tensor, Tensor]:
-        """Give `x` its rates. Returns the shares, and the common rate that is left once the floors are met."""
-        rates, sharpness = self._rates(channels, x.precoders, softness), 1 / (softness * self._rate_scale)
-        common, private = rates.split([1, self._scenario.n_users], 1)
-        gaps = softplus(self._floors - private, sharpness)
-        headroom, weights = common - gaps.sum(1, keepdim=True), division.square()
-        shares = gaps + softplus(headroom, sharpness) * (weights / weights.sum(1, keepdim=True))[:, :-1]
-        x.values["user_rates"] = (private + shares).clamp(min=1e-300)
-        x.values["private_rates"] = private.clamp(min=1e-300)
+    def _fill_rates(self, x: Designs, channels: Tensor, division: Tensor, softness: float) -> tuple[Tensor, Tensor]:
+        """Give `x` its rates, for `channels` with a noise of one. Return the common shares, and the floors' slack.
+
+        The common rate first fills each user's gap under its floor. The headroom that is left is shared by `division`.
+        """
+        rates = self._stream_rates(channels, x.precoders, softness)
+        common_rate, private_rates = rates.split([1, self._scenario.n_users], 1)
+        sharpness = 1 / (softness * self._rate_scale)
+        gaps = softplus(self._floors - private_rates, sharpness)
+        headroom = common_rate - gaps.sum(1, keepdim=True)
+
+        weights = division.square()
+        spare_rate = softplus(headroom, sharpness)
+        fractions = weights / weights.sum(1, keepdim=True)
+        shares = gaps + spare_rate * fractions[:, :-1]  # the last fraction goes unused
+
+        x.values["user_rates"] = (private_rates + shares).clamp(min=1e-300)
+        x.values["private_rates"] = private_rates.clamp(min=1e-300)
         x.values["common_shares"] = shares
         return shares, headroom / self._floor_unit
 
-    def _room(self, positions: Tensor) -> Tensor:
-        """(starts, limits): how far the elements are from the walls and from each other, in wavelengths."""
-        first, second = torch.triu_indices(self._scenario.n_elements, self._scenario.n_elements, 1)
-        gaps = torch.linalg.vector_norm(positions[:, first] - positions[:, second], dim=-1)
-        inside = self._scenario.region_wavelengths / 2 - positions.abs().flatten(1)
+    def _clearances(self, positions: Tensor) -> Tensor:
+        """Return the (starts, limits) slacks of the region and of the spacing, in wavelengths."""
+        elements = self._scenario.n_elements
+        first, second = torch.triu_indices(elements, elements, 1)
+        distances = torch.linalg.vector_norm(positions[:, first] - positions[:, second], dim=-1)
+        to_walls = self._scenario.region_wavelengths / 2 - positions.abs().flatten(1)
         spacing = self._scenario.min_spacing_wavelengths
-        return torch.cat([inside, gaps - spacing], 1) if spacing else inside
+        if not spacing:
+            return to_walls
+        return torch.cat([to_walls, distances - spacing], 1)
 
-    def _terms(self, leaves: Leaves, softness: float) -> tuple[Designs, Tensor, Tensor, Tensor]:
-        """The designs, their channels and shares, and the scenario's limits as values that must not be negative."""
-        x = self._designs(leaves)
-        channels, factors = self._channels(x)
-        shares, headroom = self._share(x, factors * channels, leaves["division"], softness)
-        limits = headroom if self._scenario.rate_floors.any() else shares[:, :0]
-        if self._movable:
-            limits = torch.cat([limits, _PER_WAVELENGTH * self._room(x.positions)], 1)
-        return x, channels, shares, limits
+    def _penalised_objective(self, forward: _Forward, softness: float) -> Tensor:
+        """Return the (starts,) values that are maximised: the objective's gain in this stage, less the penalty."""
+        goal_values = goals(_with_finite_gradients(forward.designs)) / self._goal_units
+        objectives = goal_values[:, 0]
+        if self._first_objective is None:
+            self._first_objective = _finite_or_zero(objectives.detach())
+        gain = objectives - self._first_objective
+        damped_gain = _LARGE_GAIN * torch.asinh(gain / _LARGE_GAIN)
 
-    def _value(self, x: Designs, limits: Tensor, softness: float) -> Tensor:
-        found = goals(_with_finite_slopes(x)) / self._units
-        if self._level is None:
-            self._level = found[:, 0].detach().nan_to_num(0.0, 0.0, 0.0)
-        gain = _LARGE_GAIN * torch.asinh((found[:, 0] - self._level) / _LARGE_GAIN)
-        penalty = softplus(-torch.cat([limits, found[:, 1:]], 1), 1 / softness).sum(1)
-        return gain - self._prices * penalty
+        constraints = goal_values[:, 1:]
+        slacks = torch.cat([forward.slacks, constraints], 1)
+        violation = softplus(-slacks, 1 / softness).sum(1)
+        return damped_gain - self._penalty_weights * violation
 
-    @gradients_on()
-    def climb(self, softness: float, evaluations: int, first_step: float = FIRST_STEP, further: int = 0) -> None:
-        """One stage. Minima and limits are rounded off over `softness`, in bit/s/Hz or the like.
+    def _plain_designs(self, forward: _Forward) -> list[Design]:
+        """Return each start's design in NumPy arrays, with shares that its common rate can really carry."""
+        shares = forward.shares
+        if self._has_floors:
+            excess = -self._floor_unit * forward.slacks[:, :1].clamp(max=0)  # of the shares over the common rate
+            carried_fraction = 1 - excess / shares.sum(1, keepdim=True)
+            shares = shares * carried_fraction.relu()
 
-        It takes up to so many `further` evaluations while the objective is still rising fast.
-        """
-
-        def function(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            x, _, _, limits = self._terms(leaves := self._variables.leaves(point), softness)
-            if point is self._point:  # the stage's first evaluation
-                self._units, self._level = spreads(x) / _SPREAD, None
-            value = self._value(x, limits, softness)
-            return value.detach().numpy(), self._variables.gradient(value, leaves)
-
-        self._point = maximise(function, self._point, evaluations, first_step, further)
-
-    @torch.no_grad()
-    def review(self) -> list[Found]:
-        """Each start's design now. For those that break a limit, the price rises."""
-        x, _, shares, limits = self._terms(self._variables.leaves(self._point), _EXACT)
-        found = goals(x).nan_to_num(-np.inf, neginf=-np.inf)
-        breaches = torch.cat([limits + TOLERANCE / 10, found[:, 1:] / self._units[:, 1:]], 1).clamp(max=0).sum(1)
-        breaches = torch.where(found[:, 0].isfinite(), breaches, -np.inf).nan_to_num(-np.inf)
-        self._prices = self._prices * torch.where(breaches < 0, _PRICE_RISE, 1.0)
-        if self._scenario.rate_floors.any():  # the floors are met on credit, which a design may not claim
-            shares = shares * (1 + self._floor_unit * limits[:, :1].clamp(max=0) / shares.sum(1, keepdim=True)).relu()
-        arrays = {name: part.numpy(force=True) for name, part in x.values.items() if name not in RATES}
+        tensors = forward.designs.values
+        arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if name not in RATES}
         arrays["common_shares"] = shares.nan_to_num().numpy()
-        return [
-            Found(standing, cast(Design, design_from({name: array[k] for name, array in arrays.items()})))
-            for k, standing in enumerate(zip(breaches.tolist(), found[:, 0].tolist(), strict=True))
-        ]
-
-    @torch.no_grad()
-    def is_flat(self) -> bool:
-        """Whether the objective has no slope at any start's design now."""
-        return is_flat(self._terms(self._variables.leaves(self._point), _EXACT)[0])
-
-    @gradients_on()
-    def slopes(self, softness: float) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the penalised objective in the (starts, N_S, 2) positions and in the (starts, K, N_B) channels."""
-        positions = self._variables.positions.clone().requires_grad_()
-        x, channels, _, limits = self._terms(self._variables.leaves(self._point) | {"positions": positions}, softness)
-        value = self._value(x, limits, softness).sum()
-        in_positions, in_channels = torch.autograd.grad(value, [positions, channels], materialize_grads=True)
-        return finite(in_positions.numpy()), finite(in_channels.numpy(force=True))
+        designs = []
+        for start in range(len(shares)):
+            fields = {name: array[start] for name, array in arrays.items()}
+            designs.append(cast(Design, design_from(fields)))
+        return designs
