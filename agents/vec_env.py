@@ -13,13 +13,13 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from mestars_env import InputError, Scenario
 from mestars_env.env.dynamics.episodes import MAX_ENVS, Episodes, open_episodes
-from mestars_env.env.dynamics.tracked import TrackedEpisodes
+from mestars_env.env.dynamics.moving import MovingEpisodes
 from mestars_env.env.elements import (
     ElementActions,
     check_credit,
     credits,
     element_episodes,
-    standings,
+    excess_rates,
     view_space,
     views,
 )
@@ -32,7 +32,7 @@ from mestars_env.host.threads import Job
 Scenarios = Scenario | Sequence[Scenario] | str | os.PathLike[str] | None
 
 
-class _Early(NamedTuple):
+class _Prefetched(NamedTuple):
     """The next episodes, and the random streams as they will be after them. Dropping this changes no episode."""
 
     episodes: Episodes
@@ -40,29 +40,33 @@ class _Early(NamedTuple):
     job: Job
 
 
-def _forked(rng: np.random.Generator) -> np.random.Generator:
+def _copy_of(rng: np.random.Generator) -> np.random.Generator:
     return np.random.Generator(copy.copy(rng.bit_generator))
 
 
 def _queue_starts(
     episodes: Episodes, rngs: Sequence[np.random.Generator], options: Sequence[dict[str, Any]] | None = None
 ) -> None:
-    chosen = [episodes.choose(slot, rng, options[slot] if options else None) for slot, rng in enumerate(rngs)]
-    for slot, start in enumerate(chosen):
-        episodes.queue_start(slot, start)
+    """Queue a new episode for each generator. All are chosen first, so that a refused option queues none."""
+    starts = []
+    for env_index, rng in enumerate(rngs):
+        episode_options = options[env_index] if options else None
+        starts.append(episodes.choose(env_index, rng, episode_options))
+    for env_index, start in enumerate(starts):
+        episodes.queue_start(env_index, start)
 
 
 class _Batch(VecEnv):
-    """Episodes of one length, which therefore restart together. Each has `_rows` of the VecEnv's copies."""
+    """Episodes of one length, which therefore restart together."""
 
-    _rows = 1
-    _early: _Early | None = None
+    _rows = 1  # the number of the VecEnv's copies in each episode
+    _early: _Prefetched | None = None  # the next episodes, if helper threads have begun on them
 
     def _set_up(
         self, count: int, scenario: Scenarios, threads: int | None, env: str | None, options: dict[str, Any]
     ) -> None:
-        given = scenario if isinstance(scenario, list | tuple) else [scenario]
-        self._episodes = open_episodes(count, env, given, options, threads)
+        scenarios = scenario if isinstance(scenario, list | tuple) else [scenario]
+        self._episodes = open_episodes(count, env, scenarios, options, threads)
         self._rngs = [np_random()[0] for _ in range(count)]
         self.render_mode = None
 
@@ -74,40 +78,52 @@ class _Batch(VecEnv):
             super().__setattr__(name, value)
 
     def _start(self) -> None:
-        """With the seeds and options that are waiting."""
-        seeds, options = self._seeds[:: self._rows], self._options[:: self._rows]
+        """Start new episodes with the seeds and options that SB3 has stored for the next reset."""
+        seeds = self._seeds[:: self._rows]
+        options = self._options[:: self._rows]
         if any(options) or any(seed is not None for seed in seeds):
-            self._abandon_early()
-        for slot, seed in enumerate(seeds):
+            self._abandon_prefetched()
+        for env_index, seed in enumerate(seeds):
             if seed is not None:
-                self._rngs[slot] = np_random(seed)[0]
+                self._rngs[env_index] = np_random(seed)[0]
         self._restart(options)
         self._reset_seeds()
         self._reset_options()
 
     def _restart(self, options: Sequence[dict[str, Any]] | None = None) -> None:
-        """First solves do not depend on actions, so spare threads do the next ones while the agent learns."""
-        early, self._early, spare = self._early, None, None
-        if early is not None and early.job.alive:
-            spare, self._episodes, self._rngs = self._episodes, early.episodes, early.rngs
-            self._episodes.run(early.job)
+        """Start new episodes, from the prefetched ones if there are any."""
+        prefetched = self._early
+        self._early = None
+        finished_episodes = None
+        if prefetched is not None and prefetched.job.alive:
+            finished_episodes = self._episodes
+            self._episodes = prefetched.episodes
+            self._rngs = prefetched.rngs
+            self._episodes.run(prefetched.job)
         else:
             _queue_starts(self._episodes, self._rngs, options)
             self._episodes.run()
         if len(self._episodes.helpers):
-            spare, rngs = spare or self._episodes.twin(), list(map(_forked, self._rngs))
-            _queue_starts(spare, rngs)
-            self._early = _Early(spare, rngs, spare.begin())
-        infos = [self._episodes.outcome(slot).info for slot in range(len(self._rngs))]
-        self.reset_infos = [info for info in infos for _ in range(self._rows)]
+            self._prefetch(finished_episodes or self._episodes.twin())
 
-    def _abandon_early(self) -> None:
+        self.reset_infos = []
+        for env_index in range(len(self._rngs)):
+            info = self._episodes.outcome(env_index).info
+            self.reset_infos += [info] * self._rows
+
+    def _prefetch(self, spare_episodes: Episodes) -> None:
+        """Let the helper threads do the next first solves while the agent learns. Those do not depend on actions."""
+        rngs = [_copy_of(rng) for rng in self._rngs]
+        _queue_starts(spare_episodes, rngs)
+        self._early = _Prefetched(spare_episodes, rngs, spare_episodes.begin())
+
+    def _abandon_prefetched(self) -> None:
         if self._early is not None:
             self._early.job.abandon()
             self._early = None
 
     def close(self) -> None:
-        self._abandon_early()
+        self._abandon_prefetched()
         self._episodes.helpers.close()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -129,7 +145,7 @@ class _Batch(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if attr_name != "scenario":
             raise AttributeError("the copies are not separate objects; only their scenario can be set")
-        self._abandon_early()
+        self._abandon_prefetched()
         for row in self._get_indices(indices):
             self._episodes.set_scenario(row // self._rows, value)
 
@@ -171,7 +187,8 @@ class MEStarsVecEnv(_Batch):
     ) -> None:
         self._set_up(checked_count("num_envs", num_envs, high=MAX_ENVS), scenario, threads, env, options)
         episodes = self._episodes
-        self.observation_layout, self.action_layout = episodes.observation_layout, episodes.action_layout
+        self.observation_layout = episodes.observation_layout
+        self.action_layout = episodes.action_layout
         super().__init__(len(episodes.scenarios), episodes.observation_space, episodes.action_space)
 
     def reset(self) -> np.ndarray:
@@ -184,19 +201,20 @@ class MEStarsVecEnv(_Batch):
     def step_wait(self) -> VecEnvStepReturn:
         episodes = self._episodes
         episodes.run()
-        rewards, terminated, truncated, infos = zip(*map(episodes.outcome, range(self.num_envs)), strict=True)
+        outcomes = [episodes.outcome(env_index) for env_index in range(self.num_envs)]
+        rewards, terminated, truncated, infos = zip(*outcomes, strict=True)
         dones = np.logical_or(terminated, truncated)
-        for slot, info in enumerate(infos):
-            info["TimeLimit.truncated"] = truncated[slot] and not terminated[slot]
-            if dones[slot]:
-                info["terminal_observation"] = episodes.observations[slot].copy()
-        if dones[0]:
+        for env_index, info in enumerate(infos):
+            info["TimeLimit.truncated"] = truncated[env_index] and not terminated[env_index]
+            if dones[env_index]:
+                info["terminal_observation"] = episodes.observations[env_index].copy()
+        if dones[0]:  # all end together
             self._restart()
         return self._episodes.observations.copy(), np.array(rewards, np.float32), dones, list(infos)
 
 
 class ElementVecEnv(_Batch):
-    """An SB3 `VecEnv` in which each element is one copy, rewarded for its own worth less its own move's cost.
+    """An SB3 `VecEnv` in which each element is one copy, paid its marginal rate less its move's cost.
 
     A copy sees its element's block and the global one, and gives its (dx, dy), so any SB3 policy trained here
     serves any number of elements.
@@ -221,7 +239,7 @@ class ElementVecEnv(_Batch):
         (32, (2,))
     """
 
-    _episodes: TrackedEpisodes
+    _episodes: MovingEpisodes
 
     def __init__(
         self,
@@ -238,9 +256,12 @@ class ElementVecEnv(_Batch):
         self._features = element_episodes(self._episodes).task_spec.features
         check_credit(self._episodes)
         self._rows = self._episodes.scenarios[0].n_elements
-        slides = self._features.shows_obstacles if slides is None else slides
+        if slides is None:
+            slides = self._features.shows_obstacles
         check_sliding(slides, self._episodes.task_spec)
-        self._actions, self._returns, self._opened = ElementActions(dead_zone, slides), 0.0, time.time()
+        self._actions = ElementActions(dead_zone, slides)
+        self._returns: float | np.ndarray = 0.0  # each surface's summed rewards in this episode
+        self._opened = time.time()
         set_label(self._episodes.label, self._actions)
         self.observation_layout = self._features.layout(1)
         super().__init__(len(self._rngs) * self._rows, view_space(self._features), self._actions)
@@ -257,20 +278,35 @@ class ElementVecEnv(_Batch):
         self._episodes.queue_steps(moves)
 
     def step_wait(self) -> VecEnvStepReturn:
-        episodes, steps = self._episodes, self._episodes.last_step
-        before = standings(episodes)
+        episodes = self._episodes
+        excess_before = excess_rates(episodes)
         episodes.run()
-        rewards, seen = credits(episodes, before).ravel(), views(self._features, episodes.observations)
+        rewards = credits(episodes, excess_before).ravel()
+        observations = views(self._features, episodes.observations)
         self._returns = self._returns + episodes.rewards
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        over = episodes.steps.item(0) >= steps
-        if over:
-            scores = np.divide(self._returns, steps) if episodes.task_spec.over_time else episodes.rewards
-            for slot, score in enumerate(scores.tolist()):
-                summary = {"r": score, "l": steps, "t": round(time.time() - self._opened, 6)}
-                infos[slot * self._rows] = episodes.outcome(slot).info | {"episode": summary}
-            for info, last in zip(infos, seen, strict=True):
-                info |= {"terminal_observation": last, "TimeLimit.truncated": False}
+
+        is_over = episodes.steps.item(0) >= episodes.last_step
+        if is_over:
+            infos = self._last_infos(observations)
             self._restart()
-            self._returns, seen = 0.0, views(self._features, self._episodes.observations)
-        return seen, rewards.astype(np.float32), np.full(self.num_envs, over), infos
+            self._returns = 0.0
+            observations = views(self._features, self._episodes.observations)
+        else:
+            infos = [{} for _ in range(self.num_envs)]
+        dones = np.full(self.num_envs, is_over)
+        return observations, rewards.astype(np.float32), dones, infos
+
+    def _last_infos(self, last_observations: np.ndarray) -> list[dict[str, Any]]:
+        """Return each copy's info for the last step. That of a surface's first element also holds the surface's."""
+        episodes = self._episodes
+        n_steps = episodes.last_step
+        scores = np.divide(self._returns, n_steps) if episodes.task_spec.over_time else episodes.rewards
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for env_index, score in enumerate(scores.tolist()):
+            seconds = round(time.time() - self._opened, 6)
+            summary = {"r": score, "l": n_steps, "t": seconds}  # as SB3's `Monitor` writes it
+            infos[env_index * self._rows] = episodes.outcome(env_index).info | {"episode": summary}
+        for info, observation in zip(infos, last_observations, strict=True):
+            info["terminal_observation"] = observation
+            info["TimeLimit.truncated"] = False
+        return infos

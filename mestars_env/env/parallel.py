@@ -14,7 +14,7 @@ from mestars_env.env.elements import (
     check_credit,
     credits,
     element_episodes,
-    standings,
+    excess_rates,
     view_space,
     views,
 )
@@ -37,8 +37,10 @@ class MEStarsParallelEnv(ParallelEnv):
         self, env: str, scenario: Scenario | str | os.PathLike[str] | None, reward: str, **options: Any
     ) -> None:
         check_names("reward", [reward], ("own", "team"))
-        self.whole, self._own_reward = MEStarsEnv(scenario, env=env, **options), reward == "own"
-        self._episodes, self._features = element_episodes(self.whole._episodes), self.whole.rules.task_spec.features
+        self.whole = MEStarsEnv(scenario, env=env, **options)
+        self._own_reward = reward == "own"
+        self._episodes = element_episodes(self.whole._episodes)
+        self._features = self.whole.rules.task_spec.features
         if self._own_reward:
             check_credit(self._episodes)
         self.possible_agents = [f"element_{n}" for n in range(self.whole.scenario.n_elements)]
@@ -46,7 +48,8 @@ class MEStarsParallelEnv(ParallelEnv):
         self.observation_spaces = {name: view_space(self._features) for name in self.possible_agents}
         self.action_spaces = {name: ElementActions() for name in self.possible_agents}
         set_label(self._episodes.label, *self.action_spaces.values())
-        self.state_space, self.render_mode = self.whole.observation_space, self.whole.render_mode
+        self.state_space = self.whole.observation_space
+        self.render_mode = self.whole.render_mode
 
     def observation_space(self, agent: str) -> Box:
         return self.observation_spaces[agent]
@@ -54,7 +57,7 @@ class MEStarsParallelEnv(ParallelEnv):
     def action_space(self, agent: str) -> Box:
         return self.action_spaces[agent]
 
-    def _each(self, values: Iterable[Any]) -> dict[str, Any]:
+    def _by_agent(self, values: Iterable[Any]) -> dict[str, Any]:
         return dict(zip(self.possible_agents, values, strict=True))
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
@@ -62,21 +65,33 @@ class MEStarsParallelEnv(ParallelEnv):
         options = {name: value for name, value in (options or {}).items() if name != "options"}
         observation, info = self.whole.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
-        return self._each(views(self._features, observation)), {name: dict(info) for name in self.agents}
+        observations = self._by_agent(views(self._features, observation))
+        infos = {name: dict(info) for name in self.agents}
+        return observations, infos
 
     def step(self, actions: Mapping[str, np.ndarray]) -> tuple[dict, dict, dict, dict, dict]:
         if not self.agents:
             raise ResetNeeded("call reset() before step()")
         check_names("agent", actions, self.agents)
-        if missing := [name for name in self.agents if name not in actions]:
+        missing = [name for name in self.agents if name not in actions]
+        if missing:
             raise InputError(f"every element needs an action, but {missing[0]} has none")
         moves = [checked_array(f"the action of {name}", actions[name], float, (2,)) for name in self.agents]
-        before, count = standings(self._episodes), len(self.agents)
+
+        excess_before = excess_rates(self._episodes)
         observation, reward, terminated, truncated, info = self.whole.step(np.concatenate(moves))
-        rewards = credits(self._episodes, before)[0].tolist() if self._own_reward else [reward] * count
-        self.agents = [] if terminated or truncated else self.agents
-        parts = views(self._features, observation), rewards, [terminated] * count, [truncated] * count
-        return *map(self._each, parts), {name: dict(info) for name in self.possible_agents}  # type: ignore[return-value]
+
+        observations = self._by_agent(views(self._features, observation))
+        if self._own_reward:
+            rewards = self._by_agent(credits(self._episodes, excess_before)[0].tolist())
+        else:
+            rewards = dict.fromkeys(self.possible_agents, reward)
+        terminations = dict.fromkeys(self.possible_agents, terminated)
+        truncations = dict.fromkeys(self.possible_agents, truncated)
+        infos = {name: dict(info) for name in self.possible_agents}
+        if terminated or truncated:
+            self.agents = []
+        return observations, rewards, terminations, truncations, infos
 
     def state(self) -> np.ndarray:
         return self._episodes.observations[0].copy()

@@ -74,7 +74,10 @@ def test_the_rings_show_the_true_worth_and_its_change():
     env = gym.make(MOBILE_ID).unwrapped
     env.reset(seed=1)
     observation = env.step(ACTIONS[0])[0]
-    state, link = Point(*(part[0] for part in env._episodes.slots.tracker.state)), link_of(env.instance.at(0.01))
+    state, link = (
+        Point(*(part[0] for part in env._episodes.tracker_states.tracker.state)),
+        link_of(env.instance.at(0.01)),
+    )
     hops = hops_at(link, state.positions)
     differentiate(link.rate_parameters, hops, state, STATE_SMOOTHING, work := new_workspace(hops))
 

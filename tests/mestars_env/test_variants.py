@@ -242,7 +242,7 @@ def test_a_batch_may_mix_variants_and_gives_the_single_episodes():
 def test_the_observed_gradient_is_that_at_the_legal_coefficients():
     env = gym.make(ENV_ID, phase_bits=1).unwrapped
     observation, link = env.reset(seed=0)[0], link_of(env.instance)
-    state = Point(*(array[0].copy() for array in env._episodes.slots.tracker.state))
+    state = Point(*(array[0].copy() for array in env._episodes.tracker_states.tracker.state))
     assert surface_faults(env.scenario, *state.surface) == []
 
     def value(element, shift):
@@ -252,7 +252,7 @@ def test_the_observed_gradient_is_that_at_the_legal_coefficients():
         return differentiate(link.rate_parameters, hops, state, STATE_SMOOTHING, new_workspace(hops))
 
     measured = np.array([value(n, 1e-6) - value(n, -1e-6) for n in range(16)]) / 2e-6
-    shown = np.sinh(observation[env.observation_layout["gradient_x"]]) * env._episodes.slots.marginal_rates.mean()
+    shown = np.sinh(observation[env.observation_layout["gradient_x"]]) * env._episodes.solutions.marginal_rates.mean()
     np.testing.assert_allclose(shown, measured, rtol=1e-3, atol=1e-5)
 
 

@@ -22,7 +22,7 @@ from mestars_env.scoring.task import ScoringTask
 from mestars_env.scoring.timeline import Timeline
 
 
-class Sent(NamedTuple):
+class SentDesigns(NamedTuple):
     """The episodes' designs and their predicted rates, with one entry for each episode along the first axis."""
 
     positions: np.ndarray  # (N_S, 2)
@@ -32,7 +32,7 @@ class Sent(NamedTuple):
     private_rates: np.ndarray  # (K,)
 
 
-class _Channel(NamedTuple):
+class _InstanceArrays(NamedTuple):
     """An episode's instance as arrays."""
 
     constants: Constants
@@ -42,8 +42,8 @@ class _Channel(NamedTuple):
     start_positions: np.ndarray
 
 
-def _channel_of(instance: Instance) -> _Channel:
-    return _Channel(
+def _arrays_of(instance: Instance) -> _InstanceArrays:
+    return _InstanceArrays(
         constants=constants_of(instance),
         path_doppler_hz=channel.plane_waves(instance).outbound_doppler_hz[..., None],
         direct_doppler_hz=channel.direct_doppler_hz(instance)[:, None],
@@ -59,37 +59,41 @@ class _DrawnChannels:
     shows what a move did, and not the noise.
     """
 
-    def __init__(self, errors: DrawnErrors, timeline: Timeline, count: int, for_choosing: bool) -> None:
+    def __init__(self, errors: DrawnErrors, timeline: Timeline, n_envs: int, for_choosing: bool) -> None:
         self._errors = errors
         self._timeline = timeline
         self._for_choosing = for_choosing
-        self._seeds = [0] * count
-        self._drawn_for: list[tuple[int, int] | None] = [None] * count  # the seed and the time slot
-        self._arrays: _Channel | None = None
+        self._seeds = [0] * n_envs
+        self._drawn_for: list[tuple[int, int] | None] = [None] * n_envs  # the seed and the time slot
+        self._arrays: _InstanceArrays | None = None
 
     @property
-    def arrays(self) -> _Channel:
+    def arrays(self) -> _InstanceArrays:
         assert self._arrays is not None
         return self._arrays
 
-    def start(self, episode: int, instance: Instance, seed: int) -> None:
-        own = _channel_of(instance)
+    def start(self, env_index: int, instance: Instance, seed: int) -> None:
+        arrays = _arrays_of(instance)
         if self._arrays is None:
-            scenario, count, draws = instance.scenario, len(self._seeds), self._errors.draws
-            self._arrays = stacked(own, count)
-            self._relative_errors = np.zeros((draws, count, scenario.n_users, scenario.n_antennas), complex)
-            self._offsets = np.zeros((draws, count, scenario.n_elements, 2))
-        self._arrays = with_entry(self._arrays, episode, own)
-        self._seeds[episode] = seed
+            scenario = instance.scenario
+            n_envs = len(self._seeds)
+            n_draws = self._errors.draws
+            self._arrays = stacked(arrays, n_envs)
+            self._relative_errors = np.zeros((n_draws, n_envs, scenario.n_users, scenario.n_antennas), complex)
+            self._offsets = np.zeros((n_draws, n_envs, scenario.n_elements, 2))
+        self._arrays = with_entry(self._arrays, env_index, arrays)
+        self._seeds[env_index] = seed
 
-    def coefficients(self, sent: Sent) -> np.ndarray:
+    def coefficients(self, sent: SentDesigns) -> np.ndarray:
         """Return the (episodes, K, N_S) coefficients of the surface on each user's side."""
-        return np.where(self.arrays.constants.reflects > 0, sent.surface[:, :1], sent.surface[:, 1:])
+        reflection = sent.surface[:, :1]
+        transmission = sent.surface[:, 1:]
+        return np.where(self.arrays.constants.reflects > 0, reflection, transmission)
 
-    def channels(self, sent: Sent, slots: np.ndarray) -> np.ndarray:
-        """Return (draws, episodes, K, N_B), in each episode's time slot. Without errors, one draw stands for all."""
-        for episode, slot in enumerate(slots.tolist()):
-            self._draw(episode, slot)
+    def channels(self, sent: SentDesigns, slots: np.ndarray) -> np.ndarray:
+        """Return the (draws, episodes, K, N_B) channels in these slots. Without errors, one draw stands for all."""
+        for env_index, slot in enumerate(slots.tolist()):
+            self._draw(env_index, slot)
         misplaced = Misplaced(self._constants_in(slots), sent.positions, self.coefficients(sent))
         in_place = misplaced.in_place()
         channels = in_place[None]
@@ -100,52 +104,56 @@ class _DrawnChannels:
             channels = channels + csi_errors(self._relative_errors, in_place)
         return channels
 
-    def _draw(self, episode: int, slot: int) -> None:
-        if self._drawn_for[episode] == (self._seeds[episode], slot):
+    def _draw(self, env_index: int, slot: int) -> None:
+        """Draw the episode's errors for this time slot, unless they are already there."""
+        seed = self._seeds[env_index]
+        if self._drawn_for[env_index] == (seed, slot):
             return
-        self._drawn_for[episode] = self._seeds[episode], slot
-        draws = Draws(self._errors, self._seeds[episode], slot, self._for_choosing)
-        count, _, users, antennas = self._relative_errors.shape
+        self._drawn_for[env_index] = (seed, slot)
+        draws = Draws(self._errors, seed, slot, self._for_choosing)
+        n_draws, _, n_users, n_antennas = self._relative_errors.shape
+        n_elements = self._offsets.shape[2]
         if self._errors.nmse_db is not None:
-            self._relative_errors[:, episode] = draws.relative_csi_errors(count, users, antennas)
+            self._relative_errors[:, env_index] = draws.relative_csi_errors(n_draws, n_users, n_antennas)
         if self._errors.position_error_wavelengths:
-            self._offsets[:, episode] = draws.offsets(count, self._offsets.shape[2])
+            self._offsets[:, env_index] = draws.offsets(n_draws, n_elements)
 
     def _constants_in(self, slots: np.ndarray) -> Constants:
-        """As `Instance.at` gives them."""
-        constants, path_doppler_hz, direct_doppler_hz, *_ = self.arrays
+        """Return each episode's constants in its time slot, as `Instance.at` gives them."""
+        arrays = self.arrays
+        constants = arrays.constants
         if not slots.any():
             return constants
         radians_per_hz = 2 * np.pi * self._timeline.slot_seconds * slots[:, None, None]
-        gains = constants.gains * np.exp(1j * radians_per_hz[..., None] * path_doppler_hz)
-        direct = constants.direct * np.exp(1j * radians_per_hz * direct_doppler_hz)
+        gains = constants.gains * np.exp(1j * radians_per_hz[..., None] * arrays.path_doppler_hz)
+        direct = constants.direct * np.exp(1j * radians_per_hz * arrays.direct_doppler_hz)
         return constants._replace(gains=gains, direct=direct)
 
 
 class DrawnRewards:
     """The true channels score a design. For goodput, plausible ones first choose its rates."""
 
-    def __init__(self, task: ScoringTask, count: int) -> None:
+    def __init__(self, task: ScoringTask, n_envs: int) -> None:
         self._knowledge = task.knowledge
         self._over_time = task.timeline.over_time
         errors = task.knowledge.scoring_errors
-        self._true = _DrawnChannels(errors, task.timeline, count, for_choosing=False)
+        self._true = _DrawnChannels(errors, task.timeline, n_envs, for_choosing=False)
         choosing_errors = dataclasses.replace(errors, draws=task.knowledge.choosing_draws)
-        self._plausible = _DrawnChannels(choosing_errors, task.timeline, count, for_choosing=True)
+        self._plausible = _DrawnChannels(choosing_errors, task.timeline, n_envs, for_choosing=True)
         self._ranks = ranks_to_fit(task.knowledge.choosing_draws, task.knowledge.target_outage)
         self._estimation_errors: dict[int, ErrorDraws] = {}
 
-    def start(self, episode: int, true: Instance, seed: int) -> None:
+    def start(self, env_index: int, true_instance: Instance, seed: int) -> None:
         knowledge = self._knowledge
-        self._true.start(episode, true, seed)
+        self._true.start(env_index, true_instance, seed)
         if knowledge.measure != "goodput":
             return
-        self._plausible.start(episode, knowledge.known_of(true, seed), seed)
+        self._plausible.start(env_index, knowledge.known_of(true_instance, seed), seed)
         if knowledge.pilots is not None:
-            estimate = estimate_by(knowledge.pilots, true, seed)
-            self._estimation_errors[episode] = estimation_errors(estimate, knowledge.choosing_draws)
+            estimate = estimate_by(knowledge.pilots, true_instance, seed)
+            self._estimation_errors[env_index] = estimation_errors(estimate, knowledge.choosing_draws)
 
-    def measure(self, sent: Sent, steps: np.ndarray) -> np.ndarray:
+    def measure(self, sent: SentDesigns, steps: np.ndarray) -> np.ndarray:
         """Return the task's measure for each episode, after so many `steps`."""
         knowledge = self._knowledge
         slots = steps if self._over_time else np.zeros_like(steps)
@@ -160,34 +168,38 @@ class DrawnRewards:
         predicted = UserRates(sent.common_rate[:, None], sent.private_rates, shares)
         streams = Streams.of_rate_splitting(sent.precoders, predicted)
         table = streams.table(true_channels, noise)
-        return Meter(streams, objective, constants.common_stream).measure(knowledge.measure, table)
+        meter = Meter(streams, objective, constants.common_stream)
+        return meter.measure(knowledge.measure, table)
 
-    def _goodputs(self, sent: Sent, slots: np.ndarray, true_channels: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        from mestars_env.env.dynamics.goodput import Episode, goodputs  # full control loads no compiler otherwise
+    def _goodputs(
+        self, sent: SentDesigns, slots: np.ndarray, true_channels: np.ndarray, noise: np.ndarray
+    ) -> np.ndarray:
+        # Imported here, since full control loads no compiler otherwise.
+        from mestars_env.env.dynamics.goodput import Transmission, fill_goodputs
 
         arrays = self._true.arrays
-        episodes = Episode(
-            plausible=self._plausible_channels(sent, slots),
-            true=np.ascontiguousarray(true_channels.swapaxes(0, 1)),
+        transmissions = Transmission(
+            plausible_channels=self._plausible_channels(sent, slots),
+            true_channels=np.ascontiguousarray(true_channels.swapaxes(0, 1)),
             noise=noise,
             precoders=np.ascontiguousarray(sent.precoders),
-            predicted=np.column_stack([sent.common_rate, sent.private_rates]),
+            predicted_rates=np.column_stack([sent.common_rate, sent.private_rates]),
             floors=arrays.objective.floors,
             weights=arrays.objective.weights,
             max_min=arrays.objective.max_min,
             common_stream=arrays.constants.common_stream,
         )
-        found = np.empty(len(slots))
-        goodputs(episodes, self._ranks, found)
-        return found
+        goodputs = np.empty(len(slots))
+        fill_goodputs(transmissions, self._ranks, goodputs)
+        return goodputs
 
-    def _plausible_channels(self, sent: Sent, slots: np.ndarray) -> np.ndarray:
-        """Return (episodes, draws, K, N_B)."""
+    def _plausible_channels(self, sent: SentDesigns, slots: np.ndarray) -> np.ndarray:
+        """Return the (episodes, draws, K, N_B) channels on which the sending rates are chosen."""
         known = self._plausible.channels(sent, slots).swapaxes(0, 1)
         channels = np.empty((len(slots), self._knowledge.choosing_draws, *known.shape[2:]), complex)
         channels[:] = known
         coefficients = self._plausible.coefficients(sent)
         with one_blas_thread():
-            for episode, errors in self._estimation_errors.items():
-                channels[episode] += errors(sent.positions[episode], coefficients[episode])
+            for env_index, errors in self._estimation_errors.items():
+                channels[env_index] += errors(sent.positions[env_index], coefficients[env_index])
         return channels

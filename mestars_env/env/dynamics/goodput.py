@@ -16,14 +16,14 @@ from mestars_env.scoring.sending_rates import DRAWS_TO_COMPARE, EVEN_MARGIN, LEA
 from mestars_env.tracker.objective import water_level, with_gap_filled
 
 
-class Episode(NamedTuple):
+class Transmission(NamedTuple):
     """One design and its draws. In a batch, every array has one more axis in front."""
 
-    plausible: np.ndarray  # (draws, K, N_B) channels, on which the rates are chosen
-    true: np.ndarray  # (draws, K, N_B) channels, which score them
+    plausible_channels: np.ndarray  # (draws, K, N_B), on which the rates are chosen
+    true_channels: np.ndarray  # (draws, K, N_B), which score them
     noise: np.ndarray  # (K,)
     precoders: np.ndarray  # (K+1, N_B)
-    predicted: np.ndarray  # (K+1,) the design's own rates
+    predicted_rates: np.ndarray  # (K+1,) the design's own rates
     floors: np.ndarray  # (K,)
     weights: np.ndarray  # (K,)
     max_min: np.ndarray  # a switch
@@ -38,142 +38,159 @@ class _Decodable(NamedTuple):
 
 
 class _Candidates(NamedTuple):
-    """The rates at which the base station might send. The first half is backed off, and the second slowed down."""
+    """The rates at which the base station might send. The first half is `_back_off`'s, the second `_slow_down`'s."""
 
     rates: np.ndarray  # (candidates, K+1)
     shares: np.ndarray  # (candidates, K)
 
 
 @compiled
-def goodputs(episodes: Episode, ranks: np.ndarray, found: np.ndarray) -> None:
-    """Fill `found` with each episode's goodput. `ranks` are those of `ranks_to_fit`."""
-    for i in range(found.shape[0]):
-        episode = entry(episodes, i)
-        rates, shares = _sending_rates(episode, _decodable(episode, episode.plausible), ranks)
-        found[i] = _mean_delivered(episode, rates, shares, _decodable(episode, episode.true), episode.true.shape[0])
+def fill_goodputs(transmissions: Transmission, ranks: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with the goodput of each of a batch. `ranks` are those of `ranks_to_fit`."""
+    for env_index in range(out.shape[0]):
+        sent = entry(transmissions, env_index)
+        if_plausible = _decodable(sent, sent.plausible_channels)
+        rates, shares = _sending_rates(sent, if_plausible, ranks)
+        if_true = _decodable(sent, sent.true_channels)
+        out[env_index] = _mean_delivered(sent, rates, shares, if_true, sent.true_channels.shape[0])
 
 
 @compiled
-def _decodable(episode: Episode, channels: np.ndarray) -> _Decodable:
-    draws, users, _ = channels.shape
-    decodable = _Decodable(np.empty((draws, users)), np.empty((draws, users)))
-    for draw in range(draws):
+def _decodable(sent: Transmission, channels: np.ndarray) -> _Decodable:
+    n_draws, n_users, _ = channels.shape
+    decodable = _Decodable(np.empty((n_draws, n_users)), np.empty((n_draws, n_users)))
+    for draw in range(n_draws):
         rows = channels[draw]
-        for u in range(users):
-            own = energy(row_product(rows, u, episode.precoders, u + 1))
-            disturbance = episode.noise[u]
-            for v in range(users):
-                if v != u:
-                    disturbance += energy(row_product(rows, u, episode.precoders, v + 1))
-            common = energy(row_product(rows, u, episode.precoders, 0))
-            decodable.common[draw, u] = math.log1p(common / (disturbance + own)) / math.log(2)
-            decodable.private[draw, u] = math.log1p(own / disturbance) / math.log(2)
+        for user in range(n_users):
+            common_power = energy(row_product(rows, user, sent.precoders, 0))
+            private_power = energy(row_product(rows, user, sent.precoders, user + 1))
+            noise_and_interference = sent.noise[user]
+            for other in range(n_users):
+                if other != user:
+                    noise_and_interference += energy(row_product(rows, user, sent.precoders, other + 1))
+            common_sinr = common_power / (noise_and_interference + private_power)
+            private_sinr = private_power / noise_and_interference
+            decodable.common[draw, user] = math.log1p(common_sinr) / math.log(2)
+            decodable.private[draw, user] = math.log1p(private_sinr) / math.log(2)
     return decodable
 
 
 @compiled
-def _sending_rates(episode: Episode, decodable: _Decodable, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sending_rates(sent: Transmission, decodable: _Decodable, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the rates and the shares of the candidate that delivers most."""
-    count = 2 * ranks.shape[0]
-    users = episode.floors.shape[0]
-    candidates = _Candidates(np.empty((count, users + 1)), np.empty((count, users)))
-    _back_off(episode, decodable, ranks, candidates)
-    _slow_down(episode, decodable, ranks, candidates)
-    draws = min(decodable.common.shape[0], DRAWS_TO_COMPARE)
+    n_candidates = 2 * ranks.shape[0]
+    n_users = sent.floors.shape[0]
+    candidates = _Candidates(np.empty((n_candidates, n_users + 1)), np.empty((n_candidates, n_users)))
+    _back_off(sent, decodable, ranks, candidates)
+    _slow_down(sent, decodable, ranks, candidates)
+    n_draws = min(decodable.common.shape[0], DRAWS_TO_COMPARE)
     best = 0
-    most = -math.inf
-    for candidate in range(count):
-        mean = _mean_delivered(episode, candidates.rates[candidate], candidates.shares[candidate], decodable, draws)
-        if mean > most:
+    best_goodput = -math.inf
+    for candidate in range(n_candidates):
+        goodput = _mean_delivered(sent, candidates.rates[candidate], candidates.shares[candidate], decodable, n_draws)
+        if goodput > best_goodput:
             best = candidate
-            most = mean
+            best_goodput = goodput
     return candidates.rates[best], candidates.shares[best]
 
 
 @compiled
-def _back_off(episode: Episode, decodable: _Decodable, ranks: np.ndarray, candidates: _Candidates) -> None:
-    draws, users = decodable.common.shape
-    limits = np.empty((users + 1, draws))
-    for draw in range(draws):
+def _back_off(sent: Transmission, decodable: _Decodable, ranks: np.ndarray, candidates: _Candidates) -> None:
+    """Fill the first half of the candidates: each stream's median rate, shifted by a common number of its spreads."""
+    n_draws, n_users = decodable.common.shape
+
+    # The highest rate at which each stream arrives in each draw.
+    limits = np.empty((n_users + 1, n_draws))
+    for draw in range(n_draws):
         limits[0, draw] = math.inf
-        for u in range(users):
-            limits[0, draw] = min(limits[0, draw], decodable.common[draw, u])
-            limits[u + 1, draw] = decodable.private[draw, u]
+        for user in range(n_users):
+            limits[0, draw] = min(limits[0, draw], decodable.common[draw, user])
+            limits[user + 1, draw] = decodable.private[draw, user]
 
-    typical = np.empty(users + 1)
-    spreads = np.empty(users + 1)
-    widest = 0.0
-    for stream in range(users + 1):
+    medians = np.empty(n_users + 1)
+    spreads = np.empty(n_users + 1)
+    widest_spread = 0.0
+    for stream in range(n_users + 1):
         ordered = np.sort(limits[stream])
-        typical[stream] = ordered[draws // 2]
-        spreads[stream] = typical[stream] - ordered[draws // 10]
-        widest = max(widest, spreads[stream])
-    for stream in range(users + 1):
-        spreads[stream] += EVEN_MARGIN * widest + LEAST_SPREAD
+        medians[stream] = ordered[n_draws // 2]
+        spreads[stream] = medians[stream] - ordered[n_draws // 10]
+        widest_spread = max(widest_spread, spreads[stream])
+    for stream in range(n_users + 1):
+        spreads[stream] += EVEN_MARGIN * widest_spread + LEAST_SPREAD
 
-    deviations = np.empty(draws)
-    for draw in range(draws):
+    # By how many spreads the worst stream of each draw lies above its median.
+    deviations = np.empty(n_draws)
+    for draw in range(n_draws):
         deviations[draw] = math.inf
-        for stream in range(users + 1):
-            deviations[draw] = min(deviations[draw], (limits[stream, draw] - typical[stream]) / spreads[stream])
+        for stream in range(n_users + 1):
+            deviation = (limits[stream, draw] - medians[stream]) / spreads[stream]
+            deviations[draw] = min(deviations[draw], deviation)
     deviations = np.sort(deviations)
+
     for candidate in range(ranks.shape[0]):
         rates = candidates.rates[candidate]
-        for stream in range(users + 1):
-            rates[stream] = max(typical[stream] + deviations[ranks[candidate]] * spreads[stream], 0.0)
-        rates[0] *= episode.common_stream[0]
-        _fill_best_shares(episode, rates, candidates.shares[candidate])
+        deviation = deviations[ranks[candidate]]
+        for stream in range(n_users + 1):
+            rates[stream] = max(medians[stream] + deviation * spreads[stream], 0.0)
+        rates[0] *= sent.common_stream[0]
+        _fill_best_shares(sent, rates, candidates.shares[candidate])
 
 
 @compiled
-def _slow_down(episode: Episode, decodable: _Decodable, ranks: np.ndarray, candidates: _Candidates) -> None:
-    draws, users = decodable.common.shape
-    predicted = episode.predicted
-    shares = np.empty(users)
-    _fill_best_shares(episode, predicted, shares)
+def _slow_down(sent: Transmission, decodable: _Decodable, ranks: np.ndarray, candidates: _Candidates) -> None:
+    """Fill the second half of the candidates: the predicted rates, all scaled down by one factor."""
+    n_draws, n_users = decodable.common.shape
+    predicted = sent.predicted_rates
+    shares = np.empty(n_users)
+    _fill_best_shares(sent, predicted, shares)
     tolerance = _tolerance(predicted)
-    factors = np.empty(draws)
-    for draw in range(draws):
+
+    # The largest factor at which everything arrives in each draw.
+    factors = np.empty(n_draws)
+    for draw in range(n_draws):
         factors[draw] = 1.0
-        for u in range(users):
-            if predicted[0] > tolerance and shares[u] + predicted[u + 1] > tolerance:
-                factors[draw] = min(factors[draw], decodable.common[draw, u] / predicted[0])
-            if predicted[u + 1] > tolerance:
-                factors[draw] = min(factors[draw], decodable.private[draw, u] / predicted[u + 1])
+        for user in range(n_users):
+            is_served = shares[user] + predicted[user + 1] > tolerance
+            if predicted[0] > tolerance and is_served:
+                factors[draw] = min(factors[draw], decodable.common[draw, user] / predicted[0])
+            if predicted[user + 1] > tolerance:
+                factors[draw] = min(factors[draw], decodable.private[draw, user] / predicted[user + 1])
     factors = np.sort(factors)
+
     for number in range(ranks.shape[0]):
         candidate = ranks.shape[0] + number
         factor = factors[ranks[number]]
         candidates.rates[candidate, 0] = factor * predicted[0]
-        for u in range(users):
-            candidates.rates[candidate, u + 1] = factor * predicted[u + 1]
-            candidates.shares[candidate, u] = factor * shares[u]
+        for user in range(n_users):
+            candidates.rates[candidate, user + 1] = factor * predicted[user + 1]
+            candidates.shares[candidate, user] = factor * shares[user]
 
 
 @compiled_in_place
 def _mean_delivered(
-    episode: Episode, rates: np.ndarray, shares: np.ndarray, decodable: _Decodable, draws: int
+    sent: Transmission, rates: np.ndarray, shares: np.ndarray, decodable: _Decodable, n_draws: int
 ) -> float:
-    """Return the mean objective of what arrives in the first `draws`."""
+    """Return the mean objective of what arrives in the first `n_draws` draws."""
     tolerance = _tolerance(rates)
     total = 0.0
-    for draw in range(draws):
+    for draw in range(n_draws):
         weighted_sum = 0.0
-        least = math.inf
-        for u in range(shares.shape[0]):
+        least_received = math.inf
+        for user in range(shares.shape[0]):
             received = 0.0
-            if decodable.common[draw, u] >= rates[0] - tolerance:
-                received = shares[u]
-                if decodable.private[draw, u] >= rates[u + 1] - tolerance:
-                    received += rates[u + 1]
-            weighted_sum += episode.weights[u] * received
-            least = min(least, received)
-        total += least if episode.max_min else weighted_sum
-    return total / draws
+            if decodable.common[draw, user] >= rates[0] - tolerance:
+                received = shares[user]
+                if decodable.private[draw, user] >= rates[user + 1] - tolerance:
+                    received += rates[user + 1]
+            weighted_sum += sent.weights[user] * received
+            least_received = min(least_received, received)
+        total += least_received if sent.max_min else weighted_sum
+    return total / n_draws
 
 
 @compiled_in_place
 def _tolerance(rates: np.ndarray) -> float:
+    """Return the difference under which two rates count as equal. It shrinks with rates that are tiny."""
     total = 0.0
     for stream in range(rates.shape[0]):
         total += rates[stream]
@@ -181,25 +198,26 @@ def _tolerance(rates: np.ndarray) -> float:
 
 
 @compiled
-def _fill_best_shares(episode: Episode, rates: np.ndarray, shares: np.ndarray) -> None:
+def _fill_best_shares(sent: Transmission, rates: np.ndarray, shares: np.ndarray) -> None:
     """Divide the common rate as `Objective.best_shares` does."""
     private = rates[1:]
-    users = private.shape[0]
-    spare = rates[0]
-    heaviest = 0.0
-    for u in range(users):
-        shares[u] = with_gap_filled(rates[0], private, episode.floors, u) - private[u]
-        spare -= max(episode.floors[u] - private[u], 0.0)
-        heaviest = max(heaviest, episode.weights[u])
-    if spare <= 0:
+    n_users = private.shape[0]
+    spare_rate = rates[0]
+    top_weight = 0.0
+    for user in range(n_users):
+        shares[user] = with_gap_filled(rates[0], private, sent.floors, user) - private[user]
+        spare_rate -= max(sent.floors[user] - private[user], 0.0)
+        top_weight = max(top_weight, sent.weights[user])
+    if spare_rate <= 0:
         return
 
-    level = water_level(spare, private, episode.floors)[0]
-    heaviest_users = 0
-    for u in range(users):
-        heaviest_users += episode.weights[u] == heaviest
-    for u in range(users):
-        if episode.max_min:
-            shares[u] = max(shares[u], level - private[u])
-        elif episode.weights[u] == heaviest:
-            shares[u] += spare / heaviest_users
+    # What the floors leave goes to the weakest users under max-min, and otherwise to those with the top weight.
+    level = water_level(spare_rate, private, sent.floors)[0]
+    n_top_users = 0
+    for user in range(n_users):
+        n_top_users += sent.weights[user] == top_weight
+    for user in range(n_users):
+        if sent.max_min:
+            shares[user] = max(shares[user], level - private[user])
+        elif sent.weights[user] == top_weight:
+            shares[user] += spare_rate / n_top_users

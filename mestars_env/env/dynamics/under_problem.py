@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,169 +18,245 @@ from mestars_env.ascent.starts import (
     surrogate_instances,
     with_guess,
 )
-from mestars_env.channel import bs_channel
 from mestars_env.design import Design
-from mestars_env.env.dynamics import kernel
-from mestars_env.env.dynamics.episodes import DISTANCE
+from mestars_env.env.dynamics.ascent_solution import ascent_solution
+from mestars_env.env.dynamics.episodes import DISTANCE, TOTALS
 from mestars_env.env.dynamics.motion import move
-from mestars_env.env.dynamics.problem_scores import ScoredUnderProblem, channel_of
+from mestars_env.env.dynamics.moving import MovingEpisodes
+from mestars_env.env.dynamics.problem_scores import ScoredUnderProblem
+from mestars_env.env.dynamics.records import SKIP, STEP, ReleasedState, Solution, blank_solution
 from mestars_env.env.dynamics.tracked import TrackedEpisodes
 from mestars_env.host.threads import Job
+from mestars_env.jit.batches import stacked, with_entry
 from mestars_env.problem.designs import ProblemModel, gradients_on
 from mestars_env.scenario import Scenario
 from mestars_env.tasks.features import BOUND
 from mestars_env.tasks.rules import Rules
-from mestars_env.tracker.link import hops_at, link_of
+from mestars_env.tracker.link import Link
 
-# Evaluations of the ascent, which `tracker_effort` multiplies.
-_AT_RESET, _AFTER_MOVE, _TO_RECOVER, _AT_END = 25, 5, 15, 15
+# The ascent's budgets of evaluations, which `tracker_effort` multiplies.
+_AT_RESET = 25
+_AFTER_MOVE = 5
 _WHILE_LAGGING = 15  # further evaluations after a move, at most
+_TO_RECOVER = 15  # when no start has led to a legal design
+_TO_SHARPEN = 15  # before a design is scored
+
 _SHORT_STEP = 0.001  # after a move. The usual first step overshoots, and the gradient is then left inexact
-_REVIEW_STEPS = 4  # between fresh solves, which may find a better set of streams
-_LAST_SOFTNESS = 0.005
+_STEPS_BETWEEN_FRESH_STARTS = 4  # which may find a better set of streams
+_SHARP_SOFTNESS = 0.005
+_RECOVERY_POWER_FACTOR = 4
 
 
-def _tracker_starts(model: ProblemModel, tries: Sequence[Guess]) -> list[Design]:
-    """For each guess, the tracker's first solve on the problem's channel."""
-    drafts = [drafted(model.instance.scenario, guess) for guess in tries]
-    instances = surrogate_instances(model, drafts, [guess.aim for guess in tries])
-    episodes = TrackedEpisodes([one.scenario for one in instances], Rules(), observed=False).start(instances)
-    return [with_guess(episodes.design(slot), guess) for slot, guess in enumerate(tries)]
+class _Solved(NamedTuple):
+    ascent: Ascent
+    best_start: int  # an index into the ascent's starts
+    best: Found  # where that start has led
 
 
-class AscentEpisodes(ScoredUnderProblem, TrackedEpisodes):
-    """The general ascent takes the tracker's place, and leaves its prices where the observations read them.
+def _tracker_starts(model: ProblemModel, start_guesses: Sequence[Guess]) -> list[Design]:
+    """Return, for each guess, the tracker's first solve on the problem's channel."""
+    drafts = [drafted(model.instance.scenario, guess) for guess in start_guesses]
+    aims = [guess.aim for guess in start_guesses]
+    instances = surrogate_instances(model, drafts, aims)
+    scenarios = [instance.scenario for instance in instances]
+    episodes = TrackedEpisodes(scenarios, Rules(), observed=False).start(instances)
+    return [with_guess(episodes.design(index), guess) for index, guess in enumerate(start_guesses)]
 
-    After a move it climbs from the last design, as `followed` adapts it.
-    """
+
+def _breaks_limits(candidate: Found) -> bool:
+    return candidate.standing[0] < 0
+
+
+class AscentEpisodes(ScoredUnderProblem, MovingEpisodes):
+    """The general ascent tunes the design. After a move it climbs from the last optimum, as `followed` adapts it."""
 
     most_threads = 1
 
     def __init__(self, scenarios: Sequence[Scenario], rules: Rules, *rest: Any) -> None:
         super().__init__(scenarios, rules, *rest)
-        self._states: dict[int, Design] = {}  # the soft optimum, from which the next step goes on
-        self._first_states: dict[int, Design] = {}
-        self._designs: dict[int, Found] = {}
-        self._channel_gradients: dict[int, np.ndarray] = {}  # of the objective, at the soft optimum
+        self.totals = np.zeros((len(scenarios), TOTALS))
+        # Each of these has an entry for each `env_index`.
+        self._smooth_optima: dict[int, Design] = {}  # from which the next step goes on
+        self._first_smooth_optima: dict[int, Design] = {}  # those of the resets
+        self._designs: dict[int, Found] = {}  # which are scored
+        self._channel_gradients: dict[int, np.ndarray] = {}  # of the objective, at the smooth optimum
 
-    def _upgrade(self) -> None:
-        super()._upgrade()
-        self._channel_gradients = {}
+    def _start_solver(self, env_index: int, link: Link) -> None:
+        if not self._instances:
+            self.solutions = stacked(blank_solution(link), len(self.scenarios))
 
-    def design(self, slot: int) -> Design:
-        self.instance(slot)
-        return self._designs[slot].design
+    def design(self, env_index: int) -> Design:
+        self.check_started(env_index)
+        return self._designs[env_index].design
 
     def begin(self) -> Job:
         return Job(lambda _: self._advance(), self.helpers)
 
     @gradients_on()
     def _advance(self) -> None:
-        claimed, features = np.flatnonzero(self.slots.command[:, 0] != kernel.SKIP), self.task_spec.features
-        gradients = np.array([self._advance_one(slot) for slot in claimed.tolist()])
-        self._observer.observe(self._kernel_slots(), self._observer_state, self._settings, claimed, self.observations)
-        if "worth" in features.maps:
-            for slot in claimed.tolist():
-                self._show_maps(slot)
-        if features.has_gradient and self.rules.observe_gradient and len(claimed):
-            for axis, name in enumerate(("gradient_x", "gradient_y")):
-                places = features.layout(gradients.shape[1])[name]
-                self.observations[claimed, places] = np.arcsinh(gradients[..., axis]).clip(-BOUND, BOUND)
+        env_indices = np.flatnonzero(self.episode_states.command[:, 0] != SKIP)
+        position_gradients = [self._advance_one(env_index) for env_index in env_indices.tolist()]
 
-    def _advance_one(self, slot: int) -> np.ndarray:
-        """Returns the gradient in the positions, over the mean worth of an element."""
-        slots, positions = self.slots, self.positions[slot]
-        stepping, before = slots.command[slot, 0] == kernel.STEP, positions.copy()
-        slots.steps[slot] += stepping
-        model = self._model(slot, self.steps.item(slot))
-        if stepping:
-            limits = model.instance.scenario.region_wavelengths / 2, model.instance.scenario.min_spacing_wavelengths
-            move(positions, slots.action[slot], self.rules.max_step_wavelengths, *limits)
-        slots.command[slot], slots.moves[slot] = kernel.SKIP, positions - before
-        channel_changed = self.task_spec.over_time or slots.moves[slot].any()
-        ascent, best, found = self._solve(slot, model, stepping, channel_changed)
-        gradient, grad_channels = (part[best] for part in ascent.slopes(SOFTNESS))
-        is_scored = self.steps[slot] >= self.last_step or (self.task_spec.over_time and stepping)
-        if is_scored:
-            ascent.climb(_LAST_SOFTNESS, _AT_END * self.rules.tracker_effort)
-            found = max(found, *ascent.review(), key=lambda one: one.standing)
-        if not stepping or channel_changed or found.standing > self._designs[slot].standing:
-            self._designs[slot] = found
-        slots.private_rates[slot] = self._record(slot, self.design(slot)).private_rates
-        slots.totals[slot, 0, DISTANCE] = np.linalg.norm(slots.moves[slot], axis=1).mean()
-        slots.totals[slot, 1] = slots.totals[slot, 0]
-        self._show(slot, model, grad_channels)
-        self._channel_gradients[slot] = grad_channels
-        return gradient / (slots.marginal_rates[slot].mean() + 1e-12)
-
-    def _solve(
-        self, slot: int, model: ProblemModel, stepping: bool, channel_changed: bool
-    ) -> tuple[Ascent, int, Found]:
-        """The ascent, its best start's index, and that start's design."""
-        rules, positions, step = self.rules, self.positions[slot], self.steps[slot]
-        earlier = self._model(slot, step - 1) if self.task_spec.over_time and stepping else None
-        starts = followed(model, self._states[slot], positions, earlier) if stepping else []
-        evaluations, first_step = _AFTER_MOVE, _SHORT_STEP if channel_changed else FIRST_STEP
-        further = _WHILE_LAGGING
-        # The last step counts most, so it never pays less than a reset at its layout would.
-        if not stepping or step == self.last_step or (rules.tracker_restarts and self._restart_is_due(slot)):
-            starts += _tracker_starts(model, guesses(model, positions, np.random.default_rng(0)))
-            evaluations, first_step, further = _AT_RESET, FIRST_STEP, 0
-        elif step % _REVIEW_STEPS == 0:
-            usual, as_now = guesses_at(model, self._states[slot], positions)
-            as_at_reset = guesses_at(model, self._first_states[slot], positions)[1]  # a move may have killed a stream
-            starts += _tracker_starts(model, [usual, as_now, as_at_reset])
-        ascent = Ascent(model, starts, movable=False)
-        ascent.climb(SOFTNESS, rules.tracker_effort * evaluations, first_step, rules.tracker_effort * further)
-        if not stepping and ascent.is_flat():
-            warnings.warn(FLAT, stacklevel=2)
-        found = ascent.review()
-        if all(one.standing[0] < 0 for one in found):  # none is legal, so solve afresh, also with more power
-            guess = guesses_at(model, starts[0], positions)[0]
-            fresh = _tracker_starts(model, [guess, guess._replace(power=min(4 * guess.power, 1.0))])
-            ascent = Ascent(model, [*(one.design for one in found), *fresh], movable=False)
-            ascent.climb(SOFTNESS, rules.tracker_effort * _TO_RECOVER)
-            found = ascent.review()
-        best = max(range(len(found)), key=lambda start: found[start].standing)
-        self._states[slot] = found[best].design
-        if not stepping:
-            self._first_states[slot] = found[best].design
-        return ascent, best, found[best]
-
-    def _show(self, slot: int, model: ProblemModel, grad_channels: np.ndarray) -> None:
-        """Fill what the tracker would, in its scale. `grad_channels` is the gradient in the channels."""
-        slots, instance, state = self.slots, model.instance, self._states[slot]
-        hops, work, scenario = slots.hops, slots.work, instance.scenario
-        inbound, outbound, *_ = channel_of(model, state)
-        scaled = hops_at(link_of(instance), self.positions[slot]).inbound  # the tracker divides H by its `size`
-        size = np.linalg.norm(bs_channel(instance, self.positions[slot])) / (np.linalg.norm(scaled) + 1e-300) + 1e-300
-        to_snr = np.sqrt(scenario.max_power_w / scenario.noise_w)[:, None]
-        hops.inbound[slot], hops.outbound[slot] = inbound / size, size * to_snr * outbound.conj()
-        hops.by_antenna[slot], work.grad_channels[slot] = hops.inbound[slot].T, grad_channels.conj() / to_snr
-        work.grad_by_user[slot] = hops.outbound[slot] * (work.grad_channels[slot] @ hops.by_antenna[slot])
-        work.grad_surface[slot] = (slots.link.rate_parameters.sides[slot] == np.arange(2)[:, None]) @ work.grad_by_user[
-            slot
-        ]
-        slots.tracker.state.surface[slot] = surface = np.array([state.reflection, state.transmission])
-        slots.tracker.state.precoders[slot] = state.precoders / np.linalg.norm(state.precoders)
-        if scenario.surface == "energy-splitting" and not scenario.phase_bits:  # any coefficients are in reach
-            slots.marginal_rates[slot] = np.linalg.norm(work.grad_surface[slot], axis=0)
-        else:
-            slots.marginal_rates[slot] = np.abs((surface.conj() * work.grad_surface[slot]).sum(axis=0))
-
-    def _show_maps(self, slot: int) -> None:
-        """The worth of the places around each element, on the problem's channel, now and a slot ago.
-
-        One call of `hops` gives all places, with all elements shifted to each offset together.
-        """
-        features, step = self.task_spec.features, self.steps.item(slot)
-        layouts = self.positions[slot] + features.places[:, None]
-        steps = (step, step - 1) if "change" in features.maps else (step,)
-        state, channel_gradient = self._states[slot], self._channel_gradients[slot]
-        gradients = np.array(
-            [side_gradients(self._model(slot, one), state, layouts, channel_gradient) for one in steps]
+        states = self._states_for_kernels()
+        self._observer.observe(
+            states, self.solutions, self._observer_state, self._settings, env_indices, self.observations
         )
-        by_place = np.ascontiguousarray(np.moveaxis(gradients, 2, 3)).reshape(-1, len(layouts))
+        # The observer takes gradients and maps from the built-in channel model, which the problem may have changed.
+        features = self.task_spec.features
+        if "worth" in features.maps:
+            for env_index in env_indices.tolist():
+                self._overwrite_maps(env_index)
+        if features.has_gradient and self.rules.observe_gradient and position_gradients:
+            self._overwrite_gradients(env_indices, np.array(position_gradients))
+
+    def _advance_one(self, env_index: int) -> np.ndarray:
+        """Carry out one episode's command. Return the gradient in the positions, over the mean marginal rate."""
+        states = self.episode_states
+        over_time = self.task_spec.over_time
+        is_reset = states.command[env_index, 0] != STEP
+        if not is_reset:
+            states.steps[env_index] += 1
+        step = self.steps.item(env_index)
+        model = self._model_at(env_index, step)
+        if not is_reset:
+            self._move_elements(env_index, model.instance.scenario)
+        states.command[env_index] = SKIP
+        channel_changed = over_time or states.moves[env_index].any()
+
+        ascent, best_start, best = self._solve(env_index, model, is_reset, channel_changed)
+        position_gradients, channel_gradients = ascent.slopes(SOFTNESS)
+        is_scored = step >= self.last_step or (over_time and not is_reset)
+        if is_scored:
+            ascent.climb(_SHARP_SOFTNESS, _TO_SHARPEN * self.rules.tracker_effort)
+            best = max(best, *ascent.review(), key=lambda candidate: candidate.standing)
+        if is_reset or channel_changed or best.standing > self._designs[env_index].standing:
+            self._designs[env_index] = best
+
+        evaluation = self._score_design(env_index, self.design(env_index))
+        self.totals[env_index, DISTANCE] = np.linalg.norm(states.moves[env_index], axis=1).mean()
+
+        self._channel_gradients[env_index] = channel_gradients[best_start]
+        solution = ascent_solution(
+            model,
+            self.positions[env_index],
+            self._smooth_optima[env_index],
+            channel_gradients[best_start],
+            evaluation.private_rates,
+            self.totals[env_index],
+        )
+        self.solutions = with_entry(self.solutions, env_index, solution)
+        return position_gradients[best_start] / (solution.marginal_rates.mean() + 1e-12)
+
+    def _move_elements(self, env_index: int, scenario: Scenario) -> None:
+        positions = self.positions[env_index]
+        old_positions = positions.copy()
+        action = self.episode_states.action[env_index]
+        half_width = scenario.region_wavelengths / 2
+        move(positions, action, self.rules.max_step_wavelengths, half_width, scenario.min_spacing_wavelengths)
+        self.episode_states.moves[env_index] = positions - old_positions
+
+    def _solve(self, env_index: int, model: ProblemModel, is_reset: bool, channel_changed: bool) -> _Solved:
+        """Climb the smooth objective at the current layout from several starts, and keep the best optimum."""
+        positions = self.positions[env_index]
+        step = self.steps.item(env_index)
+        effort = self.rules.tracker_effort
+
+        starts = [] if is_reset else self._followed_starts(env_index, model)
+        is_restart = self.rules.tracker_restarts and self._restart_is_due(env_index)
+        # The last step counts most, so it never pays less than a reset at its layout would.
+        if is_reset or is_restart or step == self.last_step:
+            starts += _tracker_starts(model, guesses(model, positions, np.random.default_rng(0)))
+            ascent = Ascent(model, starts, movable=False)
+            ascent.climb(SOFTNESS, effort * _AT_RESET)
+        else:
+            if step % _STEPS_BETWEEN_FRESH_STARTS == 0:
+                starts += self._fresh_starts(env_index, model)
+            first_step = _SHORT_STEP if channel_changed else FIRST_STEP
+            ascent = Ascent(model, starts, movable=False)
+            ascent.climb(SOFTNESS, effort * _AFTER_MOVE, first_step, effort * _WHILE_LAGGING)
+        if is_reset and ascent.is_flat():
+            warnings.warn(FLAT, stacklevel=2)
+
+        candidates = ascent.review()
+        if all(map(_breaks_limits, candidates)):
+            ascent = self._recover(model, candidates, starts[0], positions)
+            candidates = ascent.review()
+
+        best_start = max(range(len(candidates)), key=lambda start: candidates[start].standing)
+        best = candidates[best_start]
+        self._smooth_optima[env_index] = best.design
+        if is_reset:
+            self._first_smooth_optima[env_index] = best.design
+        return _Solved(ascent, best_start, best)
+
+    def _followed_starts(self, env_index: int, model: ProblemModel) -> list[Design]:
+        """Return the last optimum, adapted in several ways to the new layout and time."""
+        earlier_model = None
+        if self.task_spec.over_time:
+            earlier_model = self._model_at(env_index, self.steps[env_index] - 1)
+        return followed(model, self._smooth_optima[env_index], self.positions[env_index], earlier_model)
+
+    def _fresh_starts(self, env_index: int, model: ProblemModel) -> list[Design]:
+        """Return the tracker's solves for the scenario's objective, for the present rates, and for the reset's."""
+        positions = self.positions[env_index]
+        for_objective, for_present_rates = guesses_at(model, self._smooth_optima[env_index], positions)
+        # A move may have switched off a stream that the reset had.
+        _, for_first_rates = guesses_at(model, self._first_smooth_optima[env_index], positions)
+        return _tracker_starts(model, [for_objective, for_present_rates, for_first_rates])
+
+    def _recover(self, model: ProblemModel, illegal: Sequence[Found], start: Design, positions: np.ndarray) -> Ascent:
+        """Return an ascent that has climbed from the `illegal` designs and from fresh solves, one with more power."""
+        guess = guesses_at(model, start, positions)[0]
+        with_more_power = guess._replace(power=min(_RECOVERY_POWER_FACTOR * guess.power, 1.0))
+        starts = [candidate.design for candidate in illegal]
+        starts += _tracker_starts(model, [guess, with_more_power])
+        ascent = Ascent(model, starts, movable=False)
+        ascent.climb(SOFTNESS, self.rules.tracker_effort * _TO_RECOVER)
+        return ascent
+
+    def _overwrite_gradients(self, env_indices: np.ndarray, gradients: np.ndarray) -> None:
+        """Put these (episodes, N_S, 2) gradients in the positions into the observations."""
+        for axis, name in enumerate(("gradient_x", "gradient_y")):
+            shown = np.arcsinh(gradients[..., axis]).clip(-BOUND, BOUND)
+            self.observations[env_indices, self.observation_layout[name]] = shown
+
+    def _overwrite_maps(self, env_index: int) -> None:
+        """Show the marginal rates of the places around each element on the problem's channel, now and a slot ago.
+
+        One call of the problem's `hops` gives all places, with all elements shifted to each offset together.
+        """
+        features = self.task_spec.features
+        layouts = self.positions[env_index] + features.places[:, None]  # (places, N_S, 2)
+        now = self.steps.item(env_index)
+        shown_steps = (now, now - 1) if "change" in features.maps else (now,)
+        optimum = self._smooth_optima[env_index]
+        gradients = []
+        for step in shown_steps:
+            model = self._model_at(env_index, step)
+            gradients.append(side_gradients(model, optimum, layouts, self._channel_gradients[env_index]))
+
+        places_last = np.moveaxis(np.array(gradients), 2, 3)  # (times, sides, N_S, places)
+        ring_gradients = np.ascontiguousarray(places_last).reshape(-1, len(layouts))
+        states = self._states_for_kernels()
         self._observer.overwrite_maps(
-            self._kernel_slots(), self._observer_state, slot, by_place, self.observations[slot]
+            states, self.solutions, self._observer_state, env_index, ring_gradients, self.observations[env_index]
+        )
+
+    def _upgrade(self) -> None:
+        self.totals = np.zeros((len(self.scenarios), TOTALS))
+        self._channel_gradients = {}
+        super()._upgrade()
+
+    def _upgrade_solver(self, released: ReleasedState) -> None:
+        self.totals = released.totals[:, 0, :TOTALS].copy()
+        self.solutions = Solution(
+            hops=released.hops,
+            surface=released.tracker.state.surface,
+            precoders=released.tracker.state.precoders,
+            grad_channels=released.work.grad_channels,
+            grad_by_user=released.work.grad_by_user,
+            grad_surface=released.work.grad_surface,
+            marginal_rates=released.marginal_rates,
+            private_rates=released.private_rates[:, 0].copy(),
+            totals=self.totals.copy(),
         )

@@ -1,12 +1,10 @@
-"""The names and places of the entries of its actions and observations.
+"""The names and places of the entries of full control's actions and observations.
 
 Arrays are flattened row by row, and a complex number is its real and then its imaginary part.
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,12 +32,19 @@ class Sizes(NamedTuple):
 
     @classmethod
     def shown_in(cls, observation: np.ndarray) -> "Sizes | None":
-        """The sizes that a flat observation states in its last entries, if it has the length for them."""
-        logs = np.clip(np.nan_to_num(observation[-len(cls._fields) :]), 0, 4).tolist()
-        if len(logs) < len(cls._fields):
+        """Return the sizes that a flat observation states in its last entries, if it has the length for them."""
+        n_sizes = len(cls._fields)
+        last_entries = np.nan_to_num(observation[-n_sizes:])
+        logs = np.clip(last_entries, 0, 4).tolist()
+        if len(logs) < n_sizes:
             return None
         sizes = cls(*(round(10**log) for log in logs))
-        return sizes if length(observation_shapes(sizes)) == len(observation) else None
+        return sizes if _flat_length(observation_shapes(sizes)) == len(observation) else None
+
+
+class Lengths(NamedTuple):
+    observation: int
+    action: int
 
 
 def action_shapes(sizes: Sizes) -> Shapes:
@@ -53,38 +58,49 @@ def action_shapes(sizes: Sizes) -> Shapes:
 
 
 def observation_shapes(sizes: Sizes) -> Shapes:
-    (elements, users, antennas), design = sizes, action_shapes(sizes)
+    elements, users, antennas = sizes
+    design = action_shapes(sizes)
     return {
         "bs_to_surface": (elements, antennas, 2),
         "surface_to_users": (users, elements, 2),
         "direct": (users, antennas, 2),
-        "positions": design.pop("move"),
-        **design,
+        "positions": (elements, 2),
+        "reflection": design["reflection"],
+        "transmission": design["transmission"],
+        "precoders": design["precoders"],
         **dict.fromkeys(_PER_USER, (users,)),
         **dict.fromkeys(_OVERALL, (1,)),
     }
 
 
-def length(shapes: Shapes) -> int:
-    return sum(map(math.prod, shapes.values()))
+def _flat_length(shapes: Shapes) -> int:
+    return sum(math.prod(shape) for shape in shapes.values())
 
 
-def lengths(sizes: Sizes) -> tuple[int, int]:
-    """Of an observation and of an action."""
-    return length(observation_shapes(sizes)), length(action_shapes(sizes))
+def lengths(sizes: Sizes) -> Lengths:
+    return Lengths(_flat_length(observation_shapes(sizes)), _flat_length(action_shapes(sizes)))
 
 
 def slices(shapes: Shapes) -> dict[str, slice]:
-    ends = list(itertools.accumulate(map(math.prod, shapes.values()), initial=0))
-    return dict(zip(shapes, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+    """Return where each array lies when they are flattened and joined in this order."""
+    layout = {}
+    start = 0
+    for name, shape in shapes.items():
+        stop = start + math.prod(shape)
+        layout[name] = slice(start, stop)
+        start = stop
+    return layout
 
 
 @functools.cache
 def sizes_with_actions_of(action_length: int) -> tuple[Sizes, ...]:
-    def candidates() -> Iterator[Sizes]:
-        for users, antennas in itertools.product(range(1, MAX_USERS + 1), range(1, MAX_ANTENNAS + 1)):
-            elements, rest = divmod(action_length - 2 * (users + 1) * antennas, 6)
-            if elements > 0 and not rest:
-                yield Sizes(elements, users, antennas)
-
-    return tuple(candidates())
+    """Return all sizes whose actions have this length."""
+    entries_per_element = 6  # a move, a reflection and a transmission
+    matching = []
+    for users in range(1, MAX_USERS + 1):
+        for antennas in range(1, MAX_ANTENNAS + 1):
+            precoder_entries = 2 * (users + 1) * antennas
+            elements, remainder = divmod(action_length - precoder_entries, entries_per_element)
+            if elements > 0 and not remainder:
+                matching.append(Sizes(elements, users, antennas))
+    return tuple(matching)

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from mestars_env.env.dynamics.kernel import Settings, Slot
+from mestars_env.env.dynamics.records import EpisodeState, Solution, StepSettings
 from mestars_env.env.observations import phases
 from mestars_env.tasks.features import COMPACT, PHASES
 
@@ -12,16 +12,25 @@ new_observer_state = phases.new_observer_state
 
 
 @functools.cache
-def _kept(n_elements: int) -> np.ndarray:
-    """For each entry, its place in the whole observation."""
-    places, whole = np.empty(COMPACT.size(n_elements), int), PHASES.layout(n_elements)
-    for name, part in COMPACT.layout(n_elements).items():
-        places[part] = np.arange(PHASES.size(n_elements))[whole[name]]
-    return places
+def _kept_columns(n_elements: int) -> np.ndarray:
+    """Return, for each entry of the compact observation, its index in the paper's."""
+    full_layout = PHASES.layout(n_elements)
+    full_columns = np.arange(PHASES.size(n_elements))
+    kept = np.empty(COMPACT.size(n_elements), int)
+    for name, entries in COMPACT.layout(n_elements).items():
+        kept[entries] = full_columns[full_layout[name]]
+    return kept
 
 
-def observe(slots: Slot, observer_state: None, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
-    count, n_elements = slots.marginal_rates.shape
-    whole = np.empty((count, PHASES.size(n_elements)), out.dtype)
-    phases.observe(slots, observer_state, settings, claimed, whole)
-    out[claimed] = whole[claimed[:, None], _kept(n_elements)]
+def observe(
+    episodes: EpisodeState,
+    solutions: Solution,
+    observer_states: None,
+    settings: StepSettings,
+    env_indices: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    n_envs, n_elements = solutions.marginal_rates.shape
+    full = np.empty((n_envs, PHASES.size(n_elements)), out.dtype)
+    phases.observe(episodes, solutions, observer_states, settings, env_indices, full)
+    out[env_indices] = full[env_indices[:, None], _kept_columns(n_elements)]

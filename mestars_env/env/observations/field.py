@@ -1,7 +1,8 @@
-"""The observation of a path list: the worth of the places on rings around each element, and how it is changing.
+"""The observation of a path list: the marginal rates of the places on rings around each element, and their change.
 
-At a place q, each side pulls with Σ_users outbound_u(q) prices_u·inbound(q), which gives its `worth`. Each wave
-factors as exp(jν·(q + r)) = exp(jν·q) exp(jν·r), so all places of all elements take two matrix products per user.
+For an element at a place q, the gradient in a side's coefficient is Σ_users outbound_u(q) grad_channels_u·inbound(q).
+The two sides' gradients give the marginal rate there, which is the map `worth`. Each wave factors as
+exp(jν·(q + r)) = exp(jν·q) exp(jν·r), so all places of all elements take two matrix products per user.
 """
 
 import math
@@ -9,14 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.env.dynamics.kernel import Settings, Slot
 from mestars_env.env.dynamics.motion import clipped
-from mestars_env.env.observations.shared import (
-    describe_clearance,
-    describe_own,
-    typical_marginal_rate,
-    write_observation,
-)
+from mestars_env.env.dynamics.records import EpisodeState, Solution, StepSettings
+from mestars_env.env.observations.shared import describe_clearance, describe_own, mean_marginal_rate, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.lanes import WIDTH, add_product, load, store
@@ -26,113 +22,186 @@ from mestars_env.tracker.gradients import path_prices, position_gradient
 from mestars_env.tracker.link import Link, phasor
 from mestars_env.tracker.surface import marginal_rate, shown_coefficient
 
-_GRADIENT, _FIRST_MAP = FIELD.scalars.index("gradient_x"), len(FIELD.scalars)
-CHANGE_SLOTS = 4  # the change over one slot is multiplied by this, to give it about the size of the worth
+# Columns of an element's block. The maps are the clearance, the marginal rate and, where users move, its change.
+_GRADIENT = FIELD.scalars.index("gradient_x")
+_FIRST_MAP = len(FIELD.scalars)
+
+CHANGE_SLOTS = 4  # the change over one slot is multiplied by this, to give it about the size of the marginal rate
 
 
 class Rings(NamedTuple):
-    places: np.ndarray  # (2, places)
+    """The places around an element, and each path's phase at them."""
+
+    offsets: np.ndarray  # (2, places): r, in wavelengths
     inbound: np.ndarray  # (L, places): exp(j incident·r)
     outbound: np.ndarray  # (K, M, places): exp(-j departing·r)
-    maps: int  # 2, or 3 with the change
+    n_maps: int  # 2, or 3 with the change
 
 
 def new_observer_state(link: Link, features: Features) -> Rings:
-    places = features.places.T.copy()
-    inbound, outbound = link.waves.incident @ places, link.waves.departing @ places
-    return Rings(places, np.exp(1j * inbound), np.exp(-1j * outbound), len(features.maps))
+    offsets = features.places.T.copy()
+    inbound_phases = link.waves.incident @ offsets
+    outbound_phases = link.waves.departing @ offsets
+    return Rings(
+        offsets=offsets,
+        inbound=np.exp(1j * inbound_phases),
+        outbound=np.exp(-1j * outbound_phases),
+        n_maps=len(features.maps),
+    )
 
 
 @compiled_in_place
 def _add_products(target: np.ndarray, first_row: int, left: np.ndarray, right: np.ndarray) -> None:
-    for n in range(left.shape[0]):
-        for r in range(0, left.shape[1], WIDTH):
-            row = first_row + n
-            store(target, row, r, add_product(load(target, row, r), load(left, n, r), load(right, n, r)))
+    """Add `left * right`, entry by entry, to the rows of `target` from `first_row` on."""
+    for row in range(left.shape[0]):
+        target_row = first_row + row
+        for column in range(0, left.shape[1], WIDTH):
+            total = load(target, target_row, column)
+            total = add_product(total, load(left, row, column), load(right, row, column))
+            store(target, target_row, column, total)
 
 
 @compiled
-def _pulls_on_rings(slot: Slot, rings: Rings) -> np.ndarray:
-    """(2 times · 2 sides · N_S, places): now, and with the paths as they were a slot ago, both at today's prices."""
-    waves, positions = slot.link.waves, slot.tracker.state.positions
-    elements, count, along = positions.shape[0], rings.places.shape[1], path_prices(waves, slot.work.grad_channels)
-    arrivals, priced = blank(elements, along.shape[1]), blank(elements, along.shape[1])
-    departures = blank(elements, waves.amplitudes.shape[1])
-    inbound, outbound, grad_by_user = blank(elements, count), blank(elements, count), blank(4 * elements, count)
-    for n in range(elements):
-        for path in range(arrivals.shape[1]):
-            wave_x, wave_y = waves.incident[path, 0], waves.incident[path, 1]
-            arrivals[n, path] = phasor(wave_x * positions[n, 0] + wave_y * positions[n, 1])
-    for u in range(along.shape[0]):
-        for n in range(elements):
-            for path in range(arrivals.shape[1]):
-                priced[n, path] = arrivals[n, path] * along[u, path]
-            for path in range(departures.shape[1]):
-                angle = waves.departing[u, path, 0] * positions[n, 0] + waves.departing[u, path, 1] * positions[n, 1]
-                departures[n, path] = waves.amplitudes[u, path] * phasor(-angle)
-        multiply(inbound, priced, rings.inbound)
-        for past in range(rings.maps - 1):
-            if past:
-                for path in range(departures.shape[1]):
-                    back = phasor(slot.drift.turns[u, path])
-                    for n in range(elements):
-                        departures[n, path] *= back
-            multiply(outbound, departures, rings.outbound[u])
-            _add_products(grad_by_user, (2 * past + slot.link.rate_parameters.sides[u]) * elements, inbound, outbound)
-    return grad_by_user
+def _ring_gradients(episode: EpisodeState, grad_channels: np.ndarray, rings: Rings) -> np.ndarray:
+    """Return the gradient in the coefficients that each element would have at each of its places.
+
+    The shape is (2 times · 2 sides · N_S, places). The first time is now. The second has the paths as they were a
+    slot ago, but the present `grad_channels`.
+    """
+    waves = episode.link.waves
+    positions = episode.positions
+    n_elements = positions.shape[0]
+    n_places = rings.offsets.shape[1]
+    n_outbound = waves.amplitudes.shape[1]
+    grad_paths = path_prices(waves, grad_channels)
+    n_users, n_inbound = grad_paths.shape
+
+    # The paths at the elements themselves.
+    arrivals = blank(n_elements, n_inbound)
+    weighted_arrivals = blank(n_elements, n_inbound)
+    departures = blank(n_elements, n_outbound)
+    # One user's sums over the paths, at all places.
+    inbound = blank(n_elements, n_places)
+    outbound = blank(n_elements, n_places)
+    gradients = blank(4 * n_elements, n_places)
+
+    for element in range(n_elements):
+        x = positions[element, 0]
+        y = positions[element, 1]
+        for path in range(n_inbound):
+            phase = waves.incident[path, 0] * x + waves.incident[path, 1] * y
+            arrivals[element, path] = phasor(phase)
+
+    for user in range(n_users):
+        side = episode.link.rate_parameters.sides[user]
+        for element in range(n_elements):
+            x = positions[element, 0]
+            y = positions[element, 1]
+            for path in range(n_inbound):
+                weighted_arrivals[element, path] = arrivals[element, path] * grad_paths[user, path]
+            for path in range(n_outbound):
+                phase = waves.departing[user, path, 0] * x + waves.departing[user, path, 1] * y
+                departures[element, path] = waves.amplitudes[user, path] * phasor(-phase)
+        multiply(inbound, weighted_arrivals, rings.inbound)
+
+        for slots_ago in range(rings.n_maps - 1):
+            if slots_ago:
+                for path in range(n_outbound):
+                    turn_back = phasor(episode.drift.turns[user, path])
+                    for element in range(n_elements):
+                        departures[element, path] *= turn_back
+            multiply(outbound, departures, rings.outbound[user])
+            _add_products(gradients, (2 * slots_ago + side) * n_elements, inbound, outbound)
+    return gradients
 
 
 @compiled_in_place
-def _describe_rings(slot: Slot, rings: Rings, grad_by_user: np.ndarray, blocks: np.ndarray) -> None:
-    elements, count, scale = blocks.shape[0], rings.places.shape[1], 1 / typical_marginal_rate(slot.marginal_rates)
-    variant = slot.link.rate_parameters.variant
-    for n in range(elements):
-        first = n < elements // 2
-        describe_clearance(slot.link, slot.tracker.state.positions, rings.places, n, blocks[n, _FIRST_MAP:])
-        marginal_rates, change = blocks[n, _FIRST_MAP + count :], blocks[n, _FIRST_MAP + 2 * count :]
-        for r in range(count):
-            marginal_rates[r] = (
-                scale * marginal_rate(variant, first, grad_by_user[n, r], grad_by_user[elements + n, r]) - 1
-            )
-        for r in range(change.shape[0]):
-            before = (
-                scale
-                * marginal_rate(variant, first, grad_by_user[2 * elements + n, r], grad_by_user[3 * elements + n, r])
-                - 1
-            )
-            change[r] = CHANGE_SLOTS * (marginal_rates[r] - before)
+def _describe_rings(
+    episode: EpisodeState, marginal_rates: np.ndarray, rings: Rings, gradients: np.ndarray, blocks: np.ndarray
+) -> None:
+    """Fill the maps in `blocks` from the `gradients` of `_ring_gradients`."""
+    n_elements = blocks.shape[0]
+    n_places = rings.offsets.shape[1]
+    scale = 1 / mean_marginal_rate(marginal_rates)
+    variant = episode.link.rate_parameters.variant
+    for element in range(n_elements):
+        in_first_half = element < n_elements // 2
+        clearance_map = blocks[element, _FIRST_MAP:]
+        rate_map = blocks[element, _FIRST_MAP + n_places :]
+        change_map = blocks[element, _FIRST_MAP + 2 * n_places :]  # empty where users stand still
+        describe_clearance(episode.link, episode.positions, rings.offsets, element, clearance_map)
+        for place in range(n_places):
+            grad_reflection = gradients[element, place]
+            grad_transmission = gradients[n_elements + element, place]
+            rate_map[place] = scale * marginal_rate(variant, in_first_half, grad_reflection, grad_transmission) - 1
+        for place in range(change_map.shape[0]):
+            grad_reflection = gradients[2 * n_elements + element, place]
+            grad_transmission = gradients[3 * n_elements + element, place]
+            earlier_rate = scale * marginal_rate(variant, in_first_half, grad_reflection, grad_transmission) - 1
+            change_map[place] = CHANGE_SLOTS * (rate_map[place] - earlier_rate)
 
 
 @compiled
-def observe(slots: Slot, observer_state: Rings, settings: Settings, claimed: np.ndarray, out: np.ndarray) -> None:
-    for k in range(claimed.shape[0]):
-        slot, rings = entry(slots, claimed[k]), entry(observer_state, claimed[k])
-        link, positions = slot.link, slot.tracker.state.positions
-        blocks = blank_real(positions.shape[0], _FIRST_MAP + rings.maps * rings.places.shape[1])
-        describe_own(slot, settings, blocks)
-        _describe_rings(slot, rings, _pulls_on_rings(slot, rings), blocks)
-        if settings.show_gradient:
-            surface, typical = blank(2, positions.shape[0]), typical_marginal_rate(slot.marginal_rates)
-            in_use, grad_by_user = slot.tracker.state.surface, slot.work.grad_surface
-            for n in range(surface.shape[1]):
-                for side in range(2):
-                    surface[side, n] = shown_coefficient(link.rate_parameters.variant, in_use, grad_by_user, side, n)
-            gradient = position_gradient(
-                link.waves, link.rate_parameters.sides, slot.hops, positions, surface, slot.work.grad_channels
-            )
-            for n in range(blocks.shape[0]):
-                for axis in range(2):
-                    blocks[n, _GRADIENT + axis] = math.asinh(gradient[n, axis] / typical)
-        write_observation(slot, settings, blocks, out[claimed[k]])
+def _describe_gradient(episode: EpisodeState, solution: Solution, blocks: np.ndarray) -> None:
+    """Fill each element's gradient in its position, taken at the `shown_coefficient`s."""
+    variant = episode.link.rate_parameters.variant
+    sides = episode.link.rate_parameters.sides
+    n_elements = blocks.shape[0]
+    surface = blank(2, n_elements)
+    for element in range(n_elements):
+        for side in range(2):
+            surface[side, element] = shown_coefficient(variant, solution.surface, solution.grad_surface, side, element)
+
+    gradient = position_gradient(
+        episode.link.waves, sides, solution.hops, episode.positions, surface, solution.grad_channels
+    )
+    mean_rate = mean_marginal_rate(solution.marginal_rates)
+    for element in range(n_elements):
+        for axis in range(2):
+            blocks[element, _GRADIENT + axis] = math.asinh(gradient[element, axis] / mean_rate)
 
 
 @compiled
-def overwrite_maps(slots: Slot, observer_state: Rings, index: int, grad_by_user: np.ndarray, out: np.ndarray) -> None:
-    """Fill the maps of one episode's observation `out` from gradients shaped like those of `_pulls_on_rings`."""
-    slot, rings = entry(slots, index), entry(observer_state, index)
-    elements, width = slot.marginal_rates.shape[0], _FIRST_MAP + rings.maps * rings.places.shape[1]
-    blocks = blank_real(elements, width)
-    _describe_rings(slot, rings, grad_by_user, blocks)
-    for n in range(elements):
+def observe(
+    episodes: EpisodeState,
+    solutions: Solution,
+    observer_states: Rings,
+    settings: StepSettings,
+    env_indices: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for number in range(env_indices.shape[0]):
+        env_index = env_indices[number]
+        episode = entry(episodes, env_index)
+        solution = entry(solutions, env_index)
+        rings = entry(observer_states, env_index)
+        width = _FIRST_MAP + rings.n_maps * rings.offsets.shape[1]
+        blocks = blank_real(episode.positions.shape[0], width)
+
+        describe_own(episode, solution, settings, blocks)
+        gradients = _ring_gradients(episode, solution.grad_channels, rings)
+        _describe_rings(episode, solution.marginal_rates, rings, gradients, blocks)
+        if settings.observe_gradient:
+            _describe_gradient(episode, solution, blocks)
+        write_observation(episode, solution, settings, blocks, out[env_index])
+
+
+@compiled
+def overwrite_maps(
+    episodes: EpisodeState,
+    solutions: Solution,
+    observer_states: Rings,
+    env_index: int,
+    gradients: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill the maps of one episode's observation `out` from `gradients` shaped like those of `_ring_gradients`."""
+    episode = entry(episodes, env_index)
+    rings = entry(observer_states, env_index)
+    n_elements = episode.positions.shape[0]
+    width = _FIRST_MAP + rings.n_maps * rings.offsets.shape[1]
+    blocks = blank_real(n_elements, width)
+    _describe_rings(episode, solutions.marginal_rates[env_index], rings, gradients, blocks)
+    for element in range(n_elements):
         for column in range(_FIRST_MAP, width):
-            out[n * width + column] = clipped(blocks[n, column], -BOUND, BOUND)
+            out[element * width + column] = clipped(blocks[element, column], -BOUND, BOUND)

@@ -1,12 +1,15 @@
-"""The parts that observations share, in the order that `features` names them."""
+"""The parts that observations share, in the order that `features` names them.
+
+`blocks` is (N_S, features), with a row for each element. An element's marginal rate is the feature `worth`.
+"""
 
 import math
 
 import numpy as np
 
 from mestars_env.env.dynamics.episodes import COMMON_RATE, SHORTFALL
-from mestars_env.env.dynamics.kernel import Settings, Slot
 from mestars_env.env.dynamics.motion import clipped
+from mestars_env.env.dynamics.records import EpisodeState, Solution, StepSettings
 from mestars_env.jit.compiled import compiled_in_place
 from mestars_env.jit.matrices import energy, row_energy
 from mestars_env.tasks.features import BOUND, HORIZON, OWN, SENSED, SURROUNDINGS
@@ -14,103 +17,153 @@ from mestars_env.tracker.link import Link
 from mestars_env.tracker.objective import objective
 from mestars_env.tracker.powers import leakage
 
-_PUSH, _NEAREST, _WALL, _LAST_MOVE = map(SURROUNDINGS.index, ("push_x", "nearest_x", "wall_x", "last_move_x"))
-_SURROUNDINGS, _SHARE, OWN_MARGINAL_RATE = map(OWN.index, ("push_x", "reflect_share", "worth"))
-BLOCKED, _ROOMY = -0.5, 1.0  # the range of a place's clearance, in wavelengths
+# Columns within `SURROUNDINGS`. Each is that of an x, and its y follows.
+_PUSH = SURROUNDINGS.index("push_x")
+_NEAREST = SURROUNDINGS.index("nearest_x")
+_WALL = SURROUNDINGS.index("wall_x")
+_LAST_MOVE = SURROUNDINGS.index("last_move_x")
+
+# Columns within `OWN`.
+_SURROUNDINGS = OWN.index("push_x")
+_REFLECT_SHARE = OWN.index("reflect_share")
+OWN_MARGINAL_RATE = OWN.index("worth")
+
+# The range of a place's clearance, in wavelengths.
+BLOCKED = -0.5
+_ROOMY = 1.0
+
+_ACTIVE_RATE = 0.05  # bit/s/Hz, over which a private stream counts as on
 
 
 @compiled_in_place
-def describe_surroundings(slot: Slot, max_step: float, blocks: np.ndarray, first: int) -> None:
-    """The position, and the `SURROUNDINGS` from column `first` on."""
-    link, positions = slot.link, slot.tracker.state.positions
-    reach = link.spacing + SENSED
-    for n in range(positions.shape[0]):
-        nearest, block = 0.0, blocks[n, first:]
-        for m in range(positions.shape[0]):
-            dx, dy = positions[n, 0] - positions[m, 0], positions[n, 1] - positions[m, 1]
-            if dx * dx + dy * dy < reach * reach and m != n:
-                distance = math.sqrt(dx * dx + dy * dy) + 1e-12
-                closeness = (reach - distance) / SENSED
-                block[_PUSH] += closeness * closeness * dx / distance
-                block[_PUSH + 1] += closeness * closeness * dy / distance
-                if closeness > nearest:
-                    nearest = closeness
-                    block[_NEAREST], block[_NEAREST + 1] = closeness * dx / distance, closeness * dy / distance
+def describe_surroundings(episode: EpisodeState, max_step: float, blocks: np.ndarray, first_column: int) -> None:
+    """Fill each element's position, and its `SURROUNDINGS` from `first_column` on."""
+    positions = episode.positions
+    half_width = episode.link.half_width
+    reach = episode.link.spacing + SENSED
+    for element in range(positions.shape[0]):
+        surroundings = blocks[element, first_column:]
+        greatest_closeness = 0.0
+        for other in range(positions.shape[0]):
+            dx = positions[element, 0] - positions[other, 0]
+            dy = positions[element, 1] - positions[other, 1]
+            distance_squared = dx * dx + dy * dy
+            if distance_squared < reach * reach and other != element:
+                distance = math.sqrt(distance_squared) + 1e-12
+                closeness = (reach - distance) / SENSED  # one where the two touch
+                surroundings[_PUSH] += closeness * closeness * dx / distance
+                surroundings[_PUSH + 1] += closeness * closeness * dy / distance
+                if closeness > greatest_closeness:
+                    greatest_closeness = closeness
+                    surroundings[_NEAREST] = closeness * dx / distance
+                    surroundings[_NEAREST + 1] = closeness * dy / distance
+
         for axis in range(2):
-            place = positions[n, axis]
-            blocks[n, axis] = place / link.half_width
-            closeness = clipped(1 - (link.half_width - abs(place)) / SENSED, 0.0, math.inf)
-            block[_WALL + axis] = closeness if place > 0 else -closeness if place < 0 else 0.0
-            block[_LAST_MOVE + axis] = slot.moves[n, axis] / max_step
+            coordinate = positions[element, axis]
+            blocks[element, axis] = coordinate / half_width
+            wall_distance = half_width - abs(coordinate)
+            closeness = clipped(1 - wall_distance / SENSED, 0.0, math.inf)
+            if coordinate != 0:
+                surroundings[_WALL + axis] = closeness if coordinate > 0 else -closeness
+            surroundings[_LAST_MOVE + axis] = episode.moves[element, axis] / max_step
 
 
 @compiled_in_place
-def typical_marginal_rate(marginal_rates: np.ndarray) -> float:
+def mean_marginal_rate(marginal_rates: np.ndarray) -> float:
+    """Return the mean, raised a little so that one can divide by it."""
     total = 0.0
-    for n in range(marginal_rates.shape[0]):
-        total += marginal_rates[n]
+    for element in range(marginal_rates.shape[0]):
+        total += marginal_rates[element]
     return total / marginal_rates.shape[0] + 1e-12
 
 
 @compiled_in_place
-def describe_own(slot: Slot, settings: Settings, blocks: np.ndarray) -> None:
-    """The features in `OWN`. Worth is relative: 0 is that of the mean element."""
-    describe_surroundings(slot, settings.max_step, blocks, _SURROUNDINGS)
-    typical = typical_marginal_rate(slot.marginal_rates)
-    for n in range(blocks.shape[0]):
-        blocks[n, _SHARE], blocks[n, OWN_MARGINAL_RATE] = (
-            energy(slot.tracker.state.surface[0, n]),
-            slot.marginal_rates[n] / typical - 1,
-        )
+def describe_own(episode: EpisodeState, solution: Solution, settings: StepSettings, blocks: np.ndarray) -> None:
+    """Fill the features in `OWN`. The marginal rate is relative: 0 is that of the mean element."""
+    describe_surroundings(episode, settings.max_step, blocks, _SURROUNDINGS)
+    mean_rate = mean_marginal_rate(solution.marginal_rates)
+    for element in range(blocks.shape[0]):
+        blocks[element, _REFLECT_SHARE] = energy(solution.surface[0, element])
+        blocks[element, OWN_MARGINAL_RATE] = solution.marginal_rates[element] / mean_rate - 1
 
 
 @compiled_in_place
-def describe_clearance(link: Link, positions: np.ndarray, places: np.ndarray, n: int, out: np.ndarray) -> None:
-    """For each of the (2, places) offsets: the distance to the nearest other element, less the spacing."""
-    count, sight = places.shape[1], link.spacing + _ROOMY
-    reach = sight + math.sqrt(places[0, count - 1] ** 2.0 + places[1, count - 1] ** 2.0)
-    for r in range(count):
-        out[r] = sight * sight
-    for m in range(positions.shape[0]):
-        dx, dy = positions[n, 0] - positions[m, 0], positions[n, 1] - positions[m, 1]
-        if dx * dx + dy * dy < reach * reach and m != n:
-            for r in range(count):
-                x, y = dx + places[0, r], dy + places[1, r]
-                out[r] = x * x + y * y if x * x + y * y < out[r] else out[r]
-    for r in range(count):
-        x, y = positions[n, 0] + places[0, r], positions[n, 1] + places[1, r]
-        inside = abs(x) <= link.half_width + 1e-6 and abs(y) <= link.half_width + 1e-6
-        out[r] = clipped(math.sqrt(out[r]) - link.spacing, BLOCKED, _ROOMY) if inside else BLOCKED
+def describe_clearance(link: Link, positions: np.ndarray, offsets: np.ndarray, element: int, out: np.ndarray) -> None:
+    """Fill `out` with the distance from each place to the nearest other element, less the spacing.
+
+    The places lie at these (2, places) `offsets` from the element, with the farthest last.
+    """
+    n_places = offsets.shape[1]
+    sight = link.spacing + _ROOMY  # from a place
+    farthest = n_places - 1
+    outer_radius = math.sqrt(offsets[0, farthest] ** 2.0 + offsets[1, farthest] ** 2.0)
+    reach = sight + outer_radius  # from the element
+
+    # At first, `out` holds the least squared distances.
+    for place in range(n_places):
+        out[place] = sight * sight
+    for other in range(positions.shape[0]):
+        dx = positions[element, 0] - positions[other, 0]
+        dy = positions[element, 1] - positions[other, 1]
+        if dx * dx + dy * dy < reach * reach and other != element:
+            for place in range(n_places):
+                x = dx + offsets[0, place]
+                y = dy + offsets[1, place]
+                distance_squared = x * x + y * y
+                out[place] = distance_squared if distance_squared < out[place] else out[place]
+
+    edge = link.half_width + 1e-6
+    for place in range(n_places):
+        x = positions[element, 0] + offsets[0, place]
+        y = positions[element, 1] + offsets[1, place]
+        if abs(x) <= edge and abs(y) <= edge:
+            out[place] = clipped(math.sqrt(out[place]) - link.spacing, BLOCKED, _ROOMY)
+        else:
+            out[place] = BLOCKED
 
 
 @compiled_in_place
-def write_observation(slot: Slot, settings: Settings, blocks: np.ndarray, out: np.ndarray) -> None:
-    """The blocks, the `SUMMARY`, and the `TERMS` if `out` has room for them."""
-    rate_parameters, totals, (elements, width) = slot.link.rate_parameters, slot.totals[1], blocks.shape
-    for n in range(elements):
-        part = out[n * width :]
+def write_observation(
+    episode: EpisodeState, solution: Solution, settings: StepSettings, blocks: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the blocks into `out`, then the `SUMMARY`, and then the `TERMS` if there is room for them."""
+    n_elements, width = blocks.shape
+    for element in range(n_elements):
+        out_block = out[element * width :]
         for column in range(width):
-            part[column] = clipped(blocks[n, column], -BOUND, BOUND)
-    strongest, streams = 0.0, 0
-    for u in range(rate_parameters.gains.shape[0]):
-        strongest = rate_parameters.gains[u] if rate_parameters.gains[u] > strongest else strongest
-        streams += slot.private_rates[1, u] > 0.05
-    steps_left = settings.episode_steps - slot.steps[0]
+            out_block[column] = clipped(blocks[element, column], -BOUND, BOUND)
+
+    rate_parameters = episode.link.rate_parameters
+    n_users, n_antennas = solution.grad_channels.shape
+    strongest_gain = 0.0
+    active_streams = 0
+    for user in range(n_users):
+        if rate_parameters.gains[user] > strongest_gain:
+            strongest_gain = rate_parameters.gains[user]
+        active_streams += solution.private_rates[user] > _ACTIVE_RATE
+    best_snr = strongest_gain * strongest_gain * n_elements * n_elements * n_antennas
+    common_rate = solution.totals[COMMON_RATE]
+    solver_objective = objective(common_rate, solution.private_rates, rate_parameters, rate_parameters.variant)
+    error_leakage = leakage(rate_parameters.csi_error, rate_parameters.variant)
+    step = episode.steps[0]
+
+    # Each is scaled to about one.
     values = (
-        1 - slot.steps[0] / settings.episode_steps,
-        objective(totals[COMMON_RATE], slot.private_rates[1], rate_parameters, rate_parameters.variant) / 10,
-        totals[COMMON_RATE] / 5,
-        -totals[SHORTFALL],
-        row_energy(slot.tracker.state.precoders, 0),
-        streams / rate_parameters.gains.shape[0],
-        math.sqrt(10 * leakage(rate_parameters.csi_error, rate_parameters.variant)),
-        math.log10(strongest * strongest * elements * elements * slot.hops.inbound.shape[1]) / 4,
-        math.log10(2 * slot.link.half_width),
-        clipped(steps_left / HORIZON, 0.0, 1.0),
-        settings.max_step,
-        settings.move_cost / 4,
-        typical_marginal_rate(slot.marginal_rates) * elements / 4,
+        1 - step / settings.episode_steps,  # time_left
+        solver_objective / 10,  # sum_rate
+        common_rate / 5,  # common_rate
+        -solution.totals[SHORTFALL],  # headroom
+        row_energy(solution.precoders, 0),  # common_power
+        active_streams / n_users,  # private_streams
+        math.sqrt(10 * error_leakage),  # csi_error
+        math.log10(best_snr) / 4,  # snr
+        math.log10(2 * episode.link.half_width),  # log_width
+        clipped((settings.episode_steps - step) / HORIZON, 0.0, 1.0),  # steps_left
+        settings.max_step,  # max_step
+        settings.move_cost / 4,  # move_cost
+        mean_marginal_rate(solution.marginal_rates) * n_elements / 4,  # total_worth
     )
-    overall = out[elements * width :]
-    for i in range(overall.shape[0] if overall.shape[0] < len(values) else len(values)):
-        overall[i] = clipped(values[i], -BOUND, BOUND)
+    overall = out[n_elements * width :]
+    for column in range(len(values)):
+        if column < overall.shape[0]:
+            overall[column] = clipped(values[column], -BOUND, BOUND)
