@@ -1,6 +1,6 @@
 """A picture of a design: the layout with each element's energy split, and each user's rate against its floor.
 
-On a path list the worth of each place lies behind the elements. Where users move, the rate over time is added.
+On a path list the marginal rate of each place lies behind the elements. Where users move, the rate over time is added.
 """
 
 import logging
@@ -22,14 +22,33 @@ from mestars_env.problem.checked_problem import CheckedProblem
 from mestars_env.problem.objective import Quantity, capitalised, decimals_for
 from mestars_env.scoring.evaluation import Evaluation, evaluate
 
-_SIZE_INCHES, _DPI = (9.6, 4.8), 100
-_REFLECT, _TRANSMIT, _COMMON, _PRIVATE, _TRAIL = "#e69f00", "#0072b2", "#bbbbbb", "#009e73", "#333333"
-_BELOW: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "ncols": 3, "frameon": False, "fontsize": 9}
+_SIZE_INCHES = (9.6, 4.8)
+_DPI = 100
+# The panels, as (left, bottom, width, height) in shares of the figure.
+_LEFT_PANEL = (0.065, 0.18, 0.37, 0.74)
+_RIGHT_PANEL = (0.6, 0.18, 0.38, 0.74)
+_UPPER_RIGHT_PANEL = (0.6, 0.6, 0.38, 0.32)
+_LOWER_RIGHT_PANEL = (0.6, 0.11, 0.38, 0.31)
+_LEGEND_BELOW: Any = {
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, -0.14),
+    "ncols": 3,
+    "frameon": False,
+    "fontsize": 9,
+}
 
-
-_MAP_PIXELS, _MAP_RANGE = 120, (-1.0, 0.6)
+# Colours.
+_REFLECT = "#e69f00"
+_TRANSMIT = "#0072b2"
+_COMMON = "#bbbbbb"
+_PRIVATE = "#009e73"
+_TRAIL = "#333333"
 _GREENS = LinearSegmentedColormap.from_list("worth", ["#ffffff", "#e3f2c1", "#8fce8a", "#2b8a4e"])  # trails show on it
+
+_MAP_PIXELS = 120
+_MAP_RANGE = (-1.0, 0.6)
 _TRAIL_SLOTS = 8  # where users move, a longer trail would hide the map
+_MOST_LABELLED_USERS = 8
 
 
 class Scene(NamedTuple):
@@ -37,93 +56,134 @@ class Scene(NamedTuple):
     design: AnyDesign
     trail: np.ndarray | None = None  # (steps, N_S, 2). Without it, a line joins each element to its start
     rates: np.ndarray | None = None  # (steps, 3): seconds, objective, reward
-    duration: float = 0.0
+    duration: float = 0.0  # of the episode, in seconds
     verdict: tuple[Evaluation, Quantity] | None = None  # of a user's problem
 
 
 def scene_under(
     problem: CheckedProblem | None, instance: Instance, design: AnyDesign, trail: np.ndarray | None = None
 ) -> Scene:
-    verdict = (evaluate(instance, design, problem), Quantity.of(instance.scenario, problem)) if problem else None
+    """Return the scene of a design, with its evaluation under the user's problem if there is one."""
+    if not problem:
+        return Scene(instance, design, trail)
+    verdict = (evaluate(instance, design, problem), Quantity.of(instance.scenario, problem))
     return Scene(instance, design, trail, verdict=verdict)
 
 
 def _marginal_rate_map(instance: Instance, design: Design) -> np.ndarray:
-    """(y, x) worth over the region, as observations show it: 0 is the mean element's, and 0.2 a fifth more."""
+    """Return the (y, x) map of marginal rates, as observations show them: 0 is the mean element's, 0.2 a fifth more."""
     from mestars_env.tracker.marginal_rates import design_marginal_rates
 
     axis = np.linspace(-0.5, 0.5, _MAP_PIXELS) * instance.scenario.region_wavelengths
     grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-    values = design_marginal_rates(instance, design, np.vstack([grid, design.positions])).max(axis=0)
-    return (values[: len(grid)] / (values[len(grid) :].mean() + 1e-12) - 1).reshape(_MAP_PIXELS, _MAP_PIXELS)
+    places = np.vstack([grid, design.positions])
+    marginal_rates = design_marginal_rates(instance, design, places).max(axis=0)
+    on_grid = marginal_rates[: len(grid)]
+    of_elements = marginal_rates[len(grid) :]
+    relative = on_grid / (of_elements.mean() + 1e-12) - 1
+    return relative.reshape(_MAP_PIXELS, _MAP_PIXELS)
 
 
 def _draw_map(axes: Axes, instance: Instance, design: Design) -> None:
-    half = instance.scenario.region_wavelengths / 2
-    shown = axes.imshow(
-        _marginal_rate_map(instance, design), _GREENS, origin="lower", extent=(-half, half, -half, half), zorder=1.5
-    )
-    shown.set_clim(*_MAP_RANGE)
+    half_width = instance.scenario.region_wavelengths / 2
+    extent = (-half_width, half_width, -half_width, half_width)
+    image = axes.imshow(_marginal_rate_map(instance, design), _GREENS, origin="lower", extent=extent, zorder=1.5)
+    image.set_clim(*_MAP_RANGE)
 
 
-def _trail(scene: Scene) -> np.ndarray:
+def _shown_trail(scene: Scene) -> np.ndarray:
+    """Return the (steps, N_S, 2) positions that the lines join."""
     if scene.trail is None or not len(scene.trail):
         return np.array([scene.instance.start_positions, scene.design.positions])
-    return scene.trail if scene.rates is None else scene.trail[-_TRAIL_SLOTS:]
+    users_move = scene.rates is not None
+    return scene.trail[-_TRAIL_SLOTS:] if users_move else scene.trail
 
 
 def layout_key() -> list[Artist]:
-    trail = Line2D([], [], color=_TRAIL, linewidth=0.8, label="trail")
-    return [Patch(color=_REFLECT, label="reflected"), Patch(color=_TRANSMIT, label="transmitted"), trail]
+    """Return the legend's entries for `draw_layout`."""
+    return [
+        Patch(color=_REFLECT, label="reflected"),
+        Patch(color=_TRANSMIT, label="transmitted"),
+        Line2D([], [], color=_TRAIL, linewidth=0.8, label="trail"),
+    ]
 
 
-def draw_layout(axes: Axes, scene: Scene) -> None:
-    instance, design, trail = scene.instance, scene.design, _trail(scene)
-    half, spacing = instance.scenario.region_wavelengths / 2, instance.scenario.min_spacing_wavelengths
-    radius = max(0.28 * spacing, half / 60)
-    reflected = np.abs(design.reflection) ** 2
+def _draw_elements(axes: Axes, design: AnyDesign, spacing: float, radius: float) -> None:
+    """Draw each element as a pie of its energy split, within a ring that no other element's ring may cross."""
+    reflected_shares = np.abs(design.reflection) ** 2
     if isinstance(design, TimeDivisionDesign):
-        reflected = design.time_shares @ reflected
-    axes.add_patch(Rectangle((-half, -half), 2 * half, 2 * half, facecolor="#f6f6f6", edgecolor="#444444"))
-    if instance.paths is not None and isinstance(design, Design) and design.precoders.any() and not scene.verdict:
-        _draw_map(axes, instance, design)
-    axes.plot(trail[..., 0], trail[..., 1], color=_TRAIL, linewidth=0.8)
-    axes.plot(*trail[0].T, ".", color=_TRAIL, markersize=4)
-    # add_patch would work out the extent of each curve, which is slow, and the limits are set below.
-    for centre, share in zip(design.positions.tolist(), reflected, strict=True):
+        reflected_shares = design.time_shares @ reflected_shares
+    # add_patch would work out the extent of each curve, which is slow, and `draw_layout` sets the limits.
+    for centre, share in zip(design.positions.tolist(), reflected_shares, strict=True):
         axes.add_artist(Circle(centre, spacing / 2, fill=False, edgecolor="#777777", linewidth=0.4, zorder=2))
         axes.add_artist(Circle(centre, radius, facecolor=_TRANSMIT, zorder=3))
         if share > 1e-3:
-            axes.add_artist(Wedge(centre, radius, 90 - 360 * min(share, 1), 90, facecolor=_REFLECT, zorder=4))
-    limits = (-half - 2 * radius, half + 2 * radius)
-    axes.set(xlim=limits, ylim=limits, aspect="equal")
+            start_degrees = 90 - 360 * min(share, 1)
+            axes.add_artist(Wedge(centre, radius, start_degrees, 90, facecolor=_REFLECT, zorder=4))
+
+
+def draw_layout(axes: Axes, scene: Scene) -> None:
+    instance = scene.instance
+    design = scene.design
+    width = instance.scenario.region_wavelengths
+    half_width = width / 2
+    axes.add_patch(Rectangle((-half_width, -half_width), width, width, facecolor="#f6f6f6", edgecolor="#444444"))
+
+    can_have_map = instance.paths is not None and not scene.verdict  # the map knows only the built-in problem
+    if can_have_map and isinstance(design, Design) and design.precoders.any():
+        _draw_map(axes, instance, design)
+
+    trail = _shown_trail(scene)
+    axes.plot(trail[..., 0], trail[..., 1], color=_TRAIL, linewidth=0.8)
+    axes.plot(*trail[0].T, ".", color=_TRAIL, markersize=4)
+
+    spacing = instance.scenario.min_spacing_wavelengths
+    radius = max(0.28 * spacing, half_width / 60)
+    _draw_elements(axes, design, spacing, radius)
+    edge = half_width + 2 * radius
+    axes.set(xlim=(-edge, edge), ylim=(-edge, edge), aspect="equal")
 
 
 def _label_layout(axes: Axes) -> None:
     axes.set(xlabel="x (wavelengths)", ylabel="y (wavelengths)", title="Elements and their energy split")
-    axes.legend(handles=layout_key(), **_BELOW)
-    for shown in axes.images:
-        bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0.0, 0.035, 1.0)), extend="max")
+    axes.legend(handles=layout_key(), **_LEGEND_BELOW)
+    for image in axes.images:
+        bar_axes = axes.inset_axes((1.02, 0.0, 0.035, 1.0))
+        bar = axes.figure.colorbar(image, cax=bar_axes, extend="max")
         bar.ax.tick_params(labelsize=8)
         bar.set_label("worth of a place (mean element: 0)", fontsize=8)
 
 
-def _draw_rates(axes: Axes, instance: Instance, score: Evaluation, quantity: Quantity) -> None:
+def _user_labels(instance: Instance) -> list[str]:
     users = instance.scenario.users
-    places, shares = np.arange(len(users)), score.user_rates - score.private_rates
-    axes.bar(places, shares, color=_COMMON, label="common share")
-    axes.bar(places, score.private_rates, bottom=shares, color=_PRIVATE, label="private")
-    axes.hlines(instance.scenario.rate_floors, places - 0.47, places + 0.47, "black", "dashed", label="floor")
-    if len(users) <= 8:
-        sides = [user.side if len(users) <= 4 else user.side[0].upper() for user in users]
-        distances = ["" if instance.matrices else f"\n{user.distance_m:.4g} m" for user in users]
-        labels = [f"{index}: {sides[index]}{distances[index]}" for index in range(len(users))]
-        axes.set_xticks(places, labels, fontsize=9)
-    top = 2 * np.ceil(max(score.user_rates.max(), instance.scenario.rate_floors.max(), 0.1) * 0.55)
+    labels = []
+    for index, user in enumerate(users):
+        side = user.side if len(users) <= 4 else user.side[0].upper()
+        distance = "" if instance.matrices else f"\n{user.distance_m:.4g} m"
+        labels.append(f"{index}: {side}{distance}")
+    return labels
+
+
+def _rates_title(evaluation: Evaluation, quantity: Quantity) -> str:
+    decimals = decimals_for(evaluation.objective, 2)
+    title = quantity.with_unit(f"{capitalised(quantity.name)} {evaluation.objective:.{decimals}f}")
+    return title if evaluation.feasible else f"{title}, infeasible"
+
+
+def _draw_rates(axes: Axes, instance: Instance, evaluation: Evaluation, quantity: Quantity) -> None:
+    floors = instance.scenario.rate_floors
+    users = np.arange(instance.scenario.n_users)
+    shares = evaluation.user_rates - evaluation.private_rates
+    axes.bar(users, shares, color=_COMMON, label="common share")
+    axes.bar(users, evaluation.private_rates, bottom=shares, color=_PRIVATE, label="private")
+    axes.hlines(floors, users - 0.47, users + 0.47, "black", "dashed", label="floor")
+    if len(users) <= _MOST_LABELLED_USERS:
+        axes.set_xticks(users, _user_labels(instance), fontsize=9)
+    highest = max(evaluation.user_rates.max(), floors.max(), 0.1)
+    top = 2 * np.ceil(highest * 0.55)  # the next even number with a tenth to spare
     axes.set(ylabel="worst-case rate (bit/s/Hz)", ylim=(0, top))
-    title = quantity.with_unit(f"{capitalised(quantity.name)} {score.objective:.{decimals_for(score.objective, 2)}f}")
-    axes.set_title(title + ("" if score.feasible else ", infeasible"), parse_math=False)
-    axes.legend(**_BELOW)
+    axes.set_title(_rates_title(evaluation, quantity), parse_math=False)
+    axes.legend(**_LEGEND_BELOW)
 
 
 def _draw_history(axes: Axes, rates: np.ndarray, duration: float, objective: Quantity) -> None:
@@ -132,31 +192,43 @@ def _draw_history(axes: Axes, rates: np.ndarray, duration: float, objective: Qua
     axes.plot(seconds, rewards, color=_TRANSMIT, linewidth=1, linestyle="dashed", label="reward")
     axes.plot(seconds[-1], values[-1], "o", color="black", markersize=4)
     lowest = max(rewards.min(), values.min() - 2)  # a missed floor's penalty would flatten the rest
-    limits = (np.floor(min(lowest, values[0] - 0.5)), np.ceil(max(values.max(), values[0] + 2)))
-    axes.set(xlim=(0, max(duration, seconds[-1], 1e-9)), ylim=limits, xlabel="time (s)", ylabel=objective.unit)
+    bottom = np.floor(min(lowest, values[0] - 0.5))
+    top = np.ceil(max(values.max(), values[0] + 2))
+    end = max(duration, seconds[-1], 1e-9)
+    axes.set(xlim=(0, end), ylim=(bottom, top), xlabel="time (s)", ylabel=objective.unit)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, ncols=2, frameon=False, fontsize=9)
 
 
 def _draw(figure: Figure, scene: Scene) -> None:
     instance = scene.instance
-    score, quantity = scene.verdict or (evaluate(instance, scene.design), Quantity.of(instance.scenario))
-    draw_layout(layout := figure.add_axes((0.065, 0.18, 0.37, 0.74)), scene)
-    _label_layout(layout)
+    if scene.verdict:
+        evaluation, quantity = scene.verdict
+    else:
+        evaluation = evaluate(instance, scene.design)
+        quantity = Quantity.of(instance.scenario)
+
+    layout_axes = figure.add_axes(_LEFT_PANEL)
+    draw_layout(layout_axes, scene)
+    _label_layout(layout_axes)
     if scene.rates is None:
-        _draw_rates(figure.add_axes((0.6, 0.18, 0.38, 0.74)), instance, score, quantity)
+        _draw_rates(figure.add_axes(_RIGHT_PANEL), instance, evaluation, quantity)
         return
-    _draw_history(figure.add_axes((0.6, 0.11, 0.38, 0.31)), scene.rates, scene.duration, quantity)
-    _draw_rates(users := figure.add_axes((0.6, 0.6, 0.38, 0.32)), instance, score, quantity)
-    users.set(ylabel="bit/s/Hz", ylim=(0, 1.15 * users.get_ylim()[1]))  # room for the legend
-    users.legend(loc="upper center", ncols=3, frameon=False, fontsize=9, borderaxespad=0.1, columnspacing=1)
+
+    _draw_history(figure.add_axes(_LOWER_RIGHT_PANEL), scene.rates, scene.duration, quantity)
+    rate_axes = figure.add_axes(_UPPER_RIGHT_PANEL)
+    _draw_rates(rate_axes, instance, evaluation, quantity)
+    _, top = rate_axes.get_ylim()
+    rate_axes.set(ylabel="bit/s/Hz", ylim=(0, 1.15 * top))  # room for the legend
+    rate_axes.legend(loc="upper center", ncols=3, frameon=False, fontsize=9, borderaxespad=0.1, columnspacing=1)
 
 
 def picture_of(scene: Scene) -> np.ndarray:
-    """An RGB image."""
+    """Return an RGB image of the scene."""
     canvas = FigureCanvasAgg(Figure(_SIZE_INCHES, _DPI))
     _draw(canvas.figure, scene)
     canvas.draw()
-    return np.array(canvas.buffer_rgba())[..., :3].copy()
+    rgba = np.array(canvas.buffer_rgba())
+    return rgba[..., :3].copy()
 
 
 class Window:
@@ -165,7 +237,8 @@ class Window:
     def __init__(self, seconds_per_frame: float) -> None:
         from matplotlib import pyplot
 
-        self._pyplot, self._pause = pyplot, seconds_per_frame
+        self._pyplot = pyplot
+        self._seconds_per_frame = seconds_per_frame
         self._figure = pyplot.figure(figsize=_SIZE_INCHES, dpi=_DPI)
         self._visible = self._figure.canvas.required_interactive_framework is not None
         if self._visible:
@@ -180,7 +253,7 @@ class Window:
             self._figure.clear()
             _draw(self._figure, scene)
             self._figure.canvas.draw_idle()
-            self._figure.canvas.start_event_loop(self._pause)
+            self._figure.canvas.start_event_loop(self._seconds_per_frame)
 
     def close(self) -> None:
         self._pyplot.close(self._figure)

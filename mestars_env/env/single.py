@@ -19,7 +19,7 @@ from mestars_env.tasks.specs import ENV_ID
 if TYPE_CHECKING:
     from mestars_env.env.picture import Window
 
-_STOCK = ("gymnasium.", "stable_baselines3.")
+_STOCK_WRAPPER_PACKAGES = ("gymnasium.", "stable_baselines3.")
 
 
 class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
@@ -69,19 +69,24 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
     def __init__(
         self, scenario: GivenScenario = None, render_mode: str | None = None, *, env: str = ENV_ID, **options: Any
     ) -> None:
-        self._play(open_episodes(1, env, [scenario], options, threads=1), render_mode, "episode_steps" in options)
+        episodes = open_episodes(1, env, [scenario], options, threads=1)
+        self._attach(episodes, render_mode, length_given="episode_steps" in options)
 
-    def _play(self, episodes: Episodes, render_mode: str | None, length_given: bool) -> None:
+    def _attach(self, episodes: Episodes, render_mode: str | None, length_given: bool) -> None:
+        """Set up the environment on this batch of one episode. `length_given` says if the user set `episode_steps`."""
         self._open(episodes, render_mode)
-        self._length_given, self._own_limit = length_given, episodes.delivery.max_episode_steps
-        self.action_space, self.observation_space = self._episodes.action_space, self._episodes.observation_space
+        self._length_given = length_given
+        self._own_limit = episodes.delivery.max_episode_steps  # beside those of any wrappers
+        self.action_space = episodes.action_space
+        self.observation_space = episodes.observation_space
         self.places = self.rules.task_spec.features.places.copy()
         if self.rules.task_spec.over_time:
             self.metadata = self.metadata | {"render_fps": 12}
+        # For pictures, each step's positions, and its (seconds, objective, reward).
         self._trail: deque[np.ndarray] = deque()
         self._rates: deque[tuple[float, float, float]] = deque()
         self._viewer: Window | None = None
-        self._wrappers_scenario: object = None
+        self._wrappers_scenario: object = None  # the last one that was taken over from a wrapper
 
     @property
     def instance(self) -> Instance:
@@ -96,7 +101,7 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
     @property
     def positions(self) -> np.ndarray:
         """(N_S, 2): where the elements are now, in wavelengths."""
-        self._episodes.instance(0)  # asks for a reset first
+        self._episodes.check_started(0)
         return self._episodes.positions[0].copy()
 
     def reset(
@@ -104,27 +109,39 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         self._follow_wrappers()
-        self._episodes.queue_start(0, self._episodes.choose(0, self.np_random, options))
-        self._trail, self._rates = (deque(maxlen=self.rules.episode_steps + 1) for _ in range(2))
+        start = self._episodes.choose(0, self.np_random, options)
+        self._episodes.queue_start(0, start)
+        self._trail = deque(maxlen=self.rules.episode_steps + 1)
+        self._rates = deque(maxlen=self.rules.episode_steps + 1)
         observation, _, _, _, info = self._advance()
         return observation, info
 
     def _follow_wrappers(self) -> None:
+        """Take over any scenario and time limit that were set on the wrappers around this environment."""
         limits = [self._own_limit] if self._own_limit else []
         for wrapper in wrappers_resetting(self):
-            # A user's own wrapper may have attributes of any name.
-            stock, assigned = type(wrapper).__module__.startswith(_STOCK), vars(wrapper).get("scenario")
-            for name in vars(wrapper) if stock else ():
-                refuse_fixed(self, name, (MEStarsEnv,))
-            if (isinstance(assigned, Scenario) or (stock and assigned)) and assigned is not self._wrappers_scenario:
-                self.scenario = self._wrappers_scenario = assigned
+            self._follow_attributes(wrapper)
             if isinstance(wrapper, gymnasium.wrappers.TimeLimit):
                 limits.append(wrapper._max_episode_steps)
-        episodes, limit = self._episodes, min(limits, default=None)
+
+        limit = min(limits, default=None)
+        episodes = self._episodes
         if limit != episodes.delivery.max_episode_steps:
             episodes.rules = limited(self.rules, limit, self._length_given)
             episodes.delivery = dataclasses.replace(episodes.delivery, max_episode_steps=limit)
             episodes.label_spaces()
+
+    def _follow_attributes(self, wrapper: gymnasium.Wrapper) -> None:
+        # A user's own wrapper may have attributes of any name, so there only a `Scenario` counts.
+        is_stock = type(wrapper).__module__.startswith(_STOCK_WRAPPER_PACKAGES)
+        if is_stock:
+            for name in vars(wrapper):
+                refuse_fixed(self, name, (MEStarsEnv,))
+        assigned = vars(wrapper).get("scenario")
+        is_meant_as_scenario = isinstance(assigned, Scenario) or (is_stock and assigned)
+        if is_meant_as_scenario and assigned is not self._wrappers_scenario:
+            self.scenario = assigned
+            self._wrappers_scenario = assigned
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         self._episodes.queue_steps(action, batched=False)
@@ -135,7 +152,8 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
         outcome = self._episodes.outcome(0)
         if self.render_mode is not None:
             self._trail.append(self.positions)
-            self._rates.append((self._episodes.seconds(0), self._episodes.totals.item(0, OBJECTIVE), outcome.reward))
+            objective = self._episodes.totals.item(0, OBJECTIVE)
+            self._rates.append((self._episodes.seconds(0), objective, outcome.reward))
             if self.render_mode == "human":
                 self.render()
         return self._episodes.observations[0].copy(), *outcome
@@ -146,15 +164,15 @@ class MEStarsEnv(OnEpisodes, gymnasium.Env[np.ndarray, np.ndarray]):
             return None
         from mestars_env.env.picture import Window, picture_of, scene_under
 
-        scene = scene_under(
-            self.rules.problem, self.instance.at(self._episodes.seconds(0)), self.design, np.array(self._trail)
-        )
+        instance_now = self.instance.at(self._episodes.seconds(0))
+        scene = scene_under(self.rules.problem, instance_now, self.design, np.array(self._trail))
         if self.rules.task_spec.over_time:
             duration = self.rules.episode_steps * self.rules.slot_seconds
             scene = scene._replace(rates=np.array(self._rates), duration=duration)
         if self.render_mode == "rgb_array":
             return picture_of(scene)
-        self._viewer = self._viewer or Window(1 / self.metadata["render_fps"])
+        if self._viewer is None:
+            self._viewer = Window(seconds_per_frame=1 / self.metadata["render_fps"])
         self._viewer.show(scene)
         return None
 

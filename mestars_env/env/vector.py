@@ -36,7 +36,8 @@ class MEStarsVectorEnv(OnEpisodes, VectorEnv):
         **options: Any,
     ) -> None:
         self.num_envs = checked_count("num_envs", num_envs, high=MAX_ENVS)
-        self._open(open_episodes(self.num_envs, env, [scenario], options, threads), render_mode)
+        episodes = open_episodes(self.num_envs, env, [scenario], options, threads)
+        self._open(episodes, render_mode)
         self.single_action_space = self._episodes.action_space
         self.single_observation_space = self._episodes.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -46,39 +47,45 @@ class MEStarsVectorEnv(OnEpisodes, VectorEnv):
 
     @property
     def instances(self) -> list[Instance]:
-        return [self._episodes.instance(slot) for slot in range(self.num_envs)]
+        return [self._episodes.instance(env_index) for env_index in range(self.num_envs)]
 
     @property
     def designs(self) -> list[Design]:
-        return [self._episodes.design(slot) for slot in range(self.num_envs)]
+        return [self._episodes.design(env_index) for env_index in range(self.num_envs)]
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs)), float)
-        slots = np.flatnonzero(checked_array("reset_mask", mask, float, (self.num_envs,))).tolist()
-        seeds = [seed + i for i in range(self.num_envs)] if isinstance(seed, int) else self._per_copy("seed", seed)
-        super().reset(seed=next((one for one in seeds if one is not None), None))
-        per_copy = {name: self._per_copy(name, value) for name, value in options.items()}
-        chosen = {}
-        for slot in slots:
-            if seeds[slot] is not None:
-                self._rngs[slot] = np_random(seeds[slot])[0]
-            own_options = {name: values[slot] for name, values in per_copy.items()}
-            chosen[slot] = self._episodes.choose(slot, self._rngs[slot], own_options)
-        if not self._episodes.started and len(chosen) < self.num_envs:
+        mask = checked_array("reset_mask", mask, float, (self.num_envs,))
+        resetting = np.flatnonzero(mask).tolist()
+
+        seeds = self._seed_per_copy(seed)
+        given_seeds = [copy_seed for copy_seed in seeds if copy_seed is not None]
+        super().reset(seed=given_seeds[0] if given_seeds else None)
+
+        # Choose all starts before queueing any, so that a refused option leaves every episode as it is.
+        options_per_copy = {name: self._per_copy(name, value) for name, value in options.items()}
+        starts = {}
+        for env_index in resetting:
+            if seeds[env_index] is not None:
+                self._rngs[env_index] = np_random(seeds[env_index])[0]
+            copy_options = {name: values[env_index] for name, values in options_per_copy.items()}
+            starts[env_index] = self._episodes.choose(env_index, self._rngs[env_index], copy_options)
+        if not self._episodes.started and len(starts) < self.num_envs:
             raise InputError("the first reset must reset every environment, so it cannot have a reset_mask")
-        for slot, start in chosen.items():
-            self._episodes.queue_start(slot, start)
-        observations, *_, infos = self._advance(slots)
+        for env_index, start in starts.items():
+            self._episodes.queue_start(env_index, start)
+        observations, _, _, _, infos = self._advance(resetting)
         return observations, infos
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         self._episodes.queue_steps(actions)
         restarting = np.flatnonzero(self._finished).tolist()
-        for slot in restarting:
-            self._episodes.queue_start(slot, self._episodes.choose(slot, self._rngs[slot]))
+        for env_index in restarting:
+            start = self._episodes.choose(env_index, self._rngs[env_index])
+            self._episodes.queue_start(env_index, start)
         observations, rewards, terminated, truncated, infos = self._advance(range(self.num_envs))
         rewards[restarting] = 0.0
         return observations, rewards, terminated, truncated, infos
@@ -86,21 +93,41 @@ class MEStarsVectorEnv(OnEpisodes, VectorEnv):
     def _advance(
         self, reported: Sequence[int]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """Carry out the queued commands, and return what `step` does. Only the `reported` copies get infos."""
         self._episodes.run()
-        *columns, each_info = zip(*map(self._episodes.outcome, range(self.num_envs)), strict=True)
-        rewards, terminated, truncated = map(np.array, columns)
+        outcomes = [self._episodes.outcome(env_index) for env_index in range(self.num_envs)]
+        rewards = np.array([outcome.reward for outcome in outcomes])
+        terminated = np.array([outcome.terminated for outcome in outcomes])
+        truncated = np.array([outcome.truncated for outcome in outcomes])
         self._finished = terminated | truncated
-        infos: dict[str, Any] = {}
-        if len(reported) == self.num_envs and not self._finished.any():  # the usual case, a column at a time
-            infos = {name: np.array([info[name] for info in each_info]) for name in each_info[0]}
-            infos |= {f"_{name}": np.ones(self.num_envs, bool) for name in infos}
-        else:
-            for slot in reported:
-                infos = self._add_info(infos, each_info[slot], slot)
-            infos |= {name: column.view(Objects) for name, column in infos.items() if column.dtype == object}
+        infos = self._batched_infos([outcome.info for outcome in outcomes], reported)
         return self._episodes.observations.copy(), rewards, terminated, truncated, infos
 
+    def _batched_infos(self, info_per_copy: Sequence[dict[str, Any]], reported: Sequence[int]) -> dict[str, Any]:
+        """Return Gymnasium's form: an array for each name, and a mask `_name` of the copies that have it."""
+        infos: dict[str, Any] = {}
+        if len(reported) == self.num_envs and not self._finished.any():  # the usual case, a column at a time
+            names = list(info_per_copy[0])
+            for name in names:
+                infos[name] = np.array([info[name] for info in info_per_copy])
+            for name in names:
+                infos[f"_{name}"] = np.ones(self.num_envs, bool)
+            return infos
+
+        for env_index in reported:
+            infos = self._add_info(infos, info_per_copy[env_index], env_index)
+        for name, column in infos.items():
+            if column.dtype == object:
+                infos[name] = column.view(Objects)
+        return infos
+
+    def _seed_per_copy(self, seed: int | Sequence[int | None] | None) -> Sequence[int | None]:
+        if isinstance(seed, int):
+            return [seed + env_index for env_index in range(self.num_envs)]
+        return self._per_copy("seed", seed)
+
     def _per_copy(self, name: str, value: Any) -> Sequence[Any]:
+        """Return a value for each copy, from one for all or from a list of them."""
         values = value if isinstance(value, list | tuple) else [value] * self.num_envs
         if len(values) != self.num_envs:
             raise InputError(f"{name} needs one entry for each of the {self.num_envs} environments, got {len(values)}")
@@ -111,8 +138,12 @@ class MEStarsVectorEnv(OnEpisodes, VectorEnv):
             return None
         from mestars_env.env.picture import picture_of, scene_under
 
-        now = (instance.at(self._episodes.seconds(slot)) for slot, instance in enumerate(self.instances))
-        return tuple(picture_of(scene_under(self.rules.problem, *pair)) for pair in zip(now, self.designs, strict=True))
+        pictures = []
+        for env_index, instance in enumerate(self.instances):
+            instance_now = instance.at(self._episodes.seconds(env_index))
+            scene = scene_under(self.rules.problem, instance_now, self._episodes.design(env_index))
+            pictures.append(picture_of(scene))
+        return tuple(pictures)
 
     def close_extras(self, **kwargs: Any) -> None:
         self._episodes.helpers.close()

@@ -26,7 +26,7 @@ from mestars_env.tasks.rules import KNOWLEDGE_RULES, Rules, rules_for
 
 Policy = Callable[[Any], Any]  # from an observation to an action. It may have a `reset`
 Wrap = Callable[[gymnasium.Env], gymnasium.Env]
-_IDLE_STEPS = 1000  # in a row, that a wrapper may take without a step of the environment
+_MOST_IDLE_STEPS = 1000  # in a row, that a wrapper may take without a step of the environment
 
 
 class Cut(NamedTuple):
@@ -37,21 +37,25 @@ class Cut(NamedTuple):
 
 
 def last_step_of(cut: Cut | None, rules: Rules) -> int | None:
-    """Under the length that it knows, such a policy stops where it always has."""
-    return cut.after if cut and cut.episode_steps == rules.episode_steps else None
+    """Return the step at which a policy stopped in training, if the episodes have the length that it knows."""
+    if cut and cut.episode_steps == rules.episode_steps:
+        return cut.after
+    return None
 
 
-class _Refereed(MEStarsEnv):
+class _GuardedEnv(MEStarsEnv):
     """The innermost environment. It plays one episode on one instance under fixed rules, and keeps the record."""
 
     def __init__(self, instance: Instance, rules: Rules, last_step: int | None) -> None:
         episodes = episodes_for([instance.scenario], rules)
         episodes.delivery = Delivery(max_episode_steps=last_step)
-        self._play(episodes, render_mode=None, length_given=False)
-        self.given_instance, self._given_rules = instance, rules
-        self.history: list[float] = []
-        self.schedule: list[Design] = []
-        self.path_length, self.last_action = 0.0, np.zeros(0)
+        self._attach(episodes, render_mode=None, length_given=False)
+        self.given_instance = instance
+        self._given_rules = rules
+        self.history: list[float] = []  # the objective after the reset and after each step
+        self.schedule: list[Design] = []  # where users move, each slot's design
+        self.path_length = 0.0
+        self.last_action = np.zeros(0)
 
     @property
     def steps_taken(self) -> int:
@@ -66,29 +70,30 @@ class _Refereed(MEStarsEnv):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         if self.steps_taken > 0:
             raise InputError("the wrapper resets the environment within an episode, which would give it a second try")
-        given = (options or {}).get("instance")
-        if given is not self.given_instance and given != self.given_instance:
+        requested = (options or {}).get("instance")
+        if requested is not self.given_instance and requested != self.given_instance:
             raise InputError(
                 "the wrapper swaps the benchmark's instance for another. Its reset must pass on `options` unchanged"
             )
-        answer = super().reset(seed=seed, options=options)
+        returned = super().reset(seed=seed, options=options)
         if self.rules != self._given_rules:
             raise InputError("the wrapper changes the episode's length. Give episode_steps to the comparison instead")
         self.history = [self._episodes.totals.item(0, OBJECTIVE)]
-        return answer
+        return returned
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self.steps_taken >= self.rules.episode_steps:
             raise InputError(f"the wrapper takes more than the episode's {self.rules.episode_steps} steps")
-        answer, self.last_action = super().step(action), action
+        returned = super().step(action)
+        self.last_action = action
         self.history.append(self._episodes.totals.item(0, OBJECTIVE))
         self.path_length += self._episodes.totals.item(0, DISTANCE)
         if self.rules.task_spec.over_time:
             self.schedule.append(self.design)
-        return answer
+        return returned
 
 
-def _wrapped(inner: _Refereed, wrap: Wrap | None) -> gymnasium.Env:
+def _wrapped(inner: _GuardedEnv, wrap: Wrap | None) -> gymnasium.Env:
     if wrap is None:
         return inner
     inner.spec = dataclasses.replace(gymnasium.spec(inner.rules.env), max_episode_steps=inner.last_step)
@@ -100,15 +105,16 @@ def _wrapped(inner: _Refereed, wrap: Wrap | None) -> gymnasium.Env:
 
 @functools.cache
 def _warm_up(env: str) -> None:
-    """The first episode of a process is slower, also once its kernels are loaded."""
+    """Reset a tiny episode off the clock. The first of a process is slower, also once its kernels are loaded."""
     rules = rules_for(env)
-    tiny = Instance.draw(rules.task_spec.adopt(None).replace(n_elements=1, n_antennas=1))
+    scenario = rules.task_spec.adopt(None).replace(n_elements=1, n_antennas=1)
+    tiny = Instance.draw(scenario)
     with clock.paused():
-        _Refereed(tiny, rules, None).reset(options={"instance": tiny})
+        _GuardedEnv(tiny, rules, None).reset(options={"instance": tiny})
 
 
 def episode_seconds(scenario: Scenario, rules: Rules) -> float:
-    """A rough guess, for deciding whether a worker process is worth its start."""
+    """Return a rough guess, for deciding whether a worker process is worth its start."""
     per_element_and_step = 3e-5 if rules.problem is None else 1e-3
     steps = rules.episode_steps + 16  # a reset costs about that many
     return per_element_and_step * scenario.n_elements * rules.tracker_effort * steps
@@ -117,11 +123,13 @@ def episode_seconds(scenario: Scenario, rules: Rules) -> float:
 def scheduled_result(
     instance: Instance, designs: Sequence[AnyDesign], rules: Rules, seconds: float, **diagnostics: Any
 ) -> Result:
-    """A `Result` holds what the designs predict. Drawn errors are for those who score it."""
+    """Return the `Result` of a design for each slot. It holds their predicted rates, without any drawn errors."""
     if not designs:
         raise InputError(f"an episode needs a design for each of its {rules.episode_steps} slots, got 0")
     task = rules.without(KNOWLEDGE_RULES).task
-    scored = score(task.with_free_moves() if diagnostics.get("free_moves") else task, instance, designs)
+    if diagnostics.get("free_moves"):
+        task = task.with_free_moves()
+    scored = score(task, instance, designs)
     assert scored.evaluation is not None
     history = scored.objectives.tolist()
     return Result(
@@ -129,57 +137,75 @@ def scheduled_result(
     )
 
 
-def _played(env: gymnasium.Env, inner: _Refereed, policy: Policy) -> Result:
-    instance, rules = inner.given_instance, inner.rules
+def _step_to_the_end(env: gymnasium.Env, inner: _GuardedEnv, policy: Policy, observation: Any) -> None:
+    idle_steps = 0
+    while inner.steps_taken < inner.last_step:
+        steps_before = inner.steps_taken
+        observation, _, terminated, truncated, _ = env.step(policy(observation))
+        if inner.steps_taken == steps_before:
+            idle_steps += 1
+        else:
+            idle_steps = 0
+        if idle_steps > _MOST_IDLE_STEPS:
+            raise InputError(f"the wrapper took {_MOST_IDLE_STEPS} steps without one of the environment")
+        if terminated or truncated:
+            return
+
+
+def _play_episode(env: gymnasium.Env, inner: _GuardedEnv, policy: Policy) -> Result:
+    """Play through `env`, which is `inner` with any wrappers, and return the result that `inner` has recorded."""
+    instance = inner.given_instance
+    rules = inner.rules
     rules.task_spec.check_instance(instance)
     _warm_up(rules.env)
-    getattr(policy, "reset", lambda: None)()
-    began = clock.now()
+    if hasattr(policy, "reset"):
+        policy.reset()
+
+    start_time = clock.now()
     observation, _ = env.reset(seed=0, options={"instance": instance})
-    first_solve, over, idle = clock.now() - began, False, 0
-    while not over and inner.steps_taken < inner.last_step:
-        before = inner.steps_taken
-        observation, _, terminated, truncated, _ = env.step(policy(observation))
-        over, idle = terminated or truncated, idle + 1 if inner.steps_taken == before else 0
-        if idle > _IDLE_STEPS:
-            raise InputError(f"the wrapper took {_IDLE_STEPS} steps without one of the environment")
-    design, seconds = inner.design, clock.now() - began
+    first_solve_seconds = clock.now() - start_time
+    _step_to_the_end(env, inner, policy, observation)
+    design = inner.design
+    seconds = clock.now() - start_time
     env.close()
+
     if rules.task_spec.over_time:
-        return scheduled_result(instance, inner.schedule, rules, seconds, first_solve_seconds=first_solve)
-    diagnostics = {"path_length": inner.path_length}
-    return Result(design, evaluate(instance, design, rules.problem), inner.history, seconds, diagnostics=diagnostics)
+        return scheduled_result(instance, inner.schedule, rules, seconds, first_solve_seconds=first_solve_seconds)
+    evaluation = evaluate(instance, design, rules.problem)
+    return Result(design, evaluation, inner.history, seconds, diagnostics={"path_length": inner.path_length})
 
 
 def rollout(
     instance: Instance, policy: Policy, rules: Rules, wrap: Wrap | None = None, last_step: int | None = None
 ) -> Result:
-    """One episode, with fresh wrappers. In a static task they, or `last_step`, may end it early."""
-    inner = _Refereed(instance, rules, last_step)
-    return _played(_wrapped(inner, wrap), inner, policy)
+    """Play one episode, with fresh wrappers. In a static task they, or `last_step`, may end it early."""
+    inner = _GuardedEnv(instance, rules, last_step)
+    return _play_episode(_wrapped(inner, wrap), inner, policy)
 
 
 def try_wrap(instance: Instance, rules: Rules, wrap: Wrap, last_step: int | None) -> tuple[gymnasium.Env, list[str]]:
     """Play at random, so that a wrapper that breaks the rules is refused before any work.
 
-    Returns the wrapped environment, and which of "observation" and "action" its wrappers changed.
+    Return the wrapped environment, and which of "observation" and "action" its wrappers changed.
     """
-    inner = _Refereed(instance, rules, last_step)
-    env, changed = _wrapped(inner, wrap), set()
+    inner = _GuardedEnv(instance, rules, last_step)
+    env = _wrapped(inner, wrap)
+    changed = set()
     actions: list[Any] = []
     env.action_space.seed(0)
 
-    def note(part: str, outside: Any, inside: np.ndarray) -> None:
-        if not (isinstance(outside, np.ndarray) and np.array_equal(outside, inside)):
+    def note_change(part: str, outside: Any, inside: np.ndarray) -> None:
+        is_unchanged = isinstance(outside, np.ndarray) and np.array_equal(outside, inside)
+        if not is_unchanged:
             changed.add(part)
 
-    def at_random(observation: Any) -> Any:
-        note("observation", observation, inner.last_observation)
+    def random_policy(observation: Any) -> Any:
+        note_change("observation", observation, inner.last_observation)
         if actions:
-            note("action", actions[-1], inner.last_action)
+            note_change("action", actions[-1], inner.last_action)
         actions.append(env.action_space.sample())
-        return copy.deepcopy(actions[-1])
+        return copy.deepcopy(actions[-1])  # a wrapper may change it in place
 
-    _played(env, inner, at_random)
-    note("action", actions[-1], inner.last_action)
+    _play_episode(env, inner, random_policy)
+    note_change("action", actions[-1], inner.last_action)
     return env, sorted(changed, reverse=True)

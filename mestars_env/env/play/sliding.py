@@ -7,6 +7,9 @@ from mestars_env.tasks.features import SENSED, Features
 from mestars_env.tasks.specs import TaskSpec
 
 _DEFAULT_STEP = 0.25  # wavelengths; the paper's observation does not show the step
+# A slide leans slightly away from its obstacle, so that rounding cannot block it. These are shares of a step.
+_NEIGHBOUR_MARGIN = 0.02
+_WALL_MARGIN = 1e-3
 
 
 def check_sliding(slides: bool, task_spec: TaskSpec) -> None:
@@ -15,20 +18,32 @@ def check_sliding(slides: bool, task_spec: TaskSpec) -> None:
 
 
 def max_step(features: Features, overall: Any) -> Any:
-    return features.overall_value(overall, "max_step") if "max_step" in features.overall else _DEFAULT_STEP
+    """Return the longest step along an axis, in wavelengths, as the global block `overall` shows it."""
+    if "max_step" not in features.overall:
+        return _DEFAULT_STEP
+    return features.overall_value(overall, "max_step")
 
 
 def slide(moves: Any, features: Features, blocks: Any, overall: Any) -> Any:
-    """`moves` (..., N_S, 2) less the parts that would run into the nearest neighbour or a wall.
+    """Return the (..., N_S, 2) `moves` less the parts that would run into the nearest neighbour or a wall.
 
     `blocks` and `overall` are the parts of the observation. All are NumPy arrays, or all are torch tensors.
     """
-    nearest, wall = features.pair(blocks, "nearest"), features.pair(blocks, "wall")
+    # Both features have a length of one at contact, which falls to zero at the distance `SENSED`.
+    nearest = features.pair(blocks, "nearest")  # points away from the neighbour
+    wall = features.pair(blocks, "wall")  # points towards the walls
     sensed_steps = SENSED / max_step(features, overall)
+
     closeness = (nearest * nearest).sum(-1)[..., None] ** 0.5
     away = nearest / (closeness + 1e-9)
-    # The 0.02 leans a slide slightly outwards, so that rounding cannot block it.
-    overshoot = -(moves * away).sum(-1)[..., None] - sensed_steps * (1 - closeness) + 0.02
+    approach = -(moves * away).sum(-1)[..., None]
+    room = sensed_steps * (1 - closeness)
+    overshoot = approach - room + _NEIGHBOUR_MARGIN
     moves = moves + overshoot.clip(0, None) * away
+
+    # The same for the walls, on each axis by itself.
     outwards = wall / (abs(wall) + 1e-9)
-    return moves - (moves * outwards - sensed_steps * (1 - abs(wall)) + 1e-3).clip(0, None) * outwards
+    approach = moves * outwards
+    room = sensed_steps * (1 - abs(wall))
+    overshoot = approach - room + _WALL_MARGIN
+    return moves - overshoot.clip(0, None) * outwards

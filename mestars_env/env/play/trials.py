@@ -14,10 +14,12 @@ from mestars_env.tasks.rules import KNOWLEDGE_RULES, Rules
 
 
 def scores_of(task: ScoringTask, instances: Sequence[Instance], designs: Sequence[Sequence[AnyDesign]]) -> list[Score]:
-    """One method's scores, as a benchmark on these true instances counts them."""
+    """Return one method's scores, as a benchmark on these true instances counts them."""
     task = task.for_value_only()
-    pairs = enumerate(zip(instances, designs, strict=True))
-    return with_failures_last([score(task, instance, own, seed=channel) for channel, (instance, own) in pairs])
+    scores = []
+    for channel, (instance, schedule) in enumerate(zip(instances, designs, strict=True)):
+        scores.append(score(task, instance, schedule, seed=channel))
+    return with_failures_last(scores)
 
 
 def known_of(task: ScoringTask, instances: Sequence[Instance]) -> list[Instance]:
@@ -26,33 +28,36 @@ def known_of(task: ScoringTask, instances: Sequence[Instance]) -> list[Instance]
 
 
 def mean_value(scores: Sequence[Score]) -> float:
-    return float(np.mean([one.value for one in scores]))
+    return float(np.mean([scored.value for scored in scores]))
 
 
 def mean_reward(scores: Sequence[Score]) -> float:
-    """More is better. Unlike the score, it ranks infeasible designs by how far they miss."""
-    return float(np.mean([one.rewards for one in scores]))
+    """Return the mean reward, of which more is better. Unlike the score, it ranks infeasible designs by their miss."""
+    return float(np.mean([scored.rewards for scored in scores]))
 
 
 class Trials:
-    """For tuning and for training curves. The first solves are shared."""
+    """Plays policies on fixed instances, for tuning and for training curves. All runs share the first solves."""
 
     def __init__(self, instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> None:
-        known = known_of(rules.task, instances)
-        scenarios = [instance.scenario for instance in known]
-        self._start = episodes_for(scenarios, rules.without(KNOWLEDGE_RULES), threads).start(known)
-        self._instances, self.rules = instances, rules
+        known_instances = known_of(rules.task, instances)
+        scenarios = [instance.scenario for instance in known_instances]
+        episodes = episodes_for(scenarios, rules.without(KNOWLEDGE_RULES), threads)
+        self._started_episodes = episodes.start(known_instances)
+        self._instances = instances
+        self.rules = rules
 
     def run(self, policy: Policy) -> list[Score]:
-        episodes = self._start.twin()
+        episodes = self._started_episodes.twin()
         designs: list[list[AnyDesign]] = [[] for _ in self._instances]
         for step in range(1, self.rules.episode_steps + 1):
             episodes.queue_steps(policy(episodes.observations.copy()))
             episodes.run()
-            if self.rules.task_spec.over_time or step == self.rules.episode_steps:
-                for slot, own in enumerate(designs):
-                    own.append(episodes.design(slot))
+            is_scored = self.rules.task_spec.over_time or step == self.rules.episode_steps
+            if is_scored:
+                for env_index, schedule in enumerate(designs):
+                    schedule.append(episodes.design(env_index))
         return scores_of(self.rules.task, self._instances, designs)
 
     def close(self) -> None:
-        self._start.helpers.close()
+        self._started_episodes.helpers.close()

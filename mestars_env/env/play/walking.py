@@ -10,12 +10,14 @@ ARRIVED = 1e-6  # wavelengths
 
 
 def length(vectors: np.ndarray) -> np.ndarray:
+    """Return the lengths along the last axis, which is kept with a size of one."""
     return np.sqrt((vectors * vectors).sum(axis=-1, keepdims=True))
 
 
 def within_step(moves: np.ndarray) -> np.ndarray:
     """Shorten the moves along their direction, where clipping would turn them."""
-    return moves / np.maximum(np.abs(moves).max(axis=-1, keepdims=True), 1)
+    largest_entry = np.abs(moves).max(axis=-1, keepdims=True)
+    return moves / np.maximum(largest_entry, 1)
 
 
 def assigned_places(positions: np.ndarray, places: np.ndarray, allowed: np.ndarray | None = None) -> np.ndarray:
@@ -25,8 +27,10 @@ def assigned_places(positions: np.ndarray, places: np.ndarray, allowed: np.ndarr
     """
     costs = length(positions[:, None] - places)[..., 0] ** 2
     if allowed is not None:
-        costs = costs + ~allowed * (costs.sum() + 1)
-    return linear_sum_assignment(costs)[1]
+        penalty = costs.sum() + 1  # more than any assignment costs
+        costs = costs + ~allowed * penalty
+    _, place_indices = linear_sum_assignment(costs)
+    return place_indices
 
 
 def moves_along(

@@ -42,11 +42,13 @@ class Delivery:
 
 
 def limited(rules: Rules, limit: int | None, length_given: bool) -> Rules:
-    """The rules under Gymnasium's time limit, which sets the episode's length.
+    """Return the rules under Gymnasium's time limit, which sets the episode's length.
 
     In the paper's environment a shorter limit only cuts the episode, since its observations must not change.
     """
-    if limit is None or limit == rules.episode_steps or (limit < rules.episode_steps and rules.env == ENV_ID):
+    if limit is None or limit == rules.episode_steps:
+        return rules
+    if limit < rules.episode_steps and rules.env == ENV_ID:
         return rules
     if length_given:
         raise InputError(f"max_episode_steps={limit} contradicts episode_steps={rules.episode_steps}")
@@ -54,6 +56,7 @@ def limited(rules: Rules, limit: int | None, length_given: bool) -> Rules:
 
 
 def checked_for_episodes(set_up: SetUp) -> SetUp:
+    """Return the set-up, after refusing what no environment can do and warning of settings without effect."""
     MOVER_ABILITIES.check(set_up.rules.env, demands_of(set_up.scenario, set_up.rules))
     set_up.check()
     warn_if_floors_are_cheap(set_up.scenario, set_up.rules, set_up.given)
@@ -62,14 +65,16 @@ def checked_for_episodes(set_up: SetUp) -> SetUp:
     return set_up
 
 
-def _warn_of_stored_scenario(set_up: SetUp, named: Mapping[str, Any]) -> None:
+def _warn_of_stored_scenario(set_up: SetUp, settings: Mapping[str, Any]) -> None:
     """Commands take the scenario that is stored with exported draws or matrices. An environment keeps its own."""
     channels = set_up.channels
     if channels is None or channels.extras.stored is None or channels.on_paths:
         return
     fixed = channels.fixes(over_time=False)
-    left_out = [name for name in differences(channels.extras.stored, set_up.scenario) if name not in {*fixed, *named}]
-    if left_out and not {"users", "weights"} & set(named):
+    differing = differences(channels.extras.stored, set_up.scenario)
+    left_out = [name for name in differing if name not in fixed and name not in settings]
+    sets_users = "users" in settings or "weights" in settings
+    if left_out and not sets_users:
         warnings.warn(
             f"the channels were exported with another {', '.join(left_out)}, but an environment keeps its own "
             "scenario. Give those settings, or confirm with scenario=",
@@ -77,34 +82,47 @@ def _warn_of_stored_scenario(set_up: SetUp, named: Mapping[str, Any]) -> None:
         )
 
 
+def _delivery_of(arguments: Mapping[str, Any]) -> Delivery:
+    limit = arguments.get("max_episode_steps")
+    has_limit = limit not in (None, -1)  # to Gymnasium, -1 means none
+    limit = checked_count("max_episode_steps", limit) if has_limit else None
+    return Delivery(plain_info=arguments.get("plain_info", False), max_episode_steps=limit)
+
+
 def parse_arguments(
     env: str | None, scenarios: Sequence[object], arguments: Mapping[str, Any]
 ) -> tuple[list[SetUp], ChannelSource, Delivery]:
-    """A set-up for each of the `scenarios`. They share their rules and channels."""
-    source_names, delivery_names = field_names(ChannelSource), field_names(Delivery)
-    check_keywords("environment argument", plain_settings(arguments), [*SETTING_NAMES, *source_names, *delivery_names])
-    settings = {name: value for name, value in arguments.items() if name not in (*source_names, *delivery_names)}
-    limit = arguments.get("max_episode_steps")
-    limit = None if limit in (None, -1) else checked_count("max_episode_steps", limit)
-    delivery = Delivery(plain_info=arguments.get("plain_info", False), max_episode_steps=limit)
-    source = ChannelSource(**{name: value for name, value in arguments.items() if name in source_names})
-    file, set_ups = open_file(source.channel_file, source.channel_options), []
+    """Return a set-up for each of the `scenarios`, and the source and delivery. All share their rules and channels."""
+    source_names = field_names(ChannelSource)
+    other_names = [*source_names, *field_names(Delivery)]
+    check_keywords("environment argument", plain_settings(arguments), [*SETTING_NAMES, *other_names])
+    settings = {name: value for name, value in arguments.items() if name not in other_names}
+    source_arguments = {name: value for name, value in arguments.items() if name in source_names}
+    delivery = _delivery_of(arguments)
+    source = ChannelSource(**source_arguments)
+    file = open_file(source.channel_file, source.channel_options)
+
+    set_ups = []
     for scenario in scenarios:
         set_up = resolve(env, scenario, settings, file, Defaults(beats_export=True))
         if scenario is None:
             _warn_of_stored_scenario(set_up, settings)
-        rules = limited(checked_for_episodes(set_up).rules, limit, "episode_steps" in settings)
-        set_ups.append(dataclasses.replace(set_up, scenario=rules.task_spec.adopt(set_up.scenario), rules=rules))
-    if len(kinds := {set_up.rules.env for set_up in set_ups}) > 1:
-        raise InputError(f"these scenarios belong to {' and '.join(sorted(kinds))}. Name one with env=")
+        checked_for_episodes(set_up)
+        rules = limited(set_up.rules, delivery.max_episode_steps, length_given="episode_steps" in settings)
+        adopted_scenario = rules.task_spec.adopt(set_up.scenario)
+        set_ups.append(dataclasses.replace(set_up, scenario=adopted_scenario, rules=rules))
+
+    env_ids = {set_up.rules.env for set_up in set_ups}
+    if len(env_ids) > 1:
+        raise InputError(f"these scenarios belong to {' and '.join(sorted(env_ids))}. Name one with env=")
     return set_ups, source, delivery
 
 
-_FIXED = frozenset([*SETTING_NAMES, *field_names(ChannelSource), "plain_info"])
+_FIXED = frozenset([*SETTING_NAMES, *field_names(ChannelSource), "plain_info"])  # once an environment is made
 
 
 def refuse_fixed(env: object, name: str, own_classes: tuple[type, ...]) -> None:
-    """An argument that is assigned as an attribute would otherwise be accepted, and change nothing.
+    """Refuse to assign an argument as an attribute, which would otherwise be accepted and change nothing.
 
     A user's subclass may have attributes of any name, so only `own_classes` refuse.
     """

@@ -27,18 +27,21 @@ class Objects(np.ndarray):
 with suppress(ImportError, DependencyNotInstalled):
     from gymnasium.wrappers.array_conversion import array_conversion
 
-    for _kind in (Design, Instance, Objects):
-        array_conversion.register(_kind, lambda value, *_, **__: value)
+    for _class in (Design, Instance, Objects):
+        array_conversion.register(_class, lambda value, *_, **__: value)
 
 
 class OnEpisodes:
+    """The base of an environment that is a thin layer on one `Episodes`."""
+
     metadata: dict[str, Any]
 
     def _open(self, episodes: Episodes, render_mode: str | None) -> None:
         if render_mode is not None:
             check_names("render_mode", [render_mode], self.metadata["render_modes"])
         self._episodes = episodes
-        self.observation_layout, self.action_layout = self._episodes.observation_layout, self._episodes.action_layout
+        self.observation_layout = episodes.observation_layout
+        self.action_layout = episodes.action_layout
         self.render_mode = render_mode
 
     @property
@@ -47,8 +50,8 @@ class OnEpisodes:
 
     @scenario.setter
     def scenario(self, scenario: GivenScenario) -> None:
-        for slot in range(len(self._episodes.scenarios)):
-            self._episodes.set_scenario(slot, scenario)
+        for env_index in range(len(self._episodes.scenarios)):
+            self._episodes.set_scenario(env_index, scenario)
 
     @property
     def rules(self) -> Rules:
@@ -71,10 +74,13 @@ class OnEpisodes:
 
 
 def _for_json(value: object) -> object:
+    """Return the value with plain types for those of NumPy and for paths, so that `EnvSpec.to_json` can write it."""
     if isinstance(value, Mapping):
         return {name: _for_json(item) for name, item in value.items()}
     if isinstance(value, list):
-        return list(map(_for_json, value))
+        return [_for_json(item) for item in value]
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value

@@ -13,17 +13,27 @@ class Label(NamedTuple):
 
     @property
     def observe_gradient(self) -> bool | None:
-        return self.request["rules"].get("observe_gradient", True) if self.request else None
+        if not self.request:
+            return None
+        return self.request["rules"].get("observe_gradient", True)
 
 
 def set_label(label: Label, *spaces: Space) -> None:
-    fingerprints, request = " ".join(sorted(label.channel_fingerprints)), json.dumps(label.request)
+    fingerprints = " ".join(sorted(label.channel_fingerprints))
+    request = json.dumps(label.request)
     for space in spaces:
         vars(space).update(mestars_env=label.env, mestars_channels=fingerprints, mestars_request=request)
 
 
 def label_of(*spaces: Space) -> Label:
-    """A wrapper may have replaced some of the spaces, and earlier releases wrote less or nothing."""
-    known = next((vars(space) for space in spaces if "mestars_env" in vars(space)), {})
-    fingerprints = frozenset(known.get("mestars_channels", "").split())
-    return Label(known.get("mestars_env"), fingerprints, json.loads(known.get("mestars_request", "{}")))
+    """Return the label on the first of the spaces that has one, or else an empty label.
+
+    A wrapper may have replaced some of the spaces, and earlier releases wrote less or nothing.
+    """
+    labelled = [space for space in spaces if "mestars_env" in vars(space)]
+    attributes = vars(labelled[0]) if labelled else {}
+    return Label(
+        env=attributes.get("mestars_env"),
+        channel_fingerprints=frozenset(attributes.get("mestars_channels", "").split()),
+        request=json.loads(attributes.get("mestars_request", "{}")),
+    )

@@ -13,6 +13,7 @@ _DEPTH = 64  # frames
 
 
 def wrappers_resetting(env: gymnasium.Env) -> Iterator[gymnasium.Wrapper]:
+    """Yield the wrappers of `env` whose `reset` is running now, the innermost first."""
     frame = inspect.currentframe()
     for _ in range(_DEPTH):
         if frame is None:
