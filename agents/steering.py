@@ -52,16 +52,13 @@ def steering_network(actor: StockNetwork, env: str) -> SteeringNetwork:
 
 
 def scenarios_of_groups(scenarios: Sequence[Scenario], n_envs: int, group_size: int) -> list[Scenario]:
-    """Return a scenario for each copy of the environment, such that the copies of a group have the same one.
-
-    To the user, `group_size` is the hyperparameter `rivals`.
-    """
+    """Return a scenario for each copy of the environment, such that the copies of a group have the same one."""
     if group_size < 2 or n_envs % group_size != 0:
-        raise InputError(f"rivals must be at least 2 and divide n_envs={n_envs}, got {group_size}")
+        raise InputError(f"group_size must be at least 2 and divide n_envs={n_envs}, got {group_size}")
     n_groups = n_envs // group_size
     if len(scenarios) > n_groups:
         needed_envs = len(scenarios) * group_size
-        raise InputError(f"{len(scenarios)} scenarios need an n_envs of {needed_envs}, with {group_size} rivals")
+        raise InputError(f"{len(scenarios)} scenarios need an n_envs of {needed_envs}, in groups of {group_size}")
     scenario_by_group = [scenarios[group % len(scenarios)] for group in range(n_groups)]
     return scenario_by_group * group_size
 

@@ -29,7 +29,7 @@ from mestars_env.env.play.rollout import scheduled_result
 from mestars_env.env.play.trials import mean_value, scores_of
 from mestars_env.host import clock
 from mestars_env.problem.checked_problem import CheckedProblem
-from mestars_env.scoring.evaluation import designs_in, shared_anew
+from mestars_env.scoring.evaluation import designs_in, with_new_shares
 from mestars_env.tasks.abilities import MOVER_ABILITIES, Abilities, Demand
 from mestars_env.tasks.rules import Rules
 from mestars_env.tasks.specs import TaskSpec
@@ -186,7 +186,7 @@ class Optimiser(Method):
         """Return the design, with the best shares for the user's problem if the method has ignored that."""
         if problem is None or self.knows_problem:
             return design
-        return shared_anew(instance, design, problem)
+        return with_new_shares(instance, design, problem)
 
     def _best_solution(self, instance: Instance, options: Options, problem: CheckedProblem | None) -> Solution:
         """Return the solution of `optimise`.

@@ -15,7 +15,7 @@ from mestars_env.errors import InputError, check_names, checked_array, checked_n
 from mestars_env.scenario import ACCESS_SCHEMES, MAX_ANTENNAS, MAX_USERS
 from mestars_env.tracker.link import Link, errors_of, link_of
 from mestars_env.tracker.precoding import aim_precoders
-from mestars_env.tracker.rates import settle
+from mestars_env.tracker.rates import rescale_to_floors
 
 _MAX_USERS_ON_CLARABEL = 16
 _COMMON_POWER = 0.8  # the common stream's share of the power at each start
@@ -159,7 +159,7 @@ def _best_design_by_sca(instance: Instance, channels: np.ndarray) -> Design:
         for private_on in private_sets:
             start = aim_precoders(channels, np.array([common_on, *private_on]), _COMMON_POWER)
             candidates.append(_converged(link, channels, start, solver, rng))
-    best = max(candidates, key=lambda precoders: settle(link.rate_parameters, channels, precoders))
+    best = max(candidates, key=lambda precoders: rescale_to_floors(link.rate_parameters, channels, precoders))
     return Design(instance.start_positions, np.ones(1), np.zeros(1), best)
 
 
@@ -188,7 +188,7 @@ def _converged(
     last_merit = -np.inf
     for _ in range(_OPTIONS.max_active_steps):
         precoders = update_precoders(rate_parameters, link.common_stream, channels, precoders, solver, _FEW_STEPS, rng)
-        merit = settle(rate_parameters, channels, precoders)
+        merit = rescale_to_floors(rate_parameters, channels, precoders)
         if merit - last_merit < _OPTIONS.sca_tolerance:
             break
         last_merit = merit

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from mestars_bench.contestants.built_in import BuiltIn
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.handed_in import HandedIn
-from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.plan import RunPlan, StudyPoint
 from mestars_bench.report.build import Report, build_report
 from mestars_bench.runs.cells import cell_of

@@ -17,7 +17,7 @@ from agents.sb3.agent import as_agent
 from agents.sb3.live import TrainedIn, set_up_of
 from agents.sb3.model import snapshot
 from agents.training.curves import Chart
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.parsing import agent_entries, method_entries
 from mestars_bench.report.learning import Training, learning_curves, training_of
 from mestars_bench.report.shell import tensorboard_command
@@ -29,10 +29,10 @@ from mestars_bench.selection import Selection
 from mestars_env import InputError, Problem
 from mestars_env.env.dynamics.episodes import MAX_ENVS
 from mestars_env.env.play.rollout import Wrap
-from mestars_env.env.play.trials import Trials, known_of, mean_value, scores_of
+from mestars_env.env.play.trials import Trials, known_instance, mean_value, scores_of
 from mestars_env.errors import checked_count
 from mestars_env.files.channels.fingerprints import channel_fingerprint
-from mestars_env.files.charts import CURVE_TAG, naming
+from mestars_env.files.charts import CURVE_TAG, tag_for_objective
 from mestars_env.problem.objective import decimals_for
 from mestars_env.scoring.evaluation import designs_in
 from mestars_env.scoring.score import Score
@@ -237,7 +237,7 @@ class BaselineCallback(BaseCallback):
             return self._trials.run(agent.act)
         task = self._selection.rules.task
         contestant = self._model_as_contestant()
-        designs = [designs_in(contestant.solve(instance)) for instance in known_of(task, self._instances)]
+        designs = [designs_in(contestant.solve(instance)) for instance in known_instance(task, self._instances)]
         return scores_of(task, self._instances, designs)
 
     def _add_point(self) -> None:
@@ -246,7 +246,7 @@ class BaselineCallback(BaseCallback):
         score = mean_value(self._score_model())
         self.curve.append((step, score))
         self._chart.add_point(step, score)
-        self.logger.record(naming(self._objective_name, CURVE_TAG), score, exclude="tensorboard")
+        self.logger.record(tag_for_objective(self._objective_name, CURVE_TAG), score, exclude="tensorboard")
         if self.verbose:
             scores = {"agent": score, **self.reference}
             texts = [f"{label} {value:.{decimals_for(value)}f}" for label, value in scores.items()]

@@ -9,7 +9,7 @@ from typing import Any
 
 from baselines.methods import aware_methods, controls_for
 from mestars_bench.benchmark import run_benchmark
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.build import Report

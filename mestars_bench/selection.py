@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.live import Live
 from mestars_bench.contestants.wrapped import WrappedEntry
 from mestars_env import MOBILE_ID, InputError, Instance, Paths, Scenario
@@ -398,7 +398,7 @@ def _is_list_of_instances(value: object) -> bool:
 def _first_env_of(agents: Sequence[Contestant]) -> str | None:
     """Return the environment of the first agent that is tied to one, or None."""
     for agent in agents:
-        env = agent.own_env()
+        env = agent.trained_env()
         if env:
             return env
     return None

@@ -12,14 +12,14 @@ from matplotlib.figure import Figure
 
 from baselines.methods import aware_methods
 from mestars_bench.comparison import Results
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.parsing import Wraps, agent_entries, method_entries
 from mestars_bench.hidden_packages import hidden_packages_explained
 from mestars_bench.report.study_figures import gain_figure, rate_figure
 from mestars_bench.runs.calls import call_text
 from mestars_bench.runs.runner import Compute
 from mestars_bench.selection import Request
-from mestars_bench.studies.reproduce import Entered, kind_of, run_studies
+from mestars_bench.studies.reproduce import Entered, run_studies, task_spec_of
 from mestars_bench.studies.results import StudyResults
 from mestars_bench.studies.study import Study, parse_study
 from mestars_env import InputError, Problem, Scenario
@@ -219,7 +219,7 @@ def sweep(
     first_request = request.following(agents_at(points[0]))
     has_problem = "problem" in settings or "problem" in first_request.defaults.rules
     if methods is _DEFAULT_METHODS and has_problem:
-        methods = aware_methods(kind_of(first_request, study))
+        methods = aware_methods(task_spec_of(first_request, study))
     method_contestants = method_entries(methods or ())
 
     def contestants_at(point: Mapping[str, Any]) -> list[Contestant]:

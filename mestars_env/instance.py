@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mestars_env.errors import InputError, check_names, checked_array, checked_count, checked_number
-from mestars_env.layout import geometry_faults, start_layout
+from mestars_env.layout import geometry_violations, start_layout
 from mestars_env.paths import Paths
 from mestars_env.propagation import draw_direct, draw_direct_doppler, draw_gaussians, draw_paths, draw_users
 from mestars_env.scenario import Scenario, draws_direct, draws_users, is_variant
@@ -117,7 +117,7 @@ class Instance:
 
     def _check_start_positions(self) -> None:
         self._freeze("start_positions", float, (self.scenario.n_elements, 2))
-        faults = geometry_faults(self.scenario, self.start_positions)
+        faults = geometry_violations(self.scenario, self.start_positions)
         if faults:
             raise InputError(f"start_positions break the constraint on {'; and on '.join(faults)}")
 

@@ -30,7 +30,7 @@ def pair_distances(positions: np.ndarray) -> np.ndarray:
     return distances
 
 
-def geometry_faults(scenario: Scenario, positions: np.ndarray) -> list[Violation]:
+def geometry_violations(scenario: Scenario, positions: np.ndarray) -> list[Violation]:
     """Return one violation for each of the region and spacing constraints that `positions` breaks."""
     return _region_faults(scenario, positions) + _spacing_faults(scenario, positions)
 

@@ -81,9 +81,9 @@ class Paths:
                 outbound_doppler_hz. Unit 3-vectors: surface_x, surface_y and bs_axis. x × y points to the base
                 station's side.
         """
-        from mestars_env.files.channels.rays import on_the_surface, warn_of_dropped
+        from mestars_env.files.channels.rays import path_fields_from_rays, warn_of_dropped
 
-        fields, dropped = on_the_surface(scenario, rays)
+        fields, dropped = path_fields_from_rays(scenario, rays)
         centred = cls(**fields)
         warn_of_dropped("", [dropped])
         warn_of_floors("", scenario, [rate_bounds(scenario, centred)])

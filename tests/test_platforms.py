@@ -8,7 +8,7 @@ import pytest
 
 from mestars_bench.report.board import Board
 from mestars_bench.report.shell import shell_line
-from mestars_env.files.storage import claimed, file_name
+from mestars_env.files.storage import file_name, locked_output_folder
 from mestars_env.host import clock, modules
 from mestars_env.jit.compiled import compiled
 
@@ -72,7 +72,7 @@ def test_a_folder_without_locks_is_used_with_a_warning(monkeypatch):
         raise NotImplementedError
 
     monkeypatch.setattr("filelock.FileLock.acquire", no_flock)
-    with pytest.warns(UserWarning, match="cannot be locked"), claimed(Path("run"), "run.json", ()):
+    with pytest.warns(UserWarning, match="cannot be locked"), locked_output_folder(Path("run"), "run.json", ()):
         assert Path("run").is_dir()
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from torch.utils.tensorboard import SummaryWriter
 
-from mestars_env.files.charts import COLOURS, CURVE_TAG, first_tag, line_steps, naming
+from mestars_env.files.charts import COLOURS, CURVE_TAG, line_steps, opening_tag, tag_for_objective
 from mestars_env.files.storage import file_name
 
 _AGENT_LINE = 0  # the agent's curve comes first, and the level lines count from 1
@@ -56,8 +56,8 @@ class Chart(Logger):
         """Return the TensorBoard tags of the charts that show this line."""
         tags = [CURVE_TAG]
         if self._opening:
-            tags.append(first_tag(line_index))
-        return [naming(self._objective, tag) for tag in tags]
+            tags.append(opening_tag(line_index))
+        return [tag_for_objective(self._objective, tag) for tag in tags]
 
     def add_point(self, step: int, score: float) -> None:
         """Add a point to the agent's curve."""

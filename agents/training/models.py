@@ -24,7 +24,7 @@ _SHARED_POLICIES = {"ppo": SharedPPOPolicy, "sac": SharedSACPolicy, "td3": Share
 _DEFAULTS_FILE = Path(__file__).with_name("hyperparameters.toml")
 
 # Where the hyperparameters go. All others are arguments of the algorithm.
-_ENV_KEYS = ("n_envs", "reward_scale", "dead_zone", "rivals")
+_ENV_KEYS = ("n_envs", "reward_scale", "dead_zone", "group_size")
 _POLICY_KEYS = ("width", "rounds", "slides", "mixed", "tempering", "log_std_init", "net_arch")
 _PLACE_KEYS = ("width", "mixed", "tempering")  # those of `ElementPPOPolicy`
 
@@ -54,7 +54,9 @@ def _check_policy_fits(algo: str, policy: str, env: str) -> None:
             f"the policy 'unrolled' and the algorithm 'backprop' go only together, got {policy} and {algo}"
         )
     if policy == "steering" and algo != "ppo":
-        raise InputError(f"the policy 'steering' is paid against its present rivals, and so needs ppo. Got {algo}")
+        raise InputError(
+            f"the policy 'steering' is paid against episodes that run at the same time, and so needs ppo. Got {algo}"
+        )
 
     task_spec = TASK_SPECS[env]
     fitting = ["shared", "mlp", "element"] if task_spec.tracked else ["unrolled", "mlp"]

@@ -44,7 +44,7 @@ def _training_env(plan: TrainingPlan, hyperparameters: Mapping[str, Any], thread
         return BalancedRewards(elements, reward_scale)
 
     if plan.policy == "steering":
-        group_size = checked_count("rivals", hyperparameters["rivals"])
+        group_size = checked_count("group_size", hyperparameters["group_size"])
         scenarios = scenarios_of_groups(scenarios, n_envs, group_size)
         batch = MEStarsVecEnv(n_envs, scenarios, threads, **options)
         steered = SteeringVecEnv(VecMonitor(batch), rules.env, group_size)

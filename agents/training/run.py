@@ -44,7 +44,7 @@ def train(
     learner_class = backprop.Backprop if plan.algo == "backprop" else reinforcement.Reinforcement
     learner = learner_class(plan, settings["hyperparameters"], threads)
 
-    with closing(learner), storage.claimed(folder, RECORD_FILE, _OUTPUTS), one_torch_thread():
+    with closing(learner), storage.locked_output_folder(folder, RECORD_FILE, _OUTPUTS), one_torch_thread():
         record = _open_record(folder, settings, plan.rules.problem, resume)
         _resume_if_started(learner, folder, record)
 

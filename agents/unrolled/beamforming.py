@@ -165,7 +165,7 @@ def channel_gradient(iterate: Iterate, channels: Tensor) -> Tensor:
 
 def surface_gradient(situation: Situation, grad_channels: Tensor) -> Tensor:
     """Return the (2, N_S) gradient in the surface coefficients, scaled to a mean length of one over the elements."""
-    grad_by_user = situation.outbound.conj() * (grad_channels @ situation.inbound.mT)  # (K, N_S)
-    grad_surface = situation.sum_by_side(grad_by_user)
+    grad_surface_by_user = situation.outbound.conj() * (grad_channels @ situation.inbound.mT)  # (K, N_S)
+    grad_surface = situation.sum_by_side(grad_surface_by_user)
     mean_length = squared_norms(grad_surface, 1).sqrt().mean(-1, keepdim=True)
     return grad_surface / mean_length

@@ -125,7 +125,7 @@ class Situation(NamedTuple):
         """
         is_max_min = self.max_min[:, 0] > 0
         objective = Objective(self.floors, self.weights, is_max_min)
-        return objective.on_credit(xp, common_rates.amin(-1), private_rates)
+        return objective.relaxed_value(xp, common_rates.amin(-1), private_rates)
 
 
 def rate(signal: Tensor, interference: Tensor) -> Tensor:

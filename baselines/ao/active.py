@@ -1,7 +1,7 @@
 """The active block: precoders and shares by semidefinite relaxation and SCA.
 
-The total power and the noise are scaled to one. `settle` rescales the streams of a set of precoders in place, so that
-they spend the whole power and meet the floors if they can, and returns their merit.
+The total power and the noise are scaled to one. `rescale_to_floors` rescales a set of precoders in place,
+so that they spend the whole power and meet the floors if they can, and returns their merit.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from baselines.ao.relaxation import rank_one_candidates, successive_approximatio
 from baselines.ao.terms import active_matrices
 from baselines.convex.programs import Solver
 from mestars_env.tracker.link import RateParameters
-from mestars_env.tracker.rates import settle
+from mestars_env.tracker.rates import rescale_to_floors
 
 _FAINT_SHARE = 1e-6  # of the power; solvers leave up to about 1e-8 in a stream that should be off
 _FAINT_RATE = 1e-3  # bit/s/Hz; at a very high SNR, faint streams can carry more than this, and then stay on
@@ -31,7 +31,7 @@ def update_precoders(
     basis = np.linalg.qr(channels.conj().T).Q
     reduced_channels = channels @ basis
     incumbent = precoders @ basis.conj()
-    incumbent_merit = settle(rate_parameters, reduced_channels, incumbent)
+    incumbent_merit = rescale_to_floors(rate_parameters, reduced_channels, incumbent)
     incumbent, incumbent_merit = _without_faint_streams(incumbent, incumbent_merit, rate_parameters, reduced_channels)
 
     matrices = active_matrices(rate_parameters, reduced_channels, incumbent, common_stream)
@@ -65,7 +65,7 @@ def recover_precoders(
 ) -> tuple[np.ndarray, float]:
     """Return the best rank-one candidate and its merit. Each has its stream powers rescaled to meet the floors."""
     candidates = list(rank_one_candidates(blocks, randomizations, rng))
-    merits = [settle(rate_parameters, channels, precoders) for precoders in candidates]
+    merits = [rescale_to_floors(rate_parameters, channels, precoders) for precoders in candidates]
     best = merits.index(max(merits))
     return _without_faint_streams(candidates[best], merits[best], rate_parameters, channels)
 
@@ -81,7 +81,7 @@ def _without_faint_streams(
     is_faint = (powers > 0) & (powers < _FAINT_SHARE)
     if is_faint.any():
         pruned = np.where(is_faint[:, None], 0, precoders)
-        pruned_merit = settle(rate_parameters, channels, pruned)
+        pruned_merit = rescale_to_floors(rate_parameters, channels, pruned)
         if pruned_merit > merit - _FAINT_RATE:
             return pruned, pruned_merit
     return precoders, merit

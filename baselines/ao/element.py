@@ -14,7 +14,7 @@ from baselines.ao.terms import MAX_T_FOR_POSITIONS, weighting_matrices
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.matrices import add_row, blank, blank_real, energy, multiply, real_dot, row_product
 from mestars_env.tracker.link import Link, Point, Waves, channels_at, copy_point, phasor
-from mestars_env.tracker.precoding import carry_rates
+from mestars_env.tracker.precoding import carry_phase_slopes
 
 VALUE, X, Y, XX, XY, YY = range(6)
 VALUE_ONLY = 1
@@ -46,7 +46,7 @@ class ElementModel(NamedTuple):
     def of(cls, link: Link, point: Point, carry_phases: bool) -> "ElementModel":
         """Return a model of a copy of `point`, with no element taken out."""
         channels = channels_at(link, point)
-        outbound_phase_slopes = carry_rates(link, np.zeros(2)) if carry_phases else np.zeros((2, 2))
+        outbound_phase_slopes = carry_phase_slopes(link, np.zeros(2)) if carry_phases else np.zeros((2, 2))
         return cls(
             waves=link.waves,
             sides=link.rate_parameters.sides,

@@ -14,7 +14,7 @@ from baselines.ao.relaxation import rank_one_candidates, successive_approximatio
 from baselines.ao.terms import weighting_matrices
 from baselines.convex.programs import Solver
 from mestars_env.tracker.link import Link, Point, channels_through, hops_at
-from mestars_env.tracker.rates import settle
+from mestars_env.tracker.rates import rescale_to_floors
 from mestars_env.tracker.surface import round_surface
 from mestars_env.tracker.tracking import finish
 
@@ -120,7 +120,7 @@ def recover_surface(
 
         channels = channels_through(hops, link.rate_parameters, surface)
         precoders = point.precoders.copy()
-        merit = settle(link.rate_parameters, channels, precoders)
+        merit = rescale_to_floors(link.rate_parameters, channels, precoders)
         if merit > best_merit:
             best_point = Point(point.positions, surface, precoders)
             best_merit = merit

@@ -111,7 +111,7 @@ def penalised_objective(rates: np.ndarray, objective: Objective) -> float:
     slack = max(float(needed_shares.sum() - common_rate), 0.0)
 
     # The slack is added to the common rate, so that the floors are met. A sum then counts it, which the 1 undoes.
-    value, _ = objective.on_credit(np, common_rate + slack, private_rates)
+    value, _ = objective.relaxed_value(np, common_rate + slack, private_rates)
     penalty = SLACK_PENALTY if objective.max_min else SLACK_PENALTY + 1
     return float(value) - penalty * slack
 

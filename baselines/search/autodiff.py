@@ -24,12 +24,20 @@ from baselines.search.joint import SMALLEST_BUDGET, JointOptions, optimise_joint
 from baselines.solution import Solution, with_best_shares
 from mestars_env import Design, Instance, Problem, Scenario, evaluate
 from mestars_env.ascent.ascent import FLAT, Ascent
-from mestars_env.ascent.jumps import jumped
-from mestars_env.ascent.starts import Guess, drafted, followed, guesses, guesses_at, surrogate_instances, with_guess
+from mestars_env.ascent.jumps import starts_after_jumps
+from mestars_env.ascent.starts import (
+    Guess,
+    guesses,
+    guesses_at,
+    placeholder_design,
+    starts_after_move,
+    surrogate_instances,
+    with_guess,
+)
 from mestars_env.problem.checked_problem import CheckedProblem, check_problem
 from mestars_env.problem.checks import METHODS
 from mestars_env.problem.designs import gradients_on
-from mestars_env.scoring.evaluation import rates_in, shared_anew
+from mestars_env.scoring.evaluation import rates_in, with_new_shares
 from mestars_env.scoring.under_problem import DesignUnderProblem
 from mestars_env.tracker.link import link_of
 from mestars_env.tracker.tracking import special_cases
@@ -91,7 +99,7 @@ def follow_slots(
         search = _Search(instance, problem, options)
         if previous is not None:
             positions = instance.start_positions
-            starts = followed(search.model, previous.best, positions, previous.model)
+            starts = starts_after_move(search.model, previous.best, positions, previous.model)
             first_guess = guesses_at(search.model, starts[0], positions)[0]
             starts += search.starts_for([first_guess], _GUESS_BUDGET)
             search.ascend(starts, _NEXT_SLOT_STAGES)
@@ -182,7 +190,7 @@ class _Search:
     def polish(self, population: Sequence[Design], movable: bool) -> list[Design]:
         """Ascend with less and less smoothing, from the best few and from the tracker's re-tunings of the best one."""
         best = population[0]
-        retuned = followed(self.model, best, best.positions)
+        retuned = starts_after_move(self.model, best, best.positions)
         return self.ascend([*population[:_KEPT_DESIGNS], *retuned], _FINAL_STAGES, movable)
 
     def joint_design(self, scenario: Scenario) -> Design:
@@ -211,7 +219,7 @@ class _Search:
 
     def _surrogates(self, all_guesses: Sequence[Guess]) -> list[Instance]:
         """Return for each guess a plain instance that has the problem's signal-to-noise ratios at that guess."""
-        drafts = [drafted(self.instance.scenario, guess) for guess in all_guesses]
+        drafts = [placeholder_design(self.instance.scenario, guess) for guess in all_guesses]
         scenarios = [guess.aim for guess in all_guesses]
         return surrogate_instances(self.model, drafts, scenarios)
 
@@ -245,7 +253,7 @@ def _search_layouts(search: _Search, population: list[Design], rng: np.random.Ge
         moved_guesses.append(guess._replace(positions=design.positions))
 
     # With the design of plain `joint` among them, `autodiff` never ends below that.
-    plain_design = shared_anew(instance, search.joint_design(instance.scenario), search.problem)
+    plain_design = with_new_shares(instance, search.joint_design(instance.scenario), search.problem)
     joint_designs.append(cast(Design, plain_design))
     for design in joint_designs:
         search.consider(design)
@@ -256,6 +264,6 @@ def _search_layouts(search: _Search, population: list[Design], rng: np.random.Ge
 
     if search.problem.overrides("hops"):
         for _ in range(search.options.scaled(_JUMP_ROUNDS)):
-            after_jumps = jumped(search.model, population[0], _JUMPS_PER_ROUND, rng)
+            after_jumps = starts_after_jumps(search.model, population[0], _JUMPS_PER_ROUND, rng)
             population = search.ascend([*population, *after_jumps], _JUMPING_STAGES, movable=True)
     search.polish(population, movable=True)

@@ -12,7 +12,7 @@ from mestars_env.layout import pair_distances
 from mestars_env.tracker.gradients import Smoothing
 from mestars_env.tracker.link import Link, Point, blank_hops, copy_point, hops_at, side_members
 from mestars_env.tracker.marginal_rates import squared_marginal_rates
-from mestars_env.tracker.precoding import carry_rates
+from mestars_env.tracker.precoding import carry_phase_slopes
 
 JUMP_SPACING_SHARE = 0.9  # of the spacing, which a jump must respect if an ascent follows and makes room
 _JUMP_EVALUATIONS = 60  # of the gradient, to tune again after a jump
@@ -129,7 +129,7 @@ def _ascend_carrying_phases(
     path_powers = np.sum(np.abs(waves.rows) ** 2, axis=1)
     bound_power = np.mean(np.abs(waves.bound) ** 2)
     mean_incident = path_powers @ waves.incident / (path_powers.sum() + bound_power + 1e-300)
-    phase_slopes = carry_rates(link, mean_incident)  # (2, 2): for each side and axis, radians per wavelength
+    phase_slopes = carry_phase_slopes(link, mean_incident)  # (2, 2): for each side and axis, radians per wavelength
     if variant is not None and variant.phases:
         phase_slopes[:] = 0
 

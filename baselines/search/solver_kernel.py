@@ -13,7 +13,7 @@ from mestars_env.tracker.ascent import Motion, ascend
 from mestars_env.tracker.gradients import Smoothing, Workspace, differentiate, new_workspace
 from mestars_env.tracker.link import Hops, Link, Point, copy_point
 from mestars_env.tracker.precoding import carry
-from mestars_env.tracker.rates import settle
+from mestars_env.tracker.rates import rescale_to_floors
 from mestars_env.tracker.rounding import make_legal
 from mestars_env.tracker.tracking import Starts, Tracker, first_solve
 
@@ -64,7 +64,7 @@ def _solve(link: Link, hops: Hops, tracker: Tracker, steps: _Steps, work: Worksp
     design = tracker.design
     overwrite(design.surface, state.surface)
     overwrite(design.precoders, state.precoders)
-    merit = settle(parameters, work.channels, design.precoders)
+    merit = rescale_to_floors(parameters, work.channels, design.precoders)
     return smooth_rate, merit
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from mestars_bench.benchmark import run_benchmark
 from mestars_bench.cli.inputs import compute_from, request_from
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.parsing import agent_entries, method_entries
 from mestars_bench.report.build import Report
 from mestars_bench.report.document import Table, as_text

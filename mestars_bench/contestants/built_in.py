@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from baselines import methods
 from baselines.protocol import Cost, Method
-from mestars_bench.contestants.kinds import Contestant, content_digest
+from mestars_bench.contestants.contestant import Contestant, content_digest
 from mestars_env import Instance, Result, Scenario
 from mestars_env.files.channels.fingerprints import channel_fingerprint
 from mestars_env.host.code_digest import code_digest

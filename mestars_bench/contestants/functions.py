@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from mestars_bench.contestants.kinds import Contestant, content_digest
+from mestars_bench.contestants.contestant import Contestant, content_digest
 from mestars_bench.contestants.user_code import SourceFile, make_importable
 from mestars_env import InputError, Instance, Result, evaluate
 from mestars_env.env.play.rollout import rollout, scheduled_result

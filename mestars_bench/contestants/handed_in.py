@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from baselines.protocol import Cost
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_env import InputError, Instance, Result, Scenario, evaluate
 from mestars_env.design import AnyDesign
 

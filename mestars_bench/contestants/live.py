@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
+from mestars_bench.contestants.contestant import Contestant, content_digest
 from mestars_bench.contestants.functions import run_function
-from mestars_bench.contestants.kinds import Contestant, content_digest
 from mestars_bench.contestants.trained_agents import AgentEntry
 from mestars_env import InputError, Instance, Result
 from mestars_env.host.code_digest import code_digest

@@ -11,8 +11,8 @@ from typing import Any
 from baselines import methods
 from baselines.optimisers import Optimiser
 from mestars_bench.contestants.built_in import BuiltIn
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.functions import UserFunction
-from mestars_bench.contestants.kinds import Contestant
 from mestars_bench.contestants.live import is_agent, live_entry
 from mestars_bench.contestants.trained_agents import SavedAgent
 from mestars_bench.contestants.user_code import gather_sources

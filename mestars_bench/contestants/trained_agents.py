@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 from baselines.protocol import Cost
-from mestars_bench.contestants.kinds import Contestant, content_digest
+from mestars_bench.contestants.contestant import Contestant, content_digest
 from mestars_env import InputError, Instance, Result, Scenario
 from mestars_env.env.play.rollout import episode_seconds
 
@@ -26,7 +26,7 @@ class AgentEntry(Contestant):
     @abstractmethod
     def agent(self) -> "Agent": ...
 
-    def own_env(self) -> str:
+    def trained_env(self) -> str:
         return self.agent.env
 
     def seen_channels(self) -> frozenset[str]:

@@ -46,7 +46,7 @@ class WrappedEntry(Live):
     def solver_identity(self) -> dict[str, Any]:
         return {"kind": "agent", "digest": self.digest, "wrapped": True}
 
-    def own_env(self) -> str | None:
+    def trained_env(self) -> str | None:
         return self.training_label.env
 
     def sees_rewards(self) -> bool:

@@ -24,7 +24,7 @@ from mestars_bench.report.under_errors import measures_of
 from mestars_bench.runs.folder import RunFolder
 from mestars_bench.runs.rows import Row, assumed_fields_text, measured_in, objective_in, over_time, rows_by
 from mestars_env.env.picture import picture_of
-from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, first_tag, line_steps, naming
+from mestars_env.files.charts import CURVE_TAG, FIRST_GROUP, line_steps, opening_tag, tag_for_objective
 from mestars_env.tasks.rules import KNOWLEDGE_RULES
 
 # TensorBoard smooths each point with 0.6 of those before. A value that is held for so many points shows as it is.
@@ -101,13 +101,13 @@ def _log_opening_training(board: Board, chart: TrainingChart, rows: Sequence[Row
         mean_curves[name] = list(zip(steps.tolist(), means.tolist(), strict=True))
     first_agent, *other_agents = mean_curves.items()
     for run_name, points in (first_agent, *level_lines.items(), *other_agents):
-        tag = first_tag(board.place(run_name))
-        board.curve(run_name, naming(chart.measured, tag), points)
+        tag = opening_tag(board.place(run_name))
+        board.curve(run_name, tag_for_objective(chart.measured, tag), points)
 
 
 def _log_training(board: Board, chart: TrainingChart, number: int, rows: Sequence[Row]) -> None:
     """Log the curve of each single seed, and the levels. `number` counts the charts from 1."""
-    tag = naming(chart.measured, CURVE_TAG)
+    tag = tag_for_objective(chart.measured, CURVE_TAG)
     if number > 1:
         tag += f"_{number}"
     for label in chart.records:
@@ -118,14 +118,14 @@ def _log_training(board: Board, chart: TrainingChart, number: int, rows: Sequenc
 
 def _opening_tag(board: Board, run_name: str, chart_name: str) -> str:
     """Return the run's tag for a chart in the group on which TensorBoard opens."""
-    return first_tag(board.place(run_name), f"{FIRST_GROUP}/{chart_name}")
+    return opening_tag(board.place(run_name), f"{FIRST_GROUP}/{chart_name}")
 
 
 def _log_rounds(board: Board, rows_by_run: _RowsByRun, rounds: int) -> None:
     for run_name, rows in rows_by_run.items():
         tag = _opening_tag(board, run_name, "test_rate_by_round")
         scores = score_by_round(rows, rounds)
-        board.curve(run_name, naming(measured_in(rows).name, tag), enumerate(scores))
+        board.curve(run_name, tag_for_objective(measured_in(rows).name, tag), enumerate(scores))
 
 
 def _log_slots(board: Board, rows_by_run: _RowsByRun) -> None:
@@ -133,8 +133,8 @@ def _log_slots(board: Board, rows_by_run: _RowsByRun) -> None:
         score_name = measured_in(rows).name
         scores = scores_by_slot(rows)
         for tag in (_opening_tag(board, run_name, "net_rate_by_slot"), "over_time/net_rate"):
-            board.curve(run_name, naming(score_name, tag), enumerate(scores, 1))
-        objective_tag = naming(objective_in(rows).name, "over_time/sum_rate")
+            board.curve(run_name, tag_for_objective(score_name, tag), enumerate(scores, 1))
+        objective_tag = tag_for_objective(objective_in(rows).name, "over_time/sum_rate")
         board.curve(run_name, objective_tag, enumerate(objectives_by_slot(rows), 1))
 
 
@@ -184,7 +184,7 @@ def _log_method(board: Board, run: RunFolder, label: str, rows: Sequence[Row], r
     run_name = _run_name(label, rows)
     histories = [row.history for row in rows if row.feasible and row.history]
     if histories and not over_time(rows):
-        tag = naming(measured_in(rows).name, "convergence/sum_rate")
+        tag = tag_for_objective(measured_in(rows).name, "convergence/sum_rate")
         board.curve(run_name, tag, enumerate(padded_mean(histories, rounds)))
     first_row = rows[0]
     if first_row.record.design is not None:
@@ -216,7 +216,7 @@ def _metrics(rows: Sequence[Row]) -> dict[str, float]:
     scores_and_seconds = [(row.score, row.record.seconds) for row in rows]
     score, seconds = np.mean(scores_and_seconds, axis=0).tolist()
     score_tag = "test/net_rate" if over_time(rows) else "test/sum_rate"
-    metrics = {naming(measured_in(rows).name, score_tag): score, "test/seconds": seconds}
+    metrics = {tag_for_objective(measured_in(rows).name, score_tag): score, "test/seconds": seconds}
     for name, estimate in measures_of(rows).items():
         metrics[f"test/{name}"] = estimate.mean
     return metrics

@@ -19,7 +19,7 @@ from mestars_bench.runs.store import Record
 from mestars_bench.runs.tasks import Task
 from mestars_env import MOBILE_ID
 from mestars_env.scoring.knowledge import assumed_scenario
-from mestars_env.scoring.score import Score, combined, score
+from mestars_env.scoring.score import Score, combine_slots, score
 from mestars_env.scoring.slot import SlotScore
 from mestars_env.scoring.task import ScoringTask
 from mestars_env.tasks.rules import Rules, rules_for
@@ -122,4 +122,4 @@ def _earlier_score_under_problem(cell: Cell, record: Record, rules: Mapping[str,
         slots.append(SlotScore(record.design, evaluation, evaluation.violations, evaluation.objective))
     infeasible_score = problem["void"]
     task = scoring_task(cell_with_rules, record)
-    return combined(task, record.instance, slots, infeasible_score, infeasible_score)
+    return combine_slots(task, record.instance, slots, infeasible_score, infeasible_score)

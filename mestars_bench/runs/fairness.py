@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from baselines.controls import TRACKER_KNOWS
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.wrapped import OWN_ACTION
 from mestars_bench.runs.tasks import Task
 from mestars_env.files.channels.fingerprints import channel_fingerprint

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from baselines.methods import SOLVER_VERSION
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.trained_agents import SavedAgent
 from mestars_bench.runs.cells import Cell, has_stored_score, point_of, rules_of_drawn, score_of, score_of_earlier_cell
 from mestars_bench.runs.rows import Row, with_failures_last_at_each_point
@@ -158,7 +158,7 @@ def start_run(
 ) -> Iterator[RunFolder]:
     """Lock a new folder, or an earlier one with the same settings, and yield it."""
     settings = {**settings, "solver_version": SOLVER_VERSION}
-    with storage.claimed(path, MANIFEST, _OUTPUTS):
+    with storage.locked_output_folder(path, MANIFEST, _OUTPUTS):
         if (path / MANIFEST).exists():
             run = RunFolder(path, _read_manifest(path))
             storage.check_same_settings(path, run.manifest["settings"], settings)
@@ -180,7 +180,7 @@ def open_run(path: Path) -> Iterator[RunFolder]:
     """Lock an existing run folder, and yield it."""
     if not (path / MANIFEST).is_file():
         raise InputError(f"{path} is not a run folder: it has no {MANIFEST}")
-    with storage.claimed(path, MANIFEST, ()):
+    with storage.locked_output_folder(path, MANIFEST, ()):
         yield RunFolder(path, _read_manifest(path))
 
 

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from baselines.methods import aware_methods, controls_for
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.parsing import check_labels
 from mestars_bench.runs.cells import cell_of, score_of
 from mestars_bench.runs.fairness import not_blind

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import baselines
 from baselines.methods import ALL_METHODS
 from baselines.protocol import Cost
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.runs.store import Record
 from mestars_env import Evaluation, Instance, Result, evaluate
 from mestars_env.design import AnyDesign
 from mestars_env.estimation.estimate import estimate_by
 from mestars_env.estimation.own import OwnEstimator
 from mestars_env.estimation.plan import PilotPlan
-from mestars_env.layout import geometry_faults
+from mestars_env.layout import geometry_violations
 from mestars_env.scoring.knowledge import assumed_instance
 from mestars_env.tasks.rules import Rules
 
@@ -136,7 +136,7 @@ def _solve_final_layout(task: Task, result: Result) -> AnyDesign | None:
     positions = result.design.positions
     if not task.solve_final_layout or result.schedule:
         return None
-    if geometry_faults(task.instance.scenario, positions):
+    if geometry_violations(task.instance.scenario, positions):
         return None
     at_final_layout = dataclasses.replace(task.instance, start_positions=positions)
     return baselines.solve(at_final_layout, "joint-fixed").design

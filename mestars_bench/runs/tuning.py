@@ -7,14 +7,14 @@ from typing import Any
 
 from baselines.protocol import Cost
 from mestars_bench.contestants.built_in import BuiltIn
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task, fingerprint
 from mestars_bench.selection import Selection
 from mestars_env import InputError, Instance, Result, Scenario
 from mestars_env.scoring.knowledge import assumed_instance, assumed_scenario
-from mestars_env.settings.effects import overridden, warn_of_idle
+from mestars_env.settings.effects import overridden_by_all_users, warn_of_idle
 from mestars_env.tasks.abilities import Demand, demands_of
 
 _OPTIMISER_CHANNELS = 8  # an episode of re-solves costs a hundred of a control's, and there are three settings
@@ -59,7 +59,7 @@ def prepared(contestant: Contestant, selection: Selection, validation: Sequence[
 
 
 def _scenario_assumed_by(contestant: Contestant, true_scenario: Scenario) -> Scenario:
-    warn_of_idle(contestant.assumed_fields, overridden(true_scenario))
+    warn_of_idle(contestant.assumed_fields, overridden_by_all_users(true_scenario))
     if not contestant.assumed_fields:
         return true_scenario
     try:

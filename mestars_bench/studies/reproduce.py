@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from baselines.methods import aware_methods
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.parsing import names_a_file, parse_agent, parse_method
 from mestars_bench.plan import RunPlan, StudyPoint
 from mestars_bench.report.build import Report
@@ -70,12 +70,12 @@ def on_clarabel(study: Study) -> Study:
 def with_aware_methods(study: Study, request: Request) -> Study:
     """Return the study with the methods added that can solve a user's problem, which its own optimisers do not know."""
     present = [*study.methods, *study.extra_methods]
-    aware = aware_methods(kind_of(request, study))
+    aware = aware_methods(task_spec_of(request, study))
     added = [name for name in aware if name not in present]
     return dataclasses.replace(study, methods=[*added, *study.methods])
 
 
-def kind_of(request: Request, study: Study) -> TaskSpec:
+def task_spec_of(request: Request, study: Study) -> TaskSpec:
     """Return the task spec of the study's environment."""
     first_point = next(study.settings())
     with warnings.catch_warnings(action="ignore"):  # they come again when the study runs
@@ -288,7 +288,7 @@ def _with_agent_of_task(extra: Sequence[Contestant], selection: Selection, study
     shows_shipped_agent = study.name in paper_studies() and study.agents
     if not shows_shipped_agent or selection.rules.env == ENV_ID:
         return list(extra)
-    others = [contestant for contestant in extra if not contestant.own_env()]
+    others = [contestant for contestant in extra if not contestant.trained_env()]
     return [*others, *parse_agent(f"agent={selection.rules.task_spec.agent}")]
 
 

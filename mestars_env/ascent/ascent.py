@@ -1,7 +1,7 @@
 """Ascent on any problem, from several starts at once.
 
 Floors, geometry and the problem's constraints cost a soft penalty, whose optimum lies just inside them. All other
-limits are built into the `Variables`. The objective and each constraint are divided by their `spreads`, so their
+limits are built into the `Variables`. The objective and each constraint are divided by their `goal_scales`, so their
 units play no part.
 
 A *slack* is a value that must not be negative, and says how far a design is inside a limit. As in `Problem`, `x` is a
@@ -26,12 +26,12 @@ from mestars_env.problem.designs import (
     RATES,
     Designs,
     ProblemModel,
-    answer,
+    call_method,
     finite,
-    goals,
+    goal_scales,
     gradients_on,
     is_flat,
-    spreads,
+    objective_and_constraints,
 )
 from mestars_env.tracker.link import link_of
 
@@ -129,7 +129,7 @@ class Ascent:
             leaves = self._variables.leaves(point)
             forward = self._forward(leaves, softness)
             if point is self._point:  # the stage's first evaluation
-                self._goal_units = spreads(forward.designs) / _SPREAD
+                self._goal_units = goal_scales(forward.designs) / _SPREAD
                 self._first_objective = None
             values = self._penalised_objective(forward, softness)
             return values.detach().numpy(), self._variables.gradient(values, leaves)
@@ -140,7 +140,7 @@ class Ascent:
     def review(self) -> list[Found]:
         """Return each start's present design. For those that break a limit, raise the weight of the penalty."""
         forward = self._exact_forward()
-        goal_values = goals(forward.designs).nan_to_num(-np.inf, neginf=-np.inf)
+        goal_values = objective_and_constraints(forward.designs).nan_to_num(-np.inf, neginf=-np.inf)
         objectives = goal_values[:, 0]
         constraints = goal_values[:, 1:] / self._goal_units[:, 1:]
 
@@ -210,7 +210,7 @@ class Ascent:
     def _channels(self, x: Designs) -> tuple[Tensor, Tensor]:
         """Return the (starts, K, N_B) channels, and the factors on them that make each user's noise one."""
         inbound, outbound, direct = x.hops
-        noise = answer(x, "noise")["noise"] if self._has_own_noise else self._model.usual_noise
+        noise = call_method(x, "noise")["noise"] if self._has_own_noise else self._model.usual_noise
         channels = (outbound * x.coefficients).conj() @ inbound + direct
         noise_scales = noise.rsqrt().unsqueeze(-1)
         return channels, noise_scales
@@ -249,7 +249,7 @@ class Ascent:
 
     def _penalised_objective(self, forward: _Forward, softness: float) -> Tensor:
         """Return the (starts,) values that are maximised: the objective's gain in this stage, less the penalty."""
-        goal_values = goals(_with_finite_gradients(forward.designs)) / self._goal_units
+        goal_values = objective_and_constraints(_with_finite_gradients(forward.designs)) / self._goal_units
         objectives = goal_values[:, 0]
         if self._first_objective is None:
             self._first_objective = _finite_or_zero(objectives.detach())

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from mestars_env.ascent.ascent import Ascent
-from mestars_env.ascent.starts import followed
+from mestars_env.ascent.starts import starts_after_move
 from mestars_env.design import Design
 from mestars_env.problem.designs import ProblemModel, at_layouts, finite, stacked_designs
 
@@ -34,7 +34,7 @@ def side_gradients(
     return np.array([grad_reflection, grad_transmission])
 
 
-def jumped(model: ProblemModel, design: Design, count: int, rng: np.random.Generator) -> list[Design]:
+def starts_after_jumps(model: ProblemModel, design: Design, count: int, rng: np.random.Generator) -> list[Design]:
     """Return starts at `count` new layouts. In each, some random elements have jumped to their best free places."""
     scenario = model.instance.scenario
     ascent = Ascent(model, [design], movable=False)
@@ -54,7 +54,7 @@ def jumped(model: ProblemModel, design: Design, count: int, rng: np.random.Gener
 
     starts = []
     for layout in layouts:
-        starts += followed(model, design, layout)
+        starts += starts_after_move(model, design, layout)
     return starts
 
 

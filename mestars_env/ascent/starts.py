@@ -14,7 +14,7 @@ import torch
 
 from mestars_env.design import Design
 from mestars_env.instance import Instance, Matrices
-from mestars_env.problem.designs import Bounds, ProblemModel, answer, stacked_designs
+from mestars_env.problem.designs import Bounds, ProblemModel, call_method, stacked_designs
 from mestars_env.scenario import Scenario, draws_direct, on_matrices
 from mestars_env.tracker.ascent import ascend
 from mestars_env.tracker.gradients import Smoothing
@@ -115,7 +115,7 @@ def surrogate_instances(model: ProblemModel, designs: Sequence[Design], aims: Se
     scenario = model.instance.scenario
     x = stacked_designs(model, designs)
     power_shares = x.power[:, None] / scenario.max_power_w
-    noise = answer(x, "noise")["noise"]
+    noise = call_method(x, "noise")["noise"]
     snr_factors = power_shares * model.usual_noise / noise
     amplitude_factors = snr_factors.sqrt().unsqueeze(-1)
 
@@ -136,7 +136,7 @@ def surrogate_instances(model: ProblemModel, designs: Sequence[Design], aims: Se
     ]
 
 
-def drafted(scenario: Scenario, guess: Guess) -> Design:
+def placeholder_design(scenario: Scenario, guess: Guess) -> Design:
     """Return a placeholder design with the guess's positions, power and variables, to ask a problem for its channel."""
     even_split = np.full(scenario.n_elements, 0.5**0.5)
     shape = (scenario.n_users + 1, scenario.n_antennas)
@@ -194,7 +194,7 @@ def _tuned(point: Point, parameters: RateParameters, hops: Hops) -> Point:
     return tuned
 
 
-def followed(
+def starts_after_move(
     model: ProblemModel, design: Design, positions: np.ndarray, earlier: ProblemModel | None = None
 ) -> list[Design]:
     """Return three starts that adapt `design` to other positions.

@@ -12,7 +12,7 @@ from mestars_env.estimation.own import OwnEstimator
 from mestars_env.estimation.paths import check_region
 from mestars_env.estimation.pilots import drawn_layouts
 from mestars_env.instance import Instance
-from mestars_env.layout import TOLERANCE, geometry_faults
+from mestars_env.layout import TOLERANCE, geometry_violations
 from mestars_env.users import DECIBEL
 
 LMMSE = "lmmse"
@@ -162,7 +162,7 @@ class PilotPlan:
         if layouts.shape[1] != scenario.n_elements:
             raise InputError(f"pilot_layouts must have shape (J, {scenario.n_elements}, 2), got {layouts.shape}")
         for number, layout in enumerate(layouts):
-            faults = geometry_faults(scenario, layout)
+            faults = geometry_violations(scenario, layout)
             if faults:
                 raise InputError(f"pilot_layouts[{number}] breaks the constraint on {'; and on '.join(faults)}")
         is_elsewhere = np.abs(layouts[0] - instance.start_positions).max() > TOLERANCE

@@ -19,7 +19,7 @@ _OUTLIER_SHARE = 0.05  # TensorBoard scales this share of a chart's points out o
 _MAX_LINE_POINTS = 100
 
 
-def naming(objective: str, tag: str) -> str:
+def tag_for_objective(objective: str, tag: str) -> str:
     """Return a tag that was written for the sum rate, changed to name `objective`."""
     if objective == SUM_RATE_NAME:
         return tag
@@ -29,7 +29,7 @@ def naming(objective: str, tag: str) -> str:
     return f"{tag}_in_{objective_word}"
 
 
-def first_tag(place: int, tag: str = FIRST_TAG) -> str:
+def opening_tag(place: int, tag: str = FIRST_TAG) -> str:
     """Return the tag of the opening chart for a run. `place` counts the runs that started before it.
 
     Runs that would repeat a colour go on in another chart.

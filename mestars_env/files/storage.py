@@ -156,7 +156,7 @@ def write_tagged(kind: str, path: Path, content: Mapping[str, Any]) -> None:
 
 
 @contextmanager
-def claimed(folder: Path, marker: str, outputs: Sequence[str]) -> Iterator[None]:
+def locked_output_folder(folder: Path, marker: str, outputs: Sequence[str]) -> Iterator[None]:
     """Make and lock an output folder. Without our `marker` file, it must hold none of the `outputs` to come."""
     with ExitStack() as stack:
         try:

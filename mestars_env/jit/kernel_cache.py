@@ -27,7 +27,7 @@ def attach(dispatcher: Any) -> None:
 
 
 @contextmanager
-def alone(dispatcher: Any) -> Iterator[None]:
+def compile_lock(dispatcher: Any) -> Iterator[None]:
     """Hold a kernel's file lock. Of several processes that start together, one compiles it and the others load it."""
     folder = dispatcher.stats.cache_path
     with ExitStack() as stack:

@@ -105,7 +105,7 @@ def entry_for(function: Callable[..., Any]) -> Any:
     compile_for_arguments = dispatcher._compile_for_args
 
     def compile_once(*arguments: Any) -> Any:
-        with clock.paused(), _collector_paused(), kernel_cache.alone(dispatcher):
+        with clock.paused(), _collector_paused(), kernel_cache.compile_lock(dispatcher):
             return compile_for_arguments(*arguments)
 
     dispatcher._compile_for_args = compile_once  # Numba calls it for each new set of types

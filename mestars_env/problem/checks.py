@@ -18,7 +18,16 @@ from torch import Tensor
 
 from mestars_env.errors import InputError
 from mestars_env.problem.base import Problem, overrides
-from mestars_env.problem.designs import RATES, Bounds, Designs, ProblemModel, answer, finite, goals, perturbed
+from mestars_env.problem.designs import (
+    RATES,
+    Bounds,
+    Designs,
+    ProblemModel,
+    call_method,
+    finite,
+    objective_and_constraints,
+    perturbed,
+)
 from mestars_env.scenario import Scenario
 
 METHODS = ("hops", "noise", "objective", "constraints")
@@ -115,7 +124,7 @@ def _call_on_copies(model: ProblemModel, values: Mapping[str, Tensor], method: s
     """Return the method's outputs for copies of those `values` that it may read."""
     hidden = RATES if method in _CHANNEL_METHODS else ()
     copies = {name: value.clone() for name, value in values.items() if name not in hidden}
-    return answer(Designs(model, copies), method)
+    return call_method(Designs(model, copies), method)
 
 
 def _check_output(x: Designs, method: str, name: str, output: Tensor) -> None:
@@ -391,4 +400,4 @@ def reads_positions(model: ProblemModel) -> bool:
     x = _random_designs(model)
     moved = Designs(model, x.values | {"positions": 0.9 * x.positions})
     moved.hops = x.hops
-    return not torch.equal(goals(x), goals(moved))
+    return not torch.equal(objective_and_constraints(x), objective_and_constraints(moved))

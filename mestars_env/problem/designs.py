@@ -19,7 +19,7 @@ from mestars_env.problem.system_model import Constants, constants_of, energy, er
 # The entries of `Designs.values` that are rates.
 RATES = ("user_rates", "private_rates", "common_shares", "common_rates")
 _PERTURBED_COPIES = 12
-_SPREAD_PERTURBATION = 0.2  # the relative size of the changes in `spreads`
+_SPREAD_PERTURBATION = 0.2  # the relative size of the changes in `goal_scales`
 _FLATNESS_PERTURBATION = 1e-3  # and in `is_flat`
 _default_dtype_lock = threading.RLock()
 
@@ -100,7 +100,7 @@ class Designs:
 
     @functools.cached_property
     def hops(self) -> tuple[Tensor, ...]:
-        outputs = answer(self, "hops")
+        outputs = call_method(self, "hops")
         return tuple(output.to(torch.complex128) for output in outputs.values())
 
     @property
@@ -127,7 +127,7 @@ class Designs:
         constants = self.model.constants
         inbound, outbound, direct = self.hops
         channels = (outbound * self.coefficients).conj() @ inbound + direct
-        noise = answer(self, "noise")["noise"]
+        noise = call_method(self, "noise")["noise"]
         with_unit_noise = channels * noise.rsqrt().unsqueeze(-1)
         errors = error_sizes(constants, papers_model=self.instance.scenario.csi_nmse_db is None)
         common, _ = worst_case_rates(torch, with_unit_noise, self.precoders, *errors)
@@ -209,7 +209,7 @@ def _in_double_precision() -> Iterator[None]:
             torch.set_default_dtype(previous_dtype)
 
 
-def answer(x: Designs, method: str) -> dict[str, Tensor]:
+def call_method(x: Designs, method: str) -> dict[str, Tensor]:
     """Call one of the problem's methods, and return its outputs as tensors by name.
 
     Tensors that the method makes have double precision.
@@ -225,11 +225,11 @@ def answer(x: Designs, method: str) -> dict[str, Tensor]:
         raise ProblemError(f"{where}. {_explanation(error)}") from error
 
 
-def goals(x: Designs) -> Tensor:
+def objective_and_constraints(x: Designs) -> Tensor:
     """Return the objective and then every entry of every constraint, as (..., 1 + constraints)."""
     leading_shape = x.positions.shape[:-2]
-    objective = answer(x, "objective")["objective"]
-    constraints = answer(x, "constraints").values()
+    objective = call_method(x, "objective")["objective"]
+    constraints = call_method(x, "constraints").values()
     columns = [output.reshape(*leading_shape, -1) for output in (objective, *constraints)]
     return torch.cat(columns, -1).double()
 
@@ -279,9 +279,9 @@ def _original_and_perturbed(x: Designs, size: float) -> Designs:
 
 
 @torch.no_grad()
-def spreads(x: Designs) -> Tensor:
-    """Return how far each of the `goals` moves when the designs change by about a fifth. That serves as its unit."""
-    values = goals(_original_and_perturbed(x, _SPREAD_PERTURBATION))
+def goal_scales(x: Designs) -> Tensor:
+    """Return how far the objective and each constraint move when the designs change by a fifth. That is their unit."""
+    values = objective_and_constraints(_original_and_perturbed(x, _SPREAD_PERTURBATION))
     original = values[0]
     changes = (values[1:] - original).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
     mean_changes = changes.abs().mean(0)
@@ -294,7 +294,7 @@ def spreads(x: Designs) -> Tensor:
 def is_flat(x: Designs) -> bool:
     """Return whether the objective is exactly constant around these designs, so that no ascent can leave them."""
     nearby = _original_and_perturbed(x, _FLATNESS_PERTURBATION)
-    objectives = answer(nearby, "objective")["objective"]
+    objectives = call_method(nearby, "objective")["objective"]
     return bool((objectives == objectives[0]).all())
 
 

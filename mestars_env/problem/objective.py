@@ -56,7 +56,7 @@ class Objective(NamedTuple):
             of_spare = np.where(np.asarray(self.max_min)[..., None], to_level, of_spare)
         return to_floors + of_spare
 
-    def on_credit(self, xp: ModuleType, common: Array, private: Array) -> tuple[Array, Array]:
+    def relaxed_value(self, xp: ModuleType, common: Array, private: Array) -> tuple[Array, Array]:
         """Return, for solvers, the objective if the shares may exceed the common rate to meet the floors.
 
         The second result is the common rate that is left, which is negative if they do exceed it. The largest weight

@@ -14,7 +14,7 @@ def _distance_to_legal_phase(coefficients: np.ndarray, bits: int) -> np.ndarray:
     return np.abs(coefficients * np.sin(phase_errors))
 
 
-def surface_faults(scenario: Scenario, reflection: np.ndarray, transmission: np.ndarray) -> list[Violation]:
+def surface_violations(scenario: Scenario, reflection: np.ndarray, transmission: np.ndarray) -> list[Violation]:
     """Return one violation for each limit that the coefficients break. They are (N_S,), or have a row per time slot."""
     faults = []
 

@@ -111,7 +111,7 @@ def csi_errors(relative_errors: np.ndarray, estimates: np.ndarray) -> np.ndarray
     return relative_errors * np.linalg.norm(estimates, axis=-1, keepdims=True)
 
 
-class Misplaced:
+class PositionErrorChannels:
     """The channels of designs with position errors. An offset shifts each plane wave's phase by 2π d·offset.
 
     `positions` is (..., N_S, 2), and `coefficients` (..., K, N_S) has those of each user's side.

@@ -10,12 +10,12 @@ from mestars_env.channel import cascaded_channels
 from mestars_env.design import AnyDesign, Design, NomaDesign, TimeDivisionDesign, arrays_of
 from mestars_env.errors import InputError
 from mestars_env.instance import Instance
-from mestars_env.layout import TOLERANCE, geometry_faults
+from mestars_env.layout import TOLERANCE, geometry_violations
 from mestars_env.problem.base import Problem
 from mestars_env.problem.checked_problem import CheckedProblem, as_checked_problem
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.rates import CsiErrors, UserRates, noma_rates, robust_rates, slot_rates
-from mestars_env.problem.surface import surface_faults
+from mestars_env.problem.surface import surface_violations
 from mestars_env.scenario import Scenario
 from mestars_env.violations import Limit, Violation, from_message, hardware_violation
 
@@ -141,11 +141,11 @@ def evaluate(instance: Instance, design: AnyDesign, problem: Problem | CheckedPr
     user_rates = rates.total
     short_users = np.flatnonzero(user_rates < scenario.rate_floors - TOLERANCE).tolist()
 
-    violations = geometry_faults(scenario, design.positions)
+    violations = geometry_violations(scenario, design.positions)
     violations += _access_violations(scenario, design)
     violations += share_violations
     violations += _power_violations(scenario, design)
-    violations += surface_faults(scenario, design.reflection, design.transmission)
+    violations += surface_violations(scenario, design.reflection, design.transmission)
     violations += [_floor_violation(scenario, user, user_rates[user]) for user in short_users]
 
     if under_problem is None:
@@ -284,7 +284,7 @@ def with_shares(instance: Instance, design: AnyDesign, problem: CheckedProblem |
     return replace(design, common_shares=rates.shares)
 
 
-def shared_anew(instance: Instance, design: AnyDesign, problem: CheckedProblem | None = None) -> AnyDesign:
+def with_new_shares(instance: Instance, design: AnyDesign, problem: CheckedProblem | None = None) -> AnyDesign:
     """Return the design with the best common shares, in place of those chosen for another scenario or problem."""
     if isinstance(design, Design):
         design = replace(design, common_shares=None)

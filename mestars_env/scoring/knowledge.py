@@ -61,7 +61,7 @@ class Knowledge:
             return 1.0
         return 1 - self.pilots.symbols / self.coherence_symbols
 
-    def known_of(self, instance: Instance, seed: int) -> Instance:
+    def known_instance(self, instance: Instance, seed: int) -> Instance:
         """Return the instance that a method is given for this true one, before any assumed scenario is applied."""
         if self.pilots is None:
             return instance

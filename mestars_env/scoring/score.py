@@ -77,10 +77,10 @@ def score(task: ScoringTask, instance: Instance, designs: Sequence[AnyDesign], s
     slot_scores = []
     for slot, design in zip(slots, designs, strict=False):
         slot_scores.append(score_slot(task, instance, design, slot, seed))
-    return combined(task, instance, slot_scores, task.worst_score(instance), task.worst_objective(instance))
+    return combine_slots(task, instance, slot_scores, task.worst_score(instance), task.worst_objective(instance))
 
 
-def combined(
+def combine_slots(
     task: ScoringTask, instance: Instance, slots: Sequence[SlotScore], worst: float, worst_objective: float
 ) -> Score:
     """Return the score of a whole timeline, from those of its slots.

@@ -12,7 +12,7 @@ from mestars_env.design import AnyDesign
 from mestars_env.instance import Instance
 from mestars_env.problem.rates import UserRates
 from mestars_env.problem.system_model import constants_of
-from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, Misplaced, csi_errors, of_moved_elements
+from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, PositionErrorChannels, csi_errors, of_moved_elements
 from mestars_env.scoring.evaluation import channels_and_noise
 from mestars_env.scoring.measures import Meter
 from mestars_env.users import reflected
@@ -104,7 +104,7 @@ def true_channels(
     """
     estimates, noise = channels_and_noise(instance, design, under_problem)
     if errors.position_error_wavelengths and under_problem is None:
-        misplaced = Misplaced(constants_of(instance), design.positions, coefficients_of(instance, design))
+        misplaced = PositionErrorChannels(constants_of(instance), design.positions, coefficients_of(instance, design))
 
     for count in _batch_sizes(instance, errors):
         channels = np.broadcast_to(estimates, (count, *estimates.shape))

@@ -7,7 +7,7 @@ import numpy as np
 
 from mestars_env.design import AnyDesign
 from mestars_env.instance import Instance
-from mestars_env.scoring.evaluation import Evaluation, design_under, evaluate, rates_in, shared_anew
+from mestars_env.scoring.evaluation import Evaluation, design_under, evaluate, rates_in, with_new_shares
 from mestars_env.scoring.simulation import Simulation
 from mestars_env.scoring.task import ScoringTask
 from mestars_env.scoring.uncertain import UncertainDesign
@@ -35,7 +35,7 @@ def score_slot(task: ScoringTask, instance: Instance, design: AnyDesign, slot: i
     in_slot = task.timeline.instance_in(instance, slot)
     if task.knowledge.assumed is not None and task.knowledge.is_exact:
         # Shares that were chosen for another scenario may claim more common rate than there is.
-        design = shared_anew(in_slot, design, task.problem)
+        design = with_new_shares(in_slot, design, task.problem)
     evaluation = evaluate(in_slot, design, task.problem)
 
     if task.knowledge.is_exact:
@@ -74,4 +74,4 @@ def _penalty(task: ScoringTask, instance: Instance, value: float, shortfall: flo
         return task.floor_penalty(shortfall)
     # A user's objective may gain any amount by a breach. So the reward starts below that of any feasible design.
     lead_over_worst = task.sign * (value - task.worst_value(instance))
-    return max(lead_over_worst, 0.0) + task.shortfall_price(instance) * shortfall
+    return max(lead_over_worst, 0.0) + task.scaled_shortfall_penalty(instance) * shortfall

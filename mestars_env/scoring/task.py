@@ -137,7 +137,7 @@ class ScoringTask:
             return -value
         return value / self.objective_scale(instance)
 
-    def shortfall_price(self, instance: Instance) -> float:
+    def scaled_shortfall_penalty(self, instance: Instance) -> float:
         """Return the `shortfall_penalty`, in the scale of a user's objective."""
         return self.shortfall_penalty * self.objective_scale(instance)
 
@@ -159,6 +159,6 @@ class ScoringTask:
         penalty = 0.0
         if Limit.FLOOR in self.tolerated and self.knowledge.is_exact:
             shortfall = float(instance.scenario.rate_floors.sum())
-            penalty = self.shortfall_price(instance) * shortfall
+            penalty = self.scaled_shortfall_penalty(instance) * shortfall
         distance = self.timeline.longest_move(instance.scenario)
         return self.sign * self.reward(self.worst_value(instance), penalty, distance)

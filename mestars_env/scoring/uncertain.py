@@ -16,7 +16,7 @@ from mestars_env.instance import Instance
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.rates import UserRates
 from mestars_env.scoring.drawn_errors import Draws
-from mestars_env.scoring.evaluation import Evaluation, design_under, evaluate, rates_in, shared_anew
+from mestars_env.scoring.evaluation import Evaluation, design_under, evaluate, rates_in, with_new_shares
 from mestars_env.scoring.knowledge import assumed_instance
 from mestars_env.scoring.measures import MEASURES, NMSE, Meter, ProblemMeter
 from mestars_env.scoring.sending_rates import sending_rates
@@ -53,7 +53,7 @@ class UncertainDesign:
         self._task = task
         self._knowledge = task.knowledge
         self._true = instance
-        self._known = task.knowledge.known_of(instance, seed)
+        self._known = task.knowledge.known_instance(instance, seed)
         self._design = design
         self._evaluation = evaluation
         self._seed = seed
@@ -160,7 +160,7 @@ class UncertainDesign:
         if self._knowledge.errors is not None:
             return self._evaluation
         exact = assumed_instance(self._true, {"csi_error": 0.0})
-        design = shared_anew(exact, self._design, self._task.problem)
+        design = with_new_shares(exact, self._design, self._task.problem)
         return evaluate(exact, design, self._task.problem)
 
     def _nmse_db(self) -> float:

@@ -9,19 +9,19 @@ from mestars_env.layout import TOLERANCE
 from mestars_env.problem.designs import (
     Designs,
     ProblemModel,
-    answer,
     at_layouts,
+    call_method,
     finite,
-    goals,
+    goal_scales,
+    objective_and_constraints,
     repeated_values,
-    spreads,
     stacked_designs,
 )
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.rates import UserRates
 from mestars_env.violations import Limit, Violation
 
-_ROUNDING = 1e-8  # of a constraint's `spreads`, by which it may fall below zero
+_ROUNDING = 1e-8  # of a constraint's `goal_scales`, by which it may fall below zero
 # The random search for the best common shares.
 _SEARCH_ROUNDS = 45
 _CANDIDATES_PER_ROUND = 128
@@ -46,7 +46,7 @@ def _channels_and_noise(x: Designs) -> tuple[np.ndarray, np.ndarray]:
     """Return the (designs, K, N_B) channels and the (designs, K) noise powers."""
     inbound, outbound, direct = (part.numpy(force=True) for part in x.hops)
     channels = direct + (outbound * x.coefficients.numpy()).conj() @ inbound
-    noise = answer(x, "noise")["noise"].numpy(force=True).astype(float)
+    noise = call_method(x, "noise")["noise"].numpy(force=True).astype(float)
     return channels, np.broadcast_to(noise, channels.shape[:2])
 
 
@@ -109,17 +109,17 @@ class DesignUnderProblem:
     @torch.no_grad()
     def objectives(self, rates: UserRates) -> np.ndarray:
         """Return the objective for each row of the `rates`. It may be NaN or infinite."""
-        objectives = answer(self._at_rates(rates), "objective")["objective"]
+        objectives = call_method(self._at_rates(rates), "objective")["objective"]
         return objectives.double().numpy(force=True)
 
     @torch.no_grad()
     def meets_constraints(self, rates: UserRates) -> np.ndarray:
         """Return, for each row of the `rates`, whether no constraint is worse than zero or than rounding explains."""
         x = self._at_rates(rates)
-        constraints = goals(x)[:, 1:]
+        constraints = objective_and_constraints(x)[:, 1:]
         if (constraints >= 0).all():  # the usual case, which needs no scales
             return np.ones(len(constraints), bool)
-        scales = spreads(x)[:, 1:]
+        scales = goal_scales(x)[:, 1:]
         is_met = constraints >= -_ROUNDING * scales
         return is_met.all(dim=1).numpy()
 
@@ -128,7 +128,7 @@ class DesignUnderProblem:
         """Return the objective at these rates, and each of the problem's own limits that the design breaks."""
         x = self._at_rates(rates)
         violations = list(self._channel_violations)
-        objective = answer(x, "objective")["objective"].item()
+        objective = call_method(x, "objective")["objective"].item()
         if not np.isfinite(objective):
             violations.append(_violation("objective", f"{self._model.name_of('objective')} gives {objective}"))
             objective = -np.inf
@@ -151,7 +151,7 @@ class DesignUnderProblem:
         x = self._at_rates(rates)
         floors = self._model.instance.scenario.rate_floors
         to_floors = np.maximum(floors - rates.total, 0).sum()
-        breaches = (-goals(x) / spreads(x))[0, 1:]
+        breaches = (-objective_and_constraints(x) / goal_scales(x))[0, 1:]
         to_constraints = breaches.nan_to_num(nan=1.0, posinf=1.0).relu().sum()
         return max(to_floors + float(to_constraints), 2 * TOLERANCE)
 
@@ -178,10 +178,10 @@ class DesignUnderProblem:
         none_unused = np.pad(built_in, ((0, 0), (0, 1)))
         divisions = np.vstack([none_unused, np.eye(users + 1)])
 
-        scales = spreads(designs_with(1 / users))[0]
+        scales = goal_scales(designs_with(1 / users))[0]
         rng = np.random.default_rng(0)
         for search_round in range(_SEARCH_ROUNDS):
-            scaled_goals = goals(designs_with(divisions[:, :-1])) / scales
+            scaled_goals = objective_and_constraints(designs_with(divisions[:, :-1])) / scales
             results = scaled_goals.nan_to_num(nan=-np.inf).numpy()
             best = divisions[_best_row(results)]
             if search_round > 0 and not best[-1] and _all_tie(divisions, results):
@@ -192,11 +192,11 @@ class DesignUnderProblem:
 
 def _constraint_violations(x: Designs) -> list[Violation]:
     """Return a violation for each constraint that the one design in `x` breaks by more than rounding."""
-    constraints = answer(x, "constraints")
+    constraints = call_method(x, "constraints")
     if all((values >= 0).all() for values in constraints.values()):  # the usual case, which needs no scales
         return []
     lengths = [values.numel() for values in constraints.values()]
-    scales = spreads(x)[0, 1:].split(lengths)
+    scales = goal_scales(x)[0, 1:].split(lengths)
     violations = []
     for (name, values), scale in zip(constraints.items(), scales, strict=True):
         entries = values.flatten()
@@ -208,7 +208,7 @@ def _constraint_violations(x: Designs) -> list[Violation]:
 
 
 def _best_row(results: np.ndarray) -> int:
-    """Return the row of `goals` with the highest objective, among those that break the constraints least."""
+    """Return the row of `results` with the highest objective, among those that break the constraints least."""
     constraints = results[:, 1:]
     breaches = np.maximum(-constraints - _ROUNDING / 10, 0).sum(axis=1)
     breaks_least = breaches <= breaches.min() + _TIE
@@ -218,7 +218,7 @@ def _best_row(results: np.ndarray) -> int:
 
 
 def _all_tie(divisions: np.ndarray, results: np.ndarray) -> bool:
-    """Return whether all divisions that leave nothing unused have the same `goals` as the first."""
+    """Return whether all divisions that leave nothing unused have the same `objective_and_constraints` as the first."""
     uses_all = divisions[:, -1] <= _TIE
     return np.allclose(results[uses_all], results[0], rtol=0, atol=_TIE)
 

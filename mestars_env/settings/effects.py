@@ -109,7 +109,7 @@ def refuse_varied(varied: Collection[str], fixed: Collection[str], file: object)
         raise InputError(f"it varies {' and '.join(clashing)}, which {file} fixes. Name the studies to run")
 
 
-def overridden(scenario: Scenario) -> dict[str, str]:
+def overridden_by_all_users(scenario: Scenario) -> dict[str, str]:
     """Return the scenario's fields that every user overrides, each with that reason."""
     reasons = {}
     for name in OVERRIDES:
@@ -124,7 +124,7 @@ def _idle_settings(scenario: Scenario, rules: Rules, channels: ChannelSet | None
 
 
 def _idle_fields(scenario: Scenario, rules: Rules) -> dict[str, str]:
-    idle = overridden(scenario)
+    idle = overridden_by_all_users(scenario)
     if rules.pilots is not None:
         idle.pop("noise_dbm", None)  # the pilots meet the scenario's noise, also where every user has its own
     if scenario.channel_model == "multipath":

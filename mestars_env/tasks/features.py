@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-SENSED = 0.5  # wavelengths of free space within which a neighbour or a wall is felt
+SENSING_RANGE = 0.5  # wavelengths of free space within which a neighbour or a wall is felt
 BOUND = 5.0  # every entry is clipped to ±BOUND
 RECALLED_SLOTS = 6  # the past time slots whose measurements a blind observation shows
 HORIZON = 16  # `steps_left` is in units of this many steps, and at most one
 
-# Groups of entries. SURROUNDINGS and OWN are in an element's block, and SUMMARY and TERMS in the global one.
+# SURROUNDINGS and ELEMENT_SCALARS are in an element's block, and SUMMARY and TERMS in the global one.
 SURROUNDINGS = ("push_x", "push_y", "nearest_x", "nearest_y", "wall_x", "wall_y", "last_move_x", "last_move_y")
 SUMMARY = (
     "time_left", "sum_rate", "common_rate", "headroom", "common_power", "private_streams", "csi_error", "snr",
     "log_width",
 )  # fmt: skip
 TERMS = ("steps_left", "max_step", "move_cost", "total_worth")
-OWN = ("x", "y", *SURROUNDINGS, "reflect_share", "worth")
+ELEMENT_SCALARS = ("x", "y", *SURROUNDINGS, "reflect_share", "worth")
 
 # The path list, which ends the global block. It has room for so many users, and for so many paths on each hop.
 SHOWN_USERS = 8
@@ -164,7 +164,7 @@ PHASES = Features(
 )  # fmt: skip
 COMPACT = Features(scalars=("gradient_x", "gradient_y"), overall=("time_left",))
 FIELD = Features(
-    scalars=(*OWN, "gradient_x", "gradient_y"),
+    scalars=(*ELEMENT_SCALARS, "gradient_x", "gradient_y"),
     overall=SUMMARY + TERMS,
     maps=("clearance", "worth"),
     rings=_RINGS,
@@ -172,7 +172,7 @@ FIELD = Features(
 FIELD_AND_PATHS = replace(FIELD, overall=FIELD.overall + PATH_LIST)
 DRIFTING_FIELD = replace(FIELD, maps=(*FIELD.maps, "change"), rings=_RINGS[:-1])
 MEASUREMENTS = Features(
-    scalars=OWN + _past_measurement_names(),
+    scalars=ELEMENT_SCALARS + _past_measurement_names(),
     overall=FIELD.overall,
     maps=("clearance", "estimate", "doubt"),
     rings=_RINGS[:-2],

@@ -59,7 +59,9 @@ class Workspace(NamedTuple):
     channels: np.ndarray  # (K, N_B)
     grad_channels: np.ndarray  # (K, N_B), conjugated: a change in the channels adds Re Σ grad_channels · change
     grad_precoders: np.ndarray  # (K+1, N_B)
-    grad_by_user: np.ndarray  # (K, N_S): the part of `grad_surface`, on user u's side, that comes through that user
+    grad_surface_by_user: (
+        np.ndarray
+    )  # (K, N_S): the part of `grad_surface`, on user u's side, that comes through that user
     grad_surface: np.ndarray  # (2, N_S): to first order, a coefficient θ adds Re(conj(θ) grad_surface[side, n])
     amplitudes: np.ndarray  # (K, K+1): g v for each user and stream. The backward pass leaves their gradients here
     table: np.ndarray  # a row for each quantity above, and a column for each user or stream
@@ -73,7 +75,7 @@ def new_workspace(hops: Hops) -> Workspace:
         channels=blank(users, antennas),
         grad_channels=blank(users, antennas),
         grad_precoders=blank(users + 1, antennas),
-        grad_by_user=blank(users, elements),
+        grad_surface_by_user=blank(users, elements),
         grad_surface=blank(2, elements),
         amplitudes=blank(users, users + 1),
         table=blank_real(_ROWS, users + 1),
@@ -335,7 +337,7 @@ def _differentiate_rates(
     errors = ErrorSmoothing(smoothing.error_share, _ROUNDING_PER_SOFTNESS * smoothing.softness)
     softness = smoothing.softness * parameters.rate_scale
 
-    users, elements = work.grad_by_user.shape
+    users, elements = work.grad_surface_by_user.shape
     array_gain = precoders.shape[1] * elements * elements
     for user in range(users):
         gain = parameters.gains[user]
@@ -390,24 +392,27 @@ def differentiate_stream_rates(
 @compiled_in_place
 def differentiate(parameters: RateParameters, hops: Hops, point: Point, smoothing: Smoothing, work: Workspace) -> float:
     """Return the smooth rate at `point`, and fill `work` with its gradients. A stream that is off gets none."""
-    grad_by_user = work.grad_by_user
+    grad_surface_by_user = work.grad_surface_by_user
     grad_surface = work.grad_surface
-    cascade(hops, parameters, point.surface, grad_by_user, work.channels)  # `grad_by_user` is only scratch here
+    cascade(
+        hops, parameters, point.surface, grad_surface_by_user, work.channels
+    )  # `grad_surface_by_user` is only scratch here
 
     clear(work.grad_precoders)
     value = _differentiate_rates(parameters, parameters.variant, work, point.precoders, smoothing)
     _add_power_gradients(work, point.precoders)
 
-    # grad_by_user[u, n] = outbound[u, n] grad_channels[u] · inbound[n], and `grad_surface` sums it over a side's users.
-    multiply(grad_by_user, work.grad_channels, hops.by_antenna)
+    # grad_surface_by_user[u, n] = outbound[u, n] grad_channels[u] · inbound[n].
+    # `grad_surface` sums it over a side's users.
+    multiply(grad_surface_by_user, work.grad_channels, hops.by_antenna)
     clear(grad_surface)
-    users, elements = grad_by_user.shape
+    users, elements = grad_surface_by_user.shape
     for user in range(users):
         side = parameters.sides[user]
         for element in range(0, elements, WIDTH):
-            through_inbound = load(grad_by_user, user, element)
+            through_inbound = load(grad_surface_by_user, user, element)
             gradient = add_product(zeros(), through_inbound, load(hops.outbound, user, element))
-            store(grad_by_user, user, element, gradient)
+            store(grad_surface_by_user, user, element, gradient)
             side_total = add_product(load(grad_surface, side, element), 1.0, gradient)
             store(grad_surface, side, element, side_total)
     return value
@@ -417,7 +422,7 @@ def differentiate(parameters: RateParameters, hops: Hops, point: Point, smoothin
 
 
 @compiled
-def path_prices(waves: Waves, grad_channels: np.ndarray) -> np.ndarray:
+def path_gradients(waves: Waves, grad_channels: np.ndarray) -> np.ndarray:
     """Return the (K, L) gradients in the gain with which each inbound path reaches each user, conjugated.
 
     They are Σ_b grad_channels[u, b] rows[l, b].
@@ -442,7 +447,7 @@ def position_gradient(
     incident = waves.incident
     amplitudes = waves.amplitudes
     departing = waves.departing
-    grad_paths = path_prices(waves, grad_channels)
+    grad_paths = path_gradients(waves, grad_channels)
     users, inbound_paths = grad_paths.shape
     gradient = blank_real(positions.shape[0], 2)
     for element in range(positions.shape[0]):

@@ -101,7 +101,7 @@ def aim_precoders(channels: np.ndarray, streams: np.ndarray, common_power: float
 
 
 @compiled
-def stack_for_noma(parameters: RateParameters, variant: Variant | None, hops: Hops, point: Point) -> None:
+def aim_for_noma(parameters: RateParameters, variant: Variant | None, hops: Hops, point: Point) -> None:
     """With NOMA, aim each stream at all who decode it, and give each later one a fraction of the power."""
     if variant is None or not variant.noma:
         return
@@ -170,7 +170,7 @@ def carry(parameters: RateParameters, old: Hops, new: Hops, point: Point) -> Non
     _add_zero_forcing(new_directions, corrections, _CARRY_RIDGE, precoders)
 
 
-def carry_rates(link: Link, incident: np.ndarray) -> np.ndarray:
+def carry_phase_slopes(link: Link, incident: np.ndarray) -> np.ndarray:
     """Return the (2 sides, 2 axes) mean turn that `carry` gives a phase, in radians per wavelength moved.
 
     `incident` is how fast the inbound phase advances, in the same unit.

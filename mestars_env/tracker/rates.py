@@ -159,7 +159,7 @@ def _scale_streams(precoders: np.ndarray, common_factor: float) -> None:
 
 
 @compiled
-def settle(parameters: RateParameters, channels: np.ndarray, precoders: np.ndarray) -> float:
+def rescale_to_floors(parameters: RateParameters, channels: np.ndarray, precoders: np.ndarray) -> float:
     """Improve `precoders` in place by rescaling streams, and return their `merit`."""
     # A stream that carries nothing only interferes, so switch it off, unless all are like that.
     common_rate, private_rates = exact_rates(parameters, channels, precoders)

@@ -40,8 +40,8 @@ from mestars_env.tracker.link import (
     copy_at_same_layout,
     errors_of,
 )
-from mestars_env.tracker.precoding import aim_precoders, carry, stack_for_noma
-from mestars_env.tracker.rates import exact_rates, settle
+from mestars_env.tracker.precoding import aim_for_noma, aim_precoders, carry
+from mestars_env.tracker.rates import exact_rates, rescale_to_floors
 from mestars_env.tracker.rounding import free_modes, make_legal, switch_elements
 from mestars_env.tracker.surface import is_discrete
 
@@ -243,14 +243,14 @@ def new_tracker(link: Link, positions: np.ndarray) -> Tracker:
 
 def finish(link: Link, point: Point) -> float:
     """Rescale the point's streams in place to meet the floors exactly, and return its `merit`."""
-    return settle(link.rate_parameters, channels_at(link, point), point.precoders)
+    return rescale_to_floors(link.rate_parameters, channels_at(link, point), point.precoders)
 
 
 @compiled
 def _finish(parameters: RateParameters, hops: Hops, point: Point) -> float:
     """Do as `finish` does, inside a kernel."""
     channels = channels_of(hops, parameters, point.surface)
-    return settle(parameters, channels, point.precoders)
+    return rescale_to_floors(parameters, channels, point.precoders)
 
 
 @compiled
@@ -279,7 +279,7 @@ def _restart_precoders(
     """Give `point` fresh precoders for the `streams` that are on, tune it roughly, and return its smooth rate."""
     channels = channels_of(hops, parameters, point.surface)
     overwrite(point.precoders, aim_precoders(channels, streams, _COMMON_POWER))
-    stack_for_noma(parameters, parameters.variant, hops, point)
+    aim_for_noma(parameters, parameters.variant, hops, point)
     return _ascend_in_stages(parameters, hops, point, stages, _STAGE_BUDGET * effort)
 
 

@@ -65,11 +65,11 @@ def test_an_action_does_not_depend_on_the_rest_of_its_batch():
     np.testing.assert_array_equal(agent.act(np.array(observations)), [agent.act(one) for one in observations])
 
 
-def test_rivals_have_one_scenario():
+def test_a_groups_copies_have_one_scenario():
     assert "".join(scenarios_of_groups("abc", n_envs=8, group_size=2)) == "abcaabca"
 
 
-def test_rivals_meet_the_same_channels_and_are_paid_their_lead():
+def test_a_groups_copies_meet_the_same_channels_and_are_paid_their_lead():
     batch = agents.MEStarsVecEnv(4, SMALL, threads=1, env=MULTISTREAM_ID, episode_steps=3)
     env = SteeringVecEnv(batch, MULTISTREAM_ID, group_size=2)
     env.seed(0)
@@ -86,7 +86,7 @@ def test_rivals_meet_the_same_channels_and_are_paid_their_lead():
 
 @pytest.mark.slow
 def test_it_trains_by_default_resumes_and_loads(mestars):
-    hyper = "--hyper n_envs=4 --hyper rivals=2 --hyper n_steps=3 --hyper batch_size=12"
+    hyper = "--hyper n_envs=4 --hyper group_size=2 --hyper n_steps=3 --hyper batch_size=12"
     task = "--scenario multistream --set n_elements=4 --set min_rate=0 --set episode_steps=3"
     mestars(f"train {task} {hyper} --steps 12 --validation-channels 2 --reference none --jobs 1 --out run")
     mestars("train --resume --steps 24 --jobs 1 --out run")
@@ -101,7 +101,7 @@ def test_it_trains_by_default_resumes_and_loads(mestars):
     [
         ("--scenario multipath --policy steering", "does not fit"),
         ("--scenario multistream --policy steering --algo sac", "needs ppo"),
-        ("--scenario multistream --hyper rivals=5", "divide n_envs"),
+        ("--scenario multistream --hyper group_size=5", "divide n_envs"),
         ("--scenario multistream --hyper n_envs=4 --vary max_power_dbm=25,30", "need an n_envs of 8"),
     ],
 )

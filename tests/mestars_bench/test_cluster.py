@@ -18,7 +18,7 @@ import pytest
 
 from baselines import methods
 from mestars_bench import compare
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.contestants.parsing import parse_method
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store

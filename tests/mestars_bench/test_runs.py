@@ -35,7 +35,7 @@ def solve(instance):
 """
 UNGUARDED = """
 import dataclasses, os, pathlib, threading
-from mestars_bench.contestants.kinds import Contestant
+from mestars_bench.contestants.contestant import Contestant
 from mestars_bench.runs.runner import Compute, run_tasks
 from mestars_bench.runs.store import Store
 from mestars_bench.runs.tasks import Task

@@ -18,7 +18,7 @@ from mestars_env import FULL_CONTROL_ID, InputError, Instance, Scenario, channel
 from mestars_env import FULL_CONTROL_ID as ID
 from mestars_env.env.full_control.layout import Sizes
 from mestars_env.env.full_control.legal import legal_moves
-from mestars_env.layout import geometry_faults
+from mestars_env.layout import geometry_violations
 
 
 def action_for(env, design):
@@ -77,7 +77,7 @@ def test_moves_keep_every_layout_legal(steps, seed, layout):
     positions = Instance.draw(scenario, seed).start_positions
     for _ in range(3):
         moved = legal_moves(np, positions, steps, np.array(1.0), np.array(0.5))
-        assert not geometry_faults(scenario, moved)
+        assert not geometry_violations(scenario, moved)
         assert np.all(np.abs(moved - positions) <= np.abs(steps) + 1e-12)
         positions = moved
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from mestars_env import Design, InputError, Instance, Scenario, User, evaluate
 from mestars_env.channel import cascaded_channels
-from mestars_env.layout import geometry_faults
+from mestars_env.layout import geometry_violations
 
 
 @pytest.fixture
@@ -112,7 +112,7 @@ def test_sizes_share_their_draws():
 @pytest.mark.parametrize(("count", "width"), [(16, 5), (100, 5), (121, 5), (126, 5), (2, 0.36), (3, 0.485), (7, 0.94)])
 def test_dense_scenarios_get_a_legal_layout(layout, count, width):
     scenario = Scenario(n_elements=count, region_wavelengths=width, layout=layout)
-    assert geometry_faults(scenario, Instance.draw(scenario).start_positions) == []
+    assert geometry_violations(scenario, Instance.draw(scenario).start_positions) == []
 
 
 def test_a_count_under_the_packing_bound_that_still_cannot_fit_is_refused():

@@ -85,8 +85,8 @@ def test_the_rings_show_the_true_worth_and_its_change():
         """At the prices of now."""
         waves = link_of(env.instance.at(seconds)).waves
         outbound = (waves.amplitudes[:, None] @ np.exp(-1j * (waves.departing @ places.T)))[:, 0]
-        grad_by_user = outbound * (work.grad_channels @ waves.rows.T @ np.exp(1j * (waves.incident @ places.T)))
-        return np.hypot(abs(grad_by_user[:2].sum(axis=0)), abs(grad_by_user[2:].sum(axis=0)))
+        grad_surface_by_user = outbound * (work.grad_channels @ waves.rows.T @ np.exp(1j * (waves.incident @ places.T)))
+        return np.hypot(abs(grad_surface_by_user[:2].sum(axis=0)), abs(grad_surface_by_user[2:].sum(axis=0)))
 
     np.testing.assert_allclose(marginal_rates(link, state, env.places)[0], field(0.01, env.places))
 

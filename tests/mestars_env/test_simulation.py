@@ -20,7 +20,7 @@ from mestars_env import (
 )
 from mestars_env.problem.system_model import constants_of
 from mestars_env.scoring import simulation
-from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, Misplaced
+from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, PositionErrorChannels
 from mestars_env.scoring.evaluation import rates_in
 from mestars_env.scoring.streams import Streams
 from mestars_env.users import reflected
@@ -136,7 +136,7 @@ def test_misplaced_elements_have_the_channel_of_their_true_places(kind, seed):
     parts = design.reflection, design.transmission
     wanted = [channel.cascaded_channels(instance, design.positions + one, *parts) for one in offsets]
     coefficients = np.where(reflected(instance.scenario.users), *parts)
-    found = Misplaced(constants_of(instance), design.positions, coefficients).channels(offsets)
+    found = PositionErrorChannels(constants_of(instance), design.positions, coefficients).channels(offsets)
     np.testing.assert_allclose(found, wanted, atol=1e-6 * np.abs(wanted).max())
 
 

@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 from baselines.search.noma import decoding_in
 from mestars_env import ENV_ID, ENV_IDS, MOBILE_ID, Design, InputError, Instance, NomaDesign, Scenario, User, evaluate
 from mestars_env.problem.objective import Objective
-from mestars_env.problem.surface import surface_faults
+from mestars_env.problem.surface import surface_violations
 from mestars_env.tasks.specs import TASK_SPECS
 from mestars_env.tracker.gradients import Smoothing, differentiate, new_workspace
 from mestars_env.tracker.link import Point, RateParameters, hops_at, link_of, variant_of
@@ -60,8 +60,8 @@ def test_each_broken_limit_is_named(variant_cases, made_for, changes, message):
 def test_lossless_surfaces_may_not_absorb_and_a_coefficient_that_is_off_has_any_phase():
     for surface in ("coupled-phases", "mode-switching", "two-halves"):
         scenario = Scenario(n_elements=2, surface=surface, phase_bits=2)
-        assert surface_faults(scenario, np.array([1j, 1e-9 + 1e-9j]), np.array([0, -1])) == []
-        (fault,) = surface_faults(scenario, np.array([0.9, 0]), np.array([0, 1]))
+        assert surface_violations(scenario, np.array([1j, 1e-9 + 1e-9j]), np.array([0, -1])) == []
+        (fault,) = surface_violations(scenario, np.array([0.9, 0]), np.array([0, 1]))
         assert "elements [0] must give out all" in fault
 
 
@@ -195,7 +195,7 @@ def test_rounding_gives_the_nearest_legal_pair(combination):
     given_pair = wanted.copy()
     for surface in pairs:
         round_surface(link_of(instance).rate_parameters.variant, surface)
-        assert surface_faults(instance.scenario, *surface) == []
+        assert surface_violations(instance.scenario, *surface) == []
     overlaps = np.sum((pairs.conj() * given_pair).real, axis=1)
     assert others
     assert np.all(overlaps[0] >= overlaps - 1e-12)
@@ -243,7 +243,7 @@ def test_the_observed_gradient_is_that_at_the_legal_coefficients():
     env = gym.make(ENV_ID, phase_bits=1).unwrapped
     observation, link = env.reset(seed=0)[0], link_of(env.instance)
     state = Point(*(array[0].copy() for array in env._episodes.tracker_states.tracker.state))
-    assert surface_faults(env.scenario, *state.surface) == []
+    assert surface_violations(env.scenario, *state.surface) == []
 
     def value(element, shift):
         positions = state.positions.copy()

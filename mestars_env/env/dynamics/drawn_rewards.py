@@ -14,7 +14,7 @@ from mestars_env.jit.batches import stacked, with_entry
 from mestars_env.problem.objective import Objective
 from mestars_env.problem.rates import UserRates
 from mestars_env.problem.system_model import Constants, constants_of
-from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, Misplaced, csi_errors, of_moved_elements
+from mestars_env.scoring.drawn_errors import DrawnErrors, Draws, PositionErrorChannels, csi_errors, of_moved_elements
 from mestars_env.scoring.measures import Meter
 from mestars_env.scoring.sending_rates import ranks_to_fit
 from mestars_env.scoring.streams import Streams
@@ -94,7 +94,7 @@ class _DrawnChannels:
         """Return the (draws, episodes, K, N_B) channels in these slots. Without errors, one draw stands for all."""
         for env_index, slot in enumerate(slots.tolist()):
             self._draw(env_index, slot)
-        misplaced = Misplaced(self._constants_in(slots), sent.positions, self.coefficients(sent))
+        misplaced = PositionErrorChannels(self._constants_in(slots), sent.positions, self.coefficients(sent))
         in_place = misplaced.in_place()
         channels = in_place[None]
         if self._errors.position_error_wavelengths:
@@ -148,7 +148,7 @@ class DrawnRewards:
         self._true.start(env_index, true_instance, seed)
         if knowledge.measure != "goodput":
             return
-        self._plausible.start(env_index, knowledge.known_of(true_instance, seed), seed)
+        self._plausible.start(env_index, knowledge.known_instance(true_instance, seed), seed)
         if knowledge.pilots is not None:
             estimate = estimate_by(knowledge.pilots, true_instance, seed)
             self._estimation_errors[env_index] = estimation_errors(estimate, knowledge.choosing_draws)

@@ -231,7 +231,7 @@ class Episodes(ABC):
         return instance
 
     def queue_start(self, env_index: int, start: Start) -> None:
-        known_instance = self.task.knowledge.known_of(start.instance, start.seed)
+        known_instance = self.task.knowledge.known_instance(start.instance, start.seed)
         self.task_spec.check_instance(known_instance)
         self._queue_start(env_index, known_instance)
         self._instances[env_index] = known_instance

@@ -17,7 +17,7 @@ from mestars_env.env.dynamics.records import (
     Drift,
     EpisodeState,
     ReleasedState,
-    Solution,
+    SolverOutput,
     StepSettings,
     blank_episode_state,
 )
@@ -36,7 +36,7 @@ class MovingEpisodes(Episodes):
 
     # Batches, which the first start allocates.
     episode_states: EpisodeState
-    solutions: Solution  # which the solver keeps up to date
+    solutions: SolverOutput  # which the solver keeps up to date
 
     def __init__(self, scenarios: Sequence[Scenario], rules: Rules, *rest: Any) -> None:
         features = rules.task_spec.features

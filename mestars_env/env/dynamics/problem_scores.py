@@ -7,7 +7,7 @@ import torch
 
 from mestars_env.design import Design
 from mestars_env.env.dynamics.episodes import COMMON_RATE, OBJECTIVE, SHORTFALL, SUM_RATE, Episodes
-from mestars_env.problem.designs import ProblemModel, answer, finite, stacked_designs
+from mestars_env.problem.designs import ProblemModel, call_method, finite, stacked_designs
 from mestars_env.scoring.evaluation import Evaluation
 from mestars_env.scoring.slot import score_slot
 from mestars_env.tasks.rules import KNOWLEDGE_RULES
@@ -57,7 +57,7 @@ class ProblemChannel(NamedTuple):
 def channel_of(model: ProblemModel, design: Design) -> ProblemChannel:
     batch = stacked_designs(model, [design])
     inbound, outbound, direct = (_as_matrix(hop) for hop in batch.hops)
-    noise = answer(batch, "noise")["noise"].numpy(force=True).ravel()
+    noise = call_method(batch, "noise")["noise"].numpy(force=True).ravel()
     noise = np.where(noise > 0, noise, np.inf)  # an infeasible design shows no channel
     return ProblemChannel(inbound, outbound, direct, noise)
 

@@ -46,7 +46,7 @@ class EpisodeState(NamedTuple):
     moves: np.ndarray  # (N_S, 2) in wavelengths: the last step, as carried out
 
 
-class Solution(NamedTuple):
+class SolverOutput(NamedTuple):
     """All that an observation learns from a solver: the optimum of its smooth objective, and the gradients there.
 
     The compiled tracker and the ascent under a user's problem each provide one. It is scaled like the episode's
@@ -57,8 +57,8 @@ class Solution(NamedTuple):
     surface: np.ndarray  # (2, N_S): reflection, transmission
     precoders: np.ndarray  # (K+1, N_B)
     grad_channels: np.ndarray  # (K, N_B)
-    grad_by_user: np.ndarray  # (K, N_S): element n adds Re(conj(θ) grad_by_user[u, n]) through user u
-    grad_surface: np.ndarray  # (2, N_S): `grad_by_user`, summed over each side's users
+    grad_surface_by_user: np.ndarray  # (K, N_S): element n adds Re(conj(θ) grad_surface_by_user[u, n]) through user u
+    grad_surface: np.ndarray  # (2, N_S): `grad_surface_by_user`, summed over each side's users
     marginal_rates: np.ndarray  # (N_S,): what each element adds to the solver's objective, to first order
     private_rates: np.ndarray  # (K,)
     totals: np.ndarray  # (`TOTALS`,)
@@ -77,16 +77,16 @@ def blank_episode_state(link: Link, drift: Drift) -> EpisodeState:
     )
 
 
-def blank_solution(link: Link) -> Solution:
+def blank_solution(link: Link) -> SolverOutput:
     hops = blank_hops(link)
     n_users, n_elements = hops.outbound.shape
     n_antennas = hops.inbound.shape[1]
-    return Solution(
+    return SolverOutput(
         hops=hops,
         surface=np.zeros((2, n_elements), complex),
         precoders=np.zeros((n_users + 1, n_antennas), complex),
         grad_channels=np.zeros((n_users, n_antennas), complex),
-        grad_by_user=np.zeros((n_users, n_elements), complex),
+        grad_surface_by_user=np.zeros((n_users, n_elements), complex),
         grad_surface=np.zeros((2, n_elements), complex),
         marginal_rates=np.zeros(n_elements),
         private_rates=np.zeros(n_users),

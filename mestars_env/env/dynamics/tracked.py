@@ -11,7 +11,7 @@ from mestars_env.env.dynamics.drawn_rewards import SentDesigns
 from mestars_env.env.dynamics.episodes import COMMON_RATE, DISTANCE, OBJECTIVE, SHORTFALL, TOTALS
 from mestars_env.env.dynamics.kernel import DesignRates, TrackerState, advance
 from mestars_env.env.dynamics.moving import MovingEpisodes
-from mestars_env.env.dynamics.records import ReleasedState, Solution
+from mestars_env.env.dynamics.records import ReleasedState, SolverOutput
 from mestars_env.host.threads import Job
 from mestars_env.jit.batches import copy_entry, stacked, with_entry
 from mestars_env.layout import TOLERANCE
@@ -39,14 +39,14 @@ def _blank_tracker_state(link: Link, starts: Starts) -> TrackerState:
     )
 
 
-def _solutions_in(solvers: TrackerState) -> Solution:
+def _solutions_in(solvers: TrackerState) -> SolverOutput:
     """Return the part of the tracker's arrays that observations read. They are not copied, and so stay up to date."""
-    return Solution(
+    return SolverOutput(
         hops=solvers.hops,
         surface=solvers.tracker.state.surface,
         precoders=solvers.tracker.state.precoders,
         grad_channels=solvers.work.grad_channels,
-        grad_by_user=solvers.work.grad_by_user,
+        grad_surface_by_user=solvers.work.grad_surface_by_user,
         grad_surface=solvers.work.grad_surface,
         marginal_rates=solvers.marginal_rates,
         private_rates=solvers.smooth_optimum_rates.private_rates,

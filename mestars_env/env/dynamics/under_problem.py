@@ -11,20 +11,20 @@ from mestars_env.ascent.jumps import side_gradients
 from mestars_env.ascent.starts import (
     SOFTNESS,
     Guess,
-    drafted,
-    followed,
     guesses,
     guesses_at,
+    placeholder_design,
+    starts_after_move,
     surrogate_instances,
     with_guess,
 )
 from mestars_env.design import Design
-from mestars_env.env.dynamics.ascent_solution import ascent_solution
+from mestars_env.env.dynamics.ascent_output import ascent_solution
 from mestars_env.env.dynamics.episodes import DISTANCE, TOTALS
 from mestars_env.env.dynamics.motion import move
 from mestars_env.env.dynamics.moving import MovingEpisodes
 from mestars_env.env.dynamics.problem_scores import ScoredUnderProblem
-from mestars_env.env.dynamics.records import SKIP, STEP, ReleasedState, Solution, blank_solution
+from mestars_env.env.dynamics.records import SKIP, STEP, ReleasedState, SolverOutput, blank_solution
 from mestars_env.env.dynamics.tracked import TrackedEpisodes
 from mestars_env.host.threads import Job
 from mestars_env.jit.batches import stacked, with_entry
@@ -55,7 +55,7 @@ class _Solved(NamedTuple):
 
 def _tracker_starts(model: ProblemModel, start_guesses: Sequence[Guess]) -> list[Design]:
     """Return, for each guess, the tracker's first solve on the problem's channel."""
-    drafts = [drafted(model.instance.scenario, guess) for guess in start_guesses]
+    drafts = [placeholder_design(model.instance.scenario, guess) for guess in start_guesses]
     aims = [guess.aim for guess in start_guesses]
     instances = surrogate_instances(model, drafts, aims)
     scenarios = [instance.scenario for instance in instances]
@@ -68,7 +68,7 @@ def _breaks_limits(candidate: Found) -> bool:
 
 
 class AscentEpisodes(ScoredUnderProblem, MovingEpisodes):
-    """The general ascent tunes the design. After a move it climbs from the last optimum, as `followed` adapts it."""
+    """The general ascent tunes the design. After a move, it climbs from the last optimum, adapted to that move."""
 
     most_threads = 1
 
@@ -194,7 +194,7 @@ class AscentEpisodes(ScoredUnderProblem, MovingEpisodes):
         earlier_model = None
         if self.task_spec.over_time:
             earlier_model = self._model_at(env_index, self.steps[env_index] - 1)
-        return followed(model, self._smooth_optima[env_index], self.positions[env_index], earlier_model)
+        return starts_after_move(model, self._smooth_optima[env_index], self.positions[env_index], earlier_model)
 
     def _fresh_starts(self, env_index: int, model: ProblemModel) -> list[Design]:
         """Return the tracker's solves for the scenario's objective, for the present rates, and for the reset's."""
@@ -249,12 +249,12 @@ class AscentEpisodes(ScoredUnderProblem, MovingEpisodes):
 
     def _upgrade_solver(self, released: ReleasedState) -> None:
         self.totals = released.totals[:, 0, :TOTALS].copy()
-        self.solutions = Solution(
+        self.solutions = SolverOutput(
             hops=released.hops,
             surface=released.tracker.state.surface,
             precoders=released.tracker.state.precoders,
             grad_channels=released.work.grad_channels,
-            grad_by_user=released.work.grad_by_user,
+            grad_surface_by_user=released.work.grad_surface_by_user,
             grad_surface=released.work.grad_surface,
             marginal_rates=released.marginal_rates,
             private_rates=released.private_rates[:, 0].copy(),

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from mestars_env.env.dynamics.records import EpisodeState, Solution, StepSettings
+from mestars_env.env.dynamics.records import EpisodeState, SolverOutput, StepSettings
 from mestars_env.env.observations import phases
 from mestars_env.tasks.features import COMPACT, PHASES
 
@@ -24,7 +24,7 @@ def _kept_columns(n_elements: int) -> np.ndarray:
 
 def observe(
     episodes: EpisodeState,
-    solutions: Solution,
+    solutions: SolverOutput,
     observer_states: None,
     settings: StepSettings,
     env_indices: np.ndarray,

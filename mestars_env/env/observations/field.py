@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mestars_env.env.dynamics.motion import clipped
-from mestars_env.env.dynamics.records import EpisodeState, Solution, StepSettings
+from mestars_env.env.dynamics.records import EpisodeState, SolverOutput, StepSettings
 from mestars_env.env.observations.shared import describe_clearance, describe_own, mean_marginal_rate, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.lanes import WIDTH, add_product, load, store
 from mestars_env.jit.matrices import blank, blank_real, multiply
 from mestars_env.tasks.features import BOUND, FIELD, Features
-from mestars_env.tracker.gradients import path_prices, position_gradient
+from mestars_env.tracker.gradients import path_gradients, position_gradient
 from mestars_env.tracker.link import Link, phasor
 from mestars_env.tracker.surface import marginal_rate, shown_coefficient
 
@@ -73,7 +73,7 @@ def _ring_gradients(episode: EpisodeState, grad_channels: np.ndarray, rings: Rin
     n_elements = positions.shape[0]
     n_places = rings.offsets.shape[1]
     n_outbound = waves.amplitudes.shape[1]
-    grad_paths = path_prices(waves, grad_channels)
+    grad_paths = path_gradients(waves, grad_channels)
     n_users, n_inbound = grad_paths.shape
 
     # The paths at the elements themselves.
@@ -142,7 +142,7 @@ def _describe_rings(
 
 
 @compiled
-def _describe_gradient(episode: EpisodeState, solution: Solution, blocks: np.ndarray) -> None:
+def _describe_gradient(episode: EpisodeState, solution: SolverOutput, blocks: np.ndarray) -> None:
     """Fill each element's gradient in its position, taken at the `shown_coefficient`s."""
     variant = episode.link.rate_parameters.variant
     sides = episode.link.rate_parameters.sides
@@ -164,7 +164,7 @@ def _describe_gradient(episode: EpisodeState, solution: Solution, blocks: np.nda
 @compiled
 def observe(
     episodes: EpisodeState,
-    solutions: Solution,
+    solutions: SolverOutput,
     observer_states: Rings,
     settings: StepSettings,
     env_indices: np.ndarray,
@@ -189,7 +189,7 @@ def observe(
 @compiled
 def overwrite_maps(
     episodes: EpisodeState,
-    solutions: Solution,
+    solutions: SolverOutput,
     observer_states: Rings,
     env_index: int,
     gradients: np.ndarray,

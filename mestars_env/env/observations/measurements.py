@@ -12,16 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.env.dynamics.records import EpisodeState, Solution, StepSettings
+from mestars_env.env.dynamics.records import EpisodeState, SolverOutput, StepSettings
 from mestars_env.env.observations.shared import OWN_MARGINAL_RATE, describe_clearance, describe_own, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.matrices import blank_real
-from mestars_env.tasks.features import MEASUREMENTS, OWN, RECALLED_SLOTS, Features
+from mestars_env.tasks.features import ELEMENT_SCALARS, MEASUREMENTS, RECALLED_SLOTS, Features
 from mestars_env.tracker.link import Link
 
 # Columns of an element's block. The maps are the clearance, the estimate and the doubt.
-_FIRST_PAST = len(OWN)
+_FIRST_PAST = len(ELEMENT_SCALARS)
 _FIRST_MAP = len(MEASUREMENTS.scalars)
 _BLOCK_WIDTH = len(MEASUREMENTS.element)
 
@@ -217,7 +217,7 @@ def _regress(
 @compiled
 def observe(
     episodes: EpisodeState,
-    solutions: Solution,
+    solutions: SolverOutput,
     observer_states: Log,
     settings: StepSettings,
     env_indices: np.ndarray,

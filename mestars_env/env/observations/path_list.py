@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mestars_env.env.dynamics.records import EpisodeState, Solution, StepSettings
+from mestars_env.env.dynamics.records import EpisodeState, SolverOutput, StepSettings
 from mestars_env.env.observations import field
 from mestars_env.tasks.features import (
     BOUND,
@@ -128,7 +128,7 @@ def new_observer_state(link: Link, features: Features) -> ObserverState:
 
 def observe(
     episodes: EpisodeState,
-    solutions: Solution,
+    solutions: SolverOutput,
     observer_states: ObserverState,
     settings: StepSettings,
     env_indices: np.ndarray,
@@ -144,7 +144,7 @@ def observe(
 
 def overwrite_maps(
     episodes: EpisodeState,
-    solutions: Solution,
+    solutions: SolverOutput,
     observer_states: ObserverState,
     env_index: int,
     gradients: np.ndarray,

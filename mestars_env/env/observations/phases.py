@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mestars_env.env.dynamics.records import EpisodeState, Solution, StepSettings
+from mestars_env.env.dynamics.records import EpisodeState, SolverOutput, StepSettings
 from mestars_env.env.observations.shared import describe_surroundings, mean_marginal_rate, write_observation
 from mestars_env.jit.compiled import compiled, compiled_in_place
 from mestars_env.jit.intrinsics import entry
@@ -50,7 +50,7 @@ def _add_beat(block: np.ndarray, first_column: int, beat: complex, wave_x: float
 
 
 @compiled_in_place
-def _add_waves(episode: EpisodeState, solution: Solution, element: int, block: np.ndarray) -> None:
+def _add_waves(episode: EpisodeState, solution: SolverOutput, element: int, block: np.ndarray) -> None:
     """Add the element's beats to its block, and its gradient in the position at the `shown_coefficient`s."""
     waves = episode.link.waves
     sides = episode.link.rate_parameters.sides
@@ -69,7 +69,7 @@ def _add_waves(episode: EpisodeState, solution: Solution, element: int, block: n
             if sides[user] != side:
                 continue
             # What the element adds through this user, and the part of that which arrives on the line of sight.
-            user_wave = solution.grad_by_user[user, element]
+            user_wave = solution.grad_surface_by_user[user, element]
             grad_los = row_product(solution.grad_channels, user, waves.rows, 0)
             user_los = grad_los * arrival * solution.hops.outbound[user, element]
             side_los += user_los
@@ -78,7 +78,7 @@ def _add_waves(episode: EpisodeState, solution: Solution, element: int, block: n
                 block[_GRADIENT + axis] -= incident[axis] * (coefficient * user_los).imag
             for other in range(user):
                 if sides[other] == side:
-                    beat = user_wave * solution.grad_by_user[other, element].conjugate()
+                    beat = user_wave * solution.grad_surface_by_user[other, element].conjugate()
                     wave_x = departing[other, 0, 0] - departing[user, 0, 0]
                     wave_y = departing[other, 0, 1] - departing[user, 0, 1]
                     _add_beat(block, side_beat, beat, wave_x, wave_y)
@@ -87,7 +87,9 @@ def _add_waves(episode: EpisodeState, solution: Solution, element: int, block: n
 
 
 @compiled_in_place
-def _describe_elements(episode: EpisodeState, solution: Solution, settings: StepSettings, blocks: np.ndarray) -> None:
+def _describe_elements(
+    episode: EpisodeState, solution: SolverOutput, settings: StepSettings, blocks: np.ndarray
+) -> None:
     mean_rate = mean_marginal_rate(solution.marginal_rates)
     for element in range(blocks.shape[0]):
         block = blocks[element]
@@ -109,7 +111,7 @@ def _describe_elements(episode: EpisodeState, solution: Solution, settings: Step
 @compiled
 def observe(
     episodes: EpisodeState,
-    solutions: Solution,
+    solutions: SolverOutput,
     observer_states: None,
     settings: StepSettings,
     env_indices: np.ndarray,

@@ -9,10 +9,10 @@ import numpy as np
 
 from mestars_env.env.dynamics.episodes import COMMON_RATE, SHORTFALL
 from mestars_env.env.dynamics.motion import clipped
-from mestars_env.env.dynamics.records import EpisodeState, Solution, StepSettings
+from mestars_env.env.dynamics.records import EpisodeState, SolverOutput, StepSettings
 from mestars_env.jit.compiled import compiled_in_place
 from mestars_env.jit.matrices import energy, row_energy
-from mestars_env.tasks.features import BOUND, HORIZON, OWN, SENSED, SURROUNDINGS
+from mestars_env.tasks.features import BOUND, ELEMENT_SCALARS, HORIZON, SENSING_RANGE, SURROUNDINGS
 from mestars_env.tracker.link import Link
 from mestars_env.tracker.objective import objective
 from mestars_env.tracker.powers import leakage
@@ -23,10 +23,10 @@ _NEAREST = SURROUNDINGS.index("nearest_x")
 _WALL = SURROUNDINGS.index("wall_x")
 _LAST_MOVE = SURROUNDINGS.index("last_move_x")
 
-# Columns within `OWN`.
-_SURROUNDINGS = OWN.index("push_x")
-_REFLECT_SHARE = OWN.index("reflect_share")
-OWN_MARGINAL_RATE = OWN.index("worth")
+# Columns within `ELEMENT_SCALARS`.
+_SURROUNDINGS = ELEMENT_SCALARS.index("push_x")
+_REFLECT_SHARE = ELEMENT_SCALARS.index("reflect_share")
+OWN_MARGINAL_RATE = ELEMENT_SCALARS.index("worth")
 
 # The range of a place's clearance, in wavelengths.
 BLOCKED = -0.5
@@ -40,7 +40,7 @@ def describe_surroundings(episode: EpisodeState, max_step: float, blocks: np.nda
     """Fill each element's position, and its `SURROUNDINGS` from `first_column` on."""
     positions = episode.positions
     half_width = episode.link.half_width
-    reach = episode.link.spacing + SENSED
+    reach = episode.link.spacing + SENSING_RANGE
     for element in range(positions.shape[0]):
         surroundings = blocks[element, first_column:]
         greatest_closeness = 0.0
@@ -50,7 +50,7 @@ def describe_surroundings(episode: EpisodeState, max_step: float, blocks: np.nda
             distance_squared = dx * dx + dy * dy
             if distance_squared < reach * reach and other != element:
                 distance = math.sqrt(distance_squared) + 1e-12
-                closeness = (reach - distance) / SENSED  # one where the two touch
+                closeness = (reach - distance) / SENSING_RANGE  # one where the two touch
                 surroundings[_PUSH] += closeness * closeness * dx / distance
                 surroundings[_PUSH + 1] += closeness * closeness * dy / distance
                 if closeness > greatest_closeness:
@@ -62,7 +62,7 @@ def describe_surroundings(episode: EpisodeState, max_step: float, blocks: np.nda
             coordinate = positions[element, axis]
             blocks[element, axis] = coordinate / half_width
             wall_distance = half_width - abs(coordinate)
-            closeness = clipped(1 - wall_distance / SENSED, 0.0, math.inf)
+            closeness = clipped(1 - wall_distance / SENSING_RANGE, 0.0, math.inf)
             if coordinate != 0:
                 surroundings[_WALL + axis] = closeness if coordinate > 0 else -closeness
             surroundings[_LAST_MOVE + axis] = episode.moves[element, axis] / max_step
@@ -78,8 +78,8 @@ def mean_marginal_rate(marginal_rates: np.ndarray) -> float:
 
 
 @compiled_in_place
-def describe_own(episode: EpisodeState, solution: Solution, settings: StepSettings, blocks: np.ndarray) -> None:
-    """Fill the features in `OWN`. The marginal rate is relative: 0 is that of the mean element."""
+def describe_own(episode: EpisodeState, solution: SolverOutput, settings: StepSettings, blocks: np.ndarray) -> None:
+    """Fill the features in `ELEMENT_SCALARS`. The marginal rate is relative: 0 is that of the mean element."""
     describe_surroundings(episode, settings.max_step, blocks, _SURROUNDINGS)
     mean_rate = mean_marginal_rate(solution.marginal_rates)
     for element in range(blocks.shape[0]):
@@ -124,7 +124,7 @@ def describe_clearance(link: Link, positions: np.ndarray, offsets: np.ndarray, e
 
 @compiled_in_place
 def write_observation(
-    episode: EpisodeState, solution: Solution, settings: StepSettings, blocks: np.ndarray, out: np.ndarray
+    episode: EpisodeState, solution: SolverOutput, settings: StepSettings, blocks: np.ndarray, out: np.ndarray
 ) -> None:
     """Write the blocks into `out`, then the `SUMMARY`, and then the `TERMS` if there is room for them."""
     n_elements, width = blocks.shape

@@ -92,8 +92,8 @@ class LogDetModel:
 
     def grad_surface(self, hops: BatchHops, grad_channels: np.ndarray) -> np.ndarray:
         """Return the gradient in the coefficients of an element at each place, (batch, 2, places)."""
-        grad_by_user = hops.outbound * (grad_channels @ hops.inbound)
-        return self._users_by_side @ grad_by_user
+        grad_surface_by_user = hops.outbound * (grad_channels @ hops.inbound)
+        return self._users_by_side @ grad_surface_by_user
 
     def grad_positions(self, positions: np.ndarray, tuned: TunedSurface) -> np.ndarray:
         """Return the (batch, N_S, 2) gradient in the positions, with the coefficients held fixed."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from mestars_env.errors import InputError
-from mestars_env.tasks.features import SENSED, Features
+from mestars_env.tasks.features import SENSING_RANGE, Features
 from mestars_env.tasks.specs import TaskSpec
 
 _DEFAULT_STEP = 0.25  # wavelengths; the paper's observation does not show the step
@@ -29,10 +29,10 @@ def slide(moves: Any, features: Features, blocks: Any, overall: Any) -> Any:
 
     `blocks` and `overall` are the parts of the observation. All are NumPy arrays, or all are torch tensors.
     """
-    # Both features have a length of one at contact, which falls to zero at the distance `SENSED`.
+    # Both features have a length of one at contact, which falls to zero at the distance `SENSING_RANGE`.
     nearest = features.pair(blocks, "nearest")  # points away from the neighbour
     wall = features.pair(blocks, "wall")  # points towards the walls
-    sensed_steps = SENSED / max_step(features, overall)
+    sensed_steps = SENSING_RANGE / max_step(features, overall)
 
     closeness = (nearest * nearest).sum(-1)[..., None] ** 0.5
     away = nearest / (closeness + 1e-9)

@@ -22,9 +22,9 @@ def scores_of(task: ScoringTask, instances: Sequence[Instance], designs: Sequenc
     return with_failures_last(scores)
 
 
-def known_of(task: ScoringTask, instances: Sequence[Instance]) -> list[Instance]:
+def known_instance(task: ScoringTask, instances: Sequence[Instance]) -> list[Instance]:
     """Return what a benchmark on these true instances gives a method."""
-    return [task.knowledge.known_of(instance, seed=channel) for channel, instance in enumerate(instances)]
+    return [task.knowledge.known_instance(instance, seed=channel) for channel, instance in enumerate(instances)]
 
 
 def mean_value(scores: Sequence[Score]) -> float:
@@ -40,7 +40,7 @@ class Trials:
     """Plays policies on fixed instances, for tuning and for training curves. All runs share the first solves."""
 
     def __init__(self, instances: Sequence[Instance], rules: Rules, threads: int | None = 1) -> None:
-        known_instances = known_of(rules.task, instances)
+        known_instances = known_instance(rules.task, instances)
         scenarios = [instance.scenario for instance in known_instances]
         episodes = episodes_for(scenarios, rules.without(KNOWLEDGE_RULES), threads)
         self._started_episodes = episodes.start(known_instances)

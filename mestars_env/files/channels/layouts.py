@@ -12,7 +12,7 @@ from mestars_env.files.channels.channel_options import ChannelOptions
 from mestars_env.files.channels.search import find_positions
 from mestars_env.files.formats.arrays import ArrayFile
 from mestars_env.files.formats.axes import ORIGINS, UNIT_LENGTHS_M, AxisSizes, arranged, in_wavelengths
-from mestars_env.layout import geometry_faults
+from mestars_env.layout import geometry_violations
 from mestars_env.scenario import Scenario
 
 _LOG = logging.getLogger(__name__)
@@ -75,7 +75,7 @@ def _first_fault(stored: np.ndarray, scenario: Scenario, unit: str, origin: str)
     """Return the first limit that the layouts break if they have this unit and origin, or None if all are legal."""
     layouts = in_wavelengths(stored, scenario, unit, origin)
     for sample, layout in enumerate(layouts):
-        faults = geometry_faults(scenario, layout)
+        faults = geometry_violations(scenario, layout)
         if faults:
             return f"sample {sample} breaks {faults[0]}"
     return None

@@ -14,7 +14,7 @@ from mestars_env.files.channels.channel_options import ChannelOptions
 from mestars_env.files.channels.extras import DrawKey, Extras
 from mestars_env.files.channels.layouts import positions_name, read_positions
 from mestars_env.files.channels.ray_file import chosen_groups, ray_groups, ray_variables, read_rays
-from mestars_env.files.channels.rays import on_the_surface, warn_of_dropped
+from mestars_env.files.channels.rays import path_fields_from_rays, warn_of_dropped
 from mestars_env.files.channels.samples import Samples
 from mestars_env.files.formats.arrays import ArrayFile
 from mestars_env.files.formats.axes import imaginary_partner
@@ -160,7 +160,7 @@ def _read_traced(file: ArrayFile, scenario: Scenario, options: ChannelOptions) -
         samples_by_group[group] = len(samples)
         for rays in samples:
             try:
-                fields, shares = on_the_surface(scenario, rays)
+                fields, shares = path_fields_from_rays(scenario, rays)
                 path_lists.append(Paths(**fields))
             except InputError as error:
                 raise InputError(f"{file.path}, sample {len(path_lists)}: {error}") from None

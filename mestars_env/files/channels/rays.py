@@ -38,7 +38,7 @@ class _HopGains(NamedTuple):
     usable: np.ndarray  # of the same shape
 
 
-def on_the_surface(scenario: Scenario, rays: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def path_fields_from_rays(scenario: Scenario, rays: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return the fields of `Paths` for the rays that the surface can use, and the shares of power that it cannot.
 
     The shares have shape (1 + K,): that of the inbound hop, and then that of each user.
@@ -244,7 +244,7 @@ def _dropped_share(hop: _HopGains) -> np.ndarray:
 
 
 def warn_of_dropped(prefix: str, dropped_shares: Sequence[np.ndarray]) -> None:
-    """Warn if any power was dropped. `dropped_shares` has each sample's shares from `on_the_surface`."""
+    """Warn if any power was dropped. `dropped_shares` has each sample's shares from `path_fields_from_rays`."""
     percentages = 100 * np.array(dropped_shares)  # (samples, 1 + K)
     if not percentages.any():
         return

@@ -1,11 +1,11 @@
-"""The `Solution` of the ascent under a user's problem: its design and gradients, in the units of the observations."""
+"""The `SolverOutput` of the ascent under a user's problem: its design and gradients, in the observations' units."""
 
 import numpy as np
 
 from mestars_env.channel import bs_channel
 from mestars_env.design import Design
 from mestars_env.env.dynamics.problem_scores import channel_of
-from mestars_env.env.dynamics.records import Solution
+from mestars_env.env.dynamics.records import SolverOutput
 from mestars_env.instance import Instance
 from mestars_env.problem.designs import ProblemModel
 from mestars_env.scenario import Scenario
@@ -21,7 +21,7 @@ def ascent_solution(
     channel_gradient: np.ndarray,
     private_rates: np.ndarray,
     totals: np.ndarray,
-) -> Solution:
+) -> SolverOutput:
     """Return what the observations need to know of the smooth `optimum` at these positions.
 
     `channel_gradient` is (K, N_B): the smooth objective's gradient in the users' channels there, in physical units.
@@ -38,16 +38,16 @@ def ascent_solution(
 
     # The chain rule, from the channels back to the surface's coefficients.
     grad_channels = _contiguous(channel_gradient.conj() / to_snr)
-    grad_by_user = hops.outbound * (grad_channels @ hops.by_antenna)
-    grad_surface = side_members(link.rate_parameters) @ grad_by_user
+    grad_surface_by_user = hops.outbound * (grad_channels @ hops.by_antenna)
+    grad_surface = side_members(link.rate_parameters) @ grad_surface_by_user
 
     surface = np.array([optimum.reflection, optimum.transmission])
-    return Solution(
+    return SolverOutput(
         hops=hops,
         surface=surface,
         precoders=optimum.precoders / np.linalg.norm(optimum.precoders),
         grad_channels=grad_channels,
-        grad_by_user=grad_by_user,
+        grad_surface_by_user=grad_surface_by_user,
         grad_surface=grad_surface,
         marginal_rates=_marginal_rates(scenario, surface, grad_surface),
         private_rates=private_rates,

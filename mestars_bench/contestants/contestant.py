@@ -51,7 +51,7 @@ class Contestant(ABC):
         """Return why it must be solved in the calling process, or None if it can be sent to a worker."""
         return None
 
-    def own_env(self) -> str | None:
+    def trained_env(self) -> str | None:
         """Return the id of the one environment whose observations it reads, or None if it is tied to none."""
         return None
 
@@ -60,7 +60,7 @@ class Contestant(ABC):
 
         If its environment differs from the comparison's only in the observation, it keeps its own observation.
         """
-        task_spec = TASK_SPECS[self.own_env() or rules.env]
+        task_spec = TASK_SPECS[self.trained_env() or rules.env]
         if not task_spec.has_task_of(rules.task_spec):
             raise InputError(f"{self.label} was trained on {task_spec.id}, so it cannot run in {rules.env}")
         rules = rules.with_observation_of(task_spec.id)
