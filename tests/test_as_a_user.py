@@ -51,7 +51,7 @@ CHECKS = {  # for each example of a page: a test of what it prints and of its va
     ],
     "paths.md": [lambda out, _: numbers(out)[3] - numbers(out)[2] > 2 * (numbers(out)[1] - numbers(out)[0]) > 0.5],
     "pilots.md": [
-        lambda out, _: numbers(out)[1] > numbers(out)[0] > numbers(out)[2] + 2 > 16,
+        lambda out, _: numbers(out)[0] > numbers(out)[1] > numbers(out)[3] + 2 > 16,
         lambda out, _: numbers(out)[1] > numbers(out)[0] > 10,
     ],
     "problems.md": [lambda out, _: means(out)["autodiff-fixed"] > 5 > 3.3 > means(out)["joint"]],

@@ -61,9 +61,9 @@ def _on_methods_unaware_of_problem(methods: Sequence[Mapping[str, Any]]) -> list
         return []
     verb = "do" if len(names) > 1 else "does"
     return [
-        f"{listed(names)} {verb} not know the problem. Such a method solves the "
-        "scenario as if there were none, and gets the best common shares, or where it moves over time, the "
-        "environment's solver. Measure a new method against autodiff."
+        f"{listed(names)} {verb} not know the problem. Such a method optimises the scenario's own objective. Only its "
+        "common shares are then chosen for the problem. Where it moves the elements over time, the environment's "
+        "solver tunes the rest for the problem. Measure a new method against autodiff."
     ]
 
 
