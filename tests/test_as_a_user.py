@@ -61,8 +61,8 @@ CHECKS = {  # for each example of a page: a test of what it prints and of its va
     ],
     "variants.md": [lambda out, v: v.score.feasible and 2.6 < v.score.objective == v.score.user_rates.min() < 4],
     "training.md": [
-        lambda out, _: 12 < numbers(out)[0] < 15,
         lambda out, _: 13.5 < numbers(out)[0] < numbers(out)[1] < 15,
+        lambda out, _: 12 < numbers(out)[0] < 15,
     ],
 }
 

@@ -54,6 +54,14 @@ def test_run_falls_back_to_the_ranges_only_where_the_pins_have_no_wheels(complai
     assert (finished.stdout == "ran\n") == (finished.returncode == 0) == Path(".venv/installed").exists() == runs
 
 
+def test_run_compiles_once_before_the_first_command():
+    checkout_with({"python": PYTHON, "mestars": "#!/bin/sh\necho ran >>calls\n"})
+    for _ in range(2):
+        subprocess.run(["scripts/run"], check=True, capture_output=True)
+    calls = [line for line in Path("calls").read_text().splitlines() if line == "ran" or "precompile" in line]
+    assert calls == ["-m mestars_bench.precompile", "ran", "ran"]
+
+
 def test_pips_progress_is_shown_but_kept_out_of_the_commands_output():
     checkout_with(
         {"python": '#!/bin/sh\n[ "$1" = -c ] || echo "Downloading for $*"\n', "mestars": "#!/bin/sh\necho ran\n"}
@@ -90,6 +98,7 @@ def cpu_index():
 REAL_PIP = f"""#!/bin/sh
 case "$*" in
     *--editable*) touch project ;;
+    *precompile*) ;;
     *importlib.metadata*) [ -n "$OWN_TORCH" ] ;;
     *) exec "{sys.executable}" "$@" ;;
 esac

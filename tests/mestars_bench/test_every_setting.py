@@ -21,7 +21,6 @@ from mestars_bench.cli import main, training
 from mestars_bench.runs.cells import score_of
 from mestars_bench.runs.tasks import execute
 from mestars_env import ENV_ID, FULL_CONTROL_ID, MOBILE_ID, MULTIPATH_ID, InputError, Instance, Scenario
-from mestars_env.estimation.least_squares import estimate_by_least_squares
 from mestars_env.files.channels.channel_set import write_channels
 from mestars_env.scenario import SHORTHANDS
 from mestars_env.tasks.rules import ERROR_RULES, PILOT_RULES, RULE_NAMES, rules_for
@@ -269,7 +268,8 @@ def test_a_target_outage_that_no_reward_reads_is_pointed_out():
 @pytest.mark.parametrize("entry", [gym_make, in_compare])
 def test_each_setting_of_the_pilots_takes_effect(entry, capsys):
     given = {"env": ENV_ID, "scenario": SMALL, **WITH_PILOTS}
-    others = {"estimator": estimate_by_least_squares, "target_outage": 0.2, "draws": 400, "measure": "floor_outage"}
+    others = {"target_outage": 0.2, "draws": 400, "measure": "floor_outage"}
+    others["estimator"] = lambda pilots: Instance.draw(pilots.scenario, seed=5)
     listed = [one for name, one in changes(ENV_ID, SMALL, WITH_PILOTS) if name in PILOT_RULES and name not in others]
     listed += [{name: value} for name, value in others.items()]
     results = [outcome(entry, capsys, **given | settings)[0] for settings in ({}, *listed)]
