@@ -24,6 +24,11 @@ def compiled(function: F) -> F:
     return cast(F, Kernel(function, allocates=True))
 
 
+def compiled_with_vectorised_loops(function: F) -> F:
+    """Compile as `compiled` does, and let LLVM vectorise plain loops. Only a kernel that Python calls needs this."""
+    return cast(F, Kernel(function, allocates=True, vectorises_loops=True))
+
+
 def compiled_in_place(function: F) -> F:
     """Compile a kernel that neither creates nor returns an array, and so needs no reference counts."""
     return cast(F, Kernel(function, allocates=False))
@@ -76,10 +81,11 @@ def _first_cause(error: BaseException) -> BaseException:
 
 
 class Kernel:
-    def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
+    def __init__(self, function: Callable[..., Any], allocates: bool, vectorises_loops: bool = False) -> None:
         functools.update_wrapper(self, function)
         self._function = function
         self._allocates = allocates
+        self._vectorises_loops = vectorises_loops
 
     def __call__(self, *arguments: Any) -> Any:
         try:
@@ -95,7 +101,7 @@ class Kernel:
     def entry(self) -> Any:
         """The Numba dispatcher for calls from Python."""
         check_compiler()
-        return _compiler().entry_for(self._function)
+        return _compiler().entry_for(self._function, self._vectorises_loops)
 
     @functools.cached_property
     def _numba_type_(self) -> Any:

@@ -13,7 +13,7 @@ OPTIONS: Any = {"nogil": True, "error_model": "numpy"}
 
 
 @functools.cache  # a dispatcher must outlive its type
-def entry_for(function: Callable[..., Any]) -> Any:
+def entry_for(function: Callable[..., Any], vectorises_loops: bool = True) -> Any:
     return numba.njit(**OPTIONS)(function)
 
 

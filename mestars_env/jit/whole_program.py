@@ -39,6 +39,8 @@ class _Callee(JITCodeLibrary):
 class _Entry(JITCodeLibrary):
     """The code of an entry with all its callees."""
 
+    vectorises_loops = False  # most hot loops are vectorised by hand, in `lanes`. This only lengthens their compilation
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -51,10 +53,9 @@ class _Entry(JITCodeLibrary):
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr and function.name.startswith("_ZN"):
                 function.linkage = "internal"
-        # The hot loops are vectorised by hand, in `lanes`. Higher settings only lengthen the compilation.
         tuning = binding.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_vectorization = False
-        tuning.loop_unrolling = False
+        tuning.loop_vectorization = self.vectorises_loops
+        tuning.loop_unrolling = self.vectorises_loops
         tuning.slp_vectorization = False
         builder = binding.create_pass_builder(self._codegen._tm, tuning)
         passes = builder.getModulePassManager()
@@ -80,10 +81,17 @@ def _callers_first(libraries: list[Any]) -> list[Any]:
 
 
 class _EntryCompiler(compiler.Compiler):
+    vectorises_loops = False
+
     def __init__(self, typing_context: Any, target_context: Any, library: Any, *rest: Any) -> None:
         library = _Entry(target_context.codegen(), "entry")
+        library.vectorises_loops = self.vectorises_loops
         library.enable_object_caching()
         super().__init__(typing_context, target_context, library, *rest)
+
+
+class _VectorisingCompiler(_EntryCompiler):
+    vectorises_loops = True
 
 
 @contextmanager
@@ -98,9 +106,10 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def entry_for(function: Callable[..., Any]) -> Any:
+def entry_for(function: Callable[..., Any], vectorises_loops: bool = False) -> Any:
     """Return the Numba dispatcher through which Python calls the function."""
-    dispatcher = numba.njit(pipeline_class=_EntryCompiler, **_ENTRY_OPTIONS)(function)
+    pipeline = _VectorisingCompiler if vectorises_loops else _EntryCompiler
+    dispatcher = numba.njit(pipeline_class=pipeline, **_ENTRY_OPTIONS)(function)
     kernel_cache.attach(dispatcher)
     compile_for_arguments = dispatcher._compile_for_args
 

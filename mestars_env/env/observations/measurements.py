@@ -14,7 +14,7 @@ import numpy as np
 
 from mestars_env.env.dynamics.records import EpisodeState, SolverOutput, StepSettings
 from mestars_env.env.observations.shared import OWN_MARGINAL_RATE, describe_clearance, describe_own, write_observation
-from mestars_env.jit.compiled import compiled, compiled_in_place
+from mestars_env.jit.compiled import compiled_in_place, compiled_with_vectorised_loops
 from mestars_env.jit.intrinsics import entry
 from mestars_env.jit.matrices import blank_real
 from mestars_env.tasks.features import ELEMENT_SCALARS, MEASUREMENTS, RECALLED_SLOTS, Features
@@ -214,7 +214,7 @@ def _regress(
         doubts[place] = math.sqrt(doubt_squared)
 
 
-@compiled
+@compiled_with_vectorised_loops
 def observe(
     episodes: EpisodeState,
     solutions: SolverOutput,
