@@ -383,13 +383,13 @@ def estimation_seconds(instance: Instance) -> float:
     return timed(estimate_with_errors)
 
 
-def pilot_slowdown(env_id: str) -> float:
-    """Return the time of a step with pilots over that of a step without."""
+def pilot_slowdown(env_id: str, time_of: Callable[[StepTiming], float]) -> float:
+    """Return a time with pilots over the same time without."""
     env_with_pilots = gym.make(env_id, pilot_symbols=1024)
     plain_env = gym.make(env_id)
     pilot_seconds, plain_seconds = medians_in_turns(
-        lambda: time_random_steps(env_with_pilots, 160).seconds_per_call,
-        lambda: time_random_steps(plain_env, 160).seconds_per_call,
+        lambda: time_of(time_random_steps(env_with_pilots, 160)),
+        lambda: time_of(time_random_steps(plain_env, 160)),
     )
     return pilot_seconds / plain_seconds
 
@@ -405,8 +405,11 @@ def pilots() -> Rows:
     result = f"{np.mean(estimating):.2f} s, {np.mean(solving):.2f} s"
     yield "One estimate of the paths, and one solve by `joint`", result
 
-    for env_id in ENV_IDS[:2]:
-        yield f"A step of `{env_id}` with pilots, against one without", f"{pilot_slowdown(env_id):.1f}×"
+    for env_id in (ENV_ID, MULTIPATH_ID, MULTISTREAM_ID):
+        of_a_step = pilot_slowdown(env_id, lambda timing: timing.seconds_per_call)
+        of_an_episode = pilot_slowdown(env_id, lambda timing: 1 / timing.steps_per_second)
+        result = f"{of_a_step:.1f}×, {of_an_episode:.1f}×"
+        yield f"A step and an episode of `{env_id}` with pilots, against those without", result
 
 
 def multistream() -> Rows:
