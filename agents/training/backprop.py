@@ -29,7 +29,7 @@ _MAX_GRADIENT_NORM = 1.0
 _BYTES_PER_PAIR = 110  # of elements in one episode, which the gradient of the spacing keeps; measured
 BACKPROP_ABILITIES = UNROLLED_ABILITIES.refusing(
     Demand.DRAWN_ERRORS,
-    "learns from the gradient of the predicted rates, so it would ignore drawn_nmse_db and its kin. Use --algo ppo",
+    "learns from the gradient of the predicted rates, so it would ignore the drawn errors. Use --algo ppo",
 )
 
 

@@ -23,7 +23,7 @@ class Objects(np.ndarray):
     """A batch's designs or instances."""
 
 
-# The objects in a last step's `info` pass through Gymnasium's `NumpyToTorch` and its kin as they are.
+# The objects in a last step's `info` pass unchanged through Gymnasium's array wrappers, such as `NumpyToTorch`.
 with suppress(ImportError, DependencyNotInstalled):
     from gymnasium.wrappers.array_conversion import array_conversion
 
