@@ -8,7 +8,7 @@ from mestars_bench.runs.workers import run_locally
 from mestars_env import Instance, Scenario
 from mestars_env.host.machine import usable_cores
 
-_METHODS = ("stay", "joint/budget=0.01", "ao-fast/max_rounds=1")
+_METHODS = ("stay", "joint/budget=0.01", "ao-fast/max_rounds=1", "ao/max_rounds=1")
 
 
 def precompile() -> None:

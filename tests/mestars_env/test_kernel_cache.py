@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -87,3 +88,18 @@ def test_workers_that_compile_leave_the_one_notice_to_their_parent():
     Path("mine.py").write_text("from inner import scaled\ndef solve(instance):\n    raise ValueError(scaled(1))")
     code = "import mestars_bench; print(mestars_bench.compare(['mine:solve'], channels=2, jobs=2).rows[0]['error'])"
     assert run(code) == ("ValueError: 2", 1)
+
+
+def cache_entries_used_by(*arguments):
+    """Run Python with these arguments. Return the entries of Numba's cache that it or its workers load or save."""
+    environment = os.environ | {"NUMBA_DEBUG_CACHE": "1", "PYTHONUNBUFFERED": "1"}
+    done = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, text=True, check=True)
+    return set(re.findall(r"[\w.-]+\.nbc", done.stdout + done.stderr))  # workers print to stderr
+
+
+@pytest.mark.slow
+def test_after_precompiling_the_demo_has_nothing_left_to_compile():
+    demo = "demo --steps 512 --channels 2 --jobs 1 --set n_elements=2 --set min_rate=0.1"
+    needed = cache_entries_used_by("-m", "mestars_bench", *demo.split())
+    assert needed
+    assert needed <= cache_entries_used_by("-m", "mestars_bench.precompile")
