@@ -98,8 +98,12 @@ def cache_entries_used_by(*arguments):
 
 
 @pytest.mark.slow
-def test_after_precompiling_the_demo_has_nothing_left_to_compile():
-    demo = "demo --steps 512 --channels 2 --jobs 1 --set n_elements=2 --set min_rate=0.1"
-    needed = cache_entries_used_by("-m", "mestars_bench", *demo.split())
+def test_after_precompiling_the_demos_methods_have_nothing_left_to_compile():
+    code = """
+from mestars_bench import compare
+from mestars_bench.cli.demo import _OPTIMISERS
+compare([*_OPTIMISERS, "stay"], channels=1, jobs=1, n_elements=2, n_antennas=2, min_rate=0.1)
+"""
+    needed = cache_entries_used_by("-c", code)
     assert needed
     assert needed <= cache_entries_used_by("-m", "mestars_bench.precompile")
